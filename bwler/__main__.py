@@ -1,0 +1,5 @@
+import sys
+
+from bwler.cli import main
+
+sys.exit(main())

@@ -1,0 +1,277 @@
+"""What `bwler.ops` and `bwler.reference` have in common: arguments, shapes and dtypes.
+
+Each op is reduced here to the two primitives of a `Backend`, on real tensors of one dtype.
+"""
+
+import math
+import operator
+from collections.abc import Callable, Sequence
+from typing import Any, Literal, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bwler.axes import Axis, Chebyshev
+from bwler.axes._axis import is_whole
+
+Axes = Axis | Sequence[Axis] | None
+Deriv = int | Sequence[int] | None
+Outside = Literal["raise", "nan", "clamp"]
+LineMap = Literal[
+    "derivative", "exact_derivative", "coeffs_derivative", "to_coeffs", "from_coeffs", "integral"
+]
+
+
+class Backend(NamedTuple):
+    """
+    `evaluate(values, points, axes, epsilon)` maps `(G, B, n1..nd)` at `(G, M, d)` to `(G, B, M)`.
+    It raises for a point that lies outside by more than a relative rounding error of `epsilon`.
+
+    `along(values, dim, axis, name, order)` applies a linear map along one dimension.
+    "exact_derivative" gives values on `axis._derivative_axis(order)`, "coeffs_derivative" takes and
+    gives coefficients, and "integral" gives one number.
+    """
+
+    evaluate: Callable[[Tensor, Tensor, tuple[Axis, ...], float | None], Tensor]
+    along: Callable[[Tensor, int, Axis, LineMap, int], Tensor]
+
+
+def outside_error(value: float, k: int, axis: Axis) -> ValueError:
+    return ValueError(
+        f"the coordinate {value!r} lies outside axis {k}, [{axis.lower!r}, {axis.upper!r}]. "
+        'Check the order of the columns and the bounds, or pass outside="nan" or outside="clamp".'
+    )
+
+
+def is_outside(x: Tensor, axis: Axis, epsilon: float) -> Tensor:
+    slack = axis._slack(epsilon)
+    return (x < axis.lower - slack) | (x > axis.upper + slack)
+
+
+def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
+    found = tuple(axes) if isinstance(axes, tuple | list) else (axes,)
+    for axis in found or (None,):
+        if not isinstance(axis, Axis):
+            raise TypeError(f"axes must be such as Chebyshev(n) or Fourier(n), got {axes!r}")
+    return found  # type: ignore[return-value]
+
+
+def as_orders(deriv: Deriv, d: int | None = None) -> tuple[int, ...]:
+    if deriv is None and d is not None:
+        return (0,) * d
+    if hasattr(deriv, "tolist"):
+        deriv = deriv.tolist()  # type: ignore[union-attr]
+    given: tuple[Any, ...] = tuple(deriv) if isinstance(deriv, tuple | list) else (deriv,)
+    for order in given:
+        if not is_whole(order) or order < 0:
+            raise ValueError(f"deriv must hold whole numbers that are 0 or more, got {deriv!r}")
+    if d is not None and len(given) != d:
+        raise ValueError(f"deriv needs one order for each of the {d} axes, got {deriv!r}")
+    return tuple([operator.index(order) for order in given])
+
+
+def _grid(values: Tensor, axes: Axes, d: int) -> tuple[Axis, ...]:
+    """The axes of `values`: those given, or `d` default ones."""
+    if not isinstance(values, Tensor):
+        raise TypeError(
+            f"values must be a tensor, got {type(values).__name__}; use torch.as_tensor"
+        )
+    if values.layout != torch.strided:
+        raise TypeError(f"values must be dense, got {values.layout}; use .to_dense()")
+    if axes is None:
+        if not 1 <= d <= values.ndim:
+            raise ValueError(
+                f"the other arguments describe {d} axes, but values has shape "
+                f"{tuple(values.shape)}. Points are (M, d), and the grid is values' last d sizes."
+            )
+        return tuple([Chebyshev(n) for n in values.shape[-d:]])
+    found = as_axes(axes)
+    sizes = tuple([axis.n for axis in found])
+    if tuple(values.shape[-len(sizes) :]) != sizes:
+        raise ValueError(
+            f"values must end in the axes' node counts {sizes}, got shape {tuple(values.shape)}"
+        )
+    return found
+
+
+def _precision(*tensors: Tensor) -> torch.dtype:
+    """The real dtype to compute in."""
+    dtype = tensors[0].dtype
+    for tensor in tensors[1:]:
+        if tensor.dtype != dtype:
+            dtype = torch.promote_types(dtype, tensor.dtype)
+    if dtype in (torch.float32, torch.complex64):
+        return torch.float32
+    if dtype in (torch.float64, torch.complex128) or not (
+        dtype.is_floating_point or dtype.is_complex
+    ):
+        return torch.float64
+    raise TypeError(f"bwler computes in float32 or float64, got {dtype}; use .float() or .double()")
+
+
+def _in_real_parts(values: Tensor, dtype: torch.dtype, op: Callable[[Tensor], Tensor]) -> Tensor:
+    if values.is_complex():
+        return torch.complex(op(values.real.to(dtype)), op(values.imag.to(dtype)))
+    return op(values if values.dtype == dtype else values.to(dtype))
+
+
+def _as_points(points: Any, values: Tensor, name: str) -> Tensor:
+    if not isinstance(points, Tensor):
+        # Python's floats are doubles, whatever torch's default dtype is.
+        dtype = None if hasattr(points, "dtype") else _precision(values)
+        points = torch.as_tensor(points, dtype=dtype, device=values.device)
+    if points.is_complex() or points.layout != torch.strided:
+        raise TypeError(f"{name} must be real and dense, got {points.dtype}, {points.layout}")
+    if points.device != values.device:
+        raise ValueError(
+            f"values are on {values.device} and {name} on {points.device}; move one with .to()"
+        )
+    return points
+
+
+def _broadcast(
+    backend: Backend, values: Tensor, points: Tensor, axes: tuple[Axis, ...], epsilon: float | None
+) -> Tensor:
+    """Evaluates with broadcasting, but repeats neither the values nor the cardinal functions."""
+    d, count = len(axes), points.shape[-2]
+    grid, batch = values.shape[-d:], values.shape[:-d]
+    if points.ndim == 2:
+        flat = values.reshape(1, math.prod(batch), *grid)
+        return backend.evaluate(flat, points.unsqueeze(0), axes, epsilon).view(*batch, count)
+
+    rank = max(len(batch), points.ndim - 2)
+    own = (1,) * (rank - len(batch)) + tuple(batch)
+    theirs = (1,) * (rank + 2 - points.ndim) + tuple(points.shape[:-2])
+    # A batch dimension belongs to both tensors, to the values alone or to the points alone.
+    in_values = [k for k in range(rank) if theirs[k] == 1]
+    in_points = [k for k in range(rank) if theirs[k] != 1 and own[k] == 1]
+    in_both = [k for k in range(rank) if theirs[k] != 1 and own[k] == theirs[k]]
+    order = in_both + in_values + in_points
+    if len(order) != rank:
+        raise ValueError(
+            f"the batch of the values, {tuple(batch)}, does not broadcast with that of the points, "
+            f"{tuple(points.shape[:-2])}"
+        )
+    sizes = [own[k] if theirs[k] == 1 else theirs[k] for k in range(rank)]
+    groups, lines, sets = [
+        math.prod([sizes[k] for k in dims]) for dims in (in_both, in_values, in_points)
+    ]
+    values = values.reshape(*own, *grid).permute(*order, *range(rank, rank + d))
+    points = points.reshape(*theirs, count, d).permute(*order, rank, rank + 1)
+    samples = backend.evaluate(
+        values.reshape(groups, lines, *grid), points.reshape(groups, sets * count, d), axes, epsilon
+    )
+    samples = samples.view(*[sizes[k] for k in order], count)
+    return samples.permute(*[order.index(k) for k in range(rank)], rank).contiguous()
+
+
+def _sample(
+    backend: Backend,
+    values: Tensor,
+    points: Tensor,
+    axes: tuple[Axis, ...],
+    orders: tuple[int, ...],
+    outside: Outside,
+) -> Tensor:
+    """Real values at points `(*batch, M, d)`, of which only the points may have another dtype."""
+    if outside not in ("raise", "nan", "clamp"):
+        raise ValueError(f'outside must be "raise", "nan" or "clamp", got {outside!r}')
+    epsilon = torch.finfo(values.dtype).eps
+    if points.dtype != values.dtype:
+        if points.is_floating_point():
+            epsilon = max(epsilon, torch.finfo(points.dtype).eps)
+        points = points.to(values.dtype)
+
+    for k, order in enumerate(orders):
+        if order:
+            values = backend.along(values, k - len(axes), axes[k], "exact_derivative", order)
+            axes = (*axes[:k], axes[k]._derivative_axis(order), *axes[k + 1 :])
+    if outside == "raise":
+        return _broadcast(backend, values, points, axes, epsilon)
+
+    columns = list(points.unbind(-1))
+    missing = torch.zeros_like(columns[0], dtype=torch.bool)
+    for k, axis in enumerate(axes):
+        if not axis.periodic:
+            beyond = is_outside(columns[k], axis, epsilon)
+            missing = missing | beyond
+            nearest = columns[k].detach().clamp(axis.lower, axis.upper)
+            columns[k] = torch.where(beyond, nearest, columns[k])
+    samples = _broadcast(backend, values, torch.stack(columns, -1), axes, None)
+    return samples.masked_fill(missing, math.nan) if outside == "nan" else samples
+
+
+def bary_interp(
+    backend: Backend, values: Tensor, points: Any, axes: Axes, deriv: Deriv, outside: Outside
+) -> Tensor:
+    if not isinstance(values, Tensor):
+        _grid(values, axes, 1)
+    points = _as_points(points, values, "points")
+    shape = tuple(points.shape)
+    if points.ndim < 2:
+        points = points.reshape(points.numel(), 1)
+    found = _grid(values, axes, points.shape[-1])
+    if points.shape[-1] != len(found):
+        raise ValueError(
+            f"points need one column for each axis, so shape (M, {len(found)}); got {shape}"
+        )
+    orders = as_orders(deriv, len(found))
+    samples = _in_real_parts(
+        values,
+        _precision(values, points),
+        lambda part: _sample(backend, part, points, found, orders, outside),
+    )
+    return samples if shape else samples.squeeze(-1)
+
+
+def bary_interp_grid(
+    backend: Backend, values: Tensor, coords: Any, axes: Axes, deriv: Deriv, outside: Outside
+) -> Tensor:
+    if getattr(coords, "ndim", None) == 1:
+        coords = [coords]
+    found = _grid(values, axes, len(coords))
+    vectors = [_as_points(vector, values, "coords") for vector in coords]
+    if len(vectors) != len(found) or any(vector.ndim != 1 for vector in vectors):
+        raise ValueError(
+            f"coords needs one vector for each of the {len(found)} axes, got the shapes "
+            f"{[tuple(vector.shape) for vector in vectors]}"
+        )
+    orders = as_orders(deriv, len(found))
+
+    def sample(part: Tensor) -> Tensor:
+        # Each pass brings the first grid dimension to the end, so d passes restore the order.
+        for k, axis in enumerate(found):
+            lines, x = part.movedim(-len(found), -1), vectors[k].unsqueeze(-1)
+            try:
+                part = _sample(backend, lines, x, (axis,), (orders[k],), outside)
+            except ValueError as error:
+                raise ValueError(str(error).replace("axis 0", f"axis {k}")) from None
+        return part
+
+    return _in_real_parts(values, _precision(values, *vectors), sample)
+
+
+def _along_each(
+    backend: Backend, values: Tensor, steps: list[tuple[int, Axis, LineMap, int]]
+) -> Tensor:
+    def apply(part: Tensor) -> Tensor:
+        for step in steps:
+            part = backend.along(part, *step)
+        return part if steps else part.clone()
+
+    return _in_real_parts(values, _precision(values), apply)
+
+
+def differentiate(backend: Backend, values: Tensor, deriv: Deriv, axes: Axes) -> Tensor:
+    found = _grid(values, axes, len(as_orders(deriv)))
+    d, orders = len(found), as_orders(deriv, len(found))
+    return _along_each(
+        backend, values, [(k - d, found[k], "derivative", orders[k]) for k in range(d) if orders[k]]
+    )
+
+
+def transform(backend: Backend, values: Tensor, axes: Axes, name: LineMap) -> Tensor:
+    found = _grid(values, axes, 1)
+    d = len(found)
+    result = _along_each(backend, values, [(k - d, found[k], name, 0) for k in range(d)])
+    return result.reshape(values.shape[:-d]) if name == "integral" else result

@@ -1,0 +1,88 @@
+"""The kernels of evaluation and of its adjoint. Every size that native code trusts is checked."""
+
+from typing import Any
+
+from torch import Tensor
+
+from bwler._calls import is_outside, outside_error
+from bwler._native import extension
+from bwler.axes import Axis
+from bwler.axes._axis import from_keys
+from bwler.ops import _windowed
+from bwler.ops._launch import check_dtype, dense, launch, table
+
+
+def _check(data: Tensor, points: Tensor, d: int, trailing: tuple[int, ...]) -> None:
+    if d > extension.max_dims:
+        raise ValueError(
+            f"the kernels take at most {extension.max_dims} axes, got {d}; use bwler.reference"
+        )
+    check_dtype(data)
+    if points.dtype != data.dtype or points.device != data.device:
+        raise ValueError(
+            f"points are {points.dtype} on {points.device}, but must be {data.dtype} on {data.device}"
+        )
+    shape = tuple(data.shape)
+    if points.ndim != 3 or points.shape[2] != d or shape[2:] != trailing or shape[0] != len(points):
+        raise ValueError(
+            f"expected the shapes (G, B, *{trailing}) and (G, M, {d}), got {shape} and "
+            f"{tuple(points.shape)}"
+        )
+
+
+def new_samples(values: Tensor, points: Tensor, axes: str, epsilon: float | None = None) -> Tensor:
+    sizes = tuple(axis.n for axis in from_keys(axes))
+    _check(values, points, len(sizes), sizes)
+    return values.new_empty(*values.shape[:2], points.shape[1])
+
+
+def new_values(samples: Tensor, points: Tensor, axes: str) -> Tensor:
+    sizes = tuple(axis.n for axis in from_keys(axes))
+    _check(samples, points, len(sizes), tuple(points.shape[1:2]))
+    return samples.new_empty(*samples.shape[:2], *sizes)
+
+
+def _table(axis: Axis) -> Tensor:
+    return axis._kernel_table()
+
+
+def _run(
+    name: str,
+    tensors: tuple[Tensor, Tensor, Tensor],
+    axes: tuple[Axis, ...],
+    epsilon: float,
+    window: _windowed.Window | None,
+) -> Any:
+    points, data, out = tensors
+    tables, described = [], []
+    for axis, n in zip(axes, (data if name == "evaluate" else out).shape[2:], strict=True):
+        make = (_windowed.pieces, window) if window else (_table, axis)
+        tables.append(table(make[0], data.dtype, data.device, make[1]))
+        code, scale, _ = axis._kernel_basis()
+        bounds = axis.lower, axis.upper, scale, axis._slack(epsilon)
+        described.append((code, n, tables[-1].data_ptr(), *bounds))
+    addresses = (tensor.data_ptr() for tensor in tensors)
+    sizes, taps = (*data.shape[:2], points.shape[1]), window.taps if window else 0
+    return launch(name, data, (described, *sizes, *addresses, taps))
+
+
+def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> Tensor:
+    samples, axes = new_samples(values, points, key), from_keys(key)
+    values, points = dense(values), dense(points)
+    if window := _windowed.choose(samples, axes):
+        values = _windowed.upsample(values, axes, window)
+    outside = _run("evaluate", (points, values, samples), axes, epsilon or 0.0, window)
+    if outside and epsilon is not None:
+        for k, axis in enumerate(axes):
+            offenders = points[..., k][is_outside(points[..., k], axis, epsilon)]
+            if len(offenders) and not axis.periodic:
+                raise outside_error(offenders[0].item(), k, axis)
+    return samples
+
+
+def scatter(samples: Tensor, points: Tensor, key: str) -> Tensor:
+    values, axes = new_values(samples, points, key), from_keys(key)
+    if window := _windowed.choose(samples, axes):
+        values = samples.new_empty(*samples.shape[:2], *window.fine_shape(axes))
+    _run("scatter", (dense(points), dense(samples), values), axes, 0.0, window)
+    return _windowed.upsample(values, axes, window, transposed=True) if window else values

@@ -1,0 +1,130 @@
+"""The three registered ops, and their derivatives.
+
+Evaluation is linear in the values, and `scatter` is its adjoint. Its derivative in a coordinate is
+the evaluation of a derivative, which `along` supplies. Each rule below is written in these same
+ops, so derivatives of every order follow, and none divides by the distance to a node.
+"""
+
+from collections.abc import Callable, Iterator
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bwler.axes._axis import from_keys, keys
+from bwler.ops import _interpolation, _lines
+from bwler.ops._register import register
+
+Pair = tuple[Tensor | None, Tensor | None]
+
+
+def _directions(axes: str) -> Iterator[tuple[int, str, str]]:
+    """For each axis: its dimension, its key, and the grid that holds a derivative along it."""
+    grid = from_keys(axes)
+    for k, axis in enumerate(grid):
+        yield k - len(grid), axis._key, keys((*grid[:k], axis._derivative_axis(1), *grid[k + 1 :]))
+
+
+def _slopes(values: Tensor, points: Tensor, axes: str) -> Iterator[Tensor]:
+    for dim, axis, grid in _directions(axes):
+        yield evaluate(along(values, dim, axis, "exact_derivative", 1, False), points, grid, None)
+
+
+def _points_gradient(values: Tensor, samples: Tensor, points: Tensor, axes: str) -> Tensor:
+    """The gradient in the points of <samples, evaluate(values, points)>."""
+    return torch.stack([(slope * samples).sum(1) for slope in _slopes(values, points, axes)], -1)
+
+
+def _total(terms: list[Tensor]) -> Tensor:
+    return sum(terms[1:], terms[0])
+
+
+def _evaluate_backward(
+    grad: Tensor, needs: tuple[bool, ...], values: Tensor, points: Tensor, axes: str, _: Any
+) -> Pair:
+    return (
+        scatter(grad, points, axes) if needs[0] else None,
+        _points_gradient(values, grad, points, axes) if needs[1] else None,
+    )
+
+
+def _evaluate_jvp(tangents: Pair, values: Tensor, points: Tensor, axes: str, _: Any) -> Tensor:
+    change, motion = tangents
+    terms = [] if change is None else [evaluate(change, points, axes, None)]
+    if motion is not None:
+        slopes = enumerate(_slopes(values, points, axes))
+        terms += [slope * motion.select(-1, k).unsqueeze(1) for k, slope in slopes]
+    return _total(terms)
+
+
+def _scatter_backward(
+    grad: Tensor, needs: tuple[bool, ...], samples: Tensor, points: Tensor, axes: str
+) -> Pair:
+    return (
+        evaluate(grad, points, axes, None) if needs[0] else None,
+        _points_gradient(grad, samples, points, axes) if needs[1] else None,
+    )
+
+
+def _scatter_jvp(tangents: Pair, samples: Tensor, points: Tensor, axes: str) -> Tensor:
+    change, motion = tangents
+    terms = [] if change is None else [scatter(change, points, axes)]
+    if motion is not None:
+        for dim, axis, grid in _directions(axes):
+            moved = scatter(samples * motion.select(-1, dim).unsqueeze(1), points, grid)
+            terms.append(along(moved, dim, axis, "exact_derivative", 1, True))
+    return _total(terms)
+
+
+def _map_over(
+    op: Callable[..., Tensor], dims: Any, data: Tensor, points: Tensor, *options: Any
+) -> tuple[Tensor, int]:
+    """A mapped dimension joins the batch if the points are shared, and otherwise the groups."""
+    if dims[1] is None:
+        data = data.movedim(dims[0], 1)
+        return op(data.flatten(1, 2), points, *options).unflatten(1, data.shape[1:3]), 1
+    points = points.movedim(dims[1], 0)
+    data = data.expand(len(points), *data.shape) if dims[0] is None else data.movedim(dims[0], 0)
+    return op(data.flatten(0, 1), points.flatten(0, 1), *options).unflatten(0, data.shape[:2]), 0
+
+
+def _evaluate_vmap(
+    _: Any, dims: Any, values: Tensor, points: Tensor, *options: Any
+) -> tuple[Tensor, int]:
+    if dims[0] is not None:
+        return _map_over(evaluate, dims, values, points, *options)
+    points = points.movedim(dims[1], 1)
+    return evaluate(values, points.flatten(1, 2), *options).unflatten(2, points.shape[1:3]), 2
+
+
+def _along_vmap(_: Any, dims: Any, values: Tensor, dim: int, *options: Any) -> tuple[Tensor, int]:
+    return along(values.movedim(dims[0], 0), dim if dim < 0 else dim + 1, *options), 0
+
+
+evaluate: Callable[..., Tensor] = register(
+    "evaluate(Tensor values, Tensor points, str axes, float? epsilon) -> Tensor",
+    kernel=_interpolation.evaluate,
+    fake=_interpolation.new_samples,
+    vmap=_evaluate_vmap,
+    backward=_evaluate_backward,
+    jvp=_evaluate_jvp,
+)
+
+scatter: Callable[..., Tensor] = register(
+    "scatter(Tensor samples, Tensor points, str axes) -> Tensor",
+    kernel=_interpolation.scatter,
+    fake=_interpolation.new_values,
+    vmap=lambda _, dims, *args: _map_over(scatter, dims, *args),
+    backward=_scatter_backward,
+    jvp=_scatter_jvp,
+)
+
+along: Callable[..., Tensor] = register(
+    "along(Tensor values, int dim, str axis, str name, int order, bool transposed) -> Tensor",
+    kernel=_lines.along,
+    fake=_lines.new_lines,
+    vmap=_along_vmap,
+    backward=lambda grad, _, __, *args: (along(grad, *args[:-1], not args[-1]),),
+    jvp=lambda tangents, _, *args: along(tangents[0], *args),
+    linear=True,
+)

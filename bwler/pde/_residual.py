@@ -1,0 +1,198 @@
+"""A user's residual, and the trial run that finds its mistakes as soon as it is added."""
+
+import warnings
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from bwler.axes._axis import EXACT
+from bwler.pde._box import Box, Face
+from bwler.pde._state import State, Term
+
+Function = Callable[[Any], Tensor | Sequence[Tensor]]
+
+
+@contextmanager
+def differentiable() -> Iterator[None]:
+    """Lets autograd work, whatever mode the caller is in."""
+    with torch.inference_mode(False), torch.enable_grad():
+        yield
+
+
+@dataclass(frozen=True, eq=False)
+class Residual:
+    """An equation, whose one face fixes no axis, or a condition."""
+
+    function: Function
+    label: str
+    faces: tuple[Face, ...] = ((),)
+    where: Callable[[Any], Tensor] | None = None
+    weight: float | None = None
+
+    def __call__(self, state: State) -> tuple[Tensor, ...]:
+        result = self.function(state)
+        outputs = tuple(result) if isinstance(result, tuple | list) else (result,)
+        shape = (len(state._points),)
+        for output in outputs or (result,):
+            if not isinstance(output, Tensor):
+                raise TypeError(
+                    f"{self.label} must return a tensor or a tuple of them, got {output!r}"
+                )
+            if output.dtype != state._points.dtype:
+                advice = {
+                    torch.bool: "Return `left - right`, not `left == right`.",
+                    torch.complex128: "Make the real and imaginary parts two fields.",
+                }.get(output.dtype, "Do not convert the fields.")
+                raise TypeError(
+                    f"{self.label} must return {state._points.dtype}, got {output.dtype}. {advice}"
+                )
+            if output.shape != shape:
+                raise ValueError(
+                    f"{self.label} must return one number a point, shape {shape}, but gave "
+                    f"{tuple(output.shape)}. A term of shape ({(*output.shape, 1)[0]}, 1) would "
+                    f"broadcast against {shape}: flatten it. Return several equations as a tuple."
+                )
+        return outputs  # type: ignore[return-value]
+
+    def selected(self, box: Box, face: Face, points: Tensor) -> Tensor | None:
+        """The mask of the points that `where` keeps, if there is a `where`."""
+        if self.where is None:
+            return None
+        mask = self.where(State(box, (), face, points, lambda _: points))
+        if not isinstance(mask, Tensor) or (mask.dtype, mask.shape) != (torch.bool, (len(points),)):
+            got = f"{mask.dtype} of shape {tuple(mask.shape)}" if torch.is_tensor(mask) else mask
+            raise TypeError(
+                f"`where` of {self.label} must return one bool a point, as `lambda s: s.x < 0.5` "
+                f"does; got {got}"
+            )
+        return mask
+
+
+class _Watch(TorchFunctionMode):
+    """Notes where a residual's other tensors are, and any float32 constant that lost digits."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rounded = False
+        self.device = torch.device("cpu")
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        for x in args:
+            if isinstance(x, Tensor) and not x.is_meta:
+                self.device = self.device if x.is_cpu else x.device
+                if x.dtype == torch.float32 and x.layout == torch.strided:
+                    self.rounded |= bool(((x.detach() * 1024).frac().abs() > 0).any())
+        return func(*args, **(kwargs or {}))
+
+
+class _Trial:
+    """Calls a residual at random points of one face, with random fields and derivatives."""
+
+    COUNT = 13
+
+    def __init__(
+        self, residual: Residual, box: Box, fields: tuple[str, ...], face: Face, device: Any
+    ) -> None:
+        self.residual, self.arguments, self.device = residual, (box, fields, face), device
+        self.generator = torch.Generator().manual_seed(0)
+        ends = torch.tensor(box._ends, **EXACT).to(device)
+        columns = [lower + (upper - lower) * self.random() for lower, upper in ends]
+        for k, side in face:
+            columns[k] = ends[k, side].expand(self.COUNT)
+        self.points = torch.stack(columns, 1)
+        self.inputs: dict[Term, Tensor] = {}
+
+    def random(self) -> Tensor:
+        return torch.rand(self.COUNT, generator=self.generator, **EXACT).to(self.device)
+
+    def run(self, rows: Any = slice(None), nudge: tuple[Term, float] | None = None) -> Tensor:
+        def compute(term: Term) -> Tensor:
+            if term not in self.inputs:
+                self.inputs[term] = (0.2 + 0.6 * self.random()).requires_grad_()
+            return self.inputs[term][rows] + (nudge[1] if nudge and nudge[0] == term else 0)
+
+        return torch.stack(self.residual(State(*self.arguments, self.points[rows], compute)))
+
+    def check_pointwise(self, outputs: Tensor) -> None:
+        size = outputs.detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+        for rows in ([7, 2, 11, 3, 5], [0, 12, 1, 4]):
+            if ((self.run(rows) - outputs[:, rows]).abs() > 1e-5 * size).any():
+                raise ValueError(
+                    f"{self.residual.label} is not pointwise: its value at one point depends on "
+                    "the others, as with mean(), sum(), flip() or random numbers. Write an "
+                    "integral as one more field v, with v_x = u."
+                )
+
+    def check_slopes(self, outputs: Tensor) -> None:
+        """A residual that responds to a term which autograd does not see has been detached."""
+        for term, leaf in list(self.inputs.items()):
+            # The gradient of a step function is zero too, but its autograd graph is intact.
+            moved = (self.run(nudge=(term, 0.1)) - outputs).abs().gt(0).sum(1) == self.COUNT
+            for output in (o for o, responds in zip(outputs, moved, strict=True) if responds):
+                if (
+                    not output.requires_grad
+                    or not torch.autograd.grad(
+                        output.sum(), leaf, retain_graph=True, materialize_grads=True
+                    )[0].any()
+                ):
+                    raise ValueError(
+                        f"{self.residual.label} uses a field in a way that autograd cannot follow, "
+                        "as with detach(), NumPy or math. Use torch's functions on the fields."
+                    )
+
+
+def inspect(residual: Residual, box: Box, fields: tuple[str, ...]) -> tuple[int, set[Term]]:
+    """Checks a residual. Returns the number of its outputs and the terms that it uses."""
+    if not callable(residual.function):
+        raise TypeError(
+            f"{residual.label} must be a function such as `lambda s: s.{fields[0]} - 1`, "
+            f"got {residual.function!r}"
+        )
+    terms: set[Term] = set()
+    watch = _Watch()
+    with differentiable():
+        for face in residual.faces:
+            trial, outputs = _first_run(residual, box, fields, face, watch)
+            trial.check_pointwise(outputs)
+            trial.check_slopes(outputs)
+            residual.selected(box, face, trial.points)
+            terms |= trial.inputs.keys()
+    if not terms:
+        raise ValueError(f"{residual.label} uses none of the fields {', '.join(fields)}")
+    if watch.rounded:
+        warnings.warn(
+            f"{residual.label} uses a float32 tensor, which holds only 7 digits. Write constants "
+            "as Python numbers, or make them with dtype=torch.float64.",
+            stacklevel=4,
+        )
+    return len(outputs), terms
+
+
+def _first_run(
+    residual: Residual, box: Box, fields: tuple[str, ...], face: Face, watch: _Watch
+) -> tuple[_Trial, Tensor]:
+    device = watch.device
+    trial = _Trial(residual, box, fields, face, device)
+    try:
+        with watch:
+            return trial, trial.run()
+    except (RuntimeError, TypeError) as error:
+        if watch.device != device:  # the residual holds tensors on a GPU, so try it there
+            return _first_run(residual, box, fields, face, watch)
+        for symptom, advice in {
+            "numpy": "NumPy cannot be differentiated, so use torch's functions on the fields",
+            "size of tensor": "the solver chooses the points, so compute data from s's coordinates",
+            "Boolean value": "each quantity holds many points, so use torch.where, not `if`",
+            "scalar": "each quantity holds many points, so use torch's functions, not math's",
+            "require grad": "derivatives need no autograd call, so write them as s.u_x",
+        }.items():
+            if symptom.lower() in str(error).lower():
+                raise ValueError(f"{residual.label} failed: {advice}. ({error})") from error
+        raise

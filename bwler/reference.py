@@ -1,0 +1,119 @@
+"""The ops of `bwler.ops` in plain PyTorch, with the same signatures.
+
+They run on any device, and serve as the baseline of the benchmarks. Evaluation forms an `(M, n)`
+matrix for each axis, so it needs far more memory than the native op.
+"""
+
+from collections.abc import Sequence
+
+import torch
+from torch import Tensor
+from torch.nn.functional import pad
+
+from bwler import _calls
+from bwler._calls import Axes, Deriv, LineMap, Outside
+from bwler.axes import Axis
+
+__all__ = [
+    "bary_interp",
+    "bary_interp_grid",
+    "differentiate",
+    "from_coeffs",
+    "integrate",
+    "to_coeffs",
+]
+
+
+def _inside(x: Tensor, k: int, axis: Axis, epsilon: float | None) -> Tensor:
+    """The coordinates moved onto the interval, with their derivatives left as they are."""
+    if axis.periodic:
+        return x
+    if epsilon is not None and not x.is_meta:
+        outside = _calls.is_outside(x.detach(), axis, epsilon)
+        if torch.compiler.is_compiling():
+            torch._assert_async(~outside.any(), f"a point lies outside axis {k}")
+        elif (mask := torch.func.debug_unwrap(outside)).any():  # under vmap, of the whole batch
+            offenders = torch.func.debug_unwrap(torch.where(outside, x.detach(), 0))[mask]
+            raise _calls.outside_error(offenders.tolist()[0], k, axis)
+    return x + (x.clamp(axis.lower, axis.upper) - x).detach()
+
+
+def _evaluate(
+    values: Tensor, points: Tensor, axes: tuple[Axis, ...], epsilon: float | None
+) -> Tensor:
+    bases = [
+        axis._cardinal_functions(_inside(points[..., k], k, axis, epsilon))
+        for k, axis in enumerate(axes)
+    ]
+    # One matrix product removes the last axis. Each other axis is a weighted sum at every point.
+    partial = bases[-1] @ values.flatten(1, -2).mT
+    partial = partial.unflatten(-1, values.shape[1:-1])
+    for basis in reversed(bases[:-1]):
+        partial = torch.einsum("gm...i,gmi->gm...", partial, basis)
+    return partial.mT.contiguous()
+
+
+def _along(values: Tensor, dim: int, axis: Axis, name: LineMap, order: int) -> Tensor:
+    lines = values.movedim(dim, -1)
+    target = axis._derivative_axis(order) if name == "exact_derivative" else axis
+    if name == "integral":
+        lines = (lines * axis._quadrature().to(lines.device, lines.dtype)).sum(-1, keepdim=True)
+    elif lines.numel() == 0:  # torch's FFT refuses an empty batch
+        lines = pad(lines, (0, target.n - axis.n))
+    elif name == "to_coeffs":
+        lines = axis._to_coeffs(lines)
+    elif name == "from_coeffs":
+        lines = axis._from_coeffs(lines)
+    elif name == "coeffs_derivative":
+        lines = axis._differentiate_coeffs(lines, order)
+    else:
+        coeffs = pad(axis._to_coeffs(lines), (0, target.n - axis.n))
+        lines = target._from_coeffs(target._differentiate_coeffs(coeffs, order))
+    return lines.movedim(-1, dim)
+
+
+_BACKEND = _calls.Backend(_evaluate, _along)
+
+
+def bary_interp(
+    values: Tensor,
+    points: Tensor,
+    axes: Axes = None,
+    deriv: Deriv = None,
+    *,
+    outside: Outside = "raise",
+) -> Tensor:
+    """`bwler.ops.bary_interp` in plain PyTorch."""
+    return _calls.bary_interp(_BACKEND, values, points, axes, deriv, outside)
+
+
+def bary_interp_grid(
+    values: Tensor,
+    coords: Sequence[Tensor],
+    axes: Axes = None,
+    deriv: Deriv = None,
+    *,
+    outside: Outside = "raise",
+) -> Tensor:
+    """`bwler.ops.bary_interp_grid` in plain PyTorch."""
+    return _calls.bary_interp_grid(_BACKEND, values, coords, axes, deriv, outside)
+
+
+def differentiate(values: Tensor, deriv: int | Sequence[int], axes: Axes = None) -> Tensor:
+    """`bwler.ops.differentiate` in plain PyTorch."""
+    return _calls.differentiate(_BACKEND, values, deriv, axes)
+
+
+def to_coeffs(values: Tensor, axes: Axes = None) -> Tensor:
+    """`bwler.ops.to_coeffs` in plain PyTorch."""
+    return _calls.transform(_BACKEND, values, axes, "to_coeffs")
+
+
+def from_coeffs(values: Tensor, axes: Axes = None) -> Tensor:
+    """`bwler.ops.from_coeffs` in plain PyTorch."""
+    return _calls.transform(_BACKEND, values, axes, "from_coeffs")
+
+
+def integrate(values: Tensor, axes: Axes = None) -> Tensor:
+    """`bwler.ops.integrate` in plain PyTorch."""
+    return _calls.transform(_BACKEND, values, axes, "integral")

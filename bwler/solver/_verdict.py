@@ -1,0 +1,75 @@
+"""Decides whether a fit is a solution, and if not, what the user can do about it."""
+
+import math
+from typing import NamedTuple
+
+from bwler.solver._estimate import Estimate
+from bwler.solver._gauss_newton import ROUNDING, Fit
+from bwler.solver._spectra import describe, tails
+from bwler.solver._uniqueness import SoftModes, why_not_unique
+
+# A relative error above this is no solution at all.
+_HOPELESS = 0.1
+# A contradiction below this only adds to the error estimate.
+_NEGLIGIBLE = 1e-10
+
+
+class Verdict(NamedTuple):
+    status: str
+    message: str = ""
+
+
+def _is_smooth(fit: Fit) -> bool:
+    """Whether the equations' residual changes little from point to point.
+
+    At a least-squares fit, the weighted residual solves the adjoint problem with no data. Truncation
+    leaves one that oscillates as fast as the grid allows. A contradiction leaves a smooth one.
+    """
+    size = roughness = 0.0
+    for rows, weight in zip(fit.jacobian.rows, fit.jacobian.scaling.weights, strict=True):
+        if rows.block.is_equation:
+            adjoint = rows.values * weight / weight.max()
+            size = math.hypot(size, adjoint.norm())
+            roughness = math.hypot(
+                roughness, *(adjoint.diff(dim=k).norm() for k in range(adjoint.ndim))
+            )
+    # The ratio is about 2 for each axis along which the sign alternates.
+    return size > 1e3 * ROUNDING and roughness < 1.3 * size
+
+
+def _most_violated(fit: Fit) -> str:
+    return max(fit.jacobian.rows, key=lambda rows: rows.values.abs().max().item()).block.label
+
+
+def judge(fit: Fit, soft: SoftModes, estimate: Estimate, tol: float | None) -> Verdict:
+    grid = fit.jacobian.grid
+    decay = tails(fit.values / fit.jacobian.units, grid.axes)
+    roughest = grid.problem.domain._names[decay.index(max(decay))]
+    refine = f"more nodes than {describe(grid.axes)}, above all along {roughest}"
+    guess = "a guess close to the solution, with initial="
+
+    if not fit.converged and not estimate.misfit < _NEGLIGIBLE:
+        return Verdict(
+            "stalled",
+            f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}, so there may be "
+            f"no solution. If there is one, give {guess}, or use {refine}.",
+        )
+    if estimate.remaining_misfit < 1 and (message := why_not_unique(fit, soft)):
+        return Verdict("not_unique", message)
+    # A finer grid lowers a residual that comes from truncation, but not one from a contradiction.
+    stubborn = not estimate.remaining_misfit < max(0.8 * estimate.misfit, _NEGLIGIBLE)
+    if stubborn and (estimate.remaining_misfit > 100 * max(decay) or _is_smooth(fit)):
+        return Verdict(
+            "no_solution",
+            f"no solution was found: the best fit violates {_most_violated(fit)}. Check that the "
+            "conditions agree with each other and with the equations. If they do, use more nodes "
+            f"than {describe(grid.axes)}, or for a nonlinear problem give {guess}.",
+        )
+    if not estimate.error <= (_HOPELESS if tol is None else tol):
+        failure = "leaves no digit" if tol is None else f"is above tol={tol:g}"
+        at_floor = estimate.misfit < 5 * ROUNDING
+        remedy = "Rounding limits it, so raise tol" if at_floor else f"Use {refine}"
+        return Verdict(
+            "inaccurate", f"the estimated error, {estimate.error:.1e}, {failure}. {remedy}."
+        )
+    return Verdict("converged")

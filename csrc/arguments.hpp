@@ -1,0 +1,65 @@
+// What the kernels are told about their work. All arrays are contiguous.
+#pragma once
+
+#include <cstdint>
+
+namespace bwler {
+
+using Index = std::int64_t;
+
+constexpr int kMaxDims = 8;
+
+enum class Basis : int { polynomial, trigonometric };
+
+// `table` has three rows of n numbers, the last of which holds the barycentric weights.
+//   polynomial:    row 0 holds the nodes times `scale`, a power of two that undoes their unit.
+//   trigonometric: rows 0 and 1 hold the sine and cosine of pi j / n; `scale` is the period.
+template <class T>
+struct Axis {
+  Basis basis;
+  Index n;
+  const T* table;
+  T lower, upper, scale;
+  T slack;  // how far past an end a point may lie and still count as inside
+};
+
+// Evaluation maps values (groups, batch, n1..nd) at points (groups, count, dims) to samples
+// (groups, batch, count). Its adjoint, the scatter, maps samples to values.
+template <class T>
+struct Interpolation {
+  Axis<T> axes[kMaxDims];
+  int dims;
+  Index groups, batch, count;
+  Index size;  // n1 * ... * nd
+  const T* points;
+  const T* input;
+  T* output;
+  int taps;  // unless 0, the values are on a fine grid (window.hpp) and each table is the window
+};
+
+// A linear map along the middle dimension of an (outer, n, inner) array.
+template <class T>
+struct Lines {
+  Index outer, n, inner;
+  const T* input;
+  T* output;
+};
+
+// A matrix with D[n-1-i][n-1-j] = parity * D[i][j], as its action on the even and the odd part of
+// a line: two square blocks of side (n + 1) / 2, one after the other.
+template <class T>
+struct FoldedMatrix {
+  const T* blocks;
+  T parity;
+};
+
+// The derivative in coefficient space. `scale` is the derivative of the basis's own variable.
+template <class T>
+struct Derivative {
+  Basis basis;
+  Index order;
+  T scale;
+  bool transposed;
+};
+
+}  // namespace bwler

@@ -1,0 +1,67 @@
+// Python's view of the kernels' arguments: addresses and sizes, which bwler/ops has checked against
+// the tensors that own them. Nothing here knows torch.
+#pragma once
+
+#include <pybind11/pybind11.h>
+#include <pybind11/stl.h>
+
+#include <stdexcept>
+#include <tuple>
+#include <vector>
+
+#include "arguments.hpp"
+
+namespace bwler::binding {
+
+using Address = std::uintptr_t;
+// basis, n, table, lower, upper, scale, slack
+using AxisTuple = std::tuple<int, Index, Address, double, double, double, double>;
+// axes, groups, batch, count, points, input, output, taps
+using InterpolationTuple =
+    std::tuple<std::vector<AxisTuple>, Index, Index, Index, Address, Address, Address, int>;
+// outer, n, inner, input, output
+using LinesTuple = std::tuple<Index, Index, Index, Address, Address>;
+// basis, order, scale, transposed
+using DerivativeTuple = std::tuple<int, Index, double, bool>;
+
+template <class T>
+T* pointer(Address address, Index count) {
+  if (count < 0 || (count > 0 && address == 0)) {
+    throw std::invalid_argument("a tensor has no memory behind it; was its storage freed?");
+  }
+  return reinterpret_cast<T*>(address);
+}
+
+template <class T>
+Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
+  const auto& [axes, groups, batch, count, points, input, output, taps] = from;
+  if (axes.empty() || axes.size() > kMaxDims) throw std::invalid_argument("too many axes, or none");
+  Interpolation<T> work{{}, int(axes.size()), groups, batch, count, 1, {}, {}, {}, taps};
+  for (int k = 0; k < work.dims; ++k) {
+    const auto& [basis, n, table, lower, upper, scale, slack] = axes[k];
+    work.axes[k] = {Basis(basis), n, pointer<T>(table, n), T(lower), T(upper), T(scale), T(slack)};
+    work.size *= n;
+  }
+  // Cells are counted in T and in int.
+  if (taps != 0 && work.size > 1 << 24) throw std::invalid_argument("the fine grid is too large");
+  const Index values = groups * batch * work.size, samples = groups * batch * count;
+  work.points = pointer<T>(points, groups * count);
+  work.input = pointer<T>(input, adjoint ? samples : values);
+  work.output = pointer<T>(output, adjoint ? values : samples);
+  return work;
+}
+
+template <class T>
+Lines<T> lines(const LinesTuple& from) {
+  const auto& [outer, n, inner, input, output] = from;
+  const Index count = outer * n * inner;
+  return {outer, n, inner, pointer<T>(input, count), pointer<T>(output, count)};
+}
+
+template <class T>
+Derivative<T> derivative(const DerivativeTuple& from) {
+  const auto& [basis, order, scale, transposed] = from;
+  return {Basis(basis), order, T(scale), transposed};
+}
+
+}  // namespace bwler::binding

@@ -1,0 +1,59 @@
+// The module _bwler_native. Each back end has one submodule per dtype.
+#include "binding.hpp"
+#include "cpu/cpu.hpp"
+#include "cpu/threads.hpp"
+#include "window.hpp"
+
+namespace py = pybind11;
+
+namespace bwler::binding {
+namespace {
+
+template <class T>
+void bind_cpu(py::module_ module) {
+  const py::call_guard<py::gil_scoped_release> no_gil;
+  module.def(
+      "evaluate",
+      [](const InterpolationTuple& work, int threads) {
+        return cpu::evaluate(interpolation<T>(work, false), threads);
+      },
+      no_gil);
+  module.def(
+      "scatter",
+      [](const InterpolationTuple& work, int threads) {
+        cpu::scatter(interpolation<T>(work, true), threads);
+      },
+      no_gil);
+  module.def(
+      "apply_folded",
+      [](const LinesTuple& work, Address blocks, double parity, int threads) {
+        cpu::apply_folded(lines<T>(work), {pointer<T>(blocks, 1), T(parity)}, threads);
+      },
+      no_gil);
+  module.def(
+      "apply_recurrence",
+      [](const LinesTuple& work, const DerivativeTuple& which, int threads) {
+        cpu::apply_recurrence(lines<T>(work), derivative<T>(which), threads);
+      },
+      no_gil);
+}
+
+}  // namespace
+}  // namespace bwler::binding
+
+PYBIND11_MODULE(_bwler_native, module) {
+  using namespace bwler;
+  module.attr("digest") = BWLER_DIGEST;
+  module.attr("version") = BWLER_VERSION;
+  module.attr("margin") = kMargin;
+  module.def("window_terms", window_terms);
+  module.attr("max_dims") = kMaxDims;
+
+  py::module_ on_cpu = module.def_submodule("cpu");
+  on_cpu.def("supported_isas", cpu::supported_isas);
+  on_cpu.def("current_isa", cpu::current_isa);
+  on_cpu.def("select_isa", cpu::select_isa);
+  on_cpu.def("shares_openmp", cpu::shares_openmp);
+  binding::bind_cpu<float>(on_cpu.def_submodule("float32"));
+  binding::bind_cpu<double>(on_cpu.def_submodule("float64"));
+}

@@ -1,0 +1,87 @@
+// The cardinal functions of one axis, at one vector of points.
+#pragma once
+
+#include "barycentric.hpp"
+#include "cpu/simd.hpp"
+
+namespace bwler::cpu {
+namespace {
+
+// Calls use(j, t_j) for the nodes from j on, N of them to a division, and returns their sum.
+template <int N, class T, class Terms, class Use>
+BWLER_INLINE Vector<T> sum_terms(const Terms& terms, Index j, Index n, Use use) {
+  Vector<T> sums[2] = {};
+  for (; j + N <= n; j += N) {
+    Vector<T> t[N];
+    BWLER_UNROLL
+    for (int i = 0; i < N; ++i) t[i] = terms.denominator(j + i);
+    invert<N, T>(t);
+    BWLER_UNROLL
+    for (int i = 0; i < N; ++i) {
+      t[i] *= terms.numerator(j + i);
+      use(j + i, t[i]);
+      sums[i % 2] += t[i];
+    }
+  }
+  if constexpr (N > 1) sums[0] += sum_terms<N / 2, T>(terms, j, n, use);
+  return sums[0] + sums[1];
+}
+
+// In the lanes of `on_node`, makes the terms 1 at the nearest node and 0 elsewhere.
+template <class T, class Terms, class Mask>
+void snap_to_nodes(const Terms& terms, Index n, Mask on_node, Vector<T>* out, Index stride) {
+  using V = Vector<T>;
+  V nearest = magnitude(terms.denominator(0));
+  Mask winner = {}, index = {};
+  for (Index j = 1; j < n; ++j) {
+    const V distance = magnitude(terms.denominator(j));
+    index += 1;
+    winner = distance < nearest ? index : winner;
+    nearest = distance < nearest ? distance : nearest;
+  }
+  index = Mask{};
+  for (Index j = 0; j < n; ++j, index += 1) {
+    out[j * stride] = on_node ? (index == winner ? V{} + T(1) : V{}) : out[j * stride];
+  }
+}
+
+// Writes t_j to out[j * stride] and returns the factor that makes them sum to one. With
+// `normalise` the factor is applied here, and the result is 1.
+template <class T>
+Vector<T> cardinal_functions(const Axis<T>& axis, Vector<T> x, Vector<T>* out, Index stride,
+                             bool normalise) {
+  using V = Vector<T>;
+  // A product of more distances could underflow in float32, or would not fit in the registers.
+  constexpr int kShared = sizeof(T) == 8 && kBytes == 64 ? 8 : 4;
+  // Larger terms are normalised in any case, lest their products with the values overflow.
+  constexpr T kLarge = 0x1p16;
+  const Index n = axis.n;
+  const V one = V{} + T(1);
+
+  const V sum = with_terms(axis, x, [&](const auto& terms) __attribute__((always_inline)) {
+    const V total = sum_terms<kShared, T>(terms, 0, n, [&](Index j, V t) { out[j * stride] = t; });
+    const auto on_node = ~(magnitude(total) * terms.snap < 1) & is_finite(terms.denominator(0));
+    if (!any(on_node)) return total;
+    snap_to_nodes<T>(terms, n, on_node, out, stride);
+    return on_node ? one : total;
+  });
+
+  const V factor = T(1) / sum;
+  const auto apply = normalise ? one > 0 : magnitude(sum) > kLarge;
+  if (!any(apply)) return factor;
+  const V applied = apply ? factor : one;
+  for (Index j = 0; j < n; ++j) out[j * stride] *= applied;
+  return apply ? one : factor;
+}
+
+// Coordinate k of up to a vector of points. Spare lanes repeat the first point.
+template <class T>
+BWLER_INLINE Vector<T> load_coordinate(const Interpolation<T>& work, Index group, Index first,
+                                       Index end, int k) {
+  const T* from = work.points + (group * work.count + first) * work.dims + k;
+  if (work.dims == 1 && end - first >= kLanes<T>) return load(from);
+  return gather(from, end - first, work.dims);
+}
+
+}  // namespace
+}  // namespace bwler::cpu

@@ -1,0 +1,30 @@
+// The CPU back end. A result depends on the instruction set and the thread count, never on timing.
+#pragma once
+
+#include <string>
+#include <vector>
+
+#include "arguments.hpp"
+
+namespace bwler::cpu {
+
+// Returns whether any point lay outside its axis.
+template <class T>
+bool evaluate(const Interpolation<T>& work, int threads);
+
+template <class T>
+void scatter(const Interpolation<T>& work, int threads);
+
+template <class T>
+void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int threads);
+
+// Needs inner == 1.
+template <class T>
+void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, int threads);
+
+// The instruction sets that this processor runs, best first.
+std::vector<std::string> supported_isas();
+std::string current_isa();
+void select_isa(const std::string& name);
+
+}  // namespace bwler::cpu

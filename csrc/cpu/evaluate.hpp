@@ -1,0 +1,87 @@
+// Tensor-product evaluation, with the points in the vector lanes.
+#pragma once
+
+#include "cpu/basis.hpp"
+#include "cpu/kernels.hpp"
+#include "cpu/tile.hpp"
+
+namespace bwler::cpu {
+namespace {
+
+// sum = the contraction of `values` with the bases of axes k and up, of which there are at least
+// two. basis[k][j * P + p] is cardinal function j of axis k, at vector p of the points.
+template <int P, class T>
+void contract(const Interpolation<T>& work, Vector<T>* const* basis, int k, const T* values,
+              Index size, Vector<T> (&sum)[P]) {
+  const Index n = work.axes[k].n, stride = size / n;
+  for (int p = 0; p < P; ++p) sum[p] = Vector<T>{};
+  if (k == work.dims - 2) {
+    for_tiles<kRows>(0, n, [&](auto rows, Index i) {
+      const Vector<T>* weights = basis[k] + i * P;
+      multiply<rows, P>(values + i * stride, stride, basis[k + 1], P, stride,
+                        [&](int r, int p, Vector<T> c) { sum[p] += c * weights[r * P + p]; });
+    });
+    return;
+  }
+  for (Index i = 0; i < n; ++i) {
+    Vector<T> inner[P];
+    contract(work, basis, k + 1, values + i * stride, stride, inner);
+    for (int p = 0; p < P; ++p) sum[p] += inner[p] * basis[k][i * P + p];
+  }
+}
+
+// Evaluates P vectors of points from `first` on. Only the last vector may be partly filled.
+template <int P, class T>
+bool evaluate_block(const Interpolation<T>& work, const Part& part, Index first,
+                    Vector<T>* scratch) {
+  using V = Vector<T>;
+  V *basis[kMaxDims], factor[P] = {};
+  decltype(V{} < V{}) outside = {};
+  for (int k = 0; k < work.dims; ++k) {
+    basis[k] = scratch;
+    scratch += work.axes[k].n * P;
+    for (int p = 0; p < P; ++p) {
+      const V x = load_coordinate(work, part.group, first + p * kLanes<T>, part.points.end, k);
+      outside |= is_outside(work.axes[k], x);
+      factor[p] = cardinal_functions(work.axes[k], x, basis[k] + p, P, work.dims > 1);
+    }
+  }
+
+  const T* values = work.input + part.group * work.batch * work.size;
+  T* samples = work.output + part.group * work.batch * work.count;
+  const auto write = [&](Index b, int p, V sample) {
+    const Index at = first + p * kLanes<T>;
+    store(samples + b * work.count + at, sample, part.points.end - at);
+  };
+  if (work.dims == 1) {
+    for_tiles<kRows>(part.batch.begin, part.batch.end, [&](auto rows, Index b) {
+      multiply<rows, P>(values + b * work.size, work.size, basis[0], P, work.size,
+                        [&](int r, int p, V c) { write(b + r, p, c * factor[p]); });
+    });
+  } else {
+    for (Index b = part.batch.begin; b < part.batch.end; ++b) {
+      V sum[P];
+      contract(work, basis, 0, values + b * work.size, work.size, sum);
+      for (int p = 0; p < P; ++p) write(b, p, sum[p]);
+    }
+  }
+  return any(outside);
+}
+
+template <class T>
+bool evaluate_part(const Interpolation<T>& work, const Part& part, void* memory) {
+  static_assert(kVectors * kBytes <= kScratchPerNode && kBlock % (kVectors * kLanes<T>) == 0);
+  auto* scratch = static_cast<Vector<T>*>(memory);
+  bool outside = false;
+  Index first = part.points.begin;
+  for (; vectors_for<T>(part.points.end - first) >= kVectors; first += kVectors * kLanes<T>) {
+    outside |= evaluate_block<kVectors>(work, part, first, scratch);
+  }
+  for (; first < part.points.end; first += kLanes<T>) {
+    outside |= evaluate_block<1>(work, part, first, scratch);
+  }
+  return outside;
+}
+
+}  // namespace
+}  // namespace bwler::cpu

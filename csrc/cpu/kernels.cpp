@@ -1,0 +1,24 @@
+// Compiled once per instruction set, with BWLER_ISA as its name.
+#include "cpu/kernels.hpp"
+
+#include "cpu/evaluate.hpp"
+#include "cpu/folded.hpp"
+#include "cpu/scatter.hpp"
+#include "cpu/windowed.hpp"
+
+namespace bwler::cpu {
+
+template <class T, int taps>
+static constexpr InterpolationKernels<T> kWindowed = {evaluate_windowed_part<T, taps>,
+                                                      scatter_windowed_part<T, taps>};
+
+template <class T>
+static constexpr Kernels<T> kKernels = {{evaluate_part<T>, scatter_part<T>},
+                                        kWindowed<T, kNarrow>,
+                                        kWindowed < T,
+                                        sizeof(T) == 8 ? kWide : kNarrow >,
+                                        apply_folded_part<T>};
+
+const InstructionSet BWLER_ISA = {kKernels<float>, kKernels<double>};
+
+}  // namespace bwler::cpu

@@ -1,0 +1,63 @@
+import os
+from contextlib import contextmanager
+
+import pytest
+import torch
+from hypothesis import HealthCheck, settings
+
+import bwler
+from bwler._native import extension
+
+settings.register_profile(
+    "quick",
+    derandomize=True,
+    database=None,
+    deadline=None,
+    max_examples=30,
+    suppress_health_check=list(HealthCheck),
+)
+settings.load_profile("quick")
+
+if "PYTEST_XDIST_WORKER" in os.environ:  # the other workers have the other cores
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(autouse=True)
+def _seed():
+    torch.manual_seed(0)
+
+
+@contextmanager
+def implementation(name):
+    if name == "reference":
+        yield bwler.reference
+        return
+    before = extension.cpu.current_isa()
+    extension.cpu.select_isa(name)
+    yield bwler.ops
+    extension.cpu.select_isa(before)
+
+
+NATIVE = extension.cpu.supported_isas()
+
+
+@pytest.fixture(params=NATIVE)
+def native(request):
+    """`bwler.ops` on each set of kernels that this machine can run."""
+    with implementation(request.param) as module:
+        yield module
+
+
+@pytest.fixture(params=[*NATIVE, "reference"])
+def ops(request):
+    """Those, and `bwler.reference`."""
+    with implementation(request.param) as module:
+        yield module
+
+
+@pytest.fixture
+def threads():
+    """Sets torch's thread count for the length of a test."""
+    before = torch.get_num_threads()
+    yield torch.set_num_threads
+    torch.set_num_threads(before)

@@ -1,0 +1,74 @@
+"""Importing bwler, and the code in the README, the docs and examples/."""
+
+import json
+import os
+import re
+import runpy
+import shutil
+import subprocess
+import sys
+from pathlib import Path
+
+import pytest
+
+from bwler.cli import main
+
+ROOT = Path(__file__).parent.parent
+
+
+def python(code, folder, **environment):
+    command = [sys.executable, "-c", code]
+    return subprocess.run(
+        command, cwd=folder, env=os.environ | environment, capture_output=True, text=True
+    )
+
+
+def test_import_from_the_checkout_leaves_torch_as_it_was():
+    code = """
+import torch
+def state():
+    return (torch.get_default_dtype(), torch.get_default_device(), torch.get_num_threads(),
+            torch.is_grad_enabled(), torch.are_deterministic_algorithms_enabled(),
+            torch.get_rng_state().tolist(), torch.tensor(5e-324, dtype=torch.float64).mul(1).item())
+before = state()
+import bwler
+print(state() == before, bwler.__file__, bwler._native.extension.cpu.current_isa())
+"""
+    result = python(code, ROOT, BWLER_ISA="portable")
+    assert result.stdout.split() == ["True", str(ROOT / "bwler" / "__init__.py"), "portable"], (
+        result.stderr
+    )
+
+
+def test_a_missing_extension_is_an_error(tmp_path):
+    result = python("import sys; sys.modules['_bwler_native'] = None; import bwler", tmp_path)
+    assert re.search(r"ImportError: .*extension did not load.*pip install", result.stderr)
+
+
+def test_a_stale_extension_is_an_error(tmp_path):
+    for folder in ("bwler", "csrc"):
+        shutil.copytree(ROOT / folder, tmp_path / folder)
+    with (tmp_path / "csrc" / "cpu" / "tile.hpp").open("a") as source:
+        source.write("// changed\n")
+    assert re.search(r"ImportError: .*stale.*pip install", python("import bwler", tmp_path).stderr)
+
+
+@pytest.mark.parametrize("page", ["README.md", "docs/ops.md", "docs/problems.md"])
+def test_the_code_in_the_docs_prints_what_they_say(page, tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))
+    exec(code, {})
+    promised = re.findall(r"^print\(.*\)  # (.*)$", code, re.MULTILINE)
+    assert promised
+    assert capsys.readouterr().out.splitlines() == promised
+
+
+def test_the_layer_example_learns():
+    assert runpy.run_path(str(ROOT / "examples" / "interpolation_layer.py"))["loss"] < 1e-3
+
+
+def test_the_flow_example(capsys):
+    assert (
+        main(["solve", str(ROOT / "examples" / "kovasznay.py"), "--grid", "18x32", "--json"]) == 0
+    )
+    assert json.loads(capsys.readouterr().out)["l2re"] < 1e-13
