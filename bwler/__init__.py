@@ -1,4 +1,4 @@
-"""The Barycentric Weight Layer: spectral interpolation for PyTorch, and a PDE solver built on it."""
+"""The Barycentric Weight Layer: spectral interpolation for PyTorch, and a PDE solver on it."""
 
 from bwler import ops, problems, reference
 from bwler._version import __version__

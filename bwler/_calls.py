@@ -53,7 +53,7 @@ def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
     for axis in found or (None,):
         if not isinstance(axis, Axis):
             raise TypeError(f"axes must be such as Chebyshev(n) or Fourier(n), got {axes!r}")
-    return found  # type: ignore[return-value]
+    return found
 
 
 def as_orders(deriv: Deriv, d: int | None = None) -> tuple[int, ...]:

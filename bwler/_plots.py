@@ -22,7 +22,9 @@ def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
         top = top or 1e-16
         values = values.abs().clamp(top * 1e-4)
     if len(coords) == 1:
-        (panel.semilogy if log else panel.plot)(coords[0].numpy(), values.numpy())
+        if log:
+            panel.set(yscale="log", ylim=(top * 1e-4, top * 2))
+        panel.plot(coords[0].numpy(), values.numpy())
         return
     signed = not log and values.min() < -0.1 * top and values.max() > 0.1 * top
     limits = {"vmin": -top, "vmax": top} if signed else {}

@@ -188,7 +188,7 @@ def main(argv: Sequence[str] | None = None) -> int:
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(
             f"bwler: warning: {message}", file=sys.stderr
-        )  # type: ignore[assignment]
+        )
         try:
             return args.run(args)
         except (ValueError, TypeError, AttributeError, MemoryError, OSError, SyntaxError) as error:

@@ -49,7 +49,7 @@ def reaction(rho: float = 5) -> Problem:
 
 def wave(beta: int = 5) -> Problem:
     """u_tt = 4 u_xx on [0, 1] with fixed ends, from sin πx + sin(beta πx) / 2 at rest."""
-    if beta != round(beta):
+    if beta % 1:
         raise ValueError(f"beta must be a whole number for the ends to stay fixed, got {beta!r}")
 
     def string(t: Tensor, x: Tensor) -> Tensor:

@@ -17,7 +17,7 @@ class Warped(torch.nn.Module):
 
 torch.manual_seed(0)
 points = torch.rand(2000, 2) * 4 - 2
-target = torch.sin(points[:, 0] * points[:, 1])
+target = torch.exp(-points.square().sum(1)) * torch.sin(3 * points[:, 0])
 model = Warped()
 optimizer = torch.optim.Adam(model.parameters(), lr=0.02)
 for _ in range(300):

@@ -23,7 +23,7 @@ def basis(axis, x, order=0):
     x, length = np.asarray(x, dtype=np.float64), axis.upper - axis.lower
     if isinstance(axis, Chebyshev):
         coeffs = chebyshev.chebder(np.eye(axis.n), order, 2 / length)
-        return np.moveaxis(chebyshev.chebval(2 * (x - axis.lower) / length - 1, coeffs), 0, -1)
+        return chebyshev.chebvander(2 * (x - axis.lower) / length - 1, len(coeffs) - 1) @ coeffs
     index = np.arange(axis.n)
     rate = (index + 1) // 2 * 2 * math.pi / length
     waves = 1j**order * rate**order * np.exp(1j * rate * (x[..., None] - axis.lower))

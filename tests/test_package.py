@@ -72,3 +72,36 @@ def test_the_flow_example(capsys):
         main(["solve", str(ROOT / "examples" / "kovasznay.py"), "--grid", "18x32", "--json"]) == 0
     )
     assert json.loads(capsys.readouterr().out)["l2re"] < 1e-13
+
+
+LAYERS = [
+    "_version",
+    "_native",
+    "axes",
+    "_calls",
+    "reference",
+    "ops",
+    "models",
+    "pde",
+    "_plots",
+    "solver",
+    "problems",
+    "cli",
+]
+
+
+def test_each_layer_imports_only_from_earlier_ones():
+    imports = [
+        (path.relative_to(ROOT / "bwler").parts[0].removesuffix(".py"), name)
+        for path in (ROOT / "bwler").rglob("*.py")
+        for package, names in re.findall(
+            r"from bwler(?:\.(\w+))?\S* import (.*)", path.read_text("utf-8")
+        )
+        for name in ([package] if package else names.split(", "))
+    ]
+    assert ("solver", "ops") in imports
+    assert [
+        (layer, name)
+        for layer, name in imports
+        if not layer.startswith("__") and LAYERS.index(name) > LAYERS.index(layer)
+    ] == []

@@ -20,7 +20,7 @@ def _check(data: Tensor, points: Tensor, d: int, trailing: tuple[int, ...]) -> N
     check_dtype(data)
     if points.dtype != data.dtype or points.device != data.device:
         raise ValueError(
-            f"points are {points.dtype} on {points.device}, but must be {data.dtype} on {data.device}"
+            f"points must be {data.dtype} on {data.device}, not {points.dtype} on {points.device}"
         )
     shape = tuple(data.shape)
     if points.ndim != 3 or points.shape[2] != d or shape[2:] != trailing or shape[0] != len(points):

@@ -63,7 +63,7 @@ def register(
             primals = [t if t is None else torch._unpack_dual(t, 0)[0] for t in ctx.saved_tensors]
             return jvp(tangents[:count], *primals, *ctx.options)
 
-    rules = {"forward": forward, "backward": pull_back, "jvp": push_forward}
+    rules: dict[str, Any] = {"forward": forward, "backward": pull_back, "jvp": push_forward}
     function: Any = type(
         f"Bwler{name.title()}",
         (_SingleLevelFunction,),

@@ -25,14 +25,23 @@ def _directions(axes: str) -> Iterator[tuple[int, str, str]]:
         yield k - len(grid), axis._key, keys((*grid[:k], axis._derivative_axis(1), *grid[k + 1 :]))
 
 
-def _slopes(values: Tensor, points: Tensor, axes: str) -> Iterator[Tensor]:
-    for dim, axis, grid in _directions(axes):
-        yield evaluate(along(values, dim, axis, "exact_derivative", 1, False), points, grid, None)
+def _slopes(values: Tensor, points: Tensor, axes: str) -> Tensor:
+    """The derivative along each axis at the points, with shape (G, d, B, M)."""
+    parts = [
+        (along(values, dim, axis, "exact_derivative", 1, False), grid)
+        for dim, axis, grid in _directions(axes)
+    ]
+    if any(grid != parts[0][1] for _, grid in parts):
+        return torch.stack([evaluate(part, points, grid, None) for part, grid in parts], 1)
+    # As one batch, they share the work on the points.
+    slopes = evaluate(torch.cat([part for part, _ in parts], 1), points, parts[0][1], None)
+    return slopes.view(slopes.shape[0], len(parts), values.shape[1], slopes.shape[2])
 
 
 def _points_gradient(values: Tensor, samples: Tensor, points: Tensor, axes: str) -> Tensor:
     """The gradient in the points of <samples, evaluate(values, points)>."""
-    return torch.stack([(slope * samples).sum(1) for slope in _slopes(values, points, axes)], -1)
+    products = _slopes(values, points, axes) * samples.unsqueeze(1)
+    return (products.squeeze(2) if samples.shape[1] == 1 else products.sum(2)).transpose(1, 2)
 
 
 def _total(terms: list[Tensor]) -> Tensor:
@@ -52,8 +61,7 @@ def _evaluate_jvp(tangents: Pair, values: Tensor, points: Tensor, axes: str, _: 
     change, motion = tangents
     terms = [] if change is None else [evaluate(change, points, axes, None)]
     if motion is not None:
-        slopes = enumerate(_slopes(values, points, axes))
-        terms += [slope * motion.select(-1, k).unsqueeze(1) for k, slope in slopes]
+        terms.append((_slopes(values, points, axes) * motion.transpose(1, 2).unsqueeze(2)).sum(1))
     return _total(terms)
 
 

@@ -41,7 +41,7 @@ class Box:
             ends.append(interval(pair[0], pair[1], f"axis {name}"))
         self._names, self._ends = tuple(bounds), tuple(ends)
         wanted = periodic if isinstance(periodic, tuple | list | set | frozenset) else (periodic,)
-        self._periodic = tuple(sorted({self._index(name) for name in wanted}))  # type: ignore[arg-type]
+        self._periodic = tuple(sorted({self._index(name) for name in wanted}))
 
     @property
     def bounds(self) -> Mapping[str, tuple[float, float]]:

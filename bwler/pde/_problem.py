@@ -42,7 +42,7 @@ class Problem:
         self._equations: list[Residual] = []
         self._conditions: list[Residual] = []
         self._outputs: dict[Residual, int] = {}
-        # The highest derivative of each field along each axis, in any equation; -1 if it is in none.
+        # The highest derivative of each field along each axis in any equation, or -1 if in none.
         self._orders = [[-1] * len(domain._names) for _ in self._fields]
 
     @property

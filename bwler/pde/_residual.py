@@ -57,7 +57,7 @@ class Residual:
                     f"{tuple(output.shape)}. A term of shape ({(*output.shape, 1)[0]}, 1) would "
                     f"broadcast against {shape}: flatten it. Return several equations as a tuple."
                 )
-        return outputs  # type: ignore[return-value]
+        return outputs
 
     def selected(self, box: Box, face: Face, points: Tensor) -> Tensor | None:
         """The mask of the points that `where` keeps, if there is a `where`."""
@@ -183,14 +183,14 @@ def _first_run(
     try:
         with watch:
             return trial, trial.run()
-    except (RuntimeError, TypeError) as error:
+    except (RuntimeError, TypeError, ValueError) as error:
         if watch.device != device:  # the residual holds tensors on a GPU, so try it there
             return _first_run(residual, box, fields, face, watch)
         for symptom, advice in {
             "numpy": "NumPy cannot be differentiated, so use torch's functions on the fields",
-            "size of tensor": "the solver chooses the points, so compute data from s's coordinates",
+            "size of tensor": "the solver picks the points, so compute data from the coordinates",
             "Boolean value": "each quantity holds many points, so use torch.where, not `if`",
-            "scalar": "each quantity holds many points, so use torch's functions, not math's",
+            "Python scalar": "each quantity holds many points, so use torch's functions, not math's",
             "require grad": "derivatives need no autograd call, so write them as s.u_x",
         }.items():
             if symptom.lower() in str(error).lower():

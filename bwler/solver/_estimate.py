@@ -87,7 +87,7 @@ def estimate_error(fit: Fit, soft: SoftModes) -> Estimate:
         jacobian.residual,
         precondition,
         tolerance=1e-2,
-        iterations=4 if misfit < 10 * ROUNDING else 30,
+        iterations=6 if misfit < 2 * ROUNDING else 30,
     )
     remaining = left.norm().item() / size
     error = l2_norm(correction, axes) / (l2_norm(values / units, axes) or 1.0)

@@ -19,7 +19,7 @@ _NOTICEABLE_FLOPS, _SLOW_FLOPS = 6e10, 3e12
 
 
 class Step(NamedTuple):
-    """One Gauss-Newton step: the scaled residual after it and its size, relative to the solution."""
+    """A Gauss-Newton step: the scaled residual after it and its size, relative to the solution."""
 
     grid: tuple[int, ...]
     residual: float
@@ -96,7 +96,7 @@ def check_size(parts: Splitting, device: torch.device) -> None:
 def warn_if_slow(parts: Splitting) -> None:
     if parts.flops > _SLOW_FLOPS:
         warnings.warn(
-            f"the grid {describe(parts.axes)} couples {parts.size:,} unknowns, so one factorisation "
+            f"the grid {describe(parts.axes)} couples {parts.size:,} unknowns, so a factorisation "
             f"takes {parts.flops:.0e} operations: minutes on a laptop. Fewer nodes may be enough.",
             stacklevel=4,
         )

@@ -42,7 +42,8 @@ def field_scales(values: Tensor, rows: list[Rows], axes: Grid, before: Tensor | 
     table = [(r.block.is_equation, r.values.abs().max().item(), reach(r, axes)) for r in rows]
     for _ in own:
         for f, size in enumerate(own):
-            by_equations, by_conditions = [], [0.0]
+            by_equations: list[float] = []
+            by_conditions = [0.0]
             for is_equation, misfit, sizes in table:
                 if f in sizes:
                     others = sum(a * scales[g] for g, a in sizes.items() if g != f)

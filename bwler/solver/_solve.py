@@ -112,7 +112,7 @@ def _start(grid: Collocation, initial: Initial, found: Structure, monitor: Monit
         values = sample(initial, [axis.nodes(device=grid.device) for axis in grid.axes])
         if len(values) != grid.shape[0] or not values.isfinite().all():
             raise ValueError(
-                f"initial must give one finite column for each of {', '.join(grid.problem.fields)}; "
+                f"initial needs one finite column for each of {', '.join(grid.problem.fields)}; "
                 f"it gave {len(values)}, with {int((~values.isfinite()).sum())} values not finite"
             )
     if (fault := first_fault(grid.linearise(values))) is not None:

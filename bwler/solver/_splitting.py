@@ -70,9 +70,10 @@ class Splitting:
         """The new unknowns of each split axis, as columns. An odd axis ends in a zero column."""
         if not self._bases:
             for k, axis in enumerate(self.axes):
-                how = self.split.get(k)
-                basis = _mirror_pairs(axis) if how == "nodes" else how and axis._shift_modes()
-                self._bases.append(pad(basis, (0, axis.n % 2)).to(like) if how else None)  # type: ignore[arg-type]
+                basis = None
+                if k in self.split:
+                    basis = _mirror_pairs(axis) if self.split[k] == "nodes" else axis._shift_modes()
+                self._bases.append(basis if basis is None else pad(basis, (0, axis.n % 2)).to(like))
         return self._bases
 
     def _order(self) -> list[int]:

@@ -27,7 +27,7 @@ def soft_modes(fit: Fit) -> SoftModes:
     start = torch.randn(count, *shape, generator=torch.Generator().manual_seed(0), **EXACT)
     vectors = fit.factor(start.to(fit.values))
     for sweep in range(4):
-        # The second half corrects the factor's rounding error, which hides singular values below 1e-7.
+        # Steps with J itself correct the factor, whose rounding hides singular values below 1e-7.
         better = fit.factor(vectors)
         better = better / better.flatten(1).norm(dim=1).reshape(-1, *[1] * len(shape))
         both = torch.cat([better, fit.factor(jacobian.adjoint(jacobian.apply(better)))])

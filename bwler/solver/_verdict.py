@@ -22,8 +22,8 @@ class Verdict(NamedTuple):
 def _is_smooth(fit: Fit) -> bool:
     """Whether the equations' residual changes little from point to point.
 
-    At a least-squares fit, the weighted residual solves the adjoint problem with no data. Truncation
-    leaves one that oscillates as fast as the grid allows. A contradiction leaves a smooth one.
+    At a least-squares fit, the weighted residual solves the adjoint problem with no data. After
+    truncation it oscillates as fast as the grid allows. After a contradiction it is smooth.
     """
     size = roughness = 0.0
     for rows, weight in zip(fit.jacobian.rows, fit.jacobian.scaling.weights, strict=True):
@@ -51,8 +51,8 @@ def judge(fit: Fit, soft: SoftModes, estimate: Estimate, tol: float | None) -> V
     if not fit.converged and not estimate.misfit < _NEGLIGIBLE:
         return Verdict(
             "stalled",
-            f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}, so there may be "
-            f"no solution. If there is one, give {guess}, or use {refine}.",
+            f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}, so there may "
+            f"be no solution. If there is one, give {guess}, or use {refine}.",
         )
     if estimate.remaining_misfit < 1 and (message := why_not_unique(fit, soft)):
         return Verdict("not_unique", message)
