@@ -44,6 +44,8 @@ if(BWLER_X86)
   add_instruction_set(avx512 -mavx512f -mavx512dq -mfma)
 endif()
 
+include(cmake/cuda.cmake)
+
 # bwler/_native.py computes the same digest to notice an extension that is older than its sources.
 file(GLOB_RECURSE sources CONFIGURE_DEPENDS RELATIVE ${PROJECT_SOURCE_DIR}
      csrc/*.cpp csrc/*.hpp csrc/*.cu csrc/*.cuh)
@@ -64,5 +66,9 @@ if(SKBUILD)
   target_link_libraries(_bwler_native PRIVATE bwler_cpu)
   target_compile_definitions(_bwler_native PRIVATE BWLER_DIGEST="${digest}"
                                                    BWLER_VERSION="${SKBUILD_PROJECT_VERSION_FULL}")
+  target_compile_definitions(_bwler_native PRIVATE BWLER_CUDA_NOTE="${cuda_note}")
+  if(TARGET bwler_cuda)
+    target_link_libraries(_bwler_native PRIVATE bwler_cuda)
+  endif()
   install(TARGETS _bwler_native DESTINATION .)
 endif()

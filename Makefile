@@ -1,8 +1,8 @@
 PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
-SOURCES := pyproject.toml CMakeLists.txt $(shell find bwler csrc -type f -not -name '*.pyc')
-NATIVE := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.cu' -o -name '*.cuh')
+SOURCES := pyproject.toml CMakeLists.txt $(shell find bwler cmake csrc -type f -not -name '*.pyc')
+NATIVE := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 # Further options for the build, such as -Ccmake.define.BWLER_WERROR=ON.
 BUILD_FLAGS ?=
 

@@ -41,7 +41,12 @@ def _build() -> dict[str, Any]:
             "threads": torch.get_num_threads(),
             "pool": "torch's OpenMP" if extension.cpu.shares_openmp() else "own threads",
         },
-        "cuda": {"compiled": False, "architectures": [], "available": False},
+        "cuda": {
+            "compiled": extension.cuda is not None,
+            "architectures": extension.cuda.architectures.split() if extension.cuda else [],
+            "available": extension.cuda is not None and torch.cuda.is_available(),
+            "note": extension.cuda_note,
+        },
     }
 
 

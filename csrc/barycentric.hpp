@@ -7,6 +7,8 @@
 //   trigonometric, even n:  t_j = w_j / tan(a - a_j)
 #pragma once
 
+#include <math.h>
+
 #include "arguments.hpp"
 #include "inline.hpp"
 
@@ -54,20 +56,33 @@ BWLER_INLINE void sincos_pi(V u, V& sine, V& cosine) {
   sine *= angle;
 }
 
-// Each Terms class holds what depends on the point alone. A point closer to a node than `snap`,
-// as the denominator measures it, is taken to be that node.
+// A point as the terms need it: its scaled coordinate, or the sine and cosine of its half angle.
+template <class V>
+struct Position {
+  V first, second;
+};
+
+template <class T, class V>
+BWLER_INLINE Position<V> position(const Axis<T>& axis, V x) {
+  Position<V> at = {};
+  if (axis.basis == Basis::polynomial) {
+    x = x < axis.lower ? V{} + axis.lower : x;
+    x = x > axis.upper ? V{} + axis.upper : x;
+    at.first = x * axis.scale;
+  } else {
+    // Dropping whole periods flips the sign of every term or of none, which the quotient cancels.
+    sincos_pi<T>(fraction<T>((x - axis.lower) / axis.scale), at.first, at.second);
+  }
+  return at;
+}
+
+// A point closer to a node than `snap`, as the denominator measures it, is taken to be that node.
 template <class T, class V>
 struct PolynomialTerms {
   static constexpr T snap = Precision<T>::negligible;
   const T *nodes, *weights;
   V x;
 
-  BWLER_INLINE PolynomialTerms(const Axis<T>& axis, V point)
-      : nodes(axis.table), weights(axis.table + 2 * axis.n) {
-    point = point < axis.lower ? V{} + axis.lower : point;
-    point = point > axis.upper ? V{} + axis.upper : point;
-    x = point * axis.scale;
-  }
   BWLER_INLINE T numerator(Index j) const { return weights[j]; }
   BWLER_INLINE V denominator(Index j) const { return x - nodes[j]; }
 };
@@ -79,11 +94,6 @@ struct TrigonometricTerms {
   const T *sines, *cosines, *weights;
   V sine, cosine;
 
-  // Dropping whole periods flips the sign of every term or of none, which the quotient cancels.
-  BWLER_INLINE TrigonometricTerms(const Axis<T>& axis, V point)
-      : sines(axis.table), cosines(axis.table + axis.n), weights(axis.table + 2 * axis.n) {
-    sincos_pi<T>(fraction<T>((point - axis.lower) / axis.scale), sine, cosine);
-  }
   BWLER_INLINE auto numerator(Index j) const {
     if constexpr (even) {
       return (cosine * cosines[j] + sine * sines[j]) * weights[j];
@@ -91,15 +101,30 @@ struct TrigonometricTerms {
       return weights[j];
     }
   }
-  BWLER_INLINE V denominator(Index j) const { return sine * cosines[j] - cosine * sines[j]; }
+
+  // Near a node this cancels, and the quotient is only right if the same rounding error enters both
+  // of its sums. Vectors store each term. Scalars recompute it, so they pin the rounding down.
+  BWLER_INLINE V denominator(Index j) const {
+    if constexpr (sizeof(V) != sizeof(T)) {
+      return sine * cosines[j] - cosine * sines[j];
+    } else if constexpr (sizeof(T) == 4) {
+      return fmaf(sine, cosines[j], -(cosine * sines[j]));
+    } else {
+      return fma(sine, cosines[j], -(cosine * sines[j]));
+    }
+  }
 };
 
 // Calls visit(terms) with the Terms class of this axis.
 template <class T, class V, class Visit>
-BWLER_INLINE auto with_terms(const Axis<T>& axis, V point, Visit visit) {
-  if (axis.basis == Basis::polynomial) return visit(PolynomialTerms<T, V>(axis, point));
-  if (axis.n % 2 == 0) return visit(TrigonometricTerms<T, V, true>(axis, point));
-  return visit(TrigonometricTerms<T, V, false>(axis, point));
+BWLER_INLINE auto with_terms(const Axis<T>& axis, Position<V> at, Visit visit) {
+  const T *first = axis.table, *second = first + axis.n, *weights = second + axis.n;
+  if (axis.basis == Basis::polynomial)
+    return visit(PolynomialTerms<T, V>{first, weights, at.first});
+  if (axis.n % 2 == 0) {
+    return visit(TrigonometricTerms<T, V, true>{first, second, weights, at.first, at.second});
+  }
+  return visit(TrigonometricTerms<T, V, false>{first, second, weights, at.first, at.second});
 }
 
 // Replaces N = 2^k numbers by their reciprocals with one division: 1/a = b/(ab), 1/b = a/(ab).
@@ -128,7 +153,6 @@ BWLER_INLINE auto is_outside(const Axis<T>& axis, V point) {
   return (x < axis.lower - axis.slack) | (x > axis.upper + axis.slack);
 }
 
-// False for a point that has no value: NaN, or infinity along a periodic axis.
 template <class V>
 BWLER_INLINE auto is_finite(V x) {
   return x - x == 0;

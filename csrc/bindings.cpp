@@ -4,6 +4,10 @@
 #include "cpu/threads.hpp"
 #include "window.hpp"
 
+#if defined(BWLER_CUDA_ARCHITECTURES)
+#include "cuda/binding.hpp"
+#endif
+
 namespace py = pybind11;
 
 namespace bwler::binding {
@@ -56,4 +60,13 @@ PYBIND11_MODULE(_bwler_native, module) {
   on_cpu.def("shares_openmp", cpu::shares_openmp);
   binding::bind_cpu<float>(on_cpu.def_submodule("float32"));
   binding::bind_cpu<double>(on_cpu.def_submodule("float64"));
+
+#if defined(BWLER_CUDA_ARCHITECTURES)
+  py::module_ on_gpu = module.def_submodule("cuda");
+  on_gpu.attr("architectures") = BWLER_CUDA_ARCHITECTURES;
+  binding::bind_cuda(on_gpu);
+#else
+  module.attr("cuda") = py::none();
+#endif
+  module.attr("cuda_note") = BWLER_CUDA_NOTE;
 }

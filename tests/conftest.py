@@ -1,6 +1,7 @@
 import os
 from contextlib import contextmanager
 
+import emulator
 import pytest
 import torch
 from hypothesis import HealthCheck, settings
@@ -32,25 +33,35 @@ def implementation(name):
     if name == "reference":
         yield bwler.reference
         return
+    if name in ("emulated", "gpu"):
+        with emulator.emulated() if name == "emulated" else torch.device("cuda"):
+            yield bwler.ops
+        return
     before = extension.cpu.current_isa()
     extension.cpu.select_isa(name)
     yield bwler.ops
     extension.cpu.select_isa(before)
 
 
-NATIVE = extension.cpu.supported_isas()
+def pytest_runtest_setup(item):
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("torch sees no GPU")
 
 
-@pytest.fixture(params=NATIVE)
-def native(request):
-    """`bwler.ops` on each set of kernels that this machine can run."""
+ISAS = extension.cpu.supported_isas()
+GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+
+
+@pytest.fixture(params=ISAS)
+def cpu_ops(request):
+    """`bwler.ops` on each instruction set that this machine can run."""
     with implementation(request.param) as module:
         yield module
 
 
-@pytest.fixture(params=[*NATIVE, "reference"])
+@pytest.fixture(params=[*ISAS, "emulated", GPU, "reference"])
 def ops(request):
-    """Those, and `bwler.reference`."""
+    """Those, the CUDA kernels both emulated and as the default device, and `bwler.reference`."""
     with implementation(request.param) as module:
         yield module
 

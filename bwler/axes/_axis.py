@@ -28,6 +28,9 @@ class KernelBasis(NamedTuple):
     scale: float
     derivative_scale: float
 
+    def derivative(self, order: int, transposed: bool) -> tuple[int, int, float, bool]:
+        return self.code, order, self.derivative_scale, transposed
+
 
 def is_whole(number: Any) -> bool:
     # torch.compile's symbolic sizes pass the first test, and cannot be given the second.
@@ -110,6 +113,10 @@ class Axis(ABC):
 
     @abstractmethod
     def _kernel_table(self) -> Tensor: ...
+
+    @abstractmethod
+    def _transform_period(self) -> int:
+        """The length of the DFT that gives the coefficients."""
 
     @abstractmethod
     def _to_coeffs(self, lines: Tensor) -> Tensor: ...

@@ -68,6 +68,9 @@ class Chebyshev(Axis):
         nodes = self._nodes() * self._kernel_basis().scale
         return torch.stack([nodes, nodes, self._signs(nodes) * self._halved_ends(nodes)])
 
+    def _transform_period(self) -> int:
+        return 2 * self.n - 2
+
     def _cosine_sums(self, lines: Tensor) -> Tensor:
         """The DCT-I: 2 sum_j lines_j cos(pi j k / (n - 1)), with the two end terms halved."""
         return torch.fft.rfft(torch.cat([lines, lines[..., 1:-1].flip(-1)], -1)).real

@@ -64,6 +64,9 @@ class Fourier(Axis):
         sines = torch.sin(torch.minimum(j, self.n - j) * step)
         return torch.stack([sines, torch.sin((self.n / 2 - j) * step), 1 - 2 * (j % 2)])
 
+    def _transform_period(self) -> int:
+        return self.n
+
     def _amplitudes(self, like: Tensor) -> Tensor:
         """A coefficient over its part of the DFT: 2 for a cosine, -2 for a sine, 1 if unpaired."""
         k = torch.arange(self.n, device=like.device)

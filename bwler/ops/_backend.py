@@ -12,7 +12,7 @@ from bwler.axes import Axis
 from bwler.axes._axis import keys
 from bwler.ops import _rules
 
-_NATIVE_DEVICES = ("cpu", "meta")
+_NATIVE_DEVICES = ("cpu", "cuda", "meta")
 
 
 @functools.cache

@@ -8,8 +8,8 @@ from bwler._calls import is_outside, outside_error
 from bwler._native import extension
 from bwler.axes import Axis
 from bwler.axes._axis import from_keys
-from bwler.ops import _windowed
-from bwler.ops._launch import check_dtype, dense, launch, table
+from bwler.ops import _devices, _windowed
+from bwler.ops._memory import check_dtype, dense, table
 
 
 def _check(data: Tensor, points: Tensor, d: int, trailing: tuple[int, ...]) -> None:
@@ -46,35 +46,37 @@ def _table(axis: Axis) -> Tensor:
     return axis._kernel_table()
 
 
-def _run(
-    name: str,
+def _describe(
     tensors: tuple[Tensor, Tensor, Tensor],
     axes: tuple[Axis, ...],
     epsilon: float,
     window: _windowed.Window | None,
-) -> Any:
-    points, data, out = tensors
+) -> tuple[tuple[Any, ...], list[Tensor]]:
+    """The native description of points, input and output, and the tables that it points to."""
+    points, data = tensors[:2]
+    sizes = window.fine_shape(axes) if window else [axis.n for axis in axes]
     tables, described = [], []
-    for axis, n in zip(axes, (data if name == "evaluate" else out).shape[2:], strict=True):
-        make = (_windowed.pieces, window) if window else (_table, axis)
-        tables.append(table(make[0], data.dtype, data.device, make[1]))
+    for axis, n in zip(axes, sizes, strict=True):
+        make, argument = (_windowed.pieces, window) if window else (_table, axis)
+        tables.append(table(make, data.dtype, data.device, argument))
         code, scale, _ = axis._kernel_basis()
         bounds = axis.lower, axis.upper, scale, axis._slack(epsilon)
         described.append((code, n, tables[-1].data_ptr(), *bounds))
     addresses = (tensor.data_ptr() for tensor in tensors)
-    sizes, taps = (*data.shape[:2], points.shape[1]), window.taps if window else 0
-    return launch(name, data, (described, *sizes, *addresses, taps))
+    taps = window.taps if window else 0
+    return (described, *data.shape[:2], points.shape[1], *addresses, taps), tables
 
 
 def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> Tensor:
     samples, axes = new_samples(values, points, key), from_keys(key)
-    values, points = dense(values), dense(points)
-    if window := _windowed.choose(samples, axes):
+    values, points, kernels = dense(values), dense(points), _devices.kernels_for(values)
+    if window := _windowed.choose(samples, axes, kernels.vector_bytes()):
         values = _windowed.upsample(values, axes, window)
-    outside = _run("evaluate", (points, values, samples), axes, epsilon or 0.0, window)
-    if outside and epsilon is not None:
+    work, _tables = _describe((points, values, samples), axes, epsilon or 0.0, window)
+    check = epsilon is not None and not all(axis.periodic for axis in axes)
+    if kernels.evaluate(work, values, check):
         for k, axis in enumerate(axes):
-            offenders = points[..., k][is_outside(points[..., k], axis, epsilon)]
+            offenders = points[..., k][is_outside(points[..., k], axis, epsilon or 0.0)]
             if len(offenders) and not axis.periodic:
                 raise outside_error(offenders[0].item(), k, axis)
     return samples
@@ -82,7 +84,12 @@ def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) ->
 
 def scatter(samples: Tensor, points: Tensor, key: str) -> Tensor:
     values, axes = new_values(samples, points, key), from_keys(key)
-    if window := _windowed.choose(samples, axes):
+    samples, points, kernels = dense(samples), dense(points), _devices.kernels_for(samples)
+    if window := _windowed.choose(samples, axes, kernels.vector_bytes()):
         values = samples.new_empty(*samples.shape[:2], *window.fine_shape(axes))
-    _run("scatter", (dense(points), dense(samples), values), axes, 0.0, window)
+    if copies := kernels.copies(values, points.shape[1]):
+        values = values.new_empty(copies, *values.shape)
+    work, _tables = _describe((points, samples, values), axes, 0.0, window)
+    kernels.scatter(work, values, copies)
+    values = values.sum(0) if copies else values
     return _windowed.upsample(values, axes, window, transposed=True) if window else values

@@ -2,19 +2,14 @@
 
 import math
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from bwler.axes import Axis
 from bwler.axes._axis import from_keys
-from bwler.ops._launch import check_dtype, dense, launch, table
-
-# Up to here the folded matrix, at n² / 2 operations a line, is faster than two FFTs.
-_LONGEST_FOLDED = 512
-# Beyond this order the recursion that builds the matrix loses digits to cancellation.
-_HIGHEST_FOLDED = 6
+from bwler.ops import _devices
+from bwler.ops._memory import check_dtype, dense, table
 
 
 def _sizes(axis: Axis, name: str, order: int, transposed: bool) -> tuple[int, int]:
@@ -38,18 +33,6 @@ def new_lines(
     return values.new_empty(shape)
 
 
-def _folded_matrix(axis: Axis, order: int, transposed: bool) -> Tensor:
-    """The blocks that act on u_j + u_{n-1-j} and on u_j - u_{n-1-j}."""
-    half = (axis.n + 1) // 2
-    matrix = axis._derivative_matrix(order)
-    top = (matrix.T if transposed else matrix)[:half]
-    left, mirrored = top[:, :half], top[:, ::-1][:, :half]
-    blocks = np.stack([left + mirrored, left - mirrored]) / 2
-    if axis.n % 2 == 1:
-        blocks[0, :, -1] /= 2  # the middle node is its own mirror image
-    return torch.from_numpy(blocks.astype(np.float64))
-
-
 def to_coeffs(axis: Axis, lines: Tensor, transposed: bool) -> Tensor:
     if not transposed:
         return axis._to_coeffs(lines)
@@ -67,9 +50,8 @@ def from_coeffs(axis: Axis, lines: Tensor, transposed: bool) -> Tensor:
 def _recurrence(axis: Axis, coeffs: Tensor, order: int, transposed: bool) -> Tensor:
     coeffs = coeffs.contiguous()
     out = torch.empty_like(coeffs)
-    code, _, scale = axis._kernel_basis()
     lines = coeffs.numel() // axis.n, axis.n, 1, coeffs.data_ptr(), out.data_ptr()
-    launch("apply_recurrence", coeffs, lines, (code, order, scale, transposed))
+    _devices.kernels_for(coeffs).apply_recurrence(lines, coeffs, axis, order, transposed)
     return out
 
 
@@ -95,14 +77,12 @@ def along(values: Tensor, dim: int, key: str, name: str, order: int, transposed:
     axis, dim = from_keys(key)[0], dim % values.ndim
     target = axis._derivative_axis(order) if name == "exact_derivative" else axis
 
-    on_nodes = name in ("derivative", "exact_derivative") and target is axis
-    if on_nodes and order <= _HIGHEST_FOLDED and axis.n <= _LONGEST_FOLDED:
-        values = dense(values)
-        blocks = table(_folded_matrix, values.dtype, values.device, axis, order, transposed)
+    values = dense(values)
+    if name in ("derivative", "exact_derivative") and target is axis:
         shape = math.prod(values.shape[:dim]), axis.n, math.prod(values.shape[dim + 1 :])
-        addresses = values.data_ptr(), out.data_ptr()
-        launch("apply_folded", values, (*shape, *addresses), blocks.data_ptr(), (-1.0) ** order)
-        return out
+        work = *shape, values.data_ptr(), out.data_ptr()
+        if _devices.kernels_for(values).differentiate(work, values, axis, order, transposed):
+            return out
 
     lines = values.movedim(dim, -1)
     if name == "to_coeffs":

@@ -74,7 +74,8 @@ def register(
         with enable_single_level_autograd_function():
             return function.apply(keyset, *args)
 
-    _LIBRARY.impl(name, kernel, "CPU")
+    for device in ("CPU", "CUDA"):
+        _LIBRARY.impl(name, kernel, device)
     _LIBRARY.impl(name, differentiable, "Autograd", with_keyset=True)
     torch.library.register_fake(op, fake, lib=_LIBRARY)
     torch.library.register_vmap(op, vmap, lib=_LIBRARY)

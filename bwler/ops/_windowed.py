@@ -20,14 +20,13 @@ from torch.nn.functional import pad
 from bwler._native import extension
 from bwler.axes import Axis
 from bwler.axes._axis import EXACT
-from bwler.ops._launch import table
 from bwler.ops._lines import from_coeffs, to_coeffs
+from bwler.ops._memory import table
 
 # Up to this many entries, one cached matrix upsamples faster than two FFTs.
 _LARGEST_MATRIX = 600_000
 # The fine grids may hold this many numbers together, or else as many as the samples.
 _MOST_FINE_VALUES = 1 << 24
-_VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
 
 
 def _semicircle(x: np.ndarray, taps: int) -> np.ndarray:
@@ -153,15 +152,15 @@ def _cost(samples: Tensor, axes: tuple[Axis, ...], window: Window, lanes: int) -
     return set_up + count * (batch * per_grid + d * 25 * window.taps / lanes)
 
 
-def choose(samples: Tensor, axes: tuple[Axis, ...]) -> Window | None:
+def choose(samples: Tensor, axes: tuple[Axis, ...], vector_bytes: int | None) -> Window | None:
     """The fastest window, or None where the direct kernel is faster.
 
     Times are modelled in units of one vector operation of the direct kernel.
     """
     groups, batch, count = samples.shape
-    if groups * count < 256 or batch == 0:
+    if vector_bytes is None or groups * count < 256 or batch == 0:
         return None
-    lanes = _VECTOR_BYTES[extension.cpu.current_isa()] // samples.element_size()
+    lanes = vector_bytes // samples.element_size()
     sizes = [axis.n for axis in axes]
     costs: dict[Window | None, float] = {
         None: count * (batch * math.prod(sizes) + 12 * sum(sizes)) / lanes

@@ -7,7 +7,7 @@ from typing import Any
 from torch import Tensor
 
 from bwler.pde._box import Box, Place
-from bwler.pde._residual import Function, Residual, inspect
+from bwler.pde._residual import Findings, Function, Residual, inspect
 
 
 class Problem:
@@ -41,7 +41,7 @@ class Problem:
         self.exact: Callable[[Tensor], Tensor] | None = None
         self._equations: list[Residual] = []
         self._conditions: list[Residual] = []
-        self._outputs: dict[Residual, int] = {}
+        self._findings: dict[Residual, Findings] = {}
         # The highest derivative of each field along each axis in any equation, or -1 if in none.
         self._orders = [[-1] * len(domain._names) for _ in self._fields]
 
@@ -57,9 +57,9 @@ class Problem:
     def equation(self, residual: Function) -> None:
         """Requires `residual(s) = 0` throughout the domain."""
         added = Residual(residual, f"equation {len(self._equations) + 1}")
-        self._outputs[added], terms = inspect(added, self._domain, self._fields)
+        self._findings[added] = inspect(added, self._domain, self._fields)
         self._equations.append(added)
-        for field, orders in terms:
+        for field, orders in self._findings[added].terms:
             self._orders[field] = list(map(max, self._orders[field], orders))
 
     def condition(
@@ -87,7 +87,7 @@ class Problem:
         added = Residual(
             residual, f"condition {len(self._conditions) + 1}", on.faces, where, weight
         )
-        self._outputs[added], _ = inspect(added, self._domain, self._fields)
+        self._findings[added] = inspect(added, self._domain, self._fields)
         self._conditions.append(added)
 
     def _order(self, k: int) -> int:

@@ -4,7 +4,7 @@ import warnings
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -148,8 +148,14 @@ class _Trial:
                     )
 
 
-def inspect(residual: Residual, box: Box, fields: tuple[str, ...]) -> tuple[int, set[Term]]:
-    """Checks a residual. Returns the number of its outputs and the terms that it uses."""
+class Findings(NamedTuple):
+    outputs: int
+    terms: set[Term]
+    device: torch.device  # of the tensors that the residual brings with it
+
+
+def inspect(residual: Residual, box: Box, fields: tuple[str, ...]) -> Findings:
+    """Checks a residual, and reports what it uses."""
     if not callable(residual.function):
         raise TypeError(
             f"{residual.label} must be a function such as `lambda s: s.{fields[0]} - 1`, "
@@ -172,7 +178,7 @@ def inspect(residual: Residual, box: Box, fields: tuple[str, ...]) -> tuple[int,
             "as Python numbers, or make them with dtype=torch.float64.",
             stacklevel=4,
         )
-    return len(outputs), terms
+    return Findings(len(outputs), terms, watch.device)
 
 
 def _first_run(
@@ -188,7 +194,7 @@ def _first_run(
             return _first_run(residual, box, fields, face, watch)
         for symptom, advice in {
             "numpy": "NumPy cannot be differentiated, so use torch's functions on the fields",
-            "size of tensor": "the solver picks the points, so compute data from the coordinates",
+            "size of tensor": "the solver picks the points, so compute data from coordinates",
             "Boolean value": "each quantity holds many points, so use torch.where, not `if`",
             "Python scalar": "each quantity holds many points, so use torch's functions, not math's",
             "require grad": "derivatives need no autograd call, so write them as s.u_x",

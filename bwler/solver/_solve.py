@@ -50,7 +50,8 @@ def solve(
         initial: A first guess, as a model or any callable from points `(M, d)` to the fields.
             It chooses among the solutions of a nonlinear problem.
         strict: If false, return the best attempt where `SolveError` would be raised.
-        device: Where to compute. The default is the CPU.
+        device: Where to compute. The default is where the tensors in the residuals or in
+            `initial` are, or else the CPU.
         progress: Whether to show a status line. By default, long runs do.
 
     Raises:
@@ -62,7 +63,7 @@ def solve(
         raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-10; got {tol!r}")
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
-    where = torch.device("cpu" if device is None else device)
+    where = _device_of(problem, initial) if device is None else torch.device(device)
     monitor = Monitor(progress)
     try:
         with torch.inference_mode(False), torch.no_grad():
@@ -84,6 +85,14 @@ def solve(
             stacklevel=2,
         )
     return solution
+
+
+def _device_of(problem: Problem, initial: Initial) -> torch.device:
+    devices = [findings.device for findings in problem._findings.values()]
+    model = initial._model if isinstance(initial, Solution) else initial
+    if isinstance(model, torch.nn.Module):
+        devices += [parameter.device for parameter in model.parameters()]
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
 def _check_problem(problem: Problem) -> None:

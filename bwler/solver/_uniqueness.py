@@ -50,7 +50,7 @@ def _missing_conditions(problem: Problem) -> dict[str, str]:
             side
             for condition in problem._conditions
             for side in (0, 1)
-            for _ in range(problem._outputs[condition] * (((k, side),) in condition.faces))
+            for _ in range(problem._findings[condition].outputs * (((k, side),) in condition.faces))
         ]
         if k in box._periodic or len(sides) >= order:
             continue
@@ -85,7 +85,9 @@ def why_not_unique(fit: Fit, soft: SoftModes) -> str | None:
     constant[index] = mode[index].numel() ** -0.5
     if missing:
         remedy = "; ".join(missing.values())
-    elif sum(problem._outputs[equation] for equation in problem._equations) < len(problem.fields):
+    elif sum(problem._findings[equation].outputs for equation in problem._equations) < len(
+        problem.fields
+    ):
         remedy = "there are fewer equations than fields, so add one"
     elif jacobian.apply(constant).norm() < 1e-12:
         corner = problem.domain._describe(tuple((k, 0) for k in range(mode.ndim - 1)))

@@ -58,13 +58,15 @@ Vector<T> cardinal_functions(const Axis<T>& axis, Vector<T> x, Vector<T>* out, I
   const Index n = axis.n;
   const V one = V{} + T(1);
 
-  const V sum = with_terms(axis, x, [&](const auto& terms) __attribute__((always_inline)) {
-    const V total = sum_terms<kShared, T>(terms, 0, n, [&](Index j, V t) { out[j * stride] = t; });
-    const auto on_node = ~(magnitude(total) * terms.snap < 1) & is_finite(terms.denominator(0));
-    if (!any(on_node)) return total;
-    snap_to_nodes<T>(terms, n, on_node, out, stride);
-    return on_node ? one : total;
-  });
+  const V sum =
+      with_terms(axis, position(axis, x), [&](const auto& terms) __attribute__((always_inline)) {
+        const V total =
+            sum_terms<kShared, T>(terms, 0, n, [&](Index j, V t) { out[j * stride] = t; });
+        const auto on_node = ~(magnitude(total) * terms.snap < 1) & is_finite(terms.denominator(0));
+        if (!any(on_node)) return total;
+        snap_to_nodes<T>(terms, n, on_node, out, stride);
+        return on_node ? one : total;
+      });
 
   const V factor = T(1) / sum;
   const auto apply = normalise ? one > 0 : magnitude(sum) > kLarge;

@@ -33,7 +33,7 @@ def test_leading_dimensions_and_single_points():
     model, points = BWLer.from_function(two_fields, AXES), inside(AXES, 2, 3)
     assert_near(model(points), two_fields(points), 1e-14)
     assert_near(torch.func.vmap(model)(points[0]), two_fields(points[0]), 1e-14)
-    line = BWLer.from_function(lambda p: p[:, 0].numpy() ** 2, Chebyshev(3))
+    line = BWLer.from_function(lambda p: p[:, 0].cpu().numpy() ** 2, Chebyshev(3))
     assert_near(line([0.1, 0.3]), [[0.01], [0.09]], 1e-16)
 
 

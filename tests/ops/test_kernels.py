@@ -20,13 +20,13 @@ from bwler import Chebyshev, Fourier
         ((Chebyshev(21), Fourier(19)), (41, 3), (41, 1), 37),
     ],
 )
-def test_work_that_is_shared_between_threads(ops, threads, count, axes, batch, sets, points):
+def test_work_that_is_shared_between_threads(cpu_ops, threads, count, axes, batch, sets, points):
     threads(count)
     values = randn(*batch, *(axis.n for axis in axes), requires_grad=True)
     x, weights = inside(axes, *sets, points), randn(*batch, points)
 
     def run():
-        samples = ops.bary_interp(values, x, axes)
+        samples = cpu_ops.bary_interp(values, x, axes)
         return samples, torch.autograd.grad(samples, values, weights)[0]
 
     samples, grad = run()
@@ -40,10 +40,10 @@ def test_work_that_is_shared_between_threads(ops, threads, count, axes, batch, s
 
 @pytest.mark.parametrize("deriv", [(1, 0, 0), (0, 1, 0), (0, 0, 1)])
 @pytest.mark.parametrize("dtype", [torch.float32, torch.float64])
-def test_many_lines(ops, threads, deriv, dtype):
+def test_many_lines(cpu_ops, threads, deriv, dtype):
     threads(3)
     axes, coeffs = (Chebyshev(35), Fourier(37), Chebyshev(34)), randn(35, 37, 34).cpu().numpy()
-    result = ops.differentiate(on_grid(coeffs, axes).to(dtype), deriv, axes)
+    result = cpu_ops.differentiate(on_grid(coeffs, axes).to(dtype), deriv, axes)
     assert_near(result, on_grid(coeffs, axes, None, deriv), 200 * torch.finfo(dtype).eps)
 
 

@@ -21,12 +21,12 @@ def dtype(request, monkeypatch):
 
 
 @given(data=st.data(), sets=st.sampled_from([1, 2]), count=st.sampled_from([1, 13, 250]))
-def test_values_and_adjoint(native, dtype, data, sets, count):
+def test_values_and_adjoint(cpu_ops, dtype, data, sets, count):
     axes = data.draw(grids(2 if _windowed.choose().oversampling > 4 else 3))
     values = randn(sets, 2, *(axis.n for axis in axes)).to(dtype).requires_grad_()
     points, weights = inside(axes, sets, 1, count).to(dtype), randn(sets, 2, count).to(dtype)
     matrix = cardinal(axes, points.flatten(0, 2)).reshape(sets, count, -1)
-    samples = native.bary_interp(values, points, axes)
+    samples = cpu_ops.bary_interp(values, points, axes)
     tolerance = 2000 * torch.finfo(dtype).eps
     assert_near(samples, values.double().flatten(2) @ matrix.mT, tolerance)
     assert_near(
@@ -39,36 +39,38 @@ def test_values_and_adjoint(native, dtype, data, sets, count):
 @pytest.mark.parametrize(
     "axis", [Chebyshev(40, 0, 3), Chebyshev(1001, 0, 3), Fourier(40), Fourier(1001)]
 )
-def test_a_smooth_function_to_rounding_up_to_the_ends(native, dtype, axis):
+def test_a_smooth_function_to_rounding_up_to_the_ends(cpu_ops, dtype, axis):
     ends = tensor([axis.lower, axis.upper, 1e-30, axis.upper - 1e-15, 0.75, 1.5, 2.25])
     x = torch.cat([ends, axis.nodes(), inside([axis], 500)[:, 0]]).to(dtype)
     values = axis.nodes().sin().exp().to(dtype).requires_grad_()
-    samples = native.bary_interp(values, x, axis)
+    samples = cpu_ops.bary_interp(values, x, axis)
     assert_near(samples, x.double().sin().exp(), 20 * torch.finfo(dtype).eps)
     (grad,) = torch.autograd.grad(samples.sum(), values)
     assert_near(grad @ values, samples.sum(), 100 * torch.finfo(dtype).eps)
 
 
-def test_points_that_are_outside_or_have_no_value(native, dtype):
+def test_points_that_are_outside_or_have_no_value(cpu_ops, dtype):
     axes = Chebyshev(3), Fourier(4)
     values = torch.ones(3, 4, dtype=dtype, requires_grad=True)
     points = torch.tensor([[0, -1e30], [math.nan, 0], [0, math.inf], [0, -1e-30]], dtype=dtype)
-    samples = native.bary_interp(values, points, axes)
+    samples = cpu_ops.bary_interp(values, points, axes)
     assert_near(samples.nan_to_num(7), [1, 7, 7, 1], 1e-6)
     assert_near(torch.autograd.grad(samples.nansum(), values)[0].sum(), 2.0, 1e-6)
     with pytest.raises(ValueError, match="outside axis 0"):
-        native.bary_interp(values, points.flip(1), axes)
+        cpu_ops.bary_interp(values, points.flip(1), axes)
 
 
-def test_autocast_does_not_reach_inside(native, dtype):
+def test_autocast_does_not_reach_inside(cpu_ops, dtype):
     x = torch.rand(20, dtype=dtype)
     with torch.autocast(x.device.type, torch.float16):
-        assert_near(native.bary_interp(Chebyshev(20).nodes(dtype).exp(), x), x.exp(), 2e-6)
+        assert_near(cpu_ops.bary_interp(Chebyshev(20).nodes(dtype).exp(), x), x.exp(), 2e-6)
 
 
 def test_only_many_points_on_a_large_grid_take_this_path():
     def choice(n, count):
-        return _windowed.choose(torch.empty(1, 1, count, dtype=torch.float64), (Chebyshev(n),) * 2)
+        return _windowed.choose(
+            torch.empty(1, 1, count, dtype=torch.float64), (Chebyshev(n),) * 2, 64
+        )
 
     assert (choice(81, 100), choice(4, 10**5)) == (None, None)
     assert choice(81, 10**5).taps == 16

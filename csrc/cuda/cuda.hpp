@@ -1,0 +1,42 @@
+// The CUDA back end. Each call queues one kernel and returns; none allocates or synchronises.
+#pragma once
+
+#include "arguments.hpp"
+
+namespace bwler::cuda {
+
+struct Stream {
+  int device;
+  void* handle;
+};
+
+// Sets *outside, unless it is null, to 1 if a point lies outside its axis.
+template <class T>
+void evaluate(const Interpolation<T>& work, int* outside, Stream stream);
+
+// With copies == 0, adds to the output atomically. Otherwise it overwrites that many outputs, one
+// after the other, whose sum is the result and the same on every run.
+template <class T>
+void scatter(const Interpolation<T>& work, Index copies, Stream stream);
+
+// Bluestein's tables for a line of n nodes, as pairs (real, imaginary): the chirp at n points, then
+// its filter's spectrum in bit-reversed order at `length` points, then length / 2 roots of unity.
+template <class T>
+struct Chirp {
+  Index length;  // a power of two, at least 2n - 2
+  const T* table;
+};
+
+// The bytes of shared memory that hold the complex transforms of a block.
+constexpr Index kTransformBytes = 32768;
+
+// Differentiates values at the nodes. Needs n >= 2, and one transform within kTransformBytes.
+template <class T>
+void differentiate(const Lines<T>& lines, const Derivative<T>& derivative, const Chirp<T>& chirp,
+                   Stream stream);
+
+// Differentiates coefficients. Needs inner == 1.
+template <class T>
+void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, Stream stream);
+
+}  // namespace bwler::cuda

@@ -1,0 +1,277 @@
+// Runs every CUDA kernel in the emulation, on awkward sizes and in each thread order, against
+// formulas in long double. Every array has its exact size, so that a sanitiser sees any overrun.
+//
+//   check [evaluate | scatter | differentiate | limits]...
+#include <cmath>
+#include <complex>
+#include <cstdio>
+#include <limits>
+#include <random>
+#include <stdexcept>
+#include <vector>
+
+#include "cuda/cuda.hpp"
+#include "cuda_runtime.h"
+
+namespace {
+
+using namespace bwler;
+using Real = long double;
+
+const Real kPi = std::acos(Real(-1));
+constexpr cuda::Stream kStream{0, nullptr};
+constexpr Basis kPolynomial = Basis::polynomial, kTrigonometric = Basis::trigonometric;
+std::mt19937 generator;
+int comparisons = 0;
+
+template <class T>
+std::vector<T> random_numbers(Index count) {
+  std::vector<T> numbers(count);
+  for (T& x : numbers) x = T(std::uniform_real_distribution<>(-1, 1)(generator));
+  return numbers;
+}
+
+template <class T>
+void compare(const char* what, const std::vector<T>& actual, const std::vector<Real>& expected) {
+  Real size = 1;
+  for (Real x : expected) size = std::max(size, std::abs(x));
+  for (size_t i = 0; i < expected.size(); ++i) {
+    if (!(std::abs(actual[i] - expected[i]) <= 2000 * std::numeric_limits<T>::epsilon() * size)) {
+      throw std::runtime_error(std::string("a wrong result from ") + what);
+    }
+  }
+  ++comparisons;
+}
+
+// An axis on [-1, 1].
+struct Line {
+  Basis basis;
+  Index n;
+
+  Real node(Index j) const {
+    if (basis == kTrigonometric) return 2 * Real(j) / n - 1;
+    return n == 1 ? 0 : -std::cos(kPi * j / (n - 1));
+  }
+
+  // Lagrange's product, or the Dirichlet kernel.
+  Real cardinal(Index j, Real x) const {
+    Real result = 1;
+    if (basis == kPolynomial) {
+      for (Index k = 0; k < n; ++k) result *= k == j ? 1 : (x - node(k)) / (node(j) - node(k));
+      return result;
+    }
+    for (Index k = 1; 2 * k <= n; ++k)
+      result += (2 * k < n ? 2 : 1) * std::cos(k * kPi * (x - node(j)));
+    return result / n;
+  }
+
+  template <class T>
+  std::vector<T> table() const {
+    std::vector<T> rows(3 * n);
+    for (Index j = 0; j < n; ++j) {
+      rows[j] = T(basis == kPolynomial ? node(j) : std::sin(kPi * j / n));
+      rows[n + j] = T(std::cos(kPi * j / n));
+      rows[2 * n + j] =
+          T((j % 2 ? -1 : 1) * (basis == kPolynomial && (j == 0 || j == n - 1) ? 0.5 : 1));
+    }
+    return rows;
+  }
+};
+
+struct Shape {
+  std::vector<Line> lines;
+  Index groups, batch, count;
+};
+
+const Shape kShapes[] = {
+    {{{kPolynomial, 1}}, 1, 1, 1},
+    {{{kPolynomial, 19}}, 1, 1, 421},
+    {{{kTrigonometric, 6}}, 19, 67, 3},
+    {{{kPolynomial, 397}}, 1, 2, 2},
+    {{{kPolynomial, 67}, {kTrigonometric, 17}}, 1, 2, 131},
+    {{{kTrigonometric, 3}, {kPolynomial, 5}, {kPolynomial, 2}, {kTrigonometric, 4}}, 2, 3, 33},
+    {std::vector<Line>(8, {kPolynomial, 2}), 1, 1, 5},
+};
+
+template <class T>
+void check_interpolation(const Shape& shape, bool adjoint) {
+  Interpolation<T> work{
+      {}, int(shape.lines.size()), shape.groups, shape.batch, shape.count, 1, {}, {}, {}, 0};
+  std::vector<std::vector<T>> tables;
+  for (const Line& line : shape.lines) {
+    tables.push_back(line.table<T>());
+    const T scale = line.basis == kPolynomial ? 1 : 2;
+    work.axes[tables.size() - 1] = {line.basis, line.n, tables.back().data(), -1, 1, scale, 0};
+    work.size *= line.n;
+  }
+  auto points = random_numbers<T>(work.groups * work.count * work.dims);
+  points[0] = T(shape.lines[0].node(0));
+  const Index values = work.groups * work.batch * work.size,
+              samples = values / work.size * work.count;
+  const auto input = random_numbers<T>(adjoint ? samples : values);
+
+  std::vector<Real> expected(adjoint ? values : samples);
+  for (Index m = 0; m < work.groups * work.count; ++m) {
+    std::vector<Real> row{1};
+    for (int k = 0; k < work.dims; ++k) {
+      const Line& line = shape.lines[k];
+      std::vector<Real> longer(row.size() * line.n);
+      for (Index j = 0; j < line.n; ++j) {
+        const Real factor = line.cardinal(j, points[m * work.dims + k]);
+        for (size_t i = 0; i < row.size(); ++i) longer[i * line.n + j] = row[i] * factor;
+      }
+      row = longer;
+    }
+    for (Index b = 0; b < work.batch; ++b) {
+      const Index grid = m / work.count * work.batch + b,
+                  sample = grid * work.count + m % work.count;
+      for (Index i = 0; i < work.size; ++i) {
+        const Index value = grid * work.size + i;
+        expected[adjoint ? value : sample] += row[i] * input[adjoint ? sample : value];
+      }
+    }
+  }
+
+  work.points = points.data(), work.input = input.data();
+  if (!adjoint) {
+    std::vector<T> output(samples, NAN);
+    std::vector<int> outside(1);
+    work.output = output.data();
+    cuda::evaluate(work, outside.data(), kStream);
+    if (outside[0]) throw std::runtime_error("a wrong result from the check for points outside");
+    return compare("evaluate", output, expected);
+  }
+  for (Index copies : {0, 2}) {
+    std::vector<T> output(copies ? copies * values : values, copies ? NAN : 0);
+    work.output = output.data();
+    cuda::scatter(work, copies, kStream);
+    for (Index i = values; i < Index(output.size()); ++i) output[i % values] += output[i];
+    compare("scatter", output, expected);
+  }
+}
+
+template <class T>
+std::vector<T> chirp_table(Line line, Index length) {
+  const Index period = line.basis == kPolynomial ? 2 * line.n - 2 : line.n;
+  const auto turn = [](Index k, Index of) { return std::polar(Real(1), -2 * kPi * (k % of) / of); };
+  std::vector<T> table;
+  const auto append = [&](std::complex<Real> z) {
+    table.insert(table.end(), {T(z.real()), T(z.imag())});
+  };
+  for (Index j = 0; j < line.n; ++j) append(turn(j * j, 2 * period));
+  for (Index place = 0; place < length; ++place) {
+    Index k = 0;
+    for (Index bit = 1; bit < length; bit *= 2) k = 2 * k + (place & bit ? 1 : 0);
+    std::complex<Real> sum;
+    for (Index j = 0; j < length; ++j) {
+      const Index distance = std::min(j, length - j);
+      if (distance < line.n)
+        sum += std::conj(turn(distance * distance, 2 * period)) * turn(j * k, length);
+    }
+    append(sum / Real(length));
+  }
+  for (Index k = 0; k < length / 2; ++k) append(turn(k, length));
+  table.shrink_to_fit();
+  return table;
+}
+
+// Each line holds one basis function, whose derivative is known at the nodes and in coefficients.
+template <class T>
+void check_derivative(Line line, Index outer, Index inner) {
+  const Index n = line.n, total = outer * n * inner;
+  const bool polynomial = line.basis == kPolynomial;
+  std::vector<T> input(total), coefficients(total), output(total, NAN);
+  std::vector<Real> slopes(total), derived(total);
+  for (Index l = 0; l < outer * inner; ++l) {
+    const Index k = polynomial ? n - 1 - l % n : (n - 1) / 2 - l % ((n + 1) / 2);
+    for (Index j = 0; j < n; ++j) {
+      const Index at = (l / inner * n + j) * inner + l % inner;
+      const Real angle = polynomial ? kPi * (n - 1 - j) / (n - 1) : 2 * kPi * j / n;
+      input[at] = T(std::cos(k * angle));
+      if (!polynomial) slopes[at] = -k * kPi * std::sin(k * angle);
+      for (Index i = k - 1; polynomial && i >= 0; i -= 2) {
+        derived[l * n + i] = k * (i ? 2 : 1);
+        slopes[at] += derived[l * n + i] * std::cos(i * angle);
+      }
+    }
+    coefficients[l * n + (polynomial || k == 0 ? k : 2 * k - 1)] = 1;
+    if (!polynomial) derived[l * n + 2 * k] = -k * kPi;
+  }
+
+  Index length = 2;
+  while (length < 2 * n - 2) length *= 2;
+  const auto table = chirp_table<T>(line, length);
+  Derivative<T> first{line.basis, 1, T(polynomial ? 1 : kPi), false};
+  cuda::differentiate<T>({outer, n, inner, input.data(), output.data()}, first,
+                         {length, table.data()}, kStream);
+  compare("differentiate", output, slopes);
+  cuda::apply_recurrence<T>({outer * inner, n, 1, coefficients.data(), output.data()}, first,
+                            kStream);
+  compare("apply_recurrence", output, derived);
+
+  // <u, D'w> = <Du, w>
+  const auto weights = random_numbers<T>(total);
+  first.transposed = true;
+  cuda::differentiate<T>({outer, n, inner, weights.data(), output.data()}, first,
+                         {length, table.data()}, kStream);
+  Real left = 0, right = 0;
+  for (Index i = 0; i < total; ++i) left += input[i] * output[i], right += slopes[i] * weights[i];
+  compare("the transposed derivative", std::vector<T>{T(left / (n * n))}, {right / (n * n)});
+}
+
+void expect_refusal(dim3 grid, dim3 block, size_t shared, void (*kernel)()) {
+  const cudaLaunchConfig_t config{grid, block, shared, nullptr};
+  if (cudaLaunchKernelEx(&config, kernel) == cudaSuccess)
+    throw std::runtime_error("a bad launch ran");
+  std::printf("refused: %s\n", cudaGetErrorString(cudaGetLastError()));
+  ++comparisons;
+}
+
+void check_limits() {
+  const auto nothing = [] {};
+  expect_refusal(0, 32, 0, nothing);
+  expect_refusal(0x80000000, 32, 0, nothing);
+  expect_refusal(dim3(1, 65536), 32, 0, nothing);
+  expect_refusal(1, 1025, 0, nothing);
+  expect_refusal(1, 32, 48 * 1024 + 1, nothing);
+  expect_refusal(1, 64, 0, [] {
+    if (threadIdx.x < 40) __syncthreads();
+  });
+  expect_refusal(1, 32, 0, [] {
+    if (threadIdx.x != 7) __shfl_sync(0xffffffff, 1, 0);
+  });
+}
+
+template <class T>
+void check(const std::string& part) {
+  if (part == "differentiate") {
+    check_derivative<T>({kPolynomial, 2}, 1, 1);
+    check_derivative<T>({kPolynomial, 5}, 3, 23);
+    check_derivative<T>({kPolynomial, 67}, 9, 1);
+    check_derivative<T>({kTrigonometric, 12}, 2, 3);
+    check_derivative<T>({kTrigonometric, 67}, 1, 1);
+    return;
+  }
+  for (const Shape& shape : kShapes) check_interpolation<T>(shape, part == "scatter");
+}
+
+}  // namespace
+
+int main(int count, char** parts) try {
+  for (int i = 1; i < count; ++i) {
+    if (parts[i] == std::string("limits")) {
+      check_limits();
+      continue;
+    }
+    using emulation::Order;
+    for (Order order : {Order::ascending, Order::descending, Order::shuffled}) {
+      emulation::settings.order = order;
+      check<double>(parts[i]);
+    }
+    check<float>(parts[i]);
+  }
+  std::printf("%d comparisons passed\n", comparisons);
+} catch (const std::exception& error) {
+  std::printf("%s\n", error.what());
+  return 1;
+}
