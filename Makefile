@@ -5,6 +5,7 @@ SOURCES := pyproject.toml CMakeLists.txt $(shell find bwler cmake csrc -type f -
 NATIVE := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu' -o -name '*.cuh')
 # Further options for the build, such as -Ccmake.define.BWLER_WERROR=ON.
 BUILD_FLAGS ?=
+PYTEST_FLAGS ?=
 
 .PHONY: demo test lint format bench clean
 
@@ -12,7 +13,7 @@ demo: $(VENV)/installed
 	$(BIN)/bwler solve convection --plot convection.png
 
 test: $(VENV)/installed
-	$(BIN)/pytest --numprocesses=auto --maxprocesses=4
+	$(BIN)/pytest --numprocesses=auto --maxprocesses=4 $(PYTEST_FLAGS)
 
 lint: $(VENV)/installed
 	$(BIN)/ruff check .

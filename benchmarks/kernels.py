@@ -55,27 +55,28 @@ def extra_memory(count: int) -> int:
 
 
 def main() -> None:
+    devices = ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]
     parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("--points", type=int, default=10**5)
+    parser.add_argument("--device", choices=devices, help="the default is each in turn")
+    parser.add_argument("--points", type=int, help="the default is 10^5, and 10^6 on CUDA")
     parser.add_argument("--rounds", type=int, default=9)
     parser.add_argument("--dtype", choices=["float32", "float64"], default="float64")
     args = parser.parse_args()
 
     torch.manual_seed(0)
-    for device in ["cpu", "cuda"] if torch.cuda.is_available() else ["cpu"]:
-        print(f"\n{machine(device)}; {args.points} points, {args.dtype}; F is a Fourier axis\n")
-        print(
-            "| Grid | Work | bwler.ops, ms | bwler.reference, ms | Ratio |\n|---|---|--:|--:|--:|"
-        )
-        for name, work, run in cases(args.points, device=device, dtype=getattr(torch, args.dtype)):
+    for device in [args.device] if args.device else devices:
+        count = args.points or (10**6 if device == "cuda" else 10**5)
+        print(f"\n{machine(device)}; {count} points, {args.dtype}; F is a Fourier axis\n")
+        print("| Grid | Work | bwler.ops, ms | bwler.reference, ms | Ratio |")
+        print("|---|---|--:|--:|--:|")
+        for name, work, run in cases(count, device=device, dtype=getattr(torch, args.dtype)):
             rivals = [partial(run, bwler.ops), partial(run, bwler.reference)]
             ours, theirs = race(rivals, device, args.rounds)
             row = f"{ours * 1e3:.2f} | {theirs * 1e3:.1f} | {theirs / ours:.1f}"
             print(f"| {name} | {work} | {row} |", flush=True)
-
-    count = 100 * args.points
-    megabytes = in_new_process(extra_memory, count) / 1e6
-    print(f"\n{count} points on 81 × 81, with both gradients: {megabytes:.0f} MB above the import")
+        if device == "cpu":
+            megabytes = in_new_process(extra_memory, 10**7) / 1e6
+            print(f"\n10^7 points on 81 × 81, both gradients: {megabytes:.0f} MB above the import")
 
 
 if __name__ == "__main__":

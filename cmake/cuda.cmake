@@ -24,7 +24,7 @@ function(find_working_nvcc)
     find_program(found nvcc HINTS ENV CUDA_HOME ENV CUDA_PATH PATHS /usr/local/cuda
                  PATH_SUFFIXES bin NO_CACHE)
   endif()
-  if(NOT found)
+  if(NOT found OR (IS_ABSOLUTE "${found}" AND NOT EXISTS "${found}"))
     set(reason "nvcc was not found" PARENT_SCOPE)
     return()
   endif()

@@ -23,13 +23,18 @@ class SecondDevice(TorchFunctionMode):
 
     def __init__(self):
         super().__init__()
-        self.there = WeakIdKeyDictionary()
+        self.storages = WeakIdKeyDictionary()
+
+    def holds(self, tensor):
+        return tensor.untyped_storage() in self.storages
 
     def __torch_function__(self, func, types, args=(), kwargs=None):
+        if func is torch.device:
+            return func(*args, **(kwargs or {}))
         name = getattr(getattr(func, "__self__", None), "__name__", func.__name__)
         leaves = tree_leaves((args, kwargs or {}))
         tensors = [x for x in leaves if isinstance(x, torch.Tensor)]
-        there = any(x in self.there for x in tensors)
+        there = any(self.holds(x) for x in tensors)
         if there and name in ("device", "is_cpu"):
             return OTHER if name == "device" else False
         named = [
@@ -39,18 +44,18 @@ class SecondDevice(TorchFunctionMode):
         ]
         moves = name in ("to", "cpu") or named
         if moves:
-            there = named[0] == OTHER if named else name == "to" and tensors[-1] in self.there
-        elif there and (name == "numpy" or any(x.ndim and x not in self.there for x in tensors)):
+            there = named[0] == OTHER if named else name == "to" and self.holds(tensors[-1])
+        elif there and (name == "numpy" or any(x.ndim and not self.holds(x) for x in tensors)):
             raise RuntimeError(f"{name} got tensors on two devices")
         args, kwargs = tree_map(
             lambda x: CPU if isinstance(x, torch.device) else x, (args, kwargs or {})
         )
         result = func(*args, **kwargs)
-        if moves and tensors and result is tensors[0] and there != (result in self.there):
+        if moves and tensors and result is tensors[0] and there != self.holds(result):
             result = result.clone()
         for x in tree_leaves(result):
             if there and isinstance(x, torch.Tensor):
-                self.there[x] = True
+                self.storages[x.untyped_storage()] = True
         return result
 
 
@@ -58,9 +63,6 @@ class SecondDevice(TorchFunctionMode):
 def device(request, monkeypatch):
     if request.param == "simulated":
         monkeypatch.setattr(_backend, "_warn_once", lambda _: None)
-        # A parameter shares its tensor's memory without a call that the mode can see.
-        monkeypatch.setattr(torch.nn.Module, "__setattr__", object.__setattr__)
-        monkeypatch.setattr(torch.nn, "Parameter", torch.Tensor.requires_grad_)
         with SecondDevice():
             yield OTHER
     else:
