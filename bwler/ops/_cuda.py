@@ -18,8 +18,8 @@ def _module() -> Any:
     if extension.cuda is None:
         raise RuntimeError(
             f"bwler got a CUDA tensor, but was {extension.cuda_note}. Put nvcc on the PATH and "
-            "rebuild with `BWLER_CUDA=ON pip install --force-reinstall --no-deps --no-cache-dir .`, "
-            "or use bwler.reference."
+            "rebuild with `BWLER_CUDA=ON pip install --force-reinstall --no-deps --no-cache-dir .`"
+            ", or use bwler.reference."
         )
     return extension.cuda
 

@@ -196,7 +196,7 @@ def _first_run(
             "numpy": "NumPy cannot be differentiated, so use torch's functions on the fields",
             "size of tensor": "the solver picks the points, so compute data from coordinates",
             "Boolean value": "each quantity holds many points, so use torch.where, not `if`",
-            "Python scalar": "each quantity holds many points, so use torch's functions, not math's",
+            "Python scalar": "a quantity holds many points, so use torch's functions, not math's",
             "require grad": "derivatives need no autograd call, so write them as s.u_x",
         }.items():
             if symptom.lower() in str(error).lower():

@@ -118,6 +118,10 @@ class Rows(NamedTuple):
     values: Tensor
     slopes: dict[Term, Tensor]
 
+    def finite(self) -> Tensor:
+        """Where the value and every slope are finite."""
+        return torch.stack([self.values, *self.slopes.values()]).isfinite().all(0)
+
 
 class Collocation:
     """Equations are imposed inside, and conditions at the nodes of their faces."""
@@ -176,9 +180,12 @@ class Collocation:
     def zeros(self) -> Tensor:
         return torch.zeros(self.shape, dtype=torch.float64, device=self.device)
 
-    def linearise(self, values: Tensor) -> list[Rows]:
-        """A residual is pointwise, so one backward pass gives its slopes at all of its points."""
-        rows, fields = [], Derivatives(values, self.axes)
+    def linearise(self, values: Tensor, axes: Grid | None = None) -> list[Rows]:
+        """The rows for `values`, which are on this grid or on `axes`.
+
+        A residual is pointwise, so one backward pass gives its slopes at all of its points.
+        """
+        rows, fields = [], Derivatives(values, axes or self.axes)
         with differentiable():
             for block in self.blocks:
                 compute = functools.partial(block.sample, fields)

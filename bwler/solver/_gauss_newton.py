@@ -54,10 +54,7 @@ def _change(before: Jacobian, after: Jacobian) -> float:
 
 def first_fault(rows: list[Rows]) -> Rows | None:
     """The first rows with a value or a slope that is not finite."""
-    for one in rows:
-        if not all(x.isfinite().all() for x in (one.values, *one.slopes.values())):
-            return one
-    return None
+    return next((one for one in rows if not one.finite().all()), None)
 
 
 def _line_search(

@@ -125,7 +125,7 @@ def _start(grid: Collocation, initial: Initial, found: Structure, monitor: Monit
                 f"it gave {len(values)}, with {int((~values.isfinite()).sum())} values not finite"
             )
     if (fault := first_fault(grid.linearise(values))) is not None:
-        bad = ~torch.stack([fault.values, *fault.slopes.values()]).isfinite().all(0).flatten()
+        bad = ~fault.finite().flatten()
         point = fault.block.points[bad if fault.block.mask is None else bad[fault.block.mask]][0]
         names = grid.problem.domain._names
         at = ", ".join(f"{name}={x:g}" for name, x in zip(names, point.tolist(), strict=True))
@@ -174,7 +174,7 @@ def _refine(
     axes = make_axes(problem, counts, device)
     best = solution, verdict = _solve_on(problem, axes, tol, initial, device, monitor)
     setbacks = 0
-    while best[0].error_estimate > (tol or _AIM) and setbacks < 2:
+    while best[0].error_estimate > (tol or _AIM) and setbacks < 3:
         values = solution._model.values
         sizes = values.flatten(1).abs().amax(1).clamp(1e-300).reshape(-1, *[1] * d)
         decay = tails(values / sizes, axes)
@@ -192,8 +192,11 @@ def _refine(
             break
         warm = solution if solution.error_estimate < 1e-2 else initial
         solution, verdict = _solve_on(problem, axes, tol, warm, device, monitor)
-        resolved = max(decay) < 1e-10
-        setbacks += resolved and not solution.error_estimate < best[0].error_estimate / 2
+        # More nodes have stopped paying if rounding has taken over, or if there is no solution.
+        at_floor = (
+            max(decay) < 1e-10 and best[0].error_estimate / 2 < solution.error_estimate < 1e-3
+        )
+        setbacks += 2 * at_floor + math.isinf(solution.error_estimate)
         if solution.error_estimate <= best[0].error_estimate or verdict.status == "not_unique":
             best = solution, verdict
     return best

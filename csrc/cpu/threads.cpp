@@ -23,6 +23,7 @@ Parallel openmp() {
 struct Queue {
   const std::function<void(Index, int)>& task;
   const Index tasks;
+  const int threads;
   std::atomic<Index> next{0};
   std::atomic<int> workers{0};
 };
@@ -30,6 +31,7 @@ struct Queue {
 void drain(void* data) {
   Queue& queue = *static_cast<Queue*>(data);
   const int worker = queue.workers++;
+  if (worker >= queue.threads) return;
   for (Index i = queue.next++; i < queue.tasks; i = queue.next++) queue.task(i, worker);
 }
 
@@ -38,9 +40,10 @@ void drain(void* data) {
 bool shares_openmp() { return openmp() != nullptr; }
 
 void parallel_for(Index tasks, int threads, const std::function<void(Index, int)>& task) {
-  Queue queue{task, tasks};
+  Queue queue{task, tasks, threads};
   if (threads <= 1 || tasks <= 1) return drain(&queue);
-  if (shares_openmp()) return openmp()(drain, &queue, unsigned(threads), 0);
+  // The whole team starts even if fewer are needed: a smaller one makes OpenMP end the others.
+  if (shares_openmp()) return openmp()(drain, &queue, 0, 0);
 
   std::vector<std::thread> helpers;
   helpers.reserve(threads);

@@ -229,3 +229,20 @@ def nowhere():
 def test_bad_arguments_are_named(problem, options, message):
     with pytest.raises((TypeError, ValueError), match=message):
         solve(problem, **options)
+
+
+@pytest.mark.parametrize("background", [0, 1])
+def test_a_source_that_falls_between_the_nodes_is_noticed(background):
+    problem = pose(
+        LINE,
+        lambda s: s.u_xx + 1e3 * exp(-(((s.x - 0.47) / 5e-4) ** 2)),
+        (lambda s: s.u - background, WALLS),
+    )
+    with pytest.raises(SolveError, match="more nodes"):
+        solve(problem, 12)
+
+
+def test_the_estimate_sees_the_rounding_of_coordinates_far_from_zero():
+    box = Box(x=(1e6, 1e6 + 1))
+    solution = solve(pose(box, lambda s: s.u_xx + s.u, (lambda s: s.u - sin(s.x - 1e6), WALLS)), 16)
+    assert error(solution, lambda x: sin(x - 1e6)) < solution.error_estimate < 1e-9
