@@ -3,6 +3,7 @@
 import argparse
 import statistics
 import time
+from math import pi
 
 from memory import in_new_process, peak_bytes
 from timing import machine
@@ -16,10 +17,12 @@ CASES = [
     ("convection:c=80", (161, 160), 1.10e-12),
     ("wave", (41, 41), 1.26e-11),
     ("reaction", (81, 81), 6.94e-11),
+    # Without a Fourier axis nothing decouples, so this is the cost of a general problem.
+    ("convection:c=40", (81, bwler.Chebyshev(80, 0, 2 * pi)), None),
 ]
 
 
-def measure(name: str, grid: tuple[int, ...]) -> tuple[float, float, float, int]:
+def measure(name: str, grid: tuple[int | bwler.Chebyshev, ...]) -> tuple[float, float, float, int]:
     problem, _ = _load(name)
     started = time.perf_counter()
     solution = bwler.solve(problem, grid, progress=False)
@@ -38,8 +41,9 @@ def main() -> None:
     for name, grid, paper in CASES:
         runs = [in_new_process(measure, name, grid) for _ in range(rounds)]
         error, estimate, seconds, peak = map(statistics.median, zip(*runs, strict=True))
-        figures = f"{error:.1e} | {estimate:.1e} | {seconds:.1f} | {peak / 1e6:.0f} | {paper:.2e}"
-        print(f"| {name} | {' × '.join(map(str, grid))} | {figures} |", flush=True)
+        sizes = " × ".join(str(n) if isinstance(n, int) else f"{n.n}, both Chebyshev" for n in grid)
+        figures = f"{error:.1e} | {estimate:.1e} | {seconds:.1f} | {peak / 1e6:.0f}"
+        print(f"| {name} | {sizes} | {figures} | {f'{paper:.2e}' if paper else ''} |", flush=True)
 
 
 if __name__ == "__main__":

@@ -49,7 +49,7 @@ def is_outside(x: Tensor, axis: Axis, epsilon: float) -> Tensor:
 
 
 def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
-    found = tuple(axes) if isinstance(axes, tuple | list) else (axes,)
+    found = tuple(axes) if isinstance(axes, (tuple, list)) else (axes,)
     for axis in found or (None,):
         if not isinstance(axis, Axis):
             raise TypeError(f"axes must be such as Chebyshev(n) or Fourier(n), got {axes!r}")
@@ -61,7 +61,7 @@ def as_orders(deriv: Deriv, d: int | None = None) -> tuple[int, ...]:
         return (0,) * d
     if hasattr(deriv, "tolist"):
         deriv = deriv.tolist()  # type: ignore[union-attr]
-    given: tuple[Any, ...] = tuple(deriv) if isinstance(deriv, tuple | list) else (deriv,)
+    given: tuple[Any, ...] = tuple(deriv) if isinstance(deriv, (tuple, list)) else (deriv,)
     for order in given:
         if not is_whole(order) or order < 0:
             raise ValueError(f"deriv must hold whole numbers that are 0 or more, got {deriv!r}")

@@ -79,6 +79,8 @@ def _load(name: str) -> tuple[Problem, Any]:
             raise ValueError(f"cannot pose {name} ({error}); see `bwler list`") from None
     if not Path(name).is_file():
         raise ValueError(f"{name!r} is neither a file nor one of {', '.join(_CATALOGUE)}")
+    if b"\0" in Path(name).read_bytes():
+        raise ValueError(f"{name} is UTF-16 or not text, which Python cannot run; save it as UTF-8")
     sys.path.insert(0, str(Path(name).resolve().parent))
     problem = runpy.run_path(name).get("problem")
     if not isinstance(problem, Problem):

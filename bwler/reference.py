@@ -34,7 +34,7 @@ def _inside(x: Tensor, k: int, axis: Axis, epsilon: float | None) -> Tensor:
             torch._assert_async(~outside.any(), f"a point lies outside axis {k}")
         elif (mask := torch.func.debug_unwrap(outside)).any():  # under vmap, of the whole batch
             offenders = torch.func.debug_unwrap(torch.where(outside, x.detach(), 0))[mask]
-            raise _calls.outside_error(offenders.tolist()[0], k, axis)
+            raise _calls.outside_error(offenders[0].item(), k, axis)
     return x + (x.clamp(axis.lower, axis.upper) - x).detach()
 
 

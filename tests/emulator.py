@@ -12,7 +12,6 @@ import sysconfig
 from pathlib import Path
 from unittest import mock
 
-import pybind11
 from filelock import FileLock
 
 from bwler.ops import _cuda, _devices
@@ -58,6 +57,8 @@ def program(checker, kernels=KERNELS):
 
 @functools.cache
 def module():
+    import pybind11  # here, so that the other tests run without it
+
     python = [f"-I{pybind11.get_include()}", f"-I{sysconfig.get_path('include')}"]
     objects = [_compile(HERE / "module.cpp", *python, "-O0", "-fvisibility=hidden")]
     objects += [_compile(path) for path in (HERE / "runtime.cpp", HERE / "races.cpp", *KERNELS)]

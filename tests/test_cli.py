@@ -61,6 +61,7 @@ def test_a_failed_solve_exits_with_1_and_still_reports(run, tmp_path):
         ("x = 1", "must define `problem"),
         (FILE + "problem.equation(lambda s: s.w)", "line 7: s.w"),
         ("def", "line 1"),
+        ("x\0 \0", "save it as UTF-8"),
     ],
 )
 def test_mistakes_in_a_file(run, tmp_path, text, message):
