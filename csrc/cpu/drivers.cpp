@@ -116,8 +116,9 @@ void scatter(const Interpolation<T>& work, int threads) {
   threads = useful_threads(work, threads);
   // Each further piece of the points sums into its own copy of the output. The copies are added in
   // a fixed order, and are only made as long as they are small beside the work that fills them.
-  constexpr Index kSmallCopy = 1 << 14, kMostCopied = 1 << 24;
-  const Index wanted = threads == 1 ? 1 : threads * (total <= kSmallCopy ? kTasksPerThread : 1);
+  constexpr Index kSmallCopies = 1 << 14, kMostCopied = 1 << 24;
+  const Index per_thread = std::clamp<Index>(kSmallCopies / total, 1, kTasksPerThread);
+  const Index wanted = threads == 1 ? 1 : threads * per_thread;
   const Index affordable = std::min(1 + work.count / (4 * kBlock), 2 + kMostCopied / total);
   const Pieces points(work.count, std::min(ceil_div(wanted, work.groups), affordable), kBlock);
   const Index so_far = work.groups * points.count;
