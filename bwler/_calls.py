@@ -53,6 +53,8 @@ def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
     for axis in found or (None,):
         if not isinstance(axis, Axis):
             raise TypeError(f"axes must be such as Chebyshev(n) or Fourier(n), got {axes!r}")
+    if torch.compiler.is_compiling():  # a new axis turns symbolic attributes into constants
+        return tuple([axis._resized(axis.n) for axis in found])
     return found
 
 

@@ -43,6 +43,10 @@ def interval(lower: Any, upper: Any, owner: str) -> tuple[float, float]:
         bounds = float(lower), float(upper)
     except (TypeError, ValueError):
         raise TypeError(f"{owner} needs numbers as bounds, got {lower!r} and {upper!r}") from None
+    if torch.compiler.is_compiling():  # an op's key needs constants, not symbols
+        from torch.fx.experimental.symbolic_shapes import guard_scalar
+
+        bounds = float(guard_scalar(bounds[0])), float(guard_scalar(bounds[1]))
     if not 0 < bounds[1] - bounds[0] < math.inf:
         raise ValueError(f"{owner} needs finite bounds with lower < upper, got {bounds}")
     return bounds

@@ -185,3 +185,22 @@ def test_compiled_code_follows_the_grid_size_and_checks_the_points():
         assert_near(function(Chebyshev(n).nodes() ** 3, tensor([0.5])), [0.125], 1e-15)
     with pytest.raises(ValueError, match="outside"):
         function(randn(6), tensor([1.5]))
+
+
+@pytest.mark.parametrize("dynamic", [None, True])
+def test_compiled_code_follows_a_change_of_axis(dynamic):
+    def slope(values, points, axis):
+        return bwler.ops.bary_interp(values, points, axis, 1, outside="nan")
+
+    torch.compiler.reset()
+    compiled, x = (
+        torch.compile(slope, fullgraph=True, backend="aot_eager", dynamic=dynamic),
+        tensor([0.3, 0.4]),
+    )
+    for axis in (
+        Chebyshev(18, 0, 1),
+        Chebyshev(19, 0, 2),
+        Fourier(4),
+        Fourier(6, -math.pi, math.pi),
+    ):
+        assert_near(compiled(axis.nodes().sin(), x, axis), x.cos(), 1e-13)
