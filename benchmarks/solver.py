@@ -1,9 +1,8 @@
-"""Solves the paper's problems on the paper's grids, each time in a new process."""
+"""Solves the catalogue from a tolerance, and on fixed grids, each time in a new process."""
 
 import argparse
 import statistics
 import time
-from math import pi
 
 from memory import in_new_process, peak_bytes
 from timing import machine
@@ -11,23 +10,36 @@ from timing import machine
 import bwler
 from bwler.cli import _l2re, _load
 
-# The problem, its grid, and the error that the paper reports.
-CASES = [
-    ("convection:c=40", (81, 80), 2.04e-13),
-    ("convection:c=80", (161, 160), 1.10e-12),
-    ("wave", (41, 41), 1.26e-11),
-    ("reaction", (81, 81), 6.94e-11),
-    # Without a Fourier axis nothing decouples, so this is the cost of a general problem.
-    ("convection:c=40", (81, bwler.Chebyshev(80, 0, 2 * pi)), None),
+Grid = tuple[int, ...] | None
+
+# The problem, and either a tolerance or a grid.
+CASES: list[tuple[str, float | None, Grid]] = [
+    ("convection:c=40", 1e-12, None),
+    ("convection:c=80", 1e-12, None),
+    ("reaction", 1e-12, None),
+    ("wave", 1e-12, None),
+    ("burgers", 1e-10, None),
+    ("poisson", 1e-8, None),
+    ("allen_cahn", 1e-8, None),
+    ("kovasznay", 1e-11, None),
+    ("helmholtz", 1e-12, None),
+    ("heat", 1e-10, None),
+    ("poisson_3d", 1e-10, None),
+    ("convection:c=40", None, (81, 80)),
+    ("convection:c=80", None, (161, 160)),
+    ("wave", None, (41, 41)),
+    ("reaction", None, (81, 81)),
+    ("poisson", None, (51, 51)),
+    ("poisson_3d", None, (64, 64, 64)),
 ]
 
 
-def measure(name: str, grid: tuple[int | bwler.Chebyshev, ...]) -> tuple[float, float, float, int]:
+def measure(name: str, tol: float | None, grid: Grid) -> tuple[str, float, float, float, int]:
     problem, _ = _load(name)
     started = time.perf_counter()
-    solution = bwler.solve(problem, grid, progress=False)
-    seconds = time.perf_counter() - started
-    return _l2re(solution, problem.exact), solution.error_estimate, seconds, peak_bytes()
+    solution = bwler.solve(problem, grid, tol=tol or 0.1, progress=False)
+    seconds, peak = time.perf_counter() - started, peak_bytes()
+    return solution._where, _l2re(solution, problem.exact), solution.error_estimate, seconds, peak
 
 
 def main() -> None:
@@ -36,14 +48,19 @@ def main() -> None:
     rounds = parser.parse_args().rounds
 
     print(f"{machine()}; medians of {rounds} first calls; memory is that of the whole process\n")
-    print("| Problem | Grid | L2RE | Estimate | Seconds | Peak MB | The paper's L2RE |")
-    print("|---|---|--:|--:|--:|--:|--:|")
-    for name, grid, paper in CASES:
-        runs = [in_new_process(measure, name, grid) for _ in range(rounds)]
-        error, estimate, seconds, peak = map(statistics.median, zip(*runs, strict=True))
-        sizes = " × ".join(str(n) if isinstance(n, int) else f"{n.n}, both Chebyshev" for n in grid)
+    print("| Problem | tol | Nodes | L2RE | Estimate | Seconds | Peak MB |")
+    print("|---|--:|---|--:|--:|--:|--:|")
+    for name, tol, grid in CASES:
+        places, *columns = zip(
+            *(in_new_process(measure, name, tol, grid) for _ in range(rounds)), strict=True
+        )
+        error, estimate, seconds, peak = map(statistics.median, columns)
+        nodes = places[0].removeprefix("grid ").replace("x", " × ")
         figures = f"{error:.1e} | {estimate:.1e} | {seconds:.1f} | {peak / 1e6:.0f}"
-        print(f"| {name} | {sizes} | {figures} | {f'{paper:.2e}' if paper else ''} |", flush=True)
+        print(
+            f"| {name} | {f'{tol:.0e}' if tol else 'fixed grid'} | {nodes} | {figures} |",
+            flush=True,
+        )
 
 
 if __name__ == "__main__":

@@ -1,23 +1,36 @@
 """The Barycentric Weight Layer: spectral interpolation for PyTorch, and a PDE solver on it."""
 
-from bwler import ops, problems, reference
+from bwler import diagnostics, ops, optim, problems, reference
 from bwler._version import __version__
-from bwler.axes import Chebyshev, Fourier
-from bwler.models import BWLer
-from bwler.pde import Box, Problem
-from bwler.solver import Solution, SolveError, solve
+from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise
+from bwler.models import MLP, BWLer, BWLerHat
+from bwler.pde import Ball, Box, Polygon, Problem
+from bwler.solver import Solution, SolveError, load, solve
+from bwler.tables import read_table
+from bwler.training import train
 
 __all__ = [
+    "MLP",
     "BWLer",
+    "BWLerHat",
+    "Ball",
     "Box",
     "Chebyshev",
     "Fourier",
+    "Lagrange",
+    "Piecewise",
+    "Polygon",
     "Problem",
     "Solution",
     "SolveError",
     "__version__",
+    "diagnostics",
+    "load",
     "ops",
+    "optim",
     "problems",
+    "read_table",
     "reference",
     "solve",
+    "train",
 ]

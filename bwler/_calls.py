@@ -18,7 +18,13 @@ Axes = Axis | Sequence[Axis] | None
 Deriv = int | Sequence[int] | None
 Outside = Literal["raise", "nan", "clamp"]
 LineMap = Literal[
-    "derivative", "exact_derivative", "coeffs_derivative", "to_coeffs", "from_coeffs", "integral"
+    "derivative",
+    "exact_derivative",
+    "coeffs_derivative",
+    "stencil",
+    "to_coeffs",
+    "from_coeffs",
+    "integral",
 ]
 
 
@@ -29,7 +35,7 @@ class Backend(NamedTuple):
 
     `along(values, dim, axis, name, order)` applies a linear map along one dimension.
     "exact_derivative" gives values on `axis._derivative_axis(order)`, "coeffs_derivative" takes and
-    gives coefficients, and "integral" gives one number.
+    gives coefficients, "stencil" takes finite differences, and "integral" gives one number.
     """
 
     evaluate: Callable[[Tensor, Tensor, tuple[Axis, ...], float | None], Tensor]
@@ -53,9 +59,7 @@ def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
     for axis in found or (None,):
         if not isinstance(axis, Axis):
             raise TypeError(f"axes must be such as Chebyshev(n) or Fourier(n), got {axes!r}")
-    if torch.compiler.is_compiling():  # a new axis turns symbolic attributes into constants
-        return tuple([axis._resized(axis.n) for axis in found])
-    return found
+    return tuple([axis._constant() for axis in found]) if torch.compiler.is_compiling() else found
 
 
 def as_orders(deriv: Deriv, d: int | None = None) -> tuple[int, ...]:
@@ -185,7 +189,9 @@ def _sample(
         points = points.to(values.dtype)
 
     for k, order in enumerate(orders):
-        if order:
+        if order and axes[k]._has_stencil:
+            values = backend.along(values, k - len(axes), axes[k], "stencil", order)
+        elif order:
             values = backend.along(values, k - len(axes), axes[k], "exact_derivative", order)
             axes = (*axes[:k], axes[k]._derivative_axis(order), *axes[k + 1 :])
     if outside == "raise":
@@ -267,8 +273,9 @@ def _along_each(
 def differentiate(backend: Backend, values: Tensor, deriv: Deriv, axes: Axes) -> Tensor:
     found = _grid(values, axes, len(as_orders(deriv)))
     d, orders = len(found), as_orders(deriv, len(found))
+    names: list[LineMap] = ["stencil" if axis._has_stencil else "derivative" for axis in found]
     return _along_each(
-        backend, values, [(k - d, found[k], "derivative", orders[k]) for k in range(d) if orders[k]]
+        backend, values, [(k - d, found[k], names[k], orders[k]) for k in range(d) if orders[k]]
     )
 
 

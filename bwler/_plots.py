@@ -1,23 +1,39 @@
 """Pictures of fields and their errors."""
 
 import os
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
 
-import torch
+import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from bwler.axes._axis import EXACT
-from bwler.models._sampling import sample
 from bwler.pde import Box
+from bwler.pde._box import TIME
 
 Field = Callable[[Tensor], Tensor]
+Path = str | os.PathLike[str] | None
+
+
+def _new_figure(size: tuple[float, float], path: Path) -> Figure:
+    """Without a path, pyplot knows the figure, so that `pyplot.show()` shows it."""
+    if path is not None:
+        return Figure(size, layout="constrained")
+    from matplotlib import pyplot
+
+    return pyplot.figure(figsize=size, layout="constrained")
+
+
+def _finish(figure: Figure, path: Path) -> Figure:
+    if path is not None:
+        figure.savefig(path, dpi=130)
+    return figure
 
 
 def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
-    top = values.abs().max().item()
+    known = values.nan_to_num(0, 0, 0)
+    top = known.abs().max().item()
     if log:
         top = top or 1e-16
         values = values.abs().clamp(top * 1e-4)
@@ -26,7 +42,7 @@ def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
             panel.set(yscale="log", ylim=(top * 1e-4, top * 2))
         panel.plot(coords[0].numpy(), values.numpy())
         return
-    signed = not log and values.min() < -0.1 * top and values.max() > 0.1 * top
+    signed = not log and known.min() < -0.1 * top and known.max() > 0.1 * top
     limits = {"vmin": -top, "vmax": top} if signed else {}
     mesh = panel.pcolormesh(
         coords[0].numpy(),
@@ -40,41 +56,61 @@ def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
     panel.figure.colorbar(mesh, ax=panel)
 
 
-def plot_fields(
+def plot_solution(
     solution: Field,
-    estimated_error: Field,
+    estimated_error: Field | None,
     exact: Field | None,
+    residual: Field | None,
+    decay: list[list[np.ndarray]],
     box: Box,
     fields: tuple[str, ...],
-    path: str | os.PathLike[str] | None,
+    at: Mapping[str, float],
+    path: Path,
 ) -> Figure:
-    """One row a field. Beyond two axes it shows the last two, with the others at their middle."""
-    names, hidden = list(box.bounds), max(len(box.bounds) - 2, 0)
-    count = 1000 if len(names) == 1 else 300
-    coords = [
-        torch.tensor([(lower + upper) / 2], **EXACT)
-        if k < hidden
-        else torch.linspace(lower, upper, count, **EXACT)
-        for k, (lower, upper) in enumerate(box.bounds.values())
-    ]
-    values = sample(solution, coords)
-    errors = sample(estimated_error, coords) if exact is None else values - sample(exact, coords)
+    """A row for each field with its error, and a last one for the residual and the coefficients."""
+    at, free = dict(at), [name for name in box.bounds if name not in at]
+    at |= {name: sum(box.bounds[name]) / 2 for name in free[:-2]}
+    if not (free := free[-2:]):
+        raise ValueError(f"at={at} fixes every axis; leave one or two to draw")
+    coords = box._uniform(1000 if len(free) == 1 else 300, at)
+    values = box._sample(solution, coords)
+    errors = None if estimated_error is None else box._sample(estimated_error, coords)
+    if exact is not None:
+        errors = values - box._sample(exact, coords)
 
-    size = (10, 3.8 * len(fields))
-    if path is None:
-        from matplotlib import pyplot
+    figure = _new_figure((10, 3.5 * (len(fields) + 1)), path)
+    *rows, (last_left, last_right) = figure.subplots(len(fields) + 1, 2, squeeze=False)
+    cut = "".join(f", {name}={x:g}" for name, x in at.items())
 
-        figure = pyplot.figure(figsize=size, layout="constrained")
-    else:
-        figure = Figure(size, layout="constrained")
-    cut = "".join(f", {names[k]}={coords[k].item():g}" for k in range(hidden))
-    for panels, field, *pair in zip(
-        figure.subplots(len(fields), 2, squeeze=False), fields, values, errors, strict=True
-    ):
-        titles = field, f"{'estimated ' * (exact is None)}|error| of {field}"
-        for panel, title, data, log in zip(panels, titles, pair, (False, True), strict=True):
-            _draw(panel, coords[hidden:], data[(0,) * hidden], log)
-            panel.set(title=title + cut, xlabel=names[hidden], ylabel="".join(names[hidden + 1 :]))
-    if path is not None:
-        figure.savefig(path, dpi=130)
-    return figure
+    def show(panel: Axes, title: str, data: Tensor | None, log: bool) -> None:
+        if data is None:
+            panel.set_axis_off()
+            return
+        _draw(panel, [x for x in coords if len(x) > 1], data.squeeze(), log)
+        panel.set(title=title + cut, xlabel=free[0], ylabel="".join(free[1:]))
+        if box._region is not None and len(free) == 2 and TIME not in free:
+            panel.set_aspect("equal")
+
+    for i, ((left, right), field) in enumerate(zip(rows, fields, strict=True)):
+        show(left, field, values[i], False)
+        title = f"{'estimated ' * (exact is None)}|error| of {field}"
+        show(right, title, None if errors is None else errors[i], True)
+        for name, sizes in zip(box.bounds, decay[i], strict=True):
+            last_right.semilogy(
+                sizes.clip(1e-18 * (sizes.max() or 1)), ".-", label=f"{field} along {name}"
+            )
+    largest = None if residual is None else box._sample(residual, coords).abs().amax(0)
+    show(last_left, "|residual| of the equations", largest, True)
+    last_right.set(title="largest coefficient in any panel", xlabel="index")
+    last_right.legend(fontsize="small")
+    return _finish(figure, path)
+
+
+def plot_curve(x: Sequence[float], y: Sequence[float], path: Path, **labels: str) -> Figure:
+    """A curve with a logarithmic y axis."""
+    figure = _new_figure((6, 4), path)
+    panel = figure.subplots()
+    panel.plot(x, y)
+    panel.set(yscale="log" if any(value > 0 for value in y) else "linear", **labels)
+    panel.grid(alpha=0.3)
+    return _finish(figure, path)

@@ -16,16 +16,18 @@ from collections.abc import Callable, Sequence
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bwler._native import extension
 from bwler._version import __version__
 from bwler.axes._axis import EXACT
-from bwler.models._sampling import sample
+from bwler.models._sampling import at_points, grid_points
 from bwler.pde import Problem
 from bwler.problems import _CATALOGUE
-from bwler.solver import Solution, SolveError, solve
+from bwler.solver import Solution, SolveError, load, solve
+from bwler.tables._read import coordinates_in, read_table
 
 __all__ = ["main"]
 
@@ -55,7 +57,9 @@ def _l2re(solution: Solution, exact: Callable[[Tensor], Tensor]) -> float:
     bounds = solution.domain.bounds.values()
     count = min(200, round(1e5 ** (1 / len(bounds))))
     coords = [torch.linspace(lower, upper, count, **EXACT) for lower, upper in bounds]
-    found, expected = sample(solution, coords), sample(exact, coords)
+    points = grid_points(coords)
+    points = points[solution.domain.contains(points)]
+    found, expected = at_points(solution, points).T, at_points(exact, points).T
     if found.shape != expected.shape:
         raise ValueError(f"problem.exact gives {len(expected)} columns for {len(found)} fields")
     return ((found - expected).norm() / expected.norm()).item()
@@ -102,6 +106,8 @@ def _check_plot_path(path: Path) -> None:
 def _solve(args: argparse.Namespace) -> int:
     if args.plot:
         _check_plot_path(args.plot)
+    if args.save and not args.save.parent.is_dir():
+        raise ValueError(f"cannot write {args.save}: create the folder {args.save.parent} first")
     # What the user's file prints must not get into the JSON.
     with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout):
         problem, usual_grid = _load(args.problem)
@@ -113,12 +119,24 @@ def _solve(args: argparse.Namespace) -> int:
         except SolveError as error:
             solution = error.solution
             print(f"bwler: {error}", file=sys.stderr)
+        except KeyboardInterrupt as interrupt:
+            if not hasattr(interrupt, "solution"):
+                raise
+            solution = interrupt.solution
+        if args.save:
+            solution.save(args.save)
         report: dict[str, Any] = {
             "status": solution.status,
             "grid": [axis.n for axis in solution._axes],
             "seconds": time.perf_counter() - started,
             "error_estimate": solution.error_estimate,
         }
+        if solution.unknowns:
+            report["unknowns"] = solution.unknowns
+            report["standard_errors"] = {
+                name: x if math.isfinite(x) else None
+                for name, x in solution.standard_errors.items()
+            }
         if problem.exact is not None:
             report["l2re"] = _l2re(solution, problem.exact)
 
@@ -132,9 +150,12 @@ def _solve(args: argparse.Namespace) -> int:
             )
         )
     else:
-        grid = "x".join(map(str, report["grid"]))
-        print(f"{args.problem}: {solution.status} on grid {grid} in {report['seconds']:.2f} s")
+        print(
+            f"{args.problem}: {solution.status} on {solution._where} in {report['seconds']:.2f} s"
+        )
         print(f"  estimated error    {solution.error_estimate:.1e}")
+        for name, x in solution.unknowns.items():
+            print(f"  {name:<18} {x:.12g} ± {solution.standard_errors.get(name, math.nan):.1e}")
         if "l2re" in report:
             print(f"  relative L2 error  {report['l2re']:.1e}")
     if args.plot:
@@ -143,12 +164,34 @@ def _solve(args: argparse.Namespace) -> int:
     return 0 if solution.status == "converged" else 1
 
 
+def _eval(args: argparse.Namespace) -> int:
+    solution, table = load(args.file), read_table(args.points, decimal=args.decimal)
+    axes = solution.domain._names
+    if len(axes) == 1 and list(table)[:2] == ["column1", "column2"] and len(table["column1"]) == 1:
+        table = {axes[0]: torch.cat([*table.values()])}  # a row vector
+    points = torch.stack([table[name] for name in coordinates_in(table, axes)], 1)
+    if not (inside := solution.domain.contains(points)).all():
+        row = int((~inside).nonzero()[0])
+        raise ValueError(
+            f"{args.points}, row {row + 1} of the numbers: {tuple(points[row].tolist())} lies "
+            f"outside {solution.domain}"
+        )
+    if solution.status != "converged":
+        warnings.warn(f"the solution's status is {solution.status}", stacklevel=1)
+    rows = torch.cat([points, solution(points)], 1).numpy()
+    np.savetxt(
+        sys.stdout, rows, "%.17g", ",", header=",".join([*axes, *solution.fields]), comments=""
+    )
+    return 0
+
+
 def _list(_: argparse.Namespace) -> int:
     for name, (make, grid) in _CATALOGUE.items():
         settings = ",".join(
-            f"{p.name}={p.default}" for p in inspect.signature(make).parameters.values()
+            f"{p.name}={p.default:g}" for p in inspect.signature(make).parameters.values()
         )
-        print(f"{name + ':' + settings:<17} {'x'.join(map(str, grid)):<6} {inspect.getdoc(make)}")
+        counts = "x".join(map(str, grid)) if grid else "auto"
+        print(f"{f'{name}:{settings}'.rstrip(':'):<22} {counts:<6} {inspect.getdoc(make)}")
     return 0
 
 
@@ -179,7 +222,18 @@ def _parser() -> argparse.ArgumentParser:
     command.add_argument("--tol", type=float, help="the relative L2 error to reach")
     command.add_argument("--plot", type=Path, metavar="PNG", help="draw the solution and its error")
     command.add_argument("--json", action="store_true", help="print one JSON object")
+    command.add_argument(
+        "--save", type=Path, metavar="FILE", help="keep the solution for `bwler eval`"
+    )
     command.set_defaults(run=_solve)
+
+    command = commands.add_parser("eval", help="print a saved solution at a file's points, as CSV")
+    command.add_argument("file", help="what --save or Solution.save wrote")
+    command.add_argument("points", help="a table with a column for each axis")
+    command.add_argument(
+        "--decimal", choices=(".", ","), metavar="MARK", help="the table's decimal mark"
+    )
+    command.set_defaults(run=_eval)
 
     commands.add_parser("list", help="list the built-in problems").set_defaults(run=_list)
 

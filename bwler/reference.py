@@ -13,6 +13,8 @@ from torch.nn.functional import pad
 from bwler import _calls
 from bwler._calls import Axes, Deriv, LineMap, Outside
 from bwler.axes import Axis
+from bwler.axes._spectral import Spectral
+from bwler.axes._stencil import band
 
 __all__ = [
     "bary_interp",
@@ -53,22 +55,36 @@ def _evaluate(
     return partial.mT.contiguous()
 
 
+def _by_transform(lines: Tensor, axis: Spectral, name: LineMap, order: int) -> Tensor:
+    target = axis._derivative_axis(order) if name == "exact_derivative" else axis
+    if lines.numel() == 0:  # torch's FFT refuses an empty batch
+        return pad(lines, (0, target.n - axis.n))
+    if name == "to_coeffs":
+        return axis._to_coeffs(lines)
+    if name == "from_coeffs":
+        return axis._from_coeffs(lines)
+    if name == "coeffs_derivative":
+        return axis._differentiate_coeffs(lines, order)
+    coeffs = pad(axis._to_coeffs(lines), (0, target.n - axis.n))
+    return target._from_coeffs(target._differentiate_coeffs(coeffs, order))
+
+
 def _along(values: Tensor, dim: int, axis: Axis, name: LineMap, order: int) -> Tensor:
     lines = values.movedim(dim, -1)
-    target = axis._derivative_axis(order) if name == "exact_derivative" else axis
     if name == "integral":
-        lines = (lines * axis._quadrature().to(lines.device, lines.dtype)).sum(-1, keepdim=True)
-    elif lines.numel() == 0:  # torch's FFT refuses an empty batch
-        lines = pad(lines, (0, target.n - axis.n))
-    elif name == "to_coeffs":
-        lines = axis._to_coeffs(lines)
-    elif name == "from_coeffs":
-        lines = axis._from_coeffs(lines)
-    elif name == "coeffs_derivative":
-        lines = axis._differentiate_coeffs(lines, order)
+        lines = (lines * axis._quadrature().to(lines)).sum(-1, keepdim=True)
+    elif axis._panel is not axis:
+        lines = _along(
+            lines.unflatten(-1, (axis._panels, axis._panel.n)), -1, axis._panel, name, order
+        )
+        lines = (lines * (axis._stretches()[:, None] ** -order).to(lines)).flatten(-2)
+    elif not isinstance(axis, Spectral):
+        lines = lines @ axis._line_matrix(name, order).to(lines).T
+    elif name == "stencil":
+        columns, weights = band(axis, order)
+        lines = (lines[..., columns.to(lines.device)] * weights.to(lines)).sum(-1)
     else:
-        coeffs = pad(axis._to_coeffs(lines), (0, target.n - axis.n))
-        lines = target._from_coeffs(target._differentiate_coeffs(coeffs, order))
+        lines = _by_transform(lines, axis, name, order)
     return lines.movedim(-1, dim)
 
 

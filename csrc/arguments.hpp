@@ -7,7 +7,7 @@ namespace bwler {
 
 using Index = std::int64_t;
 
-constexpr int kMaxDims = 8;
+constexpr int kMaxDims = 8, kMaxWindowedDims = 4;
 
 enum class Basis : int { polynomial, trigonometric };
 
@@ -35,6 +35,7 @@ struct Interpolation {
   const T* input;
   T* output;
   int taps;  // unless 0, the values are on a fine grid (window.hpp) and each table is the window
+  int panels[kMaxDims] = {};  // above 1, that axis is as panels.hpp describes
 };
 
 // A linear map along the middle dimension of an (outer, n, inner) array.
@@ -60,6 +61,28 @@ struct Derivative {
   Index order;
   T scale;
   bool transposed;
+};
+
+// A discrete Fourier transform of n numbers. Its table has pairs (real, imaginary): `length` roots
+// of unity and, if that is not n, Bluestein's chirp at n points and his filter's spectrum.
+template <class T>
+struct Dft {
+  Index n, length;
+  const T* table;
+};
+
+// The largest prime factor that a Dft's length may have.
+constexpr int kLargestRadix = 101;
+
+// Without `gains`, the derivative at the nodes. With them, one for each coefficient, the map to
+// `count` values on the fine grid of window.hpp, of which `lead` lie before the lower end.
+template <class T>
+struct SpectralMap {
+  Derivative<T> derivative;
+  Dft<T> nodes, fine;
+  const T* gains;
+  Index count, lead;
+  Index room;  // the longest of these lengths
 };
 
 }  // namespace bwler

@@ -5,6 +5,7 @@
 #include <pybind11/pybind11.h>
 #include <pybind11/stl.h>
 
+#include <algorithm>
 #include <stdexcept>
 #include <tuple>
 #include <vector>
@@ -14,8 +15,8 @@
 namespace bwler::binding {
 
 using Address = std::uintptr_t;
-// basis, n, table, lower, upper, scale, slack
-using AxisTuple = std::tuple<int, Index, Address, double, double, double, double>;
+// basis, n, table, lower, upper, scale, slack, panels
+using AxisTuple = std::tuple<int, Index, Address, double, double, double, double, int>;
 // axes, groups, batch, count, points, input, output, taps
 using InterpolationTuple =
     std::tuple<std::vector<AxisTuple>, Index, Index, Index, Address, Address, Address, int>;
@@ -23,6 +24,10 @@ using InterpolationTuple =
 using LinesTuple = std::tuple<Index, Index, Index, Address, Address>;
 // basis, order, scale, transposed
 using DerivativeTuple = std::tuple<int, Index, double, bool>;
+// n, length, table
+using DftTuple = std::tuple<Index, Index, Address>;
+// derivative, nodes, fine, gains, count, lead
+using SpectralTuple = std::tuple<DerivativeTuple, DftTuple, DftTuple, Address, Index, Index>;
 
 template <class T>
 T* pointer(Address address, Index count) {
@@ -38,12 +43,17 @@ Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
   if (axes.empty() || axes.size() > kMaxDims) throw std::invalid_argument("too many axes, or none");
   Interpolation<T> work{{}, int(axes.size()), groups, batch, count, 1, {}, {}, {}, taps};
   for (int k = 0; k < work.dims; ++k) {
-    const auto& [basis, n, table, lower, upper, scale, slack] = axes[k];
+    const auto& [basis, n, table, lower, upper, scale, slack, panels] = axes[k];
+    if (panels < 1 || n % panels != 0 || (panels > 1 && (taps != 0 || n > 1 << 30))) {
+      throw std::invalid_argument("the panels do not fit their axis");
+    }
+    work.panels[k] = panels;
     work.axes[k] = {Basis(basis), n, pointer<T>(table, n), T(lower), T(upper), T(scale), T(slack)};
     work.size *= n;
   }
   // Cells are counted in T and in int.
-  if (taps != 0 && work.size > 1 << 24) throw std::invalid_argument("the fine grid is too large");
+  if (taps != 0 && (work.size > 1 << 24 || work.dims > kMaxWindowedDims))
+    throw std::invalid_argument("the fine grid is too large");
   const Index values = groups * batch * work.size, samples = groups * batch * count;
   work.points = pointer<T>(points, groups * count);
   work.input = pointer<T>(input, adjoint ? samples : values);
@@ -62,6 +72,25 @@ template <class T>
 Derivative<T> derivative(const DerivativeTuple& from) {
   const auto& [basis, order, scale, transposed] = from;
   return {Basis(basis), order, T(scale), transposed};
+}
+
+template <class T>
+Dft<T> dft(const DftTuple& from) {
+  const auto& [n, length, table] = from;
+  return {n, length, pointer<T>(table, length)};
+}
+
+template <class T>
+SpectralMap<T> spectral_map(const SpectralTuple& from) {
+  const auto& [which, nodes, fine, gains, count, lead] = from;
+  const Index room = std::max({std::get<1>(nodes), std::get<1>(fine), count});
+  return {derivative<T>(which),
+          dft<T>(nodes),
+          dft<T>(fine),
+          pointer<T>(gains, count),
+          count,
+          lead,
+          room};
 }
 
 }  // namespace bwler::binding

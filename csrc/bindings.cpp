@@ -2,6 +2,7 @@
 #include "binding.hpp"
 #include "cpu/cpu.hpp"
 #include "cpu/threads.hpp"
+#include "solver/module.hpp"
 #include "window.hpp"
 
 #if defined(BWLER_CUDA_ARCHITECTURES)
@@ -35,6 +36,12 @@ void bind_cpu(py::module_ module) {
       },
       no_gil);
   module.def(
+      "apply_spectral",
+      [](const LinesTuple& work, const SpectralTuple& map, int threads) {
+        cpu::apply_spectral(lines<T>(work), spectral_map<T>(map), threads);
+      },
+      no_gil);
+  module.def(
       "apply_recurrence",
       [](const LinesTuple& work, const DerivativeTuple& which, int threads) {
         cpu::apply_recurrence(lines<T>(work), derivative<T>(which), threads);
@@ -50,8 +57,11 @@ PYBIND11_MODULE(_bwler_native, module) {
   module.attr("digest") = BWLER_DIGEST;
   module.attr("version") = BWLER_VERSION;
   module.attr("margin") = kMargin;
-  module.def("window_terms", window_terms);
+  module.def("window_terms",
+             [](int taps) { return taps == kWide ? kWindowTerms<kWide> : kWindowTerms<kNarrow>; });
   module.attr("max_dims") = kMaxDims;
+  module.attr("max_windowed_dims") = kMaxWindowedDims;
+  module.attr("largest_radix") = kLargestRadix;
 
   py::module_ on_cpu = module.def_submodule("cpu");
   on_cpu.def("supported_isas", cpu::supported_isas);
@@ -60,6 +70,7 @@ PYBIND11_MODULE(_bwler_native, module) {
   on_cpu.def("shares_openmp", cpu::shares_openmp);
   binding::bind_cpu<float>(on_cpu.def_submodule("float32"));
   binding::bind_cpu<double>(on_cpu.def_submodule("float64"));
+  binding::bind_solver(module.def_submodule("solver"));
 
 #if defined(BWLER_CUDA_ARCHITECTURES)
   py::module_ on_gpu = module.def_submodule("cuda");

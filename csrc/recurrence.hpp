@@ -7,25 +7,25 @@
 namespace bwler {
 
 // If u = sum a_k T_k then u' = sum b_k T_k, with b_{k-1} = b_{k+1} + 2 k a_k and b_0 halved.
-template <class T>
-BWLER_INLINE void chebyshev_derivative(T* a, Index n, T scale) {
-  T above = 0, here = 0;
+template <class V, class T>
+BWLER_INLINE void chebyshev_derivative(V* a, Index n, T scale) {
+  V above = {}, here = {};
   for (Index k = n - 1; k > 0; --k) {
-    const T below = above + T(2 * k) * a[k];
+    const V below = above + a[k] * T(2 * k);
     a[k] = here * scale;
     above = here;
     here = below;
   }
-  a[0] = here * scale / 2;
+  a[0] = here * (scale / 2);
 }
 
-template <class T>
-BWLER_INLINE void chebyshev_derivative_transposed(T* b, Index n, T scale) {
-  T before = 0, sum = b[0] / 2;  // sum = b_{k-1} + b_{k-3} + ...
-  b[0] = 0;
+template <class V, class T>
+BWLER_INLINE void chebyshev_derivative_transposed(V* b, Index n, T scale) {
+  V before = {}, sum = b[0] * T(0.5);  // sum = b_{k-1} + b_{k-3} + ...
+  b[0] = V{};
   for (Index k = 1; k < n; ++k) {
-    const T next = before + b[k];
-    b[k] = T(2 * k) * sum * scale;
+    const V next = before + b[k];
+    b[k] = sum * T(2 * k) * scale;
     before = sum;
     sum = next;
   }

@@ -15,10 +15,11 @@ namespace bwler {
 // A fine axis has this many more values than cells, so that no window wraps around an end.
 constexpr int kMargin = 16;
 
-// window_j is a polynomial in s with window_terms coefficients. The table has those of j < taps /
+// window_j is a polynomial in s with kWindowTerms coefficients. The table has those of j < taps /
 // 2, since window_{taps-1-j}(s) = window_j(-s).
 constexpr int kNarrow = 8, kWide = 16;  // the taps of the two windows; float32 needs no wide one
-constexpr int window_terms(int taps) { return taps == kWide ? 14 : 8; }
+template <int taps>
+constexpr int kWindowTerms = taps == kWide ? 14 : 8;
 
 // The Taylor coefficients of arcsin(z) / z in z^2. At |z| <= 1/2 each term adds two bits.
 template <class T>
@@ -76,7 +77,7 @@ BWLER_INLINE V locate(const Axis<T>& axis, V share, V& s) {
   V position = share * cells;
   position = position > 0 ? position : V{};
   position = position < cells ? position : V{} + cells;
-  V offset = fraction<T>(position);
+  const V offset = fraction<T>(position);
   const V cell = position - offset - (offset < 0 ? V{} + T(1) : V{});
   s = offset < 0 ? 2 * offset + T(1) : 2 * offset - T(1);
   return cell;

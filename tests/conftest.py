@@ -1,4 +1,5 @@
 import os
+import signal
 from contextlib import contextmanager
 
 import emulator
@@ -21,6 +22,8 @@ settings.load_profile("quick")
 
 if "PYTEST_XDIST_WORKER" in os.environ:  # the other workers have the other cores
     torch.set_num_threads(1)
+# A shell makes its background jobs ignore Ctrl-C, which some tests press.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 
 @pytest.fixture(autouse=True)
@@ -59,9 +62,16 @@ def cpu_ops(request):
         yield module
 
 
+@pytest.fixture(params=[*ISAS, "emulated", GPU])
+def native_ops(request):
+    """Those, and the CUDA kernels both emulated and as the default device."""
+    with implementation(request.param) as module:
+        yield module
+
+
 @pytest.fixture(params=[*ISAS, "emulated", GPU, "reference"])
 def ops(request):
-    """Those, the CUDA kernels both emulated and as the default device, and `bwler.reference`."""
+    """Those, and `bwler.reference`."""
     with implementation(request.param) as module:
         yield module
 

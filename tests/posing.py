@@ -4,7 +4,7 @@ import math
 
 import torch
 
-from bwler import Box, Problem
+from bwler import Box, Problem, solve
 
 LINE = Box(x=(0, 1))
 SQUARE = Box(x=(0, 1), y=(0, 1))
@@ -14,11 +14,12 @@ WALLS, START = "walls", {"t": 0}
 
 
 def pose(box, equation, *conditions, fields="u"):
-    """Each condition is a residual and its place: WALLS, or the arguments of box.face."""
+    """Each condition is a residual and its place: WALLS, a Place, or the arguments of box.face."""
     problem = Problem(box, fields)
     problem.equation(equation)
     for residual, place in conditions:
-        problem.condition(residual, on=box.boundary if place == WALLS else box.face(**place))
+        place = box.face(**place) if isinstance(place, dict) else place
+        problem.condition(residual, on=box.boundary if place == WALLS else place)
     return problem
 
 
@@ -28,7 +29,38 @@ def error(solution, exact):
     count = [1000, 200, 20, 8][len(bounds) - 1]
     lines = [torch.linspace(*ends, count, dtype=torch.float64, device="cpu") for ends in bounds]
     points = torch.cartesian_prod(*lines).reshape(-1, len(bounds))
+    points = points[solution.domain.contains(points)]
     expected = exact(*points.T)
     expected = torch.stack(expected, 1) if isinstance(expected, tuple) else expected[:, None]
     sizes = expected.norm(dim=0)
     return ((solution(points) - expected).norm(dim=0) / sizes.where(sizes > 0, sizes.max())).max()
+
+
+class Formula(torch.nn.Module):
+    """A formula in the coordinates, times one parameter. It counts its runs."""
+
+    def __init__(self, formula):
+        super().__init__()
+        self.formula, self.runs = formula, 0
+        self.scale = torch.nn.Parameter(torch.ones((), dtype=torch.float64))
+
+    def forward(self, points):
+        self.runs += 1
+        result = self.formula(*points.T)
+        return self.scale * (torch.stack(result, 1) if isinstance(result, tuple) else result)
+
+
+def equals(formula):
+    """The residual of the condition u = formula(*coordinates)."""
+    return lambda s: s.u - formula(*(getattr(s, name) for name in s._box._names))
+
+
+def laplacian(s):
+    return s.u_xx + s.u_yy
+
+
+def assert_solves(problem, exact, tol, grid=None):
+    """The true error is within `tol`, and at most 10 times the estimate."""
+    solution = solve(problem, grid, tol=tol, progress=False)
+    assert error(solution, exact) <= min(tol, 10 * solution.error_estimate + 1e-14)
+    return solution

@@ -3,6 +3,7 @@ import json
 import pytest
 import torch
 
+import bwler
 from bwler.cli import main
 
 FILE = """
@@ -74,7 +75,7 @@ def test_mistakes_in_a_file(run, tmp_path, text, message):
 @pytest.mark.parametrize(
     ("words", "message"),
     [
-        (["heat"], "convection, reaction, wave"),
+        (["navier"], "convection, reaction, wave"),
         (["wave:c=2"], "bwler list"),
         (["wave", "--grid", "9"], "each of t, x"),
         (["wave", "--grid", "9000x9000"], "GB"),
@@ -90,11 +91,8 @@ def test_bad_input_exits_with_2(run, words, message):
 
 
 def test_list(run):
-    assert [line.split(":")[0] for line in run("list")[1].splitlines()] == [
-        "convection",
-        "reaction",
-        "wave",
-    ]
+    names = [line.split()[0].split(":")[0] for line in run("list")[1].splitlines()]
+    assert sorted(names) == bwler.problems.__all__
 
 
 def test_info(run):
@@ -103,3 +101,20 @@ def test_info(run):
     assert info["cpu"]["threads"] == torch.get_num_threads()
     assert set(info["cuda"]) >= {"compiled", "architectures", "available"}
     assert "cpu.isa" in run("info")[1]
+
+
+def test_save_and_eval(run, tmp_path):
+    saved, points = tmp_path / "u.safetensors", tmp_path / "points.csv"
+    assert run("solve", "convection:c=2", "--grid", "20x4", "--save", saved)[0] == 0
+    points.write_text(" X ;note id; T\n1,5;7;0,25\n")
+    code, out, _ = run("eval", saved, points)
+    header, row = out.splitlines()
+    assert (code, header) == (0, "t,x,u")
+    assert list(map(float, row.split(","))) == pytest.approx(
+        [0.25, 1.5, 0.8414709848078965], abs=1e-14
+    )
+    for text, message in [("t,x\n0,1.0\n3,1\n", "row 2"), ("t,y\n0,1\n", "axis 'x'")]:
+        points.write_text(text)
+        code, _, err = run("eval", saved, points)
+        assert code == 2
+        assert message in err

@@ -21,9 +21,7 @@ CPU, OTHER = torch.device("cpu"), torch.device("mps")
 class SecondDevice(TorchFunctionMode):
     """Pretends that some CPU tensors are on another device, and refuses to mix the two kinds."""
 
-    def __init__(self):
-        super().__init__()
-        self.storages = WeakIdKeyDictionary()
+    storages = WeakIdKeyDictionary()  # for all instances, since bwler keeps some tensors
 
     def holds(self, tensor):
         return tensor.untyped_storage() in self.storages
@@ -124,6 +122,26 @@ def test_the_solver_takes_a_device(device):
     solution = solve(problem, device=device)
     assert solution([0.5]).device == device
     assert solution([0.5]).item() == pytest.approx(0.25, abs=1e-14)
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "nncg"])
+def test_training_follows_the_model(device, optimizer):
+    problem = pose(Box(x=(0, 1)), lambda s: s.u_xx - 2, (lambda s: s.u - s.x, WALLS))
+    model = BWLer(Chebyshev(4, 0, 1, stencil=3), device=device)
+    if device == OTHER:  # autograd's own tensors escape the simulation
+        assert problem.loss(model, "uniform").device == problem.loss(model).device == device
+        return
+    history = bwler.train(model, problem, optimizer, 3, "uniform", progress=False)
+    assert problem.loss(model) < history.loss[0]
+
+
+def test_panels_and_shapes(device):
+    problem = pose(
+        Box(x=(-1, 1)) - bwler.Ball(0.9, 0.4), lambda s: s.u_xx - 2, (lambda s: s.u - s.x**2, WALLS)
+    )
+    solution = solve(problem, bwler.Piecewise(4, [-1, 0, 0.7, 1]), device=device)
+    assert solution([0.3]).device == device
+    assert solution([0.3]).item() == pytest.approx(0.09, abs=1e-11)
 
 
 def test_a_device_with_no_kernels_warns_once():

@@ -53,7 +53,9 @@ def test_a_stale_extension_is_an_error(tmp_path):
     assert re.search(r"ImportError: .*stale.*pip install", python("import bwler", tmp_path).stderr)
 
 
-@pytest.mark.parametrize("page", ["README.md", "docs/ops.md", "docs/problems.md"])
+@pytest.mark.parametrize(
+    "page", ["README.md", "docs/ops.md", "docs/problems.md", "docs/training.md", "docs/data.md"]
+)
 def test_the_code_in_the_docs_prints_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
     code = "".join(re.findall(r"```python\n(.*?)```", (ROOT / page).read_text("utf-8"), re.DOTALL))
@@ -67,6 +69,31 @@ def test_the_layer_example_learns():
     assert runpy.run_path(str(ROOT / "examples" / "interpolation_layer.py"))["loss"] < 1e-3
 
 
+def test_the_hat_example_learns():
+    assert runpy.run_path(str(ROOT / "examples" / "hat_in_a_pinn_loop.py"))["error"] < 1e-2
+
+
+def example(name):
+    return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
+
+
+def test_the_inverse_example():
+    solution = example("inverse_problem")["solution"]
+    assert abs(solution.unknowns["nu"] - 0.2) < 3 * solution.standard_errors["nu"] < 0.003
+
+
+def test_the_reaction_example_learns():
+    assert example("learn_a_reaction")["error"] < 0.05
+
+
+def test_the_examples_that_write_files(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    assert example("files")["solution"].unknowns == {"heating": pytest.approx(40, abs=1e-9)}
+    first, again = (example("distributed")["history"] for _ in range(2))
+    assert first.loss[-1] < first.loss[0] / 100
+    assert again == first
+
+
 def test_the_flow_example(capsys):
     assert (
         main(["solve", str(ROOT / "examples" / "kovasznay.py"), "--grid", "18x32", "--json"]) == 0
@@ -77,6 +104,9 @@ def test_the_flow_example(capsys):
 LAYERS = [
     "_version",
     "_native",
+    "_archive",
+    "_export",
+    "tables",
     "axes",
     "_calls",
     "reference",
@@ -84,7 +114,11 @@ LAYERS = [
     "models",
     "pde",
     "_plots",
+    "optim",
+    "training",
+    "diagnostics",
     "solver",
+    "_references",
     "problems",
     "cli",
 ]

@@ -3,5 +3,7 @@
 from bwler.axes._axis import Axis
 from bwler.axes._chebyshev import Chebyshev
 from bwler.axes._fourier import Fourier
+from bwler.axes._lagrange import Lagrange
+from bwler.axes._piecewise import Piecewise
 
-__all__ = ["Axis", "Chebyshev", "Fourier"]
+__all__ = ["Axis", "Chebyshev", "Fourier", "Lagrange", "Piecewise"]

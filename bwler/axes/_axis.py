@@ -1,17 +1,15 @@
 """What every kind of axis provides.
 
-Methods with a leading underscore are for the rest of the package. They use plain PyTorch, and
-those that take `lines` or `coeffs` act along the last dimension.
+Methods with a leading underscore are for the rest of the package. They use plain PyTorch.
 """
 
 import functools
 import math
 import operator
 from abc import ABC, abstractmethod
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +33,25 @@ class KernelBasis(NamedTuple):
 def is_whole(number: Any) -> bool:
     # torch.compile's symbolic sizes pass the first test, and cannot be given the second.
     return isinstance(number, int) or hasattr(number, "__index__")
+
+
+def node_count(n: Any, owner: str) -> int:
+    if isinstance(n, bool) or not is_whole(n):
+        raise TypeError(f"{owner} needs a whole number of nodes, got n={n!r}")
+    if n < 1:
+        raise ValueError(f"{owner} needs at least one node, got n={n}")
+    return operator.index(n)
+
+
+def coordinates(given: Any, owner: str, name: str) -> tuple[float, ...]:
+    """Checks a list, an array or a tensor of finite coordinates."""
+    try:
+        found = tuple(float(x) for x in (given.tolist() if hasattr(given, "tolist") else given))
+    except (TypeError, ValueError):
+        raise TypeError(f"{owner} needs a flat list of numbers as {name}, got {given!r}") from None
+    if not found or not all(map(math.isfinite, found)):
+        raise ValueError(f"{owner} needs some {name}, all of them finite; got {given!r}")
+    return found
 
 
 def interval(lower: Any, upper: Any, owner: str) -> tuple[float, float]:
@@ -61,16 +78,15 @@ class Axis(ABC):
     upper: float
 
     periodic: ClassVar[bool] = False
+    _kinds: ClassVar[dict[str, type["Axis"]]] = {}
+
+    def __init_subclass__(cls) -> None:
+        Axis._kinds[cls.__name__] = cls
 
     def __post_init__(self) -> None:
         kind = type(self).__name__
-        if isinstance(self.n, bool) or not is_whole(self.n):
-            raise TypeError(f"{kind} needs a whole number of nodes, got n={self.n!r}")
-        n = operator.index(self.n)
-        if n < 1:
-            raise ValueError(f"{kind} needs at least one node, got n={n}")
         lower, upper = interval(self.lower, self.upper, kind)
-        object.__setattr__(self, "n", n)
+        object.__setattr__(self, "n", node_count(self.n, kind))
         object.__setattr__(self, "lower", lower)
         object.__setattr__(self, "upper", upper)
 
@@ -85,17 +101,62 @@ class Axis(ABC):
         return self.upper - self.lower
 
     @property
+    @abstractmethod
     def _key(self) -> str:
-        """The axis as an argument of a torch op. `from_keys` reads it."""
-        return f"{type(self).__name__} {self.n} {self.lower} {self.upper}"
+        """The axis as an argument of a torch op: its kind, and the words for `_from_words`."""
 
+    @classmethod
+    @abstractmethod
+    def _from_words(cls, words: list[str]) -> "Axis": ...
+
+    def _constant(self) -> "Axis":
+        """The axis without the symbols that torch.compile may have put in its attributes."""
+        return self
+
+    @abstractmethod
     def _resized(self, n: int) -> "Axis":
-        """The same basis with `n` nodes. Their first coefficients mean the same."""
-        return replace(self, n=n)
+        """The same functions with `n` nodes a panel. Their first coefficients mean the same."""
 
     def _slack(self, epsilon: float) -> float:
         """How far past an end rounding alone may put a point of relative precision `epsilon`."""
         return 4 * epsilon * max(abs(self.lower), abs(self.upper))
+
+    @property
+    def _breaks(self) -> tuple[float, ...]:
+        return self.lower, self.upper
+
+    @property
+    def _panels(self) -> int:
+        return len(self._breaks) - 1
+
+    @property
+    def _panel(self) -> "Axis":
+        """The axis that each panel is a shifted and stretched copy of."""
+        return self
+
+    @property
+    def _standard(self) -> "Axis":
+        """`_panel` on its kind's usual interval, so that all such panels share their matrices."""
+        return self._panel
+
+    def _half_lengths(self) -> Tensor:
+        return torch.tensor(self._breaks, **EXACT).diff() / 2
+
+    def _stretches(self) -> Tensor:
+        """The length of each panel over that of `_panel`."""
+        return self._half_lengths() / (self._panel._length / 2)
+
+    def _spread(self, local: Tensor) -> Tensor:
+        """Coordinates on `_panel`, moved to each panel: shape `(panels, len(local))`."""
+        return local[None]
+
+    def _sample_points(self) -> Tensor:
+        """The nodes, with those on an inner break moved by one float into their own panel."""
+        return self._nodes()
+
+    @property
+    def _has_stencil(self) -> bool:
+        return False
 
     def _derivative_axis(self, order: int) -> "Axis":
         """An axis that holds this derivative of every interpolant exactly."""
@@ -104,6 +165,10 @@ class Axis(ABC):
     def _shift_modes(self) -> Tensor | None:
         """Orthonormal columns, in pairs that no constant-coefficient operator mixes, if any."""
         return None
+
+    def _line_matrix(self, name: str, order: int) -> Tensor:
+        """The matrix of a `LineMap`, for an axis that has no fast transform."""
+        raise NotImplementedError(f"{self} has no map {name!r}")
 
     @abstractmethod
     def _nodes(self) -> Tensor: ...
@@ -118,46 +183,17 @@ class Axis(ABC):
     @abstractmethod
     def _kernel_table(self) -> Tensor: ...
 
-    @abstractmethod
-    def _transform_period(self) -> int:
-        """The length of the DFT that gives the coefficients."""
-
-    @abstractmethod
-    def _to_coeffs(self, lines: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _from_coeffs(self, coeffs: Tensor) -> Tensor: ...
-
-    @abstractmethod
-    def _orthogonality(self, like: Tensor) -> tuple[Tensor, Tensor]:
-        """Vectors w and g with V' diag(w) V = diag(g), where V is the matrix of `_from_coeffs`."""
-
-    @abstractmethod
-    def _differentiate_coeffs(self, coeffs: Tensor, order: int) -> Tensor: ...
-
-    @abstractmethod
     def _modes(self, x: Tensor, order: int) -> Tensor:
         """A derivative of each coefficient's function at x, as `(len(x), n)` on the CPU."""
-
-    @abstractmethod
-    def _derivative_matrix(self, order: int) -> np.ndarray:
-        """The derivative from nodes to nodes, in the platform's longest float."""
+        raise NotImplementedError("ask the axis's panel")
 
     @abstractmethod
     def _quadrature(self) -> Tensor:
         """The weights that integrate the interpolant."""
 
-    @abstractmethod
-    def _fine_grid(self, cells: int, positions: Tensor) -> tuple["Axis", Tensor, Tensor]:
-        """The axis whose nodes are `cells` equal steps of this axis's angle apart.
-
-        Also gives each coefficient's frequency in radians a step, and the node that holds the
-        value at each of the whole `positions`, which may lie past the ends.
-        """
-
-    @abstractmethod
     def _equation_points(self) -> Tensor:
         """Where to impose an equation that differentiates along this axis."""
+        return self._spread(self._panel._equation_points()).flatten()
 
 
 def keys(axes: tuple[Axis, ...]) -> str:
@@ -166,11 +202,10 @@ def keys(axes: tuple[Axis, ...]) -> str:
 
 @functools.lru_cache(maxsize=1024)
 def from_keys(text: str) -> tuple[Axis, ...]:
-    kinds: dict[str, Any] = {kind.__name__: kind for kind in Axis.__subclasses__()}
     try:
         words = [key.split() for key in text.split(";")]
-        return tuple(kinds[kind](int(n), lower, upper) for kind, n, lower, upper in words)
-    except (KeyError, ValueError) as error:
+        return tuple(Axis._kinds[kind]._from_words(rest) for kind, *rest in words)
+    except (KeyError, ValueError, IndexError) as error:
         raise ValueError(f"{text!r} names no axes; call the functions of bwler.ops") from error
 
 

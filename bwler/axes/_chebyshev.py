@@ -8,15 +8,19 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bwler.axes._axis import EXACT, Axis, KernelBasis, normalise_terms
+from bwler.axes import _polynomial
+from bwler.axes._axis import EXACT, KernelBasis
+from bwler.axes._spectral import Spectral
 
 
-@dataclass(frozen=True)
-class Chebyshev(Axis):
+@dataclass(frozen=True, repr=False)
+class Chebyshev(Spectral):
     """`n` Chebyshev-Gauss-Lobatto nodes, with both ends included. A single node is the midpoint.
 
     The interpolant is the polynomial of degree below `n`. Its coefficients are those of
     T_0, ..., T_{n-1} in the variable that maps [lower, upper] to [-1, 1].
+
+    `stencil=3, 5, ...` takes derivatives by finite differences over that many nodes.
     """
 
     lower: float = -1.0
@@ -38,7 +42,7 @@ class Chebyshev(Axis):
         # Gauss points avoid the ends, where a coefficient or a corner may be singular.
         return self._sines(self.n)
 
-    def _fine_grid(self, cells: int, positions: Tensor) -> tuple[Axis, Tensor, Tensor]:
+    def _fine_grid(self, cells: int, positions: Tensor) -> tuple[Spectral, Tensor, Tensor]:
         frequencies = torch.arange(self.n, **EXACT) * (math.pi / cells)
         return (
             self._resized(cells + 1),
@@ -54,15 +58,10 @@ class Chebyshev(Axis):
         return (1 - 2 * (torch.arange(self.n, device=like.device) % 2)).to(like.dtype)
 
     def _cardinal_functions(self, x: Tensor) -> Tensor:
-        scale = self._kernel_basis().scale
-        nodes, _, weights = self._kernel_table().to(x.device, x.dtype)
-        x = (x * scale).unsqueeze(-1)
-        nearest = torch.bucketize(x.detach().contiguous(), (nodes[1:] + nodes[:-1]) / 2)
-        others = torch.scatter(x - nodes, -1, nearest, math.inf)
-        return normalise_terms(weights / others, nearest, x - nodes[nearest], weights[nearest])
+        return _polynomial.cardinal_functions(self, x)
 
     def _kernel_basis(self) -> KernelBasis:
-        return KernelBasis(0, 2.0 ** round(math.log2(2 / self._length)), 2 / self._length)
+        return _polynomial.kernel_basis(self)
 
     def _kernel_table(self) -> Tensor:
         nodes = self._nodes() * self._kernel_basis().scale
@@ -103,28 +102,22 @@ class Chebyshev(Axis):
     def _modes(self, x: Tensor, order: int) -> Tensor:
         # The three-term recurrence, differentiated, is accurate at each point on its own scale.
         y = (2 * (x.cpu().numpy() - self.lower) / self._length - 1).clip(-1, 1)
-        k = np.arange(order + 1)[:, None]
-        modes = [(k == 0) * np.ones_like(y), (k == 0) * y + (k == 1)]
-        for _ in range(2, self.n):
-            modes.append(2 * y * modes[-1] + 2 * k * np.roll(modes[-1], 1, 0) - modes[-2])
-        found = np.stack([mode[order] for mode in modes[: self.n]], 1)
-        return torch.from_numpy(found * (2 / self._length) ** order)
+        modes = np.zeros((max(self.n, 2), order + 1, len(y)))
+        modes[0, 0], modes[1, 0], modes[1, 1:2] = 1, y, 1
+        twice, factors = 2 * y, 2 * np.arange(1, order + 1)[:, None]
+        for j in range(2, self.n):
+            modes[j] = twice * modes[j - 1] - modes[j - 2]
+            modes[j, 1:] += factors * modes[j - 1, :-1]
+        return (
+            torch.from_numpy(modes[: self.n, order]).T * (2 / self._length) ** order
+        ).contiguous()
 
     def _derivative_matrix(self, order: int) -> np.ndarray:
         n = self.n
-        if order >= n:
-            return np.zeros((n, n), np.longdouble)
-        angles = np.arange(1 - n, n, 2) * np.arcsin(np.longdouble(1)) / (n - 1)
+        angles = np.arange(1 - n, n, 2) * np.arcsin(np.longdouble(1)) / max(n - 1, 1)
         sums, differences = np.add.outer(angles, angles), np.subtract.outer(angles, angles)
         gaps = np.cos(sums / 2) * np.sin(differences / 2) * self._length  # x_i - x_j
-        np.fill_diagonal(gaps, np.inf)
-        weights = self._kernel_table()[2].numpy()
-        matrix = np.eye(n, dtype=np.longdouble)
-        for k in range(1, order + 1):
-            # The k-th derivative of the barycentric formula. A constant fixes the diagonal.
-            matrix = k * (np.outer(matrix.diagonal() / weights, weights) - matrix) / gaps
-            np.fill_diagonal(matrix, -matrix.sum(1))
-        return matrix
+        return _polynomial.derivative_matrix(gaps, self._kernel_table()[2].numpy(), order)
 
     def _quadrature(self) -> Tensor:
         k = torch.arange(self.n, **EXACT)

@@ -10,15 +10,18 @@ import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bwler.axes._axis import EXACT, Axis, KernelBasis, normalise_terms
+from bwler.axes._axis import EXACT, KernelBasis, normalise_terms
+from bwler.axes._spectral import Spectral
 
 
-@dataclass(frozen=True)
-class Fourier(Axis):
+@dataclass(frozen=True, repr=False)
+class Fourier(Spectral):
     """`n` equispaced nodes on one period, with `upper` left out. Queries wrap around.
 
     The coefficients are real: those of 1, cos θ, sin θ, cos 2θ, sin 2θ, ..., where
     θ = 2π (x - lower) / (upper - lower). With an even `n` the last is that of cos(nθ/2).
+
+    `stencil=3, 5, ...` takes derivatives by finite differences over that many nodes.
     """
 
     lower: float = 0.0
@@ -29,14 +32,14 @@ class Fourier(Axis):
     def _nodes(self) -> Tensor:
         return self.lower + torch.arange(self.n, **EXACT) * self._length / self.n
 
-    def _derivative_axis(self, order: int) -> Axis:
+    def _derivative_axis(self, order: int) -> Spectral:
         # Odd derivatives of cos(nθ/2) vanish at the nodes, but not between them.
         return self._resized(self.n + 1) if order % 2 == 1 and self.n % 2 == 0 else self
 
     def _equation_points(self) -> Tensor:
         return self._derivative_axis(1)._nodes()
 
-    def _fine_grid(self, cells: int, positions: Tensor) -> tuple[Axis, Tensor, Tensor]:
+    def _fine_grid(self, cells: int, positions: Tensor) -> tuple[Spectral, Tensor, Tensor]:
         frequencies = (torch.arange(1, self.n + 1, **EXACT) // 2) * (2 * math.pi / cells)
         return self._resized(cells), frequencies, positions % cells
 

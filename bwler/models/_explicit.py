@@ -9,8 +9,8 @@ from torch import Tensor, nn
 from bwler import ops
 from bwler._calls import Deriv, as_axes
 from bwler.axes import Axis
-from bwler.axes._axis import Device, is_whole
-from bwler.models._sampling import sample
+from bwler.axes._axis import Device
+from bwler.models._sampling import as_points, check_count, sample, sample_coords
 
 
 class BWLer(nn.Module):
@@ -30,8 +30,7 @@ class BWLer(nn.Module):
         device: Device = None,
     ) -> None:
         super().__init__()
-        if not is_whole(outputs) or outputs < 1:
-            raise ValueError(f"outputs must be a whole number that is 1 or more, got {outputs!r}")
+        check_count("outputs", outputs)
         self.axes = as_axes(axes)
         shape = outputs, *(axis.n for axis in self.axes)
         self.values = nn.Parameter(torch.zeros(shape, dtype=dtype, device=device))
@@ -51,7 +50,7 @@ class BWLer(nn.Module):
         """
         if device is None and isinstance(f, nn.Module):
             device = next((parameter.device for parameter in f.parameters()), None)
-        values = sample(f, [axis.nodes(torch.float64, device) for axis in as_axes(axes)])
+        values = sample(f, sample_coords(as_axes(axes), device))
         return cls._holding(values.to(dtype), axes)
 
     @classmethod
@@ -68,15 +67,7 @@ class BWLer(nn.Module):
     def derivative(self, points: Tensor, deriv: Deriv) -> Tensor:
         """The derivative with one order in `deriv` for each axis, shaped as by `forward`."""
         d = len(self.axes)
-        if not isinstance(points, Tensor):
-            points = torch.tensor(points, dtype=self.values.dtype, device=self.values.device)
-        if d == 1 and points.ndim < 2:
-            points = points.unsqueeze(-1)
-        if points.shape[-1:] != (d,):
-            raise ValueError(
-                f"points need one column for each axis, so shape (M, {d}); "
-                f"got {tuple(points.shape)}"
-            )
+        points = as_points(points, d, self)
         samples = ops.bary_interp(self.values, points.reshape(-1, d), self.axes, deriv)
         return samples.T.reshape(*points.shape[:-1], len(self.values))
 

@@ -7,11 +7,14 @@ import torch
 from torch import Tensor
 
 from bwler._native import extension
-from bwler.axes import Axis
-from bwler.ops._memory import DTYPES, table
+from bwler.axes._spectral import Spectral
+from bwler.ops import _dft
+from bwler.ops._memory import DTYPES, FineLine, lines_of, table
 
-# Up to here the folded matrix, at n² / 2 operations a line, is faster than two FFTs.
-_LONGEST_FOLDED = 512
+# The folded matrix takes n² / 2 operations a line. It beats two FFTs while it fits in the cache,
+# and n² is below this many times the operations of one.
+_LONGEST_FOLDED, _FOLDED_SPEED = 384, 2.5
+_LONGEST_TRANSFORM = 1 << 17
 # Beyond this order the recursion that builds the matrix loses digits to cancellation.
 _HIGHEST_FOLDED = 6
 
@@ -20,7 +23,7 @@ def _call(name: str, like: Tensor, *args: Any) -> Any:
     return getattr(getattr(extension.cpu, DTYPES[like.dtype]), name)(*args, torch.get_num_threads())
 
 
-def vector_bytes() -> int | None:
+def vector_bytes() -> int:
     return {"avx512": 64, "avx2": 32, "portable": 16}[extension.cpu.current_isa()]
 
 
@@ -36,7 +39,7 @@ def scatter(work: tuple[Any, ...], out: Tensor, copies: int) -> None:
     _call("scatter", out, work)
 
 
-def _folded_matrix(axis: Axis, order: int, transposed: bool) -> Tensor:
+def _folded_matrix(axis: Spectral, order: int, transposed: bool) -> Tensor:
     """The blocks that act on u_j + u_{n-1-j} and on u_j - u_{n-1-j}."""
     half = (axis.n + 1) // 2
     matrix = axis._derivative_matrix(order)
@@ -48,17 +51,58 @@ def _folded_matrix(axis: Axis, order: int, transposed: bool) -> Tensor:
     return torch.from_numpy(blocks.astype(np.float64))
 
 
+def _transforms_here(lines: int, like: Tensor, period: int) -> bool:
+    """Whether the kernel beats torch's FFT, which is better at a few very long lines."""
+    length, width = _dft.cpu_plan(period)[0], vector_bytes() // like.element_size()
+    return length <= (_LONGEST_TRANSFORM if lines >= width else _LONGEST_TRANSFORM // 16)
+
+
+def _apply_spectral(
+    lines: tuple[int, ...],
+    like: Tensor,
+    axis: Spectral,
+    order: int,
+    transposed: bool,
+    fine: FineLine | None = None,
+) -> None:
+    periods = max(axis._transform_period(), 1), fine.period if fine else 1
+    tables = [table(_dft.cpu_table, like.dtype, like.device, n) for n in periods]
+    dfts = [(n, _dft.cpu_plan(n)[0], t.data_ptr()) for n, t in zip(periods, tables, strict=True)]
+    rest = (fine.gains.data_ptr(), fine.size, fine.lead) if fine else (0, 0, 0)
+    derivative = axis._kernel_basis().derivative(order, transposed)
+    _call("apply_spectral", like, lines, (derivative, *dfts, *rest))
+
+
 def differentiate(
-    lines: tuple[int, ...], like: Tensor, axis: Axis, order: int, transposed: bool
+    lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
 ) -> bool:
-    if order > _HIGHEST_FOLDED or axis.n > _LONGEST_FOLDED:
+    period = axis._transform_period()
+    if axis.n == 1 or (
+        order <= _HIGHEST_FOLDED
+        and axis.n <= _LONGEST_FOLDED
+        and axis.n**2 < _FOLDED_SPEED * _dft.cpu_plan(period)[1] + 32**2
+    ):
+        blocks = table(_folded_matrix, like.dtype, like.device, axis, order, transposed)
+        _call("apply_folded", like, lines, blocks.data_ptr(), (-1.0) ** order)
+    elif _transforms_here(lines[0] * lines[2], like, period):
+        _apply_spectral(lines, like, axis, order, transposed)
+    else:
         return False
-    blocks = table(_folded_matrix, like.dtype, like.device, axis, order, transposed)
-    _call("apply_folded", like, lines, blocks.data_ptr(), (-1.0) ** order)
     return True
 
 
+def upsample(
+    values: Tensor, dim: int, axis: Spectral, fine: FineLine, transposed: bool
+) -> Tensor | None:
+    if not _transforms_here(values.numel() // values.shape[dim], values, fine.period):
+        return None
+    size = axis.n if transposed else fine.size
+    out = values.new_empty(*values.shape[:dim], size, *values.shape[dim + 1 :])
+    _apply_spectral(lines_of(values, dim, axis.n, out), values, axis, 0, transposed, fine)
+    return out
+
+
 def apply_recurrence(
-    lines: tuple[int, ...], like: Tensor, axis: Axis, order: int, transposed: bool
+    lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
 ) -> None:
     _call("apply_recurrence", like, lines, axis._kernel_basis().derivative(order, transposed))

@@ -4,14 +4,13 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from typing import Any
 
-import numpy as np
-import scipy.fft
 import torch
 from torch import Tensor
 
 from bwler._native import extension
-from bwler.axes import Axis
-from bwler.ops._memory import DTYPES, table
+from bwler.axes._spectral import Spectral
+from bwler.ops import _dft
+from bwler.ops._memory import DTYPES, FineLine, table
 
 
 def _module() -> Any:
@@ -58,36 +57,25 @@ def scatter(work: tuple[Any, ...], out: Tensor, copies: int) -> None:
     _call("scatter", out if copies else out.zero_(), work, copies)
 
 
-def _transform_length(n: int) -> int:
-    return 1 << (2 * n - 3).bit_length()
-
-
-def _chirp(axis: Axis) -> Tensor:
-    """The table of `Chirp` in csrc/cuda/cuda.hpp."""
-    n, length, period = axis.n, _transform_length(axis.n), axis._transform_period()
-    turn = -4j * np.arcsin(np.longdouble(1))
-    chirp = np.exp(turn * (np.arange(n) ** 2 % (2 * period)) / (2 * period))
-    response = np.zeros(length, chirp.dtype)
-    response[:n] = response[-np.arange(n)] = chirp.conj()
-    bits = length.bit_length() - 1
-    spectrum = scipy.fft.fft(response, norm="forward").reshape((2,) * bits).T.ravel()
-    roots = np.exp(turn * np.arange(length // 2) / length)
-    return torch.from_numpy(np.concatenate([chirp, spectrum, roots]).astype(complex).view(float))
-
-
 def differentiate(
-    lines: tuple[int, ...], like: Tensor, axis: Axis, order: int, transposed: bool
+    lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
 ) -> bool:
-    length = _transform_length(axis.n)
+    length = _dft.cuda_length(axis.n)
     if axis.n < 2 or 2 * length * like.element_size() > _module().transform_bytes:
         return False
-    chirp = table(_chirp, like.dtype, like.device, axis)
+    chirp = table(_dft.cuda_table, like.dtype, like.device, axis.n, axis._transform_period())
     derivative = axis._kernel_basis().derivative(order, transposed)
     _call("differentiate", like, lines, derivative, length, chirp.data_ptr())
     return True
 
 
+def upsample(
+    values: Tensor, dim: int, axis: Spectral, fine: FineLine, transposed: bool
+) -> Tensor | None:
+    return None
+
+
 def apply_recurrence(
-    lines: tuple[int, ...], like: Tensor, axis: Axis, order: int, transposed: bool
+    lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
 ) -> None:
     _call("apply_recurrence", like, lines, axis._kernel_basis().derivative(order, transposed))

@@ -4,15 +4,16 @@ from typing import Any, Protocol
 
 from torch import Tensor
 
-from bwler.axes import Axis
+from bwler.axes._spectral import Spectral
 from bwler.ops import _cpu, _cuda
+from bwler.ops._memory import FineLine
 
 
 class Kernels(Protocol):
     """`work` and `lines` are the tuples of csrc/binding.hpp. All tensors are contiguous."""
 
     def vector_bytes(self) -> int | None:
-        """The width of the windowed kernels' vectors, if there are such kernels."""
+        """The width of the CPU's vectors, or None on a GPU."""
 
     def evaluate(self, work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
         """With `check`, returns whether a point was outside."""
@@ -23,12 +24,17 @@ class Kernels(Protocol):
     def scatter(self, work: tuple[Any, ...], out: Tensor, copies: int) -> None: ...
 
     def differentiate(
-        self, lines: tuple[int, ...], like: Tensor, axis: Axis, order: int, transposed: bool
+        self, lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
     ) -> bool:
         """Differentiates at the nodes in one kernel, or returns False if that does not suit."""
 
+    def upsample(
+        self, values: Tensor, dim: int, axis: Spectral, fine: FineLine, transposed: bool
+    ) -> Tensor | None:
+        """Maps one dimension to the fine grid in one kernel, if that suits."""
+
     def apply_recurrence(
-        self, lines: tuple[int, ...], like: Tensor, axis: Axis, order: int, transposed: bool
+        self, lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
     ) -> None: ...
 
 

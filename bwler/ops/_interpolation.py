@@ -8,7 +8,7 @@ from bwler._calls import is_outside, outside_error
 from bwler._native import extension
 from bwler.axes import Axis
 from bwler.axes._axis import from_keys
-from bwler.ops import _devices, _windowed
+from bwler.ops import _devices, _paths, _windowed
 from bwler.ops._memory import check_dtype, dense, table
 
 
@@ -61,7 +61,7 @@ def _describe(
         tables.append(table(make, data.dtype, data.device, argument))
         code, scale, _ = axis._kernel_basis()
         bounds = axis.lower, axis.upper, scale, axis._slack(epsilon)
-        described.append((code, n, tables[-1].data_ptr(), *bounds))
+        described.append((code, n, tables[-1].data_ptr(), *bounds, axis._panels))
     addresses = (tensor.data_ptr() for tensor in tensors)
     taps = window.taps if window else 0
     return (described, *data.shape[:2], points.shape[1], *addresses, taps), tables
@@ -70,7 +70,7 @@ def _describe(
 def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> Tensor:
     samples, axes = new_samples(values, points, key), from_keys(key)
     values, points, kernels = dense(values), dense(points), _devices.kernels_for(values)
-    if window := _windowed.choose(samples, axes, kernels.vector_bytes()):
+    if window := _paths.choose(key, samples.shape, samples.dtype, kernels.vector_bytes()):
         values = _windowed.upsample(values, axes, window)
     work, _tables = _describe((points, values, samples), axes, epsilon or 0.0, window)
     check = epsilon is not None and not all(axis.periodic for axis in axes)
@@ -85,10 +85,11 @@ def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) ->
 def scatter(samples: Tensor, points: Tensor, key: str) -> Tensor:
     values, axes = new_values(samples, points, key), from_keys(key)
     samples, points, kernels = dense(samples), dense(points), _devices.kernels_for(samples)
-    if window := _windowed.choose(samples, axes, kernels.vector_bytes()):
-        values = samples.new_empty(*samples.shape[:2], *window.fine_shape(axes))
+    window = None
     if copies := kernels.copies(values, points.shape[1]):
         values = values.new_empty(copies, *values.shape)
+    elif window := _paths.choose(key, samples.shape, samples.dtype, kernels.vector_bytes()):
+        values = samples.new_empty(*samples.shape[:2], *window.fine_shape(axes))
     work, _tables = _describe((points, samples, values), axes, 0.0, window)
     kernels.scatter(work, values, copies)
     values = values.sum(0) if copies else values

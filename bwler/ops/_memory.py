@@ -1,8 +1,9 @@
 """The memory that native code reads: checked tensors, and cached tables."""
 
 import functools
+import math
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -15,6 +16,21 @@ DTYPES = {torch.float32: "float32", torch.float64: "float64"}
 _CAPTURED: dict[int, Tensor] = {}
 
 
+class FineLine(NamedTuple):
+    """The fields of `SpectralMap` in csrc/arguments.hpp that describe an axis's fine grid."""
+
+    period: int
+    gains: Tensor
+    size: int
+    lead: int
+
+
+def lines_of(values: Tensor, dim: int, n: int, out: Tensor) -> tuple[int, ...]:
+    """The `Lines` of two contiguous tensors, along a dimension that is counted from the front."""
+    outer, inner = math.prod(values.shape[:dim]), math.prod(values.shape[dim + 1 :])
+    return outer, n, inner, values.data_ptr(), out.data_ptr()
+
+
 def check_dtype(tensor: Tensor) -> None:
     if tensor.dtype not in DTYPES:
         raise TypeError(f"the kernels take float32 or float64, got {tensor.dtype}")
@@ -22,8 +38,10 @@ def check_dtype(tensor: Tensor) -> None:
 
 def dense(tensor: Tensor) -> Tensor:
     """The tensor in contiguous memory, all of which exists."""
-    end = tensor.storage_offset() + 1
-    end += sum((size - 1) * step for size, step in zip(tensor.shape, tensor.stride(), strict=True))
+    end = tensor.storage_offset() + tensor.numel()
+    if not tensor.is_contiguous():
+        pairs = zip(tensor.shape, tensor.stride(), strict=True)
+        end = tensor.storage_offset() + 1 + sum((size - 1) * step for size, step in pairs)
     if tensor.numel() and end * tensor.element_size() > tensor.untyped_storage().nbytes():
         raise ValueError(f"a tensor of shape {tuple(tensor.shape)} has lost its storage")
     return tensor.contiguous()

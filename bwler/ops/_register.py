@@ -12,10 +12,19 @@ from typing import Any
 import torch
 from torch import Tensor
 from torch._functorch.utils import enable_single_level_autograd_function
+from torch.autograd import forward_ad
 from torch.autograd.forward_ad import _set_fwd_grad_enabled
 from torch.autograd.function import _SingleLevelFunction
 
 _LIBRARY = torch.library.Library("bwler", "DEF")
+
+
+def _has_derivatives(tensors: tuple[Tensor, ...]) -> bool:
+    return (
+        forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+        or (torch.is_grad_enabled() and any(tensor.requires_grad for tensor in tensors))
+    )
 
 
 def register(
@@ -71,6 +80,9 @@ def register(
     )
 
     def differentiable(keyset: Any, *args: Any) -> Tensor:
+        if not _has_derivatives(args[:count]):  # then a Function would only cost time
+            with torch._C._AutoDispatchBelowAutograd():
+                return op.redispatch(keyset & torch._C._after_autograd_keyset, *args)
         with enable_single_level_autograd_function():
             return function.apply(keyset, *args)
 

@@ -20,13 +20,13 @@ from torch.nn.functional import pad
 from bwler._native import extension
 from bwler.axes import Axis
 from bwler.axes._axis import EXACT
+from bwler.axes._spectral import Spectral
+from bwler.ops import _devices
 from bwler.ops._lines import from_coeffs, to_coeffs
-from bwler.ops._memory import table
+from bwler.ops._memory import FineLine, table
 
 # Up to this many entries, one cached matrix upsamples faster than two FFTs.
 _LARGEST_MATRIX = 600_000
-# The fine grids may hold this many numbers together, or else as many as the samples.
-_MOST_FINE_VALUES = 1 << 24
 
 
 def _semicircle(x: np.ndarray, taps: int) -> np.ndarray:
@@ -46,11 +46,11 @@ def _spline(x: np.ndarray, taps: int) -> np.ndarray:
 
 class Window(NamedTuple):
     taps: int
-    oversampling: float  # fine cells for each node
+    oversampling: float  # fine cells for each gap between nodes
     shape: Callable[[np.ndarray, int], np.ndarray]
 
     def fine_shape(self, axes: tuple[Axis, ...]) -> list[int]:
-        return [_cells(axis.n, self.oversampling) + extension.margin for axis in axes]
+        return [_cells(axis, self.oversampling) + extension.margin for axis in axes]
 
 
 # Each is as accurate as its dtype. The spline halves the work per point where its grid is cheap.
@@ -60,9 +60,10 @@ WINDOWS = {
 }
 
 
-@functools.cache
-def _cells(n: int, oversampling: float) -> int:
-    return scipy.fft.next_fast_len(math.ceil(oversampling * n), real=True)
+@functools.lru_cache(maxsize=1024)
+def _cells(axis: Axis, oversampling: float) -> int:
+    gaps = max(axis.n - (not axis.periodic), 1)
+    return scipy.fft.next_fast_len(math.ceil(oversampling * gaps), real=True)
 
 
 def _distance(window: Window, j: int, s: np.ndarray) -> np.ndarray:
@@ -83,17 +84,17 @@ def pieces(window: Window) -> Tensor:
     return torch.from_numpy(_pieces(window))
 
 
-def _fine_grid(axis: Axis, window: Window) -> tuple[Axis, Tensor, Tensor]:
-    cells = _cells(axis.n, window.oversampling)
+def _fine_grid(axis: Spectral, window: Window) -> tuple[Spectral, Tensor, Tensor]:
+    cells = _cells(axis, window.oversampling)
     positions = torch.arange(cells + extension.margin, device="cpu") + 1 - window.taps // 2
     return axis._fine_grid(cells, positions)
 
 
-def _sources(axis: Axis, window: Window) -> Tensor:
+def _sources(axis: Spectral, window: Window) -> Tensor:
     return _fine_grid(axis, window)[2]
 
 
-def _gains(axis: Axis, window: Window) -> Tensor:
+def _gains(axis: Spectral, window: Window) -> Tensor:
     """One over the window's Fourier transform, at the frequency of each coefficient."""
     frequencies, (s, weights) = _fine_grid(axis, window)[1].numpy(), legendre.leggauss(14)
     terms = [
@@ -105,7 +106,7 @@ def _gains(axis: Axis, window: Window) -> Tensor:
     return torch.from_numpy(1 / np.concatenate(terms, 1).sum(1))
 
 
-def _by_transform(lines: Tensor, axis: Axis, window: Window, transposed: bool) -> Tensor:
+def _by_transform(lines: Tensor, axis: Spectral, window: Window, transposed: bool) -> Tensor:
     fine = _fine_grid(axis, window)[0]
     gains = table(_gains, lines.dtype, lines.device, axis, window)
     sources = table(_sources, torch.int64, lines.device, axis, window)
@@ -116,54 +117,36 @@ def _by_transform(lines: Tensor, axis: Axis, window: Window, transposed: bool) -
     return to_coeffs(axis, from_coeffs(fine, folded, True)[..., : axis.n] * gains, True)
 
 
-def _matrix(axis: Axis, window: Window) -> Tensor:
+def _matrix(axis: Spectral, window: Window) -> Tensor:
     return _by_transform(torch.eye(axis.n, **EXACT), axis, window, False)
+
+
+@functools.lru_cache(maxsize=256)
+def fine_period(axis: Spectral, window: Window) -> int:
+    return _fine_grid(axis, window)[0]._transform_period()
+
+
+def _in_torch(values: Tensor, dim: int, axis: Spectral, window: Window, transposed: bool) -> Tensor:
+    # In float64, a product is also out of the reach of autocast and of reduced matmul precision.
+    lines = values.double().movedim(dim, -1)
+    if axis.n * window.fine_shape((axis,))[0] <= _LARGEST_MATRIX:
+        matrix = table(_matrix, lines.dtype, lines.device, axis, window)
+        lines = lines @ (matrix.T if transposed else matrix)
+    else:
+        lines = _by_transform(lines, axis, window, transposed)
+    return lines.movedim(-1, dim).to(values.dtype).contiguous()
 
 
 def upsample(
     values: Tensor, axes: tuple[Axis, ...], window: Window, transposed: bool = False
 ) -> Tensor:
-    """From the nodes to the fine grid, or the adjoint of that."""
-    # In float64, a product is also out of the reach of autocast and of reduced matmul precision.
-    result = values.double()
-    for axis, fine in zip(axes, window.fine_shape(axes), strict=True):
-        lines = result.movedim(-len(axes), -1)
-        if axis.n * fine <= _LARGEST_MATRIX:
-            matrix = table(_matrix, lines.dtype, lines.device, axis, window)
-            result = lines @ (matrix.T if transposed else matrix)
-        else:
-            result = _by_transform(lines, axis, window, transposed)
-    return result.to(values.dtype).contiguous()
-
-
-def _cost(samples: Tensor, axes: tuple[Axis, ...], window: Window, lanes: int) -> float:
-    (groups, batch, count), shape = samples.shape, window.fine_shape(axes)
-    d, fine = len(axes), math.prod(shape)
-    if fine > _MOST_FINE_VALUES or groups * batch * fine > max(_MOST_FINE_VALUES, samples.numel()):
-        return math.inf
-    # A row of taps is an unaligned load, which is slower still once the grid outgrows the cache.
-    loads = window.taps ** (d - 1) * math.ceil(window.taps / lanes)
-    per_grid = 12 + loads * (4 if fine * samples.element_size() < 1 << 20 else 7)
-    longest = max(axis.n for axis in axes)
-    per_value, per_axis = (
-        (20 + longest / 6, 1e6) if longest * max(shape) <= _LARGEST_MATRIX else (200, 5e6)
-    )
-    set_up = batch * fine * per_value + per_axis * d / groups
-    return set_up + count * (batch * per_grid + d * 25 * window.taps / lanes)
-
-
-def choose(samples: Tensor, axes: tuple[Axis, ...], vector_bytes: int | None) -> Window | None:
-    """The fastest window, or None where the direct kernel is faster.
-
-    Times are modelled in units of one vector operation of the direct kernel.
-    """
-    groups, batch, count = samples.shape
-    if vector_bytes is None or groups * count < 256 or batch == 0:
-        return None
-    lanes = vector_bytes // samples.element_size()
-    sizes = [axis.n for axis in axes]
-    costs: dict[Window | None, float] = {
-        None: count * (batch * math.prod(sizes) + 12 * sum(sizes)) / lanes
-    }
-    costs |= {window: _cost(samples, axes, window, lanes) for window in WINDOWS[samples.dtype]}
-    return min(costs, key=costs.__getitem__)
+    """From the nodes to the fine grid, or the adjoint of that. The values are contiguous."""
+    kernels = _devices.kernels_for(values)
+    steps = list(enumerate(zip(axes, window.fine_shape(axes), strict=True), 2))
+    for dim, (axis, size) in reversed(steps) if transposed else steps:
+        assert isinstance(axis, Spectral)
+        gains = table(_gains, values.dtype, values.device, axis, window)
+        fine = FineLine(fine_period(axis, window), gains, size, window.taps // 2 - 1)
+        found = kernels.upsample(values, dim, axis, fine, transposed)
+        values = _in_torch(values, dim, axis, window, transposed) if found is None else found
+    return values

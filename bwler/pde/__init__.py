@@ -2,5 +2,6 @@
 
 from bwler.pde._box import Box
 from bwler.pde._problem import Problem
+from bwler.pde._shapes import Ball, Polygon
 
-__all__ = ["Box", "Problem"]
+__all__ = ["Ball", "Box", "Polygon", "Problem"]

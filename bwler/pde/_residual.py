@@ -11,10 +11,12 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bwler.axes._axis import EXACT
-from bwler.pde._box import Box, Face
+from bwler.pde._box import Box, Face, fixed
 from bwler.pde._state import State, Term
 
 Function = Callable[[Any], Tensor | Sequence[Tensor]]
+# The fields, and the unknowns.
+Names = tuple[tuple[str, ...], dict[str, Tensor]]
 
 
 @contextmanager
@@ -33,6 +35,7 @@ class Residual:
     faces: tuple[Face, ...] = ((),)
     where: Callable[[Any], Tensor] | None = None
     weight: float | None = None
+    is_equation: bool = False
 
     def __call__(self, state: State) -> tuple[Tensor, ...]:
         result = self.function(state)
@@ -73,6 +76,16 @@ class Residual:
         return mask
 
 
+class Derivatives:
+    """The function of a residual whose outputs are just some terms, or differ from them by data."""
+
+    def __init__(self, terms: tuple[Term, ...]) -> None:
+        self.terms = terms
+
+    def __call__(self, state: State) -> list[Tensor]:
+        return [state._term(term) for term in self.terms]
+
+
 class _Watch(TorchFunctionMode):
     """Notes where a residual's other tensors are, and any float32 constant that lost digits."""
 
@@ -97,17 +110,21 @@ class _Trial:
 
     COUNT = 13
 
-    def __init__(
-        self, residual: Residual, box: Box, fields: tuple[str, ...], face: Face, device: Any
-    ) -> None:
-        self.residual, self.arguments, self.device = residual, (box, fields, face), device
+    def __init__(self, residual: Residual, box: Box, names: Names, face: Face, device: Any) -> None:
+        self.residual, self.arguments, self.device = residual, (box, names[0], face), device
+        self.unknowns = names[1]
         self.generator = torch.Generator().manual_seed(0)
         ends = torch.tensor(box._ends, **EXACT).to(device)
         columns = [lower + (upper - lower) * self.random() for lower, upper in ends]
-        for k, side in face:
+        for k, side in fixed(face):
             columns[k] = ends[k, side].expand(self.COUNT)
-        self.points = torch.stack(columns, 1)
+        self.points, self.normals = torch.stack(columns, 1), None
+        if box._region is not None:
+            points, normals = (torch.from_numpy(x).to(device) for x in box._cover(face, 8))
+            chosen = (self.random() * len(points)).long()
+            self.points[:, box._space], self.normals = points[chosen], normals[chosen]
         self.inputs: dict[Term, Tensor] = {}
+        self.uses_coordinates = False
 
     def random(self) -> Tensor:
         return torch.rand(self.COUNT, generator=self.generator, **EXACT).to(self.device)
@@ -118,7 +135,11 @@ class _Trial:
                 self.inputs[term] = (0.2 + 0.6 * self.random()).requires_grad_()
             return self.inputs[term][rows] + (nudge[1] if nudge and nudge[0] == term else 0)
 
-        return torch.stack(self.residual(State(*self.arguments, self.points[rows], compute)))
+        normals = None if self.normals is None else self.normals[rows]
+        state = State(*self.arguments, self.points[rows], compute, normals, self.unknowns)
+        outputs = self.residual(state)
+        self.uses_coordinates |= state._gave_coordinates
+        return torch.stack(outputs)
 
     def check_pointwise(self, outputs: Tensor) -> None:
         size = outputs.detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
@@ -152,24 +173,27 @@ class Findings(NamedTuple):
     outputs: int
     terms: set[Term]
     device: torch.device  # of the tensors that the residual brings with it
+    has_data: bool  # whether it depends on the coordinates
 
 
-def inspect(residual: Residual, box: Box, fields: tuple[str, ...]) -> Findings:
+def inspect(residual: Residual, box: Box, names: Names) -> Findings:
     """Checks a residual, and reports what it uses."""
+    fields = names[0]
     if not callable(residual.function):
         raise TypeError(
             f"{residual.label} must be a function such as `lambda s: s.{fields[0]} - 1`, "
             f"got {residual.function!r}"
         )
     terms: set[Term] = set()
-    watch = _Watch()
+    watch, has_data = _Watch(), residual.where is not None
     with differentiable():
         for face in residual.faces:
-            trial, outputs = _first_run(residual, box, fields, face, watch)
+            trial, outputs = _first_run(residual, box, names, face, watch)
             trial.check_pointwise(outputs)
             trial.check_slopes(outputs)
             residual.selected(box, face, trial.points)
             terms |= trial.inputs.keys()
+            has_data |= trial.uses_coordinates
     if not terms:
         raise ValueError(f"{residual.label} uses none of the fields {', '.join(fields)}")
     if watch.rounded:
@@ -178,20 +202,20 @@ def inspect(residual: Residual, box: Box, fields: tuple[str, ...]) -> Findings:
             "as Python numbers, or make them with dtype=torch.float64.",
             stacklevel=4,
         )
-    return Findings(len(outputs), terms, watch.device)
+    return Findings(len(outputs), terms, watch.device, has_data)
 
 
 def _first_run(
-    residual: Residual, box: Box, fields: tuple[str, ...], face: Face, watch: _Watch
+    residual: Residual, box: Box, names: Names, face: Face, watch: _Watch
 ) -> tuple[_Trial, Tensor]:
     device = watch.device
-    trial = _Trial(residual, box, fields, face, device)
+    trial = _Trial(residual, box, names, face, device)
     try:
         with watch:
             return trial, trial.run()
     except (RuntimeError, TypeError, ValueError) as error:
         if watch.device != device:  # the residual holds tensors on a GPU, so try it there
-            return _first_run(residual, box, fields, face, watch)
+            return _first_run(residual, box, names, face, watch)
         for symptom, advice in {
             "numpy": "NumPy cannot be differentiated, so use torch's functions on the fields",
             "size of tensor": "the solver picks the points, so compute data from coordinates",

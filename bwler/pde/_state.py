@@ -1,14 +1,15 @@
 """The argument of a residual."""
 
-from collections.abc import Callable, Iterator, Sequence
+import functools
+from collections.abc import Callable, Iterator, Mapping, Sequence
 
+import torch
 from torch import Tensor
 
 from bwler.axes._axis import is_whole
+from bwler.models._autograd import Term
 from bwler.pde._box import Box, Face
-
-# A field's index, and the order of its derivative along each axis.
-Term = tuple[int, tuple[int, ...]]
+from bwler.pde._shapes import Shape
 
 
 def _spellings(text: str, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
@@ -18,6 +19,18 @@ def _spellings(text: str, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
     for name in names:
         if text.startswith(name):
             yield from ((name, *rest) for rest in _spellings(text[len(name) :], names))
+
+
+@functools.lru_cache(maxsize=1024)
+def _readings(name: str, fields: tuple[str, ...], axes: tuple[str, ...]) -> frozenset[Term]:
+    """Every derivative that a name such as u_xy can mean."""
+    return frozenset(
+        (index, tuple(spelling.count(axis) for axis in axes))
+        for index, field in enumerate(fields)
+        if name.startswith(field + "_")
+        for spelling in _spellings(name[len(field) + 1 :], axes)
+        if spelling
+    )
 
 
 class State:
@@ -33,10 +46,15 @@ class State:
         face: Face,
         points: Tensor,
         compute: Callable[[Term], Tensor],
+        normals: Tensor | None = None,
+        unknowns: Mapping[str, Tensor] | None = None,
     ) -> None:
+        self._unknowns = unknowns or {}
+        self._normals = normals  # on a shape's boundary, with a column for each space axis
         self._box, self._fields, self._face = box, fields, face
         self._points, self._compute = points, compute
         self._terms: dict[Term, Tensor] = {}
+        self._gave_coordinates = False
 
     def d(self, field: str, /, **orders: int) -> Tensor:
         """A derivative by its orders, such as `s.d("u", theta=2, r=1)`."""
@@ -47,7 +65,9 @@ class State:
             if not is_whole(order) or order < 0:
                 raise ValueError(f"an order is a whole number, 0 or more; got {name}={order!r}")
             counts[self._box._index(name)] = int(order)
-        term = self._fields.index(field), tuple(counts)
+        return self._term((self._fields.index(field), tuple(counts)))
+
+    def _term(self, term: Term) -> Tensor:
         if term not in self._terms:
             self._terms[term] = self._compute(term)
         # Copies keep an in-place operation in the residual from changing a later use.
@@ -58,25 +78,26 @@ class State:
             raise AttributeError(name)
         axes = self._box._names
         if name in axes:
+            self._gave_coordinates = True
             return self._points[:, axes.index(name)].clone()
         if name in self._fields:
             return self.d(name)
-        readings = {
-            (field, tuple(sorted(spelling)))
-            for field in self._fields
-            if name.startswith(field + "_")
-            for spelling in _spellings(name[len(field) + 1 :], axes)
-            if spelling
-        }
+        if name in self._unknowns:
+            return self._unknowns[name].to(self._points.device).expand(len(self._points)).clone()
+        readings = _readings(name, self._fields, axes)
         if len(readings) > 1:
             raise AttributeError(f's.{name} can be read in several ways; use s.d("u", x=2)\'s form')
-        for field, spelling in readings:
-            return self.d(field, **{axis: spelling.count(axis) for axis in spelling})
+        for term in readings:
+            return self._term(term)
         if name.endswith("_n") and name[:-2] in self._fields:
             return self._normal_derivative(name[:-2])
         raise AttributeError(f"s.{name} does not exist; {self._offer()}")
 
     def _normal_derivative(self, field: str) -> Tensor:
+        if isinstance(self._face, Shape):
+            assert self._normals is not None
+            slopes = [self.d(field, **{self._box._names[k]: 1}) for k in self._box._space]
+            return (torch.stack(slopes, 1) * self._normals).sum(1)
         if len(self._face) != 1:
             where = f"the edge {self._box._describe(self._face)}" if self._face else "an equation"
             raise AttributeError(
@@ -93,5 +114,6 @@ class State:
         example = f"{self._fields[0]}_{self._box._names[-1]}"
         return (
             f"{coordinates}, the fields are {', '.join(self._fields)}, and derivatives are "
-            f"written as in s.{example} and s.{example}{self._box._names[-1]}"
+            f"written as in s.{example} and s.{example}{self._box._names[-1]}. "
+            f"The unknowns declared so far are: {', '.join(self._unknowns) or 'none'}"
         )

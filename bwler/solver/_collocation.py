@@ -1,109 +1,87 @@
-"""A problem on a grid: where each residual is imposed, its values there and its linearisation."""
+"""A problem on a mesh: its residuals' values and their linearisation, and norms over the domain."""
 
 import functools
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
-from bwler import ops
-from bwler.axes import Axis
-from bwler.models._sampling import grid_points
-from bwler.ops._backend import BACKEND
 from bwler.pde import Problem
-from bwler.pde._box import Face
-from bwler.pde._residual import Residual, differentiable
+from bwler.pde._box import TIME, Face
+from bwler.pde._residual import Derivatives, Residual, differentiable
+from bwler.pde._shapes import Shape
 from bwler.pde._state import State, Term
-from bwler.solver._spectra import Grid
+from bwler.solver._layout import Layout
+from bwler.solver._mesh import Mesh
+from bwler.solver._points import Orders, Points
+from bwler.solver._spectra import Grid, coefficients
+from bwler.solver._stations import Gauss, Kind
+
+# Nothing else determines a cut cell's values outside the domain, so they are pulled to zero this
+# weakly. Less would drown in the rounding of the factorisation, and more would bias the solution.
+EXTENSION = 1e-13
+# The weight of rows that cannot all hold, beside those of a square system. See `Gauss`.
+_WEAK = 1e-4
 
 
-class Stations:
-    """The coordinates along one axis at which a block of residuals is imposed.
+def emphasis_of_cells(mesh: Mesh) -> np.ndarray:
+    """A cut cell has far more rows than unknowns. It counts for more if it is thin."""
+    if not mesh.cut.any():
+        return np.ones(len(mesh))
+    widths = (mesh.upper - mesh.lower)[:, mesh.domain._space]
+    thinness = widths.max(1) / widths.min(1)
+    return np.where(mesh.cut, thinness / thinness.max() * (1 if mesh.cut.all() else 1e-2), 1)
 
-    Without `points` they are the nodes. With `jump`, there is one: the upper end minus the lower.
+
+class Block:
+    """One residual at a set of points, or at the part of them that `mask` keeps.
+
+    Data and penalties come with `weights`, which take the place of the solver's own scaling.
     """
 
     def __init__(
-        self, axis: Axis, device: torch.device, points: Tensor | None = None, jump: bool = False
+        self,
+        residual: Residual,
+        face: Face,
+        points: Points,
+        weights: Tensor | None = None,
+        is_data: bool = False,
     ) -> None:
-        self.axis, self.at_nodes, self.jump = axis, points is None, jump
-        self.points = axis.nodes(device=device) if points is None else points.to(device)
-        self.coordinates = self.points[:1] if jump else self.points
-        self._matrices: dict[tuple[int, Axis], Tensor] = {}
-
-    def sample(self, values: Tensor, dim: int, axis: Axis) -> Tensor:
-        """Interpolates values that are on `axis`."""
-        if self.at_nodes and axis == self.axis:
-            return values
-        lines = ops.bary_interp(values.movedim(dim, -1), self.points, axis)
-        return (lines.diff() if self.jump else lines).movedim(-1, dim)
-
-    def matrix(self, order: int, axis: Axis | None = None) -> Tensor:
-        """From values on this axis, or on another, to their derivative at the stations."""
-        axis = axis or self.axis
-        if (order, axis) not in self._matrices:
-            identity = torch.eye(axis.n, dtype=self.points.dtype, device=self.points.device)
-            if order == 0:
-                matrix = self.sample(identity, 0, axis).contiguous()
-            else:
-                # Interpolating a derivative would spread its large error at the ends to all rows.
-                modes = axis._modes(self.points, order).to(identity)
-                matrix = (modes.diff(dim=0) if self.jump else modes) @ ops.to_coeffs(
-                    identity, axis
-                ).T
-            self._matrices[order, axis] = matrix
-        return self._matrices[order, axis]
-
-
-class Derivatives:
-    """The derivatives of some fields at the nodes, all taken from one set of coefficients.
-
-    Their rounding errors are then those of one slightly different function. Separate errors in each
-    term would be amplified by the problem's condition number.
-    """
-
-    def __init__(self, values: Tensor, axes: Grid) -> None:
-        self.axes = tuple(axis._derivative_axis(1) for axis in axes)
-        extra = [(0, new.n - old.n) for new, old in zip(self.axes, axes, strict=True)]
-        self._coeffs = pad(ops.to_coeffs(values, axes), sum(reversed(extra), ()))
-        self._found: dict[Term, Tensor] = {}
-
-    def __getitem__(self, term: Term) -> Tensor:
-        if term not in self._found:
-            coeffs = self._coeffs[term[0]]
-            for k, order in enumerate(term[1]):
-                if order:
-                    coeffs = BACKEND.along(coeffs, k, self.axes[k], "coeffs_derivative", order)
-            self._found[term] = ops.from_coeffs(coeffs, self.axes)
-        return self._found[term]
-
-
-@dataclass(eq=False)
-class Block:
-    """One residual on one grid of points, or on the part of it that `mask` keeps."""
-
-    residual: Residual
-    face: Face
-    stations: tuple[Stations, ...]
-    label: str
-    is_equation: bool
-    points: Tensor
-    mask: Tensor | None
+        self.weights, self.is_data = weights, is_data
+        self.residual, self.face, self.points, self.shape = residual, face, points, points.shape
+        mesh, x, self.kept = points.mesh, points.coordinates(), points.real
+        self.label = (
+            f"{residual.label} on {mesh.domain._describe(face)}" if face else residual.label
+        )
+        if residual.where is not None:
+            wanted = residual.selected(mesh.domain, face, mesh.tensor(x))
+            assert wanted is not None
+            self.kept = wanted.cpu().numpy() & (True if self.kept is None else self.kept)
+        rows, normals = slice(None) if self.kept is None else self.kept, points.normals
+        self.mask = None if self.kept is None else mesh.tensor(self.kept)
+        self.coordinates = mesh.tensor(x[rows])
+        self.normals = None if normals is None else mesh.tensor(normals[rows])
 
     @functools.cached_property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(len(along.coordinates) for along in self.stations)
+    def emphasis(self) -> Tensor:
+        """How much each row counts, once all have the same length."""
+        mesh = self.points.mesh
+        cells = np.min([emphasis_of_cells(mesh)[side.cells] for side in self.points.sides], 0)
+        is_cut = mesh.cut[self.points.sides[0].cells].reshape(-1, *[1] * (len(self.shape) - 1))
+        return mesh.tensor(
+            cells.reshape(is_cut.shape) * np.where(self.points.spare & ~is_cut, _WEAK, 1)
+        )
 
-    def sample(self, fields: Derivatives, term: Term) -> Tensor:
-        result = fields[term]
-        for k in sorted(range(len(self.shape)), key=self.shape.__getitem__):
-            result = self.stations[k].sample(result, k, fields.axes[k])
-        result = result.flatten() if self.mask is None else result.flatten()[self.mask]
-        return result.detach().requires_grad_()
+    @functools.cached_property
+    def ones(self) -> Tensor:
+        return self.unflatten(torch.ones_like(self.coordinates[:, 0]))
+
+    def sample(self, coeffs: Tensor, term: Term) -> Tensor:
+        result = self.points.sample(coeffs[term[0]], term[1], modal=True).flatten()
+        return result if self.mask is None else result[self.mask]
 
     def unflatten(self, vector: Tensor) -> Tensor:
         if self.mask is not None:
@@ -112,7 +90,7 @@ class Block:
 
 
 class Rows(NamedTuple):
-    """One output of a residual, with its partial derivative in each term. All are on the grid."""
+    """One output of a residual, with its partial derivative in each term, in the block's shape."""
 
     block: Block
     values: Tensor
@@ -122,94 +100,180 @@ class Rows(NamedTuple):
         """Where the value and every slope are finite."""
         return torch.stack([self.values, *self.slopes.values()]).isfinite().all(0)
 
+    def is_finite(self) -> bool:
+        total = sum(self.slopes.values(), self.values).sum().item()
+        return math.isfinite(total) or bool(self.finite().all())
+
 
 class Collocation:
-    """Equations are imposed inside, and conditions at the nodes of their faces."""
+    """Equations are imposed inside, conditions on their faces, and continuity between cells.
 
-    def __init__(self, problem: Problem, axes: Grid, device: torch.device) -> None:
-        self.problem, self.axes, self.device = problem, axes, device
-        self.shape = len(problem.fields), *(axis.n for axis in axes)
-        self._nodes = tuple(Stations(axis, device) for axis in axes)
-        self._ends = [
-            torch.tensor([a.lower, a.upper], dtype=torch.float64, device=device) for a in axes
-        ]
-        # Along an axis with no derivative, the nodes keep the lines of the grid uncoupled.
-        inside = tuple(
-            Stations(axis, device, axis._equation_points()) if problem._order(k) else self._nodes[k]
-            for k, axis in enumerate(axes)
-        )
-        blocks = [self._block(equation, (), inside, True) for equation in problem._equations]
-        blocks += [*self._conditions(), *self._seams()]
-        self.blocks = [block for block in blocks if len(block.points)]
+    An `iterative` one is solved matrix-free, for which its rows are weighted differently. With
+    `only_data` it has just the equations and conditions that depend on the coordinates.
+    """
 
-    def _block(
-        self, residual: Residual, face: Face, stations: tuple[Stations, ...], is_equation: bool
-    ) -> Block:
-        box = self.problem.domain
-        points = grid_points([along.coordinates for along in stations])
-        mask = residual.selected(box, face, points)
-        label = f"{residual.label} on {box._describe(face)}" if face else residual.label
-        points = points if mask is None else points[mask]
-        return Block(residual, face, stations, label, is_equation, points, mask)
+    def __init__(
+        self,
+        problem: Problem,
+        axes: Grid,
+        device: torch.device,
+        iterative: bool = False,
+        only_data: bool = False,
+    ) -> None:
+        self.problem, self.axes, self.device, self.iterative = problem, axes, device, iterative
+        self.mesh = mesh = Mesh(problem.domain, axes, device, problem._is_joint)
+        self.layout = Layout(mesh)
+        self.shape = len(problem.fields), len(mesh), *mesh.sizes
+        self.blocks = [block for block in self._blocks(only_data) if len(block.coordinates)]
 
-    def _conditions(self) -> Iterator[Block]:
-        for condition in self.problem._conditions:
+    def _blocks(self, only_data: bool) -> Iterator[Block]:
+        problem, mesh, layout = self.problem, self.mesh, self.layout
+
+        is_split = [count > 1 for count in mesh.panels]
+        inside = functools.cache(lambda kinds: list(layout.on_face((), kinds)))
+        wanted = problem._has_data if only_data else None
+        for equation in filter(wanted, problem._equations):
+            yield from (Block(equation, (), points) for points in inside(self._kinds(equation)))
+        for condition in filter(wanted, problem._conditions):
+            along = self._kinds(condition)
             for face in condition.faces:
-                stations = list(self._nodes)
-                for k, side in face:
-                    stations[k] = Stations(self.axes[k], self.device, self._ends[k][side, None])
-                yield self._block(condition, face, tuple(stations), False)
+                found = (
+                    layout.on_shape(face, along)
+                    if isinstance(face, Shape)
+                    else layout.on_face(face, along)
+                )
+                yield from (Block(condition, face, points) for points in found)
+        if only_data:
+            return
+        for k, axis in enumerate(self.axes):
+            has_seam = k in problem.domain._periodic and not axis.periodic
+            for at_seam in [False] * is_split[k] + [True] * has_seam:
+                if matching := problem._matching(k, at_seam):
+                    yield from (
+                        Block(matching, (), points)
+                        for points in layout.between(k, at_seam, self._kinds(matching))
+                    )
+        if mesh.cut.any():
+            values = Derivatives(tuple((f, (0,) * len(self.axes)) for f in range(self.shape[0])))
+            nodes = layout.gridded(np.flatnonzero(mesh.cut), ["nodes"] * len(self.axes))
+            yield Block(
+                Residual(values, "the extension", weight=EXTENSION**2), (), Points(mesh, [nodes])
+            )
+        if problem._is_joint and problem._observations:
+            yield from self._data()
 
-    def _seams(self) -> Iterator[Block]:
-        """Matches the two ends of each periodic direction whose basis does not."""
-        problem = self.problem
-        for k in problem.domain._periodic:
-            if self.axes[k].periodic:
-                continue
-            name = problem.domain._names[k]
-            matched = [
-                (field, {name: order})
-                for field, orders in zip(problem.fields, problem._orders, strict=True)
-                for order in range(max(orders[k], 1))
-            ]
-            jumps = functools.partial(derivatives, matched)
-            stations = list(self._nodes)
-            stations[k] = Stations(self.axes[k], self.device, self._ends[k], jump=True)
-            yield self._block(Residual(jumps, f"periodicity in {name}"), (), tuple(stations), False)
+    def _data(self) -> Iterator[Block]:
+        problem, total = self.problem, sum(len(o.values) for o in self.problem._observations)
+        for observed in problem._observations:
+            points, order = self.layout.at(observed.points.detach().numpy())
+            values = observed.values.detach()[torch.from_numpy(order)].to(self.device)
+            misfit = functools.partial(_misfit, observed.term, values)
+            weights = values.new_full(points.shape, problem._data_weight / problem._unit(observed))
+            yield Block(Residual(misfit, "the data"), (), points, weights, is_data=True)
+        unit = problem._data_weight / problem._unit(problem._observations[0])
+        for penalty in problem._penalties:
+            for points, rule in self.quadrature:
+                yield Block(
+                    penalty, (), points, unit * (rule * total * (penalty.weight or 1)).sqrt()
+                )
+
+    def _kinds(self, residual: Residual) -> tuple[Kind, ...]:
+        """Where a residual goes along each axis."""
+        problem, kinds = self.problem, []
+        for k, (name, axis) in enumerate(
+            zip(problem.domain._names, self.mesh.standard, strict=True)
+        ):
+            order = problem._order(k)
+            if residual.is_equation and residual in problem._findings:
+                order = max(orders[k] for _, orders in problem._terms(residual))
+            kind: Kind = Gauss(order, radau=name == TIME and order == 1)
+            if self.mesh.is_plain or axis.periodic or axis._has_stencil:
+                # Along an axis with no derivative, the nodes keep the lines of the grid uncoupled.
+                kind = "inner" if residual.is_equation and problem._order(k) else "nodes"
+            elif not residual.is_equation and (name == TIME or residual.where is not None):
+                kind = "nodes"
+            elif name == TIME and order > 1:
+                kind = "inner"  # for waves, a square system would amplify the fastest modes
+            kinds.append(kind)
+        return tuple(kinds)
+
+    def on(self, axes: Grid, only_data: bool = False) -> "Collocation":
+        return Collocation(self.problem, axes, self.device, self.iterative, only_data)
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.shape, dtype=torch.float64, device=self.device)
-
-    def linearise(self, values: Tensor, axes: Grid | None = None) -> list[Rows]:
-        """The rows for `values`, which are on this grid or on `axes`.
-
-        A residual is pointwise, so one backward pass gives its slopes at all of its points.
-        """
-        rows, fields = [], Derivatives(values, axes or self.axes)
-        with differentiable():
-            for block in self.blocks:
-                compute = functools.partial(block.sample, fields)
-                state = State(
-                    self.problem.domain, self.problem.fields, block.face, block.points, compute
-                )
-                for output in block.residual(state):
-                    slopes = {
-                        term: block.unflatten(slope)
-                        for term, slope in _slopes(output, state._terms).items()
-                    }
-                    rows.append(Rows(block, block.unflatten(output.detach()), slopes))
-        return rows
 
     @property
     def unknowns(self) -> int:
         return math.prod(self.shape)
 
+    def linearise(self, values: Tensor, source: Mesh | None = None) -> list[Rows]:
+        """The rows for `values`, which are on this mesh or on a `source` with the same cells.
 
-def derivatives(which: list[tuple[str, dict[str, int]]], state: State) -> list[Tensor]:
-    return [state.d(field, **orders) for field, orders in which]
+        Every term comes from one set of coefficients, so that their rounding errors are those of
+        one slightly different function. Separate errors would be amplified by the conditioning.
+        """
+        rows, coeffs = [], coefficients(values, (source or self.mesh).standard)
+        for block in self.blocks:
+            if isinstance(function := block.residual.function, Derivatives):
+                sample = functools.partial(block.sample, coeffs)
+                state = self.problem._state(block.face, block.coordinates, sample)
+                for term, output in zip(function.terms, function(state), strict=True):
+                    rows.append(Rows(block, block.unflatten(output), {term: block.ones}))
+                continue
+
+            def compute(term: Term, block: Block = block) -> Tensor:
+                return block.sample(coeffs, term).detach().requires_grad_()
+
+            with differentiable():
+                state = self.problem._state(block.face, block.coordinates, compute, block.normals)
+                for output in block.residual(state):
+                    slopes = {
+                        t: block.unflatten(a) for t, a in _slopes(output, state._terms).items()
+                    }
+                    rows.append(Rows(block, block.unflatten(output.detach()), slopes))
+        return rows
+
+    def residual(self, values: Tensor) -> Tensor:
+        """The values of all the rows in one vector, with their graph."""
+        coeffs, parts = coefficients(values, self.mesh.standard), []
+        for block in self.blocks:
+            sample = functools.partial(block.sample, coeffs)
+            state = self.problem._state(block.face, block.coordinates, sample, block.normals)
+            parts += [block.unflatten(output).flatten() for output in block.residual(state)]
+        return torch.cat(parts)
+
+    @functools.cached_property
+    def quadrature(self) -> list[tuple[Points, Tensor]]:
+        return self.layout.quadrature()
+
+    def visible(self, values: Tensor) -> Tensor:
+        """Samples `(fields, count)` from within the domain: the values, if no cell is cut."""
+        if not self.mesh.cut.any():
+            return values.flatten(1)
+        orders = (0,) * len(self.axes)
+        return torch.cat([p.sample(values, orders).flatten(1) for p, _ in self.quadrature], 1)
+
+    def squares(self, values: Tensor, orders: Orders | None = None) -> Tensor:
+        """Each field's mean square over the domain, in parts `(fields, cells)` that sum to it."""
+        parts = values.new_zeros(values.shape[:2])
+        for points, weights in self.quadrature:
+            samples = points.sample(values, orders or (0,) * len(self.axes))
+            own = (samples.square() * weights).flatten(2).sum(2)
+            parts[:, self.mesh.tensor(points.sides[0].cells)] = own
+        return parts
+
+    def norm(self, values: Tensor) -> float:
+        """The root mean square over the domain, with the fields' squares added up."""
+        return self.squares(values).sum().sqrt().item()
+
+
+def _misfit(term: Term, values: Tensor, state: State) -> Tensor:
+    return state._term(term) - values
 
 
 def _slopes(output: Tensor, terms: dict[Term, Tensor]) -> dict[Term, Tensor]:
+    """A residual is pointwise, so one backward pass gives its slopes at all of its points."""
     if not output.requires_grad or not terms:
         return {}
     grads = torch.autograd.grad(

@@ -1,15 +1,15 @@
 """From the user's `grid` to axes, and what a small trial grid tells about a problem."""
 
-import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import torch
 
-from bwler.axes import Axis, Chebyshev, Fourier
-from bwler.axes._axis import EXACT, is_whole
+from bwler.axes import Axis, Chebyshev
+from bwler.axes._axis import EXACT
 from bwler.pde import Problem
 from bwler.solver._collocation import Collocation
+from bwler.solver._jacobian import plain
 from bwler.solver._spectra import EPSILON, Grid, tails
 from bwler.solver._splitting import separable
 
@@ -22,7 +22,12 @@ class Structure(NamedTuple):
 
 
 def _shrunk(axes: Grid) -> Grid:
-    return tuple(axis._resized(min(axis.n, 9 if len(axes) < 5 else 4)) for axis in axes)
+    return tuple(
+        Chebyshev(6, a.lower, a.upper)
+        if a._panels > 1
+        else a._resized(min(a.n, 9 if len(axes) < 5 else 4))
+        for a in axes
+    )
 
 
 def structure(problem: Problem, axes: Grid, device: torch.device) -> Structure:
@@ -37,53 +42,44 @@ def structure(problem: Problem, axes: Grid, device: torch.device) -> Structure:
         and all(torch.equal(a.slopes[t], b.slopes[t]) for t in a.slopes)
         for a, b in zip(first, second, strict=True)
     )
-    return Structure(linear, separable(first, grid.axes))
+    return Structure(linear, separable(plain(first), grid.axes) if grid.mesh.is_plain else {})
 
 
-def _roughness(problem: Problem, axes: Grid, k: int, device: torch.device) -> float:
+def _roughness(problem: Problem, axes: Grid, k: int, device: torch.device, least: int) -> float:
     """How poorly axis k resolves the problem's data, which are sampled at its nodes."""
     small = _shrunk(axes)
-    axis = axes[k]._resized(min(axes[k].n, 1024))
+    axis = axes[k]._resized(min(max(axes[k].n, least), 1024))
     grid = Collocation(problem, (*small[:k], axis, *small[k + 1 :]), device)
     lines = [
-        rows.values.movedim(k, -1).nan_to_num(0, 0, 0)
+        rows.values.movedim(k + 1, -1).nan_to_num(0, 0, 0)
         for rows in grid.linearise(grid.zeros() + 0.5)
-        if rows.block.stations[k].at_nodes
+        if rows.block.points.sides[0].stations[k].kind == "nodes"
     ]
-    return max(tails(line / (line.abs().max() or 1), (axis,))[0] for line in lines)
+    return max(tails(line / (line.abs().max() or 1), (axis._standard,))[0] for line in lines)
 
 
-def make_axes(problem: Problem, grid: GridSpec, device: torch.device) -> Grid:
+def make_axes(problem: Problem, grid: GridSpec, device: torch.device, least: int = 0) -> Grid:
+    """A periodic axis's kind is chosen as if it had at least `least` nodes."""
     box = problem.domain
     entries = list(grid) if hasattr(grid, "__len__") else [grid]  # type: ignore[arg-type]
-    if len(entries) != len(box._names):
-        raise ValueError(
-            f"grid needs a node count or an axis for each of {', '.join(box._names)}; got {grid!r}"
-        )
-    axes = []
-    for k, (name, ends, entry) in enumerate(zip(box._names, box._ends, entries, strict=True)):
-        if isinstance(entry, Axis):
-            axis = entry
-        elif is_whole(entry):
-            axis = (Fourier if k in box._periodic else Chebyshev)(entry, *ends)
-        else:
-            raise TypeError(f"the grid along {name} must be a node count or an axis, got {entry!r}")
-        if math.dist((axis.lower, axis.upper), ends) > axis._slack(EPSILON):
-            raise ValueError(f"{axis} does not span {name}={ends}; give it the box's bounds")
-        if axis.periodic and k not in box._periodic:
-            raise ValueError(f'{axis} is periodic but {name} is not; pass periodic="{name}" to Box')
-        if axis.n <= problem._order(k):
+    axes = list(box._axes(entries, "grid"))
+    for k, (name, axis) in enumerate(zip(box._names, axes, strict=True)):
+        if axis._panel.n <= problem._order(k):
             raise ValueError(
-                f"{axis.n} nodes cannot hold a derivative of order {problem._order(k)} in {name}; "
-                "use more"
+                f"{axis._panel.n} nodes cannot hold a derivative of order {problem._order(k)} in "
+                f"{name}; use more"
             )
-        axes.append(axis)
 
+    # A solution need not continue periodically through a shape.
     # With no derivative along a periodic axis, nothing smooths a kink in the data at its seam.
     for k in box._periodic:
-        if not isinstance(entries[k], Axis) and problem._order(k) == 0:
+        if not isinstance(entries[k], Axis) and box._region is not None:
+            axes[k] = Chebyshev(axes[k].n, *box._ends[k])
+        elif not isinstance(entries[k], Axis) and problem._order(k) == 0:
             other = [*axes[:k], Chebyshev(axes[k].n, *box._ends[k]), *axes[k + 1 :]]
-            fourier, chebyshev = (_roughness(problem, tuple(a), k, device) for a in (axes, other))
+            fourier, chebyshev = (
+                _roughness(problem, tuple(a), k, device, least) for a in (axes, other)
+            )
             if fourier > max(chebyshev, 100 * EPSILON):
                 axes = other
     return tuple(axes)

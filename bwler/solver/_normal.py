@@ -11,9 +11,9 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
-from bwler.solver._collocation import Block, Stations
-from bwler.solver._jacobian import Jacobian
+from bwler.solver._jacobian import Jacobian, PlainRows, plain
 from bwler.solver._splitting import Splitting
+from bwler.solver._stations import Stations
 
 # Added to the diagonal, relative to it, so that rounding cannot make a pivot negative.
 _SHIFT = 1e-14
@@ -24,7 +24,11 @@ Factor = tuple[Stations, int]
 
 
 def _off_lead(
-    weights: Tensor, block: Block, left: tuple[int, ...], right: tuple[int, ...], parts: Splitting
+    weights: Tensor,
+    stations: tuple[Stations, ...],
+    left: tuple[int, ...],
+    right: tuple[int, ...],
+    parts: Splitting,
 ) -> Tensor:
     """Sums weights[p] Bleft[p, i] Bright[p, j] over the points p of every axis but the lead.
 
@@ -33,7 +37,7 @@ def _off_lead(
     result = weights.movedim(parts.lead, -1)
     for k in parts.rest:
         basis = parts.bases(weights)[k]
-        a, b = (block.stations[k].matrix(orders[k]) for orders in (left, right))
+        a, b = (stations[k].matrix(orders[k]) for orders in (left, right))
         a, b = ((m if basis is None else m @ basis).unflatten(1, parts.groups[k]) for m in (a, b))
         result = torch.tensordot(result, a[..., None] * b[..., None, :], ([0], [0]))
     groups, i, j = ([first + 3 * k for k in range(len(parts.rest))] for first in (1, 2, 3))
@@ -41,7 +45,7 @@ def _off_lead(
     return result.permute(*groups, *i, 0, *j).reshape(-1, len(result), members)
 
 
-def _assemble(jacobian: Jacobian, parts: Splitting, gram: Tensor) -> None:
+def _assemble(rows: list[PlainRows], parts: Splitting, gram: Tensor) -> None:
     """Writes JᵀJ to `gram`, in O(n^(2d+1)) operations where a dense product needs O(n^(3d))."""
     n, fields = parts.axes[parts.lead].n, parts.fields
     members = parts.size // (fields * n)
@@ -49,11 +53,11 @@ def _assemble(jacobian: Jacobian, parts: Splitting, gram: Tensor) -> None:
     for f, g in itertools.product(range(fields), repeat=2):
         # Pairs of terms that have the same two matrices along the lead share their last product.
         sums: dict[Factor, dict[int, Tensor]] = defaultdict(dict)
-        for block, _, slopes in jacobian.rows:
+        for stations, slopes in rows:
             for ((fa, left), a), ((fb, right), b) in itertools.product(slopes.items(), repeat=2):
                 if (fa, fb) == (f, g):
-                    found = sums[block.stations[parts.lead], left[parts.lead]]
-                    part = _off_lead(a * b, block, left, right, parts)
+                    found = sums[stations[parts.lead], left[parts.lead]]
+                    part = _off_lead(a * b, stations, left, right, parts)
                     found[right[parts.lead]] = found.get(right[parts.lead], 0) + part
         target = view[:, f, :, :, g]
         if not sums:
@@ -67,7 +71,7 @@ def _assemble(jacobian: Jacobian, parts: Splitting, gram: Tensor) -> None:
                 at = slice(group, group + group_step), slice(member, member + member_step)
                 out = target[at]
                 rights = gram.new_empty(*out.shape[:2], lefts.shape[1], members, n)
-                slabs = rights.split([len(along.coordinates) for along, _ in sums], 2)
+                slabs = rights.split([len(along.local) for along, _ in sums], 2)
                 for slab, ((along, _), found) in zip(slabs, sums.items(), strict=True):
                     for index, (order, part) in enumerate(found.items()):
                         part = part.unflatten(0, (parts.count, members))[at][..., None]
@@ -79,7 +83,7 @@ def _assemble(jacobian: Jacobian, parts: Splitting, gram: Tensor) -> None:
 
 
 class NormalFactor:
-    """Applies the inverse of JᵀJ + damping² I to `(batch, fields, n1, ..., nd)`."""
+    """Applies the inverse of JᵀJ + damping² I to `(batch, *grid.shape)`, on one whole cell."""
 
     def __init__(self, jacobian: Jacobian, parts: Splitting, damping: float = 0.0) -> None:
         self.parts = parts
@@ -87,7 +91,7 @@ class NormalFactor:
         # The matrix is symmetric, so its transpose is the layout that LAPACK overwrites in place.
         self.lower, failed = gram.mT, gram.new_empty(parts.count, dtype=torch.int32)
         for shift in (_SHIFT * 100**k for k in range(7)):
-            _assemble(jacobian, parts, gram)
+            _assemble(plain(jacobian.rows), parts, gram)
             diagonal = gram.diagonal(dim1=1, dim2=2)
             diagonal += shift * (diagonal + _SHIFT) + damping**2 + (diagonal == 0) * _SHIFT
             torch.linalg.cholesky_ex(self.lower, out=(self.lower, failed))

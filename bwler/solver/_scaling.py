@@ -1,12 +1,13 @@
 """Scales for the fields and weights for the rows, which take the units out of a problem."""
 
+import functools
 import math
 from typing import NamedTuple
 
 import torch
 from torch import Tensor
 
-from bwler.solver._collocation import Rows
+from bwler.solver._collocation import Collocation, Rows
 from bwler.solver._spectra import Grid
 
 # A field that falls by more than this in one step is rounding noise around zero.
@@ -31,15 +32,20 @@ def reach(rows: Rows, axes: Grid) -> dict[int, float]:
     return {field: size for field, size in sizes.items() if size > 0}
 
 
-def field_scales(values: Tensor, rows: list[Rows], axes: Grid, before: Tensor | None) -> Tensor:
+def field_scales(
+    values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
+) -> Tensor:
     """Each field's size: what it is, or else what the data and the other fields will make it.
 
     A field is also given at least the size at which it matters in one of its equations. Otherwise
     a field that should be zero would shrink out of sight of the linear solver.
     """
-    own = values.flatten(1).abs().amax(1).tolist()
+    own = grid.visible(values).abs().amax(1).tolist()
     scales = list(own)
-    table = [(r.block.is_equation, r.values.abs().max().item(), reach(r, axes)) for r in rows]
+    table = [
+        (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.axes))
+        for r in rows
+    ]
     for _ in own:
         for f, size in enumerate(own):
             by_equations: list[float] = []
@@ -56,28 +62,32 @@ def field_scales(values: Tensor, rows: list[Rows], axes: Grid, before: Tensor | 
     found = values.new_tensor(scales)
     if before is not None:
         found = torch.where((found < _VANISHED * before) & (before != 1), before, found)
-    return torch.where((found > 0) & found.isfinite(), found, 1.0).reshape(-1)
+    return torch.where((found > 1e-140) & found.isfinite(), found, 1.0).reshape(-1)
 
 
-def row_weights(rows: Rows, scales: Tensor, axes: Grid) -> Tensor:
-    """One over the length of each row of the Jacobian, for unknowns on `axes`."""
+def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
+    """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
     block = rows.block
-    length = torch.zeros_like(rows.values)
-    for (field, orders), slope in rows.slopes.items():
-        part = slope * scales[field]
-        for k, (along, axis, order) in enumerate(zip(block.stations, axes, orders, strict=True)):
-            norms = along.matrix(order, axis).norm(dim=1)
-            # One weight along a periodic axis keeps its Fourier modes uncoupled.
-            norms = norms.mean()[None] if axis.periodic else norms
-            part = part * norms.reshape(-1, *[1] * (len(axes) - 1 - k))
-        length = torch.hypot(length, part)
-    if not length.any():
+    if block.weights is not None:
+        return block.weights
+    parts = [
+        slope * (scales[field] * block.points.lengths(orders, grid.mesh.sizes, grid.iterative))
+        for (field, orders), slope in rows.slopes.items()
+    ]
+    length = functools.reduce(torch.hypot, parts or [torch.zeros_like(rows.values)]).abs()
+    least, most = (x.item() for x in length.aminmax())
+    if most == 0:
         # No field has any effect here yet, so the residual itself is the only unit there is.
         return torch.full_like(length, 1 / (rows.values.abs().max().item() or 1.0))
-    floor = _WEAKEST_ROW * length[length > 0].median()
-    return math.sqrt(block.residual.weight or 1.0) / length.clamp(floor)
+    if least < _WEAKEST_ROW * most:
+        typical = length.where(length > 0, math.nan).flatten(1).nanmedian(1).values
+        typical = typical.where(typical > 0, most).reshape(-1, *[1] * (length.ndim - 1))
+        length = length.maximum(_WEAKEST_ROW * typical)
+    return math.sqrt(block.residual.weight or 1.0) * block.emphasis / length
 
 
-def choose_scaling(values: Tensor, rows: list[Rows], axes: Grid, before: Tensor | None) -> Scaling:
-    scales = field_scales(values, rows, axes, before)
-    return Scaling(scales, [row_weights(one, scales, axes) for one in rows])
+def choose_scaling(
+    values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
+) -> Scaling:
+    scales = field_scales(values, rows, grid, before)
+    return Scaling(scales, [row_weights(one, scales, grid) for one in rows])

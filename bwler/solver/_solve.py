@@ -1,34 +1,26 @@
-"""The entry point: checks a problem, fits it on a grid, and judges the fit."""
+"""The entry point: checks a problem, chooses a strategy, and reports what came of it."""
 
 import math
 import warnings
-from collections.abc import Callable
-from typing import Any
 
 import torch
-from torch import Tensor
+from torch.autograd import forward_ad
 
 from bwler.axes._axis import Device
-from bwler.models import BWLer
-from bwler.models._sampling import sample
 from bwler.pde import Problem
-from bwler.solver._collocation import Collocation
-from bwler.solver._estimate import estimate_error
-from bwler.solver._gauss_newton import first_fault, gauss_newton
-from bwler.solver._grids import GridSpec, Structure, make_axes, structure
-from bwler.solver._monitor import Monitor, check_size, free_bytes, needed_bytes, warn_if_slow
+from bwler.solver._assimilation import assimilate
+from bwler.solver._attempt import Solver
+from bwler.solver._fields import Fields, Patch
+from bwler.solver._grids import GridSpec
+from bwler.solver._inverse import POOR_FIT, fit_unknowns, misfit
+from bwler.solver._monitor import Monitor
+from bwler.solver._sensitivity import with_gradients
 from bwler.solver._solution import Solution, SolveError
-from bwler.solver._spectra import Grid, describe, tails
-from bwler.solver._splitting import Splitting
-from bwler.solver._start import first_guess
-from bwler.solver._uniqueness import soft_modes
-from bwler.solver._verdict import Verdict, judge
+from bwler.solver._start import Guess
+from bwler.solver._strategy import forward
+from bwler.solver._verdict import Verdict
 
-Initial = Callable[[Tensor], Any] | None
-
-_AIM, _WARN_ABOVE = 1e-12, 1e-6
-# The largest factorisation that refinement chooses by itself: a few seconds on a laptop.
-_REFINEMENT_FLOPS, _REFINEMENT_NODES = 2e11, 1500
+_WARN_ABOVE = 1e-6
 
 
 def solve(
@@ -36,16 +28,19 @@ def solve(
     grid: GridSpec | None = None,
     *,
     tol: float | None = None,
-    initial: Initial = None,
+    initial: Guess | None = None,
     strict: bool = True,
     device: Device = None,
     progress: bool | None = None,
 ) -> Solution:
     """Solves a problem by damped Gauss-Newton, in float64.
 
+    If the residuals use tensors that require gradients, the solution's values carry them.
+
     Args:
-        grid: A node count or an axis for each direction. Without it, the grid is refined until
-            the error is below `tol`, or 1e-12, or until refining no longer pays.
+        grid: A node count or an axis for each direction. Without it, the solver chooses
+            nodes, panels and slabs of time until the error is below `tol`, or 1e-12, or until
+            refining no longer pays.
         tol: The relative L2 error that the solution must reach.
         initial: A first guess, as a model or any callable from points `(M, d)` to the fields.
             It chooses among the solutions of a nonlinear problem.
@@ -57,6 +52,7 @@ def solve(
     Raises:
         SolveError: The result misses `tol`, is no solution, or is plainly not the only one.
         MemoryError: The grid would not fit in memory.
+        KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """
     _check_problem(problem)
     if tol is not None and not 0 < tol < 1:
@@ -64,139 +60,124 @@ def solve(
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
     where = _device_of(problem, initial) if device is None else torch.device(device)
-    monitor = Monitor(progress)
+    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+        raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
+    wants_graph = torch.is_grad_enabled()
+    guesses = {name: x.detach().clone() for name, x in problem._unknowns.items()}
+    solver = Solver(problem._at(guesses), where, Monitor(progress))
     try:
         with torch.inference_mode(False), torch.no_grad():
-            if grid is None:
-                solution, verdict = _refine(problem, tol, initial, where, monitor)
-            else:
-                axes = make_axes(problem, grid, where)
-                solution, verdict = _solve_on(problem, axes, tol, initial, where, monitor)
+            solution, verdict = _run(solver, grid, tol, initial)
+            _complete(solution, verdict, solver, wants_graph)
+    except KeyboardInterrupt as interrupt:
+        if (best := _best_so_far(solver)) is None:
+            raise
+        if not strict:
+            warnings.warn(
+                "solve was interrupted, and returns its best attempt so far", stacklevel=2
+            )
+            return best
+        interrupt.args = (
+            "its .solution, as in sys.last_value.solution, is the best attempt so far",
+        )
+        interrupt.solution = best  # type: ignore[attr-defined]
+        raise
     finally:
-        monitor.close()
+        solver.monitor.close()
 
     if verdict.status != "converged":
         if strict:
             raise SolveError(verdict.message, solution)
     elif tol is None and solution.error_estimate > _WARN_ABOVE:
         warnings.warn(
-            f"the estimated error on the grid {describe(solution._axes)} is "
-            f"{solution.error_estimate:.1e}. Use more nodes, or pass a tol that accepts it.",
+            f"the estimated error on {solution._where} is {solution.error_estimate:.1e}. Pass a "
+            "tol: a larger one accepts "
+            f"this{', and a smaller one makes the solver try harder' * (grid is None)}.",
             stacklevel=2,
         )
+    if verdict.status == "converged" and problem._observations:
+        _warn_about_fit(solver.problem, solution)
     return solution
 
 
-def _device_of(problem: Problem, initial: Initial) -> torch.device:
+def _warn_about_fit(problem: Problem, solution: Solution) -> None:
+    doubts = [
+        f"the data hardly determine {name}: it is {solution.unknowns[name]:.3g} ± {error:.3g}."
+        for name, error in solution.standard_errors.items()
+        if error > max(abs(solution.unknowns[name]), abs(problem._unknowns[name].item()))
+    ]
+    if (
+        any(o.values.any() for o in problem._observations)
+        and (gap := misfit(problem, solution)) > POOR_FIT
+    ):
+        doubts.append(
+            f"the solution misses the data by {gap:.0%}. Check the equations, or give a closer "
+            "guess."
+        )
+    if doubts:
+        warnings.warn(" Also, ".join(doubts), stacklevel=3)
+
+
+def _run(
+    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
+) -> tuple[Solution, Verdict]:
+    problem = solver.problem
+    if not problem._observations and not problem._unknowns:
+        return forward(solver, grid, tol, initial)
+    outputs = sum(problem._findings[equation].outputs for equation in problem._equations)
+    may_be_posed = (
+        problem._observations and not problem._penalties and outputs >= len(problem.fields)
+    )
+    found = fit_unknowns(solver, grid, tol, initial) if may_be_posed else None
+    return found or assimilate(solver, grid, tol, initial)
+
+
+def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph: bool) -> None:
+    problem = solver.problem
+    solution.status = verdict.status
+    fitted = {
+        name: x.new_tensor(solution.unknowns.get(name, x.item()))
+        for name, x in problem._unknowns.items()
+    }
+    solution._problem = problem._at(fitted)
+    solver.monitor.close()
+    solver.monitor = solver.monitor.silent()
+    if wants_graph:
+        data = [x for observed in problem._observations for x in (observed.points, observed.values)]
+        refusal = None
+        if data or fitted:
+            refusal = "if it fits data or unknowns; solve it under torch.no_grad()"
+        elif verdict.status not in ("converged", "inaccurate"):
+            refusal = f"if it has the status {verdict.status}"
+        solution._values = with_gradients(solver, solution._values, refusal, data)
+
+
+def _best_so_far(solver: Solver) -> Solution | None:
+    monitor, problem = solver.monitor, solver.problem
+    best = monitor.salvage() if monitor.salvage else None
+    if best is None and monitor.latest is not None:
+        mesh, values = monitor.latest
+        fields = Fields(problem.domain, [Patch.of(mesh, values[: len(problem.fields)])])
+        best = Solution(fields, None, problem.fields, "interrupted", math.inf, monitor.history)
+    if best is not None:
+        best.status = "interrupted"
+    return best
+
+
+def _device_of(problem: Problem, initial: Guess | None) -> torch.device:
     devices = [findings.device for findings in problem._findings.values()]
-    model = initial._model if isinstance(initial, Solution) else initial
-    if isinstance(model, torch.nn.Module):
-        devices += [parameter.device for parameter in model.parameters()]
+    if isinstance(initial, Solution):
+        devices.append(initial._values.device)
+    elif isinstance(initial, torch.nn.Module):
+        devices += [parameter.device for parameter in initial.parameters()]
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
 def _check_problem(problem: Problem) -> None:
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a bwler.Problem, got {problem!r}")
+    if problem._penalties and not problem._observations:
+        raise ValueError("a penalty is weighed against data; add some with problem.observe")
     absent = [f for f, orders in zip(problem.fields, problem._orders, strict=True) if orders[0] < 0]
     if absent:
         raise ValueError(f"no equation involves {', '.join(absent)}; add one with problem.equation")
-
-
-def _check_conditions(grid: Collocation) -> None:
-    box = grid.problem.domain
-    for condition in grid.problem._conditions:
-        if all(block.residual is not condition for block in grid.blocks):
-            faces = " and ".join(box._describe(face) for face in condition.faces)
-            raise ValueError(
-                f"`where` of {condition.label} selects no node on {faces}, with the grid "
-                f"{describe(grid.axes)} on {box}. Widen it, or use more nodes."
-            )
-
-
-def _start(grid: Collocation, initial: Initial, found: Structure, monitor: Monitor) -> Tensor:
-    if initial is None:
-        values = grid.zeros() if found.linear else first_guess(grid, found.split, monitor)
-    else:
-        values = sample(initial, [axis.nodes(device=grid.device) for axis in grid.axes])
-        if len(values) != grid.shape[0] or not values.isfinite().all():
-            raise ValueError(
-                f"initial needs one finite column for each of {', '.join(grid.problem.fields)}; "
-                f"it gave {len(values)}, with {int((~values.isfinite()).sum())} values not finite"
-            )
-    if (fault := first_fault(grid.linearise(values))) is not None:
-        bad = ~fault.finite().flatten()
-        point = fault.block.points[bad if fault.block.mask is None else bad[fault.block.mask]][0]
-        names = grid.problem.domain._names
-        at = ", ".join(f"{name}={x:g}" for name, x in zip(names, point.tolist(), strict=True))
-        raise ValueError(
-            f"{fault.block.label} or its derivative is not finite at {at}. Remove the singularity, "
-            "or if it depends on the fields, give a guess that avoids it with initial=."
-        )
-    return values
-
-
-def _solve_on(
-    problem: Problem,
-    axes: Grid,
-    tol: float | None,
-    initial: Initial,
-    device: torch.device,
-    monitor: Monitor,
-) -> tuple[Solution, Verdict]:
-    found = structure(problem, axes, device)
-    parts = Splitting(len(problem.fields), axes, found.split)
-    check_size(parts, device)
-    warn_if_slow(parts)
-    grid = Collocation(problem, axes, device)
-    _check_conditions(grid)
-
-    fit = gauss_newton(grid, _start(grid, initial, found, monitor), monitor)
-    monitor.show(axes, "estimating the error")
-    soft = soft_modes(fit)
-    estimate = estimate_error(fit, soft)
-    verdict = judge(fit, soft, estimate, tol)
-    # The estimate measures the distance to a solution, so it means nothing where there is none.
-    error = estimate.error if verdict.status in ("converged", "inaccurate") else math.inf
-    models = BWLer._holding(fit.values, axes), BWLer._holding(-estimate.correction, estimate.axes)
-    solution = Solution(
-        *models, problem.domain, problem.fields, verdict.status, error, monitor.history
-    )
-    return solution, verdict
-
-
-def _refine(
-    problem: Problem, tol: float | None, initial: Initial, device: torch.device, monitor: Monitor
-) -> tuple[Solution, Verdict]:
-    """Solves on ever finer grids, adding nodes along the axes whose coefficients decay least."""
-    d = len(problem.domain._names)
-    counts = [max((24, 16, 10, 6)[min(d, 4) - 1], problem._order(k) + 2) for k in range(d)]
-    axes = make_axes(problem, counts, device)
-    best = solution, verdict = _solve_on(problem, axes, tol, initial, device, monitor)
-    setbacks = 0
-    while best[0].error_estimate > (tol or _AIM) and setbacks < 3:
-        values = solution._model.values
-        sizes = values.flatten(1).abs().amax(1).clamp(1e-300).reshape(-1, *[1] * d)
-        decay = tails(values / sizes, axes)
-        counts = [
-            axis.n + (axis.n + 1) // 2 * (tail >= 1e-2 * max(decay))
-            for axis, tail in zip(axes, decay, strict=True)
-        ]
-        axes = make_axes(problem, counts, device)
-        parts = Splitting(len(problem.fields), axes, structure(problem, axes, device).split)
-        if (
-            parts.flops > _REFINEMENT_FLOPS
-            or max(counts) > _REFINEMENT_NODES
-            or 2 * needed_bytes(parts) > free_bytes(device)
-        ):
-            break
-        warm = solution if solution.error_estimate < 1e-2 else initial
-        solution, verdict = _solve_on(problem, axes, tol, warm, device, monitor)
-        # More nodes have stopped paying if rounding has taken over, or if there is no solution.
-        at_floor = (
-            max(decay) < 1e-10 and best[0].error_estimate / 2 < solution.error_estimate < 1e-3
-        )
-        setbacks += 2 * at_floor + math.isinf(solution.error_estimate)
-        if solution.error_estimate <= best[0].error_estimate or verdict.status == "not_unique":
-            best = solution, verdict
-    return best

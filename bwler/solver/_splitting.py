@@ -13,7 +13,7 @@ from torch.nn.functional import pad
 
 from bwler.axes import Axis
 from bwler.axes._axis import EXACT
-from bwler.solver._collocation import Rows
+from bwler.solver._jacobian import PlainRows
 from bwler.solver._spectra import Grid, multiply
 
 
@@ -27,12 +27,12 @@ def _is_constant(slope: Tensor, k: int) -> bool:
     return slope.shape[k] > 1 and bool(spread <= 1e-12 * slope.abs().max())
 
 
-def separable(rows: list[Rows], axes: Grid) -> dict[int, str]:
+def separable(rows: list[PlainRows], axes: Grid) -> dict[int, str]:
     """The axes that split, each by "nodes" or by "modes"."""
     found = {}
     for k, axis in enumerate(axes):
         terms = [(orders[k], slope) for one in rows for (_, orders), slope in one.slopes.items()]
-        on_nodes = all(r.block.stations[k].at_nodes or r.block.shape[k] == 1 for r in rows)
+        on_nodes = all(one.stations[k].kind != "inner" for one in rows)
         if on_nodes and not any(order for order, _ in terms):
             found[k] = "nodes"
         elif axis.periodic and all(_is_constant(slope, k) for _, slope in terms):
@@ -82,7 +82,7 @@ class Splitting:
         return [*groups, 1, *(dim + 1 for dim in groups), 0]
 
     def to_blocks(self, x: Tensor) -> Tensor:
-        """From `(batch, fields, n1, ..., nd)` to `(count, size, batch)`."""
+        """From `(batch, fields, 1, n1, ..., nd)` to `(count, size, batch)`."""
         x = multiply(x, [basis if basis is None else basis.T for basis in self.bases(x)])
         x = x.reshape(len(x), self.fields, *(n for pair in self.groups for n in pair))
         return x.permute(self._order()).reshape(self.count, self.size, -1)
@@ -93,5 +93,5 @@ class Splitting:
         x = y.reshape([sizes[dim] for dim in order]).permute(
             [order.index(d) for d in range(len(order))]
         )
-        x = x.reshape(*sizes[:2], *(groups * members for groups, members in self.groups))
+        x = x.reshape(*sizes[:2], 1, *(groups * members for groups, members in self.groups))
         return multiply(x, self.bases(x))

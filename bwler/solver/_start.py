@@ -1,101 +1,155 @@
-"""A first guess for a nonlinear problem, made from the problem alone."""
+"""A first guess for a nonlinear problem: from a function, or from the problem alone."""
 
 import copy
 import math
-from dataclasses import replace
+from collections.abc import Callable
 from functools import partial
+from typing import Any
 
 from torch import Tensor
 
 from bwler import ops
+from bwler.axes import Chebyshev
+from bwler.models._sampling import at_points, sample, sample_coords
 from bwler.pde import Problem
-from bwler.pde._box import TIME
-from bwler.pde._residual import Residual
-from bwler.solver._collocation import Collocation, derivatives
+from bwler.pde._box import TIME, fixed
+from bwler.pde._residual import Derivatives, Residual
+from bwler.pde._state import State
+from bwler.solver._collocation import Collocation
+from bwler.solver._fields import Patch
 from bwler.solver._gauss_newton import first_fault, gauss_newton
+from bwler.solver._linear import direct_cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._spectra import Grid, resample
-from bwler.solver._splitting import Splitting
 
-# A factorisation of fewer operations costs less than the Python around it.
-_CHEAP_FLOPS = 3e8
+Guess = Callable[[Tensor], Any]
+
+# A factorisation this quick costs less than the Python around it.
+_CHEAP_SECONDS = 0.025
 _MOST_STRIDES = 24
 
 
-def _time_axis(problem: Problem) -> int | None:
+def time_axis(problem: Problem) -> int | None:
     """The index of time, if the problem runs forward from conditions at its start."""
     box = problem.domain
-    if TIME not in box._names or TIME in box.periodic:
+    if TIME not in box._names or TIME in box.periodic or problem._is_joint:
         return None
     k = box._names.index(TIME)
-    sides = {dict(face).get(k) for condition in problem._conditions for face in condition.faces}
+    sides = {
+        dict(fixed(face)).get(k) for condition in problem._conditions for face in condition.faces
+    }
     return k if sides - {None} == {0} else None
 
 
-def _flattest(grid: Collocation, guess: Tensor) -> Tensor:
+def _checked(values: Tensor, problem: Problem) -> Tensor:
+    if len(values) != len(problem.fields) or not values.isfinite().all():
+        raise ValueError(
+            f"initial needs one finite column for each of {', '.join(problem.fields)}; "
+            f"it gave {len(values)}, with {int((~values.isfinite()).sum())} values not finite"
+        )
+    return values
+
+
+def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
+    """Values that match a function. It is only called within the domain. A `Patch` is held constant
+    beyond its ends."""
+    problem, coords = grid.problem, sample_coords(grid.axes, grid.device)
+    if problem.domain._region is None:
+        if isinstance(guess, Patch):
+            return grid.mesh.to_cells(
+                ops.bary_interp_grid(guess.values, coords, guess.axes, outside="clamp")
+            )
+        return grid.mesh.to_cells(_checked(sample(guess, coords), problem))
+
+    function = partial(guess, clamp=True) if isinstance(guess, Patch) else guess
+
+    def mismatch(state: State) -> list[Tensor]:
+        wanted = _checked(at_points(function, state._points).T, problem)
+        return [
+            state.d(field) - column for field, column in zip(problem.fields, wanted, strict=True)
+        ]
+
+    fitting = copy.copy(problem)
+    fitting._equations, fitting._conditions = [Residual(mismatch, "initial", is_equation=True)], []
+    fitting._observations = []
+    helper = Collocation(fitting, grid.axes, grid.device)
+    return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=1).values
+
+
+def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
     """The fields that meet the conditions and otherwise vary least: in time, if they evolve."""
-    problem = copy.copy(grid.problem)
-    names = problem.domain._names if _time_axis(problem) is None else [TIME]
-    slopes = [(field, {name: 1}) for field in problem.fields for name in names]
-    problem._equations = [Residual(partial(derivatives, slopes), "flatness", weight=1e-4)]
+    problem, d = copy.copy(grid.problem), len(grid.axes)
+    along = range(d) if (time := time_axis(problem)) is None else [time]
+    slopes = [
+        (f, tuple(int(j == k) for j in range(d))) for f in range(grid.shape[0]) for k in along
+    ]
+    problem._equations = [
+        Residual(Derivatives(tuple(slopes)), "flatness", weight=1e-4, is_equation=True)
+    ]
+    problem._penalties = []
     helper = Collocation(problem, grid.axes, grid.device)
     if first_fault(helper.linearise(guess)) is not None:
         return guess
-    return gauss_newton(helper, guess, Monitor(False), tolerance=1e-3).values
+    return gauss_newton(helper, guess, monitor.silent(), tolerance=1e-3).values
 
 
-def _usable(grid: Collocation, values: Tensor) -> bool:
+def usable(grid: Collocation, values: Tensor) -> bool:
     """Whether Gauss-Newton can leave from here: all is finite, and every misfit has a slope."""
     rows = grid.linearise(values)
     return first_fault(rows) is None and all(one.slopes or not one.values.any() for one in rows)
 
 
-def _flat_guess(grid: Collocation) -> Tensor:
+def flat_guess(grid: Collocation, monitor: Monitor) -> Tensor:
     # Zero is outside the domain of log u and 1 / u, and u³ has no slope there.
     for constant in (grid.zeros(), grid.zeros() + 1):
-        for guess in (_flattest(grid, constant), constant):
-            if _usable(grid, guess):
-                return guess
+        if not grid.iterative and usable(grid, flattest := _flattest(grid, constant, monitor)):
+            return flattest
+        if usable(grid, constant):
+            return constant
     return grid.zeros()
 
 
 def _march(grid: Collocation, k: int, monitor: Monitor) -> Tensor:
     """Solves up to ever later times. Each guess holds the state that was last reached constant."""
-    time, axes, values = grid.axes[k], grid.axes, _flat_guess(grid)
+    time, axes, known = grid.axes[k], grid.axes, Patch.of(grid.mesh, flat_guess(grid, monitor))
     reached, stride = 0.0, 1.0
-
-    def extend(target: Grid) -> Tensor:
-        nodes = [axis.nodes(device=grid.device) for axis in target]
-        return ops.bary_interp_grid(values, nodes, axes, outside="clamp")
-
     for _ in range(_MOST_STRIDES):
         share = min(reached + stride, 1.0)
-        horizon = time if share == 1 else replace(time, upper=time.lower + share * time._length)
-        stage = Collocation(grid.problem, (*axes[:k], horizon, *axes[k + 1 :]), grid.device)
-        guess = extend(stage.axes)
-        if not _usable(stage, guess):
+        horizon = (
+            time if share == 1 else Chebyshev(time.n, time.lower, time.lower + share * time._length)
+        )
+        stage = grid.on((*axes[:k], horizon, *axes[k + 1 :]))
+        guess = from_guess(stage, known, monitor)
+        if not usable(stage, guess):
             break
         fit = gauss_newton(stage, guess, monitor, tolerance=1e-3, steps=10)
         if fit.converged:
-            values, axes, reached, stride = fit.values, stage.axes, share, 1.3 * stride
+            known, reached, stride = Patch.of(stage.mesh, fit.values), share, 1.3 * stride
         else:
             stride = (share - reached) / 3
         if reached == 1 or stride < 1e-3:
             break
-    return extend(grid.axes)
+    return from_guess(grid, known, monitor)
 
 
 def first_guess(grid: Collocation, split: dict[int, str], monitor: Monitor) -> Tensor:
     """The solution on a coarser grid, where steps are cheap. The coarsest starts out flat."""
-    axes = tuple(axis._resized(min(axis.n, max(8, math.ceil(axis.n / 1.5)))) for axis in grid.axes)
-    if axes != grid.axes and Splitting(grid.shape[0], grid.axes, split).flops > _CHEAP_FLOPS:
-        coarse = Collocation(grid.problem, axes, grid.device)
+    counts = [min(n, max(8, math.ceil(n / 1.5))) for n in grid.mesh.sizes]
+    problem, axes = (
+        grid.problem,
+        tuple(a._resized(n) for a, n in zip(grid.axes, counts, strict=True)),
+    )
+    if (
+        tuple(counts) != grid.mesh.sizes
+        and direct_cost(problem, grid.axes, split).seconds > _CHEAP_SECONDS
+    ):
+        iterative = grid.iterative and direct_cost(problem, axes, split).seconds > 1
+        coarse = Collocation(problem, axes, grid.device, iterative)
         values = first_guess(coarse, split, monitor)
-        if _usable(coarse, values):
+        if usable(coarse, values):
             values = gauss_newton(coarse, values, monitor, tolerance=1e-4, steps=25).values
-        values = resample(values, axes, grid.axes)
-    elif (k := _time_axis(grid.problem)) is not None:
+        values = from_guess(grid, Patch.of(coarse.mesh, values), monitor)
+    elif (k := time_axis(problem)) is not None:
         values = _march(grid, k, monitor)
     else:
-        return _flat_guess(grid)
-    return values if _usable(grid, values) else _flat_guess(grid)
+        return flat_guess(grid, monitor)
+    return values if usable(grid, values) else flat_guess(grid, monitor)

@@ -20,9 +20,28 @@ class SoftModes(NamedTuple):
     singular_values: Tensor
 
 
+def _softest_in_the_domain(fit: Fit) -> SoftModes:
+    """Inverse iteration in the norm over the domain, which ignores a cut cell's other values."""
+    grid = fit.jacobian.grid
+    generator, orders = torch.Generator().manual_seed(0), (0,) * len(grid.axes)
+    mode = torch.randn(grid.shape, generator=generator, **EXACT).to(grid.device)
+    for _ in range(4):
+        pull = torch.zeros_like(mode)
+        for points, weights in grid.quadrature:
+            points.add_adjoint(points.sample(mode, orders) * weights, orders, pull)
+        mode = fit.factor(pull[None])[0]
+        mode = mode / grid.visible(mode).norm()
+    image = fit.jacobian.by_cell(fit.jacobian.apply(mode), with_data=True).sum() * (
+        grid.unknowns / len(grid.mesh)
+    )
+    return SoftModes(mode[None], image.sqrt()[None])
+
+
 def soft_modes(fit: Fit) -> SoftModes:
     """Finds them by preconditioned subspace iteration."""
     jacobian, shape = fit.jacobian, fit.jacobian.grid.shape
+    if not jacobian.grid.mesh.is_plain:
+        return _softest_in_the_domain(fit)
     count = min(4, jacobian.grid.unknowns)
     start = torch.randn(count, *shape, generator=torch.Generator().manual_seed(0), **EXACT)
     vectors = fit.factor(start.to(fit.values))
@@ -52,7 +71,7 @@ def _missing_conditions(problem: Problem) -> dict[str, str]:
             for side in (0, 1)
             for _ in range(problem._findings[condition].outputs * (((k, side),) in condition.faces))
         ]
-        if k in box._periodic or len(sides) >= order:
+        if k in box._periodic or len(sides) >= order or (box._region and name != TIME):
             continue
         kind = f"{'initial' if name == TIME else 'boundary'} condition"
         wanted = f"{order} {kind}s" if order > 1 else f"one {kind}"
@@ -65,6 +84,18 @@ def _missing_conditions(problem: Problem) -> dict[str, str]:
     return hints
 
 
+def _bare_shapes(problem: Problem) -> list[str]:
+    """Boundaries that lack the condition which every equation of second order in space takes.
+
+    A polynomial across a hole would hide that, by continuing the solution smoothly through it.
+    """
+    box = problem.domain
+    covered = {face for condition in problem._conditions for face in condition.faces}
+    if not all(problem._order(k) > 1 for k in box._space):
+        return []
+    return [box._describe(s) for s in box._shapes if s not in covered and len(box._cover(s, 32)[0])]
+
+
 def why_not_unique(fit: Fit, soft: SoftModes) -> str | None:
     """Says what is missing, if the softest mode solves the linearised problem with no data.
 
@@ -74,23 +105,34 @@ def why_not_unique(fit: Fit, soft: SoftModes) -> str | None:
     """
     jacobian, problem = fit.jacobian, fit.jacobian.grid.problem
     mode, residual = soft.vectors[-1], soft.singular_values[-1].item()
-    missing = _missing_conditions(problem)
+    missing, mesh = _missing_conditions(problem), jacobian.grid.mesh
+    if problem._is_joint and problem._observations:
+        # The data's rows are so light that rounding in the others hides more of their effect.
+        return "the data do not determine the solution." if residual < 1e-7 else None
+    if bare := _bare_shapes(problem):
+        remedy = "add one with on=shape.boundary"
+        return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
+    if (mesh.stretch.min(0) < 1e-4 * mesh.stretch.max(0)).any():
+        return None  # such thin panels have singular values at the level of rounding anyway
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
-    cancels = residual < size * (0.3 if TIME in missing else 2e-3 if missing else 1e-4)
-    if residual > 1e-14 and not (cancels and residual < max(tails(mode, jacobian.grid.axes))):
+    nothing = 1e-14 if mesh.is_plain else 1e-10  # where weak rows magnify the rounding
+    cancels = (mesh.is_plain or TIME in missing) and residual < size * (
+        0.3 if TIME in missing else 2e-3 if missing else 1e-4
+    )
+    is_free = residual <= nothing or (cancels and residual < max(tails(mode, mesh.standard)))
+    is_short = sum(problem._findings[e].outputs for e in problem._equations) < len(problem.fields)
+    if not is_free and not is_short:
         return None
 
-    index = int(mode.flatten(1).norm(dim=1).argmax())
+    index = int(jacobian.grid.visible(mode).norm(dim=1).argmax())
     field, constant = problem.fields[index], torch.zeros_like(mode)
     constant[index] = mode[index].numel() ** -0.5
     if missing:
         remedy = "; ".join(missing.values())
-    elif sum(problem._findings[equation].outputs for equation in problem._equations) < len(
-        problem.fields
-    ):
+    elif is_short:
         remedy = "there are fewer equations than fields, so add one"
     elif jacobian.apply(constant).norm() < 1e-12:
-        corner = problem.domain._describe(tuple((k, 0) for k in range(mode.ndim - 1)))
+        corner = problem.domain._describe(tuple((k, 0) for k in range(mode.ndim - 2)))
         remedy = (
             "any constant can be added to it, as with only Neumann or periodic conditions. Add a "
             f"Dirichlet condition, or fix its value at one point with on=box.face({corner})"

@@ -82,7 +82,11 @@ BWLER_INLINE Vector<T> load_coordinate(const Interpolation<T>& work, Index group
                                        Index end, int k) {
   const T* from = work.points + (group * work.count + first) * work.dims + k;
   if (work.dims == 1 && end - first >= kLanes<T>) return load(from);
-  return gather(from, end - first, work.dims);
+  if (end - first < kLanes<T>) return gather(from, end - first, work.dims);
+  Vector<T> x = {};
+  BWLER_UNROLL
+  for (int lane = 0; lane < kLanes<T>; ++lane) x[lane] = from[lane * work.dims];
+  return x;
 }
 
 }  // namespace

@@ -18,6 +18,10 @@ void scatter(const Interpolation<T>& work, int threads);
 template <class T>
 void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int threads);
 
+// `lines.n` counts the nodes, also where the input or the output is on a fine grid.
+template <class T>
+void apply_spectral(const Lines<T>& lines, const SpectralMap<T>& map, int threads);
+
 // Needs inner == 1.
 template <class T>
 void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, int threads);

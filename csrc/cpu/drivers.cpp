@@ -2,9 +2,10 @@
 #include <algorithm>
 #include <atomic>
 #include <cmath>
-#include <memory>
+#include <stdexcept>
 #include <type_traits>
 
+#include "cpu/cells.hpp"
 #include "cpu/cpu.hpp"
 #include "cpu/kernels.hpp"
 #include "cpu/threads.hpp"
@@ -14,8 +15,6 @@
 namespace bwler::cpu {
 namespace {
 
-// Fewer multiply-adds than this do not pay for waking a thread.
-constexpr double kWorkPerThread = 2e5;
 // A cardinal function costs about as much as this many multiply-adds.
 constexpr double kWorkPerNode = 8;
 // Tasks are claimed as threads come free, so a few to each evens out an interrupted core.
@@ -36,12 +35,6 @@ const InterpolationKernels<T>& kernels(const Interpolation<T>& work) {
   return work.taps == kWide ? kernels<T>().wide : kernels<T>().narrow;
 }
 
-Index ceil_div(Index a, Index b) { return (a + b - 1) / b; }
-
-int useful_threads(double work, int threads) {
-  return int(std::clamp(work / kWorkPerThread, 1.0, double(std::max(threads, 1))));
-}
-
 // [0, total) in at most `wanted` pieces whose boundaries are multiples of `unit`.
 struct Pieces {
   Index total, size, count;
@@ -50,22 +43,6 @@ struct Pieces {
     count = ceil_div(total, size);
   }
   Range operator[](Index i) const { return {i * size, std::min(total, (i + 1) * size)}; }
-};
-
-// Uninitialised and page-aligned per worker: no core prefetches lines that another is writing.
-class Scratch {
- public:
-  Scratch(Index nodes, int workers)
-      : pages_(ceil_div((nodes + kScratchPadding) * kScratchPerNode, sizeof(Page))),
-        memory_(new Page[pages_ * workers]) {}
-  void* of(int worker) const { return memory_.get() + pages_ * worker; }
-
- private:
-  struct alignas(4096) Page {
-    char bytes[4096];
-  };
-  Index pages_;
-  std::unique_ptr<Page[]> memory_;
 };
 
 // The cardinal functions that each point needs.
@@ -77,7 +54,20 @@ Index total_nodes(const Interpolation<T>& work) {
 }
 
 template <class T>
-int useful_threads(const Interpolation<T>& work, int threads) {
+Scratch scratch_for(const Interpolation<T>& work, int threads) {
+  const Index sorting = 2 * std::min(work.count, kSortedPoints) + kTiles;
+  return {work.taps ? ceil_div(sorting * Index(sizeof(int)), kScratchPerNode) : total_nodes(work),
+          threads};
+}
+
+// Sorted points share more of their windows if a task has more of them.
+template <class T>
+Index tasks_per_thread(const Interpolation<T>& work) {
+  return work.taps != 0 && work.dims > 1 ? 2 : 4 * kTasksPerThread;
+}
+
+template <class T>
+int threads_for(const Interpolation<T>& work, int threads) {
   const double per_grid = work.taps ? 4 * std::pow(work.taps, work.dims) : double(work.size);
   const double per_axes =
       kWorkPerNode * double(work.taps ? 2 * work.taps * work.dims : total_nodes(work));
@@ -90,14 +80,15 @@ int useful_threads(const Interpolation<T>& work, int threads) {
 template <class T>
 bool evaluate(const Interpolation<T>& work, int threads) {
   if (work.groups == 0 || work.batch == 0 || work.count == 0) return false;
-  threads = useful_threads(work, threads);
+  threads = threads_for(work, threads);
+  if (has_panels(work)) return Cells<T>(work, threads).evaluate(kernels(work));
   // Cutting the batch repeats the cardinal functions, so it comes last.
-  const Index wanted = threads == 1 ? 1 : threads * kTasksPerThread;
+  const Index wanted = threads == 1 ? 1 : threads * tasks_per_thread(work);
   const Pieces points(work.count, ceil_div(wanted, work.groups), kBlock);
   const Index so_far = work.groups * points.count;
   const Pieces batch(work.batch, so_far >= 4 * threads ? 1 : threads);
 
-  const Scratch scratch(total_nodes(work), threads);
+  const Scratch scratch = scratch_for(work, threads);
   const auto kernel = kernels(work).evaluate;
   std::atomic<bool> outside{false};
   parallel_for(so_far * batch.count, threads, [&](Index task, int worker) {
@@ -111,9 +102,10 @@ bool evaluate(const Interpolation<T>& work, int threads) {
 template <class T>
 void scatter(const Interpolation<T>& work, int threads) {
   const Index total = work.groups * work.batch * work.size;
-  std::fill_n(work.output, total, T(0));
+  if (work.count == 0 || has_panels(work)) std::fill_n(work.output, total, T(0));
   if (total == 0 || work.count == 0) return;
-  threads = useful_threads(work, threads);
+  threads = threads_for(work, threads);
+  if (has_panels(work)) return Cells<T>(work, threads).scatter(kernels(work));
   // Each further piece of the points sums into its own copy of the output. The copies are added in
   // a fixed order, and are only made as long as they are small beside the work that fills them.
   constexpr Index kSmallCopies = 1 << 14, kMostCopied = 1 << 24;
@@ -124,20 +116,27 @@ void scatter(const Interpolation<T>& work, int threads) {
   const Index so_far = work.groups * points.count;
   const Pieces batch(work.batch, ceil_div(threads, so_far));
 
-  std::vector<T> copies((points.count - 1) * total);
-  const Scratch scratch(total_nodes(work), threads);
+  const auto copies =
+      Scratch::reused(total * Index(sizeof(T)) / kScratchPerNode, int(points.count - 1));
+  const auto copy = [&](Index piece) { return static_cast<T*>(copies->of(int(piece - 1))); };
+  const Scratch scratch = scratch_for(work, threads);
   const auto kernel = kernels(work).scatter;
   parallel_for(so_far * batch.count, threads, [&](Index task, int worker) {
     const Index rest = task / batch.count, piece = rest / work.groups;
     const Part part{rest % work.groups, batch[task % batch.count], points[piece]};
-    T* values = piece == 0 ? work.output : copies.data() + (piece - 1) * total;
+    T* values = piece == 0 ? work.output : copy(piece);
     values += (part.group * work.batch + part.batch.begin) * work.size;
+    std::fill_n(values, (part.batch.end - part.batch.begin) * work.size, T(0));
     kernel(work, part, values, scratch.of(worker));
   });
-  for (Index piece = 1; piece < points.count; ++piece) {
-    const T* copy = copies.data() + (piece - 1) * total;
-    for (Index i = 0; i < total; ++i) work.output[i] += copy[i];
-  }
+  const Pieces stripes(total, threads, kSmallCopies);
+  parallel_for(points.count > 1 ? stripes.count : 0, threads, [&](Index task, int) {
+    const Range stripe = stripes[task];
+    for (Index piece = 1; piece < points.count; ++piece) {
+      const T* from = copy(piece);
+      for (Index i = stripe.begin; i < stripe.end; ++i) work.output[i] += from[i];
+    }
+  });
 }
 
 template <class T>
@@ -154,6 +153,20 @@ void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int thre
 }
 
 template <class T>
+void apply_spectral(const Lines<T>& lines, const SpectralMap<T>& map, int threads) {
+  const Index count = lines.outer * lines.inner;
+  if (count == 0) return;
+  threads = int(
+      std::min<Index>(useful_threads(double(count * map.room) * 50, threads), ceil_div(count, 32)));
+  const Pieces pieces(count, threads == 1 ? 1 : threads * kTasksPerThread, 32);
+  const Scratch scratch(ceil_div(map.room * kScratchPerWave, kScratchPerNode), threads);
+  const auto kernel = kernels<T>().apply_spectral;
+  parallel_for(pieces.count, threads, [&](Index task, int worker) {
+    kernel(lines, map, pieces[task], scratch.of(worker));
+  });
+}
+
+template <class T>
 void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, int threads) {
   if (lines.outer == 0) return;
   threads = useful_threads(double(lines.outer * lines.n) * 32, threads);
@@ -166,10 +179,11 @@ void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, in
   });
 }
 
-#define BWLER_INSTANTIATE(T)                                                \
-  template bool evaluate(const Interpolation<T>&, int);                     \
-  template void scatter(const Interpolation<T>&, int);                      \
-  template void apply_folded(const Lines<T>&, const FoldedMatrix<T>&, int); \
+#define BWLER_INSTANTIATE(T)                                                 \
+  template bool evaluate(const Interpolation<T>&, int);                      \
+  template void scatter(const Interpolation<T>&, int);                       \
+  template void apply_folded(const Lines<T>&, const FoldedMatrix<T>&, int);  \
+  template void apply_spectral(const Lines<T>&, const SpectralMap<T>&, int); \
   template void apply_recurrence(const Lines<T>&, const Derivative<T>&, int);
 BWLER_INSTANTIATE(float)
 BWLER_INSTANTIATE(double)

@@ -16,7 +16,7 @@ void contract(const Interpolation<T>& work, Vector<T>* const* basis, int k, cons
   const Index n = work.axes[k].n, stride = size / n;
   for (int p = 0; p < P; ++p) sum[p] = Vector<T>{};
   if (k == work.dims - 2) {
-    for_tiles<kRows>(0, n, [&](auto rows, Index i) {
+    for_even_tiles<kRows>(n, [&](auto rows, Index i) {
       const Vector<T>* weights = basis[k] + i * P;
       multiply<rows, P>(values + i * stride, stride, basis[k + 1], P, stride,
                         [&](int r, int p, Vector<T> c) { sum[p] += c * weights[r * P + p]; });
@@ -35,15 +35,19 @@ template <int P, class T>
 bool evaluate_block(const Interpolation<T>& work, const Part& part, Index first,
                     Vector<T>* scratch) {
   using V = Vector<T>;
-  V *basis[kMaxDims], factor[P] = {};
+  V *basis[kMaxDims], factor[P];
+  for (int p = 0; p < P; ++p) factor[p] = V{} + T(1);
   decltype(V{} < V{}) outside = {};
   for (int k = 0; k < work.dims; ++k) {
     basis[k] = scratch;
     scratch += work.axes[k].n * P;
+    V x[P];  // loaded together, since each takes long to arrive
     for (int p = 0; p < P; ++p) {
-      const V x = load_coordinate(work, part.group, first + p * kLanes<T>, part.points.end, k);
-      outside |= is_outside(work.axes[k], x);
-      factor[p] = cardinal_functions(work.axes[k], x, basis[k] + p, P, work.dims > 1);
+      x[p] = load_coordinate(work, part.group, first + p * kLanes<T>, part.points.end, k);
+      outside |= is_outside(work.axes[k], x[p]);
+    }
+    for (int p = 0; p < P; ++p) {
+      factor[p] *= cardinal_functions(work.axes[k], x[p], basis[k] + p, P, k >= 2);
     }
   }
 
@@ -51,6 +55,7 @@ bool evaluate_block(const Interpolation<T>& work, const Part& part, Index first,
   T* samples = work.output + part.group * work.batch * work.count;
   const auto write = [&](Index b, int p, V sample) {
     const Index at = first + p * kLanes<T>;
+    if (part.points.end - at >= kLanes<T>) return store(samples + b * work.count + at, sample);
     store(samples + b * work.count + at, sample, part.points.end - at);
   };
   if (work.dims == 1) {
@@ -62,7 +67,7 @@ bool evaluate_block(const Interpolation<T>& work, const Part& part, Index first,
     for (Index b = part.batch.begin; b < part.batch.end; ++b) {
       V sum[P];
       contract(work, basis, 0, values + b * work.size, work.size, sum);
-      for (int p = 0; p < P; ++p) write(b, p, sum[p]);
+      for (int p = 0; p < P; ++p) write(b, p, sum[p] * factor[p]);
     }
   }
   return any(outside);

@@ -4,71 +4,12 @@
 // up to a sign, so it acts on a line's even and odd parts apart, in half the operations.
 #pragma once
 
+#include "cpu/bundle.hpp"
 #include "cpu/kernels.hpp"
 #include "cpu/tile.hpp"
 
 namespace bwler::cpu {
 namespace {
-
-// Up to one vector of consecutive lines of an (outer, n, inner) array.
-template <class T>
-struct Bundle {
-  static constexpr int lanes = kLanes<T>;
-  using V = Vector<T>;
-  Index n, inner, count, start[lanes];
-
-  BWLER_INLINE Bundle(const Lines<T>& lines, Index first, Index end)
-      : n(lines.n), inner(lines.inner), count(least(lanes, end - first)) {
-    Index outer = first / inner, offset = first % inner;
-    for (int lane = 0; lane < lanes; ++lane) {
-      start[lane] = outer * n * inner + offset;
-      if (++offset == inner) offset = 0, ++outer;
-    }
-  }
-  BWLER_INLINE bool side_by_side() const { return start[count - 1] - start[0] == count - 1; }
-  BWLER_INLINE bool transposable() const { return inner == 1 && count == lanes && n >= lanes; }
-
-  void read(const T* from, V* to, Index stride) const {
-    if (side_by_side()) {
-      for (Index j = 0; j < n; ++j) to[j * stride] = load(from + start[0] + j * inner, count);
-    } else if (transposable()) {
-      for (Index next = 0; next < n; next += lanes) {
-        const Index j = least(next, n - lanes);
-        V square[lanes];
-        BWLER_UNROLL
-        for (int i = 0; i < lanes; ++i) square[i] = load(from + start[i] + j);
-        transpose(square);
-        BWLER_UNROLL
-        for (int i = 0; i < lanes; ++i) to[(j + i) * stride] = square[i];
-      }
-    } else {
-      for (Index j = 0; j < n; ++j) {
-        to[j * stride] = V{};
-        for (int i = 0; i < count; ++i) to[j * stride][i] = from[start[i] + j * inner];
-      }
-    }
-  }
-
-  void write(const V* from, Index stride, T* to) const {
-    if (side_by_side()) {
-      for (Index j = 0; j < n; ++j) store(to + start[0] + j * inner, from[j * stride], count);
-    } else if (transposable()) {
-      for (Index next = 0; next < n; next += lanes) {
-        const Index j = least(next, n - lanes);
-        V square[lanes];
-        BWLER_UNROLL
-        for (int i = 0; i < lanes; ++i) square[i] = from[(j + i) * stride];
-        transpose(square);
-        BWLER_UNROLL
-        for (int i = 0; i < lanes; ++i) store(to + start[i] + j, square[i]);
-      }
-    } else {
-      for (Index j = 0; j < n; ++j) {
-        for (int i = 0; i < count; ++i) to[start[i] + j * inner] = from[j * stride][i];
-      }
-    }
-  }
-};
 
 template <int P, class T>
 void apply_folded_block(const Lines<T>& lines, const FoldedMatrix<T>& matrix, Index first,
@@ -77,7 +18,7 @@ void apply_folded_block(const Lines<T>& lines, const FoldedMatrix<T>& matrix, In
   const Index n = lines.n, half = (n + 1) / 2;
   V *whole = scratch, *even = whole + n * P, *odd = even + half * P;
   for (int p = 0; p < P; ++p) {
-    Bundle<T>(lines, first + p * kLanes<T>, end).read(lines.input, whole + p, P);
+    Bundle<T>(n, lines.inner, first + p * kLanes<T>, end).read(lines.input, whole + p, P);
   }
   for (Index j = 0; j < half; ++j) {
     for (int p = 0; p < P; ++p) {
@@ -98,7 +39,7 @@ void apply_folded_block(const Lines<T>& lines, const FoldedMatrix<T>& matrix, In
                       });
   });
   for (int p = 0; p < P; ++p) {
-    Bundle<T>(lines, first + p * kLanes<T>, end).write(whole + p, P, lines.output);
+    Bundle<T>(n, lines.inner, first + p * kLanes<T>, end).write(whole + p, P, lines.output);
   }
 }
 

@@ -3,7 +3,10 @@
 
 #include "cpu/evaluate.hpp"
 #include "cpu/folded.hpp"
+#include "cpu/householder.hpp"
+#include "cpu/kronecker.hpp"
 #include "cpu/scatter.hpp"
+#include "cpu/spectral.hpp"
 #include "cpu/windowed.hpp"
 
 namespace bwler::cpu {
@@ -15,10 +18,13 @@ static constexpr InterpolationKernels<T> kWindowed = {evaluate_windowed_part<T, 
 template <class T>
 static constexpr Kernels<T> kKernels = {{evaluate_part<T>, scatter_part<T>},
                                         kWindowed<T, kNarrow>,
-                                        kWindowed < T,
-                                        sizeof(T) == 8 ? kWide : kNarrow >,
-                                        apply_folded_part<T>};
+                                        kWindowed<T, (sizeof(T) == 8 ? kWide : kNarrow)>,
+                                        apply_folded_part<T>,
+                                        apply_spectral_part<T>};
 
-const InstructionSet BWLER_ISA = {kKernels<float>, kKernels<double>};
+const InstructionSet BWLER_ISA = {
+    kKernels<float>,
+    kKernels<double>,
+    {eliminate_panel, reflect_columns, substitute_forward, substitute_backward, contract_first}};
 
 }  // namespace bwler::cpu

@@ -21,6 +21,11 @@ constexpr Index kBlock = 192;
 // The bytes of scratch, aligned to 64, that a kernel may use per node of each of its axes; it may
 // also use those of kScratchPadding more nodes.
 constexpr Index kScratchPerNode = 1024, kScratchPadding = 32;
+// A SpectralMap needs this many bytes for each entry of its `room`.
+constexpr Index kScratchPerWave = 256;
+// A windowed kernel sorts up to this many points at a time into this many tiles, with an int each
+// for a point's tile, a point's place and a tile's count.
+constexpr Index kSortedPoints = 340 * kBlock, kTiles = 1 << 14;
 
 template <class T>
 struct InterpolationKernels {
@@ -33,11 +38,44 @@ template <class T>
 struct Kernels {
   InterpolationKernels<T> direct, narrow, wide;
   void (*apply_folded)(const Lines<T>&, const FoldedMatrix<T>&, Range lines, void* scratch);
+  void (*apply_spectral)(const Lines<T>&, const SpectralMap<T>&, Range lines, void* scratch);
+};
+
+// The columns that a QR factorisation eliminates together.
+constexpr int kPanel = 24;
+
+// A QR factorisation in progress. Rows start on multiples of 64 bytes, and are at least as many as
+// the columns that are not zero. Only the upper triangle of the result has a meaning.
+struct Sweep {
+  double* matrix;
+  Index height, width;
+  double* scratch;  // 2 * kPanel numbers a row
+  Index left = 0, bottom = 0;
+  double mixing[kPanel][kPanel] = {};
+};
+
+// A matrix whose rows start on multiples of 64 bytes, and end in zeros.
+struct Padded {
+  const double* entries;
+  Index rows, columns, stride;
+};
+
+struct SolverKernels {
+  // Finds the reflections for the kPanel columns from `left`.
+  void (*eliminate_panel)(Sweep&);
+  // Applies them to some later columns, which are given from row `left` on.
+  void (*reflect_columns)(const Sweep&, double* block, Index columns, Index stride);
+  // With the first `count` rows of R, each from its diagonal on: the steps of R⁻ᵀ x, and of R⁻¹ x.
+  void (*substitute_forward)(const double* rows, Index count, Index width, double* x);
+  void (*substitute_backward)(const double* rows, Index count, Index width, double* x);
+  // y (rest, columns) = xᵀ matrix, for x (rows, rest). It may write 7 numbers past the end of y.
+  void (*contract_first)(const double* x, Index rest, const Padded& matrix, double* y);
 };
 
 struct InstructionSet {
   Kernels<float> float32;
   Kernels<double> float64;
+  SolverKernels solver;
 };
 
 extern const InstructionSet portable, avx2, avx512;

@@ -33,6 +33,9 @@ using Vector = typename VectorOf<T>::type;
 template <class T>
 constexpr int kLanes = kBytes / int(sizeof(T));
 
+template <class T>
+using Integers = typename VectorOf<int, kLanes<T> * sizeof(int)>::type;
+
 BWLER_INLINE Index least(Index a, Index b) { return a < b ? a : b; }
 
 template <class T>
@@ -90,6 +93,16 @@ Vector<T> gather(const T* from, Index count, Index stride) {
   Vector<T> x = {};
   BWLER_UNROLL
   for (int lane = 0; lane < kLanes<T>; ++lane) x[lane] = from[lane < count ? lane * stride : 0];
+  return x;
+}
+
+// The same for the numbers at `places` times the stride.
+template <class T>
+BWLER_INLINE Vector<T> gather(const T* from, const int* places, Index count, Index stride) {
+  Vector<T> x = {};
+  BWLER_UNROLL
+  for (int lane = 0; lane < kLanes<T>; ++lane)
+    x[lane] = from[places[lane < count ? lane : 0] * stride];
   return x;
 }
 

@@ -15,6 +15,15 @@ BWLER_INLINE void for_tiles(Index begin, Index end, Visit visit) {
   if constexpr (N > 1) for_tiles<(N + 1) / 2>(begin, end, visit);
 }
 
+// The same for [0, end), with sizes of N and N - 1 where those will do. A tile of one or two rows
+// would wait for its own sums.
+template <int N, class Visit>
+BWLER_INLINE void for_even_tiles(Index end, Visit visit) {
+  const Index shorter = (N - end % N) % N * (N - 1), split = shorter <= end ? end - shorter : 0;
+  for (Index i = 0; i < split; i += N) visit(std::integral_constant<int, N>{}, i);
+  for_tiles<N - 1>(split, end, visit);
+}
+
 // Calls use(r, p, c) for each c = sum_k a[r][k] b[k][p], with r < R and p < P. The entries of a are
 // scalars, and those of b are vectors.
 template <int R, int P, class T, class Use>

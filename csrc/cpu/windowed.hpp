@@ -4,47 +4,53 @@
 // a time, with the taps of the last axis in the lanes.
 #pragma once
 
-#include "cpu/basis.hpp"
-#include "cpu/kernels.hpp"
-#include "window.hpp"
+#include "cpu/sorting.hpp"
 
 namespace bwler::cpu {
 namespace {
 
-// The windows of one vector of points.
+// The windows of one vector of a part's points, which are taken in `order` if there is one.
 template <class T, int taps>
 struct Stencils {
   using V = Vector<T>;
-  static constexpr int lanes = kLanes<T>;
+  static constexpr int lanes = kLanes<T>, kAhead = 12;
   static constexpr int width = (taps + lanes - 1) / lanes;  // the vectors in a row of taps
   static_assert(width * lanes <= kMargin);
 
-  using Offsets = typename VectorOf<int, lanes * sizeof(int)>::type;
-
-  Index stride[kMaxDims] = {};
-  static constexpr int kAhead = 12;
-  Offsets corners[kAhead];
-  V shifts[kMaxDims][kAhead], units[kAhead];
-  Offsets corner = {};
-  V weights[kMaxDims][taps];  // of the leading axes; one point a lane
-  V last[width][lanes];       // of the last axis; one point a vector
-  V unit = {};                // 1, or NaN where a point has no value
+  const Interpolation<T>& work;
+  const Index begin, count, group;
+  const int* const order;
+  Index stride[kMaxWindowedDims] = {};
+  Integers<T> corners[kAhead];
+  V cells[kMaxWindowedDims][kAhead], shifts[kMaxWindowedDims][kAhead], units[kAhead];
+  Index current = 0;
+  Integers<T> corner = {};
+  V weights[kMaxWindowedDims][taps];  // of the leading axes; one point a lane
+  V last[width][lanes];               // of the last axis; one point a vector
+  V unit = {};                        // 1, or NaN where a point has no value
   decltype(V{} < V{}) outside = {};
 
-  BWLER_INLINE explicit Stencils(const Interpolation<T>& work) {
+  BWLER_INLINE Stencils(const Interpolation<T>& whole, const Part& part, void* scratch)
+      : work(whole),
+        begin(part.points.begin),
+        count(part.points.end - begin),
+        group(part.group),
+        order(sort_into_tiles(whole, part, scratch)) {
     Index size = work.size;
     for (int k = 0; k < work.dims; ++k) stride[k] = size /= work.axes[k].n;
   }
 
   // Locating a point is one long chain of dependent operations, so several vectors go together.
-  void locate_ahead(const Interpolation<T>& work, const Part& part, Index first) {
-    const Index vectors = least(kAhead, vectors_for<T>(part.points.end - first));
-    for (int p = 0; p < vectors; ++p) corners[p] = Offsets{}, units[p] = V{} + T(1);
+  void locate_ahead(Index first) {
+    const Index vectors = least(kAhead, vectors_for<T>(count - first));
+    const T* points = work.points + (group * work.count + begin) * work.dims;
+    for (int p = 0; p < vectors; ++p) corners[p] = Integers<T>{}, units[p] = V{} + T(1);
     for (int k = 0; k < work.dims; ++k) {
       const Axis<T> axis = work.axes[k];
       V* x = shifts[k];
-      for (int p = 0; p < vectors; ++p) {
-        x[p] = load_coordinate(work, part.group, first + p * lanes, part.points.end, k);
+      for (Index p = 0, i = first; p < vectors; ++p, i += lanes) {
+        x[p] = order ? gather(points + k, order + i, count - i, work.dims)
+                     : load_coordinate(work, group, begin + i, begin + count, k);
         outside |= is_outside(axis, x[p]);
         units[p] += x[p] - x[p];
       }
@@ -52,25 +58,25 @@ struct Stencils {
         x[p] = angle_share(axis, x[p], [](V y) { return square_root(y); });
       }
       for (int p = 0; p < vectors; ++p) {
-        const V cell = locate(axis, x[p], x[p]);
-        corners[p] = corners[p] * int(axis.n) + __builtin_convertvector(cell, Offsets);
+        const V cell = cells[k][p] = locate(axis, x[p], x[p]);
+        corners[p] = corners[p] * int(axis.n) + __builtin_convertvector(cell, Integers<T>);
       }
     }
   }
 
   // Moves on to the vector of points from `first`.
-  BWLER_INLINE void place(const Interpolation<T>& work, const Part& part, Index first) {
-    const Index p = (first - part.points.begin) / lanes % kAhead;
-    if (p == 0) locate_ahead(work, part, first);
+  BWLER_INLINE void place(Index first) {
+    const Index p = current = first / lanes % kAhead;
+    if (p == 0) locate_ahead(first);
     corner = corners[p];
     unit = units[p];
     for (int k = 0; k < work.dims; ++k) {
-      const Axis<T>& axis = work.axes[k];
+      const T* table = work.axes[k].table;
       const V s = shifts[k][p];
       BWLER_UNROLL
       for (int j = 0; j < taps / 2; ++j) {
-        constexpr int terms = window_terms(taps);
-        horner_both_ways<terms>(axis.table + j * terms, s, weights[k][j], weights[k][taps - 1 - j]);
+        constexpr int terms = kWindowTerms<taps>;
+        horner_both_ways<terms>(table + j * terms, s, weights[k][j], weights[k][taps - 1 - j]);
       }
     }
     BWLER_UNROLL
@@ -83,108 +89,199 @@ struct Stencils {
     }
   }
 
-  // Calls visit(offset, weight, chain) for each row of a point's window. The chain alternates
-  // between 0 and 1, so that a sum can be kept in two halves that do not wait for each other.
+  // Calls visit(offset, weights) for each plane of the windows that spans the last two axes. All
+  // the lanes take one plane before the next, since a whole window would not fit in the cache.
   template <class Visit>
-  BWLER_INLINE void for_rows(int dims, int lane, Visit visit) const {
-    if (dims == 1) return visit(corner[lane], T(1), 0);
-    int index[kMaxDims] = {};
-    for (int k = 0; k >= 0;) {
-      Index offset = corner[lane];
-      T weight = 1;
-      for (k = 0; k < dims - 2; ++k) {
-        offset += index[k] * stride[k];
-        weight *= weights[k][index[k]][lane];
+  BWLER_INLINE void for_planes(Visit visit) const {
+    const int planes = work.dims == 2 ? 1 : work.dims == 3 ? taps : taps * taps;
+    static_assert(kMaxWindowedDims == 4);
+    for (int plane = 0; plane < planes; ++plane) {
+      Index offset = 0;
+      V weight = V{} + T(1);
+      for (int k = work.dims - 3, rest = plane; k >= 0; --k, rest /= taps) {
+        offset += rest % taps * stride[k], weight *= weights[k][rest % taps];
       }
-      BWLER_UNROLL
-      for (int j = 0; j < taps; ++j) {
-        const T own = weights[dims - 2][j][lane];
-        visit(offset + j * stride[dims - 2], dims == 2 ? own : weight * own, j % 2);
-      }
-      for (k = dims - 3; k >= 0 && ++index[k] == taps; --k) index[k] = 0;
+      visit(offset, weight);
     }
+  }
+
+  // The windows' sums over one grid, with one point a lane.
+  BWLER_INLINE V read(const T* fine) const {
+    V sums[lanes] = {};
+    if (work.dims == 1) {
+      BWLER_UNROLL
+      for (int lane = 0; lane < lanes; ++lane) {
+        BWLER_UNROLL
+        for (int v = 0; v < width; ++v)
+          sums[lane] += load(fine + corner[lane] + v * lanes) * last[v][lane];
+      }
+    } else {
+      const Index step = stride[work.dims - 2];
+      const V* own = weights[work.dims - 2];
+      for_planes([&](Index offset, V weight) __attribute__((always_inline)) {
+        BWLER_ROLLED
+        for (int lane = 0; lane < lanes; ++lane) {
+          const T* row = fine + offset + corner[lane];
+          V halves[2][width] = {}, sum = {};  // two chains, which do not wait for each other
+          BWLER_UNROLL
+          for (int j = 0; j < taps; ++j, row += step) {
+            BWLER_UNROLL
+            for (int v = 0; v < width; ++v)
+              halves[j % 2][v] += own[j][lane] * load(row + v * lanes);
+          }
+          BWLER_UNROLL
+          for (int v = 0; v < width; ++v) sum += (halves[0][v] + halves[1][v]) * last[v][lane];
+          sums[lane] += sum * weight[lane];
+        }
+      });
+    }
+    transpose(sums);
+    BWLER_UNROLL
+    for (int half = lanes / 2; half > 0; half /= 2) {
+      BWLER_UNROLL
+      for (int i = 0; i < half; ++i) sums[i] += sums[i + half];
+    }
+    return sums[0] * unit;
+  }
+
+  // Stores limit `add`, and sorted points mostly overlap. So if a few of them, from lane `first`
+  // on, are close, this adds their sum to the box that holds their windows. Needs three axes.
+  static constexpr int kTogether = 4, kSpread = 6;
+  bool add_together(V amounts, int first, T* fine) const {
+    int low[3], extent[3], places[3][kTogether];
+    for (int k = 0; k < 3; ++k) {
+      int high = low[k] = int(cells[k][current][first]);
+      for (int i = 0; i < kTogether; ++i) {
+        const int cell = places[k][i] = int(cells[k][current][first + i]);
+        low[k] = cell < low[k] ? cell : low[k], high = cell > high ? cell : high;
+      }
+      extent[k] = high - low[k] + taps;
+      if (extent[k] > taps + (k < 2 ? kSpread : lanes)) return false;
+    }
+    if (low[2] + (width + 1) * lanes > work.axes[2].n) return false;
+
+    // Each point's windows, as seen from the box's corner.
+    T across[2][taps + kSpread][kTogether] = {};
+    V along[kTogether][width + 1] = {};
+    for (int i = 0; i < kTogether; ++i) {
+      for (int k = 0; k < 2; ++k) {
+        BWLER_UNROLL
+        for (int j = 0; j < taps; ++j)
+          across[k][places[k][i] - low[k] + j][i] = weights[k][j][first + i];
+      }
+      T* line = reinterpret_cast<T*>(along[i]) + places[2][i] - low[2];
+      BWLER_UNROLL
+      for (int v = 0; v < width; ++v)
+        store(line + v * lanes, last[v][first + i] * amounts[first + i]);
+    }
+    for (int plane = 0; plane < extent[0]; ++plane) {
+      T* corner_row = fine + (low[0] + plane) * stride[0] + low[1] * stride[1] + low[2];
+      const auto strip = [&](auto size, Index v) __attribute__((always_inline)) {
+        constexpr int P = decltype(size)::value;
+        V lines[kTogether][P];
+        BWLER_UNROLL
+        for (int i = 0; i < kTogether * P; ++i)
+          lines[i / P][i % P] = along[i / P][v + i % P] * across[0][plane][i / P];
+        T* row = corner_row + v * lanes;
+        for (Index j = 0, rows = extent[1], step = stride[1]; j < rows; ++j, row += step) {
+          V sums[P];
+          BWLER_UNROLL
+          for (int p = 0; p < P; ++p) sums[p] = load(row + p * lanes);
+          BWLER_UNROLL
+          for (int i = 0; i < kTogether * P; ++i)
+            sums[i % P] += across[1][j][i / P] * lines[i / P][i % P];
+          BWLER_UNROLL
+          for (int p = 0; p < P; ++p) store(row + p * lanes, sums[p]);
+        }
+      };
+      for_tiles<3>(0, width + 1, strip);
+    }
+    return true;
+  }
+
+  // The adjoint of `read`, for the first `used` lanes.
+  BWLER_INLINE void add(V samples, Index used, T* fine) const {
+    const V amounts = weighted(samples, unit);
+    if (work.dims == 1) {
+      for (int lane = 0; lane < used; ++lane) {
+        T* row = fine + corner[lane];
+        BWLER_UNROLL
+        for (int v = 0; v < width; ++v)
+          store(row + v * lanes, load(row + v * lanes) + amounts[lane] * last[v][lane]);
+      }
+      return;
+    }
+    const Index step = stride[work.dims - 2];
+    const V* own = weights[work.dims - 2];
+    unsigned left = (1u << used) - 1;
+    if constexpr (taps == kWide && lanes >= kTogether) {
+      for (int lane = 0; work.dims == 3 && lane + kTogether <= used; lane += kTogether) {
+        if (add_together(amounts, lane, fine)) left &= ~(((1u << kTogether) - 1) << lane);
+      }
+      if (left == 0) return;
+    }
+    for_planes([&](Index offset, V weight) __attribute__((always_inline)) {
+      weight *= amounts;
+      for (int lane = 0; lane < used; ++lane) {
+        if (!(left >> lane & 1)) continue;
+        T* row = fine + offset + corner[lane];
+        V line[width];
+        BWLER_UNROLL
+        for (int v = 0; v < width; ++v) line[v] = weight[lane] * last[v][lane];
+        BWLER_UNROLL
+        for (int j = 0; j < taps; ++j, row += step) {
+          const T share = own[j][lane];
+          V sums[width];
+          BWLER_UNROLL
+          for (int v = 0; v < width; ++v) sums[v] = load(row + v * lanes) + share * line[v];
+          BWLER_UNROLL
+          for (int v = 0; v < width; ++v) store(row + v * lanes, sums[v]);
+        }
+      }
+    });
   }
 };
 
-// Calls run(dims), with a constant for the commonest numbers of axes.
-template <class Run>
-BWLER_INLINE void with_dims(int dims, Run run) {
-  if (dims == 1) return run(std::integral_constant<int, 1>{});
-  if (dims == 2) return run(std::integral_constant<int, 2>{});
-  run(dims);
+// Calls visit(stencils, place in the part, grid) for each vector of points and each grid.
+template <class T, int taps, class Visit>
+BWLER_INLINE bool for_windows(const Interpolation<T>& work, const Part& whole, void* scratch,
+                              Visit visit) {
+  bool outside = false;
+  for (Part part = whole; part.points.begin < whole.points.end;
+       part.points.begin = part.points.end) {
+    part.points.end = least(part.points.begin + kSortedPoints, whole.points.end);
+    Stencils<T, taps> stencils(work, part, scratch);
+    for (Index i = 0; i < stencils.count; i += kLanes<T>) {
+      stencils.place(i);
+      for (Index b = part.batch.begin; b < part.batch.end; ++b)
+        visit(stencils, i, part.group * work.batch + b);
+    }
+    outside |= any(stencils.outside);
+  }
+  return outside;
 }
 
 template <class T, int taps>
-bool evaluate_windowed_part(const Interpolation<T>& work, const Part& part, void*) {
-  using V = Vector<T>;
-  constexpr int lanes = kLanes<T>, width = Stencils<T, taps>::width;
-  Stencils<T, taps> stencils(work);
-  for (Index first = part.points.begin; first < part.points.end; first += lanes) {
-    stencils.place(work, part, first);
-    const Index count = least(lanes, part.points.end - first);
-    for (Index b = part.batch.begin; b < part.batch.end; ++b) {
-      const Index grid = part.group * work.batch + b;
-      const T* fine = work.input + grid * work.size;
-      V products[lanes];
-      with_dims(work.dims, [&](auto dims) {
-        BWLER_ROLLED
-        for (int lane = 0; lane < lanes; ++lane) {
-          V rows[2][width] = {};
-          stencils.for_rows(dims, lane,
-                            [&](Index offset, T weight, int chain) __attribute__((always_inline)) {
-                              BWLER_UNROLL
-                              for (int v = 0; v < width; ++v)
-                                rows[chain][v] += weight * load(fine + offset + v * lanes);
-                            });
-          V sum = {};
-          BWLER_UNROLL
-          for (int v = 0; v < width; ++v) {
-            sum += (dims == 1 ? rows[0][v] : rows[0][v] + rows[1][v]) * stencils.last[v][lane];
-          }
-          products[lane] = sum;
-        }
-      });
-      transpose(products);
-      BWLER_UNROLL
-      for (int half = lanes / 2; half > 0; half /= 2) {
-        BWLER_UNROLL
-        for (int i = 0; i < half; ++i) products[i] += products[i + half];
-      }
-      store(work.output + grid * work.count + first, products[0] * stencils.unit, count);
-    }
-  }
-  return any(stencils.outside);
+bool evaluate_windowed_part(const Interpolation<T>& work, const Part& part, void* scratch) {
+  return for_windows<T, taps>(work, part, scratch, [&](const auto& at, Index i, Index grid) {
+    const Vector<T> found = at.read(work.input + grid * work.size);
+    T* samples = work.output + grid * work.count + at.begin;
+    if (!at.order) return store(samples + i, found, at.count - i);
+    for (int lane = 0; lane < least(kLanes<T>, at.count - i); ++lane)
+      samples[at.order[i + lane]] = found[lane];
+  });
 }
 
 template <class T, int taps>
-void scatter_windowed_part(const Interpolation<T>& work, const Part& part, T* values, void*) {
-  using V = Vector<T>;
-  constexpr int lanes = kLanes<T>, width = Stencils<T, taps>::width;
-  Stencils<T, taps> stencils(work);
-  for (Index first = part.points.begin; first < part.points.end; first += lanes) {
-    stencils.place(work, part, first);
-    const Index count = least(lanes, part.points.end - first);
-    for (Index b = part.batch.begin; b < part.batch.end; ++b) {
-      const T* samples = work.input + (part.group * work.batch + b) * work.count + first;
-      const V amounts = weighted(load(samples, count), stencils.unit);
-      T* fine = values + (b - part.batch.begin) * work.size;
-      with_dims(work.dims, [&](auto dims) {
-        for (int lane = 0; lane < count; ++lane) {
-          V row[width];
-          BWLER_UNROLL
-          for (int v = 0; v < width; ++v) row[v] = amounts[lane] * stencils.last[v][lane];
-          stencils.for_rows(dims, lane,
-                            [&](Index offset, T weight, int) __attribute__((always_inline)) {
-                              BWLER_UNROLL
-                              for (int v = 0; v < width; ++v) {
-                                T* to = fine + offset + v * lanes;
-                                store(to, load(to) + weight * row[v]);
-                              }
-                            });
-        }
-      });
-    }
-  }
+void scatter_windowed_part(const Interpolation<T>& work, const Part& part, T* values,
+                           void* scratch) {
+  const Index first = part.group * work.batch + part.batch.begin;
+  for_windows<T, taps>(work, part, scratch, [&](const auto& at, Index i, Index grid) {
+    const T* samples = work.input + grid * work.count + at.begin;
+    const Index left = at.count - i;
+    at.add(at.order ? gather(samples, at.order + i, left, 1) : load(samples + i, left),
+           least(kLanes<T>, left), values + (grid - first) * work.size);
+  });
 }
 
 }  // namespace

@@ -35,8 +35,8 @@ struct StagedAxes {
 template <class T>
 void check_axes(const Interpolation<T>& work) {
   for (int k = 0; k < work.dims; ++k) {
-    if (work.axes[k].n > 1 << 30 || work.taps != 0) {
-      throw std::invalid_argument("the CUDA kernels take plain axes of at most 2^30 nodes");
+    if (work.axes[k].n > 1 << 30) {
+      throw std::invalid_argument("the CUDA kernels take axes of at most 2^30 nodes");
     }
   }
 }

@@ -19,6 +19,18 @@ void evaluate(const Interpolation<T>& work, int* outside, Stream stream);
 template <class T>
 void scatter(const Interpolation<T>& work, Index copies, Stream stream);
 
+// The same two for a grid with panels. `evaluate` and `scatter` pass such work on to them.
+template <class T>
+void evaluate_cells(const Interpolation<T>& work, int* outside, Stream stream);
+template <class T>
+void scatter_cells(const Interpolation<T>& work, Index copies, Stream stream);
+
+// And for a fine grid. This scatter needs copies == 0.
+template <class T>
+void evaluate_windowed(const Interpolation<T>& work, int* outside, Stream stream);
+template <class T>
+void scatter_windowed(const Interpolation<T>& work, Index copies, Stream stream);
+
 // Bluestein's tables for a line of n nodes, as pairs (real, imaginary): the chirp at n points, then
 // its filter's spectrum in bit-reversed order at `length` points, then length / 2 roots of unity.
 template <class T>

@@ -5,6 +5,7 @@
 // memory, and each thread sums 4 x 4 entries in registers. If the tile needs only some of the
 // threads, the others take other points, and the block adds their sums before it writes.
 #include "cuda/basis.cuh"
+#include "panels.hpp"
 
 namespace bwler::cuda {
 namespace {
@@ -146,6 +147,8 @@ __global__ void __launch_bounds__(kThreads, 2)
 template <class T>
 void scatter(const Interpolation<T>& work, Index copies, Stream stream) {
   check_axes(work);
+  if (work.taps != 0) return scatter_windowed(work, copies, stream);
+  if (has_panels(work)) return scatter_cells(work, copies, stream);
   if (work.groups == 0 || work.batch == 0) return;
   const Index n = work.axes[work.dims - 1].n;
   const Index column_quads = ceil_div(n, 4), row_quads = ceil_div(work.batch * (work.size / n), 4);

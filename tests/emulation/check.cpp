@@ -12,6 +12,7 @@
 
 #include "cuda/cuda.hpp"
 #include "cuda_runtime.h"
+#include "window.hpp"
 
 namespace {
 
@@ -47,14 +48,24 @@ void compare(const char* what, const std::vector<T>& actual, const std::vector<R
 struct Line {
   Basis basis;
   Index n;
+  int panels = 1;  // of equal length, with n nodes in all
+
+  Line one_panel() const { return {basis, n / panels}; }
+  Real edge(Index p) const { return 2 * Real(p) / panels - 1; }
 
   Real node(Index j) const {
+    if (panels > 1)
+      return edge(j / (n / panels)) + (one_panel().node(j % (n / panels)) + 1) / panels;
     if (basis == kTrigonometric) return 2 * Real(j) / n - 1;
     return n == 1 ? 0 : -std::cos(kPi * j / (n - 1));
   }
 
   // Lagrange's product, or the Dirichlet kernel.
   Real cardinal(Index j, Real x) const {
+    if (panels > 1) {
+      const Real y = (x - edge(j / (n / panels))) * panels - 1;
+      return -1 <= y && y < 1 ? one_panel().cardinal(j % (n / panels), y) : 0;
+    }
     Real result = 1;
     if (basis == kPolynomial) {
       for (Index k = 0; k < n; ++k) result *= k == j ? 1 : (x - node(k)) / (node(j) - node(k));
@@ -67,7 +78,16 @@ struct Line {
 
   template <class T>
   std::vector<T> table() const {
-    std::vector<T> rows(3 * n);
+    std::vector<T> rows(panels > 1 ? 2 * panels + 1 + 3 * n : 3 * n, 1);
+    if (panels > 1) {
+      const Index each = n / panels;
+      for (int p = 0; p <= panels; ++p) rows[p] = T(edge(p));
+      for (Index j = 0; j < n; ++j) {
+        T* own = &rows[2 * panels + 1 + j / each * 3 * each + j % each];
+        own[0] = T(node(j)), own[2 * each] = one_panel().table<T>()[2 * each + j % each];
+      }
+      return rows;
+    }
     for (Index j = 0; j < n; ++j) {
       rows[j] = T(basis == kPolynomial ? node(j) : std::sin(kPi * j / n));
       rows[n + j] = T(std::cos(kPi * j / n));
@@ -81,6 +101,7 @@ struct Line {
 struct Shape {
   std::vector<Line> lines;
   Index groups, batch, count;
+  int taps = 0;  // unless 0, the lines are fine grids, and the window is a hat function
 };
 
 const Shape kShapes[] = {
@@ -91,17 +112,37 @@ const Shape kShapes[] = {
     {{{kPolynomial, 67}, {kTrigonometric, 17}}, 1, 2, 131},
     {{{kTrigonometric, 3}, {kPolynomial, 5}, {kPolynomial, 2}, {kTrigonometric, 4}}, 2, 3, 33},
     {std::vector<Line>(8, {kPolynomial, 2}), 1, 1, 5},
+    {{{kPolynomial, 38, 2}}, 1, 1, 70},
+    {{{kPolynomial, 6, 3}, {kTrigonometric, 4}, {kPolynomial, 15, 5}}, 2, 2, 35},
+    {{{kPolynomial, 21}}, 2, 2, 67, kNarrow},
+    {{{kTrigonometric, 19}, {kPolynomial, 23}}, 1, 1, 19, kWide},
 };
+
+// Linear interpolation between the two middle taps.
+template <class T>
+std::vector<T> hat_table(int taps) {
+  const int terms = taps == kWide ? kWindowTerms<kWide> : kWindowTerms<kNarrow>;
+  std::vector<T> rows(taps / 2 * terms);
+  rows[rows.size() - terms] = 0.5, rows[rows.size() - terms + 1] = -0.5;
+  return rows;
+}
+
+Real hat(const Line& line, int taps, Index j, Real x) {
+  const Real share = line.basis == kPolynomial ? std::acos(-x) / kPi : (x + 1) / 2;
+  return std::max<Real>(1 - std::abs(share * (line.n - kMargin) + taps / 2 - 1 - j), 0);
+}
 
 template <class T>
 void check_interpolation(const Shape& shape, bool adjoint) {
+  const int taps = sizeof(T) == 4 ? std::min(shape.taps, kNarrow) : shape.taps;
   Interpolation<T> work{
-      {}, int(shape.lines.size()), shape.groups, shape.batch, shape.count, 1, {}, {}, {}, 0};
+      {}, int(shape.lines.size()), shape.groups, shape.batch, shape.count, 1, {}, {}, {}, taps};
   std::vector<std::vector<T>> tables;
   for (const Line& line : shape.lines) {
-    tables.push_back(line.table<T>());
+    tables.push_back(taps ? hat_table<T>(taps) : line.table<T>());
     const T scale = line.basis == kPolynomial ? 1 : 2;
     work.axes[tables.size() - 1] = {line.basis, line.n, tables.back().data(), -1, 1, scale, 0};
+    work.panels[tables.size() - 1] = line.panels;
     work.size *= line.n;
   }
   auto points = random_numbers<T>(work.groups * work.count * work.dims);
@@ -117,7 +158,8 @@ void check_interpolation(const Shape& shape, bool adjoint) {
       const Line& line = shape.lines[k];
       std::vector<Real> longer(row.size() * line.n);
       for (Index j = 0; j < line.n; ++j) {
-        const Real factor = line.cardinal(j, points[m * work.dims + k]);
+        const Real x = points[m * work.dims + k],
+                   factor = taps ? hat(line, taps, j, x) : line.cardinal(j, x);
         for (size_t i = 0; i < row.size(); ++i) longer[i * line.n + j] = row[i] * factor;
       }
       row = longer;
@@ -141,7 +183,7 @@ void check_interpolation(const Shape& shape, bool adjoint) {
     if (outside[0]) throw std::runtime_error("a wrong result from the check for points outside");
     return compare("evaluate", output, expected);
   }
-  for (Index copies : {0, 2}) {
+  for (Index copies = 0; copies <= (taps ? 0 : 2); copies += 2) {
     std::vector<T> output(copies ? copies * values : values, copies ? NAN : 0);
     work.output = output.data();
     cuda::scatter(work, copies, kStream);

@@ -136,13 +136,13 @@ def test_opcheck(dtype):
     def leaf(*shape):
         return torch.rand(shape, dtype=dtype, requires_grad=True)
 
-    grid, native = "Chebyshev 4 0.0 1.0;Fourier 6 0.0 1.0", torch.ops.bwler
+    grid, native = "Chebyshev 4 0.0 1.0 0;Fourier 6 0.0 1.0 0", torch.ops.bwler
     for op, args in [
         (native.evaluate, (leaf(2, 3, 4, 6), leaf(2, 5, 2), grid, 1e-7)),
         (native.scatter, (leaf(2, 3, 5), leaf(2, 5, 2), grid)),
-        (native.along, (leaf(4, 3), -2, "Chebyshev 4 0.0 1.0", "derivative", 2, False)),
-        (native.along, (leaf(4, 3), 0, "Fourier 4 0.0 1.0", "exact_derivative", 1, False)),
-        (native.along, (leaf(4, 1), -1, "Fourier 4 0.0 1.0", "integral", 0, True)),
+        (native.along, (leaf(4, 3), -2, "Chebyshev 4 0.0 1.0 0", "derivative", 2, False)),
+        (native.along, (leaf(4, 3), 0, "Fourier 4 0.0 1.0 0", "exact_derivative", 1, False)),
+        (native.along, (leaf(4, 1), -1, "Fourier 4 0.0 1.0 0", "integral", 0, True)),
     ]:
         assert set(torch.library.opcheck(op, args).values()) == {"SUCCESS"}
 

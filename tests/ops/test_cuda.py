@@ -22,7 +22,7 @@ def run(program, *parts):
 @pytest.mark.parametrize("checker", ["address", "races"])
 def test_a_native_run_is_clean(checker):
     result = run(emulator.program(checker), "evaluate", "scatter", "differentiate")
-    assert (result.returncode, result.stdout) == (0, "144 comparisons passed\n"), result.stderr
+    assert (result.returncode, result.stdout) == (0, "184 comparisons passed\n"), result.stderr
     assert "runtime error" not in result.stderr
 
 

@@ -8,6 +8,7 @@ from oracle import assert_near, cardinal, inside, on_grid, randn
 
 import bwler
 from bwler import Chebyshev, Fourier
+from bwler.ops import _cpu
 
 
 @pytest.mark.parametrize("count", [1, 2, 3, 7])
@@ -47,6 +48,21 @@ def test_many_lines(cpu_ops, threads, deriv, dtype):
     assert_near(result, on_grid(coeffs, axes, None, deriv), 200 * torch.finfo(dtype).eps)
 
 
+# Their periods have the factors 2, 3, 5 and 7, a prime radix, and a prime too large for one.
+@pytest.mark.parametrize("n", [2, 3, 8, 50, 386, 405, 421, 448, 505, 513])
+@pytest.mark.parametrize("kind", [Chebyshev, Fourier])
+def test_derivatives_by_transforms(cpu_ops, monkeypatch, kind, n):
+    monkeypatch.setattr(_cpu, "_LONGEST_FOLDED", 0)
+    axes, coeffs = (kind(n, 0, 3), Chebyshev(11)), randn(n, 11).numpy()
+    values, weights = on_grid(coeffs, axes).requires_grad_(), randn(n, 11)
+    for order in (1, 2, 3, 4):
+        found = cpu_ops.differentiate(values, (order, 0), axes)
+        assert_near(found, on_grid(coeffs, axes, None, (order, 0)), 1e-11)
+        assert_near(cpu_ops.differentiate(values.T, order, axes[0]).T, found, 1e-13)
+        expected = bwler.reference.differentiate(values, (order, 0), axes)
+        assert_near(*(torch.autograd.grad(y, values, weights)[0] for y in (found, expected)), 1e-12)
+
+
 def test_calls_from_several_python_threads():
     axes = Chebyshev(21), Fourier(19)
     values, points = randn(8, 21, 19), inside(axes, 5000)
@@ -55,7 +71,7 @@ def test_calls_from_several_python_threads():
     assert_near(torch.stack(results), values.flatten(1) @ cardinal(axes, points).T, 1e-13)
 
 
-LINE = "Chebyshev 4 -1.0 1.0"
+LINE = "Chebyshev 4 -1.0 1.0 0"
 
 
 @pytest.mark.parametrize(
@@ -69,7 +85,7 @@ LINE = "Chebyshev 4 -1.0 1.0"
         ("evaluate", (randn(1, 1, 4).half(), randn(1, 5, 1).half(), LINE, None)),
         ("evaluate", (randn(1, 1, 4), randn(1, 5, 1).to("meta"), LINE, None)),
         ("evaluate", (randn(1, 1, 4), randn(1, 5, 1), "Legendre 4 -1.0 1.0", None)),
-        ("evaluate", (randn(*[1] * 11), randn(1, 5, 9), ";".join(["Fourier 1 0 1"] * 9), None)),
+        ("evaluate", (randn(*[1] * 11), randn(1, 5, 9), ";".join(["Fourier 1 0 1 0"] * 9), None)),
         ("scatter", (randn(1, 1, 4), randn(1, 5, 1), LINE)),
         ("scatter", (randn(1, 1, 5), randn(1, 5, 1), "Chebyshev -4 -1.0 1.0")),
         ("along", (randn(3), 0, LINE, "derivative", 1, False)),

@@ -190,7 +190,7 @@ def test_a_tolerance_below_rounding_ends():
         solve(pose(LINE, lambda s: s.u_x - s.u, (lambda s: s.u - 1, {"x": 0})), tol=1e-18)
 
 
-@pytest.mark.parametrize("grid", [(2000, 2000), (10**7, 10**7)])
+@pytest.mark.parametrize("grid", [(20_000, 20_000), (10**7, 10**7)])
 def test_a_grid_that_cannot_fit_is_refused_with_its_size(grid):
     with pytest.raises(MemoryError, match=rf"{grid[0]}x{grid[1]} needs [\d,.]+ GB"):
         solve(problems.wave(), grid)

@@ -7,6 +7,7 @@ from oracle import assert_near, tensor
 from posing import LINE, error, pose
 
 from bwler import Box, problems, solve
+from bwler.solver._monitor import Monitor
 
 
 @pytest.fixture(scope="module")
@@ -78,3 +79,31 @@ def test_plots_of_several_fields_in_other_dimensions(names, title, tmp_path):
     found = solve(pose(box, lambda s: (s.u - s.x, s.v), fields=("u", "v")), [3] * len(names))
     titles = [panel.get_title() for panel in found.plot(tmp_path / "u.pdf").axes]
     assert titles[2:4] == [title, f"estimated |error| of {title}"]
+
+
+def test_the_plot_of_a_slice_with_its_residual_and_coefficients(tmp_path):
+    found = solve(
+        pose(Box(t=(0, 1), x=(-1, 1)), lambda s: s.u - s.t * s.x**2), (2, 2), tol=0.9, strict=False
+    )
+    field, _, residual, decay = found.plot(tmp_path / "u.png", at={"t": 0.5}).axes
+    x = np.linspace(-1, 1, 1000)
+    assert (field.get_title(), field.lines[0].get_ydata()) == ("u, t=0.5", pytest.approx(0.5))
+    assert residual.lines[0].get_ydata() == pytest.approx((1 - x**2) / 2, abs=1e-4)
+    assert decay.lines[0].get_ydata() == pytest.approx([0.5, 0.5])
+
+
+@pytest.mark.parametrize("grid", [(20, 20), None])
+def test_ctrl_c_leaves_the_best_attempt(grid, monkeypatch):
+    def interrupt(self, axes, activity, expected=0):
+        if self._progress is None and len(self.history) >= (3 if grid else 30):
+            raise KeyboardInterrupt
+
+    monkeypatch.setattr(Monitor, "show", interrupt)
+    problem, point = problems.burgers(1 if grid else 0.01), [[0.001, 0.5]]
+    with pytest.raises(KeyboardInterrupt) as caught:
+        solve(problem, grid)
+    with pytest.warns(UserWarning, match="interrupted"):
+        returned = solve(problem, grid, strict=False)
+    for attempt in (caught.value.solution, returned):
+        assert attempt.status == "interrupted"
+        assert_near(attempt(point), problem.exact(point), 1e-2)

@@ -1,0 +1,48 @@
+"""torch's Adam on a cosine schedule."""
+
+import math
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bwler.optim._hessian import Closure, loss_and_gradients
+
+
+class CosineAdam:
+    """Its rate falls from `lr` to `final_lr` in `steps`. The closure is as for `NNCG`."""
+
+    status = "running"
+
+    def __init__(
+        self,
+        params: list[Tensor],
+        steps: int,
+        lr: float = 1e-3,
+        final_lr: float | None = None,
+        **options: Any,
+    ) -> None:
+        self.params, self.inner = params, torch.optim.Adam(params, lr, **options)
+        self._lr, self._final_lr = lr, min(lr, 1e-6) if final_lr is None else final_lr
+        if not 0 <= self._final_lr <= lr:
+            raise ValueError(f"final_lr must lie between 0 and lr={lr!r}, got {final_lr!r}")
+        self._steps, self._taken = steps, 0
+
+    def step(self, closure: Closure) -> Tensor:
+        loss, grads = loss_and_gradients(closure, self.params)
+        if not loss.isfinite():
+            raise FloatingPointError(f"the loss is {loss.item()} at the present parameters")
+        for param, grad in zip(self.params, grads, strict=True):
+            param.grad = grad
+        share = math.cos(math.pi / 2 * self._taken / self._steps) ** 2
+        self.inner.param_groups[0]["lr"] = self._final_lr + (self._lr - self._final_lr) * share
+        self.inner.step()
+        self._taken += 1
+        return loss
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"inner": self.inner.state_dict(), "taken": self._taken}
+
+    def load_state_dict(self, state: dict[str, Any]) -> None:
+        self.inner.load_state_dict(state["inner"])
+        self._taken = state["taken"]

@@ -1,0 +1,212 @@
+"""Nyström-preconditioned Newton-CG."""
+
+import math
+import warnings
+from collections.abc import Iterable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bwler.models._sampling import check_count
+from bwler.optim._cg import newton_step
+from bwler.optim._hessian import Closure, Hessian, assign, flatten, value
+from bwler.optim._nystrom import Nystrom, sketch
+
+# The state holds the index, because torch's load_state_dict does not restore a string.
+_STATUSES = "running", "converged", "stalled"
+_ARMIJO, _BACKTRACK, _TRIALS = 0.1, 0.5, 40
+
+
+class NNCG(torch.optim.Optimizer):
+    """Damped Newton steps, found by CG with a randomised low-rank preconditioner.
+
+    Choose it for an ill-conditioned loss that is the same at every call within a step. The closure
+    returns the loss and does not call `backward`. No step raises the loss.
+
+    Args:
+        rank: The preconditioner's rank. It holds that many vectors of the parameters' size.
+        cg_steps: The most CG iterations in a step.
+        mu: The damping that is added to the Hessian. By default it adapts, and the loss's scale
+            has no effect. A number gives the published method.
+        refresh: The steps between new preconditioners.
+        lr: The first step length that the Armijo search tries.
+        seed: Seeds the preconditioner. torch's own generator is left alone.
+    """
+
+    def __init__(
+        self,
+        params: Iterable[Any],
+        rank: int = 100,
+        *,
+        cg_steps: int = 100,
+        mu: float | None = None,
+        refresh: int = 20,
+        lr: float = 1.0,
+        seed: int = 0,
+    ) -> None:
+        counts = {"rank": rank, "cg_steps": cg_steps, "refresh": refresh}
+        for name, count in counts.items():
+            check_count(name, count)
+        check_count("seed", seed, 0)
+        if mu is not None and not 0 <= mu < math.inf:
+            raise ValueError(f"mu must be finite and 0 or more, or None to adapt it; got {mu!r}")
+        if not 0 < lr < math.inf:
+            raise ValueError(f"lr must be positive and finite, got {lr!r}")
+        super().__init__(params, {**counts, "mu": mu, "lr": lr, "seed": seed})
+
+    @property
+    def status(self) -> str:
+        """ "running"; "converged" once rounding hides any gain; or "stalled", with a warning."""
+        return _STATUSES[self.state.get(self.param_groups[0]["params"][0], {}).get("status", 0)]
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        super().load_state_dict(state_dict)
+        # torch rounds the state to the first parameter's dtype, but it spans all of them.
+        first = self.param_groups[0]["params"][0]
+        for name, saved in state_dict["state"].get(0, {}).items():
+            if isinstance(saved, Tensor):
+                self.state[first][name] = saved.to(first.device, copy=True)
+
+    def _options(self) -> dict[str, Any]:
+        first = self.param_groups[0]
+        for name in ("rank", "cg_steps", "mu", "refresh", "lr", "seed"):
+            if len(found := {group[name] for group in self.param_groups}) > 1:
+                raise ValueError(f"NNCG takes one joint step, so it needs one {name}; got {found}")
+        return first
+
+    @torch.no_grad()
+    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
+        """Takes one Newton step, and returns the loss before it."""
+        if closure is None:
+            raise TypeError("NNCG needs a closure, as in step(lambda: problem.loss(model))")
+        options = self._options()
+        params = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
+        hessian = Hessian(closure, params)
+        if not hessian.loss.isfinite():
+            raise FloatingPointError(
+                f"the loss is {hessian.loss.item()} at the present parameters; start from others"
+            )
+        # A new dict leaves an earlier state_dict(), and an interrupted step's state, as they were.
+        state = dict(self.state[options["params"][0]])
+        if state.get("size") != len(hessian.gradient):
+            state = {"size": len(hessian.gradient), "steps": 0, "status": 0}
+        origin = flatten(params)
+        try:
+            status = _Step(closure, params, origin, hessian, options, state).take()
+        except BaseException:
+            assign(params, origin)
+            raise
+        if status == "stalled" and self.status != "stalled":
+            warnings.warn(
+                f"NNCG stalled at a loss of {hessian.loss.item():.3e}: no step lowers it. Check "
+                "that the loss is smooth, and that the closure does not draw new points at each "
+                "call.",
+                RuntimeWarning,
+                stacklevel=4,
+            )
+        state |= {"steps": state["steps"] + 1, "status": _STATUSES.index(status)}
+        self.state[options["params"][0]] = state
+        return hessian.loss
+
+
+class _Step:
+    """One step from `origin`. It updates `state`, and leaves the parameters where it ends."""
+
+    def __init__(
+        self,
+        closure: Closure,
+        params: list[Tensor],
+        origin: Tensor,
+        hessian: Hessian,
+        options: dict[str, Any],
+        state: dict[str, Any],
+    ) -> None:
+        self.closure, self.params, self.origin = closure, params, origin
+        self.hessian, self.options, self.state = hessian, options, state
+        self.loss, self.epsilon = hessian.loss.item(), torch.finfo(origin.dtype).eps
+
+    def preconditioner(self, current: bool = False) -> Nystrom | None:
+        state, like = self.state, self.origin
+        if current or state["steps"] % self.options["refresh"] == 0 or "vectors" not in state:
+            # One product shows whether the Hessian has changed. A quadratic loss's never does.
+            mark = self.hessian(torch.arange(len(like), device=like.device).to(like).sin() + 2)
+            if not ("mark" in state and torch.allclose(mark, state["mark"].to(like), 1e-6, 0)):
+                seed = self.options["seed"] * 1_000_003 + state["steps"]
+                found = sketch(
+                    self.hessian, self.options["rank"], torch.Generator().manual_seed(seed)
+                )
+                if found is None:
+                    return None
+                state |= {**found._asdict(), "mark": mark, "direction": None}
+        return Nystrom(*(state[name].to(like) for name in Nystrom._fields))
+
+    def search(self, step: Tensor, slope: float) -> tuple[float, float]:
+        """The first length that meets Armijo's condition, and the loss there. NaN never does."""
+        for length in (self.options["lr"] * _BACKTRACK**k for k in range(_TRIALS)):
+            trial = self.origin + length * step
+            if torch.equal(trial, self.origin):
+                break
+            assign(self.params, trial)
+            loss = value(self.closure)
+            if -math.inf < loss <= self.loss + _ARMIJO * length * slope:
+                return length, loss
+        assign(self.params, self.origin)
+        return 0.0, self.loss
+
+    def take(self) -> str:
+        gradient, state, fixed = self.hessian.gradient, self.state, self.options["mu"]
+        nystrom = self.preconditioner() if gradient.isfinite().all() else None
+        if nystrom is None:
+            return "stalled"
+        if not gradient.any():
+            return self.leave_saddle()
+
+        top = nystrom.values[0].item()
+        reach = gradient.abs().max().item() / (self.origin.abs().max().item() or 1.0)
+        damping = state.get("damping", 1e-6 * (top or reach)) if fixed is None else fixed
+        warm = (
+            {"previous": state.get("direction")} if fixed is None else {"start": state.get("last")}
+        )
+        precondition, iterations = nystrom.inverse(damping), self.options["cg_steps"]
+        newton = newton_step(self.hessian, gradient, damping, precondition, iterations, **warm)
+        if not gradient.dot(newton.step) < 0:  # which only a warm start can cause
+            newton = newton_step(self.hessian, gradient, damping, precondition, iterations)
+        step, slope = newton.step, gradient.dot(newton.step).item()
+        predicted = slope + step.dot(self.hessian(step)).item() / 2
+        length, loss = self.search(step, slope) if slope < 0 else (0.0, self.loss)
+
+        # Levenberg and Marquardt's rule: the better the quadratic model, the less damping.
+        trusted = length == self.options["lr"] and newton.curvature == 0
+        misfit = abs((loss - self.loss) / predicted - 1) if predicted < 0 else 1.0
+        if trusted:
+            damping *= 1e-3 if misfit < 1e-3 else 0.25 if misfit < 0.4 else 1.0
+        else:
+            damping = 4 * damping - 1.5 * newton.curvature
+            if length < self.options["lr"] and slope < 0:
+                # At least enough to have shortened this step as the search did.
+                damping = max(damping, -slope / step.dot(step).item() / 10)
+        state["damping"] = max(damping, self.epsilon * (top or reach) / 100)
+        state["direction"] = newton.direction if trusted and misfit < 0.1 else None
+        state["last"] = step
+
+        if loss < self.loss:
+            return "running"
+        state["damping"] = min(state["damping"], top or reach)
+        is_small = step.norm() <= math.sqrt(self.epsilon) * self.origin.norm()
+        if is_small or abs(slope) <= 100 * self.epsilon * abs(self.loss):
+            return self.leave_saddle()
+        return "stalled"
+
+    def leave_saddle(self) -> str:
+        """Where the gradient vanishes, tries a direction of negative curvature, if there is one."""
+        reached = flatten(self.params)
+        assign(self.params, self.origin)
+        self.hessian = Hessian(self.closure, self.params)
+        nystrom = self.preconditioner(current=True)
+        if nystrom is not None and nystrom.downhill.any():
+            step = nystrom.downhill * (self.origin.norm().item() or 1.0)
+            if self.search(step, 0.0)[1] < self.loss - 100 * self.epsilon * abs(self.loss):
+                return "running"
+        assign(self.params, reached)
+        return "converged"

@@ -1,0 +1,105 @@
+"""Measurements of a field."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bwler.axes._axis import EXACT
+from bwler.models._autograd import Term
+from bwler.pde._box import Box
+from bwler.pde._state import _readings
+from bwler.tables._read import coordinates_in, find_column
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    term: Term
+    points: Tensor
+    values: Tensor
+
+
+def _as_tensor(data: Any, name: str) -> Tensor:
+    try:
+        data = data.to_numpy() if hasattr(data, "to_numpy") else data
+        found = (
+            data
+            if isinstance(data, Tensor)
+            else torch.tensor(data.copy() if hasattr(data, "strides") else data, **EXACT)
+        )
+    except (TypeError, ValueError, RuntimeError) as error:
+        raise TypeError(f"{name} must be an array of real numbers ({error})") from None
+    if found.is_complex():
+        raise TypeError(f"{name} must be real, got {found.dtype}")
+    if not (finite := found.isfinite()).all():
+        place = (~finite).nonzero()[0].tolist()
+        raise ValueError(f"{name}{place} is {found[tuple(place)].item()}; remove that observation")
+    return found
+
+
+def observation(
+    box: Box, fields: tuple[str, ...], points: Any, values: Any, field: str
+) -> Observation:
+    d = len(box._names)
+    terms = (
+        {(fields.index(field), (0,) * d)}
+        if field in fields
+        else _readings(field, fields, box._names)
+    )
+    if len(terms) != 1:
+        raise ValueError(f"there is no field {field!r}; the fields are {', '.join(fields)}")
+    x, y = _as_tensor(points, "points"), _as_tensor(values, "values")
+    shapes = tuple(x.shape), tuple(y.shape)
+    if x.ndim < 2 or (d == 1 and len(x) == 1):
+        x = x.reshape(-1, 1) if d == 1 else x.reshape(1, -1)
+    if x.shape != (y.numel(), d) or y.squeeze().ndim > 1 or not y.numel():
+        raise ValueError(
+            f"observe needs M points of shape (M, {d}), with columns {', '.join(box._names)}, and "
+            f"M values; got the shapes {shapes[0]} and {shapes[1]}"
+        )
+    if not (inside := box.contains(x)).all():
+        row = int((~inside).nonzero()[0])
+        raise ValueError(
+            f"observation {row}, at {tuple(x[row].tolist())}, lies outside {box}. Check that the "
+            f"columns are {', '.join(box._names)}, or keep those for which domain.contains is true"
+        )
+    x = x.to(**EXACT, copy=True)
+    for k, (lower, upper) in enumerate(box._ends):
+        column = x[:, k]
+        if k in box._periodic:
+            column = column.where(
+                (lower <= column) & (column <= upper), lower + (column - lower) % (upper - lower)
+            )
+        x = torch.cat([x[:, :k], column.clamp(lower, upper)[:, None], x[:, k + 1 :]], 1)
+    return Observation(next(iter(terms)), x, y.flatten().to(**EXACT, copy=True))
+
+
+def from_table(
+    box: Box,
+    fields: tuple[str, ...],
+    table: Mapping[str, Any],
+    column: str | None,
+    field: str | None,
+) -> list[Observation]:
+    """Every field that has a column, or `field` from `column`."""
+    axes = coordinates_in(table, box._names)
+    others = {name: values for name, values in table.items() if name not in axes}
+    wanted = (
+        {field or fields[0]: column}
+        if column
+        else {name: name for name in ([field] if field else fields)}
+    )
+    found = {name: find_column(others, label) for name, label in wanted.items()}
+    if not any(found.values()):
+        raise ValueError(
+            f"no column matches {' or '.join(wanted.values())}; the others are {list(others)}. "
+            "Name one, as in observe(table, 'usol')"
+        )
+    points = torch.stack([_as_tensor(table[name], name).flatten() for name in axes], 1)
+    return [
+        observation(box, fields, points, table[label], name)
+        for name, label in found.items()
+        if label
+    ]

@@ -1,0 +1,137 @@
+"""The composite loss of a PINN."""
+
+import functools
+import math
+from collections import Counter
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, Literal
+
+import torch
+from torch import Tensor
+
+from bwler.axes import Axis
+from bwler.models import BWLer, BWLerHat
+from bwler.models._autograd import Term
+from bwler.models._sampling import check_count, like
+from bwler.pde._probes import probe
+from bwler.pde._sites import Nodes, Random, Site, sites
+
+if TYPE_CHECKING:
+    from bwler.pde._problem import Problem
+
+Scheme = Literal["nodes", "uniform", "chebyshev"]
+Points = int | Sequence[int | Axis] | None
+
+_DEFAULT_POINTS = 4096
+
+
+def _model_axes(problem: "Problem", model: Any) -> tuple[Axis, ...] | None:
+    if not isinstance(model, BWLer | BWLerHat):
+        if not callable(model):
+            raise TypeError(f"the model must be a module or a function of points, got {model!r}")
+        return None
+    box = problem.domain
+    if len(model.axes) != len(box._names):
+        raise ValueError(
+            f"the model has {len(model.axes)} axes, but needs one for each of "
+            f"{', '.join(box._names)}"
+        )
+    for k, axis in enumerate(model.axes):
+        box._check_axis(k, axis)
+    return model.axes
+
+
+def _nodal_grid(
+    problem: "Problem", own: tuple[Axis, ...] | None, points: Points
+) -> tuple[Axis, ...]:
+    box, d = problem.domain, len(problem.domain._names)
+    if points is None and own is not None:
+        return own
+    if not isinstance(points, Sequence):
+        check_count("points", total := _DEFAULT_POINTS if points is None else points)
+        points = [max(2, round(total ** (1 / d)))] * d
+    return box._axes(points, "points")
+
+
+def choose_sites(
+    problem: "Problem",
+    model: Any,
+    collocation: Scheme,
+    points: Points,
+    generator: torch.Generator | None,
+) -> list[Site]:
+    if not problem._equations and not problem._conditions:
+        raise ValueError("the problem has no residual yet; add one with problem.equation")
+    own, device = _model_axes(problem, model), like(model).device
+    is_ablated = isinstance(model, BWLerHat) and "net" in (model._evaluate, model._differentiate)
+    wraps = [
+        own is not None and own[k].periodic and not is_ablated
+        for k in range(len(problem.domain._names))
+    ]
+    if collocation == "nodes":
+        axes = _nodal_grid(problem, own, points)
+        key = axes, own, tuple(wraps), device, len(problem._findings), len(problem._observations)
+        if problem._sites is None or problem._sites[0] != key:
+            with torch.inference_mode(False):
+                problem._sites = key, list(sites(problem, Nodes(problem, axes, device), wraps, own))
+        return problem._sites[1]
+    if collocation not in ("uniform", "chebyshev"):
+        raise ValueError(
+            f'collocation must be "nodes", "uniform" or "chebyshev", got {collocation!r}'
+        )
+    count: Any = _DEFAULT_POINTS if points is None else points
+    check_count(f"with {collocation} collocation, points", count)
+    scheme = Random(problem, count, collocation == "chebyshev", generator, device)
+    return list(sites(problem, scheme, wraps, own))
+
+
+def weighted_residuals(
+    problem: "Problem",
+    model: Any,
+    chosen: list[Site],
+    condition_weight: float,
+    shard: tuple[int, int] = (0, 1),
+) -> list[tuple[Tensor, float]]:
+    """Each output of each site, with the weight of its sum of squares in the loss.
+
+    `shard` is the rank of this process and the number of them, which share the points.
+    """
+    if not 0 <= condition_weight < math.inf:
+        raise ValueError(f"condition_weight must be finite and 0 or more, got {condition_weight!r}")
+    wanted: dict[Site, set[Term]] = {}
+    counts: Counter[Any] = Counter()
+    for site in chosen:
+        counts[site.residual] += len(site.points)
+    if shard[1] > 1:
+        chosen = [site.shard(*shard) for site in chosen]
+    for site in chosen:
+        terms = problem._terms(site.residual)
+        wanted |= dict.fromkeys([site, site.minus] if site.minus else [site], terms)
+    sample = probe(model, problem.fields, wanted)
+
+    def compute(site: Site, term: Term) -> Tensor:
+        found = sample(site, term)
+        return (found if site.minus is None else found - sample(site.minus, term)).double()
+
+    results = []
+    for site in chosen:
+        residual, sampler = site.residual, functools.partial(compute, site)
+        weight = 1.0 if residual.is_equation else condition_weight * (residual.weight or 1.0)
+        for output in residual(problem._state(site.face, site.points, sampler, site.normals)):
+            results.append(
+                (output if site.data is None else output - site.data, weight / counts[residual])
+            )
+    return results
+
+
+def loss(
+    problem: "Problem",
+    model: Any,
+    chosen: list[Site],
+    condition_weight: float,
+    shard: tuple[int, int] = (0, 1),
+) -> Tensor:
+    parts = [
+        r.dot(r) * w for r, w in weighted_residuals(problem, model, chosen, condition_weight, shard)
+    ]
+    return torch.stack(parts).sum().to(like(model).dtype)

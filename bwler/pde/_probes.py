@@ -1,0 +1,144 @@
+"""A model's derivatives at the sites of a loss. Any network in the model runs only once."""
+
+import functools
+import itertools
+from collections.abc import Callable
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from bwler import ops
+from bwler.axes import Axis
+from bwler.models import BWLer, BWLerHat
+from bwler.models._autograd import Tape, Term
+from bwler.models._sampling import as_columns, like
+from bwler.pde._sites import Site
+
+Probe = Callable[[Site, Term], Tensor]
+
+# Up to this many nodes, a stored matrix interpolates along an axis faster than the op does.
+_LONGEST_STORED = 1024
+# A matrix product of fewer operations takes less time than a call of an op.
+_SMALL_PRODUCT = 2e6
+
+
+def _spans(sites: list[Site]) -> dict[Site, slice]:
+    """Where each site is among the concatenated points."""
+    ends = itertools.accumulate(len(site.points) for site in sites)
+    return {site: slice(end - len(site.points), end) for site, end in zip(sites, ends, strict=True)}
+
+
+def _derivative_onto(lines: Tensor, axis: Axis, target: Axis, order: int) -> Tensor:
+    if target == axis:
+        return ops.differentiate(lines, order, axis)
+    return ops.bary_interp(lines, target.nodes(lines.dtype, lines.device), axis, order)
+
+
+@functools.lru_cache(maxsize=64)
+def _stored(
+    axis: Axis, target: Axis, order: int, dtype: torch.dtype, device: torch.device
+) -> Tensor:
+    with torch.inference_mode(False):
+        identity = torch.eye(axis.n, dtype=torch.float64, device=device)
+        return _derivative_onto(identity, axis, target, order).to(dtype)
+
+
+def _onto(values: Tensor, k: int, axis: Axis, target: Axis, order: int) -> Tensor:
+    """A derivative along dimension k, at the nodes of `target`."""
+    if order == 0 and target == axis:
+        return values
+    lines = values.transpose(k, -1)
+    if axis._has_stencil or values.numel() * axis.n > _SMALL_PRODUCT:
+        return _derivative_onto(lines, axis, target, order).transpose(k, -1)
+    return (lines @ _stored(axis, target, order, values.dtype, values.device)).transpose(k, -1)
+
+
+class Interpolant:
+    """Probes values on a grid. `wanted` has the terms that each site is likely to ask for."""
+
+    def __init__(
+        self, values: Tensor, axes: tuple[Axis, ...], wanted: dict[Site, set[Term]]
+    ) -> None:
+        self.values, self.axes = values.unbind(), axes
+        self.found: dict[tuple[Site, Term], Tensor] = {}
+        # Terms at the same points go in one call, where they share the work on the points.
+        scattered = [site for site in wanted if site.coords is None and wanted[site]]
+        for inside in (True, False):
+            group = [site for site in scattered if site.residual.is_equation == inside]
+            if group:
+                self._at_points(group, sorted(set().union(*(wanted[site] for site in group))))
+
+    def _at_points(self, sites: list[Site], terms: list[Term]) -> None:
+        points = torch.cat([site.points for site in sites]).to(self.values[0].dtype)
+        # One grid holds all the terms, since it holds the odd ones.
+        odd = [any(orders[k] % 2 for _, orders in terms) for k in range(len(self.axes))]
+        targets = tuple(axis._derivative_axis(k) for axis, k in zip(self.axes, odd, strict=True))
+        grids = []
+        for field, orders in terms:
+            grid = self.values[field]
+            for k, order in enumerate(orders):
+                grid = _onto(grid, k, self.axes[k], targets[k], order)
+            grids.append(grid)
+        samples = ops.bary_interp(torch.stack(grids), points, targets)
+        for site, part in zip(sites, samples.split([len(s.points) for s in sites], 1), strict=True):
+            self.found |= {(site, term): row for term, row in zip(terms, part, strict=True)}
+
+    def _along(self, lines: Tensor, site: Site, k: int, order: int) -> Tensor:
+        """A derivative along the last dimension, at the site's coordinates on axis k."""
+        assert site.coords is not None
+        axis, x, key = self.axes[k], site.coords[k], (k, self.axes[k], order, lines.dtype)
+        if key not in site.matrices:
+            if len(x) == axis.n and torch.equal(x, axis._sample_points().to(x.device)):
+                site.matrices[key] = None
+            elif axis.n > _LONGEST_STORED:
+                return ops.bary_interp(lines, x.to(lines.dtype), axis, order)
+            else:
+                with torch.inference_mode(False):
+                    identity = torch.eye(axis.n, dtype=x.dtype, device=x.device)
+                    site.matrices[key] = ops.bary_interp(identity, x, axis, order).to(lines.dtype)
+        if (matrix := site.matrices[key]) is not None:
+            return lines @ matrix
+        return _onto(lines, -1, axis, axis, order)
+
+    def __call__(self, site: Site, term: Term) -> Tensor:
+        if site.coords is None:
+            if (site, term) not in self.found:
+                self._at_points([site], [term])
+            return self.found[site, term]
+        result, sizes = self.values[term[0]], [len(x) for x in site.coords]
+        for k in sorted(range(len(sizes)), key=lambda k: sizes[k] / self.axes[k].n):
+            result = self._along(result.movedim(k, -1), site, k, term[1][k]).movedim(-1, k)
+        return result.flatten() if site.mask is None else result.flatten()[site.mask]
+
+
+def _check_outputs(count: int, fields: tuple[str, ...]) -> None:
+    if count != len(fields):
+        raise ValueError(
+            f"the model has {count} outputs, but needs one for each of the fields "
+            f"{', '.join(fields)}; pass outputs={len(fields)}"
+        )
+
+
+def probe(model: Any, fields: tuple[str, ...], wanted: dict[Site, set[Term]]) -> Probe:
+    hat = model if isinstance(model, BWLerHat) else None
+    if isinstance(model, BWLer) or (hat and hat._evaluate == hat._differentiate == "bwler"):
+        values = model.values
+        _check_outputs(len(values), fields)
+        return Interpolant(values, model.axes, wanted)
+
+    spans, dtype = _spans([*wanted]), like(model).dtype
+    points = torch.cat([site.points.to(dtype) for site in wanted] + ([hat._nodes()] if hat else []))
+    tape = Tape(lambda x: hat._run(x) if hat else as_columns(model(x.clone()), x), points)
+    _check_outputs(tape.outputs.shape[1], fields)
+
+    def by_net(site: Site, term: Term) -> Tensor:
+        return tape[term][spans[site]]
+
+    if hat is None:
+        return by_net
+    by_grid = Interpolant(hat._on_grid(tape.outputs[-len(hat._grid) :]), hat.axes, {})
+    sources: dict[str, Probe] = {"net": by_net, "bwler": by_grid}
+    return lambda site, term: sources[hat._differentiate if any(term[1]) else hat._evaluate](
+        site, term
+    )

@@ -1,0 +1,135 @@
+"""Sets up a training run."""
+
+import functools
+import sys
+import warnings
+from collections.abc import Callable
+from typing import Any, Literal
+
+import torch
+from torch import Tensor, nn
+from tqdm.auto import tqdm
+
+from bwler._archive import PathLike
+from bwler.models._sampling import check_count
+from bwler.optim import NNCG
+from bwler.optim._adam import CosineAdam
+from bwler.optim._hessian import Closure
+from bwler.optim._lbfgs import ScaledLBFGS
+from bwler.pde import Problem, _loss
+from bwler.pde._residual import differentiable
+from bwler.training._checkpoint import Checkpoint
+from bwler.training._history import History
+from bwler.training._ranks import Ranks
+from bwler.training._run import Run, Stepper
+
+_QUIET_SECONDS = 2.0
+
+
+def _stepper(name: str, params: list[Tensor], steps: int, options: dict[str, Any]) -> Stepper:
+    makers: dict[str, Callable[..., Stepper]] = {
+        "adam": functools.partial(CosineAdam, steps=steps),
+        "lbfgs": ScaledLBFGS,
+        "nncg": NNCG,
+    }
+    make = makers.get(name.lower().replace("-", "")) if isinstance(name, str) else None
+    if make is None:
+        raise ValueError(f'optimizer must be "adam", "lbfgs" or "nncg", got {name!r}')
+    return make(params, **options)
+
+
+def train(
+    model: nn.Module,
+    problem: Problem,
+    optimizer: Literal["adam", "lbfgs", "nncg"] = "adam",
+    steps: int = 1000,
+    collocation: _loss.Scheme = "nodes",
+    checkpoint: PathLike | None = None,
+    *,
+    points: _loss.Points = None,
+    condition_weight: float = 100.0,
+    seed: int = 0,
+    callback: Callable[[History], Any] | None = None,
+    progress: bool | None = None,
+    **optimizer_options: Any,
+) -> History:
+    """Minimises `problem.loss(model)`, from the model's present parameters and in place.
+
+    It stops early if no step can lower the loss. If the loss stops being finite, it warns and puts
+    back the last parameters at which it was. Ctrl-C leaves the model with the parameters of the
+    lowest loss, and the `KeyboardInterrupt` has the `history`. The problem's unknowns are trained
+    too. Under torchrun, the ranks share the points.
+
+    Args:
+        collocation, points, condition_weight: As in `Problem.loss`. Random points are drawn anew
+            for each step, except for L-BFGS, whose memory needs one fixed loss.
+        checkpoint: A file that is written as the run goes on. If it exists, the run resumes from
+            it, and `steps` counts those already taken.
+        seed: Seeds the random points.
+        callback: Called with the history after each step.
+        progress: Whether to show a progress bar. By default, long runs do.
+        optimizer_options: Go to `torch.optim.Adam`, `torch.optim.LBFGS` or `bwler.optim.NNCG`.
+            Adam's rate follows a cosine from `lr` (1e-3) to `final_lr` (1e-6).
+    """
+    if not isinstance(model, nn.Module) or not isinstance(problem, Problem):
+        raise TypeError(
+            "train takes a torch.nn.Module and then a bwler.Problem, got "
+            f"{type(model).__name__} and {type(problem).__name__}"
+        )
+    check_count("steps", steps, 0)
+    params: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
+    if not params:
+        raise ValueError("no parameter of the model requires gradients; call requires_grad_()")
+    params += [x for x in problem._unknowns.values() if x.requires_grad]
+    ranks, generator = Ranks(params[0].device), torch.Generator().manual_seed(seed)
+    ranks.agree([*model.parameters(), *model.buffers(), *problem._unknowns.values()])
+    stepper = _stepper(optimizer, params, steps, optimizer_options)
+
+    def draw() -> Closure:
+        # L-BFGS keeps its first points, so they must not depend on where a run resumes.
+        source = (
+            torch.Generator().manual_seed(seed) if isinstance(stepper, ScaledLBFGS) else generator
+        )
+        sites = _loss.choose_sites(problem, model, collocation, points, source)
+        shard = ranks.rank, ranks.count
+        closure: Any = functools.partial(_loss.loss, problem, model, sites, condition_weight, shard)
+        if ranks.count > 1:
+            closure.total = ranks.total
+        return closure
+
+    history, file = History(), None
+    if checkpoint is not None:
+        settings: dict[str, Any] = {
+            "optimizer": optimizer,
+            "collocation": collocation,
+            "points": points,
+            "seed": seed,
+        }
+        settings |= {
+            "condition_weight": float(condition_weight),
+            "problem": problem,
+            **optimizer_options,
+        }
+        file = Checkpoint(checkpoint, settings, model, problem._unknowns, stepper, generator, ranks)
+        history = file.restore()
+
+    delay, quiet = _QUIET_SECONDS if progress is None else 0, progress is False or ranks.rank > 0
+    bar = tqdm(
+        total=steps,
+        initial=len(history),
+        desc=optimizer,
+        file=sys.stderr,
+        delay=delay,
+        disable=quiet,
+    )
+    with differentiable(), bar:
+        Run(stepper, params, problem._unknowns, history, ranks, file).go(steps, draw, callback, bar)
+    model.zero_grad()
+    if history.status == "nan":
+        warnings.warn(
+            f"the loss was not finite after {len(history)} steps, so training stopped with the "
+            "last parameters at which it was. Lower lr, or start from a better guess.",
+            RuntimeWarning,
+            stacklevel=2,
+        )
+    return history

@@ -1,0 +1,156 @@
+// The triangular factor of a QR factorisation, by blocks of Householder reflections, and
+// substitution with it.
+//
+// The solver factorises hundreds of matrices with a few hundred columns. LAPACK takes them one at a
+// time and cannot thread one so small, so this gives each thread whole matrices instead.
+#pragma once
+
+#include <math.h>
+
+#include "cpu/kernels.hpp"
+#include "cpu/tile.hpp"
+
+namespace bwler::cpu {
+namespace {
+
+using Doubles = Vector<double>;
+constexpr int kPanelVectors = kPanel / kLanes<double>;
+
+// Factorises `height` rows of kPanel numbers. The reflections I - tau v v' are left in its columns,
+// with R in `top`. Their product is I - V T V', and `mixing` is the transpose of T.
+void reflect_panel(double* panel, Index height, Index count, double (&top)[kPanel][kPanel],
+                   double (&mixing)[kPanel][kPanel]) {
+  auto* rows = reinterpret_cast<Doubles(*)[kPanelVectors]>(panel);
+  Doubles sums[kPanelVectors] = {};  // column j against every column, below row j
+  for (Index i = 1; i < height; ++i) {
+    for (int v = 0; v < kPanelVectors; ++v) sums[v] += panel[i * kPanel] * rows[i][v];
+  }
+  for (Index j = 0; j < count; ++j) {
+    alignas(64) double dots[kPanel], steps[kPanel] = {};
+    __builtin_memcpy(dots, sums, sizeof dots);
+    double* row = panel + j * kPanel;
+    const double alpha = row[j], beta = -copysign(sqrt(alpha * alpha + dots[j]), alpha);
+    // A column this small is already eliminated, and its square would lose digits.
+    const bool acts = dots[j] > 1e-280;
+    const double tau = acts ? (beta - alpha) / beta : 0, scale = acts ? 1 / (alpha - beta) : 0;
+    for (int c = 0; c < kPanel; ++c) dots[c] = tau * (row[c] + scale * dots[c]);
+    for (Index c = 0; c < j; ++c) {
+      mixing[j][c] = 0;
+      for (Index k = c; k < j; ++k) mixing[j][c] -= mixing[k][c] * dots[k];
+    }
+    mixing[j][j] = tau, top[j][j] = acts ? beta : alpha, row[j] = 1;
+    for (Index c = j + 1; c < kPanel; ++c) {
+      top[j][c] = row[c] - dots[c], steps[c] = -scale * dots[c], row[c] = 0;
+    }
+
+    // One pass scales this column, updates the later ones, and gathers the next column's sums.
+    alignas(64) double keeps[kPanel];
+    for (int c = 0; c < kPanel; ++c) keeps[c] = c == j ? scale : 1;
+    Doubles step[kPanelVectors], keep[kPanelVectors];
+    __builtin_memcpy(step, steps, sizeof step), __builtin_memcpy(keep, keeps, sizeof keep);
+    BWLER_UNROLL
+    for (int v = 0; v < kPanelVectors; ++v) sums[v] = Doubles{};
+    const Index next = least(j + 1, kPanel - 1);
+    for (Index i = j + 1; i < height; ++i) {
+      const double own = panel[i * kPanel + j];
+      const double ahead = i > j + 1 ? panel[i * kPanel + next] + own * steps[next] : 0;
+      BWLER_UNROLL
+      for (int v = 0; v < kPanelVectors; ++v) {
+        const Doubles updated = rows[i][v] * keep[v] + own * step[v];
+        rows[i][v] = updated;
+        sums[v] += ahead * updated;
+      }
+    }
+  }
+}
+
+// A -= V (T' (V' A)), for P vectors of columns.
+template <int P>
+void reflect_strip(const double* panel, const double* transposed, const double* mixing,
+                   Index height, Doubles* strip, Index stride) {
+  Doubles first[kPanel][P], second[kPanel][P];
+  for (Index c = 0; c < kPanel; c += kRows) {
+    multiply<kRows, P>(transposed + c * height, height, strip, stride, height,
+                       [&](int r, int p, Doubles x) { first[c + r][p] = x; });
+  }
+  for (Index c = 0; c < kPanel; c += kRows) {
+    multiply<kRows, P>(mixing + c * kPanel, kPanel, first[0], P, c + kRows,
+                       [&](int r, int p, Doubles x) { second[c + r][p] = x; });
+  }
+  for_tiles<kRows>(0, height, [&](auto rows, Index i) {
+    multiply<rows, P>(panel + i * kPanel, kPanel, second[0], P, kPanel,
+                      [&](int r, int p, Doubles x) { strip[(i + r) * stride + p] -= x; });
+  });
+}
+
+void eliminate_panel(Sweep& sweep) {
+  static_assert(kPanel % kRows == 0 && kPanel % kLanes<double> == 0);
+  const Index width = sweep.width, left = sweep.left, columns = least(kPanel, width - left);
+  // Rows below the last one that these or earlier columns reach take no part yet.
+  Index last = sweep.height;
+  for (bool empty = true; empty && last > sweep.bottom && last > left + columns; last -= empty) {
+    for (Index c = 0; c < columns; ++c) empty &= sweep.matrix[(last - 1) * width + left + c] == 0;
+  }
+  sweep.bottom = last;
+  const Index rows = last - left, count = least(columns, rows);
+  double *corner = sweep.matrix + left * width + left, *panel = sweep.scratch;
+  for (Index i = 0; i < rows; ++i) {
+    for (Index c = 0; c < kPanel; c += kLanes<double>) {
+      store(panel + i * kPanel + c, c < columns ? load(corner + i * width + c) : Doubles{});
+    }
+  }
+  double top[kPanel][kPanel] = {};
+  __builtin_memset(sweep.mixing, 0, sizeof sweep.mixing);
+  reflect_panel(panel, rows, count, top, sweep.mixing);
+  for (Index i = 0; i < count; ++i) {
+    for (Index c = 0; c < columns; ++c) corner[i * width + c] = top[i][c];
+  }
+  if (left + kPanel >= width) return;
+  double* transposed = panel + rows * kPanel;
+  for (Index i = 0; i < rows; ++i) {
+    for (Index c = 0; c < kPanel; ++c) transposed[c * rows + i] = panel[i * kPanel + c];
+  }
+}
+
+void reflect_columns(const Sweep& sweep, double* block, Index columns, Index stride) {
+  constexpr int lanes = kLanes<double>;
+  const Index rows = sweep.bottom - sweep.left;
+  auto* vectors = reinterpret_cast<Doubles*>(block);
+  for_tiles<kVectors>(0, columns / lanes, [&](auto size, Index v) {
+    reflect_strip<size>(sweep.scratch, sweep.scratch + rows * kPanel, sweep.mixing[0], rows,
+                        vectors + v, stride / lanes);
+  });
+}
+
+void substitute_forward(const double* row, Index count, Index width, double* x) {
+  for (Index i = 0; i < count; row += width - i, ++i) {
+    const double solved = x[i] /= row[0];
+    Index j = i + 1;
+    for (; j + kLanes<double> <= width; j += kLanes<double>) {
+      store(x + j, load(x + j) - solved * load(row + j - i));
+    }
+    for (; j < width; ++j) x[j] -= solved * row[j - i];
+  }
+}
+
+void substitute_backward(const double* row, Index count, Index width, double* x) {
+  constexpr int lanes = kLanes<double>;
+  row += count * width - count * (count - 1) / 2;
+  for (Index i = count - 1; i >= 0; --i) {
+    row -= width - i;
+    // From the end, so that the numbers that were solved last are needed last.
+    Doubles sums[2] = {};
+    Index j = width;
+    for (; j - 2 * lanes > i; j -= 2 * lanes) {
+      sums[0] += load(x + j - lanes) * load(row + j - i - lanes);
+      sums[1] += load(x + j - 2 * lanes) * load(row + j - i - 2 * lanes);
+    }
+    double sum = 0;
+    for (int lane = 0; lane < lanes; ++lane) sum += sums[0][lane] + sums[1][lane];
+    while (--j > i) sum += x[j] * row[j - i];
+    x[i] = (x[i] - sum) / row[0];
+  }
+}
+
+}  // namespace
+}  // namespace bwler::cpu

@@ -1,0 +1,142 @@
+"""Checkpoints, Ctrl-C, and several processes."""
+
+import os
+import runpy
+import signal
+import socket
+import subprocess
+import sys
+
+import pytest
+import torch
+
+import bwler
+
+SCRIPT = """
+import os, signal, sys, torch, bwler
+
+OPTIONS = {"adam": {"lr": 0.01}, "lbfgs": {}, "nncg": {"rank": 6, "cg_steps": 4, "refresh": 3}}
+
+def run(optimizer, steps=10, collocation="uniform", net=True, **options):
+    torch.manual_seed(0)
+    problem = bwler.problems.reaction()
+    rate = problem.unknown("rate", 1)
+    problem.condition(lambda s: s.u_t - s.rate, problem.domain.face(t=0, x=0))
+    problem.observe([[0.5, 3], [1, 1], [0, 2]], [0.9, 0.7, 0.3])
+    axes = bwler.Chebyshev(4, 0, 1), bwler.Fourier(5)
+    model = bwler.MLP(2, width=5, depth=2) if net else bwler.BWLer(axes)
+    options |= {"points": 51, "progress": False} | OPTIONS[optimizer]
+    history = bwler.train(model, problem, optimizer, steps, collocation, **options)
+    return torch.cat([p.detach().flatten() for p in (*model.parameters(), rate)]), history.loss
+
+def shared(**options):
+    ways = [(name, 4, way, way != "nodes") for name in OPTIONS for way in ("uniform", "nodes")]
+    return [run(*way) for way in ways]
+
+if __name__ == "__main__" and sys.argv[1] == "die":
+    torch.set_num_threads(int(sys.argv[3]))
+    bwler.training._checkpoint._INTERVAL, bwler.training._checkpoint._SHARE = 0, 1e9
+    writes, sync = [], os.fsync
+    def dying(file):
+        writes.append(file)
+        if len(writes) == 6:
+            os.ftruncate(file, 100)
+            os.kill(os.getpid(), signal.SIGKILL)
+    os.fsync = dying
+    run("nncg", checkpoint=sys.argv[2])
+elif __name__ == "__main__":
+    run("adam", 2, checkpoint=sys.argv[1] + ".checkpoint")
+    resumed = run("adam", 4, checkpoint=sys.argv[1] + ".checkpoint")
+    torch.save((shared(), resumed), sys.argv[1] + os.environ["RANK"])
+"""
+
+
+@pytest.fixture
+def script(tmp_path):
+    (tmp_path / "script.py").write_text(SCRIPT)
+    return runpy.run_path(str(tmp_path / "script.py"))
+
+
+def assert_same(first, second):
+    assert torch.equal(first[0], second[0])
+    assert first[1] == second[1]
+
+
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "nncg"])
+def test_ctrl_c_and_resuming_change_nothing(script, tmp_path, optimizer):
+    def press(history):
+        if len(history) == 5:
+            signal.raise_signal(signal.SIGINT)
+
+    run, path = script["run"], tmp_path / "run"
+    with pytest.raises(KeyboardInterrupt) as caught:
+        run(optimizer, checkpoint=path, callback=press)
+    assert (len(caught.value.history), caught.value.history.status) == (5, "interrupted")
+    steps = []
+    assert_same(run(optimizer, checkpoint=path, callback=steps.append), run(optimizer))
+    assert len(steps) == 5
+
+
+def test_kill_in_the_middle_of_a_write(script, tmp_path):
+    command = [
+        sys.executable,
+        tmp_path / "script.py",
+        "die",
+        tmp_path / "run",
+        str(torch.get_num_threads()),
+    ]
+    assert subprocess.run(command).returncode == -signal.SIGKILL
+    steps = []
+    assert_same(
+        script["run"]("nncg", checkpoint=tmp_path / "run", callback=steps.append),
+        script["run"]("nncg"),
+    )
+    assert len(steps) == 5
+
+
+def test_a_checkpoint_of_version_1(script, tmp_path, request):
+    (tmp_path / "run").write_bytes((request.path.parent / "version_1.safetensors").read_bytes())
+    steps = []
+    resumed = script["run"]("nncg", checkpoint=tmp_path / "run", callback=steps.append)
+    torch.testing.assert_close(resumed, script["run"]("nncg"), rtol=1e-6, atol=1e-6)
+    assert len(steps) == 5
+
+
+def test_another_runs_checkpoint_is_refused_and_kept(script, tmp_path):
+    script["run"]("adam", 1, checkpoint=tmp_path / "run")
+    before = (tmp_path / "run").read_bytes()
+    with pytest.raises(ValueError, match="seed=0, but this one has 1"):
+        script["run"]("adam", checkpoint=tmp_path / "run", seed=1)
+    assert (tmp_path / "run").read_bytes() == before
+
+
+def test_ctrl_c_leaves_the_parameters_of_the_lowest_loss():
+    def press(history):
+        if len(history) == 8:
+            raise KeyboardInterrupt
+
+    problem, model = bwler.problems.wave(), bwler.MLP(2, width=4)
+    with pytest.raises(KeyboardInterrupt) as caught:
+        bwler.train(model, problem, lr=1, points=50, callback=press, progress=False)
+    losses = caught.value.history.loss
+    assert problem.loss(model, points=50).item() == min(losses) < losses[-1]
+
+
+def test_two_ranks_match_one_process(script, tmp_path):
+    with socket.socket() as free:
+        free.bind(("127.0.0.1", 0))
+        port = free.getsockname()[1]
+    launch = [
+        "-m",
+        "torch.distributed.run",
+        "--nproc-per-node=2",
+        "--master-addr=127.0.0.1",
+        f"--master-port={port}",
+    ]
+    loopback = {"GLOO_SOCKET_IFNAME": "lo0" if sys.platform == "darwin" else "lo"}
+    command = [sys.executable, *launch, tmp_path / "script.py", tmp_path / "rank"]
+    subprocess.run(command, env=os.environ | loopback, check=True, timeout=300)
+    (first, resumed), second = (torch.load(tmp_path / f"rank{rank}") for rank in (0, 1))
+    torch.testing.assert_close((first, resumed), second, rtol=0, atol=0)
+    torch.testing.assert_close(first, script["shared"](), rtol=1e-9, atol=1e-10)
+    assert len(resumed[1]) == 4
