@@ -79,7 +79,7 @@ def scattered(shape: tuple[int, ...], rounds: int) -> None:
 
 def direct_kernel(rounds: int) -> None:
     values, points, matrix = _randn(41, 41), _points(COUNT, 2), _randn(1500, 1500)
-    with mock.patch.object(_paths, "choose", return_value=None):
+    with mock.patch.object(_paths, "choose", return_value="direct"):
         rivals = [partial(bwler.ops.bary_interp, values, points), partial(torch.mm, matrix, matrix)]
         ours, theirs = race(rivals, "cpu", rounds)
     ours, theirs = 2e-9 * COUNT * 41 * 42 / ours, 2e-9 * math.pow(1500, 3) / theirs

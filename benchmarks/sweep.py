@@ -27,8 +27,8 @@ def _both_ways(values: Tensor, points: Tensor, axes: list[Axis]) -> None:
     torch.autograd.grad(samples, values, samples)
 
 
-def _forced(window: _windowed.Window | None, *arguments: object) -> None:
-    with mock.patch.object(_paths, "choose", new=lambda *_: window):
+def _forced(method: _paths.Method, *arguments: object) -> None:
+    with mock.patch.object(_paths, "choose", new=lambda *_: method):
         _both_ways(*arguments)
 
 
@@ -51,7 +51,7 @@ def paths(cases: int, rounds: int) -> None:
         windows = [
             w for w in _windowed.WINDOWS[dtype] if batch * math.prod(w.fine_shape(axes)) < 1e7
         ]
-        rivals = [partial(_forced, window, *work) for window in (None, *windows)]
+        rivals = [partial(_forced, method, *work) for method in ("direct", "product", *windows)]
         chosen, *others = race([partial(_both_ways, *work), *rivals], "cpu", rounds)
         name = f"{_describe(axes, dtype)}, batch {batch}, {count} points"
         found.append((chosen / min(others), name, [f"{t * 1e3:.2f}" for t in others]))

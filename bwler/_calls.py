@@ -1,6 +1,6 @@
 """What `bwler.ops` and `bwler.reference` have in common: arguments, shapes and dtypes.
 
-Each op is reduced here to the two primitives of a `Backend`, on real tensors of one dtype.
+Each op is reduced here to the three primitives of a `Backend`, on real tensors of one dtype.
 """
 
 import math
@@ -36,10 +36,18 @@ class Backend(NamedTuple):
     `along(values, dim, axis, name, order)` applies a linear map along one dimension.
     "exact_derivative" gives values on `axis._derivative_axis(order)`, "coeffs_derivative" takes and
     gives coefficients, "stencil" takes finite differences, and "integral" gives one number.
+
+    `basis(points, axis, order, epsilon)` gives a derivative of the cardinal functions, with shape
+    `(*points.shape, n)`. It raises as `evaluate` does.
     """
 
     evaluate: Callable[[Tensor, Tensor, tuple[Axis, ...], float | None], Tensor]
     along: Callable[[Tensor, int, Axis, LineMap, int], Tensor]
+    basis: Callable[[Tensor, Axis, int, float | None], Tensor]
+
+
+Step = tuple[int, Axis, LineMap, int]  # the arguments of `along`, after the values
+_HALVES = (torch.float16, torch.bfloat16)
 
 
 def outside_error(value: float, k: int, axis: Axis) -> ValueError:
@@ -52,6 +60,12 @@ def outside_error(value: float, k: int, axis: Axis) -> ValueError:
 def is_outside(x: Tensor, axis: Axis, epsilon: float) -> Tensor:
     slack = axis._slack(epsilon)
     return (x < axis.lower - slack) | (x > axis.upper + slack)
+
+
+def check_range(x: Tensor, k: int, axis: Axis, epsilon: float) -> None:
+    """Raises for the first of these coordinates that lies outside `axis`, the grid's k-th."""
+    if not axis.periodic and len(offenders := x[is_outside(x, axis, epsilon)]):
+        raise outside_error(offenders[0].item(), k, axis)
 
 
 def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
@@ -76,63 +90,120 @@ def as_orders(deriv: Deriv, d: int | None = None) -> tuple[int, ...]:
     return tuple([operator.index(order) for order in given])
 
 
+def axes_for(shape: torch.Size, axes: Axes, d: int) -> tuple[Axis, ...]:
+    """The axes of values of this shape: those given, or `d` default ones."""
+    if axes is None:
+        if not 1 <= d <= len(shape):
+            raise ValueError(
+                f"the other arguments describe {d} axes, but values has shape "
+                f"{tuple(shape)}. Points are (M, d), and the grid is values' last d sizes."
+            )
+        return tuple([Chebyshev(n) for n in shape[-d:]])
+    found = as_axes(axes)
+    sizes = tuple([axis.n for axis in found])
+    if tuple(shape[-len(sizes) :]) != sizes:
+        raise ValueError(
+            f"values must end in the axes' node counts {sizes}, got shape {tuple(shape)}"
+        )
+    return found
+
+
 def _grid(values: Tensor, axes: Axes, d: int) -> tuple[Axis, ...]:
-    """The axes of `values`: those given, or `d` default ones."""
     if not isinstance(values, Tensor):
         raise TypeError(
             f"values must be a tensor, got {type(values).__name__}; use torch.as_tensor"
         )
     if values.layout != torch.strided:
         raise TypeError(f"values must be dense, got {values.layout}; use .to_dense()")
-    if axes is None:
-        if not 1 <= d <= values.ndim:
-            raise ValueError(
-                f"the other arguments describe {d} axes, but values has shape "
-                f"{tuple(values.shape)}. Points are (M, d), and the grid is values' last d sizes."
-            )
-        return tuple([Chebyshev(n) for n in values.shape[-d:]])
-    found = as_axes(axes)
-    sizes = tuple([axis.n for axis in found])
-    if tuple(values.shape[-len(sizes) :]) != sizes:
-        raise ValueError(
-            f"values must end in the axes' node counts {sizes}, got shape {tuple(values.shape)}"
-        )
-    return found
+    return axes_for(values.shape, axes, d)
+
+
+def check_outside(outside: Outside) -> Outside:
+    if outside not in ("raise", "nan", "clamp"):
+        raise ValueError(f'outside must be "raise", "nan" or "clamp", got {outside!r}')
+    return outside
 
 
 def _precision(*tensors: Tensor) -> torch.dtype:
-    """The real dtype to compute in."""
+    """The real dtype of the result."""
     dtype = tensors[0].dtype
-    for tensor in tensors[1:]:
+    for tensor in tensors:
+        if tensor.dtype.is_floating_point and tensor.dtype.itemsize < 2:
+            raise TypeError(
+                f"bwler takes floats of 16 bits or more, got {tensor.dtype}; use .float()"
+            )
         if tensor.dtype != dtype:
             dtype = torch.promote_types(dtype, tensor.dtype)
-    if dtype in (torch.float32, torch.complex64):
-        return torch.float32
-    if dtype in (torch.float64, torch.complex128) or not (
-        dtype.is_floating_point or dtype.is_complex
-    ):
-        return torch.float64
-    raise TypeError(f"bwler computes in float32 or float64, got {dtype}; use .float() or .double()")
+    if dtype.is_complex:
+        return {4: torch.float16, 8: torch.float32, 16: torch.float64}[dtype.itemsize]
+    return dtype if dtype.is_floating_point else torch.float64
+
+
+def _working(dtype: torch.dtype) -> torch.dtype:
+    """The dtype in which such a result is computed."""
+    return torch.float32 if dtype in _HALVES else dtype
+
+
+def _cast(tensor: Tensor, dtype: torch.dtype) -> Tensor:
+    return tensor if tensor.dtype == dtype else tensor.to(dtype)  # which is faster than asking
 
 
 def _in_real_parts(values: Tensor, dtype: torch.dtype, op: Callable[[Tensor], Tensor]) -> Tensor:
+    def apply(part: Tensor) -> Tensor:
+        return _cast(op(_cast(part, _working(dtype))), dtype)
+
     if values.is_complex():
-        return torch.complex(op(values.real.to(dtype)), op(values.imag.to(dtype)))
-    return op(values if values.dtype == dtype else values.to(dtype))
+        return torch.complex(apply(values.real), apply(values.imag))
+    return apply(values)
 
 
-def _as_points(points: Any, values: Tensor, name: str) -> Tensor:
+def _as_points(points: Any, values: Tensor | None, name: str) -> Tensor:
     if not isinstance(points, Tensor):
         # Python's floats are doubles, whatever torch's default dtype is.
-        dtype = None if hasattr(points, "dtype") else _precision(values)
-        points = torch.as_tensor(points, dtype=dtype, device=values.device)
+        dtype = torch.float64 if values is None else _working(_precision(values))
+        points = torch.as_tensor(
+            points,
+            dtype=None if hasattr(points, "dtype") else dtype,
+            device=None if values is None else values.device,
+        )
     if points.is_complex() or points.layout != torch.strided:
         raise TypeError(f"{name} must be real and dense, got {points.dtype}, {points.layout}")
-    if points.device != values.device:
+    if values is not None and points.device != values.device:
         raise ValueError(
             f"values are on {values.device} and {name} on {points.device}; move one with .to()"
         )
     return points
+
+
+def _rounding(points: Tensor, dtype: torch.dtype) -> float:
+    """The relative error that the points may have, once they are in `dtype`."""
+    if points.dtype in _HALVES:
+        # An axis allows four times this, and four roundings of bfloat16 would be 3% of a bound.
+        return torch.finfo(points.dtype).eps / 4
+    own = torch.finfo(points.dtype).eps if points.is_floating_point() else 0.0
+    return max(own, torch.finfo(dtype).eps)
+
+
+def _clamped(x: Tensor, axis: Axis, epsilon: float) -> tuple[Tensor, Tensor]:
+    """The coordinates with those outside moved to the nearest end, and which those are."""
+    if axis.periodic:
+        return x, torch.zeros_like(x, dtype=torch.bool)
+    beyond = is_outside(x, axis, epsilon)
+    return torch.where(beyond, x.detach().clamp(axis.lower, axis.upper), x), beyond
+
+
+def derivative_steps(
+    axes: tuple[Axis, ...], orders: tuple[int, ...]
+) -> tuple[list[Step], tuple[Axis, ...]]:
+    """The maps from an interpolant's values to its derivative's, and the axes that hold those."""
+    steps: list[Step] = []
+    for k, order in enumerate(orders):
+        if order and axes[k]._has_stencil:
+            steps.append((k - len(axes), axes[k], "stencil", order))
+        elif order:
+            steps.append((k - len(axes), axes[k], "exact_derivative", order))
+            axes = (*axes[:k], axes[k]._derivative_axis(order), *axes[k + 1 :])
+    return steps, axes
 
 
 def _broadcast(
@@ -180,33 +251,33 @@ def _sample(
     outside: Outside,
 ) -> Tensor:
     """Real values at points `(*batch, M, d)`, of which only the points may have another dtype."""
-    if outside not in ("raise", "nan", "clamp"):
-        raise ValueError(f'outside must be "raise", "nan" or "clamp", got {outside!r}')
-    epsilon = torch.finfo(values.dtype).eps
-    if points.dtype != values.dtype:
-        if points.is_floating_point():
-            epsilon = max(epsilon, torch.finfo(points.dtype).eps)
-        points = points.to(values.dtype)
-
-    for k, order in enumerate(orders):
-        if order and axes[k]._has_stencil:
-            values = backend.along(values, k - len(axes), axes[k], "stencil", order)
-        elif order:
-            values = backend.along(values, k - len(axes), axes[k], "exact_derivative", order)
-            axes = (*axes[:k], axes[k]._derivative_axis(order), *axes[k + 1 :])
+    check_outside(outside)
+    epsilon, points = _rounding(points, values.dtype), _cast(points, values.dtype)
+    steps, axes = derivative_steps(axes, orders)
+    for step in steps:
+        values = backend.along(values, *step)
     if outside == "raise":
         return _broadcast(backend, values, points, axes, epsilon)
 
-    columns = list(points.unbind(-1))
-    missing = torch.zeros_like(columns[0], dtype=torch.bool)
-    for k, axis in enumerate(axes):
-        if not axis.periodic:
-            beyond = is_outside(columns[k], axis, epsilon)
-            missing = missing | beyond
-            nearest = columns[k].detach().clamp(axis.lower, axis.upper)
-            columns[k] = torch.where(beyond, nearest, columns[k])
-    samples = _broadcast(backend, values, torch.stack(columns, -1), axes, None)
-    return samples.masked_fill(missing, math.nan) if outside == "nan" else samples
+    columns = [_clamped(points[..., k], axis, epsilon) for k, axis in enumerate(axes)]
+    samples = _broadcast(backend, values, torch.stack([x for x, _ in columns], -1), axes, None)
+    if outside == "clamp":
+        return samples
+    return samples.masked_fill(torch.stack([beyond for _, beyond in columns]).any(0), math.nan)
+
+
+def bary_basis(backend: Backend, points: Any, axis: Axis, deriv: int, outside: Outside) -> Tensor:
+    if not isinstance(axis, Axis):
+        raise TypeError(f"bary_basis takes one axis, such as Chebyshev(n), got {axis!r}")
+    (axis,), (order,) = as_axes(axis), as_orders(deriv, 1)
+    points = _as_points(points, None, "points")
+    dtype = _precision(points)
+    epsilon, x = _rounding(points, _working(dtype)), _cast(points, _working(dtype))
+    if check_outside(outside) == "raise":
+        return _cast(backend.basis(x, axis, order, epsilon), dtype)
+    x, beyond = _clamped(x, axis, epsilon)
+    rows = _cast(backend.basis(x, axis, order, None), dtype)
+    return rows if outside == "clamp" else rows.masked_fill(beyond.unsqueeze(-1), math.nan)
 
 
 def bary_interp(
@@ -214,7 +285,7 @@ def bary_interp(
 ) -> Tensor:
     if not isinstance(values, Tensor):
         _grid(values, axes, 1)
-    points = _as_points(points, values, "points")
+    typed, points = hasattr(points, "dtype"), _as_points(points, values, "points")
     shape = tuple(points.shape)
     if points.ndim < 2:
         points = points.reshape(points.numel(), 1)
@@ -226,7 +297,7 @@ def bary_interp(
     orders = as_orders(deriv, len(found))
     samples = _in_real_parts(
         values,
-        _precision(values, points),
+        _precision(values, points) if typed else _precision(values),
         lambda part: _sample(backend, part, points, found, orders, outside),
     )
     return samples if shape else samples.squeeze(-1)
@@ -256,12 +327,11 @@ def bary_interp_grid(
                 raise ValueError(str(error).replace("axis 0", f"axis {k}")) from None
         return part
 
-    return _in_real_parts(values, _precision(values, *vectors), sample)
+    typed = [x for x, given in zip(vectors, coords, strict=True) if hasattr(given, "dtype")]
+    return _in_real_parts(values, _precision(values, *typed), sample)
 
 
-def _along_each(
-    backend: Backend, values: Tensor, steps: list[tuple[int, Axis, LineMap, int]]
-) -> Tensor:
+def _along_each(backend: Backend, values: Tensor, steps: list[Step]) -> Tensor:
     def apply(part: Tensor) -> Tensor:
         for step in steps:
             part = backend.along(part, *step)

@@ -12,11 +12,14 @@ from torch.nn.functional import pad
 
 from bwler import _calls
 from bwler._calls import Axes, Deriv, LineMap, Outside
+from bwler._torch_internals import assert_async
 from bwler.axes import Axis
+from bwler.axes._axis import from_keys
 from bwler.axes._spectral import Spectral
 from bwler.axes._stencil import band
 
 __all__ = [
+    "bary_basis",
     "bary_interp",
     "bary_interp_grid",
     "differentiate",
@@ -26,17 +29,31 @@ __all__ = [
 ]
 
 
+def _check_range(x: Tensor, k: int, key: str, epsilon: float) -> None:
+    _calls.check_range(x, k, from_keys(key)[0], epsilon)
+
+
+# As an op, the check gets the numbers themselves under any transform.
+_LIBRARY = torch.library.Library("bwler", "FRAGMENT")
+_LIBRARY.define("check_range(Tensor x, int k, str axis, float epsilon) -> ()")
+_LIBRARY.impl("check_range", _check_range, "CompositeExplicitAutograd")
+torch.library.register_fake("bwler::check_range", lambda *_: None, lib=_LIBRARY)
+torch.library.register_vmap(
+    "bwler::check_range",
+    lambda _, __, *args: (torch.ops.bwler.check_range(*args), None),
+    lib=_LIBRARY,
+)
+
+
 def _inside(x: Tensor, k: int, axis: Axis, epsilon: float | None) -> Tensor:
     """The coordinates moved onto the interval, with their derivatives left as they are."""
     if axis.periodic:
         return x
-    if epsilon is not None and not x.is_meta:
+    if epsilon is not None and torch.compiler.is_compiling():
         outside = _calls.is_outside(x.detach(), axis, epsilon)
-        if torch.compiler.is_compiling():
-            torch._assert_async(~outside.any(), f"a point lies outside axis {k}")
-        elif (mask := torch.func.debug_unwrap(outside)).any():  # under vmap, of the whole batch
-            offenders = torch.func.debug_unwrap(torch.where(outside, x.detach(), 0))[mask]
-            raise _calls.outside_error(offenders[0].item(), k, axis)
+        assert_async(~outside.any(), f"a point lies outside axis {k}")
+    elif epsilon is not None:
+        torch.ops.bwler.check_range(x.detach(), k, axis._key, epsilon)
     return x + (x.clamp(axis.lower, axis.upper) - x).detach()
 
 
@@ -88,7 +105,20 @@ def _along(values: Tensor, dim: int, axis: Axis, name: LineMap, order: int) -> T
     return lines.movedim(-1, dim)
 
 
-_BACKEND = _calls.Backend(_evaluate, _along)
+def _basis(points: Tensor, axis: Axis, order: int, epsilon: float | None) -> Tensor:
+    steps, (target,) = _calls.derivative_steps((axis,), (order,))
+    rows = target._cardinal_functions(_inside(points, 0, target, epsilon))
+    for step in steps:
+        rows = rows @ _along(torch.eye(axis.n, dtype=rows.dtype, device=rows.device), *step).T
+    return rows
+
+
+_BACKEND = _calls.Backend(_evaluate, _along, _basis)
+
+
+def bary_basis(points: Tensor, axis: Axis, deriv: int = 0, *, outside: Outside = "raise") -> Tensor:
+    """`bwler.ops.bary_basis` in plain PyTorch."""
+    return _calls.bary_basis(_BACKEND, points, axis, deriv, outside)
 
 
 def bary_interp(

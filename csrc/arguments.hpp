@@ -38,6 +38,25 @@ struct Interpolation {
   int panels[kMaxDims] = {};  // above 1, that axis is as panels.hpp describes
 };
 
+// The gradient in the points of <samples, evaluate(work)>, which goes to work.output with the shape
+// of the points. It is for direct evaluation, with no panels.
+template <class T>
+struct PointsGradient {
+  Interpolation<T> work;
+  const T* samples;
+};
+
+// The cardinal functions of one axis at `count` points, which lie `stride` numbers apart. The
+// output is (count, n), and the whole row of a NaN point is NaN.
+template <class T>
+struct BasisRows {
+  Axis<T> axis;
+  int panels;
+  Index count, stride;
+  const T* points;
+  T* output;
+};
+
 // A linear map along the middle dimension of an (outer, n, inner) array.
 template <class T>
 struct Lines {

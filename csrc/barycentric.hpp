@@ -85,6 +85,9 @@ struct PolynomialTerms {
 
   BWLER_INLINE T numerator(Index j) const { return weights[j]; }
   BWLER_INLINE V denominator(Index j) const { return x - nodes[j]; }
+  // Their derivatives in x, or below in the half angle.
+  BWLER_INLINE V numerator_slope(Index) const { return V{}; }
+  BWLER_INLINE V denominator_slope(Index) const { return V{} + T(1); }
 };
 
 template <class T, class V, bool even>
@@ -113,6 +116,11 @@ struct TrigonometricTerms {
       return fma(sine, cosines[j], -(cosine * sines[j]));
     }
   }
+
+  BWLER_INLINE V numerator_slope(Index j) const {
+    return even ? -weights[j] * denominator(j) : V{};
+  }
+  BWLER_INLINE V denominator_slope(Index j) const { return cosine * cosines[j] + sine * sines[j]; }
 };
 
 // Calls visit(terms) with the Terms class of this axis.

@@ -20,6 +20,8 @@ using AxisTuple = std::tuple<int, Index, Address, double, double, double, double
 // axes, groups, batch, count, points, input, output, taps
 using InterpolationTuple =
     std::tuple<std::vector<AxisTuple>, Index, Index, Index, Address, Address, Address, int>;
+// axis, count, stride, points, output
+using BasisTuple = std::tuple<AxisTuple, Index, Index, Address, Address>;
 // outer, n, inner, input, output
 using LinesTuple = std::tuple<Index, Index, Index, Address, Address>;
 // basis, order, scale, transposed
@@ -38,18 +40,30 @@ T* pointer(Address address, Index count) {
 }
 
 template <class T>
+std::pair<Axis<T>, int> axis_and_panels(const AxisTuple& from) {
+  const auto& [basis, n, table, lower, upper, scale, slack, panels] = from;
+  if (panels < 1 || n % panels != 0 || (panels > 1 && n > 1 << 30)) {
+    throw std::invalid_argument("the panels do not fit their axis");
+  }
+  return {{Basis(basis), n, pointer<T>(table, n), T(lower), T(upper), T(scale), T(slack)}, panels};
+}
+
+template <class T>
+BasisRows<T> basis_rows(const BasisTuple& from) {
+  const auto& [which, count, stride, points, output] = from;
+  const auto [axis, panels] = axis_and_panels<T>(which);
+  return {axis, panels, count, stride, pointer<T>(points, count), pointer<T>(output, count)};
+}
+
+template <class T>
 Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
   const auto& [axes, groups, batch, count, points, input, output, taps] = from;
   if (axes.empty() || axes.size() > kMaxDims) throw std::invalid_argument("too many axes, or none");
   Interpolation<T> work{{}, int(axes.size()), groups, batch, count, 1, {}, {}, {}, taps};
   for (int k = 0; k < work.dims; ++k) {
-    const auto& [basis, n, table, lower, upper, scale, slack, panels] = axes[k];
-    if (panels < 1 || n % panels != 0 || (panels > 1 && (taps != 0 || n > 1 << 30))) {
-      throw std::invalid_argument("the panels do not fit their axis");
-    }
-    work.panels[k] = panels;
-    work.axes[k] = {Basis(basis), n, pointer<T>(table, n), T(lower), T(upper), T(scale), T(slack)};
-    work.size *= n;
+    std::tie(work.axes[k], work.panels[k]) = axis_and_panels<T>(axes[k]);
+    if (work.panels[k] > 1 && taps != 0) throw std::invalid_argument("a fine grid has no panels");
+    work.size *= work.axes[k].n;
   }
   // Cells are counted in T and in int.
   if (taps != 0 && (work.size > 1 << 24 || work.dims > kMaxWindowedDims))
@@ -59,6 +73,17 @@ Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
   work.input = pointer<T>(input, adjoint ? samples : values);
   work.output = pointer<T>(output, adjoint ? values : samples);
   return work;
+}
+
+template <class T>
+PointsGradient<T> points_gradient(const InterpolationTuple& from, Address samples) {
+  const Interpolation<T> work = interpolation<T>(from, false);
+  for (int k = 0; k < work.dims; ++k) {
+    if (work.panels[k] > 1 || work.taps != 0) {
+      throw std::invalid_argument("the gradient's kernel takes no panels and no fine grid");
+    }
+  }
+  return {work, pointer<T>(samples, work.groups * work.batch * work.count)};
 }
 
 template <class T>

@@ -30,6 +30,16 @@ void bind_cpu(py::module_ module) {
       },
       no_gil);
   module.def(
+      "gradient",
+      [](const InterpolationTuple& work, Address samples, int threads) {
+        cpu::gradient(points_gradient<T>(work, samples), threads);
+      },
+      no_gil);
+  module.def(
+      "basis",
+      [](const BasisTuple& work, int threads) { return cpu::basis(basis_rows<T>(work), threads); },
+      no_gil);
+  module.def(
       "apply_folded",
       [](const LinesTuple& work, Address blocks, double parity, int threads) {
         cpu::apply_folded(lines<T>(work), {pointer<T>(blocks, 1), T(parity)}, threads);

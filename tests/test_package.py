@@ -45,6 +45,17 @@ def test_a_missing_extension_is_an_error(tmp_path):
     assert re.search(r"ImportError: .*extension did not load.*pip install", result.stderr)
 
 
+def test_a_private_name_that_torch_has_dropped_is_an_error():
+    result = python("import torch; del torch._unpack_dual; import bwler", ROOT)
+    assert re.search(r"ImportError: bwler needs torch._unpack_dual.*Install", result.stderr)
+
+
+def test_private_names_of_torch_are_in_one_file():
+    private = re.compile(r"\b(torch|forward_ad)[\w.]*\._[a-zA-Z]|from torch\S* import (.*, )?_")
+    users = [p.name for p in (ROOT / "bwler").rglob("*.py") if private.search(p.read_text("utf-8"))]
+    assert users == ["_torch_internals.py"]
+
+
 def test_a_stale_extension_is_an_error(tmp_path):
     for folder in ("bwler", "csrc"):
         shutil.copytree(ROOT / folder, tmp_path / folder)
@@ -77,6 +88,10 @@ def example(name):
     return runpy.run_path(str(ROOT / "examples" / f"{name}.py"))
 
 
+def test_the_kolmogorov_arnold_example_learns():
+    assert example("kolmogorov_arnold")["error"] < 0.02
+
+
 def test_the_inverse_example():
     solution = example("inverse_problem")["solution"]
     assert abs(solution.unknowns["nu"] - 0.2) < 3 * solution.standard_errors["nu"] < 0.003
@@ -103,6 +118,7 @@ def test_the_flow_example(capsys):
 
 LAYERS = [
     "_version",
+    "_torch_internals",
     "_native",
     "_archive",
     "_export",

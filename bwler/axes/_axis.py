@@ -13,6 +13,8 @@ from typing import Any, ClassVar, NamedTuple
 import torch
 from torch import Tensor
 
+from bwler._torch_internals import as_constant
+
 Device = torch.device | str | None
 
 # Tables are computed in float64 on the CPU, whatever torch's defaults are, and then converted.
@@ -61,9 +63,7 @@ def interval(lower: Any, upper: Any, owner: str) -> tuple[float, float]:
     except (TypeError, ValueError):
         raise TypeError(f"{owner} needs numbers as bounds, got {lower!r} and {upper!r}") from None
     if torch.compiler.is_compiling():  # an op's key needs constants, not symbols
-        from torch.fx.experimental.symbolic_shapes import guard_scalar
-
-        bounds = float(guard_scalar(bounds[0])), float(guard_scalar(bounds[1]))
+        bounds = as_constant(bounds[0]), as_constant(bounds[1])
     if not 0 < bounds[1] - bounds[0] < math.inf:
         raise ValueError(f"{owner} needs finite bounds with lower < upper, got {bounds}")
     return bounds

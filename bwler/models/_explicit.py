@@ -7,7 +7,7 @@ import torch
 from torch import Tensor, nn
 
 from bwler import ops
-from bwler._calls import Deriv, as_axes
+from bwler._calls import Deriv, Outside, as_axes, check_outside
 from bwler.axes import Axis
 from bwler.axes._axis import Device
 from bwler.models._sampling import as_points, check_count, sample, sample_coords
@@ -19,7 +19,10 @@ class BWLer(nn.Module):
     Attributes:
         axes: One axis for each column of the points.
         values: The parameter, of shape `(outputs, n1, ..., nd)`. It starts at zero.
+        outside: What a point outside the axes gives, as in `ops.bary_interp`.
     """
+
+    outside: Outside = "raise"  # for models that were pickled without one
 
     def __init__(
         self,
@@ -28,10 +31,11 @@ class BWLer(nn.Module):
         *,
         dtype: torch.dtype = torch.float64,
         device: Device = None,
+        outside: Outside = "raise",
     ) -> None:
         super().__init__()
         check_count("outputs", outputs)
-        self.axes = as_axes(axes)
+        self.axes, self.outside = as_axes(axes), check_outside(outside)
         shape = outputs, *(axis.n for axis in self.axes)
         self.values = nn.Parameter(torch.zeros(shape, dtype=dtype, device=device))
 
@@ -43,6 +47,7 @@ class BWLer(nn.Module):
         *,
         dtype: torch.dtype = torch.float64,
         device: Device = None,
+        outside: Outside = "raise",
     ) -> "BWLer":
         """Samples a callable or a model, from points `(M, d)` to `(M,)` or `(M, outputs)`.
 
@@ -51,11 +56,13 @@ class BWLer(nn.Module):
         if device is None and isinstance(f, nn.Module):
             device = next((parameter.device for parameter in f.parameters()), None)
         values = sample(f, sample_coords(as_axes(axes), device))
-        return cls._holding(values.to(dtype), axes)
+        return cls._holding(values.to(dtype), axes, outside)
 
     @classmethod
-    def _holding(cls, values: Tensor, axes: Axis | Sequence[Axis]) -> "BWLer":
-        model = cls(axes, len(values), dtype=values.dtype, device=values.device)
+    def _holding(
+        cls, values: Tensor, axes: Axis | Sequence[Axis], outside: Outside = "raise"
+    ) -> "BWLer":
+        model = cls(axes, len(values), dtype=values.dtype, device=values.device, outside=outside)
         with torch.no_grad():
             model.values.copy_(values)
         return model
@@ -68,8 +75,10 @@ class BWLer(nn.Module):
         """The derivative with one order in `deriv` for each axis, shaped as by `forward`."""
         d = len(self.axes)
         points = as_points(points, d, self)
-        samples = ops.bary_interp(self.values, points.reshape(-1, d), self.axes, deriv)
+        samples = ops.bary_interp(
+            self.values, points.reshape(-1, d), self.axes, deriv, outside=self.outside
+        )
         return samples.T.reshape(*points.shape[:-1], len(self.values))
 
     def extra_repr(self) -> str:
-        return f"axes={self.axes}, outputs={len(self.values)}"
+        return f"axes={self.axes}, outputs={len(self.values)}, outside={self.outside!r}"

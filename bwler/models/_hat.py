@@ -6,7 +6,7 @@ from typing import Literal
 from torch import Tensor, nn
 
 from bwler import ops
-from bwler._calls import Deriv, as_axes, as_orders
+from bwler._calls import Deriv, Outside, as_axes, as_orders, check_outside
 from bwler.axes import Axis
 from bwler.axes._axis import EXACT
 from bwler.models._autograd import differentiate
@@ -25,7 +25,10 @@ class BWLerHat(nn.Module):
         net: Any module from points `(M, d)` to `(M,)` or `(M, outputs)`.
         evaluate: "net" takes the values from the network itself, which is an ablation.
         differentiate: "net" takes the derivatives from the network itself, which is the other.
+        outside: What the interpolant gives at a point outside the axes, as in `ops.bary_interp`.
     """
+
+    outside: Outside = "raise"  # for models that were pickled without one
 
     def __init__(
         self,
@@ -34,6 +37,7 @@ class BWLerHat(nn.Module):
         *,
         evaluate: Source = "bwler",
         differentiate: Source = "bwler",
+        outside: Outside = "raise",
     ) -> None:
         super().__init__()
         if not isinstance(net, nn.Module):
@@ -41,7 +45,7 @@ class BWLerHat(nn.Module):
         for name, source in (("evaluate", evaluate), ("differentiate", differentiate)):
             if source not in ("bwler", "net"):
                 raise ValueError(f'{name} must be "bwler" or "net", got {source!r}')
-        self.net, self.axes = net, as_axes(axes)
+        self.net, self.axes, self.outside = net, as_axes(axes), check_outside(outside)
         self._evaluate, self._differentiate = evaluate, differentiate
         # Not a buffer: float() and then double() would leave that rounded.
         self._grid = grid_points([axis.nodes(**EXACT) for axis in self.axes])
@@ -76,21 +80,25 @@ class BWLerHat(nn.Module):
         if any(orders) and self._differentiate == "net":
             found = differentiate(self._run, x.to(like(self.net).dtype), orders)
         elif any(orders) or self._evaluate == self._differentiate == "bwler":
-            found = ops.bary_interp(self.values, x, self.axes, orders).T
+            found = self._interpolate(self.values, x, orders)
         elif self._evaluate == self._differentiate:
             found = self._run(x)
         else:
             found = self._spliced(x)
         return found.reshape(*points.shape[:-1], found.shape[1])
 
+    def _interpolate(self, values: Tensor, x: Tensor, deriv: Deriv) -> Tensor:
+        return ops.bary_interp(values, x, self.axes, deriv, outside=self.outside).T
+
     def _spliced(self, x: Tensor) -> Tensor:
         """One source's values, plus a zero that has the other's derivatives in x."""
         values = self.values
-        sources = {"net": self._run, "bwler": lambda at: ops.bary_interp(values, at, self.axes).T}
+        sources = {"net": self._run, "bwler": lambda at: self._interpolate(values, at, None)}
         moving, fixed = sources[self._differentiate], x.detach()
         return sources[self._evaluate](fixed) + (moving(x) - moving(fixed))
 
     def extra_repr(self) -> str:
         return (
-            f"axes={self.axes}, evaluate={self._evaluate!r}, differentiate={self._differentiate!r}"
+            f"axes={self.axes}, evaluate={self._evaluate!r}, "
+            f"differentiate={self._differentiate!r}, outside={self.outside!r}"
         )

@@ -1,8 +1,8 @@
 """Barycentric interpolation and spectral differentiation, as differentiable torch ops.
 
 The grid is the last d dimensions of `values`, and any dimensions before them are a batch. Without
-`axes`, each of the d is Chebyshev on [-1, 1]. The ops compute in float32 or float64, and treat
-complex values as two real ones.
+`axes`, each of the d is Chebyshev on [-1, 1]. The ops compute in float32 or float64. They round
+the result of float16 or bfloat16 inputs back to that, and treat complex values as two real ones.
 """
 
 from collections.abc import Sequence
@@ -11,9 +11,12 @@ from torch import Tensor
 
 from bwler import _calls
 from bwler._calls import Axes, Deriv, Outside
+from bwler.axes import Axis
+from bwler.ops import _shortcut
 from bwler.ops._backend import BACKEND as _BACKEND
 
 __all__ = [
+    "bary_basis",
     "bary_interp",
     "bary_interp_grid",
     "differentiate",
@@ -47,7 +50,23 @@ def bary_interp(
     Returns:
         Shape `(*batch, M)`.
     """
+    samples = _shortcut.bary_interp(values, points, axes, deriv, outside)
+    if samples is not None:
+        return samples
     return _calls.bary_interp(_BACKEND, values, points, axes, deriv, outside)
+
+
+def bary_basis(points: Tensor, axis: Axis, deriv: int = 0, *, outside: Outside = "raise") -> Tensor:
+    """The cardinal functions of one axis, or their derivatives, at points of any shape.
+
+    `bary_basis(x, axis) @ values` is `bary_interp(values, x, axis)`. Use it where the values enter
+    through a product of your own, as in a Kolmogorov-Arnold layer. It is differentiable to any
+    order in `points`. `outside` is as for `bary_interp`.
+
+    Returns:
+        Shape `(*points.shape, axis.n)`.
+    """
+    return _calls.bary_basis(_BACKEND, points, axis, deriv, outside)
 
 
 def bary_interp_grid(

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bwler import reference
-from bwler._calls import Backend, LineMap
+from bwler._calls import Backend, LineMap, derivative_steps
 from bwler.axes import Axis
 from bwler.axes._axis import keys
 from bwler.ops import _rules
@@ -46,4 +46,14 @@ def _along(values: Tensor, dim: int, axis: Axis, name: LineMap, order: int) -> T
     return _rules.along(values, dim, axis._key, name, order, False)
 
 
-BACKEND = Backend(_evaluate, _along)
+def _basis(points: Tensor, axis: Axis, order: int, epsilon: float | None) -> Tensor:
+    if not _has_kernels(points):
+        return reference._basis(points, axis, order, epsilon)
+    steps, (target,) = derivative_steps((axis,), (order,))
+    rows = _rules.basis(points, target._key, epsilon)
+    for dim, _, name, _ in steps:  # rows · (D values) = (Dᵀ rows) · values
+        rows = _rules.along(rows, dim, axis._key, name, order, True)
+    return rows
+
+
+BACKEND = Backend(_evaluate, _along, _basis)

@@ -1,5 +1,6 @@
 """The CPU's kernels, as `_devices.Kernels` describes them."""
 
+import functools
 from typing import Any
 
 import numpy as np
@@ -18,17 +19,34 @@ _LONGEST_TRANSFORM = 1 << 17
 # Beyond this order the recursion that builds the matrix loses digits to cancellation.
 _HIGHEST_FOLDED = 6
 
+_MODULES = {dtype: getattr(extension.cpu, name) for dtype, name in DTYPES.items()}
+_VECTOR_BYTES = {"avx512": 64, "avx2": 32, "portable": 16}
+
 
 def _call(name: str, like: Tensor, *args: Any) -> Any:
-    return getattr(getattr(extension.cpu, DTYPES[like.dtype]), name)(*args, torch.get_num_threads())
+    return getattr(_MODULES[like.dtype], name)(*args, torch.get_num_threads())
 
 
 def vector_bytes() -> int:
-    return {"avx512": 64, "avx2": 32, "portable": 16}[extension.cpu.current_isa()]
+    return _VECTOR_BYTES[extension.cpu.current_isa()]
 
 
 def evaluate(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
     return _call("evaluate", like, work) and check
+
+
+def gradient(work: tuple[Any, ...], samples: Tensor) -> None:
+    """This one has no twin on a GPU."""
+    _call("gradient", samples, work, samples.data_ptr())
+
+
+def basis(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
+    return _call("basis", like, work) and check
+
+
+def has_exact_products(dtype: torch.dtype) -> bool:
+    matmul = torch.backends.mkldnn.matmul  # type: ignore[attr-defined]
+    return dtype == torch.float64 or matmul.fp32_precision in ("none", "ieee")
 
 
 def copies(values: Tensor, count: int) -> int:
@@ -48,7 +66,21 @@ def _folded_matrix(axis: Spectral, order: int, transposed: bool) -> Tensor:
     blocks = np.stack([left + mirrored, left - mirrored]) / 2
     if axis.n % 2 == 1:
         blocks[0, :, -1] /= 2  # the middle node is its own mirror image
-    return torch.from_numpy(blocks.astype(np.float64))
+    return torch.from_numpy(np.ascontiguousarray(blocks, np.float64))
+
+
+@functools.lru_cache(maxsize=128)
+def _folded_blocks(
+    axis: Spectral, order: int, transposed: bool, dtype: torch.dtype
+) -> Tensor | None:
+    """`_folded_matrix`, where that is the best way to the derivative."""
+    if axis.n == 1 or (
+        order <= _HIGHEST_FOLDED
+        and axis.n <= _LONGEST_FOLDED
+        and axis.n**2 < _FOLDED_SPEED * _dft.cpu_plan(axis._transform_period())[1] + 32**2
+    ):
+        return _folded_matrix(axis, order, transposed).to(dtype)
+    return None
 
 
 def _transforms_here(lines: int, like: Tensor, period: int) -> bool:
@@ -76,15 +108,9 @@ def _apply_spectral(
 def differentiate(
     lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
 ) -> bool:
-    period = axis._transform_period()
-    if axis.n == 1 or (
-        order <= _HIGHEST_FOLDED
-        and axis.n <= _LONGEST_FOLDED
-        and axis.n**2 < _FOLDED_SPEED * _dft.cpu_plan(period)[1] + 32**2
-    ):
-        blocks = table(_folded_matrix, like.dtype, like.device, axis, order, transposed)
+    if (blocks := _folded_blocks(axis, order, transposed, like.dtype)) is not None:
         _call("apply_folded", like, lines, blocks.data_ptr(), (-1.0) ** order)
-    elif _transforms_here(lines[0] * lines[2], like, period):
+    elif _transforms_here(lines[0] * lines[2], like, axis._transform_period()):
         _apply_spectral(lines, like, axis, order, transposed)
     else:
         return False

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from bwler._native import extension
+from bwler._torch_internals import assert_async
 from bwler.axes._spectral import Spectral
 from bwler.ops import _dft
-from bwler.ops._memory import DTYPES, FineLine, table
+from bwler.ops._memory import DTYPES, FineLine, is_capturing, table
 
 
 def _module() -> Any:
@@ -40,10 +41,27 @@ def vector_bytes() -> int | None:
     return None
 
 
-def evaluate(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
+def _call_and_check(name: str, work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
     outside = like.new_zeros((), dtype=torch.int32) if check else None
-    _call("evaluate", like, work, 0 if outside is None else outside.data_ptr())
+    _call(name, like, work, 0 if outside is None else outside.data_ptr())
+    if outside is not None and is_capturing(like.device):  # a graph cannot wait for the answer
+        assert_async(outside == 0, "bwler got a point outside an axis")
+        return False
     return outside is not None and bool(outside.item())
+
+
+def evaluate(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
+    return _call_and_check("evaluate", work, like, check)
+
+
+def basis(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
+    return _call_and_check("basis", work, like, check)
+
+
+def has_exact_products(dtype: torch.dtype) -> bool:
+    return not torch.are_deterministic_algorithms_enabled() and (
+        dtype == torch.float64 or torch.backends.cuda.matmul.fp32_precision in ("none", "ieee")
+    )
 
 
 def copies(values: Tensor, count: int) -> int:

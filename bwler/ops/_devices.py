@@ -2,6 +2,7 @@
 
 from typing import Any, Protocol
 
+import torch
 from torch import Tensor
 
 from bwler.axes._spectral import Spectral
@@ -17,6 +18,12 @@ class Kernels(Protocol):
 
     def evaluate(self, work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
         """With `check`, returns whether a point was outside."""
+
+    def basis(self, work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
+        """The same for the cardinal functions."""
+
+    def has_exact_products(self, dtype: torch.dtype) -> bool:
+        """Whether torch's settings leave a matrix product as exact and repeatable as a kernel."""
 
     def copies(self, values: Tensor, count: int) -> int:
         """How many partial results `scatter` should write, or 0 for it to write the sum."""

@@ -1,15 +1,14 @@
 """The kernels of evaluation and of its adjoint. Every size that native code trusts is checked."""
 
-from typing import Any
-
+import torch
 from torch import Tensor
 
-from bwler._calls import is_outside, outside_error
+from bwler._calls import check_range
 from bwler._native import extension
-from bwler.axes import Axis
 from bwler.axes._axis import from_keys
-from bwler.ops import _devices, _paths, _windowed
-from bwler.ops._memory import check_dtype, dense, table
+from bwler.ops import _cpu, _devices, _paths, _products, _windowed
+from bwler.ops._memory import check_dtype, dense
+from bwler.ops._native_axes import describe
 
 
 def _check(data: Tensor, points: Tensor, d: int, trailing: tuple[int, ...]) -> None:
@@ -42,55 +41,86 @@ def new_values(samples: Tensor, points: Tensor, axes: str) -> Tensor:
     return samples.new_empty(*samples.shape[:2], *sizes)
 
 
-def _table(axis: Axis) -> Tensor:
-    return axis._kernel_table()
+def check_triple(values: Tensor, samples: Tensor, points: Tensor, axes: str) -> None:
+    sizes = tuple(axis.n for axis in from_keys(axes))
+    _check(values, points, len(sizes), sizes)
+    _check(samples, points, len(sizes), tuple(points.shape[1:2]))
+    if values.shape[1] != samples.shape[1]:
+        raise ValueError(
+            f"values {tuple(values.shape)} and samples {tuple(samples.shape)} differ in their batch"
+        )
 
 
-def _describe(
-    tensors: tuple[Tensor, Tensor, Tensor],
-    axes: tuple[Axis, ...],
-    epsilon: float,
-    window: _windowed.Window | None,
-) -> tuple[tuple[Any, ...], list[Tensor]]:
-    """The native description of points, input and output, and the tables that it points to."""
-    points, data = tensors[:2]
-    sizes = window.fine_shape(axes) if window else [axis.n for axis in axes]
-    tables, described = [], []
-    for axis, n in zip(axes, sizes, strict=True):
-        make, argument = (_windowed.pieces, window) if window else (_table, axis)
-        tables.append(table(make, data.dtype, data.device, argument))
-        code, scale, _ = axis._kernel_basis()
-        bounds = axis.lower, axis.upper, scale, axis._slack(epsilon)
-        described.append((code, n, tables[-1].data_ptr(), *bounds, axis._panels))
-    addresses = (tensor.data_ptr() for tensor in tensors)
-    taps = window.taps if window else 0
-    return (described, *data.shape[:2], points.shape[1], *addresses, taps), tables
+def read(
+    values: Tensor,
+    points: Tensor,
+    samples: Tensor,
+    shape: _paths.Shape,
+    key: str,
+    epsilon: float | None,
+    window: _windowed.Window | None = None,
+) -> bool:
+    """Fills `samples`, and returns whether a point was outside. The tensors are dense and fit."""
+    axes = describe(key, values, epsilon, window)
+    work = axes.fields, *shape, points.data_ptr(), values.data_ptr(), samples.data_ptr(), axes.taps
+    return _devices.kernels_for(values).evaluate(work, values, axes.checked)
+
+
+def spread(
+    samples: Tensor,
+    points: Tensor,
+    values: Tensor,
+    shape: _paths.Shape,
+    key: str,
+    window: _windowed.Window | None = None,
+) -> Tensor:
+    """The adjoint of `read`. The result is `values`, or another tensor like it."""
+    axes, kernels = describe(key, values, None, window), _devices.kernels_for(values)
+    if copies := kernels.copies(values, shape[2]):
+        values = values.new_empty(copies, *values.shape)
+    work = axes.fields, *shape, points.data_ptr(), samples.data_ptr(), values.data_ptr(), axes.taps
+    kernels.scatter(work, values, copies)
+    return values.sum(0) if copies else values
+
+
+def fuses_gradient(key: str, shape: _paths.Shape, like: Tensor) -> bool:
+    return _paths.fuses_gradient(key, shape, like.dtype, _devices.kernels_for(like).vector_bytes())
+
+
+def points_gradient(
+    values: Tensor, samples: Tensor, points: Tensor, shape: _paths.Shape, key: str
+) -> Tensor:
+    """The gradient of <samples, evaluate(values, points)>, where `fuses_gradient` says so."""
+    gradient, axes = torch.empty_like(points), describe(key, values, None)
+    work = axes.fields, *shape, points.data_ptr(), values.data_ptr(), gradient.data_ptr(), 0
+    _cpu.gradient(work, samples)
+    return gradient
 
 
 def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> Tensor:
     samples, axes = new_samples(values, points, key), from_keys(key)
     values, points, kernels = dense(values), dense(points), _devices.kernels_for(values)
-    if window := _paths.choose(key, samples.shape, samples.dtype, kernels.vector_bytes()):
-        values = _windowed.upsample(values, axes, window)
-    work, _tables = _describe((points, values, samples), axes, epsilon or 0.0, window)
-    check = epsilon is not None and not all(axis.periodic for axis in axes)
-    if kernels.evaluate(work, values, check):
-        for k, axis in enumerate(axes):
-            offenders = points[..., k][is_outside(points[..., k], axis, epsilon or 0.0)]
-            if len(offenders) and not axis.periodic:
-                raise outside_error(offenders[0].item(), k, axis)
+    method = _paths.fastest(key, samples.shape, samples.dtype, kernels, False)
+    if method == "product":
+        outside = _products.evaluate(values, points, samples, axes, epsilon)
+    elif method == "direct":
+        outside = read(values, points, samples, samples.shape, key, epsilon)
+    else:
+        fine = _windowed.upsample(values, axes, method)
+        outside = read(fine, points, samples, samples.shape, key, epsilon, method)
+    for k, axis in enumerate(axes if outside else ()):
+        check_range(points[..., k], k, axis, epsilon or 0.0)
     return samples
 
 
 def scatter(samples: Tensor, points: Tensor, key: str) -> Tensor:
     values, axes = new_values(samples, points, key), from_keys(key)
     samples, points, kernels = dense(samples), dense(points), _devices.kernels_for(samples)
-    window = None
-    if copies := kernels.copies(values, points.shape[1]):
-        values = values.new_empty(copies, *values.shape)
-    elif window := _paths.choose(key, samples.shape, samples.dtype, kernels.vector_bytes()):
-        values = samples.new_empty(*samples.shape[:2], *window.fine_shape(axes))
-    work, _tables = _describe((points, samples, values), axes, 0.0, window)
-    kernels.scatter(work, values, copies)
-    values = values.sum(0) if copies else values
-    return _windowed.upsample(values, axes, window, transposed=True) if window else values
+    method = _paths.fastest(key, samples.shape, samples.dtype, kernels, True)
+    if method == "direct" or kernels.copies(values, points.shape[1]):
+        return spread(samples, points, values, samples.shape, key)
+    if method == "product":
+        return _products.scatter(samples, points, values, axes)
+    fine = samples.new_empty(*samples.shape[:2], *method.fine_shape(axes))
+    fine = spread(samples, points, fine, samples.shape, key, method)
+    return _windowed.upsample(fine, axes, method, transposed=True)

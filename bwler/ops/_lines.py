@@ -1,5 +1,7 @@
 """The kernel of `along`: linear maps along one dimension of a tensor, and their transposes."""
 
+import functools
+
 import scipy.sparse
 import torch
 from torch import Tensor
@@ -13,8 +15,10 @@ from bwler.ops import _devices
 from bwler.ops._memory import check_dtype, dense, lines_of, table
 
 
-def _sizes(axis: Axis, name: str, order: int, transposed: bool) -> tuple[int, int]:
+@functools.lru_cache(maxsize=1024)
+def _sizes(key: str, name: str, order: int, transposed: bool) -> tuple[int, int]:
     """The length of a line before the map and after it."""
+    axis = from_keys(key)[0]
     sizes = dict.fromkeys(("derivative", "coeffs_derivative", "to_coeffs", "from_coeffs"), axis.n)
     sizes |= {"exact_derivative": axis._derivative_axis(order).n, "integral": 1}
     sizes |= {"stencil": axis.n} if axis._has_stencil else {}
@@ -27,12 +31,12 @@ def new_lines(
     values: Tensor, dim: int, key: str, name: str, order: int, transposed: bool
 ) -> Tensor:
     check_dtype(values)
-    before, after = _sizes(from_keys(key)[0], name, order, transposed)
+    before, after = _sizes(key, name, order, transposed)
     shape = list(values.shape)
     if not -len(shape) <= dim < len(shape) or shape[dim] != before:
         raise ValueError(f"dimension {dim} must have size {before}, got shape {tuple(shape)}")
     shape[dim] = after
-    return values.new_empty(shape)
+    return values.new_empty(*shape)
 
 
 def to_coeffs(axis: Spectral, lines: Tensor, transposed: bool) -> Tensor:

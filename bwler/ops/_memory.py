@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
 from typing import Any, NamedTuple
 
 import torch
@@ -38,13 +39,16 @@ def check_dtype(tensor: Tensor) -> None:
 
 def dense(tensor: Tensor) -> Tensor:
     """The tensor in contiguous memory, all of which exists."""
-    end = tensor.storage_offset() + tensor.numel()
-    if not tensor.is_contiguous():
+    contiguous, span = tensor.is_contiguous(), tensor.nbytes
+    if span and not contiguous:
         pairs = zip(tensor.shape, tensor.stride(), strict=True)
-        end = tensor.storage_offset() + 1 + sum((size - 1) * step for size, step in pairs)
-    if tensor.numel() and end * tensor.element_size() > tensor.untyped_storage().nbytes():
+        span = tensor.itemsize * (1 + sum((size - 1) * step for size, step in pairs))
+    if (
+        span
+        and tensor.storage_offset() * tensor.itemsize + span > tensor.untyped_storage().nbytes()
+    ):
         raise ValueError(f"a tensor of shape {tuple(tensor.shape)} has lost its storage")
-    return tensor.contiguous()
+    return tensor if contiguous else tensor.contiguous()
 
 
 @functools.lru_cache(maxsize=128)
@@ -57,15 +61,28 @@ def _on_host(make: Make, dtype: torch.dtype, pinned: bool, *args: Any) -> Tensor
 def _on_gpu(
     make: Make, dtype: torch.dtype, device: torch.device, _stream: int, *args: Any
 ) -> Tensor:
-    # A copy from pinned memory does not make the host wait, but only its own stream may rely on it.
-    return _on_host(make, dtype, True, *args).to(device, non_blocking=True)
+    host, stream = _on_host(make, dtype, True, *args), torch.cuda.current_stream(device)
+
+    def copy() -> Tensor:
+        # From pinned memory the host need not wait, but only this stream may rely on the result.
+        with torch.cuda.stream(stream):
+            return host.to(device, non_blocking=True)
+
+    # While torch.compile warms up a CUDA graph, all that this thread allocates lies in the graph's
+    # pool, where nothing but the graph's outputs may stay. Another thread's memory does not.
+    with ThreadPoolExecutor(1) as other_thread:
+        return other_thread.submit(copy).result()
+
+
+def is_capturing(device: torch.device) -> bool:
+    return device.type == "cuda" and torch.cuda.is_current_stream_capturing()
 
 
 def table(make: Make, dtype: torch.dtype, device: torch.device, *args: Any) -> Tensor:
     """`make(*args)`, converted and cached. Hold the result for as long as its address is in use."""
     if device.type != "cuda":
         return _on_host(make, dtype, False, *args)
-    if torch.cuda.is_current_stream_capturing():
+    if is_capturing(device):
         host = _on_host(make, dtype, True, *args)
         return _CAPTURED.setdefault(id(host), host).to(device, non_blocking=True)
     return _on_gpu(make, dtype, device, torch.cuda.current_stream(device).cuda_stream, *args)

@@ -1,4 +1,4 @@
-"""Chooses between the direct kernel and a window, by a model of their times.
+"""Chooses among the direct kernel, a matrix product and a window, by a model of their times.
 
 The unit is one vector operation of the direct kernel. The CPU's constants are fitted to
 benchmarks/sweep.py. The GPU's are counts of operations and launches, and have not been measured.
@@ -6,17 +6,25 @@ benchmarks/sweep.py. The GPU's are counts of operations and launches, and have n
 
 import functools
 import math
+from typing import Literal
 
 import torch
 
 from bwler._native import extension
+from bwler.axes import Axis
 from bwler.axes._axis import from_keys
 from bwler.axes._spectral import Spectral
+from bwler.ops._devices import Kernels
 from bwler.ops._dft import cpu_plan
 from bwler.ops._windowed import WINDOWS, Window, fine_period
 
+Method = Literal["direct", "product"] | Window
+Shape = tuple[int, ...]  # of the samples: groups, batch and count
+
 # The fine grids may hold this many numbers together, or else as many as the samples.
 _MOST_FINE_VALUES = 1 << 24
+# The Python around the kernels of one axis.
+_CALL = 5e5
 
 
 def _on_cpu(
@@ -44,29 +52,60 @@ def _on_gpu(
     return set_up, 16 * batch * window.taps**d + d * (100 + 8 * window.taps)
 
 
+def _direct(axes: tuple[Axis, ...], batch: int, adjoint: bool) -> float:
+    """The time of a vector of points, each of which meets only its own panel."""
+    sizes = [axis.n // axis._panels for axis in axes]
+    bases = sum(n * (10 + 8 * axis.periodic) for n, axis in zip(sizes, axes, strict=True))
+    return batch * math.prod(sizes[:-1]) * (1.15 * sizes[-1] + (6 if adjoint else 1)) + bases
+
+
+def _product(axes: tuple[Axis, ...], batch: int, on_cpu: bool) -> tuple[float, float]:
+    """The time of the calls, and that of a vector of points: its rows, and their product."""
+    per_vector = (batch + 80) * math.prod(a.n for a in axes) + 30 * sum(a.n for a in axes)
+    return (_CALL if on_cpu else 1e8) * len(axes), per_vector
+
+
 @functools.lru_cache(maxsize=1024)
 def choose(
-    key: str, shape: tuple[int, int, int], dtype: torch.dtype, vector_bytes: int | None
-) -> Window | None:
-    """The fastest window for samples of this shape, or None where the direct kernel is faster."""
+    key: str,
+    shape: Shape,
+    dtype: torch.dtype,
+    vector_bytes: int | None,
+    products: bool,
+    adjoint: bool,
+) -> Method:
+    """The fastest method for samples of this shape, among those that are allowed."""
     (groups, batch, count), given = shape, from_keys(key)
+    lanes = max((vector_bytes or 0) // dtype.itemsize, 1)
+    vectors = groups * math.ceil(count / lanes)
+    times: dict[Method, float] = {"direct": vectors * _direct(given, batch, adjoint)}
+    if products and batch > 1:
+        set_up, per_vector = _product(given, batch, vector_bytes is not None)
+        times["product"] = set_up + vectors * per_vector
     axes = tuple(axis for axis in given if isinstance(axis, Spectral))
-    if (
-        groups * count < 64
-        or batch == 0
-        or not len(given) == len(axes) <= extension.max_windowed_dims
-    ):
-        return None
-    lanes, sizes = max((vector_bytes or 0) // dtype.itemsize, 1), [axis.n for axis in axes]
-    per_point = 1.15 * batch * math.prod(sizes) + sum(a.n * (10 + 8 * a.periodic) for a in axes)
-    times: dict[Window | None, float] = {None: groups * count * per_point / lanes}
-    for window in WINDOWS[dtype]:
-        fine, grids = math.prod(window.fine_shape(axes)), groups * batch
-        if fine <= _MOST_FINE_VALUES and grids * fine <= max(_MOST_FINE_VALUES, grids * count):
-            set_up, per_point = (
-                _on_cpu(axes, window, batch, grids, lanes)
-                if vector_bytes
-                else _on_gpu(axes, window, batch, grids)
-            )
-            times[window] = set_up + groups * count * per_point
+    if groups * count >= 64 and batch and len(given) == len(axes) <= extension.max_windowed_dims:
+        for window in WINDOWS[dtype]:
+            fine, grids = math.prod(window.fine_shape(axes)), groups * batch
+            if fine <= _MOST_FINE_VALUES and grids * fine <= max(_MOST_FINE_VALUES, grids * count):
+                set_up, per_point = (
+                    _on_cpu(axes, window, batch, grids, lanes)
+                    if vector_bytes
+                    else _on_gpu(axes, window, batch, grids)
+                )
+                times[window] = set_up + groups * count * per_point
     return min(times, key=times.__getitem__)
+
+
+def fastest(key: str, shape: Shape, dtype: torch.dtype, kernels: Kernels, adjoint: bool) -> Method:
+    products = shape[1] > 1 and kernels.has_exact_products(dtype)
+    return choose(key, shape, dtype, kernels.vector_bytes(), products, adjoint)
+
+
+@functools.lru_cache(maxsize=1024)
+def fuses_gradient(key: str, shape: Shape, dtype: torch.dtype, vector_bytes: int | None) -> bool:
+    """Whether the CPU's kernel for the gradient in the points serves. It is a direct one."""
+    return (
+        vector_bytes is not None
+        and all(axis._panels == 1 for axis in from_keys(key))
+        and choose(key, shape, dtype, vector_bytes, False, False) == "direct"
+    )

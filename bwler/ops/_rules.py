@@ -1,4 +1,4 @@
-"""The three registered ops, and their derivatives.
+"""The four registered ops, and their derivatives.
 
 Evaluation is linear in the values, and `scatter` is its adjoint. Its derivative in a coordinate is
 the evaluation of a derivative, which `along` supplies. Each rule below is written in these same
@@ -11,8 +11,10 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bwler._torch_internals import is_plain
 from bwler.axes._axis import from_keys, keys
-from bwler.ops import _interpolation, _lines
+from bwler.ops import _interpolation, _lines, _rows
+from bwler.ops._memory import dense
 from bwler.ops._register import register
 
 Pair = tuple[Tensor | None, Tensor | None]
@@ -38,8 +40,20 @@ def _slopes(values: Tensor, points: Tensor, axes: str) -> Tensor:
     return slopes.view(slopes.shape[0], len(parts), values.shape[1], slopes.shape[2])
 
 
+def is_last_derivative(*tensors: Tensor) -> bool:
+    """In a backward pass, whether nothing will differentiate or trace what is made of these."""
+    return not torch.is_grad_enabled() and is_plain(*tensors)
+
+
 def _points_gradient(values: Tensor, samples: Tensor, points: Tensor, axes: str) -> Tensor:
     """The gradient in the points of <samples, evaluate(values, points)>."""
+    if is_last_derivative(values, samples, points) and _interpolation.fuses_gradient(
+        axes, samples.shape, samples
+    ):
+        _interpolation.check_triple(values, samples, points, axes)
+        return _interpolation.points_gradient(
+            dense(values), dense(samples), dense(points), samples.shape, axes
+        )
     products = _slopes(values, points, axes) * samples.unsqueeze(1)
     return (products.squeeze(2) if samples.shape[1] == 1 else products.sum(2)).transpose(1, 2)
 
@@ -48,7 +62,7 @@ def _total(terms: list[Tensor]) -> Tensor:
     return sum(terms[1:], terms[0])
 
 
-def _evaluate_backward(
+def evaluate_backward(
     grad: Tensor, needs: tuple[bool, ...], values: Tensor, points: Tensor, axes: str, _: Any
 ) -> Pair:
     return (
@@ -84,6 +98,11 @@ def _scatter_jvp(tangents: Pair, samples: Tensor, points: Tensor, axes: str) -> 
     return _total(terms)
 
 
+def _basis_slopes(points: Tensor, axis: str) -> Tensor:
+    ((dim, _, target),) = _directions(axis)
+    return along(basis(points, target, None), dim, axis, "exact_derivative", 1, True)
+
+
 def _map_over(
     op: Callable[..., Tensor], dims: Any, data: Tensor, points: Tensor, *options: Any
 ) -> tuple[Tensor, int]:
@@ -114,7 +133,7 @@ evaluate: Callable[..., Tensor] = register(
     kernel=_interpolation.evaluate,
     fake=_interpolation.new_samples,
     vmap=_evaluate_vmap,
-    backward=_evaluate_backward,
+    backward=evaluate_backward,
     jvp=_evaluate_jvp,
 )
 
@@ -125,6 +144,15 @@ scatter: Callable[..., Tensor] = register(
     vmap=lambda _, dims, *args: _map_over(scatter, dims, *args),
     backward=_scatter_backward,
     jvp=_scatter_jvp,
+)
+
+basis: Callable[..., Tensor] = register(
+    "basis(Tensor points, str axis, float? epsilon) -> Tensor",
+    kernel=_rows.basis,
+    fake=_rows.new_rows,
+    vmap=lambda _, dims, *args: (basis(*args), dims[0]),
+    backward=lambda grad, _, x, axis, __: ((grad * _basis_slopes(x, axis)).sum(-1),),
+    jvp=lambda tangents, x, axis, _: _basis_slopes(x, axis) * tangents[0].unsqueeze(-1),
 )
 
 along: Callable[..., Tensor] = register(

@@ -5,8 +5,8 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.utils._pytree import tree_map_only
 
+from bwler._torch_internals import tree_map_only
 from bwler.optim._hessian import Closure, assign, flatten, loss_and_gradients
 
 # The scaled loss is kept within this factor of 1.

@@ -4,8 +4,8 @@ import math
 import warnings
 
 import torch
-from torch.autograd import forward_ad
 
+from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
 from bwler.pde import Problem
 from bwler.solver._assimilation import assimilate
@@ -60,7 +60,7 @@ def solve(
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
     where = _device_of(problem, initial) if device is None else torch.device(device)
-    if forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    if in_transform():
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
     guesses = {name: x.detach().clone() for name, x in problem._unknowns.items()}

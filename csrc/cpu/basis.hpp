@@ -76,6 +76,42 @@ Vector<T> cardinal_functions(const Axis<T>& axis, Vector<T> x, Vector<T>* out, I
   return apply ? one : factor;
 }
 
+// The cardinal functions and their derivatives. Every term is multiplied by the smallest
+// denominator, which removes the nearest pole, so the quotient rule holds at a node too.
+template <class T>
+void cardinal_slopes(const Axis<T>& axis, Vector<T> x, Vector<T>* basis, Vector<T>* slopes,
+                     Index stride) {
+  using V = Vector<T>;
+  V sum = {}, sum_slope = {};
+  with_terms(axis, position(axis, x), [&](const auto& terms) __attribute__((always_inline)) {
+    V gap = terms.denominator(0), gap_slope = terms.denominator_slope(0);
+    decltype(V{} < V{}) nearest = {}, index = {};
+    for (Index j = 1; j < axis.n; ++j) {
+      const V own = terms.denominator(j);
+      const auto nearer = magnitude(own) < magnitude(gap);
+      index += 1;
+      nearest = nearer ? index : nearest;
+      gap = nearer ? own : gap;
+      gap_slope = nearer ? terms.denominator_slope(j) : gap_slope;
+    }
+    index -= index;
+    for (Index j = 0; j < axis.n; ++j, index += 1) {
+      const V top = terms.numerator(j) + (gap - gap), top_slope = terms.numerator_slope(j);
+      const V inverse = T(1) / terms.denominator(j), t = top * inverse;
+      const V slope = gap_slope * t + gap * inverse * (top_slope - t * terms.denominator_slope(j));
+      sum += basis[j * stride] = index == nearest ? top : gap * t;
+      sum_slope += slopes[j * stride] = index == nearest ? top_slope : slope;
+    }
+  });
+  const T rate =
+      axis.basis == Basis::polynomial ? axis.scale : T(3.14159265358979323846) / axis.scale;
+  const V factor = T(1) / sum;
+  for (Index j = 0; j < axis.n; ++j) {
+    basis[j * stride] *= factor;
+    slopes[j * stride] = (slopes[j * stride] - basis[j * stride] * sum_slope) * (factor * rate);
+  }
+}
+
 // Coordinate k of up to a vector of points. Spare lanes repeat the first point.
 template <class T>
 BWLER_INLINE Vector<T> load_coordinate(const Interpolation<T>& work, Index group, Index first,

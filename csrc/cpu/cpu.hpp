@@ -16,6 +16,13 @@ template <class T>
 void scatter(const Interpolation<T>& work, int threads);
 
 template <class T>
+void gradient(const PointsGradient<T>& job, int threads);
+
+// Returns whether any point lay outside the axis.
+template <class T>
+bool basis(const BasisRows<T>& work, int threads);
+
+template <class T>
 void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int threads);
 
 // `lines.n` counts the nodes, also where the input or the output is on a fine grid.

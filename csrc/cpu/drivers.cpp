@@ -84,7 +84,8 @@ bool evaluate(const Interpolation<T>& work, int threads) {
   if (has_panels(work)) return Cells<T>(work, threads).evaluate(kernels(work));
   // Cutting the batch repeats the cardinal functions, so it comes last.
   const Index wanted = threads == 1 ? 1 : threads * tasks_per_thread(work);
-  const Pieces points(work.count, ceil_div(wanted, work.groups), kBlock);
+  const Pieces points(work.count, ceil_div(wanted, work.groups),
+                      work.taps ? kBlock : kernels<T>().tile);
   const Index so_far = work.groups * points.count;
   const Pieces batch(work.batch, so_far >= 4 * threads ? 1 : threads);
 
@@ -140,6 +141,35 @@ void scatter(const Interpolation<T>& work, int threads) {
 }
 
 template <class T>
+void gradient(const PointsGradient<T>& job, int threads) {
+  const Interpolation<T>& work = job.work;
+  if (work.groups == 0 || work.count == 0) return;
+  threads = threads_for(work, threads);
+  const Index wanted = threads == 1 ? 1 : threads * tasks_per_thread(work);
+  const Pieces points(work.count, ceil_div(wanted, work.groups), kernels<T>().tile);
+  const Scratch scratch(total_nodes(work) + kGradientChannels / 4, threads);
+  const auto kernel = kernels<T>().gradient;
+  parallel_for(work.groups * points.count, threads, [&](Index task, int worker) {
+    kernel(job, {task / points.count, {0, work.batch}, points[task % points.count]},
+           scratch.of(worker));
+  });
+}
+
+template <class T>
+bool basis(const BasisRows<T>& work, int threads) {
+  if (work.count == 0) return false;
+  threads = useful_threads(2 * kWorkPerNode * double(work.count * work.axis.n), threads);
+  const Pieces pieces(work.count, threads == 1 ? 1 : threads * kTasksPerThread, 32);
+  const Scratch scratch(work.axis.n / work.panels, threads);
+  const auto kernel = kernels<T>().basis;
+  std::atomic<bool> outside{false};
+  parallel_for(pieces.count, threads, [&](Index task, int worker) {
+    if (kernel(work, pieces[task], scratch.of(worker))) outside = true;
+  });
+  return outside;
+}
+
+template <class T>
 void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int threads) {
   const Index count = lines.outer * lines.inner;
   if (count == 0) return;
@@ -182,6 +212,8 @@ void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, in
 #define BWLER_INSTANTIATE(T)                                                 \
   template bool evaluate(const Interpolation<T>&, int);                      \
   template void scatter(const Interpolation<T>&, int);                       \
+  template void gradient(const PointsGradient<T>&, int);                     \
+  template bool basis(const BasisRows<T>&, int);                             \
   template void apply_folded(const Lines<T>&, const FoldedMatrix<T>&, int);  \
   template void apply_spectral(const Lines<T>&, const SpectralMap<T>&, int); \
   template void apply_recurrence(const Lines<T>&, const Derivative<T>&, int);

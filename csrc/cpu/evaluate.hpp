@@ -30,6 +30,40 @@ void contract(const Interpolation<T>& work, Vector<T>* const* basis, int k, cons
   }
 }
 
+// For a point on its own, the lanes hold nodes. The result's lanes add up to the contraction of
+// `values` with one `lane` of the bases of axes k and up. `row` is that of the last axis.
+template <class T>
+Vector<T> contract_alone(const Interpolation<T>& work, Vector<T>* const* basis, int lane,
+                         const T* row, int k, const T* values, Index size) {
+  constexpr int L = kLanes<T>;
+  const Index n = work.axes[k].n, last = work.axes[work.dims - 1].n;
+  const auto line = [&](const T* from) __attribute__((always_inline)) {
+    Vector<T> sums[2] = {};
+    Index j = 0;
+    for (; j + 2 * L <= last; j += 2 * L) {
+      sums[0] += load(from + j) * load(row + j), sums[1] += load(from + j + L) * load(row + j + L);
+    }
+    if (j + L <= last) sums[0] += load(from + j) * load(row + j), j += L;
+    for (; j < last; ++j) sums[1][0] += from[j] * row[j];
+    return sums[0] + sums[1];
+  };
+  if (k == work.dims - 1) return line(values);
+  Vector<T> sum = {};
+  for (Index i = 0, stride = size / n; i < n; ++i, values += stride) {
+    sum += basis[k][i][lane] *
+           (k == work.dims - 2 ? line(values)
+                               : contract_alone(work, basis, lane, row, k + 1, values, stride));
+  }
+  return sum;
+}
+
+// Whether that is faster than leaving all but `count` lanes idle.
+template <class T>
+bool goes_alone(const Interpolation<T>& work, Index count) {
+  const Index n = work.axes[work.dims - 1].n;
+  return count * (2 * (n / kLanes<T>)+3 * (n % kLanes<T>)+4) < n;
+}
+
 // Evaluates P vectors of points from `first` on. Only the last vector may be partly filled.
 template <int P, class T>
 bool evaluate_block(const Interpolation<T>& work, const Part& part, Index first,
@@ -58,7 +92,21 @@ bool evaluate_block(const Interpolation<T>& work, const Part& part, Index first,
     if (part.points.end - at >= kLanes<T>) return store(samples + b * work.count + at, sample);
     store(samples + b * work.count + at, sample, part.points.end - at);
   };
-  if (work.dims == 1) {
+  if (const Index count = part.points.end - first;
+      P == 1 && first == 0 && goes_alone(work, count)) {
+    T* row = reinterpret_cast<T*>(scratch);
+    const int last = work.dims - 1;
+    for (int lane = 0; lane < count; ++lane) {
+      for (Index j = 0; j < work.axes[last].n; ++j) row[j] = basis[last][j][lane];
+      for (Index b = part.batch.begin; b < part.batch.end; ++b) {
+        const V parts =
+            contract_alone(work, basis, lane, row, 0, values + b * work.size, work.size);
+        T sum = 0;
+        for (int i = 0; i < kLanes<T>; ++i) sum += parts[i];
+        samples[b * work.count + first + lane] = sum * factor[0][lane];
+      }
+    }
+  } else if (work.dims == 1) {
     for_tiles<kRows>(part.batch.begin, part.batch.end, [&](auto rows, Index b) {
       multiply<rows, P>(values + b * work.size, work.size, basis[0], P, work.size,
                         [&](int r, int p, V c) { write(b + r, p, c * factor[p]); });

@@ -3,8 +3,10 @@
 
 #include "cpu/evaluate.hpp"
 #include "cpu/folded.hpp"
+#include "cpu/gradient.hpp"
 #include "cpu/householder.hpp"
 #include "cpu/kronecker.hpp"
+#include "cpu/rows.hpp"
 #include "cpu/scatter.hpp"
 #include "cpu/spectral.hpp"
 #include "cpu/windowed.hpp"
@@ -16,11 +18,11 @@ static constexpr InterpolationKernels<T> kWindowed = {evaluate_windowed_part<T, 
                                                       scatter_windowed_part<T, taps>};
 
 template <class T>
-static constexpr Kernels<T> kKernels = {{evaluate_part<T>, scatter_part<T>},
-                                        kWindowed<T, kNarrow>,
-                                        kWindowed<T, (sizeof(T) == 8 ? kWide : kNarrow)>,
-                                        apply_folded_part<T>,
-                                        apply_spectral_part<T>};
+static constexpr Kernels<T> kKernels = {
+    kVectors * kLanes<T>,  {evaluate_part<T>, scatter_part<T>},
+    kWindowed<T, kNarrow>, kWindowed<T, (sizeof(T) == 8 ? kWide : kNarrow)>,
+    gradient_part<T>,      basis_part<T>,
+    apply_folded_part<T>,  apply_spectral_part<T>};
 
 const InstructionSet BWLER_ISA = {
     kKernels<float>,

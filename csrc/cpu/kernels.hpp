@@ -21,6 +21,9 @@ constexpr Index kBlock = 192;
 // The bytes of scratch, aligned to 64, that a kernel may use per node of each of its axes; it may
 // also use those of kScratchPadding more nodes.
 constexpr Index kScratchPerNode = 1024, kScratchPadding = 32;
+// The gradient in the points holds this many channels of their samples at a time, in as much
+// scratch as a quarter as many nodes have.
+constexpr Index kGradientChannels = 256;
 // A SpectralMap needs this many bytes for each entry of its `room`.
 constexpr Index kScratchPerWave = 256;
 // A windowed kernel sorts up to this many points at a time into this many tiles, with an int each
@@ -36,7 +39,10 @@ struct InterpolationKernels {
 
 template <class T>
 struct Kernels {
+  Index tile;  // the points that direct evaluation and the gradient take together
   InterpolationKernels<T> direct, narrow, wide;
+  void (*gradient)(const PointsGradient<T>&, const Part&, void* scratch);
+  bool (*basis)(const BasisRows<T>&, Range points, void* scratch);
   void (*apply_folded)(const Lines<T>&, const FoldedMatrix<T>&, Range lines, void* scratch);
   void (*apply_spectral)(const Lines<T>&, const SpectralMap<T>&, Range lines, void* scratch);
 };

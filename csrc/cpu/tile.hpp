@@ -25,10 +25,10 @@ BWLER_INLINE void for_even_tiles(Index end, Visit visit) {
 }
 
 // Calls use(r, p, c) for each c = sum_k a[r][k] b[k][p], with r < R and p < P. The entries of a are
-// scalars, and those of b are vectors.
+// scalars, `a_step` apart along k, and those of b are vectors.
 template <int R, int P, class T, class Use>
 BWLER_INLINE void multiply(const T* a, Index a_stride, const Vector<T>* b, Index b_stride,
-                           Index depth, Use use) {
+                           Index depth, Use use, Index a_step = 1) {
   Vector<T> c[R][P];
   BWLER_UNROLL
   for (int r = 0; r < R; ++r) {
@@ -40,7 +40,7 @@ BWLER_INLINE void multiply(const T* a, Index a_stride, const Vector<T>* b, Index
     BWLER_UNROLL
     for (int r = 0; r < R; ++r) {
       BWLER_UNROLL
-      for (int p = 0; p < P; ++p) c[r][p] += a[r * a_stride + k] * b[k * b_stride + p];
+      for (int p = 0; p < P; ++p) c[r][p] += a[r * a_stride + k * a_step] * b[k * b_stride + p];
     }
   }
   BWLER_UNROLL

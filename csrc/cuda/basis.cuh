@@ -33,12 +33,15 @@ struct StagedAxes {
 };
 
 template <class T>
-void check_axes(const Interpolation<T>& work) {
-  for (int k = 0; k < work.dims; ++k) {
-    if (work.axes[k].n > 1 << 30) {
-      throw std::invalid_argument("the CUDA kernels take axes of at most 2^30 nodes");
-    }
+void check_axis(const Axis<T>& axis) {
+  if (axis.n > 1 << 30) {
+    throw std::invalid_argument("the CUDA kernels take axes of at most 2^30 nodes");
   }
+}
+
+template <class T>
+void check_axes(const Interpolation<T>& work) {
+  for (int k = 0; k < work.dims; ++k) check_axis(work.axes[k]);
 }
 
 // The terms of nodes j to j + 3, for one division. Those past the last node are zero.

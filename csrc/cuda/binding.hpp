@@ -29,6 +29,12 @@ void bind_cuda_kernels(pybind11::module_ module) {
       },
       no_gil);
   module.def(
+      "basis",
+      [](const BasisTuple& work, Address outside, const StreamTuple& on) {
+        cuda::basis(basis_rows<T>(work), pointer<int>(outside, 0), stream(on));
+      },
+      no_gil);
+  module.def(
       "differentiate",
       [](const LinesTuple& work, const DerivativeTuple& which, Index length, Address table,
          const StreamTuple& on) {

@@ -31,6 +31,10 @@ void evaluate_windowed(const Interpolation<T>& work, int* outside, Stream stream
 template <class T>
 void scatter_windowed(const Interpolation<T>& work, Index copies, Stream stream);
 
+// Sets *outside as `evaluate` does.
+template <class T>
+void basis(const BasisRows<T>& work, int* outside, Stream stream);
+
 // Bluestein's tables for a line of n nodes, as pairs (real, imaginary): the chirp at n points, then
 // its filter's spectrum in bit-reversed order at `length` points, then length / 2 roots of unity.
 template <class T>

@@ -1,7 +1,7 @@
 // Runs every CUDA kernel in the emulation, on awkward sizes and in each thread order, against
 // formulas in long double. Every array has its exact size, so that a sanitiser sees any overrun.
 //
-//   check [evaluate | scatter | differentiate | limits]...
+//   check [evaluate | scatter | basis | differentiate | limits]...
 #include <cmath>
 #include <complex>
 #include <cstdio>
@@ -192,6 +192,25 @@ void check_interpolation(const Shape& shape, bool adjoint) {
   }
 }
 
+// The points are every other number of their array.
+template <class T>
+void check_basis(Line line, Index count) {
+  const auto table = line.table<T>();
+  auto points = random_numbers<T>(2 * count - 1);
+  points[0] = T(line.node(0));
+  std::vector<T> rows(count * line.n, NAN);
+  std::vector<Real> expected;
+  for (Index i = 0; i < count * line.n; ++i)
+    expected.push_back(line.cardinal(i % line.n, points[i / line.n * 2]));
+  const Axis<T> axis{line.basis, line.n, table.data(), -1, 1, T(line.basis == kPolynomial ? 1 : 2),
+                     0};
+  std::vector<int> outside(1);
+  cuda::basis<T>({axis, line.panels, count, 2, points.data(), rows.data()}, outside.data(),
+                 kStream);
+  if (outside[0]) throw std::runtime_error("a wrong result from the check for points outside");
+  compare("basis", rows, expected);
+}
+
 template <class T>
 std::vector<T> chirp_table(Line line, Index length) {
   const Index period = line.basis == kPolynomial ? 2 * line.n - 2 : line.n;
@@ -286,6 +305,13 @@ void check_limits() {
 
 template <class T>
 void check(const std::string& part) {
+  if (part == "basis") {
+    check_basis<T>({kPolynomial, 1}, 1);
+    check_basis<T>({kPolynomial, 7}, 300);
+    check_basis<T>({kTrigonometric, 6}, 129);
+    check_basis<T>({kPolynomial, 15, 5}, 35);
+    return;
+  }
   if (part == "differentiate") {
     check_derivative<T>({kPolynomial, 2}, 1, 1);
     check_derivative<T>({kPolynomial, 5}, 3, 23);

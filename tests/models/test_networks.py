@@ -69,3 +69,19 @@ def test_a_hat_follows_its_net_and_has_only_its_state():
 def test_bad_arguments(make, message):
     with pytest.raises((ValueError, TypeError), match=message):
         make()
+
+
+@pytest.mark.parametrize("kind", ["explicit", "hat"])
+def test_a_model_says_what_a_point_outside_gives(kind):
+    def model(**options):
+        net = torch.nn.Linear(1, 1, bias=False, dtype=torch.float64)
+        torch.nn.init.ones_(net.weight)
+        make = BWLerHat if kind == "hat" else BWLer.from_function
+        return make(net, Chebyshev(3), **options)
+
+    assert model(outside="clamp")([0.5, 7.0]).flatten().tolist() == pytest.approx([0.5, 1])
+    assert model(outside="nan").derivative([0.5, 7.0], 1).isnan().tolist() == [[False], [True]]
+    with pytest.raises(ValueError, match=r"7\.0 lies outside"):
+        model()([7.0])
+    with pytest.raises(ValueError, match="wrap"):
+        model(outside="wrap")

@@ -139,6 +139,7 @@ def test_opcheck(dtype):
     grid, native = "Chebyshev 4 0.0 1.0 0;Fourier 6 0.0 1.0 0", torch.ops.bwler
     for op, args in [
         (native.evaluate, (leaf(2, 3, 4, 6), leaf(2, 5, 2), grid, 1e-7)),
+        (native.basis, (leaf(2, 3), "Fourier 4 0.0 1.0 0", 1e-7)),
         (native.scatter, (leaf(2, 3, 5), leaf(2, 5, 2), grid)),
         (native.along, (leaf(4, 3), -2, "Chebyshev 4 0.0 1.0 0", "derivative", 2, False)),
         (native.along, (leaf(4, 3), 0, "Fourier 4 0.0 1.0 0", "exact_derivative", 1, False)),
@@ -163,6 +164,7 @@ def test_compile_with_no_graph_break(module, backend):
             + module.bary_interp(values, points[None] * 2, outside="clamp").sum()
             + module.bary_interp_grid(values, (points[:, 0], points[:, 1]), axes).sum()
             + module.integrate(values, axes)
+            + module.bary_basis(points, outer, 1).square().sum()
         )
 
     compiled = torch.compile(model, fullgraph=True, backend=backend)

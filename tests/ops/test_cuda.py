@@ -21,8 +21,8 @@ def run(program, *parts):
 
 @pytest.mark.parametrize("checker", ["address", "races"])
 def test_a_native_run_is_clean(checker):
-    result = run(emulator.program(checker), "evaluate", "scatter", "differentiate")
-    assert (result.returncode, result.stdout) == (0, "184 comparisons passed\n"), result.stderr
+    result = run(emulator.program(checker), "evaluate", "scatter", "basis", "differentiate")
+    assert (result.returncode, result.stdout) == (0, "200 comparisons passed\n"), result.stderr
     assert "runtime error" not in result.stderr
 
 

@@ -99,7 +99,9 @@ def test_one_very_long_line(cpu_ops, axis):
 @pytest.mark.parametrize("vector_bytes", [32, 64, None])
 def test_only_many_points_on_a_large_grid_take_this_path(vector_bytes):
     def choice(n, count):
-        return _paths.choose(keys((Chebyshev(n),) * 2), (1, 1, count), torch.float64, vector_bytes)
+        return _paths.choose(
+            keys((Chebyshev(n),) * 2), (1, 1, count), torch.float64, vector_bytes, True, False
+        )
 
-    assert (choice(81, 100), choice(4, 10**6)) == (None, None)
+    assert (choice(81, 100), choice(4, 10**6)) == ("direct", "direct")
     assert choice(321, 10**6).taps == 16

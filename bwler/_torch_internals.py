@@ -1,0 +1,87 @@
+"""Every private name of torch that bwler uses, so that a new torch can break this file only."""
+
+import importlib
+import operator
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+from torch.autograd import forward_ad
+from torch.overrides import has_torch_function
+
+
+def _find(module: str, name: str) -> Any:
+    try:
+        return operator.attrgetter(name)(importlib.import_module(module))
+    except (ImportError, AttributeError) as error:
+        raise ImportError(
+            f"bwler needs {module}.{name}, which torch {torch.__version__} does not have. "
+            "Install a torch that docs/install.md lists as tried, or a newer bwler."
+        ) from error
+
+
+SingleLevelFunction = _find("torch.autograd.function", "_SingleLevelFunction")
+single_level_functions = _find("torch._functorch.utils", "enable_single_level_autograd_function")
+set_forward_mode = _find("torch.autograd.forward_ad", "_set_fwd_grad_enabled")
+unpack_dual = _find("torch", "_unpack_dual")
+below_autograd = _find("torch._C", "_AutoDispatchBelowAutograd")
+AFTER_AUTOGRAD = _find("torch._C", "_after_autograd_keyset")
+assert_async = _find("torch", "_assert_async")
+tree_map_only = _find("torch.utils._pytree", "tree_map_only")
+
+_find("torch.autograd.forward_ad", "_current_level")
+_in_functorch = _find("torch._C", "_are_functorch_transforms_active")
+_is_profiling = _find("torch._C", "_autograd._profiler_enabled")
+_keys_of = _find("torch._C", "_dispatch_keys")
+_keys_of_thread = _find("torch._C", "_dispatch_tls_local_include_set")
+_is_excluded = _find("torch._C", "_dispatch_tls_is_dispatch_key_excluded")
+_bits = _find("torch._C", "DispatchKeySet.raw_repr")
+_AUTOGRAD = _find("torch._C", "DispatchKey.AutogradFunctionality")
+
+
+def _mask(*names: str) -> int:
+    key_set, mask = _find("torch._C", "DispatchKeySet"), 0
+    for name in names:
+        mask |= _bits(key_set(_find("torch._C", f"DispatchKey.{name}")))
+    return mask
+
+
+# The dispatch keys that do nothing to an op of ours but choose its kernel and record its gradient.
+_PLAIN_KEYS = _mask(
+    *(layer + device for layer in ("", "Autograd", "Autocast") for device in ("CPU", "CUDA")),
+    "ADInplaceOrView",
+    "BackendSelect",
+)
+
+
+def in_transform() -> bool:
+    """Whether forward mode or a transform of torch.func is under way."""
+    return forward_ad._current_level >= 0 or _in_functorch()
+
+
+def records_gradients() -> bool:
+    """Whether reverse mode is on, which it is not in inference mode or inside an op's kernel."""
+    return torch.is_grad_enabled() and not _is_excluded(_AUTOGRAD)
+
+
+def is_plain(*tensors: Any) -> bool:
+    """Whether nothing but reverse mode would notice if an op on these skipped the dispatcher.
+
+    Transforms, tracers, modes and lazy views each show as a dispatch key. Only the keys that are
+    known to be harmless pass, so one that torch adds later leads to the dispatcher too.
+    """
+    if torch.compiler.is_compiling() or forward_ad._current_level >= 0 or _is_profiling():
+        return False
+    keys = _bits(_keys_of_thread())
+    for tensor in tensors:
+        if type(tensor) is not Tensor and type(tensor) is not nn.Parameter:
+            return False
+        keys |= _bits(_keys_of(tensor))
+    return not keys & ~_PLAIN_KEYS and not has_torch_function(tensors)
+
+
+def as_constant(number: float) -> float:
+    """Under torch.compile, the value of a symbolic number, which the graph is then tied to."""
+    from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import
+
+    return float(guard_scalar(number))
