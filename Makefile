@@ -9,7 +9,7 @@ PYTEST_FLAGS ?=
 
 .PHONY: demo test lint format bench clean
 
-demo: $(VENV)/installed
+demo: $(VENV)/runnable
 	$(BIN)/bwler solve convection --plot convection.png
 
 test: $(VENV)/installed
@@ -39,6 +39,14 @@ $(VENV)/tools: requirements-dev.txt
 	touch $@
 
 # The build directory is kept, so that only what changed is compiled again.
+INSTALL = PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=build $(BUILD_FLAGS) .
+
 $(VENV)/installed: $(VENV)/tools $(SOURCES)
-	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/pip install --quiet --no-build-isolation -Cbuild-dir=build $(BUILD_FLAGS) .
+	$(INSTALL)
+	touch $@ $(VENV)/runnable
+
+# Enough to run on this machine: with no GPU in it, that is without CUDA.
+$(VENV)/runnable: $(VENV)/tools $(SOURCES)
+	rm -f $(VENV)/installed
+	$(if $(or $(BWLER_CUDA),$(shell nvidia-smi -L >/dev/null 2>&1 && echo GPU)),,BWLER_CUDA=OFF) $(INSTALL)
 	touch $@

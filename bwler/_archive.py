@@ -16,7 +16,8 @@ from torch import Tensor
 
 PathLike = str | os.PathLike[str]
 
-VERSION = 1
+# What this bwler writes. It reads every earlier version too, and its caller upgrades the content.
+VERSIONS = {"solution": 1, "checkpoint": 2}
 
 
 @contextmanager
@@ -61,14 +62,15 @@ def write(path: PathLike, kind: str, content: Any) -> None:
         return {"$tensor": name}
 
     text = json.dumps(content, default=refer)
-    header = {"format": f"bwler {kind}", "version": str(VERSION), "content": text}
+    header = {"format": f"bwler {kind}", "version": str(VERSIONS[kind]), "content": text}
     with replacing(path) as partial:
         partial.write_bytes(
             safetensors.torch.save(tensors, header | {"sha256": _digest(text, tensors)})
         )
 
 
-def read(path: PathLike, kind: str) -> Any:
+def read(path: PathLike, kind: str) -> tuple[Any, int]:
+    """The content, and the version of its format."""
     Path(path).open("rb").close()  # for Python's own error if it is missing or a folder
     try:
         with safetensors.safe_open(path, "pt", device="cpu") as file:
@@ -80,10 +82,10 @@ def read(path: PathLike, kind: str) -> Any:
                     else "from another program"
                 )
                 raise ValueError(f"{path} is not a bwler {kind}: it is {found}")
-            if header.get("version") != str(VERSION):
+            if header.get("version") not in [str(k + 1) for k in range(VERSIONS[kind])]:
                 raise ValueError(
                     f"{path} has format version {header.get('version')}, which is newer than this "
-                    f"bwler's {VERSION}; upgrade bwler"
+                    f"bwler's {VERSIONS[kind]}; upgrade bwler"
                 )
             with torch.device("cpu"):
                 tensors = {name: file.get_tensor(name).clone() for name in file.keys()}  # noqa: SIM118
@@ -93,6 +95,7 @@ def read(path: PathLike, kind: str) -> Any:
         ) from error
     if header.get("sha256") != _digest(header.get("content", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Restore it from a copy")
-    return json.loads(
+    content = json.loads(
         header["content"], object_hook=lambda x: tensors[x["$tensor"]] if "$tensor" in x else x
     )
+    return content, int(header["version"])

@@ -165,11 +165,17 @@ def _solve(args: argparse.Namespace) -> int:
 
 
 def _eval(args: argparse.Namespace) -> int:
-    solution, table = load(args.file), read_table(args.points, decimal=args.decimal)
+    solution = load(args.file)
+    table = read_table(
+        args.points, decimal=args.decimal, missing="nan"
+    )  # other columns may have gaps
     axes = solution.domain._names
     if len(axes) == 1 and list(table)[:2] == ["column1", "column2"] and len(table["column1"]) == 1:
         table = {axes[0]: torch.cat([*table.values()])}  # a row vector
     points = torch.stack([table[name] for name in coordinates_in(table, axes)], 1)
+    if gaps := points.isnan().nonzero().tolist():
+        row, k = gaps[0]
+        raise ValueError(f"{args.points}, row {row + 1} of the numbers: {axes[k]} is missing")
     if not (inside := solution.domain.contains(points)).all():
         row = int((~inside).nonzero()[0])
         raise ValueError(

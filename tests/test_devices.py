@@ -1,76 +1,59 @@
 """Everything follows its tensors' device, and nothing is made on the default device by accident."""
 
 import warnings
+from contextlib import nullcontext
 from math import pi
 
 import pytest
 import torch
 from oracle import assert_near
 from posing import START, WALLS, error, pose
-from torch.overrides import TorchFunctionMode
-from torch.utils._pytree import tree_leaves, tree_map
-from torch.utils.weak import WeakIdKeyDictionary
+from stand_in import CPU, FIRST, KIND, SECOND, stand_in
 
 import bwler
 from bwler import Box, BWLer, Chebyshev, Fourier, solve
 from bwler.ops import _backend
-
-CPU, OTHER = torch.device("cpu"), torch.device("mps")
-
-
-class SecondDevice(TorchFunctionMode):
-    """Pretends that some CPU tensors are on another device, and refuses to mix the two kinds."""
-
-    storages = WeakIdKeyDictionary()  # for all instances, since bwler keeps some tensors
-
-    def holds(self, tensor):
-        return tensor.untyped_storage() in self.storages
-
-    def __torch_function__(self, func, types, args=(), kwargs=None):
-        if func is torch.device:
-            return func(*args, **(kwargs or {}))
-        name = getattr(getattr(func, "__self__", None), "__name__", func.__name__)
-        leaves = tree_leaves((args, kwargs or {}))
-        tensors = [x for x in leaves if isinstance(x, torch.Tensor)]
-        there = any(self.holds(x) for x in tensors)
-        if there and name in ("device", "is_cpu"):
-            return OTHER if name == "device" else False
-        named = [
-            torch.device(x)
-            for x in leaves
-            if isinstance(x, torch.device) or (isinstance(x, str) and x == "cpu")
-        ]
-        moves = name in ("to", "cpu") or named
-        if moves:
-            there = named[0] == OTHER if named else name == "to" and self.holds(tensors[-1])
-        elif there and (name == "numpy" or any(x.ndim and not self.holds(x) for x in tensors)):
-            raise RuntimeError(f"{name} got tensors on two devices")
-        args, kwargs = tree_map(
-            lambda x: CPU if isinstance(x, torch.device) else x, (args, kwargs or {})
-        )
-        result = func(*args, **kwargs)
-        if moves and tensors and result is tensors[0] and there != self.holds(result):
-            result = result.clone()
-        for x in tree_leaves(result):
-            if there and isinstance(x, torch.Tensor):
-                self.storages[x.untyped_storage()] = True
-        return result
+from bwler.solver import _linear
 
 
-@pytest.fixture(params=["default is meta", "simulated", pytest.param("gpu", marks=pytest.mark.gpu)])
+@pytest.fixture
+def gpus():
+    with stand_in() as found:
+        yield found
+
+
+@pytest.fixture(params=["default is meta", "stand-in", pytest.param("gpu", marks=pytest.mark.gpu)])
 def device(request, monkeypatch):
-    if request.param == "simulated":
-        monkeypatch.setattr(_backend, "_warn_once", lambda _: None)
-        with SecondDevice():
-            yield OTHER
-    else:
-        with torch.device("meta"):
-            yield torch.device("cuda", 0) if request.param == "gpu" else CPU
+    """In deterministic mode, which refuses more."""
+    monkeypatch.setenv("CUBLAS_WORKSPACE_CONFIG", ":4096:8")
+    torch.use_deterministic_algorithms(True)
+    with stand_in() if request.param == "stand-in" else torch.device("meta"):
+        yield {"stand-in": SECOND, "gpu": torch.device("cuda", 0)}.get(request.param, CPU)
+    torch.use_deterministic_algorithms(False)
 
 
-def test_the_simulation_refuses_to_mix_devices():
-    with SecondDevice(), pytest.raises(RuntimeError, match="two devices"):
-        torch.ones(2, device=OTHER) + torch.ones(2)
+@pytest.mark.parametrize(
+    ("misuse", "message"),
+    [
+        (lambda x: x + torch.ones(2), "two devices"),
+        (lambda x: x + x.to(SECOND), "two devices"),
+        (lambda x: torch.stack([x[0], torch.tensor(1.0)]), "two devices"),
+        (lambda x: torch.ones(2)[x.long()], "two devices"),
+        (lambda x: x.numpy(), "numpy"),
+        (lambda x: x.median(0), "deterministic"),
+        (lambda x: x.sum().item(), "synchronise"),
+        (lambda x: x.tolist(), "synchronise"),
+        (lambda x: x[x > 0], "synchronise"),
+        (lambda x: x.new_tensor([1.0]), "synchronise"),
+        (lambda x: bwler.ops.bary_interp(x, x), "synchronise"),
+    ],
+)
+@pytest.mark.parametrize("device", ["stand-in"], indirect=True)
+def test_the_stand_in_refuses(device, misuse, message):
+    x = torch.ones(2, device=FIRST) * torch.tensor(1.0)
+    quiet = torch.lazy.without_synchronising() if message == "synchronise" else nullcontext()
+    with quiet, pytest.raises((RuntimeError, TypeError), match=message):
+        misuse(x)
 
 
 @pytest.mark.parametrize("module", [bwler.ops, bwler.reference])
@@ -87,6 +70,7 @@ def test_ops(device, module, n):
         module.bary_interp(slopes, points, axes, (0, 1), outside="nan").mean()
         + module.bary_interp_grid(values, [[1.0], [pi / 2]], axes).sum()
         + module.integrate(values, axes)
+        + module.bary_basis(points[:, 0], axes[0], 1).mean()
     )
     assert [r.device for r in (total, *torch.autograd.grad(total, (values, points)))] == [
         device
@@ -124,15 +108,124 @@ def test_the_solver_takes_a_device(device):
     assert solution([0.5]).item() == pytest.approx(0.25, abs=1e-14)
 
 
+@pytest.mark.parametrize("kind", ["explicit", "hat"])
+@pytest.mark.parametrize("outside", ["nan", "clamp"])
+def test_a_model_that_checks_no_range_never_synchronises(gpus, kind, outside):
+    axes, points = (Chebyshev(5), Fourier(4)), torch.rand(9, 2, device=FIRST).double()
+    model = BWLer(axes, device=FIRST, outside=outside)
+    if kind == "hat":
+        model = bwler.BWLerHat(bwler.MLP(2, width=4, device=FIRST), axes, outside=outside)
+    model(points)  # as CUDA graphs need, one call comes first
+    with gpus.without_synchronising():
+        total = model.derivative(points.requires_grad_(), (1, 1)).sum()
+        (total + bwler.ops.bary_basis(points, axes[0], outside=outside).sum()).backward()
+    assert points.grad.device == FIRST
+
+
+def source_problem():
+    """u'' = 2, with the 2 left to be found from one measurement."""
+    problem = bwler.Problem(Box(x=(0, 1)))
+    problem.unknown("source", 1)
+    problem.equation(lambda s: s.u_xx - s.source)
+    problem.condition(lambda s: s.u - s.x, on=problem.domain.boundary)
+    problem.observe([0.5, 0.25], [0.25, 0.0625])
+    return problem
+
+
 @pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "nncg"])
-def test_training_follows_the_model(device, optimizer):
+@pytest.mark.parametrize("collocation", ["nodes", "uniform"])
+def test_training_follows_the_model(device, optimizer, collocation, tmp_path):
+    def run(where, *stops, **options):
+        for steps in stops:
+            problem, model = source_problem(), BWLer(Chebyshev(4, 0, 1, stencil=3), device=where)
+            history = bwler.train(
+                model, problem, optimizer, steps, collocation, points=9, **options
+            )
+        return history.loss + history.unknowns["source"]
+
+    options = {"final_lr": 1e-3} if optimizer == "adam" else {}
+    resumed = run(device, 2, 3, checkpoint=tmp_path / "run", **options)
+    assert resumed == pytest.approx(run(CPU, 3, **options), rel=1e-6, abs=1e-9)
+    assert resumed[2] < resumed[0]
+
+
+def test_resuming_with_dropout(gpus, tmp_path):
+    def run(seed, **options):
+        gpus.set_rng_state(torch.Generator().manual_seed(seed).get_state(), SECOND)
+        explicit = BWLer.from_function(torch.sin, Chebyshev(4, 0, 1), device=SECOND)
+        model = bwler.BWLerHat(torch.nn.Sequential(explicit, torch.nn.Dropout()), explicit.axes)
+        return bwler.train(model, source_problem(), "adam", 6, **options).loss
+
+    def press(history):
+        if len(history) == 3:
+            raise KeyboardInterrupt
+
+    with pytest.raises(KeyboardInterrupt):
+        run(0, checkpoint=tmp_path / "run", callback=press)
+    assert run(1, checkpoint=tmp_path / "run") == run(0) != run(1)
+
+
+def test_a_fit(device):
+    solution = solve(source_problem(), device=device)
+    assert solution.unknowns["source"] == pytest.approx(2, abs=1e-10)
+    assert solution([0.1]).device == device
+
+
+def test_an_unknown_field(device):
+    problem = pose(Box(x=(0, 1)), lambda s: s.u_x - s.k, fields=("u", "k"))
+    problem.observe([0, 0.2, 0.5, 0.7, 1], [0, 0.04, 0.25, 0.49, 1])
+    assert solve(problem, 3, tol=1e-4, device=device)([0.3])[0].tolist() == pytest.approx(
+        [0.09, 0.6]
+    )
+
+
+def test_gradients_of_a_solution_and_its_files(device, tmp_path):
+    source = torch.tensor(2.0, dtype=torch.float64, device=device, requires_grad=True)
+    solution = solve(pose(Box(x=(0, 1)), lambda s: s.u_xx - source, (lambda s: s.u, WALLS)))
+    assert torch.autograd.grad(solution([0.5]).sum(), source)[0].item() == pytest.approx(-1 / 8)
+    solution.save(tmp_path / "u")
+    solution.export(tmp_path / "u.csv")
+    assert bwler.load(tmp_path / "u", device=device)([0.5]).item() == pytest.approx(-0.25)
+
+
+def test_weak_rows_and_conditions_that_clash(device):
+    """Both are judged by a median."""
+    weak = pose(Box(x=(0, 1)), lambda s: (-25 * s.x).exp() * (s.u_x - 1), (lambda s: s.u, {"x": 0}))
+    assert solve(weak, 6, device=device)([0.5]).item() == pytest.approx(0.5)
+    clash = pose(Box(t=(0, 1), x=(0, 1)), lambda s: s.u_t, (lambda s: s.u - s.t, WALLS))
+    with pytest.raises(bwler.SolveError):
+        solve(clash, (3, 6), device=device)
+
+
+def test_a_device_with_no_index_is_the_current_one(gpus):
     problem = pose(Box(x=(0, 1)), lambda s: s.u_xx - 2, (lambda s: s.u - s.x, WALLS))
-    model = BWLer(Chebyshev(4, 0, 1, stencil=3), device=device)
-    if device == OTHER:  # autograd's own tensors escape the simulation
-        assert problem.loss(model, "uniform").device == problem.loss(model).device == device
-        return
-    history = bwler.train(model, problem, optimizer, 3, "uniform", progress=False)
-    assert problem.loss(model) < history.loss[0]
+    for current in (FIRST, SECOND):
+        gpus.set_device(current)
+        found = solve(problem, device=KIND)([0.5])
+        assert (found.device, found.item()) == (current, pytest.approx(0.25))
+
+
+def test_running_out_of_device_memory(gpus):
+    problem = pose(
+        Box(x=(0, 1), y=(0, 1)),
+        lambda s: s.u_xx + s.u * s.u_x + s.u_yy - (9 * s.x * s.y).sin(),
+        (lambda s: s.u, WALLS),
+    )
+    gpus.most_bytes = 4e6
+    with pytest.raises(MemoryError, match="fewer nodes"):
+        solve(problem, (40, 40), device=FIRST)
+    with pytest.raises(bwler.SolveError) as caught:
+        solve(problem, tol=1e-13, device=FIRST, progress=False)
+    assert caught.value.solution.error_estimate < 0.01
+
+
+def test_the_sparse_factor_is_held_against_the_hosts_memory(gpus, monkeypatch):
+    monkeypatch.setattr(_linear, "free_bytes", lambda where: 0 if where == CPU else 1e15)
+    cost = _linear.frontal_cost
+    monkeypatch.setattr(_linear, "frontal_cost", lambda *args: cost(*args)._replace(bytes=1e9))
+    problem = pose(Box(x=(0, 1)), lambda s: s.u_xx - 2, (lambda s: s.u - s.x, WALLS))
+    with pytest.raises(MemoryError, match=r"needs 1\.0 GB"):
+        solve(problem, bwler.Piecewise(4, [0, 0.5, 1]), device=FIRST)
 
 
 def test_panels_and_shapes(device):
@@ -144,11 +237,12 @@ def test_panels_and_shapes(device):
     assert solution([0.3]).item() == pytest.approx(0.09, abs=1e-11)
 
 
-def test_a_device_with_no_kernels_warns_once():
+def test_a_device_with_no_kernels_warns_once(gpus, monkeypatch):
     _backend._warn_once.cache_clear()
-    with SecondDevice(), warnings.catch_warnings(record=True) as caught:
+    with monkeypatch.context() as patch, warnings.catch_warnings(record=True) as caught:
+        patch.setattr(_backend, "_NATIVE_DEVICES", ("cpu",))
         warnings.simplefilter("always")
-        nodes = Chebyshev(4).nodes(device=OTHER)
+        nodes = Chebyshev(4).nodes(device=FIRST)
         results = bwler.ops.differentiate(nodes**2, 1), 2 * bwler.ops.bary_interp(nodes, nodes)
         assert_near(results[0], results[1], 1e-15)
-    assert ["no native kernels for mps" in str(warning.message) for warning in caught] == [True]
+    assert ["no native kernels for lazy" in str(warning.message) for warning in caught] == [True]

@@ -120,6 +120,7 @@ LAYERS = [
     "_version",
     "_torch_internals",
     "_native",
+    "_progress",
     "_archive",
     "_export",
     "tables",

@@ -95,7 +95,10 @@ class Chebyshev(Spectral):
         for _ in range(min(order, self.n)):
             # b_k = 2 (k+1) a_{k+1} + 2 (k+3) a_{k+3} + ...: a running sum within each parity.
             terms = pad((coeffs * k * (4 / self._length))[..., 1:], (0, 1 + self.n % 2))
-            sums = terms.unflatten(-1, (-1, 2)).flip(-2).cumsum(-2).flip(-2).flatten(-2)
+            # By doubling, since a GPU's cumsum is refused in deterministic mode.
+            sums, reach = terms, 2
+            while reach < self.n:
+                sums, reach = sums + pad(sums[..., reach:], (0, reach)), 2 * reach
             coeffs = torch.cat([sums[..., :1] / 2, sums[..., 1 : self.n]], -1)
         return coeffs
 

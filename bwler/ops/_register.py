@@ -20,7 +20,7 @@ _LIBRARY = torch.library.Library("bwler", "FRAGMENT")
 
 
 def _needs_gradient(tensors: tuple[Tensor, ...]) -> bool:
-    return any([tensor.requires_grad for tensor in tensors]) and internals.records_gradients()
+    return any(tensor.requires_grad for tensor in tensors) and internals.records_gradients()
 
 
 def register(

@@ -17,7 +17,7 @@ def new_rows(points: Tensor, key: str, epsilon: float | None = None) -> Tensor:
 
 
 def fill(rows: Tensor, points: Tensor, stride: int, key: str, epsilon: float | None) -> bool:
-    """Takes every `stride`-th number from the start of `points`. Returns whether one was outside."""
+    """Reads every `stride`-th number from `points` on. Returns whether one was outside."""
     axes = describe(key, rows, epsilon)
     work = (
         axes.fields[0],

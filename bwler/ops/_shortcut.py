@@ -100,7 +100,7 @@ class BwlerInterp(torch.autograd.Function):
 
 
 # Function.apply adds only what torch.func needs, and takes as long as the kernel.
-_record = super(torch.autograd.Function, BwlerInterp).apply  # type: ignore[misc]
+_record = super(torch.autograd.Function, BwlerInterp).apply
 
 
 def _hashable(given: Any) -> Any:

@@ -23,7 +23,11 @@ class ScaledLBFGS:
     def __init__(self, params: list[Tensor], **options: Any) -> None:
         settings: dict[str, Any] = {"max_iter": 1, "max_eval": 30, "line_search_fn": "strong_wolfe"}
         settings |= {"tolerance_grad": 0, "tolerance_change": 0}
-        self.params, self.inner = params, torch.optim.LBFGS(params, **settings | options)
+        # torch needs one device, so it moves copies of the parameters that are on another.
+        device = params[0].device
+        self._moved = [p if p.device == device else p.detach().to(device) for p in params]
+        self._copies = [(p, x) for p, x in zip(params, self._moved, strict=True) if x is not p]
+        self.params, self.inner = params, torch.optim.LBFGS(self._moved, **settings | options)
         self.status, self._scale, self._idle = "running", 1.0, 0
         self._last: tuple[Tensor, Tensor, list[Tensor]] | None = None
 
@@ -46,23 +50,31 @@ class ScaledLBFGS:
             state["H_diag"] = state["H_diag"] / factor
             state["prev_flat_grad"] = state["prev_flat_grad"] * factor
 
+    def _follow_copies(self) -> None:
+        for param, moved in self._copies:
+            param.detach().copy_(moved)
+
     def step(self, closure: Closure) -> Tensor:
         before, slopes = self._at_present(closure)
         if not before.isfinite():
             raise FloatingPointError(f"the loss is {before.item()} at the present parameters")
         origin = flatten([p.detach() for p in self.params])
         self._rescale(before.item())
+        for param, moved in self._copies:
+            moved.copy_(param.detach())
 
         def scaled() -> float:
+            self._follow_copies()
             loss, grads = self._at_present(closure)
             if not (loss.isfinite() and flatten(grads).isfinite().all()):
                 # To the search this looks like the far side of a valley, so it steps back.
                 loss, grads = before + before.abs(), [-slope for slope in slopes]
-            for param, grad in zip(self.params, grads, strict=True):
-                param.grad = grad * self._scale
+            for param, grad in zip(self._moved, grads, strict=True):
+                param.grad = grad.to(param.device) * self._scale
             return loss.item() * self._scale
 
         self.inner.step(scaled)
+        self._follow_copies()
         after = self._at_present(closure)[0]
         if not after <= before:
             assign(self.params, origin)

@@ -21,7 +21,7 @@ class Observation:
     values: Tensor
 
 
-def _as_tensor(data: Any, name: str) -> Tensor:
+def _as_tensor(data: Any, name: str, with_gaps: bool = False) -> Tensor:
     try:
         data = data.to_numpy() if hasattr(data, "to_numpy") else data
         found = (
@@ -33,7 +33,7 @@ def _as_tensor(data: Any, name: str) -> Tensor:
         raise TypeError(f"{name} must be an array of real numbers ({error})") from None
     if found.is_complex():
         raise TypeError(f"{name} must be real, got {found.dtype}")
-    if not (finite := found.isfinite()).all():
+    if not (finite := found.isfinite() | (found.isnan() & with_gaps)).all():
         place = (~finite).nonzero()[0].tolist()
         raise ValueError(f"{name}{place} is {found[tuple(place)].item()}; remove that observation")
     return found
@@ -83,7 +83,7 @@ def from_table(
     column: str | None,
     field: str | None,
 ) -> list[Observation]:
-    """Every field that has a column, or `field` from `column`."""
+    """Every field that has a column, or `field` from `column`. Rows with a NaN are skipped."""
     axes = coordinates_in(table, box._names)
     others = {name: values for name, values in table.items() if name not in axes}
     wanted = (
@@ -97,9 +97,15 @@ def from_table(
             f"no column matches {' or '.join(wanted.values())}; the others are {list(others)}. "
             "Name one, as in observe(table, 'usol')"
         )
-    points = torch.stack([_as_tensor(table[name], name).flatten() for name in axes], 1)
-    return [
-        observation(box, fields, points, table[label], name)
-        for name, label in found.items()
-        if label
-    ]
+    points = torch.stack([_as_tensor(table[name], name, True).flatten() for name in axes], 1)
+    observations = []
+    for name, label in found.items():
+        if label:
+            x, y = points, _as_tensor(table[label], label, True)
+            if y.numel() == len(x):  # or else `observation` reports the shapes
+                known = ~(x.isnan().any(1) | y.flatten().isnan().to(x.device))
+                x, y = x[known], y.flatten()[known]
+                if not len(y):
+                    raise ValueError(f"no row has both {label!r} and {axes}; check the table")
+            observations.append(observation(box, fields, x, y, name))
+    return observations

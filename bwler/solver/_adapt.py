@@ -9,7 +9,7 @@ from bwler.axes import Axis, Piecewise
 from bwler.pde import Problem
 from bwler.solver._attempt import Attempt, OverBudgetError, Solver
 from bwler.solver._grids import make_axes
-from bwler.solver._linear import direct_cost
+from bwler.solver._linear import OUT_OF_MEMORY, direct_cost
 from bwler.solver._refine import Refinement, panel_nodes
 from bwler.solver._spectra import Grid
 from bwler.solver._start import Guess, time_axis
@@ -177,8 +177,11 @@ def adapt(
             )
             if error < 0.03 and not failed:
                 attempt.calibrate(before)
-        except (OverBudgetError, MemoryError):
+            _ = attempt.estimate  # on a finer grid still, so memory is likeliest to run out here
+        except OverBudgetError:
             return short(budget_limit(solver))
+        except OUT_OF_MEMORY:
+            return short("A finer grid does not fit in the free memory, so raise tol")
 
 
 def _stagnation(refinement: Refinement) -> str:

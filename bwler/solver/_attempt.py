@@ -162,7 +162,7 @@ class Solver:
         cost = direct_cost(problem, axes, split)
         if not is_plain(problem, axes):
             more = direct_cost(problem, finer(axes, False), split)
-            return False, Cost(cost.seconds + more.seconds, cost.bytes + more.bytes)
+            return False, Cost(cost.seconds + more.seconds, cost.bytes + more.bytes, cost.on_host)
         other = iterative_cost(problem, finer(axes, False))
         if (
             self.may_iterate

@@ -19,7 +19,7 @@ from bwler.solver._gauss_newton import ROUNDING, Fit
 from bwler.solver._jacobian import Jacobian
 from bwler.solver._linear import factorise, splitting
 from bwler.solver._monitor import Monitor
-from bwler.solver._scaling import Scaling, reach, row_weights
+from bwler.solver._scaling import Scaling, reach, row_medians, row_weights
 from bwler.solver._spectra import EPSILON, Grid, multiply, resample, transfer
 from bwler.solver._uniqueness import SoftModes
 
@@ -121,12 +121,8 @@ def _violation(jacobian: Jacobian, values: Tensor) -> float:
         if rows.block.face and terms and not points.listed:
             unscaled = rows._replace(slopes={t: a / weight for t, a in rows.slopes.items()})
             usual = weight * sum(reach(unscaled, grid.axes).values()) + sum(map(torch.abs, terms))
-            ratios = (
-                ((rows.values.abs() - 10 * ROUNDING * rows.block.emphasis).clamp(0) / usual)
-                .flatten(1)
-                .median(1)
-                .values
-            )
+            excess = (rows.values.abs() - 10 * ROUNDING * rows.block.emphasis).clamp(0)
+            ratios = row_medians((excess / usual).flatten(1))
             along = [len(stations.local) > 1 for stations in points.sides[0].stations]
             areas = grid.mesh.stretch[points.sides[0].cells][:, along].prod(1)
             order = np.argsort(found := ratios.cpu().numpy())

@@ -23,11 +23,16 @@ from bwler.solver._terms import SparseQR
 _LEAST_PIVOT = 1e-14
 
 
+# torch's error is no MemoryError.
+OUT_OF_MEMORY = MemoryError, torch.OutOfMemoryError
+
+
 class Cost(NamedTuple):
     """Of one factorisation, or of one matrix-free solve. The seconds are a laptop's."""
 
     seconds: float
     bytes: float
+    on_host: bool = False  # whether those are the host's, wherever the grid is
 
 
 def dense_cost(parts: Splitting) -> Cost:
@@ -62,7 +67,9 @@ def frontal_cost(problem: Problem, mesh: Mesh) -> Cost:
     flops = 2 * width**2 * (0.8 * width * len(mesh) + extra * cut) + 12 * levels * line**3
     seconds = 0.005 + flops / 4e10 + 2.5e-8 * width * (width * len(mesh) + extra * cut)
     batch = 3 * max(4e6, width * (width + extra * bool(cut)))
-    return Cost(seconds, 8 * (1.2 * len(mesh) * width**2 + 8 * levels * line**2 + batch))
+    return Cost(
+        seconds, 8 * (1.2 * len(mesh) * width**2 + 8 * levels * line**2 + batch), on_host=True
+    )
 
 
 def is_plain(problem: Problem, axes: Grid) -> bool:
@@ -91,6 +98,7 @@ def free_bytes(device: torch.device) -> int:
 
 
 def check_size(axes: Grid, cost: Cost, device: torch.device) -> None:
+    device = torch.device("cpu") if cost.on_host else device
     if cost.bytes > 3e8 and cost.bytes > (free := free_bytes(device)):
         raise MemoryError(
             f"the grid {describe(axes)} needs {cost.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB "

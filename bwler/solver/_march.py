@@ -15,6 +15,7 @@ from bwler.solver._attempt import Attempt, OverBudgetError, Solver
 from bwler.solver._cgls import least_squares
 from bwler.solver._estimate import HOPELESS, SAFETY
 from bwler.solver._fields import Fields, Patch
+from bwler.solver._linear import OUT_OF_MEMORY
 from bwler.solver._refine import NOISE, Refinement
 from bwler.solver._slabs import continued, extrapolated, start_rows
 from bwler.solver._solution import Solution
@@ -267,7 +268,7 @@ def march(
             solver.monitor.salvage = partial(_salvage, best or latest, earlier)
         try:
             latest.run(initial, 0.8 * (solver.budget - begun))
-        except (OverBudgetError, MemoryError):
+        except (OverBudgetError, *OUT_OF_MEMORY):
             if latest.last is None and best is None:
                 raise
             if latest.last is not None:

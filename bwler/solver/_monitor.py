@@ -2,16 +2,13 @@
 
 import copy
 import math
-import sys
 import time
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
-from tqdm.auto import tqdm
-
+from bwler._progress import QUIET_SECONDS, StatusLine
 from bwler.solver._spectra import Grid, describe
 
-_QUIET_SECONDS = 2.0
 # The least time between two lines, unless a long wait follows.
 _PAUSE_SECONDS = 0.5
 
@@ -35,7 +32,7 @@ class Monitor:
     def __init__(self, progress: bool | None) -> None:
         self.history: list[Step] = []
         self._progress, self._started = progress, time.perf_counter()
-        self._bar: Any = None
+        self._line: StatusLine | None = None
         self._shown = -math.inf
         self.work = 0.0
         # For Ctrl-C: a function that gives the best solution so far, and the last mesh and values.
@@ -56,18 +53,16 @@ class Monitor:
         return time.perf_counter() - self._started
 
     def show(self, axes: Grid, activity: str, expected: float = 0.0) -> None:
-        is_long = self.seconds > _QUIET_SECONDS or expected > _QUIET_SECONDS
+        is_long = self.seconds > QUIET_SECONDS or expected > QUIET_SECONDS
         if not (is_long if self._progress is None else self._progress):
             return
         if max(self.seconds - self._shown, expected) < _PAUSE_SECONDS and len(self.history) != 1:
             return
         self._shown = self.seconds
-        if self._bar is None:
-            self._bar = tqdm(bar_format="{desc}", file=sys.stderr, leave=False)
+        if self._line is None:
+            self._line = StatusLine()
         state = f", residual {self.history[-1].residual:.1e}" if self.history else ""
-        self._bar.set_description_str(
-            f"bwler {self.seconds:.0f} s, grid {describe(axes)}{state}: {activity}"
-        )
+        self._line.show(f"bwler {self.seconds:.0f} s, grid {describe(axes)}{state}: {activity}")
 
     def record(self, axes: Grid, residual: float, step: float) -> None:
         self.history.append(Step(tuple(axis.n for axis in axes), residual, step, self.seconds))
@@ -75,6 +70,6 @@ class Monitor:
         self.show(axes, f"step {len(self.history)}")
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
-            self._bar = None
+        if self._line is not None:
+            self._line.close()
+            self._line = None

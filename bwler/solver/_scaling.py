@@ -65,6 +65,12 @@ def field_scales(
     return torch.where((found > 1e-140) & found.isfinite(), found, 1.0).reshape(-1)
 
 
+def row_medians(numbers: Tensor) -> Tensor:
+    """The lower median of each row, NaNs aside. On a GPU, deterministic mode refuses torch's."""
+    middle = (numbers.isnan().logical_not().sum(1, keepdim=True) - 1).clamp(0) // 2
+    return numbers.sort(1).values.gather(1, middle).squeeze(1)
+
+
 def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
     """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
     block = rows.block
@@ -80,7 +86,7 @@ def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
         # No field has any effect here yet, so the residual itself is the only unit there is.
         return torch.full_like(length, 1 / (rows.values.abs().max().item() or 1.0))
     if least < _WEAKEST_ROW * most:
-        typical = length.where(length > 0, math.nan).flatten(1).nanmedian(1).values
+        typical = row_medians(length.where(length > 0, math.nan).flatten(1))
         typical = typical.where(typical > 0, most).reshape(-1, *[1] * (length.ndim - 1))
         length = length.maximum(_WEAKEST_ROW * typical)
     return math.sqrt(block.residual.weight or 1.0) * block.emphasis / length

@@ -162,7 +162,7 @@ class Solution:
 
 def load(path: PathLike, *, device: Device = None) -> Solution:
     """Reads what `Solution.save` wrote, onto the CPU or `device`. It runs no code from the file."""
-    data = _archive.read(path, "solution")
+    data, _ = _archive.read(path, "solution")
     domain = _saving.domain_from_data(data["domain"])
     solution = Solution(
         _saving.fields_from_data(data["values"], domain, device),

@@ -59,7 +59,8 @@ def solve(
         raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-10; got {tol!r}")
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
-    where = _device_of(problem, initial) if device is None else torch.device(device)
+    # A tensor's device has an index, so what is cached for it stays with that one GPU.
+    where = _device_of(problem, initial) if device is None else torch.empty(0, device=device).device
     if in_transform():
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
@@ -69,6 +70,10 @@ def solve(
         with torch.inference_mode(False), torch.no_grad():
             solution, verdict = _run(solver, grid, tol, initial)
             _complete(solution, verdict, solver, wants_graph)
+    except torch.OutOfMemoryError as error:
+        raise MemoryError(
+            f'{where} ran out of memory. Use fewer nodes, a larger tol, or device="cpu".'
+        ) from error
     except KeyboardInterrupt as interrupt:
         if (best := _best_so_far(solver)) is None:
             raise

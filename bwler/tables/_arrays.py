@@ -8,9 +8,16 @@ from typing import Any
 import numpy as np
 import scipy.io
 
+from bwler.tables._fields import GAP_REMEDY
+
 Columns = dict[str, np.ndarray]
 
 MOST_BYTES = 8 * 10**9
+
+_MATLAB_NUMBERS = {"double", "single", "logical"} | {
+    f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
+}
+_ONLY_REAL = "save only dense arrays of real numbers"
 
 
 class _Refusal(ValueError):
@@ -23,6 +30,36 @@ def check_size(file: Path, size: int) -> None:
             f"{file} holds {size / 1e9:,.1f} GB, and the limit is {MOST_BYTES / 1e9:g} GB; split "
             "it, or keep fewer rows"
         )
+
+
+def _load_hdf5(file: Path) -> dict[str, Any]:
+    try:
+        import h5py
+    except ImportError:
+        raise _Refusal(
+            f"{file} is a MATLAB 7.3 file, which needs h5py: run `pip install h5py`, or save it "
+            "again with save(..., '-v7')"
+        ) from None
+
+    def is_numeric(item: Any) -> bool:
+        # Text, dates and tables are stored as whole numbers too, and an empty array as its shape.
+        kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
+        return kind in _MATLAB_NUMBERS and not item.attrs.get("MATLAB_empty")
+
+    with h5py.File(file, "r") as root:
+        names = [name for name in root if not name.startswith("#")]  # those are parts of cells
+        if not all(isinstance(root.get(name, getlink=True), h5py.HardLink) for name in names):
+            raise _Refusal(f"{file} links to data elsewhere; save the arrays themselves")
+        items = {name: root[name] for name in names if is_numeric(root[name])}
+        for name, item in items.items():
+            if "MATLAB_sparse" in item.attrs or getattr(item, "dtype", np.dtype(float)).names:
+                raise _Refusal(f"{file}, variable {name!r} is sparse or complex; {_ONLY_REAL}")
+        arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
+        if any(array.external or array.is_virtual for array in arrays.values()):
+            raise _Refusal(f"{file} links to data elsewhere; save the arrays themselves")
+        check_size(file, sum(8 * array.size for array in arrays.values()))
+        # MATLAB's first index runs fastest, so HDF5 sees the transpose.
+        return {name: np.asarray(arrays[name]).T if name in arrays else None for name in names}
 
 
 def _load(file: Path, start: bytes) -> dict[str, Any] | None:
@@ -39,30 +76,36 @@ def _load(file: Path, start: bytes) -> dict[str, Any] | None:
             check_size(file, sum(member.file_size for member in archive.infolist()))
         with np.load(file) as arrays:
             return dict(arrays)
-    if start.startswith(b"MATLAB 7.3"):
-        raise _Refusal(f"{file} is in MATLAB's HDF5 format; save it again with save(..., '-v7')")
+    if start.startswith(b"MATLAB 7.3") or (start[:6], start[512:516]) == (b"MATLAB", b"\x89HDF"):
+        return _load_hdf5(file)
     if start.startswith(b"MATLAB 5.0") or (file.suffix.lower() == ".mat" and b"\0" in start[:4]):
         check_size(file, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
         return {k: v for k, v in scipy.io.loadmat(file).items() if not k.startswith("__")}
     return None
 
 
-def _numbers(file: Path, name: str, array: Any) -> np.ndarray:
+def _has_no_number(array: Any) -> bool:
+    if not isinstance(array, np.ndarray):
+        return array is None
+    kind = array.dtype.kind
+    return kind not in "biufc" or not array.size or (kind == "f" and bool(np.isnan(array).all()))
+
+
+def _numbers(file: Path, name: str, array: Any, keeps_gaps: bool) -> np.ndarray:
     label = f"{file}, variable {name!r}" if name else str(file)
-    if not isinstance(array, np.ndarray) or array.dtype.kind not in "biuf" or not array.size:
-        kind = (
-            f"{array.dtype} of shape {array.shape}" if isinstance(array, np.ndarray) else "sparse"
-        )
-        raise ValueError(f"{label} is {kind}; save only dense arrays of real numbers")
-    if not (finite := np.isfinite(array)).all():
-        place = np.unravel_index(finite.argmin(), array.shape)
+    if not isinstance(array, np.ndarray) or array.dtype.kind == "c":
+        raise ValueError(f"{label} is sparse or complex; {_ONLY_REAL}")
+    bad = np.isinf(array) if keeps_gaps else ~np.isfinite(array)
+    if array.ndim == 2 and min(array.shape) > 1:  # a column with no number is left out later
+        bad &= ~np.isnan(array).all(0)
+    if bad.any():
+        place = np.unravel_index(bad.argmax(), array.shape)
         where = ", ".join(
             f"{word} {i + 1}"
             for word, i in zip(("row", "column", *["page"] * 30), place, strict=False)
         )
-        raise ValueError(
-            f"{label}, {where}: {array[place]} is not a finite number; remove or fill it"
-        )
+        remedy = GAP_REMEDY if np.isnan(array[place]) else "Correct it"
+        raise ValueError(f"{label}, {where}: {array[place]} is not a finite number. {remedy}")
     return array.squeeze()
 
 
@@ -84,8 +127,8 @@ def _on_grid(file: Path, arrays: Columns, shape: tuple[int, ...]) -> Columns:
     return columns
 
 
-def read(file: Path, start: bytes) -> Columns | None:
-    """None if the file is not binary."""
+def read(file: Path, start: bytes, keeps_gaps: bool) -> tuple[Columns, list[str]] | None:
+    """The columns, and the names of those that hold no number. None if the file is not binary."""
     try:
         loaded = _load(file, start)
     except (_Refusal, MemoryError):
@@ -94,9 +137,25 @@ def read(file: Path, start: bytes) -> Columns | None:
         raise ValueError(f"{file} is damaged, or holds more than numbers: {error}") from error
     if loaded is None:
         return None
-    arrays = {name: _numbers(file, name, array) for name, array in loaded.items()}
+    empty = [name for name, array in loaded.items() if _has_no_number(array)]
+    arrays = {
+        name: _numbers(file, name, array, keeps_gaps)
+        for name, array in loaded.items()
+        if name not in empty
+    }
     if not arrays:
-        raise ValueError(f"{file} holds no arrays")
+        raise ValueError(f"{file} holds no arrays of numbers; {_ONLY_REAL}")
+    columns = _columns(file, arrays)
+    for name, column in list(columns.items()):
+        if _has_no_number(column):
+            empty.append(name)
+            del columns[name]
+        elif not keeps_gaps and (gaps := np.isnan(column)).any():
+            raise ValueError(f"{file}, {name!r}, row {gaps.argmax() + 1} is nan. {GAP_REMEDY}")
+    return columns, empty
+
+
+def _columns(file: Path, arrays: Columns) -> Columns:
     shapes = {array.shape for array in arrays.values() if array.ndim > 1}
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
     if len(shapes) == 1 and sum(array.ndim > 0 for array in arrays.values()) > 1:

@@ -1,13 +1,11 @@
 """From the first lines of a text file: its delimiter, its header, and where its numbers begin."""
 
-import csv
 import re
 from typing import NamedTuple
 
-# Loose on purpose: whatever was meant as a number makes a line data, and is then checked strictly.
-_NUMERIC = re.compile(r"[-+−]?[.,]?\d[\d.,'\s]*([eEdD]?[-+−]?\d+)?")
-_MISSING = re.compile(r"(?i)[-+]?(nan|inf|infinity)|n/?a|null|none|-+|\?|#(n/a|[a-z/0]+[!?])")
-_COMMENT = re.compile(r"(?!(?i:#n/a|#[a-z/0]+[!?]))(#|%|!|//)+")
+from bwler.tables._fields import COMMENT, DELIMITERS, NUMERIC, is_comment, is_data, split
+from bwler.tables._words import without_words
+
 _UNIT = re.compile(r"|[\[(].*[])]")
 
 
@@ -16,32 +14,7 @@ class Layout(NamedTuple):
     names: list[str]
     blank: int  # the empty columns before the first
     first: int  # the index of the first line of numbers
-
-
-def is_comment(line: str) -> bool:
-    return _COMMENT.match(line.lstrip('" \t')) is not None
-
-
-def split(line: str, delimiter: str | None) -> list[str]:
-    """The fields, without their quotes, a comment after them, or empty ones at the end."""
-    line = re.sub(r"\s[#%!]\s.*", "", line)
-    if delimiter is None:
-        fields = re.findall(r'"[^"]*"|\S+', line)
-    else:
-        fields = next(csv.reader([line], delimiter=delimiter, skipinitialspace=True), [])
-    fields = [field.strip().strip("\"'").strip() for field in fields]
-    while fields and not fields[-1]:
-        fields.pop()
-    return fields
-
-
-def _is_data(fields: list[str]) -> bool:
-    filled = [field for field in fields if field]
-    return (
-        bool(filled)
-        and all(_NUMERIC.fullmatch(f) or _MISSING.fullmatch(f) for f in filled)
-        and any(f.strip("-") for f in filled)
-    )
+    has_words: bool
 
 
 def _delimiter(rows: list[str], before: list[str], decimal: str | None, file: str) -> str | None:
@@ -82,7 +55,7 @@ def _delimiter(rows: list[str], before: list[str], decimal: str | None, file: st
 
 def _names(line: str, delimiter: str | None, count: int) -> list[str] | None:
     """The line as a header of `count` columns. COMSOL's names have single spaces within them."""
-    text = _COMMENT.sub("", line.strip(), 1) if _COMMENT.match(line.strip()) else line
+    text = COMMENT.sub("", line.strip(), 1) if COMMENT.match(line.strip()) else line
     readings = [split(text, delimiter)]
     if delimiter in (None, "\t"):
         with_units = re.findall(r"[^\s\[(]+(?: ?[\[(][^])]*[])])?(?: @ \S+)?", text)
@@ -91,21 +64,23 @@ def _names(line: str, delimiter: str | None, count: int) -> list[str] | None:
 
 
 def detect(lines: list[str], decimal: str | None, file: str) -> Layout:
-    marks = (";", "|", "\t", ",", None)
+    marks: tuple[str | None, ...] = DELIMITERS
+    if worded := without_words(lines):
+        lines, marks = worded.lines, (worded.delimiter,)
     rows = [
         i
         for i, line in enumerate(lines)
-        if not is_comment(line) and any(_is_data(split(line, mark)) for mark in marks)
+        if not is_comment(line) and any(is_data(split(line, mark)) for mark in marks)
     ]
     if not rows:
         filled = [i for i, line in enumerate(lines) if line.strip() and not is_comment(line)]
         if len(filled) > 1:
             at = next((i for i in filled[1:] if re.search(r"\d", lines[i])), filled[-1])
             fields = max((split(lines[at], mark) for mark in marks), key=len)
-            k = next((k for k, field in enumerate(fields) if not _is_data([field])), 0)
+            k = next((k for k, field in enumerate(fields) if not is_data([field])), 0)
             raise ValueError(
                 f"{file}, line {at + 1}, column {k + 1}: {fields[k][:40]!r} is not a "
-                "number, and no line above it has only numbers. Remove the columns of text"
+                "number, and no column of numbers was found. Check the delimiter"
             )
         raise ValueError(f"{file} has no rows of numbers")
     first = rows[0]
@@ -114,17 +89,23 @@ def detect(lines: list[str], decimal: str | None, file: str) -> Layout:
         for i, line in enumerate(lines[:first])
         if re.search(r"\w", line) and not re.match(r'"?sep=', line)
     ]
-    delimiter = _delimiter([lines[i] for i in rows], [line for _, line in before], decimal, file)
+    delimiter = (
+        marks[0]
+        if worded
+        else _delimiter([lines[i] for i in rows], [line for _, line in before], decimal, file)
+    )
     table = [split(lines[i], delimiter) for i in rows]
     widths = [len(fields) for fields in table]
     count = max(set(widths), key=lambda width: (widths.count(width), width))
+    if delimiter and len({lines[i].count(delimiter) for i in rows}) == 1:
+        count = max(widths)  # the shorter rows end in gaps
 
     after_header = False
     for i, line in before:  # a row of numbers with a slip in it must not pass for a title
         fields = [] if is_comment(line) else [field for field in split(line, delimiter) if field]
-        numbers, is_full = sum(bool(_NUMERIC.match(f)) for f in fields), len(fields) == count
+        numbers, is_full = sum(bool(NUMERIC.match(f)) for f in fields), len(fields) == count
         is_row = is_full and any(
-            map(_NUMERIC.fullmatch, fields[: None if delimiter or after_header else 1])
+            map(NUMERIC.fullmatch, fields[: None if delimiter or after_header else 1])
         )
         if is_row or numbers > len(fields) / 2:
             first = min(first, i)
@@ -133,12 +114,7 @@ def detect(lines: list[str], decimal: str | None, file: str) -> Layout:
     used = [any(len(f) > k and f[k] for f in table) or bool(names[k]) for k in range(len(names))]
     blank = used.index(True)
     names = [name or f"column{k + 1}" for k, name in enumerate(names[blank:])]
-    for k, name in enumerate(names):
-        if name in names[:k]:
-            raise ValueError(
-                f"{file}, header, column {k + 1}: the name {name!r} is used twice; rename one"
-            )
-    return Layout(delimiter, names, blank, first)
+    return Layout(delimiter, names, blank, first, bool(worded))
 
 
 def _header(lines: list[str], delimiter: str | None, count: int) -> list[str]:
@@ -149,7 +125,7 @@ def _header(lines: list[str], delimiter: str | None, count: int) -> list[str]:
         if (
             names
             and not all(map(_UNIT.fullmatch, names))
-            and not (is_comment(line) and _is_data(names))
+            and not (is_comment(line) and is_data(names))
         ):
             return names
         if (
@@ -158,9 +134,8 @@ def _header(lines: list[str], delimiter: str | None, count: int) -> list[str]:
             and len(split(line, delimiter)) > 1
             and not is_comment(line)
             and line is plain[-1]
-            and count > 1
         ):
-            return split(line, delimiter)  # so that the rows are reported as too short or too long
+            return split(line, delimiter)  # the rows end in gaps, or are too long
     if plain and is_comment(lines[-1]):
         return _names(lines[-1], delimiter, count) or [""] * count
     return [""] * count

@@ -3,6 +3,7 @@
 import os
 import re
 import unicodedata
+import warnings
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any, Literal
@@ -27,30 +28,43 @@ def read_table(
     *,
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
+    missing: Literal["raise", "nan"] = "raise",
 ) -> dict[str, Tensor]:
     """The columns of a CSV, TSV, whitespace, COMSOL, .npy, .npz or .mat file, in the file's order.
 
     Each is a float64 vector. One with no name is called "column1", "column2" and so on. Arrays
-    that form a grid, such as x, t and u[x, t], give one row for each of its points.
+    that form a grid, such as x, t and u[x, t], give one row for each of its points. A column with
+    no number in it is left out, with a warning.
 
     Args:
         decimal: The decimal mark, for the rare text file that can be read in two ways.
         encoding: The code page of a text file that is neither UTF-8 nor UTF-16. It affects only the
             names, and the default is Windows-1252.
+        missing: Whether a gap, such as a blank, NaN or #N/A, is an error or is kept as NaN.
 
     Raises:
         ValueError: An entry is missing, ambiguous or not a finite number, or the data exceed 8 GB.
     """
     if decimal not in (None, ".", ","):
         raise ValueError(f'decimal must be "." or ",", got {decimal!r}')
-    file = Path(path)
+    if missing not in ("raise", "nan"):
+        raise ValueError(f'missing must be "raise" or "nan", got {missing!r}')
+    file, keeps_gaps = Path(path), missing == "nan"
     _arrays.check_size(file, file.stat().st_size)
     with file.open("rb") as stream:
         start = stream.read(4096)
     for mark, kind in _OTHER_FORMATS.items():
         if start.startswith(mark):
             raise ValueError(f"{file} is {kind}")
-    columns = _arrays.read(file, start) or _text.read(file, start, decimal, encoding)
+    columns, left_out = _arrays.read(file, start, keeps_gaps) or _text.read(
+        file, start, decimal, encoding, keeps_gaps
+    )
+    if not columns:
+        raise ValueError(f"{file} has no numbers in any of its columns, {left_out}")
+    if left_out:
+        warnings.warn(
+            f"{file}: these columns hold no number, and are left out: {left_out}", stacklevel=2
+        )
     return {
         name: torch.from_numpy(np.require(x, np.float64, ["C", "W", "O", "E"]))
         for name, x in columns.items()
@@ -79,7 +93,7 @@ def find_column(table: Mapping[str, Any], name: str) -> str | None:
 def coordinates_in(table: Mapping[str, Any], axes: tuple[str, ...]) -> list[str]:
     """The column of each axis. A table with no names has them first."""
     names = list(table)
-    if names == [f"column{k + 1}" for k in range(len(names))] and len(names) >= len(axes):
+    if all(re.fullmatch(r"column\d+", str(name)) for name in names) and len(names) >= len(axes):
         return names[: len(axes)]
     found = [find_column(table, axis) for axis in axes]
     for axis, column in zip(axes, found, strict=True):

@@ -4,11 +4,13 @@ import time
 from pathlib import Path
 from typing import Any, Protocol
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
 from bwler import _archive
 from bwler._archive import PathLike
+from bwler._torch_internals import tree_map_only
 from bwler.training._history import History
 from bwler.training._ranks import Ranks
 
@@ -27,6 +29,26 @@ def _with_whole_keys(state: Any) -> Any:
     if not isinstance(state, dict):
         return state
     return {int(key) if key.isdigit() else key: _with_whole_keys(x) for key, x in state.items()}
+
+
+def _as_tensors(history: History) -> dict[str, Any]:
+    """As JSON, a long history would pass the 100 MB that safetensors allows its header."""
+
+    def column(numbers: list[float]) -> Tensor:
+        return torch.from_numpy(np.array(numbers, np.float64))
+
+    return {
+        "loss": column(history.loss),
+        "seconds": column(history.seconds),
+        "status": history.status,
+        "unknowns": {name: column(values) for name, values in history.unknowns.items()},
+    }
+
+
+def _upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
+    if version == 1:  # whose history is in lists, and is read as it is
+        saved["torch_generators"] = [{"cpu": saved.pop("torch_generator")}]
+    return saved
 
 
 class Checkpoint:
@@ -53,7 +75,9 @@ class Checkpoint:
         def read() -> Any:
             if not self.path.parent.is_dir():
                 raise FileNotFoundError(f"cannot write {self.path}: create its folder first")
-            return _archive.read(self.path, "checkpoint") if self.path.exists() else None
+            return (
+                _upgraded(*_archive.read(self.path, "checkpoint")) if self.path.exists() else None
+            )
 
         if (saved := self.ranks.from_first(read)) is None:
             return History()
@@ -69,12 +93,29 @@ class Checkpoint:
             self.unknowns[name].detach().copy_(value)
         self.optimizer.load_state_dict(_with_whole_keys(saved["optimizer"]))
         self.generator.set_state(saved["generator"])
-        torch.set_rng_state(saved["torch_generator"])  # which dropout draws from
-        return History(**saved["history"])
+        states = saved["torch_generators"]
+        self._set_random_state(states[self.ranks.rank % len(states)])
+        return History(**tree_map_only(Tensor, Tensor.tolist, saved["history"]))
+
+    def _random_state(self) -> dict[str, Tensor]:
+        """Of torch's own generators, which dropout draws from, by the type of their device."""
+        state, device = {"cpu": torch.get_rng_state()}, self.ranks.device
+        if device.type != "cpu":
+            state[device.type] = torch.get_device_module(device).get_rng_state(device)
+        return state
+
+    def _set_random_state(self, state: dict[str, Tensor]) -> None:
+        torch.set_rng_state(state["cpu"])
+        if (device := self.ranks.device).type != "cpu" and device.type in state:
+            torch.get_device_module(device).set_rng_state(state[device.type], device)
 
     def save(self, history: History, only_if_due: bool = False) -> None:
-        begun = time.perf_counter()
-        if self.ranks.rank or (only_if_due and begun < self._due):
+        """All the ranks call this, and the first writes."""
+        begun, is_first = time.perf_counter(), self.ranks.rank == 0
+        if only_if_due and not self.ranks.any(is_first and begun >= self._due):
+            return
+        states = self.ranks.gather(self._random_state())
+        if not is_first:
             return
         content = {
             "settings": self.settings,
@@ -82,8 +123,8 @@ class Checkpoint:
             "unknowns": self.unknowns,
             "optimizer": self.optimizer.state_dict(),
             "generator": self.generator.get_state(),
-            "torch_generator": torch.get_rng_state(),
-            "history": vars(history),
+            "torch_generators": states,
+            "history": _as_tensors(history),
         }
         _archive.write(self.path, "checkpoint", content)
         self._due = begun + max(_INTERVAL, (time.perf_counter() - begun) / _SHARE)

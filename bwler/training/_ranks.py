@@ -1,6 +1,7 @@
 """The processes that share a training run under torchrun."""
 
 import atexit
+import functools
 import os
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,18 @@ import torch.distributed as dist
 from torch import Tensor
 
 
+@functools.lru_cache(maxsize=1)
+def _host_group(world: Any) -> Any:
+    """A group for flags and objects, which through NCCL would land on the current GPU."""
+    return world if "gloo" in dist.get_backend(world) else dist.new_group(backend="gloo")
+
+
+def _leave() -> None:
+    _host_group.cache_clear()
+    if dist.is_initialized():
+        dist.destroy_process_group()
+
+
 class Ranks:
     """Joins torchrun's process group, unless the script has. Without torchrun, it is one rank."""
 
@@ -17,39 +30,56 @@ class Ranks:
         self.device, self.rank, self.count = device, 0, 1
         if not dist.is_available():
             return
-        if (
-            not dist.is_initialized()
-            and int(os.environ.get("WORLD_SIZE", 1)) > 1
-            and "RANK" in os.environ
-        ):
-            if device.type == "cuda":
-                torch.cuda.set_device(device)
+        is_launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
+        if is_launched and not dist.is_initialized():
             dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-            atexit.register(lambda: dist.destroy_process_group() if dist.is_initialized() else None)
-        if dist.is_initialized():
-            self.rank, self.count = dist.get_rank(), dist.get_world_size()
+            atexit.register(_leave)
+        if not dist.is_initialized() or dist.get_world_size() == 1:
+            return
+        self.rank, self.count = dist.get_rank(), dist.get_world_size()
+        self._host = _host_group(dist.group.WORLD)
+        self._group = self._host if device.type == "cpu" else None
+        if device.type == "cuda" and dist.get_backend() != "gloo":
+            self._claim_gpu()
+
+    def _claim_gpu(self) -> None:
+        gpus = self.gather(str(torch.cuda.get_device_properties(self.device).uuid))
+        if len(set(gpus)) < len(gpus):
+            raise ValueError(
+                f"the model is on {self.device} in rank {self.rank}, and some ranks share a GPU, "
+                "which NCCL does not allow. Before making the model, call "
+                'torch.cuda.set_device(int(os.environ["LOCAL_RANK"]))'
+            )
+        torch.cuda.set_device(self.device)
 
     def total(self, part: Tensor) -> Tensor:
         """The sum over the ranks. Each gets the same bits, so all take the same decisions."""
         if self.count == 1:
             return part
         summed = part.detach().clone(memory_format=torch.contiguous_format)
-        dist.all_reduce(summed)
+        dist.all_reduce(summed, group=self._group)
         return summed
 
     def any(self, flag: bool) -> bool:
-        return (
-            flag
-            if self.count == 1
-            else bool(self.total(torch.tensor(int(flag), device=self.device)))
-        )
+        if self.count == 1:
+            return flag
+        votes = torch.tensor(int(flag), device="cpu")
+        dist.all_reduce(votes, group=self._host)
+        return bool(votes)
 
     def agree(self, tensors: list[Tensor]) -> None:
         """Gives every rank the first one's values."""
         for tensor in tensors if self.count > 1 else ():
             shared = tensor.detach().to(self.device).contiguous()
-            dist.broadcast(shared, 0)
+            dist.broadcast(shared, 0, self._group)
             tensor.detach().copy_(shared)
+
+    def gather(self, own: Any) -> list[Any]:
+        """Each rank's object, in their order."""
+        found = [own] * self.count
+        if self.count > 1:
+            dist.all_gather_object(found, own, self._host)
+        return found
 
     def from_first(self, make: Callable[[], Any]) -> Any:
         """What the first rank makes, or raises. The others need not see its files."""
@@ -61,7 +91,7 @@ class Ranks:
                 box = [make()]
             except (OSError, ValueError) as error:
                 box = [error]
-        dist.broadcast_object_list(box, 0)
+        dist.broadcast_object_list(box, 0, self._host)
         if isinstance(box[0], Exception):
             raise box[0]
         return box[0]

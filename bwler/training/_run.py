@@ -11,6 +11,7 @@ from typing import Any
 
 from torch import Tensor
 
+from bwler._progress import StepCounter
 from bwler.optim import NNCG
 from bwler.optim._adam import CosineAdam
 from bwler.optim._hessian import Closure, assign, flatten, value
@@ -50,6 +51,7 @@ class Run:
     history: History
     ranks: Ranks
     checkpoint: Checkpoint | None
+    counter: StepCounter
 
     def _present(self) -> Tensor:
         return flatten([p.detach() for p in self.params])
@@ -59,7 +61,6 @@ class Run:
         steps: int,
         draw: Callable[[], Closure],
         callback: Callable[[History], Any] | None,
-        bar: Any,
     ) -> None:
         history, closure = self.history, None
         if history.status in ("converged", "stalled"):
@@ -75,13 +76,11 @@ class Run:
                     if closure is None or not isinstance(self.stepper, ScaledLBFGS):
                         closure = draw()
                     loss, good = self.stepper.step(closure).item(), present
-                    if not isinstance(
-                        self.stepper, CosineAdam
-                    ):  # whose steps alone can raise the loss
+                    if not isinstance(self.stepper, CosineAdam):  # only Adam can raise the loss
                         best = self._present()
                     elif loss < least:
                         least, best = loss, present
-                    self._record(loss, time.perf_counter() - started, bar)
+                    self._record(loss, time.perf_counter() - started)
                     between_steps = True
                     if callback is not None:
                         callback(history)
@@ -103,7 +102,7 @@ class Run:
         if self.checkpoint is not None and closure is not None:
             self.checkpoint.save(history)
 
-    def _record(self, loss: float, seconds: float, bar: Any) -> None:
+    def _record(self, loss: float, seconds: float) -> None:
         history = self.history
         history.loss.append(loss)
         history.seconds.append(seconds)
@@ -113,5 +112,4 @@ class Run:
             history.status = self.stepper.status
         if self.checkpoint is not None and self._present().isfinite().all():
             self.checkpoint.save(history, only_if_due=True)
-        bar.set_postfix_str(f"loss {loss:.2e}", refresh=False)
-        bar.update()
+        self.counter.step(loss)

@@ -1,16 +1,16 @@
 """Sets up a training run."""
 
+import contextlib
 import functools
-import sys
 import warnings
 from collections.abc import Callable
 from typing import Any, Literal
 
 import torch
 from torch import Tensor, nn
-from tqdm.auto import tqdm
 
 from bwler._archive import PathLike
+from bwler._progress import StepCounter
 from bwler.models._sampling import check_count
 from bwler.optim import NNCG
 from bwler.optim._adam import CosineAdam
@@ -22,8 +22,6 @@ from bwler.training._checkpoint import Checkpoint
 from bwler.training._history import History
 from bwler.training._ranks import Ranks
 from bwler.training._run import Run, Stepper
-
-_QUIET_SECONDS = 2.0
 
 
 def _stepper(name: str, params: list[Tensor], steps: int, options: dict[str, Any]) -> Stepper:
@@ -67,7 +65,7 @@ def train(
             it, and `steps` counts those already taken.
         seed: Seeds the random points.
         callback: Called with the history after each step.
-        progress: Whether to show a progress bar. By default, long runs do.
+        progress: Whether to show progress on stderr. By default, long runs do.
         optimizer_options: Go to `torch.optim.Adam`, `torch.optim.LBFGS` or `bwler.optim.NNCG`.
             Adam's rate follows a cosine from `lr` (1e-3) to `final_lr` (1e-6).
     """
@@ -113,17 +111,10 @@ def train(
         file = Checkpoint(checkpoint, settings, model, problem._unknowns, stepper, generator, ranks)
         history = file.restore()
 
-    delay, quiet = _QUIET_SECONDS if progress is None else 0, progress is False or ranks.rank > 0
-    bar = tqdm(
-        total=steps,
-        initial=len(history),
-        desc=optimizer,
-        file=sys.stderr,
-        delay=delay,
-        disable=quiet,
-    )
-    with differentiable(), bar:
-        Run(stepper, params, problem._unknowns, history, ranks, file).go(steps, draw, callback, bar)
+    counter = StepCounter(optimizer, len(history), steps, progress if ranks.rank == 0 else False)
+    with differentiable(), contextlib.closing(counter):
+        run = Run(stepper, params, problem._unknowns, history, ranks, file, counter)
+        run.go(steps, draw, callback)
     model.zero_grad()
     if history.status == "nan":
         warnings.warn(

@@ -55,6 +55,7 @@ def test_gradcheck_also_at_a_node(ops, axis, order):
     assert gradgradcheck(rows, x, check_fwd_over_rev=True, fast_mode=True)
 
 
+@pytest.mark.filterwarnings("ignore:torch.searchsorted")  # of its own rule for vmap
 def test_nested_transforms(ops):
     def cube(x):
         return ops.bary_basis(x, KINDS[0]) @ KINDS[0].nodes() ** 3

@@ -105,6 +105,7 @@ def test_a_bad_entry_anywhere_is_named(read, row, column, entry, delimiter):
     [
         ("", "no rows"),
         ("x,u\n", "no rows"),
+        ("Results of run 7\n", "no rows"),
         ("x,u\n1,2\n3,4,5\n6,7\n", "line 3, column 3.*more than the 2"),
         ("x,u\n0,5,1,5\n1,5,2,5\n", "line 2, column 3"),
         ("x u\n1 2\n3\n4 5\n", "line 3, column 2.*missing"),
@@ -113,11 +114,13 @@ def test_a_bad_entry_anywhere_is_named(read, row, column, entry, delimiter):
         ("0,5\n1,25\n", "line 1, column 1.*one number or two"),
         ("x\tu\n1,250\t2\n", "line 2, column 1.*decimals or thousands"),
         ("x;u\n1,5;2\n1.250;3\n", "line 3, column 1.*decimal mark"),
-        ("x,name\n1,a\n2,b\n", "column 2.*not a"),
+        ("x,name\n1,a\n2,7\n", "line 2, column 2.*not a"),
+        ("x,name\nno,a\nnone,b\n", "line 3, column 2.*no column of numbers"),
+        ("x,u\nNaN,NaN\n", "no numbers in any"),
         (b"\x1f\x8b\x08", "gzip"),
         (bytes(range(256)), "not text"),
         (b"\x93NUMPY\x01", "damaged"),
-        (b"MATLAB 7.3 MAT-file", "-v7"),
+        (b"MATLAB 7.3 MAT-file", "damaged"),
     ],
 )
 def test_refusals(read, content, message):

@@ -6,11 +6,13 @@ import signal
 import socket
 import subprocess
 import sys
+from unittest import mock
 
 import pytest
 import torch
 
 import bwler
+from bwler.training import _ranks
 
 SCRIPT = """
 import os, signal, sys, torch, bwler
@@ -94,8 +96,10 @@ def test_kill_in_the_middle_of_a_write(script, tmp_path):
     assert len(steps) == 5
 
 
-def test_a_checkpoint_of_version_1(script, tmp_path, request):
-    (tmp_path / "run").write_bytes((request.path.parent / "version_1.safetensors").read_bytes())
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_checkpoint_of_each_version(script, tmp_path, request, version):
+    kept = request.path.parent / f"version_{version}.safetensors"
+    (tmp_path / "run").write_bytes(kept.read_bytes())
     steps = []
     resumed = script["run"]("nncg", checkpoint=tmp_path / "run", callback=steps.append)
     torch.testing.assert_close(resumed, script["run"]("nncg"), rtol=1e-6, atol=1e-6)
@@ -140,3 +144,35 @@ def test_two_ranks_match_one_process(script, tmp_path):
     torch.testing.assert_close((first, resumed), second, rtol=0, atol=0)
     torch.testing.assert_close(first, script["shared"](), rtol=1e-9, atol=1e-10)
     assert len(resumed[1]) == 4
+
+
+def test_a_long_history_stays_out_of_the_header(tmp_path):
+    def lengthen(history):
+        history.loss[:0] = history.seconds[:0] = [1 / 3] * 50_000
+
+    problem, model, path = bwler.problems.wave(), bwler.MLP(2, width=2), tmp_path / "run"
+    first = bwler.train(model, problem, steps=1, points=9, checkpoint=path, callback=lengthen)
+    assert int.from_bytes(path.read_bytes()[:8], "little") < 20_000
+    assert bwler.train(model, problem, steps=1, points=9, checkpoint=path) == first
+
+
+@pytest.mark.parametrize("index", [0, 1])
+def test_each_rank_of_nccl_needs_its_own_gpu(index):
+    """This process is rank 1 of a group that the script has started, and rank 0 has GPU 0."""
+
+    def gather(found, own, group):
+        assert group == "on the host"
+        found[:] = "0", own
+
+    answers = {"is_initialized": True, "get_rank": 1, "get_world_size": 2, "get_backend": "nccl"}
+    dist = mock.Mock(all_gather_object=gather, new_group=lambda backend: "on the host")
+    dist.configure_mock(**{f"{name}.return_value": x for name, x in answers.items()})
+    cuda = mock.Mock(get_device_properties=lambda device: mock.Mock(uuid=device.index))
+    with mock.patch.object(_ranks, "dist", dist), mock.patch.object(torch, "cuda", cuda):
+        if index == 0:
+            with pytest.raises(ValueError, match=r"cuda:0 in rank 1.*LOCAL_RANK"):
+                _ranks.Ranks(torch.device("cuda", 0))
+        else:
+            _ranks.Ranks(torch.device("cuda", 1)).from_first(list)
+            cuda.set_device.assert_called_once_with(torch.device("cuda", 1))
+            dist.broadcast_object_list.assert_called_once_with([None], 0, "on the host")
