@@ -36,7 +36,7 @@ def interpolation(
     plain, axes = Plain(n, dtype, device), (Chebyshev(n),) * d
     values = torch.randn(channels, *[n] * d, dtype=dtype, device=device)
     points = torch.rand(count, d, dtype=dtype, device=device) * 2 - 1
-    name = f"{channels} × {' × '.join([str(n)] * d)}, {count:,} points, {str(dtype)[6:]}"
+    name = f"{channels} × {' × '.join([str(n)] * d)}, {count:,} point{'s' * (count > 1)}, {str(dtype)[6:]}"
     ours = partial(bary_interp, axes=axes)
     if d == 1:
         return Case(name, ours, [plain.on_line], values.squeeze(0), points[:, 0])
@@ -95,15 +95,17 @@ def _sizes() -> Iterator[tuple[int, int, int, int]]:
 
 def sweep(device: str, rounds: int, compiled: bool) -> None:
     """Every size, in both dtypes, against the fastest of its rivals."""
+    every = list(itertools.product(_sizes(), (torch.float32, torch.float64)))
+    chosen = every[::13] if compiled else every  # each size takes seconds to compile
     found: dict[int, list[tuple[float, str]]] = {0: [], 2: []}
-    for sizes, dtype in itertools.product(_sizes(), (torch.float32, torch.float64)[: 2 - compiled]):
+    for sizes, dtype in chosen:
         case = interpolation(*sizes, dtype, device)
         torch.compiler.reset()
         rivals = [torch.compile(f, dynamic=False) for f in case.rivals] if compiled else case.rivals
         for gradients, ratios in found.items():
             ours, *theirs = times(case, [case.ours, *rivals], gradients, rounds)
             ratios.append((ours / min(theirs), case.name))
-    print(f"\nAgainst {'compiled' if compiled else 'eager'} PyTorch, at {len(found[0])} sizes:")
+    print(f"Against {'compiled' if compiled else 'eager'} PyTorch, at {len(found[0])} sizes:")
     for gradients, ratios in found.items():
         ratios.sort()
         slower, median = sum(r > 1 for r, _ in ratios), statistics.median(r for r, _ in ratios)

@@ -207,16 +207,14 @@ def test_a_device_with_no_index_is_the_current_one(gpus):
 
 def test_running_out_of_device_memory(gpus):
     problem = pose(
-        Box(x=(0, 1), y=(0, 1)),
-        lambda s: s.u_xx + s.u * s.u_x + s.u_yy - (9 * s.x * s.y).sin(),
-        (lambda s: s.u, WALLS),
+        Box(x=(0, 1)), lambda s: s.u_xx + s.u * s.u_x - (900 * s.x).sin(), (lambda s: s.u, WALLS)
     )
-    gpus.most_bytes = 4e6
+    gpus.most_bytes = 5e5
     with pytest.raises(MemoryError, match="fewer nodes"):
-        solve(problem, (40, 40), device=FIRST)
-    with pytest.raises(bwler.SolveError) as caught:
-        solve(problem, tol=1e-13, device=FIRST, progress=False)
-    assert caught.value.solution.error_estimate < 0.01
+        solve(problem, 600, device=FIRST)
+    with pytest.raises(bwler.SolveError, match="free memory") as caught:
+        solve(problem, tol=1e-12, device=FIRST, progress=False)
+    assert caught.value.solution([0.5]).device == FIRST
 
 
 def test_the_sparse_factor_is_held_against_the_hosts_memory(gpus, monkeypatch):
@@ -224,7 +222,7 @@ def test_the_sparse_factor_is_held_against_the_hosts_memory(gpus, monkeypatch):
     cost = _linear.frontal_cost
     monkeypatch.setattr(_linear, "frontal_cost", lambda *args: cost(*args)._replace(bytes=1e9))
     problem = pose(Box(x=(0, 1)), lambda s: s.u_xx - 2, (lambda s: s.u - s.x, WALLS))
-    with pytest.raises(MemoryError, match=r"needs 1\.0 GB"):
+    with pytest.raises(MemoryError, match=r"0\.0 GB are free"):
         solve(problem, bwler.Piecewise(4, [0, 0.5, 1]), device=FIRST)
 
 

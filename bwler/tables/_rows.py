@@ -10,6 +10,8 @@ import numpy as np
 from bwler.tables._fields import GAP, GAP_REMEDY, NUMERIC, is_comment, split
 from bwler.tables._layout import Layout
 
+LONGEST_LINE = 10_000_000
+
 # Fortran writes 1.5D+03, and leaves the letter out of 1.5-300.
 _NUMBER = re.compile(
     r"([-+]?(?:\d+\.?\d*|\.\d+))(?:[eEdD]([-+]?\d+)|(?<=\d)([-+]\d{3}))?", re.ASCII
@@ -94,6 +96,8 @@ class Rows:
                 fields := split(line.strip("\ufeff\x1a"), delimiter, has_words)
             ):
                 continue
+            if len(line) >= LONGEST_LINE:
+                raise self.error(number, 0, "the line is too long; save the file as columns")
             if len(fields) > blank + len(names) or any(fields[:blank]):
                 raise self.error(
                     number,

@@ -2,15 +2,23 @@
 
 import codecs
 import itertools
+import re
 import warnings
+from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 
 import numpy as np
 
-from bwler.tables._layout import detect
-from bwler.tables._rows import Rows
+from bwler.tables._fields import is_comment, split
+from bwler.tables._layout import Layout, detect
+from bwler.tables._rows import LONGEST_LINE, Rows
 
-_SAMPLE_LINES, _CHUNK_LINES, _LONGEST_LINE = 2000, 50_000, 10_000_000
+_SAMPLE_LINES, _CHUNK_LINES = 2000, 50_000
+_MOST_NOTE_LINES = 100
+_OPEN = re.compile(r'(^|[,;|\t]) *"(""|[^"])*$')
+_CLOSING = re.compile(r'(""|[^"])*" *([,;|\t]|$)')
+_TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|mean|average):?")
 
 _MARKS = [
     (codecs.BOM_UTF32_LE, "utf-32"),
@@ -37,24 +45,59 @@ def _encoding(file: Path, start: bytes) -> str:
     return "utf-8"
 
 
+def _whole_rows(lines: Iterator[str]) -> Iterator[str]:
+    """Joins the lines of a quoted note. Blank ones follow, so that later lines keep their numbers."""
+    for line in lines:
+        if '"' not in line or not line.count('"') % 2 or is_comment(line) or not _OPEN.search(line):
+            yield line
+            continue
+        parts = [line]
+        for part in itertools.islice(lines, _MOST_NOTE_LINES):
+            parts.append(part)
+            if '"' in part.replace('""', ""):
+                is_closed = _CLOSING.match(part)
+                parts = (
+                    [" ".join(map(str.rstrip, parts)) + "\n", *["\n"] * (len(parts) - 1)]
+                    if is_closed
+                    else parts
+                )
+                break
+        yield from parts
+
+
+def _check_no_total(file: Path, layout: Layout, first: str, last: str) -> None:
+    """A spreadsheet's total would pass for data, since its label is in a column of words."""
+    labels = set(split(last, layout.delimiter, True)) - set(split(first, layout.delimiter, True))
+    if layout.has_words and (label := next(filter(_TOTAL.fullmatch, labels), None)):
+        raise ValueError(
+            f"{file}: the last row is labelled {label!r}, so it is no measurement. Remove it, or "
+            "start the line with #"
+        )
+
+
 def read(
     file: Path, start: bytes, decimal: str | None, encoding: str | None, keeps_gaps: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
     """The columns, and the names of those that hold no number."""
     chosen = encoding or _encoding(file, start)
     with file.open(encoding=chosen, errors="replace") as stream:
-        lines = iter(lambda: stream.readline(_LONGEST_LINE), "")
+        lines = _whole_rows(iter(partial(stream.readline, LONGEST_LINE), ""))
         sample = list(itertools.islice(lines, _SAMPLE_LINES))
-        if any(len(line) == _LONGEST_LINE for line in sample):
+        if any(len(line) == LONGEST_LINE for line in sample):
             raise ValueError(
-                f"{file} has a line of over {_LONGEST_LINE:,} characters; save it as columns"
+                f"{file} has a line of over {LONGEST_LINE:,} characters; save it as columns"
             )
         layout = detect([line.rstrip("\n\x1a") for line in sample], decimal, str(file))
         rows, number, parts = Rows(file, layout, decimal, keeps_gaps), layout.first + 1, []
-        rest = itertools.chain(sample[layout.first :], stream)
+        rest = itertools.chain(sample[layout.first :], lines)
+        last = ""
         while chunk := list(itertools.islice(rest, _CHUNK_LINES)):
             parts.append(rows(chunk, number))
             number += len(chunk)
+            last = next(
+                (x for x in reversed(chunk) if re.search(r"\d", x) and not is_comment(x)), last
+            )
+    _check_no_total(file, layout, sample[layout.first], last)
     if rows.doubt and rows.decimal != ",":
         line, k, field = rows.doubt
         raise rows.error(

@@ -36,7 +36,7 @@ def _body(table: list[list[str]], numeric: set[int]) -> list[int]:
         if any(map(is_word, own(i))) and not any(map(NUMERIC.fullmatch, table[i]))
     ]
     if headers:
-        return [i for i in clean if i > headers[-1]]
+        return [i for i in clean if i > headers[-1] and "".join(table[i]).strip("-")]
     body = [i for i in clean if any(own(i))]
     return body if len(body) > 1 else []  # one such line is a title
 

@@ -38,8 +38,9 @@ struct PointBlock {
 
   BWLER_INLINE void weigh(const T* samples, V* weights) const {
     for (int p = 0; p < vectors; ++p) {
-      weights[p] =
-          weighted(load(samples + first + p * kLanes<T>, count - p * kLanes<T>), factor[p]);
+      const T* from = samples + first + p * kLanes<T>;
+      const Index left = count - p * kLanes<T>;
+      weights[p] = weighted(left >= kLanes<T> ? load(from) : load(from, left), factor[p]);
     }
   }
 };
@@ -52,7 +53,7 @@ __attribute__((noinline)) void add_tile(const T* rows, const Vector<T>* columns,
                                         Index depth, T* values, Index n, Index last_lanes) {
   multiply<R, P>(rows, kDepth, columns, width, depth, [&](int r, int p, Vector<T> c) {
     T* to = values + r * n + p * kLanes<T>;
-    if (p + 1 < P) return store(to, load(to) + c);
+    if (p + 1 < P || last_lanes >= kLanes<T>) return store(to, load(to) + c);
     store(to, load(to, last_lanes) + c, last_lanes);
   });
 }

@@ -144,16 +144,19 @@ def test_products_on_several_threads_after_inference_mode(products, monkeypatch)
 
 
 CUBE = Chebyshev(5).nodes() ** 3
-CALLS = [lambda x: bary_interp(CUBE, x), lambda x: bwler.ops.bary_basis(x, Chebyshev(5)) @ CUBE]
+CALLS = [
+    lambda x, values=CUBE: bary_interp(values, x),
+    lambda x, values=CUBE: bwler.ops.bary_basis(x, Chebyshev(5)) @ values,
+]
 
 
 class Cube(torch.nn.Module):
     def __init__(self, call):
         super().__init__()
-        self.call = call
+        self.call, self.values = call, torch.nn.Buffer(CUBE)
 
     def forward(self, x):
-        return self.call(x)
+        return self.call(x, self.values)
 
 
 @pytest.mark.filterwarnings("ignore::torch.jit.TracerWarning", "ignore::DeprecationWarning")
@@ -161,9 +164,9 @@ class Cube(torch.nn.Module):
 @pytest.mark.parametrize(
     "trace",
     [
-        lambda f, x: make_fx(f)(x),
-        lambda f, x: make_fx(f, pre_dispatch=True)(x),
-        lambda f, x: torch.jit.trace(f, x),
+        lambda f, x: make_fx(lambda x: f(x))(x),
+        lambda f, x: make_fx(lambda x: f(x), pre_dispatch=True)(x),
+        lambda f, x: torch.jit.trace(Cube(f), x),
         lambda f, x: torch.export.export(Cube(f), (x,), strict=True).module(),
         lambda f, x: torch.export.export(Cube(f), (x,), strict=False).module(),
         lambda f, x: torch.func.functionalize(f),

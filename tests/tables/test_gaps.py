@@ -44,6 +44,7 @@ def read(path, content=None, **options):
         ("Logger,,\nRate,10\nprobe,t,u\n,(s),(K)\nA,0.5,2\nB,1.5,-3\n", ["probe"]),
         ("t,u,label\n0.5,2,run 1 of 2 on 3\n1.5,-3,run 2 of 2 on 3\n", ["label"]),
         ("t u label\n0,5 2,0 a\n1,5 -3,0 b\n", ["label"]),
+        ('id,t,note,u\na,0.5,"door\nopen, 3 ""cm""",2\nb,1.5,,-3\n', ["id", "note"]),
         ("# probe t u\nA 0.5 2\nB 1.5 -3\n", ["probe"]),
     ],
 )
@@ -82,8 +83,9 @@ def test_gaps_anywhere(tmp_path, kinds, delimiter, gap, count, gaps):
         ("t,name,u\n1,a,2\n3,b,c,4\n5,d,6\n", "line 3.*more than"),
         ("t u v\n1 2 3\n4 5\n6 7 8\n", "line 3.*does not show which"),
         ("t,u\n" + "1,warming up\n" * 2500 + "2,3\n", "line 2, column 2"),
+        ("day,u\nMon,1\nTue,2\nTotal,3\n", "labelled 'Total'"),
     ],
-    ids=range(5),
+    ids=range(6),
 )
 def test_only_gaps_are_forgiven(tmp_path, text, message):
     with pytest.raises(ValueError, match=message):
