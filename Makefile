@@ -27,6 +27,7 @@ format: $(VENV)/tools
 	$(BIN)/clang-format -i $(NATIVE)
 
 bench: $(VENV)/installed
+	$(BIN)/python benchmarks/layers.py
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/solver.py
 
