@@ -36,7 +36,8 @@ def interpolation(
     plain, axes = Plain(n, dtype, device), (Chebyshev(n),) * d
     values = torch.randn(channels, *[n] * d, dtype=dtype, device=device)
     points = torch.rand(count, d, dtype=dtype, device=device) * 2 - 1
-    name = f"{channels} × {' × '.join([str(n)] * d)}, {count:,} point{'s' * (count > 1)}, {str(dtype)[6:]}"
+    grid, places = " × ".join([str(n)] * d), f"{count:,} point{'s' * (count > 1)}"
+    name = f"{channels} × {grid}, {places}, {str(dtype).removeprefix('torch.')}"
     ours = partial(bary_interp, axes=axes)
     if d == 1:
         return Case(name, ours, [plain.on_line], values.squeeze(0), points[:, 0])

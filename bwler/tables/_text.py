@@ -46,7 +46,7 @@ def _encoding(file: Path, start: bytes) -> str:
 
 
 def _whole_rows(lines: Iterator[str]) -> Iterator[str]:
-    """Joins the lines of a quoted note. Blank ones follow, so that later lines keep their numbers."""
+    """Joins the lines of a quoted note. Blank ones follow, so later lines keep their numbers."""
     for line in lines:
         if '"' not in line or not line.count('"') % 2 or is_comment(line) or not _OPEN.search(line):
             yield line
