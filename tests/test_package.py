@@ -148,7 +148,7 @@ def test_each_layer_imports_only_from_earlier_ones():
         for package, names in re.findall(
             r"from bwler(?:\.(\w+))?\S* import (.*)", path.read_text("utf-8")
         )
-        for name in ([package] if package else names.split(", "))
+        for name in ([package] if package else [x.split()[0] for x in names.split(", ")])
     ]
     assert ("solver", "ops") in imports
     assert [

@@ -51,12 +51,12 @@ def test_any_grad_mode_and_no_use_of_the_global_generator(mode):
 
 
 def test_progress_goes_to_stderr_only_when_asked_or_long(capsys, monkeypatch):
-    monkeypatch.setattr("bwler.solver._monitor._QUIET_SECONDS", 1e9)
+    monkeypatch.setattr("bwler.solver._monitor.QUIET_SECONDS", 1e9)
     solve(growth(), 16)
     assert capsys.readouterr() == ("", "")
     solve(growth(), 16, progress=True)
     assert "grid 16" in capsys.readouterr().err
-    monkeypatch.setattr("bwler.solver._monitor._QUIET_SECONDS", 0)
+    monkeypatch.setattr("bwler.solver._monitor.QUIET_SECONDS", 0)
     solve(growth(), 16)
     assert "residual" in capsys.readouterr().err
     solve(growth(), 16, progress=False)
