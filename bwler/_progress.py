@@ -19,15 +19,21 @@ def _can_rewrite() -> bool:
 class _Log:
     def __init__(self, delay: float) -> None:
         self._due, self._pause = time.perf_counter() + delay, _SHORTEST_PAUSE
-        self.has_written = False
+        self._has_written, self._held = False, ""
 
-    def is_due(self) -> bool:
-        return time.perf_counter() >= self._due
+    def offer(self, line: str) -> None:
+        self._held = line
+        if time.perf_counter() >= self._due:
+            self._has_written = True
+            self.close()
+            self._due = time.perf_counter() + self._pause
+            self._pause = min(2 * self._pause, _LONGEST_PAUSE)
 
-    def write(self, line: str) -> None:
-        print(line, file=sys.stderr, flush=True)
-        self._due, self.has_written = time.perf_counter() + self._pause, True
-        self._pause = min(2 * self._pause, _LONGEST_PAUSE)
+    def close(self) -> None:
+        """A log that has begun ends with the last state."""
+        if self._has_written and self._held:
+            print(self._held, file=sys.stderr, flush=True)
+            self._held = ""
 
 
 class StatusLine:
@@ -41,12 +47,11 @@ class StatusLine:
     def show(self, text: str) -> None:
         if self._bar is not None:
             self._bar.set_description_str(text)
-        elif self._log.is_due():
-            self._log.write(text)
+        else:
+            self._log.offer(text)
 
     def close(self) -> None:
-        if self._bar is not None:
-            self._bar.close()
+        (self._log if self._bar is None else self._bar).close()
 
 
 class StepCounter:
@@ -55,7 +60,7 @@ class StepCounter:
     def __init__(self, name: str, taken: int, total: int, progress: bool | None) -> None:
         delay = QUIET_SECONDS if progress is None else 0
         self._name, self._taken, self._total = name, taken, total
-        self._started, self._unwritten = time.perf_counter(), ""
+        self._started = time.perf_counter()
         self._bar: Any = None
         self._log: _Log | None = None
         if progress is not False and _can_rewrite():
@@ -69,16 +74,11 @@ class StepCounter:
             self._bar.set_postfix_str(f"loss {loss:.2e}", refresh=False)
             self._bar.update()
         elif self._log is not None:
-            self._unwritten = f"{self._name}: step {self._taken}/{self._total}, loss {loss:.2e}"
-            if self._log.is_due():
-                self._write(self._log)
-
-    def _write(self, log: _Log) -> None:
-        log.write(f"{self._unwritten}, {time.perf_counter() - self._started:.0f} s")
-        self._unwritten = ""
+            state = f"loss {loss:.2e}, {time.perf_counter() - self._started:.0f} s"
+            self._log.offer(f"{self._name}: step {self._taken}/{self._total}, {state}")
 
     def close(self) -> None:
         if self._bar is not None:
             self._bar.close()
-        elif self._log is not None and self._log.has_written and self._unwritten:
-            self._write(self._log)
+        elif self._log is not None:
+            self._log.close()

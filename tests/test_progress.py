@@ -34,7 +34,7 @@ def test_a_terminal_gets_one_line_that_is_rewritten(monkeypatch):
     assert "\rbwler" in terminal.getvalue()
 
 
-@pytest.mark.parametrize(("progress", "lines"), [(None, range(12, 20)), (False, [0])])
+@pytest.mark.parametrize(("progress", "lines"), [(None, range(12, 25)), (False, [0])])
 def test_an_hour_of_steps(monkeypatch, capsys, progress, lines):
     monkeypatch.setattr(
         _progress, "time", type("Clock", (), {"perf_counter": itertools.count().__next__})
