@@ -1,9 +1,9 @@
 """What long runs write to stderr."""
 
 import io
-import itertools
 import re
 import sys
+import types
 
 import pytest
 
@@ -34,13 +34,13 @@ def test_a_terminal_gets_one_line_that_is_rewritten(monkeypatch):
     assert "\rbwler" in terminal.getvalue()
 
 
-@pytest.mark.parametrize(("progress", "lines"), [(None, range(12, 25)), (False, [0])])
+@pytest.mark.parametrize(("progress", "lines"), [(None, range(12, 20)), (False, [0])])
 def test_an_hour_of_steps(monkeypatch, capsys, progress, lines):
-    monkeypatch.setattr(
-        _progress, "time", type("Clock", (), {"perf_counter": itertools.count().__next__})
-    )
+    clock = types.SimpleNamespace(now=0, perf_counter=lambda: clock.now)
+    monkeypatch.setattr(_progress, "time", clock)
     counter = _progress.StepCounter("adam", 0, 3600, progress)
-    for _ in range(3600):
+    for second in range(3600):
+        clock.now = second
         counter.step(1.0)
     counter.close()
     assert capsys.readouterr().err.count("\n") in lines
