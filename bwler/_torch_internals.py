@@ -28,6 +28,9 @@ below_autograd = _find("torch._C", "_AutoDispatchBelowAutograd")
 AFTER_AUTOGRAD = _find("torch._C", "_after_autograd_keyset")
 assert_async = _find("torch", "_assert_async")
 tree_map_only = _find("torch.utils._pytree", "tree_map_only")
+tree_leaves = _find("torch.utils._pytree", "tree_leaves")
+DispatchMode = _find("torch.utils._python_dispatch", "TorchDispatchMode")
+_is_mutable = _find("torch._C", "FunctionSchema.is_mutable").fget
 
 _find("torch.autograd.forward_ad", "_current_level")
 _in_functorch = _find("torch._C", "_are_functorch_transforms_active")
@@ -78,6 +81,11 @@ def is_plain(*tensors: Any) -> bool:
             return False
         keys |= _bits(_keys_of(tensor))
     return not keys & ~_PLAIN_KEYS and not has_torch_function(tensors)
+
+
+def is_mutating(op: Any) -> bool:
+    """Whether an op that a dispatch mode sees writes to one of its arguments."""
+    return _is_mutable(op._schema)
 
 
 def as_constant(number: float) -> float:

@@ -141,7 +141,9 @@ def collocation_condition(
         else:
             model = BWLer(model, len(problem.fields), device="cpu")
         sites = _loss.choose_sites(problem, model, collocation, points, generator)
-        parts = _loss.weighted_residuals(problem, model, sites, condition_weight)
+        parts = _loss.weighted_residuals(
+            problem, model, _loss.weighted_sites(sites, condition_weight)
+        )
         residual, columns = torch.cat([r * math.sqrt(w) for r, w in parts]), model.values.numel()
         _check_size(len(residual), columns)
         # Aᵀy is linear in y, so its own pullback applies A.

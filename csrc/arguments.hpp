@@ -65,12 +65,68 @@ struct Lines {
   T* output;
 };
 
-// A matrix with D[n-1-i][n-1-j] = parity * D[i][j], as its action on the even and the odd part of
-// a line: two square blocks of side (n + 1) / 2, one after the other.
+// An (m, n) matrix with D[m-1-i][n-1-j] = parity * D[i][j], as its action on the even and the odd
+// part of a line: two blocks of shape ((m + 1) / 2, (n + 1) / 2), one after the other.
+//
+// A nested one maps k nodes to themselves and the k - 1 points between them, or is the transpose of
+// that. Its blocks leave out the nodes, for which it only copies.
 template <class T>
 struct FoldedMatrix {
   const T* blocks;
   T parity;
+  bool is_nested;
+};
+
+// From lines of n numbers to lines of m.
+template <class T>
+struct FoldedProduct {
+  Lines<T> lines;
+  FoldedMatrix<T> matrix;
+  Index m;
+  bool adds;  // to the output, instead of replacing it
+};
+
+// The numbers in a cache line, and in the widest vector.
+template <class T>
+constexpr Index kCoupledLines = 64 / sizeof(T);
+
+// A folded (m, n) matrix and its transpose, with the lines that they read and write.
+template <class T>
+struct FormTerm {
+  FoldedMatrix<T> matrix, transposed;
+  const T* input;
+  T* output;
+  bool adds;
+};
+
+// output_a = A_aᵀ Σ_b couplings[a][b] ⊙ (A_b input_b), along the middle dimension of arrays
+// (outer, n, inner). An output may be an input. A coupling is null for zero. Otherwise its lines
+// are in whole groups, as (groups, m, kCoupledLines), so that it is read in order.
+template <class T>
+struct FoldedForm {
+  Index outer, n, m, inner, count;
+  const FormTerm<T>* terms;
+  const T* const* couplings;
+};
+
+// output = input + vectorsᵀ diag(factors) vectors input, for `rank` rows of `size` numbers.
+template <class T>
+struct LowRank {
+  Index rank, size;
+  const T *vectors, *factors, *input;
+  T* output;
+};
+
+// The vectors of conjugate gradients. `image` is the matrix times `direction`.
+template <class T>
+struct Iterate {
+  Index size;
+  const T* direction;
+  T *image, *step, *residual;
+};
+
+struct Advance {
+  double curvature, slope, residual_norm;
 };
 
 // The derivative in coefficient space. `scale` is the derivative of the basis's own variable.

@@ -24,6 +24,10 @@ using InterpolationTuple =
 using BasisTuple = std::tuple<AxisTuple, Index, Index, Address, Address>;
 // outer, n, inner, input, output
 using LinesTuple = std::tuple<Index, Index, Index, Address, Address>;
+// blocks, parity, is_nested
+using FoldedTuple = std::tuple<Address, double, bool>;
+// matrix, transposed, input, output, adds
+using FormTermTuple = std::tuple<FoldedTuple, FoldedTuple, Address, Address, bool>;
 // basis, order, scale, transposed
 using DerivativeTuple = std::tuple<int, Index, double, bool>;
 // n, length, table
@@ -91,6 +95,19 @@ Lines<T> lines(const LinesTuple& from) {
   const auto& [outer, n, inner, input, output] = from;
   const Index count = outer * n * inner;
   return {outer, n, inner, pointer<T>(input, count), pointer<T>(output, count)};
+}
+
+template <class T>
+FoldedMatrix<T> folded(const FoldedTuple& from) {
+  const auto& [blocks, parity, is_nested] = from;
+  return {pointer<T>(blocks, 1), T(parity), is_nested};
+}
+
+template <class T>
+FormTerm<T> form_term(const FormTermTuple& from) {
+  const auto& [matrix, transposed, input, output, adds] = from;
+  return {folded<T>(matrix), folded<T>(transposed), pointer<T>(input, 1), pointer<T>(output, 1),
+          adds};
 }
 
 template <class T>

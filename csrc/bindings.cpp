@@ -1,6 +1,7 @@
 // The module _bwler_native. Each back end has one submodule per dtype.
 #include "binding.hpp"
 #include "cpu/cpu.hpp"
+#include "cpu/kernels.hpp"
 #include "cpu/threads.hpp"
 #include "solver/module.hpp"
 #include "window.hpp"
@@ -41,8 +42,50 @@ void bind_cpu(py::module_ module) {
       no_gil);
   module.def(
       "apply_folded",
-      [](const LinesTuple& work, Address blocks, double parity, int threads) {
-        cpu::apply_folded(lines<T>(work), {pointer<T>(blocks, 1), T(parity)}, threads);
+      [](const LinesTuple& work, const FoldedTuple& matrix, Index m, bool adds, int threads) {
+        cpu::apply_folded<T>({lines<T>(work), folded<T>(matrix), m, adds}, threads);
+      },
+      no_gil);
+  module.def(
+      "apply_form",
+      [](Index outer, Index n, Index m, Index inner, const std::vector<FormTermTuple>& given,
+         const std::vector<Address>& addresses, int threads) {
+        if (addresses.size() != given.size() * given.size()) {
+          throw std::invalid_argument("each pair of terms needs a coupling");
+        }
+        std::vector<FormTerm<T>> terms;
+        std::vector<const T*> couplings;
+        for (const auto& term : given) terms.push_back(form_term<T>(term));
+        for (const Address address : addresses) couplings.push_back(pointer<T>(address, 0));
+        cpu::apply_form<T>(
+            {outer, n, m, inner, Index(terms.size()), terms.data(), couplings.data()}, threads);
+      },
+      no_gil);
+  module.def(
+      "apply_low_rank",
+      [](Index rank, Index size, Address vectors, Address factors, Address input, Address output,
+         int threads) {
+        cpu::apply_low_rank<T>(
+            {rank, size, pointer<T>(vectors, rank * size), pointer<T>(factors, rank),
+             pointer<T>(input, size), pointer<T>(output, size)},
+            threads);
+      },
+      no_gil);
+  module.def(
+      "conjugate",
+      [](Index n, Address descent, Address direction, Address image, double curvature) {
+        cpu::kernels<T>().conjugate(n, pointer<T>(descent, n), pointer<T>(direction, n),
+                                    pointer<T>(image, n), curvature);
+      },
+      no_gil);
+  module.def(
+      "advance",
+      [](Index n, Address direction, Address image, Address step, Address residual, double damping,
+         double stiffness) {
+        const Iterate<T> iterate{n, pointer<T>(direction, n), pointer<T>(image, n),
+                                 pointer<T>(step, n), pointer<T>(residual, n)};
+        const Advance found = cpu::kernels<T>().advance(iterate, damping, stiffness);
+        return std::tuple(found.curvature, found.slope, found.residual_norm);
       },
       no_gil);
   module.def(

@@ -3,13 +3,13 @@
 import functools
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
 from bwler._native import extension
 from bwler.axes._spectral import Spectral
 from bwler.ops import _dft
+from bwler.ops._matrices import fold
 from bwler.ops._memory import DTYPES, FineLine, lines_of, table
 
 # The folded matrix takes n² / 2 operations a line. It beats two FFTs while it fits in the cache,
@@ -57,29 +57,18 @@ def scatter(work: tuple[Any, ...], out: Tensor, copies: int) -> None:
     _call("scatter", out, work)
 
 
-def _folded_matrix(axis: Spectral, order: int, transposed: bool) -> Tensor:
-    """The blocks that act on u_j + u_{n-1-j} and on u_j - u_{n-1-j}."""
-    half = (axis.n + 1) // 2
-    matrix = axis._derivative_matrix(order)
-    top = (matrix.T if transposed else matrix)[:half]
-    left, mirrored = top[:, :half], top[:, ::-1][:, :half]
-    blocks = np.stack([left + mirrored, left - mirrored]) / 2
-    if axis.n % 2 == 1:
-        blocks[0, :, -1] /= 2  # the middle node is its own mirror image
-    return torch.from_numpy(np.ascontiguousarray(blocks, np.float64))
-
-
 @functools.lru_cache(maxsize=128)
 def _folded_blocks(
     axis: Spectral, order: int, transposed: bool, dtype: torch.dtype
 ) -> Tensor | None:
-    """`_folded_matrix`, where that is the best way to the derivative."""
+    """The derivative's matrix, folded, where that is the best way to it."""
     if axis.n == 1 or (
         order <= _HIGHEST_FOLDED
         and axis.n <= _LONGEST_FOLDED
         and axis.n**2 < _FOLDED_SPEED * _dft.cpu_plan(axis._transform_period())[1] + 32**2
     ):
-        return _folded_matrix(axis, order, transposed).to(dtype)
+        matrix = axis._derivative_matrix(order)
+        return fold(matrix.T if transposed else matrix).to(dtype)
     return None
 
 
@@ -109,7 +98,9 @@ def differentiate(
     lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool
 ) -> bool:
     if (blocks := _folded_blocks(axis, order, transposed, like.dtype)) is not None:
-        _call("apply_folded", like, lines, blocks.data_ptr(), (-1.0) ** order)
+        _call(
+            "apply_folded", like, lines, (blocks.data_ptr(), (-1.0) ** order, False), axis.n, False
+        )
     elif _transforms_here(lines[0] * lines[2], like, axis._transform_period()):
         _apply_spectral(lines, like, axis, order, transposed)
     else:

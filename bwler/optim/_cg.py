@@ -6,6 +6,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bwler.ops._cg import advance, conjugate
+
+# Each call returns a new tensor, which the caller may overwrite.
 Operator = Callable[[Tensor], Tensor]
 
 
@@ -36,25 +39,23 @@ def newton_step(
     stiffness = hessian(residual).abs().max().item() + damping or size
 
     def times(x: Tensor) -> Tensor:
-        return torch.add(hessian(x), x, alpha=damping) / stiffness
+        return hessian(x).add_(x, alpha=damping).div_(stiffness)
 
     enough = 4 * torch.finfo(gradient.dtype).eps * residual.norm().item()
     step = torch.zeros_like(gradient)
     if start is not None:
         step = start * (stiffness / size)
         residual = residual - times(step)
-    direction, curvature, image = previous, 0.0, step
-    if direction is not None:
-        image = times(direction)
+    direction, image, curvature = step, step, 0.0  # with no curvature, these two are not read
+    if previous is not None:
+        direction, image = previous, times(previous)
         curvature = direction.dot(image).item()
 
     for _ in range(iterations):
         descent = precondition(residual)
-        if direction is not None and curvature > 0:
-            descent = descent.add(direction, alpha=-descent.dot(image).item() / curvature)
-        direction = descent / descent.norm()
-        image = times(direction)
-        curvature, slope = direction.dot(image).item(), direction.dot(residual).item()
+        conjugate(descent, direction, image, curvature)
+        direction, image = descent, hessian(descent)
+        curvature, slope, left = advance(direction, image, step, residual, damping, stiffness)
         if not curvature > 0:
             # The model falls without limit here, so go as far as if it curved the other way.
             negative = curvature if curvature < 0 else -1.0
@@ -62,9 +63,6 @@ def newton_step(
                 direction.nan_to_num(0), alpha=-slope / negative if slope == slope else 0
             )
             return Newton(step * (size / stiffness), None, negative * stiffness)
-        step = step.add(direction, alpha=slope / curvature)
-        residual = residual.add(image, alpha=-slope / curvature)
-        if residual.norm() <= enough:
-            direction = None
-            break
+        if left <= enough:
+            return Newton(step * (size / stiffness), None, 0.0)
     return Newton(step * (size / stiffness), direction, 0.0)

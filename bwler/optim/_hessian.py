@@ -1,7 +1,9 @@
 """A loss's gradient and Hessian products, as flat real vectors over all the parameters."""
 
 import warnings
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -12,7 +14,27 @@ Closure = Callable[[], Tensor]
 _BATCH_NUMBERS = 1 << 20
 
 
+class Objective(ABC):
+    """A closure that has faster ways to its value and derivatives than autograd through it."""
+
+    @abstractmethod
+    def __call__(self) -> Tensor: ...
+
+    @abstractmethod
+    def value(self) -> float: ...
+
+    @abstractmethod
+    def loss_and_gradients(self) -> tuple[Tensor, list[Tensor]]:
+        """This process's part of both."""
+
+    @abstractmethod
+    def hessian(self) -> Any:
+        """An object with the attributes and methods of `Hessian`."""
+
+
 def flatten(tensors: Sequence[Tensor]) -> Tensor:
+    if len(tensors) == 1 and (x := tensors[0]).is_floating_point() and not x.is_sparse:
+        return x.flatten().clone()
     parts = [torch.view_as_real(x.resolve_conj()) if x.is_complex() else x for x in tensors]
     device = parts[0].device
     return torch.cat([(x.to_dense() if x.is_sparse else x).reshape(-1).to(device) for x in parts])
@@ -39,16 +61,21 @@ def total(closure: Closure, part: Tensor) -> Tensor:
 
 
 def value(closure: Closure) -> float:
+    if isinstance(closure, Objective):
+        return closure.value()
     return total(closure, evaluate(closure).detach()).item()
 
 
 def loss_and_gradients(closure: Closure, params: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
-    loss = evaluate(closure)
-    grads = torch.autograd.grad(loss, params, materialize_grads=True)
+    if isinstance(closure, Objective):
+        loss, grads = closure.loss_and_gradients()
+    else:
+        loss = evaluate(closure)
+        grads = list(torch.autograd.grad(loss, params, materialize_grads=True))
     if hasattr(closure, "total"):
-        grads = tuple(grad.clone(memory_format=torch.contiguous_format) for grad in grads)
+        grads = [grad.clone(memory_format=torch.contiguous_format) for grad in grads]
         assign(grads, total(closure, flatten(grads).to(loss.device)))
-    return total(closure, loss.detach()), list(grads)
+    return total(closure, loss.detach()), grads
 
 
 class Hessian:
@@ -105,3 +132,7 @@ class Hessian:
                     stacklevel=2,
                 )
         return total(self._closure, torch.stack([self._part(vector) for vector in vectors]))
+
+
+def hessian_of(closure: Closure, params: Sequence[Tensor]) -> Hessian:
+    return closure.hessian() if isinstance(closure, Objective) else Hessian(closure, params)

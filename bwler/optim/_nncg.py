@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bwler.models._sampling import check_count
 from bwler.optim._cg import newton_step
-from bwler.optim._hessian import Closure, Hessian, assign, flatten, value
+from bwler.optim._hessian import Closure, Hessian, assign, flatten, hessian_of, value
 from bwler.optim._nystrom import Nystrom, sketch
 
 # The state holds the index, because torch's load_state_dict does not restore a string.
@@ -82,7 +82,7 @@ class NNCG(torch.optim.Optimizer):
             raise TypeError("NNCG needs a closure, as in step(lambda: problem.loss(model))")
         options = self._options()
         params = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
-        hessian = Hessian(closure, params)
+        hessian = hessian_of(closure, params)
         if not hessian.loss.isfinite():
             raise FloatingPointError(
                 f"the loss is {hessian.loss.item()} at the present parameters; start from others"
@@ -202,7 +202,7 @@ class _Step:
         """Where the gradient vanishes, tries a direction of negative curvature, if there is one."""
         reached = flatten(self.params)
         assign(self.params, self.origin)
-        self.hessian = Hessian(self.closure, self.params)
+        self.hessian = hessian_of(self.closure, self.params)
         nystrom = self.preconditioner(current=True)
         if nystrom is not None and nystrom.downhill.any():
             step = nystrom.downhill * (self.origin.norm().item() or 1.0)

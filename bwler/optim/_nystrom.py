@@ -6,6 +6,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bwler.ops._matrices import low_rank_update
 from bwler.optim._hessian import Hessian
 
 
@@ -21,8 +22,7 @@ class Nystrom(NamedTuple):
         # Below this, the cancellation in the sum could make the result indefinite.
         floor = 100 * torch.finfo(self.values.dtype).eps * self.values[0].item()
         shifted = (self.values + damping).clamp(max(floor, torch.finfo(self.values.dtype).tiny))
-        factors = shifted[-1] / shifted - 1
-        return lambda x: torch.addmv(x, self.vectors.T, factors * (self.vectors @ x))
+        return low_rank_update(self.vectors, shifted[-1] / shifted - 1)
 
 
 def sketch(hessian: Hessian, rank: int, generator: torch.Generator) -> Nystrom | None:

@@ -3,7 +3,7 @@
 import functools
 import math
 from collections import Counter
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TYPE_CHECKING, Any, Literal
 
 import torch
@@ -14,6 +14,7 @@ from bwler.models import BWLer, BWLerHat
 from bwler.models._autograd import Term
 from bwler.models._sampling import check_count, like
 from bwler.pde._probes import probe
+from bwler.pde._residual import Residual
 from bwler.pde._sites import Nodes, Random, Site, sites
 
 if TYPE_CHECKING:
@@ -85,26 +86,37 @@ def choose_sites(
     return list(sites(problem, scheme, wraps, own))
 
 
-def weighted_residuals(
-    problem: "Problem",
-    model: Any,
-    chosen: list[Site],
-    condition_weight: float,
-    shard: tuple[int, int] = (0, 1),
-) -> list[tuple[Tensor, float]]:
-    """Each output of each site, with the weight of its sum of squares in the loss.
+def weighted_sites(
+    chosen: list[Site], condition_weight: float, shard: tuple[int, int] = (0, 1)
+) -> dict[Site, float]:
+    """Each site, with the weight of its sum of squares in the loss.
 
     `shard` is the rank of this process and the number of them, which share the points.
     """
     if not 0 <= condition_weight < math.inf:
         raise ValueError(f"condition_weight must be finite and 0 or more, got {condition_weight!r}")
-    wanted: dict[Site, set[Term]] = {}
     counts: Counter[Any] = Counter()
     for site in chosen:
         counts[site.residual] += len(site.points)
-    if shard[1] > 1:
-        chosen = [site.shard(*shard) for site in chosen]
-    for site in chosen:
+
+    def weight(residual: Residual) -> float:
+        own = 1.0 if residual.is_equation else condition_weight * (residual.weight or 1.0)
+        return own / counts[residual]
+
+    return {site.shard(*shard) if shard[1] > 1 else site: weight(site.residual) for site in chosen}
+
+
+def residuals(problem: "Problem", site: Site, compute: Callable[[Term], Tensor]) -> list[Tensor]:
+    outputs = site.residual(problem._state(site.face, site.points, compute, site.normals))
+    return [output if site.data is None else output - site.data for output in outputs]
+
+
+def weighted_residuals(
+    problem: "Problem", model: Any, sites: dict[Site, float]
+) -> list[tuple[Tensor, float]]:
+    """Each output of each site, with its weight."""
+    wanted: dict[Site, set[Term]] = {}
+    for site in sites:
         terms = problem._terms(site.residual)
         wanted |= dict.fromkeys([site, site.minus] if site.minus else [site], terms)
     sample = probe(model, problem.fields, wanted)
@@ -113,25 +125,13 @@ def weighted_residuals(
         found = sample(site, term)
         return (found if site.minus is None else found - sample(site.minus, term)).double()
 
-    results = []
-    for site in chosen:
-        residual, sampler = site.residual, functools.partial(compute, site)
-        weight = 1.0 if residual.is_equation else condition_weight * (residual.weight or 1.0)
-        for output in residual(problem._state(site.face, site.points, sampler, site.normals)):
-            results.append(
-                (output if site.data is None else output - site.data, weight / counts[residual])
-            )
-    return results
-
-
-def loss(
-    problem: "Problem",
-    model: Any,
-    chosen: list[Site],
-    condition_weight: float,
-    shard: tuple[int, int] = (0, 1),
-) -> Tensor:
-    parts = [
-        r.dot(r) * w for r, w in weighted_residuals(problem, model, chosen, condition_weight, shard)
+    return [
+        (output, weight)
+        for site, weight in sites.items()
+        for output in residuals(problem, site, functools.partial(compute, site))
     ]
+
+
+def loss(problem: "Problem", model: Any, sites: dict[Site, float]) -> Tensor:
+    parts = [r.dot(r) * w for r, w in weighted_residuals(problem, model, sites)]
     return torch.stack(parts).sum().to(like(model).dtype)

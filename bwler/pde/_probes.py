@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import torch
@@ -23,7 +23,7 @@ _LONGEST_STORED = 1024
 _SMALL_PRODUCT = 2e6
 
 
-def _spans(sites: list[Site]) -> dict[Site, slice]:
+def spans(sites: Sequence[Site]) -> dict[Site, slice]:
     """Where each site is among the concatenated points."""
     ends = itertools.accumulate(len(site.points) for site in sites)
     return {site: slice(end - len(site.points), end) for site, end in zip(sites, ends, strict=True)}
@@ -36,7 +36,7 @@ def _derivative_onto(lines: Tensor, axis: Axis, target: Axis, order: int) -> Ten
 
 
 @functools.lru_cache(maxsize=64)
-def _stored(
+def stored(
     axis: Axis, target: Axis, order: int, dtype: torch.dtype, device: torch.device
 ) -> Tensor:
     with torch.inference_mode(False):
@@ -44,14 +44,48 @@ def _stored(
         return _derivative_onto(identity, axis, target, order).to(dtype)
 
 
+def prefers_op(values: Tensor, axis: Axis) -> bool:
+    """Whether the op differentiates these values faster than a stored matrix does."""
+    return values.numel() * axis.n > _SMALL_PRODUCT
+
+
+def holding(axes: tuple[Axis, ...], terms: Sequence[Term]) -> tuple[Axis, ...]:
+    """A grid that holds all the terms exactly, since it holds the odd ones."""
+    odd = [any(orders[k] % 2 for _, orders in terms) for k in range(len(axes))]
+    return tuple(axis._derivative_axis(k) for axis, k in zip(axes, odd, strict=True))
+
+
+def _is_on_nodes(x: Tensor, axis: Axis) -> bool:
+    return len(x) == axis.n and torch.equal(x, axis._sample_points().to(x.device))
+
+
+def has_matrices(site: Site, axes: tuple[Axis, ...]) -> bool:
+    """Whether the site is a grid, and `matrix_at` serves along each of its axes."""
+    return site.coords is not None and all(
+        axis.n <= _LONGEST_STORED or len(x) == 1 or _is_on_nodes(x, axis)
+        for x, axis in zip(site.coords, axes, strict=True)
+    )
+
+
+def matrix_at(site: Site, k: int, axis: Axis, order: int, dtype: torch.dtype) -> Tensor | None:
+    """From the nodes to a derivative at the site's coordinates on axis k; None at the nodes."""
+    assert site.coords is not None
+    x, key = site.coords[k], (k, axis, order, dtype)
+    if key not in site.matrices:
+        with torch.inference_mode(False):
+            rows = None if _is_on_nodes(x, axis) else ops.bary_basis(x, axis, order)
+            site.matrices[key] = None if rows is None else rows.T.to(dtype).contiguous()
+    return site.matrices[key]
+
+
 def _onto(values: Tensor, k: int, axis: Axis, target: Axis, order: int) -> Tensor:
     """A derivative along dimension k, at the nodes of `target`."""
     if order == 0 and target == axis:
         return values
     lines = values.transpose(k, -1)
-    if axis._has_stencil or values.numel() * axis.n > _SMALL_PRODUCT:
+    if prefers_op(values, axis):
         return _derivative_onto(lines, axis, target, order).transpose(k, -1)
-    return (lines @ _stored(axis, target, order, values.dtype, values.device)).transpose(k, -1)
+    return (lines @ stored(axis, target, order, values.dtype, values.device)).transpose(k, -1)
 
 
 class Interpolant:
@@ -71,9 +105,7 @@ class Interpolant:
 
     def _at_points(self, sites: list[Site], terms: list[Term]) -> None:
         points = torch.cat([site.points for site in sites]).to(self.values[0].dtype)
-        # One grid holds all the terms, since it holds the odd ones.
-        odd = [any(orders[k] % 2 for _, orders in terms) for k in range(len(self.axes))]
-        targets = tuple(axis._derivative_axis(k) for axis, k in zip(self.axes, odd, strict=True))
+        targets = holding(self.axes, terms)
         grids = []
         for field, orders in terms:
             grid = self.values[field]
@@ -87,17 +119,10 @@ class Interpolant:
     def _along(self, lines: Tensor, site: Site, k: int, order: int) -> Tensor:
         """A derivative along the last dimension, at the site's coordinates on axis k."""
         assert site.coords is not None
-        axis, x, key = self.axes[k], site.coords[k], (k, self.axes[k], order, lines.dtype)
-        if key not in site.matrices:
-            if len(x) == axis.n and torch.equal(x, axis._sample_points().to(x.device)):
-                site.matrices[key] = None
-            elif axis.n > _LONGEST_STORED:
-                return ops.bary_interp(lines, x.to(lines.dtype), axis, order)
-            else:
-                with torch.inference_mode(False):
-                    identity = torch.eye(axis.n, dtype=x.dtype, device=x.device)
-                    site.matrices[key] = ops.bary_interp(identity, x, axis, order).to(lines.dtype)
-        if (matrix := site.matrices[key]) is not None:
+        axis, x = self.axes[k], site.coords[k]
+        if axis.n > _LONGEST_STORED and not _is_on_nodes(x, axis):
+            return ops.bary_interp(lines, x.to(lines.dtype), axis, order)
+        if (matrix := matrix_at(site, k, axis, order, lines.dtype)) is not None:
             return lines @ matrix
         return _onto(lines, -1, axis, axis, order)
 
@@ -112,7 +137,7 @@ class Interpolant:
         return result.flatten() if site.mask is None else result.flatten()[site.mask]
 
 
-def _check_outputs(count: int, fields: tuple[str, ...]) -> None:
+def check_outputs(count: int, fields: tuple[str, ...]) -> None:
     if count != len(fields):
         raise ValueError(
             f"the model has {count} outputs, but needs one for each of the fields "
@@ -124,16 +149,16 @@ def probe(model: Any, fields: tuple[str, ...], wanted: dict[Site, set[Term]]) ->
     hat = model if isinstance(model, BWLerHat) else None
     if isinstance(model, BWLer) or (hat and hat._evaluate == hat._differentiate == "bwler"):
         values = model.values
-        _check_outputs(len(values), fields)
+        check_outputs(len(values), fields)
         return Interpolant(values, model.axes, wanted)
 
-    spans, dtype = _spans([*wanted]), like(model).dtype
+    places, dtype = spans([*wanted]), like(model).dtype
     points = torch.cat([site.points.to(dtype) for site in wanted] + ([hat._nodes()] if hat else []))
     tape = Tape(lambda x: hat._run(x) if hat else as_columns(model(x.clone()), x), points)
-    _check_outputs(tape.outputs.shape[1], fields)
+    check_outputs(tape.outputs.shape[1], fields)
 
     def by_net(site: Site, term: Term) -> Tensor:
-        return tape[term][spans[site]]
+        return tape[term][places[site]]
 
     if hat is None:
         return by_net

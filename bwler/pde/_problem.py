@@ -216,7 +216,7 @@ class Problem:
             generator: The source of random points. The default is torch's.
         """
         chosen = _loss.choose_sites(self, model, collocation, points, generator)
-        return _loss.loss(self, model, chosen, condition_weight)
+        return _loss.loss(self, model, _loss.weighted_sites(chosen, condition_weight))
 
     def _terms(self, residual: Residual) -> set[Term]:
         """The terms that a residual asked for when it was tried."""

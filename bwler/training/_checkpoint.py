@@ -109,13 +109,14 @@ class Checkpoint:
         if (device := self.ranks.device).type != "cpu" and device.type in state:
             torch.get_device_module(device).set_rng_state(state[device.type], device)
 
-    def save(self, history: History, only_if_due: bool = False) -> None:
+    def is_due(self) -> bool:
+        """By the first rank's clock."""
+        return self.ranks.any(self.ranks.rank == 0 and time.perf_counter() >= self._due)
+
+    def save(self, history: History) -> None:
         """All the ranks call this, and the first writes."""
-        begun, is_first = time.perf_counter(), self.ranks.rank == 0
-        if only_if_due and not self.ranks.any(is_first and begun >= self._due):
-            return
-        states = self.ranks.gather(self._random_state())
-        if not is_first:
+        begun, states = time.perf_counter(), self.ranks.gather(self._random_state())
+        if self.ranks.rank:
             return
         content = {
             "settings": self.settings,

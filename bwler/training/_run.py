@@ -110,6 +110,10 @@ class Run:
             history.unknowns.setdefault(name, []).append(unknown.item())
         if self.stepper.status != "running":
             history.status = self.stepper.status
-        if self.checkpoint is not None and self._present().isfinite().all():
-            self.checkpoint.save(history, only_if_due=True)
+        if (
+            self.checkpoint is not None
+            and self.checkpoint.is_due()
+            and self._present().isfinite().all()
+        ):
+            self.checkpoint.save(history)
         self.counter.step(loss)

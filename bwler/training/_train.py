@@ -11,24 +11,49 @@ from torch import Tensor, nn
 
 from bwler._archive import PathLike
 from bwler._progress import StepCounter
+from bwler.models import BWLer
 from bwler.models._sampling import check_count
 from bwler.optim import NNCG
 from bwler.optim._adam import CosineAdam
-from bwler.optim._hessian import Closure
 from bwler.optim._lbfgs import ScaledLBFGS
 from bwler.pde import Problem, _loss
 from bwler.pde._residual import differentiable
+from bwler.pde._sites import Site
 from bwler.training._checkpoint import Checkpoint
 from bwler.training._history import History
+from bwler.training._losses import Losses
 from bwler.training._ranks import Ranks
 from bwler.training._run import Run, Stepper
 
 
-def _stepper(name: str, params: list[Tensor], steps: int, options: dict[str, Any]) -> Stepper:
+def _long_runs(params: list[Tensor]) -> dict[str, Any]:
+    """NNCG's defaults for an explicit BWLer at fixed points.
+
+    The Hessian's eigenvalues fall evenly over many decades, so a preconditioner earns the time of
+    its application only if it holds a good share of them all. Otherwise CG needs a long run.
+    """
+    size = sum(p.numel() for p in params)
+    return {"rank": 1000 if size <= 4000 else 20, "cg_steps": 1000}
+
+
+def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bool:
+    """Whether the only parameters are a BWLer's values, and then unknowns."""
+    unknowns = {id(x) for x in problem._unknowns.values()}
+    return (
+        isinstance(model, BWLer)
+        and params[0] is model.values
+        and params[0].dtype in (torch.float32, torch.float64)
+        and all(id(p) in unknowns for p in params[1:])
+    )
+
+
+def _stepper(
+    name: str, params: list[Tensor], steps: int, options: dict[str, Any], has_cheap_products: bool
+) -> Stepper:
     makers: dict[str, Callable[..., Stepper]] = {
         "adam": functools.partial(CosineAdam, steps=steps),
         "lbfgs": ScaledLBFGS,
-        "nncg": NNCG,
+        "nncg": functools.partial(NNCG, **(_long_runs(params) if has_cheap_products else {})),
     }
     make = makers.get(name.lower().replace("-", "")) if isinstance(name, str) else None
     if make is None:
@@ -81,19 +106,24 @@ def train(
     params += [x for x in problem._unknowns.values() if x.requires_grad]
     ranks, generator = Ranks(params[0].device), torch.Generator().manual_seed(seed)
     ranks.agree([*model.parameters(), *model.buffers(), *problem._unknowns.values()])
-    stepper = _stepper(optimizer, params, steps, optimizer_options)
+    is_explicit = _is_explicit(model, problem, params)
+    stepper = _stepper(
+        optimizer, params, steps, optimizer_options, is_explicit and collocation == "nodes"
+    )
+    # L-BFGS keeps its first points, so they must not depend on where a run resumes.
+    keeps_points = isinstance(stepper, ScaledLBFGS)
 
-    def draw() -> Closure:
-        # L-BFGS keeps its first points, so they must not depend on where a run resumes.
-        source = (
-            torch.Generator().manual_seed(seed) if isinstance(stepper, ScaledLBFGS) else generator
-        )
-        sites = _loss.choose_sites(problem, model, collocation, points, source)
-        shard = ranks.rank, ranks.count
-        closure: Any = functools.partial(_loss.loss, problem, model, sites, condition_weight, shard)
-        if ranks.count > 1:
-            closure.total = ranks.total
-        return closure
+    def choose() -> list[Site]:
+        source = torch.Generator().manual_seed(seed) if keeps_points else generator
+        return _loss.choose_sites(problem, model, collocation, points, source)
+
+    # Without a callback, nothing but the optimizer changes anything between steps.
+    is_fixed = callback is None
+    if is_fixed and collocation == "nodes":
+        choose = functools.cache(choose)
+    # Laying the loss out pays if it is then used many times.
+    lays_out = is_explicit and (collocation == "nodes" or not isinstance(stepper, CosineAdam))
+    losses = Losses(problem, model, params, condition_weight, ranks, lays_out, is_fixed)
 
     history, file = History(), None
     if checkpoint is not None:
@@ -114,7 +144,7 @@ def train(
     counter = StepCounter(optimizer, len(history), steps, progress if ranks.rank == 0 else False)
     with differentiable(), contextlib.closing(counter):
         run = Run(stepper, params, problem._unknowns, history, ranks, file, counter)
-        run.go(steps, draw, callback)
+        run.go(steps, lambda: losses.at(choose()), callback)
     model.zero_grad()
     if history.status == "nan":
         warnings.warn(

@@ -23,7 +23,13 @@ template <class T>
 bool basis(const BasisRows<T>& work, int threads);
 
 template <class T>
-void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int threads);
+void apply_folded(const FoldedProduct<T>& work, int threads);
+
+template <class T>
+void apply_form(const FoldedForm<T>& form, int threads);
+
+template <class T>
+void apply_low_rank(const LowRank<T>& work, int threads);
 
 // `lines.n` counts the nodes, also where the input or the output is on a fine grid.
 template <class T>

@@ -3,7 +3,6 @@
 #include <atomic>
 #include <cmath>
 #include <stdexcept>
-#include <type_traits>
 
 #include "cpu/cells.hpp"
 #include "cpu/cpu.hpp"
@@ -15,19 +14,12 @@
 namespace bwler::cpu {
 namespace {
 
+using cpu::kernels;
+
 // A cardinal function costs about as much as this many multiply-adds.
 constexpr double kWorkPerNode = 8;
 // Tasks are claimed as threads come free, so a few to each evens out an interrupted core.
 constexpr Index kTasksPerThread = 8;
-
-template <class T>
-const Kernels<T>& kernels() {
-  if constexpr (std::is_same_v<T, float>) {
-    return selected().float32;
-  } else {
-    return selected().float64;
-  }
-}
 
 template <class T>
 const InterpolationKernels<T>& kernels(const Interpolation<T>& work) {
@@ -170,16 +162,49 @@ bool basis(const BasisRows<T>& work, int threads) {
 }
 
 template <class T>
-void apply_folded(const Lines<T>& lines, const FoldedMatrix<T>& matrix, int threads) {
+void apply_folded(const FoldedProduct<T>& work, int threads) {
+  const Lines<T>& lines = work.lines;
   const Index count = lines.outer * lines.inner;
   if (count == 0) return;
-  threads = useful_threads(double(count * lines.n) * (double(lines.n) / 2 + 16), threads);
-  const Pieces pieces(count, threads == 1 ? 1 : threads * kTasksPerThread, 32);
-  const Scratch scratch(lines.n, threads);
+  threads = useful_threads(double(count * work.m) * (double(lines.n) / 2 + 16), threads);
+  const Pieces pieces(count, threads == 1 ? 1 : threads * kTasksPerThread, kernels<T>().tile);
+  const Scratch scratch(std::max(lines.n, work.m), threads);
   const auto kernel = kernels<T>().apply_folded;
-  parallel_for(pieces.count, threads, [&](Index task, int worker) {
-    kernel(lines, matrix, pieces[task], scratch.of(worker));
+  parallel_for(pieces.count, threads,
+               [&](Index task, int worker) { kernel(work, pieces[task], scratch.of(worker)); });
+}
+
+template <class T>
+void apply_form(const FoldedForm<T>& form, int threads) {
+  const Index count = form.outer * form.inner;
+  if (count == 0) return;
+  threads = useful_threads(double(count * form.m * form.count * form.n), threads);
+  // One piece a thread: neighbouring pieces write to the same cache lines.
+  const Pieces pieces(count, threads, kernels<T>().tile);
+  const Scratch scratch(ceil_div((form.count + 2) * std::max(form.n, form.m), 4), threads);
+  const auto kernel = kernels<T>().apply_form;
+  parallel_for(pieces.count, threads,
+               [&](Index task, int worker) { kernel(form, pieces[task], scratch.of(worker)); });
+}
+
+template <class T>
+void apply_low_rank(const LowRank<T>& work, int threads) {
+  std::copy_n(work.input, work.size, work.output);
+  if (work.rank == 0) return;
+  const Pieces rows(work.rank, useful_threads(4 * double(work.rank * work.size), threads));
+  // Each further piece sums into its own copy, and the copies are added in a fixed order.
+  const auto copies =
+      Scratch::reused(work.size * Index(sizeof(T)) / kScratchPerNode, int(rows.count - 1));
+  const auto copy = [&](Index piece) { return static_cast<T*>(copies->of(int(piece - 1))); };
+  const auto kernel = kernels<T>().add_low_rank;
+  parallel_for(rows.count, threads, [&](Index piece, int) {
+    if (piece > 0) std::fill_n(copy(piece), work.size, T(0));
+    kernel(work, rows[piece], piece > 0 ? copy(piece) : work.output);
   });
+  for (Index piece = 1; piece < rows.count; ++piece) {
+    const T* from = copy(piece);
+    for (Index i = 0; i < work.size; ++i) work.output[i] += from[i];
+  }
 }
 
 template <class T>
@@ -214,7 +239,9 @@ void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, in
   template void scatter(const Interpolation<T>&, int);                       \
   template void gradient(const PointsGradient<T>&, int);                     \
   template bool basis(const BasisRows<T>&, int);                             \
-  template void apply_folded(const Lines<T>&, const FoldedMatrix<T>&, int);  \
+  template void apply_folded(const FoldedProduct<T>&, int);                  \
+  template void apply_form(const FoldedForm<T>&, int);                       \
+  template void apply_low_rank(const LowRank<T>&, int);                      \
   template void apply_spectral(const Lines<T>&, const SpectralMap<T>&, int); \
   template void apply_recurrence(const Lines<T>&, const Derivative<T>&, int);
 BWLER_INSTANTIATE(float)

@@ -1,11 +1,13 @@
 // Compiled once per instruction set, with BWLER_ISA as its name.
 #include "cpu/kernels.hpp"
 
+#include "cpu/cg.hpp"
 #include "cpu/evaluate.hpp"
 #include "cpu/folded.hpp"
 #include "cpu/gradient.hpp"
 #include "cpu/householder.hpp"
 #include "cpu/kronecker.hpp"
+#include "cpu/low_rank.hpp"
 #include "cpu/rows.hpp"
 #include "cpu/scatter.hpp"
 #include "cpu/spectral.hpp"
@@ -18,11 +20,18 @@ static constexpr InterpolationKernels<T> kWindowed = {evaluate_windowed_part<T, 
                                                       scatter_windowed_part<T, taps>};
 
 template <class T>
-static constexpr Kernels<T> kKernels = {
-    kVectors * kLanes<T>,  {evaluate_part<T>, scatter_part<T>},
-    kWindowed<T, kNarrow>, kWindowed<T, (sizeof(T) == 8 ? kWide : kNarrow)>,
-    gradient_part<T>,      basis_part<T>,
-    apply_folded_part<T>,  apply_spectral_part<T>};
+static constexpr Kernels<T> kKernels = {kVectors * kLanes<T>,
+                                        {evaluate_part<T>, scatter_part<T>},
+                                        kWindowed<T, kNarrow>,
+                                        kWindowed<T, (sizeof(T) == 8 ? kWide : kNarrow)>,
+                                        gradient_part<T>,
+                                        basis_part<T>,
+                                        apply_folded_part<T>,
+                                        apply_form_part<T>,
+                                        add_low_rank_part<T>,
+                                        conjugate<T>,
+                                        advance<T>,
+                                        apply_spectral_part<T>};
 
 const InstructionSet BWLER_ISA = {
     kKernels<float>,

@@ -1,6 +1,8 @@
 // The single-threaded kernels of one instruction set.
 #pragma once
 
+#include <type_traits>
+
 #include "arguments.hpp"
 
 namespace bwler::cpu {
@@ -43,7 +45,11 @@ struct Kernels {
   InterpolationKernels<T> direct, narrow, wide;
   void (*gradient)(const PointsGradient<T>&, const Part&, void* scratch);
   bool (*basis)(const BasisRows<T>&, Range points, void* scratch);
-  void (*apply_folded)(const Lines<T>&, const FoldedMatrix<T>&, Range lines, void* scratch);
+  void (*apply_folded)(const FoldedProduct<T>&, Range lines, void* scratch);
+  void (*apply_form)(const FoldedForm<T>&, Range lines, void* scratch);
+  void (*add_low_rank)(const LowRank<T>&, Range rows, T* sum);
+  void (*conjugate)(Index size, T* descent, const T* direction, const T* image, double curvature);
+  Advance (*advance)(const Iterate<T>&, double damping, double stiffness);
   void (*apply_spectral)(const Lines<T>&, const SpectralMap<T>&, Range lines, void* scratch);
 };
 
@@ -87,5 +93,14 @@ struct InstructionSet {
 extern const InstructionSet portable, avx2, avx512;
 
 const InstructionSet& selected();
+
+template <class T>
+const Kernels<T>& kernels() {
+  if constexpr (std::is_same_v<T, float>) {
+    return selected().float32;
+  } else {
+    return selected().float64;
+  }
+}
 
 }  // namespace bwler::cpu

@@ -1,0 +1,217 @@
+"""An explicit BWLer's loss and stored Hessian, against double backward through `Problem.loss`."""
+
+import functools
+import math
+
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+from posing import LINE, SQUARE, START, STRIP, WALLS, pose
+
+import bwler
+from bwler import Ball, Box, BWLer, Chebyshev, Fourier, Piecewise, problems, train
+from bwler.optim import NNCG
+from bwler.optim._hessian import Hessian, flatten
+from bwler.pde import _loss
+from bwler.training._explicit import ExplicitLoss
+
+
+def unit(*counts, **options):
+    return tuple(Chebyshev(n, 0, 1, **options) for n in counts)
+
+
+def inverse():
+    """Unknowns in an equation and a condition, with data of a derivative, and a penalty."""
+    problem = bwler.Problem(STRIP)
+    problem.unknown("k", 0.7)
+    problem.unknown("b", 0.2)
+    problem.unknown("unused", 1.0)
+    problem.equation(lambda s: s.u_t - s.k**2 * s.u_xx + torch.sin(s.b * s.u))
+    problem.condition(lambda s: s.u_n + s.b * s.k * s.u**3, on=STRIP.boundary)
+    problem.observe(torch.rand(7, 2, dtype=torch.float64), torch.rand(7, dtype=torch.float64))
+    problem.observe(torch.rand(5, 2, dtype=torch.float64), torch.ones(5).double(), "u_x")
+    problem.penalty(lambda s: s.u_xx, 1e-3)
+    return problem
+
+
+def holed():
+    hole = Ball((0.5, 0.4), 0.2)
+    problem = pose(SQUARE - hole, lambda s: s.u_xx + (1 + s.u**2) * s.u_yy + (s.u_xy / 100).sin())
+    problem.condition(lambda s: s.u_n * s.u - s.x, on=hole.boundary)
+    problem.condition(lambda s: s.u - 1, on=SQUARE.boundary, where=lambda s: s.x < 0.7)
+    return problem
+
+
+def in_space():
+    box = Box(t=(0, 1), x=(0, 1), y=(0, 1))
+    return pose(box, lambda s: s.u_t * s.u - s.u_xy + s.u_x * s.u_y.cos(), (lambda s: s.u, START))
+
+
+def ring():
+    box = Box(x=(0, 1), periodic="x")
+    return pose(box, lambda s: s.u_xx + s.u_x * s.u - torch.cos(2 * math.pi * s.x))
+
+
+ROUND, FLOW = Chebyshev(7, 0, 2 * math.pi), (Chebyshev(6, -0.5, 1), Chebyshev(7, -0.5, 1.5))
+# The problem, the model's axes, and the collocation points.
+CASES = {
+    "own nodes": (problems.convection, (*unit(9), Fourier(6)), None),
+    "finer Fourier nodes": (problems.convection, (*unit(9), Fourier(6)), (12, 11)),
+    "nested nodes": (problems.reaction, (*unit(9), ROUND), (17, Chebyshev(13, 0, 2 * math.pi))),
+    "many nested lines": (problems.wave, unit(30, 21), (59, 41)),
+    "coarser nodes": (problems.wave, unit(9, 8), (5, 6)),
+    "a stencil": (problems.burgers, (*unit(8, stencil=3), Chebyshev(9)), None),
+    "a stencil between nodes": (problems.burgers, (*unit(8, stencil=3), Chebyshev(9)), (11, 10)),
+    "long lines": (problems.burgers, (*unit(130, stencil=5), Chebyshev(140)), None),
+    "panels": (problems.burgers, (*unit(5), Piecewise(5, [-1, -0.2, 0.3, 1])), None),
+    "a system": (problems.kovasznay, FLOW, None),
+    "a system between nodes": (problems.kovasznay, FLOW, (11, 9)),
+    "unknowns": (inverse, unit(6, 7), (11, 13)),
+    "a hole": (holed, unit(8, 7), (15, 14)),
+    "three axes": (in_space, unit(4, 5, 6), (7, 9, 8)),
+    "three axes, some finer": (in_space, unit(4, 5, 6), (7, 5, 11)),
+    "a seam": (ring, unit(9), [Chebyshev(17, 0, 1)]),
+    "too long for matrices": (ring, unit(1030), [Chebyshev(40, 0, 1)]),
+}
+
+
+def compare(problem, axes, collocation, points, dtype=torch.float64, shard=(0, 1)):
+    model = BWLer(axes, len(problem.fields), dtype=dtype)
+    model.values.data.normal_()
+    params = [model.values, *problem._unknowns.values()]
+    chosen = _loss.choose_sites(problem, model, collocation, points, None)
+    sites = _loss.weighted_sites(chosen, 10.0, shard)
+    explicit = ExplicitLoss(problem, model, sites, params, is_fixed=True)
+    assert explicit.sees_terms_alone()
+    expected = Hessian(functools.partial(_loss.loss, problem, model, sites), params)
+    stored, vectors = explicit.hessian(), torch.randn(2, len(expected.gradient), dtype=dtype)
+    for _ in range(3):  # the last one is replayed
+        loss, gradients = explicit.loss_and_gradients()
+    pairs = [
+        (explicit.value(), expected.loss),
+        (loss, expected.loss),
+        (stored.loss, expected.loss),
+        (flatten(gradients), expected.gradient),
+        (stored.gradient, expected.gradient),
+        (stored(vectors[0]), expected(vectors[0])),
+        *zip(stored.batch(vectors), map(expected, vectors), strict=True),
+    ]
+    tolerance = 30 * torch.finfo(dtype).eps * max(axis.n for axis in axes) ** 2
+    for found, wanted in pairs:
+        assert (found - wanted).norm() <= tolerance * wanted.norm()
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_at_nodes(cpu_ops, name):
+    make, axes, points = CASES[name]
+    compare(make(), axes, "nodes", points)
+
+
+@pytest.mark.parametrize("name", CASES)
+def test_at_random_points(name):
+    make, axes, _ = CASES[name]
+    compare(make(), axes, "chebyshev", 150)
+
+
+@pytest.mark.parametrize("name", ["nested nodes", "many nested lines", "a hole", "three axes"])
+def test_in_float32(cpu_ops, name):
+    make, axes, points = CASES[name]
+    compare(make(), axes, "nodes", points, torch.float32)
+
+
+@pytest.mark.parametrize("name", ["nested nodes", "panels", "unknowns", "a hole"])
+def test_one_ranks_share(name):
+    make, axes, points = CASES[name]
+    compare(make(), axes, "nodes", points, shard=(1, 3))
+
+
+@pytest.mark.parametrize("count", [1, 2, 5])
+def test_on_threads(threads, count):
+    threads(count)
+    compare(problems.wave(), unit(41, 45), "nodes", (81, 100))
+
+
+@given(st.data())
+def test_any_terms_on_any_grid(data):
+    d = data.draw(st.integers(1, 3))
+    names = "xyz"[:d]
+    counts = [data.draw(st.integers(4, 9)) for _ in names]
+    points = [data.draw(st.sampled_from([n, 2 * n - 1, n + 3, 3])) for n in counts]
+    orders = st.fixed_dictionaries({name: st.integers(0, 2) for name in names})
+    terms = data.draw(st.lists(st.tuples(st.sampled_from("uv"), orders), min_size=1, max_size=4))
+
+    def equation(s):
+        parts = [s.d(field, **order) for field, order in terms]
+        return sum(parts) + s.x * parts[0] * parts[-1]
+
+    box = Box(**dict.fromkeys(names, (0, 1)))
+    problem = pose(box, equation, (lambda s: s.u * s.v_n, WALLS), fields=("u", "v"))
+    compare(problem, unit(*counts), "nodes", points)
+
+
+def rod(source=lambda s: 1.0):
+    return pose(LINE, lambda s: s.u_xx - s.u**3 + source(s), (lambda s: s.u - s.x, WALLS))
+
+
+def by_hand(problem, model, steps, before=lambda step: None):
+    """Adam's losses at a constant rate, in torch's own loop."""
+    optimizer, losses = torch.optim.Adam(model.parameters(), 1e-2), []
+    for step in range(steps):
+        before(step)
+        optimizer.zero_grad()
+        (loss := problem.loss(model)).backward()
+        optimizer.step()
+        losses.append(loss.item())
+    return losses
+
+
+STEADY = {"lr": 1e-2, "final_lr": 1e-2}
+
+
+@pytest.mark.parametrize(
+    "source",
+    [
+        lambda s: s.x.exp(),
+        lambda s: s.u.mul_(2),
+        lambda s: torch.where(s.u > 0.05, s.u, -s.u_x),
+        lambda s: s.u.clamp(max=0.1) * torch.stack([s.u, s.x]).max(0).values,
+        lambda s: s.u.masked_scatter(s.u > 0.05, s.u[s.u > 0.05].square()),
+        lambda s: s.u * (2.0 if len(s.u) == 6 and s.u.max() > 0.05 else 1.0),
+    ],
+)
+def test_adam_takes_torchs_steps(source):
+    found = train(BWLer(unit(6)), rod(source), "adam", 40, **STEADY).loss
+    assert found == pytest.approx(by_hand(rod(source), BWLer(unit(6)), 40), rel=1e-9)
+
+
+def test_a_callback_may_change_the_problem():
+    level = [0.0]
+    problem = rod(lambda s: level[0])
+    expected = by_hand(problem, BWLer(unit(6)), 20, lambda step: level.__setitem__(0, step // 7))
+    level[0] = 0
+    change = {"callback": lambda history: level.__setitem__(0, len(history) // 7)}
+    found = train(BWLer(unit(6)), problem, "adam", 20, **STEADY, **change).loss
+    assert found == pytest.approx(expected, rel=1e-9)
+
+
+def test_a_residual_that_calls_the_model():
+    model, twin, middle = BWLer(unit(6)), BWLer(unit(6)), torch.tensor([[0.5]]).double()
+    with pytest.warns(UserWarning, match="calls the model itself"):
+        found = train(model, rod(lambda s: model(middle)[0, 0]), "adam", 10, **STEADY).loss
+    assert found == pytest.approx(by_hand(rod(lambda s: twin(middle)[0, 0]), twin, 10), rel=1e-9)
+
+
+def test_nncg_takes_the_steps_that_it_does_on_a_plain_closure():
+    problem, model, twin = rod(), BWLer(unit(8)), BWLer(unit(8))
+    options = {"rank": 8, "cg_steps": 20}
+    optimizer = NNCG(twin.parameters(), **options)
+    expected = [optimizer.step(lambda: problem.loss(twin)).item() for _ in range(3)]
+    assert train(model, problem, "nncg", 3, **options).loss == pytest.approx(expected, rel=1e-6)
+
+
+def test_nncgs_defaults_solve_a_wave():
+    problem, model = problems.wave(beta=2), BWLer(unit(22, 20))
+    train(model, problem, "nncg", 30, points=(31, 31), progress=False)
+    points = torch.rand(100, 2, dtype=torch.float64)
+    assert (model(points) - problem.exact(points)).abs().max() < 1e-6
