@@ -113,7 +113,8 @@ class Interpolant:
                 grid = _onto(grid, k, self.axes[k], targets[k], order)
             grids.append(grid)
         samples = ops.bary_interp(torch.stack(grids), points, targets)
-        for site, part in zip(sites, samples.split([len(s.points) for s in sites], 1), strict=True):
+        parts = samples.split([len(s.points) for s in sites], 1) if sites[1:] else [samples]
+        for site, part in zip(sites, parts, strict=True):
             self.found |= {(site, term): row for term, row in zip(terms, part, strict=True)}
 
     def _along(self, lines: Tensor, site: Site, k: int, order: int) -> Tensor:

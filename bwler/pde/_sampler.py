@@ -46,6 +46,7 @@ class Sampler:
         # For the sites that are no grids.
         self._gather: list[Call] = []
         self._scatter: list[Call] = []
+        self._copies: list[tuple[Tensor, Tensor]] = []
         scattered: dict[tuple[Term, ...], list[Site]] = {}
         for site, terms in wanted.items():
             if _probes.has_matrices(site, axes):
@@ -58,6 +59,11 @@ class Sampler:
         grids = self._grids.values()
         self._forward = [*(call for grid in grids for call in grid.forward), *self._gather]
         self._backward = [*(call for grid in grids for call in grid.backward), *self._scatter]
+
+    def read_points(self) -> None:
+        """After the points of scattered sites have been overwritten."""
+        for own, given in self._copies:
+            own.copy_(given)
 
     def forward(self) -> None:
         _run(self._forward)
@@ -112,7 +118,9 @@ class Sampler:
             lambda k, order: self._own_nodes(k, targets[k], order),
         )
         both = [*sites, *(site.minus for site in sites if site.minus)]
-        points, key = torch.cat([site.points for site in both]).to(self.values)[None], keys(targets)
+        parts, key = [site.points for site in both], keys(targets)
+        points = torch.cat(parts).to(self.values)[None]
+        self._copies += zip(points[0].split([len(x) for x in parts]), parts, strict=True)
         samples, weights = points.new_zeros(2, 1, len(terms), points.shape[1])
         self._gather += grid.forward
         self._gather.append(

@@ -3,7 +3,7 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
@@ -65,6 +65,16 @@ class Site:
             self, points=self.points[own], normals=normals, mask=mask, data=data, minus=minus
         )
 
+    def tensors(self) -> list[Tensor]:
+        own = [x for x in (self.points, self.normals, self.data) if x is not None]
+        return own + (self.minus.tensors() if self.minus else [])
+
+    def kind(self) -> tuple[Any, ...]:
+        """Scattered sites of one kind differ only in the numbers of their tensors."""
+        function = self.residual.function
+        computes = function.terms if isinstance(function, Derivatives) else self.residual
+        return computes, self.face, [x.shape for x in self.tensors()]
+
     def moved(self, k: int, to: float) -> "Site":
         points = self.points.clone()
         points[:, k] = to
@@ -120,7 +130,9 @@ class Random:
                 continue
             share = points[:, k]
             if self.clustered and k not in box._periodic:
-                share = np.sin(share * (math.pi / 2)) ** 2
+                share = share * (math.pi / 2)
+                torch.from_numpy(share).sin_()  # NumPy's is not vectorised on most processors
+                share *= share
             points[:, k] = np.minimum(lower + (upper - lower) * share, upper)
         if surface is None:
             return Site(residual, face, torch.from_numpy(points).to(self.device))

@@ -31,7 +31,8 @@ def _gradients(output: Tensor | None, inputs: Sequence[Tensor], **options: Any) 
 class ExplicitLoss(Objective):
     """`params` are the model's values, and then unknowns.
 
-    `is_fixed` says that nothing else which the residuals read will change between calls.
+    `is_fixed` says that nothing else which the residuals read will change between calls, and
+    `moves` that `move_to` will be called.
     """
 
     def __init__(
@@ -41,8 +42,10 @@ class ExplicitLoss(Objective):
         sites: dict[Site, float],
         params: list[Tensor],
         is_fixed: bool,
+        moves: bool = False,
     ) -> None:
         self.problem, self.model, self.sites, self.params = problem, model, sites, params
+        self._kinds = [(site.kind(), weight) for site, weight in sites.items()]
         wanted = {site: problem._terms(site.residual) for site in sites}
         self.sampler = Sampler(model.values.detach(), model.axes, wanted)
         # They share the sampler's memory, so each holds a term as it was last computed.
@@ -57,10 +60,22 @@ class ExplicitLoss(Objective):
         self._weights = [row for rows in self.sampler.rows.values() for row in rows.weights]
         self._slopes: Callable[[], Results] = self._pointwise_gradients
         if is_fixed:
-            self._slopes = Replayed(self._pointwise_gradients, [*self.leaves, *params[1:]])
+            scattered = [x for site in sites if site.coords is None for x in site.tensors()]
+            inputs = [*self.leaves, *params[1:], *(scattered if moves else ())]
+            self._slopes = Replayed(self._pointwise_gradients, inputs)
 
     def __call__(self) -> Tensor:
         return _loss.loss(self.problem, self.model, self.sites)
+
+    def move_to(self, sites: dict[Site, float]) -> bool:
+        """Takes on newly drawn points, if they are as many as before."""
+        if [(s.kind(), w) for s, w in sites.items()] != self._kinds:
+            return False
+        for own, site in zip(self.sites, sites, strict=True):
+            for target, given in zip(own.tensors(), site.tensors(), strict=True):
+                target.detach().copy_(given.detach())
+        self.sampler.read_points()
+        return True
 
     def _term(self, site: Site, term: Term) -> Tensor:
         z, kept = self.terms[site][term], self.sampler.rows[site].kept

@@ -16,7 +16,7 @@ from bwler.training._ranks import Ranks
 
 @dataclass
 class Losses:
-    """With `lays_out` they are `ExplicitLoss`es, and `is_fixed` is as for those."""
+    """With `lays_out` they are `ExplicitLoss`es, and `is_fixed` and `moves` are as for those."""
 
     problem: Problem
     model: Any
@@ -25,11 +25,17 @@ class Losses:
     ranks: Ranks
     lays_out: bool
     is_fixed: bool
+    moves: bool
     _last: tuple[list[Site], Closure] | None = None
 
     def _explicit(self, weights: dict[Site, float]) -> ExplicitLoss | None:
+        last = self._last and self._last[1]
+        if self.moves and isinstance(last, ExplicitLoss) and last.move_to(weights):
+            return last
         _probes.check_outputs(len(self.model.values), self.problem.fields)
-        loss = ExplicitLoss(self.problem, self.model, weights, self.params, self.is_fixed)
+        loss = ExplicitLoss(
+            self.problem, self.model, weights, self.params, self.is_fixed, self.moves
+        )
         if self._last is not None or not self.ranks.any(not loss.sees_terms_alone()):
             return loss
         self.lays_out = False

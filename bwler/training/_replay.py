@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from bwler._torch_internals import DispatchMode, is_mutating, tree_leaves, tree_map_only
 
@@ -17,6 +18,7 @@ Results = Sequence[Tensor | None]
 # The function itself runs at calls 1, 2, 4 and so on, and then once in this many, as a check.
 _LONGEST_UNCHECKED = 256
 _COPIES = "clone.default", "detach.default", "alias.default"
+_EXITS = "numpy", "tolist", "__array__", "__dlpack__", "data_ptr", "untyped_storage"
 _UNREPEATABLE = {
     torch.Tag.nondeterministic_seeded,
     torch.Tag.data_dependent_output,
@@ -80,6 +82,22 @@ class _Recording(DispatchMode):
                     variable.tensor = x
 
 
+class _Escapes(TorchFunctionMode):
+    """Notices numbers that vary and leave torch, since what is made of them would look constant."""
+
+    def __init__(self, recording: _Recording) -> None:
+        super().__init__()
+        self._recording = recording
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if (
+            getattr(func, "__name__", "") in _EXITS
+            and self._recording.refer(args[0]) is not args[0]
+        ):
+            self._recording.is_faithful = False
+        return func(*args, **(kwargs or {}))
+
+
 def _agree(first: Tensor | None, second: Tensor | None) -> bool:
     if first is None or second is None:
         return first is second
@@ -106,7 +124,7 @@ class Replayed:
         self._calls += 1
         calls, recording = self._calls, self._recording
         if calls == 1:
-            with _Recording(self._inputs) as recording:
+            with _Recording(self._inputs) as recording, _Escapes(recording):
                 found = self._function()
             self._results = [x if x is None else recording.refer(x) for x in found]
             self._recording = recording if recording.is_faithful else None

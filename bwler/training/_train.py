@@ -13,6 +13,7 @@ from bwler._archive import PathLike
 from bwler._progress import StepCounter
 from bwler.models import BWLer
 from bwler.models._sampling import check_count
+from bwler.ops import _backend
 from bwler.optim import NNCG
 from bwler.optim._adam import CosineAdam
 from bwler.optim._lbfgs import ScaledLBFGS
@@ -37,14 +38,20 @@ def _long_runs(params: list[Tensor]) -> dict[str, Any]:
 
 
 def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bool:
-    """Whether the only parameters are a BWLer's values, and then unknowns."""
+    """Whether the only parameters are a BWLer's values, and then unknowns, where kernels serve."""
     unknowns = {id(x) for x in problem._unknowns.values()}
     return (
         isinstance(model, BWLer)
         and params[0] is model.values
+        and params[0].device.type in _backend._NATIVE_DEVICES
         and params[0].dtype in (torch.float32, torch.float64)
         and all(id(p) in unknowns for p in params[1:])
     )
+
+
+def _drops_points(problem: Problem) -> bool:
+    """Whether the number of random points can differ from one draw to the next."""
+    return problem.domain._region is not None or any(r.where for r in problem._conditions)
 
 
 def _stepper(
@@ -122,8 +129,10 @@ def train(
     if is_fixed and collocation == "nodes":
         choose = functools.cache(choose)
     # Laying the loss out pays if it is then used many times.
-    lays_out = is_explicit and (collocation == "nodes" or not isinstance(stepper, CosineAdam))
-    losses = Losses(problem, model, params, condition_weight, ranks, lays_out, is_fixed)
+    moves = collocation != "nodes"
+    is_used_once = moves and isinstance(stepper, CosineAdam) and _drops_points(problem)
+    lays_out = is_explicit and not is_used_once
+    losses = Losses(problem, model, params, condition_weight, ranks, lays_out, is_fixed, moves)
 
     history, file = History(), None
     if checkpoint is not None:

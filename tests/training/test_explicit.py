@@ -154,13 +154,14 @@ def rod(source=lambda s: 1.0):
     return pose(LINE, lambda s: s.u_xx - s.u**3 + source(s), (lambda s: s.u - s.x, WALLS))
 
 
-def by_hand(problem, model, steps, before=lambda step: None):
+def by_hand(problem, model, steps, before=lambda step: None, **scheme):
     """Adam's losses at a constant rate, in torch's own loop."""
     optimizer, losses = torch.optim.Adam(model.parameters(), 1e-2), []
+    generator = torch.Generator().manual_seed(0)
     for step in range(steps):
         before(step)
         optimizer.zero_grad()
-        (loss := problem.loss(model)).backward()
+        (loss := problem.loss(model, generator=generator, **scheme)).backward()
         optimizer.step()
         losses.append(loss.item())
     return losses
@@ -169,10 +170,13 @@ def by_hand(problem, model, steps, before=lambda step: None):
 STEADY = {"lr": 1e-2, "final_lr": 1e-2}
 
 
+@pytest.mark.parametrize("scheme", [{}, {"collocation": "uniform", "points": 6}])
 @pytest.mark.parametrize(
     "source",
     [
         lambda s: s.x.exp(),
+        lambda s: torch.from_numpy(abs(s.x.numpy() - 0.5) < 0.01) * 50.0,
+        lambda s: s.u * torch.tensor([u > 0.05 for u in s.u.tolist()]),
         lambda s: s.u.mul_(2),
         lambda s: torch.where(s.u > 0.05, s.u, -s.u_x),
         lambda s: s.u.clamp(max=0.1) * torch.stack([s.u, s.x]).max(0).values,
@@ -180,9 +184,18 @@ STEADY = {"lr": 1e-2, "final_lr": 1e-2}
         lambda s: s.u * (2.0 if len(s.u) == 6 and s.u.max() > 0.05 else 1.0),
     ],
 )
-def test_adam_takes_torchs_steps(source):
-    found = train(BWLer(unit(6)), rod(source), "adam", 40, **STEADY).loss
-    assert found == pytest.approx(by_hand(rod(source), BWLer(unit(6)), 40), rel=1e-9)
+def test_adam_takes_torchs_steps(source, scheme):
+    found = train(BWLer(unit(6)), rod(source), "adam", 40, **STEADY, **scheme).loss
+    assert found == pytest.approx(by_hand(rod(source), BWLer(unit(6)), 40, **scheme), rel=1e-9)
+
+
+@pytest.mark.parametrize("name", ["nested nodes", "panels", "a system", "a hole", "three axes"])
+def test_adam_on_new_points_at_each_step(name):
+    (make, axes, _), scheme = CASES[name], {"collocation": "chebyshev", "points": 60}
+    model, twin = (BWLer(axes, len(make().fields)) for _ in range(2))
+    twin.values.data.copy_(model.values.data.normal_())
+    found = train(model, make(), "adam", 7, **STEADY, **scheme).loss
+    assert found == pytest.approx(by_hand(make(), twin, 7, **scheme), rel=1e-9)
 
 
 def test_a_callback_may_change_the_problem():
