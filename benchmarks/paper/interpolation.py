@@ -1,17 +1,22 @@
-"""Fits sin kx at 100 random points with an MLP, a hat, an explicit BWLer and Chebyshev's series."""
+"""Fits sin kx at 100 random points with an MLP, a hat, an explicit BWLer and Chebyshev's series.
 
+By default the MLP and the hat have the same network, with the settings of the authors' code.
+"""
+
+import argparse
 import itertools
 import math
 import statistics
 
 import torch
 from numpy.polynomial import chebyshev
-from setting import Report, arguments
+from setting import Report, arguments, network, spread
 from torch import Tensor, nn
 
-from bwler import MLP, BWLer, BWLerHat, Chebyshev
+from bwler import BWLer, BWLerHat, Chebyshev
 
 TEST = torch.linspace(-1, 1, 1000, dtype=torch.float64)[:, None]
+SEEDS = range(5)
 # The paper gives these as curves, and quotes no more than this.
 CLAIMS = {
     "MLP": "a plateau",
@@ -22,7 +27,7 @@ CLAIMS = {
 
 
 def fit(model: nn.Module, x: Tensor, y: Tensor, lr: float, steps: int) -> Tensor:
-    optimizer = torch.optim.Adam(model.parameters(), lr)
+    optimizer = torch.optim.Adam(model.parameters(), lr, fused=True)
     schedule = torch.optim.lr_scheduler.CosineAnnealingLR(optimizer, steps, 1e-6)
     for _ in range(steps):
         optimizer.zero_grad()
@@ -32,58 +37,55 @@ def fit(model: nn.Module, x: Tensor, y: Tensor, lr: float, steps: int) -> Tensor
     return model(TEST.to(x)).detach().cpu()
 
 
-def error(kind: str, size: tuple[int, ...], k: int, seed: int, steps: int, device: str) -> float:
-    """`size` is (width, depth) for the MLP, (degree, width) for the hat, and else (degree,)."""
-    torch.manual_seed(seed)
-    x = 2 * torch.rand(100, 1, dtype=torch.float64) - 1
+def rate(width: int, depth: int) -> float:
+    """The paper's rule, which gives 0.0177 for 2 x 128."""
+    return 0.05 / math.sqrt(width / 16 * depth / 2)
+
+
+def error(kind: str, size: tuple[int, ...], k: int, seed: int, args: argparse.Namespace) -> float:
+    """`size` is (width, depth) for the MLP, and otherwise (degree,)."""
+    x = 2 * torch.rand(100, 1, dtype=torch.float64, generator=torch.manual_seed(seed)) - 1
+    x[0], x[-1] = -1, 1  # so that the test does not extrapolate
+    y = (k * x).sin()
     if kind == "least squares":
-        series, _ = chebyshev.chebfit(
-            x[:, 0].numpy(), (k * x[:, 0]).sin().numpy(), size[0], full=True
-        )
+        series, _ = chebyshev.chebfit(x[:, 0].numpy(), y.numpy(), size[0], full=True)
         found = torch.from_numpy(chebyshev.chebval(TEST.numpy(), series))
     else:
         if kind == "MLP":
-            model, lr = MLP(1, 1, *size), 0.05 / math.sqrt(size[0] / 16 * size[1] / 2)
+            model, lr = network(1, *size, seed), rate(*size)
         elif kind == "hat":
-            model, lr = BWLerHat(MLP(1, width=size[1]), Chebyshev(size[0] + 1)), 0.05
+            shape, lr = ((256, 3), 0.05) if args.full else ((128, 2), rate(128, 2))
+            model = BWLerHat(network(1, *shape, seed), Chebyshev(size[0] + 1))
         else:
             model, lr = BWLer(Chebyshev(size[0] + 1)), 0.01
-        found = fit(model.to(device), x.to(device), (k * x).sin().to(device), lr, steps)
+        # The paper does not give its step count for this experiment.
+        steps = args.steps or (100_000 if args.full else 10_000)
+        found = fit(model.to(args.device), x.to(args.device), y.to(args.device), lr, steps)
     return ((found - (k * TEST).sin()).norm() / (k * TEST).sin().norm()).item()
 
 
 def main() -> None:
     args = arguments(__doc__)
-    ks, seeds = ((1, 2, 4, 8, 16, 32), range(5)) if args.full else ((1, 4, 16), range(1))
-    degrees = [2**j for j in range(0 if args.full else 3, 7 if args.full else 6)]
-    # The paper does not give its step count for this experiment.
-    steps = args.steps or (100_000 if args.full else 4000)
-    sizes = {
-        "MLP": [*itertools.product((16, 32, 64, 128, 256), range(2, 9))]
-        if args.full
-        else [(16, 2), (64, 3)],
-        "hat": [(degree, 256 if args.full else 32) for degree in degrees],
-        "explicit": [(degree,) for degree in degrees],
-        "least squares": [(degree,) for degree in degrees],
-    }
-    columns = "k", "Model", "Best size", "Steps", "L2RE", "The paper"
+    ks, degrees, networks = (1, 4, 16), [16, 24, 32], [(128, 2)]
+    if args.full:
+        ks, degrees = (1, 2, 4, 8, 16, 32), [2**j for j in range(7)]
+        networks = [*itertools.product((16, 32, 64, 128, 256), range(2, 9))]
+    columns = "k", "Model", "Best size", "Median L2RE", "Range", "The paper"
     report = Report(args, "interpolation", *columns, panels=len(ks))
     for k, panel in zip(ks, report.panels, strict=True):
-        for kind, options in sizes.items():
-            errors = [
-                statistics.median(error(kind, size, k, seed, steps, args.device) for seed in seeds)
-                for size in options
-            ]
-            best, size = min(zip(errors, options, strict=True))
+        for kind, claim in CLAIMS.items():
+            options = networks if kind == "MLP" else [(degree,) for degree in degrees]
+            errors = {size: [error(kind, size, k, s, args) for s in SEEDS] for size in options}
+            medians = [statistics.median(by_seed) for by_seed in errors.values()]
+            size = options[medians.index(min(medians))]
             label = f"{size[1]} × {size[0]}" if kind == "MLP" else f"degree {size[0]}"
-            report.row(k, kind, label, steps * (kind != "least squares"), best, CLAIMS[kind])
+            report.row(k, kind, label, *spread(errors[size]), claim)
             if kind == "MLP":
-                panel.axhline(best, color="grey", linestyle="--", label="best MLP")
+                panel.axhline(min(medians), color="grey", linestyle="--", label="MLP")
             else:
-                panel.semilogy(
-                    degrees, errors, "o:" if kind == "least squares" else "o-", label=kind
-                )
-        panel.set(title=f"sin {k}x", xlabel="degree", ylabel="L2RE")
+                style = "o:" if kind == "least squares" else "o-"
+                panel.semilogy(degrees, medians, style, label=kind)
+        panel.set(title=f"sin {k}x", xlabel="degree", ylabel="median L2RE")
     report.save()
 
 

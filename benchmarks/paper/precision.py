@@ -1,118 +1,164 @@
-"""The paper's high-precision table: an explicit BWLer trained by NNCG, with `solve` beside it."""
+"""The paper's high-precision table: an explicit BWLer trained by NNCG, with `solve` beside it.
 
+The first stage starts from zero, and each later one from the one before. The last has the paper's
+grid. A run that is stopped goes on from its checkpoints.
+"""
+
+import argparse
 import time
+from math import pi
 from typing import Any, NamedTuple
 
-from setting import COLLOCATION, GRIDS, Axes, Report, arguments, error_of
+from setting import (
+    COLLOCATION,
+    GRIDS,
+    TEST_POINTS,
+    Axes,
+    Report,
+    arguments,
+    checkpoint,
+    error_of,
+    sizes,
+)
 
 import bwler
 from bwler import BWLer, Chebyshev, Fourier, problems
 
 
+class Stage(NamedTuple):
+    axes: Axes
+    steps: int  # at most
+    options: dict[str, Any]  # of train
+
+
 class Case(NamedTuple):
     problem: bwler.Problem
-    axes: Axes
     paper: float
-    steps: int
-    rank: int
-    cg_steps: int
-    short: dict[str, int]  # what a short run changes
+    published: tuple[int, int, int]  # the paper's steps, rank and CG steps
     loss: dict[str, Any]
+    coarse: list[Stage]
+    axes: Axes
+    steps: int
+
+
+def coarse(axes: Axes, steps: int, cg_steps: int, refresh: int = 20, **loss: Any) -> Stage:
+    return Stage(axes, steps, {"rank": 1000, "cg_steps": cg_steps, "refresh": refresh, **loss})
+
+
+def for_reaction(times: int, places: int, steps: int, cg_steps: int, refresh: int) -> Stage:
+    axes = Chebyshev(times, 0, 1), Chebyshev(places, 0, 2 * pi)
+    points = 2 * times - 1, Chebyshev(2 * places - 1, 0, 2 * pi)
+    return coarse(axes, steps, cg_steps, refresh, points=points)
 
 
 CASES = {
     "convection": Case(
-        problems.convection(40), GRIDS["convection"], 2.04e-13, 350, 1000, 100, {}, {}
-    ),
-    "convection-80": Case(
-        problems.convection(80),
-        (Chebyshev(161, 0, 1), Fourier(160)),
-        1.10e-12,
-        2500,
-        1000,
-        100,
-        {"steps": 30, "rank": 100},
-        {},
+        problems.convection(40), 2.04e-13, (350, 1000, 100), {}, [], GRIDS["convection"], 75
     ),
     "wave": Case(
         problems.wave(),
-        GRIDS["wave"],
         1.26e-11,
-        200,
-        1000,
-        1000,
-        {},
+        (200, 1000, 1000),
         {"points": COLLOCATION["wave"]},
+        [],
+        GRIDS["wave"],
+        100,
+    ),
+    "convection-80": Case(
+        problems.convection(80),
+        1.10e-12,
+        (2500, 1000, 100),
+        {},
+        [],
+        (Chebyshev(161, 0, 1), Fourier(160)),
+        110,
     ),
     "reaction": Case(
         problems.reaction(),
-        GRIDS["reaction"],
         6.94e-11,
-        250_000,
-        16,
-        16,
-        {"steps": 400},
+        (250_000, 16, 16),
         {"points": COLLOCATION["reaction"]},
-    ),
-    "burgers": Case(
-        problems.burgers(),
-        (Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)),
-        4.63e-3,
-        850,
-        1000,
-        2000,
-        {"steps": 20, "rank": 20, "cg_steps": 100},
-        {},
+        [
+            for_reaction(15, 21, 200, 30, 2),
+            for_reaction(21, 41, 100, 100, 5),
+            for_reaction(31, 81, 100, 1000, 20),
+        ],
+        GRIDS["reaction"],
+        100,
     ),
     "poisson": Case(
         problems.poisson(),
-        (Chebyshev(51, -0.5, 0.5),) * 2,
         1.08e-2,
-        51_000,
-        1000,
-        64,
-        {"steps": 150},
+        (51_000, 1000, 64),
         {"condition_weight": 10},
+        [coarse((Chebyshev(31, -0.5, 0.5),) * 2, 30, 100, points=(51, 51))],
+        (Chebyshev(51, -0.5, 0.5),) * 2,
+        50,
+    ),
+    "burgers": Case(
+        problems.burgers(),
+        4.63e-3,
+        (850, 1000, 2000),
+        {},
+        [
+            coarse((Chebyshev(15, 0, 1), Chebyshev(65)), 30, 30, 2),
+            coarse((Chebyshev(21, 0, 1), Chebyshev(161)), 30, 100, 5),
+            coarse((Chebyshev(41, 0, 1), Chebyshev(321)), 30, 300, 15),
+        ],
+        (Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)),
+        30,
     ),
 }
 
 
+def stages_of(case: Case, full: bool) -> list[Stage]:
+    if not full:
+        return [*case.coarse, Stage(case.axes, case.steps, {})]
+    steps, rank, cg_steps = case.published
+    return [Stage(case.axes, steps, {"rank": rank, "cg_steps": cg_steps})]
+
+
+def run(name: str, args: argparse.Namespace) -> tuple[BWLer, list[bwler.training.History]]:
+    case, histories = CASES[name], []
+    stages = stages_of(case, args.full)
+    model = BWLer(stages[0].axes, device=args.device)
+    for k, (axes, steps, options) in enumerate(stages, 1):
+        model = BWLer.from_function(model, axes, device=args.device)
+        file, options = checkpoint(args, f"precision-{name}-{k}"), case.loss | options
+        histories.append(
+            bwler.train(
+                model, case.problem, "nncg", args.steps or steps, checkpoint=file, **options
+            )
+        )
+    return model, histories
+
+
 def main() -> None:
     args = arguments(__doc__, list(CASES))
-    columns = "Problem", "Grid", "Rank", "CG steps", "Steps", "Seconds", "NNCG's L2RE"
-    report = Report(args, "precision", *columns, "The paper (steps)", "solve's L2RE", "Seconds")
+    columns = "Problem", "Stages (steps)", "Seconds", "NNCG's L2RE", "The paper (steps)"
+    report = Report(args, "precision", *columns, "solve's L2RE", "Seconds")
     for name in args.only:
-        case = CASES[name]
-        run = case if args.full else case._replace(**case.short)
-        model, error, errors = BWLer(case.axes, device=args.device), error_of(case.problem), []
-        history = bwler.train(
-            model,
-            case.problem,
-            "nncg",
-            args.steps or run.steps,
-            rank=run.rank,
-            cg_steps=run.cg_steps,
-            callback=lambda _, model=model, error=error, errors=errors: errors.append(error(model)),
-            **case.loss,
-        )
+        case, (model, histories) = CASES[name], run(name, args)
+        seconds, losses, stages = [0.0], [], []
+        for stage, history in zip(stages_of(case, args.full), histories, strict=True):
+            seconds += [seconds[-1] + spent for spent in history.seconds]
+            losses += history.loss
+            stages.append(f"{sizes(stage.axes)} ({len(history)})")
         started = time.perf_counter()
         solution = bwler.solve(case.problem, device=args.device, strict=False, progress=False)
-        seconds = time.perf_counter() - started
+        solving = time.perf_counter() - started
+        error = error_of(case.problem, TEST_POINTS.get(name, (200, 200)))
         report.row(
             name,
-            " × ".join(str(axis.n) for axis in case.axes),
-            run.rank,
-            run.cg_steps,
-            f"{len(history)}, {history.status}",
-            round(history.seconds[-1]),
-            errors[-1],
-            f"{case.paper:.2e} ({case.steps:,})",
+            ", ".join(stages),
+            round(seconds[-1]),
+            error(model),
+            f"{case.paper:.2e} ({case.published[0]:,})",
             error(solution),
-            f"{seconds:.1f}",
+            f"{solving:.1f}",
         )
-        (line,) = report.panels[0].loglog(history.seconds, errors, label=name)
-        report.panels[0].plot(seconds, error(solution), "*", color=line.get_color(), markersize=10)
-    report.panels[0].set(title="NNCG (lines) and solve (stars)", xlabel="seconds", ylabel="L2RE")
+        report.panels[0].loglog(seconds[1:], losses, label=name)
+    report.panels[0].set(title="NNCG", xlabel="seconds", ylabel="loss")
     report.save()
 
 

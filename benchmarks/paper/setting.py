@@ -1,6 +1,7 @@
 """What the paper's experiments share: its problems and grids, the test error, and the reports."""
 
 import argparse
+import statistics
 import sys
 from collections.abc import Callable, Sequence
 from math import pi
@@ -11,7 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor, nn
 
 import bwler
-from bwler import MLP, BWLer, BWLerHat, Chebyshev, Fourier, problems
+from bwler import MLP, BWLer, BWLerHat, Chebyshev, Fourier
 
 sys.path.append(str(Path(__file__).parent.parent))
 from timing import machine
@@ -26,6 +27,8 @@ GRIDS: dict[str, Axes] = {
 }
 # The authors' code imposes these two on a finer grid than the model's.
 COLLOCATION = {"reaction": (161, Chebyshev(161, 0, 2 * pi)), "wave": (161, 161)}
+# Its test points are 200 x 200, except here.
+TEST_POINTS = {"burgers": (201, 511)}
 
 HATS = {
     "hat": {},
@@ -34,21 +37,36 @@ HATS = {
 }
 
 
-def arguments(description: str | None, cases: Sequence[str] = ()) -> argparse.Namespace:
+def arguments(
+    description: str | None, cases: Sequence[str] = (), has_full: bool = True
+) -> argparse.Namespace:
     parser = argparse.ArgumentParser(description=description)
-    parser.add_argument("--full", action="store_true", help="use the paper's settings")
+    parser.set_defaults(full=False)
+    if has_full:
+        parser.add_argument("--full", action="store_true", help="use the paper's settings")
     parser.add_argument("--steps", type=int, help="take this many steps in every run")
     parser.add_argument("--out", type=Path, default=Path("results"), help="the folder to write to")
     parser.add_argument("--device", default="cpu")
     if cases:
         parser.add_argument("--only", nargs="+", choices=cases, default=list(cases))
-    return parser.parse_args()
+    args = parser.parse_args()
+    args.out.mkdir(parents=True, exist_ok=True)
+    return args
 
 
-def error_of(problem: bwler.Problem) -> Callable[[Callable[[Tensor], Tensor]], float]:
-    """The L2RE of a model on the domain's part of a uniform 200 x 200 grid."""
+def checkpoint(args: argparse.Namespace, name: str) -> Path:
+    """Runs with other flags have other files, so that none resumes from the wrong one."""
+    flags = "-full" * args.full + (f"-{args.steps}" if args.steps else "")
+    return args.out / f"{name.replace(',', '').replace(' ', '-')}{flags}.checkpoint"
+
+
+def error_of(
+    problem: bwler.Problem, counts: Sequence[int] = (200, 200)
+) -> Callable[[Callable[[Tensor], Tensor]], float]:
+    """The L2RE of a model on the domain's part of a uniform grid."""
     lines = [
-        torch.linspace(*ends, 200, dtype=torch.float64) for ends in problem.domain.bounds.values()
+        torch.linspace(*ends, count, dtype=torch.float64)
+        for ends, count in zip(problem.domain.bounds.values(), counts, strict=True)
     ]
     points = torch.cartesian_prod(*lines)
     points = points[problem.domain.contains(points)]
@@ -62,38 +80,41 @@ def error_of(problem: bwler.Problem) -> Callable[[Callable[[Tensor], Tensor]], f
     return error
 
 
-def train_with_adam(
-    name: str, kind: str, args: argparse.Namespace, short_steps: int
-) -> tuple[nn.Module, bwler.Problem, bwler.training.History, str]:
-    """One of the three models on one problem. Also describes the model that was really used."""
-    axes, width = GRIDS[name], 256 if args.full else 32
-    if name == "burgers" and not args.full:
-        axes = Chebyshev(41, 0, 1), Chebyshev(161)
-    torch.manual_seed(0)
-    grid, net = " × ".join(str(axis.n) for axis in axes), MLP(2, width=width)
+def network(inputs: int, width: int, depth: int, seed: int) -> MLP:
+    """With torch's default initialisation, as in the authors' code."""
+    torch.manual_seed(seed)
+    net = MLP(inputs, width=width, depth=depth)
+    for layer in net.modules():
+        if isinstance(layer, nn.Linear):
+            layer.reset_parameters()
+    return net
+
+
+def model_of(kind: str, axes: Axes, width: int, seed: int = 0) -> nn.Module:
+    """The MLP and the hats all start from the same network."""
     if kind == "explicit":
-        model, size = BWLer(axes), grid
-    elif kind == "MLP":
-        model, size = net, f"3 × {width}"
-    else:
-        model, size = BWLerHat(net, axes, **HATS[kind]), f"3 × {width} on {grid}"
-    problem, steps = getattr(problems, name)(), args.steps or (10**6 if args.full else short_steps)
-    # The short runs sample: autograd through a network at every node would take most of an hour.
-    scheme = {"points": COLLOCATION.get(name, axes)} if args.full else {"points": 1024}
-    collocation = "nodes" if args.full else "chebyshev"
-    history = bwler.train(model.to(args.device), problem, "adam", steps, collocation, **scheme)
-    return model, problem, history, size
+        return BWLer(axes)
+    net = network(len(axes), width, 3, seed)
+    return net if kind == "MLP" else BWLerHat(net, axes, **HATS[kind])
+
+
+def sizes(axes: Axes) -> str:
+    return " × ".join(str(axis.n) for axis in axes)
+
+
+def spread(values: Sequence[float]) -> tuple[float, str]:
+    """The median, and the range."""
+    return statistics.median(values), f"{min(values):.1e} to {max(values):.1e}"
 
 
 class Report:
     """A Markdown table, printed row by row, and a figure. Both are saved under one name."""
 
     def __init__(self, args: argparse.Namespace, name: str, *columns: str, panels: int = 1) -> None:
-        args.out.mkdir(parents=True, exist_ok=True)
         self.path, self.lines = args.out / name, []
         self.figure = Figure((4.6 * panels + 0.8, 3.9), layout="constrained")
         self.panels = self.figure.subplots(1, panels, squeeze=False)[0]
-        settings = "the paper's settings" if args.full else "short settings"
+        settings = "the paper's settings" if args.full else "default settings"
         self._add(f"{machine(args.device)}; {settings}\n")
         self.row(*columns)
         self._add("|" + "---|" * len(columns))

@@ -3,8 +3,9 @@
 import functools
 
 import torch
-from setting import Report, arguments, train_with_adam
+from setting import COLLOCATION, GRIDS, Report, arguments, model_of
 
+import bwler
 from bwler.diagnostics import hessian_spectrum
 
 # What the paper finds for the hat, relative to the MLP.
@@ -17,17 +18,25 @@ CLAIMS = {
 
 def main() -> None:
     args = arguments(__doc__, list(CLAIMS))
-    columns = "Problem", "Model", "Size", "Steps", "Largest eigenvalue", "Mean", "The paper"
+    columns = "Problem", "Model", "Steps", "Largest eigenvalue", "Mean", "The paper"
     report = Report(args, "spectra", *columns, panels=len(args.only))
     x = torch.logspace(-4, 15, 600, dtype=torch.float64)
     for name, panel in zip(args.only, report.panels, strict=True):
         for kind in ("MLP", "hat", "explicit"):
-            model, problem, history, size = train_with_adam(name, kind, args, 1000)
+            problem = getattr(bwler.problems, name)()
+            model = model_of(kind, GRIDS[name], 256 if args.full else 32).to(args.device)
+            # Autograd through a network at every node would take hours, so a short run samples.
+            nodes = {"steps": 10**6, "points": COLLOCATION.get(name, GRIDS[name])}
+            sampled = {"steps": 1000, "points": 1024, "collocation": "chebyshev"}
+            options = (nodes if args.full else sampled) | (
+                {"steps": args.steps} if args.steps else {}
+            )
+            history = bwler.train(model, problem, "adam", **options)
             effort = {} if args.full else {"steps": min(len(history), 50), "probes": 3}
             closure = functools.partial(problem.loss, model)
             spectrum = hessian_spectrum(closure, model.parameters(), **effort)
             claim = CLAIMS[name] if kind == "hat" else ""
-            report.row(name, kind, size, len(history), spectrum.largest, spectrum.mean, claim)
+            report.row(name, kind, len(history), spectrum.largest, spectrum.mean, claim)
             panel.loglog(x, spectrum.density(x, 0.2).clamp(1e-12), label=kind)
         panel.set(title=name, xlabel="eigenvalue", ylabel="share per decade", ylim=(1e-7, 10))
     report.save()
