@@ -20,7 +20,7 @@ SEEDS = range(5)
 # The paper gives these as curves, and quotes no more than this.
 CLAIMS = {
     "MLP": "a plateau",
-    "hat": "up to 1e5 times below the MLP",
+    "hat": "MSE up to 1e5 times below the MLP",
     "explicit": "follows least squares",
     "least squares": "near rounding",
 }
@@ -32,6 +32,7 @@ def fit(model: nn.Module, x: Tensor, y: Tensor, lr: float, steps: int) -> Tensor
     for _ in range(steps):
         optimizer.zero_grad()
         (model(x) - y).square().mean().backward()
+        nn.utils.clip_grad_norm_(model.parameters(), 1)
         optimizer.step()
         schedule.step()
     return model(TEST.to(x)).detach().cpu()
@@ -66,7 +67,7 @@ def error(kind: str, size: tuple[int, ...], k: int, seed: int, args: argparse.Na
 
 def main() -> None:
     args = arguments(__doc__)
-    ks, degrees, networks = (1, 4, 16), [16, 24, 32], [(128, 2)]
+    ks, degrees, networks = (1, 4, 16), [8, 12, 16, 24, 32], [(128, 2)]
     if args.full:
         ks, degrees = (1, 2, 4, 8, 16, 32), [2**j for j in range(7)]
         networks = [*itertools.product((16, 32, 64, 128, 256), range(2, 9))]

@@ -37,23 +37,27 @@ class Case(NamedTuple):
     published: tuple[int, int, int]  # the paper's steps, rank and CG steps
     loss: dict[str, Any]
     coarse: list[Stage]
-    axes: Axes
-    steps: int
+    last: Stage
 
 
-def coarse(axes: Axes, steps: int, cg_steps: int, refresh: int = 20, **loss: Any) -> Stage:
+def stage(axes: Axes, steps: int, cg_steps: int, refresh: int = 20, **loss: Any) -> Stage:
     return Stage(axes, steps, {"rank": 1000, "cg_steps": cg_steps, "refresh": refresh, **loss})
 
 
 def for_reaction(times: int, places: int, steps: int, cg_steps: int, refresh: int) -> Stage:
     axes = Chebyshev(times, 0, 1), Chebyshev(places, 0, 2 * pi)
     points = 2 * times - 1, Chebyshev(2 * places - 1, 0, 2 * pi)
-    return coarse(axes, steps, cg_steps, refresh, points=points)
+    return stage(axes, steps, cg_steps, refresh, points=points)
 
 
 CASES = {
     "convection": Case(
-        problems.convection(40), 2.04e-13, (350, 1000, 100), {}, [], GRIDS["convection"], 75
+        problems.convection(40),
+        2.04e-13,
+        (350, 1000, 100),
+        {},
+        [],
+        stage(GRIDS["convection"], 90, 100),
     ),
     "wave": Case(
         problems.wave(),
@@ -61,8 +65,7 @@ CASES = {
         (200, 1000, 1000),
         {"points": COLLOCATION["wave"]},
         [],
-        GRIDS["wave"],
-        100,
+        Stage(GRIDS["wave"], 100, {}),
     ),
     "convection-80": Case(
         problems.convection(80),
@@ -70,8 +73,7 @@ CASES = {
         (2500, 1000, 100),
         {},
         [],
-        (Chebyshev(161, 0, 1), Fourier(160)),
-        110,
+        Stage((Chebyshev(161, 0, 1), Fourier(160)), 150, {}),
     ),
     "reaction": Case(
         problems.reaction(),
@@ -83,17 +85,15 @@ CASES = {
             for_reaction(21, 41, 100, 100, 5),
             for_reaction(31, 81, 100, 1000, 20),
         ],
-        GRIDS["reaction"],
-        100,
+        Stage(GRIDS["reaction"], 100, {}),
     ),
     "poisson": Case(
         problems.poisson(),
         1.08e-2,
         (51_000, 1000, 64),
         {"condition_weight": 10},
-        [coarse((Chebyshev(31, -0.5, 0.5),) * 2, 30, 100, points=(51, 51))],
-        (Chebyshev(51, -0.5, 0.5),) * 2,
-        50,
+        [stage((Chebyshev(31, -0.5, 0.5),) * 2, 30, 100, points=(51, 51))],
+        Stage((Chebyshev(51, -0.5, 0.5),) * 2, 50, {}),
     ),
     "burgers": Case(
         problems.burgers(),
@@ -101,21 +101,20 @@ CASES = {
         (850, 1000, 2000),
         {},
         [
-            coarse((Chebyshev(15, 0, 1), Chebyshev(65)), 30, 30, 2),
-            coarse((Chebyshev(21, 0, 1), Chebyshev(161)), 30, 100, 5),
-            coarse((Chebyshev(41, 0, 1), Chebyshev(321)), 30, 300, 15),
+            stage((Chebyshev(15, 0, 1), Chebyshev(65)), 30, 30, 2),
+            stage((Chebyshev(21, 0, 1), Chebyshev(161)), 30, 100, 5),
+            stage((Chebyshev(41, 0, 1), Chebyshev(321)), 40, 1000, 10),
         ],
-        (Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)),
-        30,
+        Stage((Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)), 20, {}),
     ),
 }
 
 
 def stages_of(case: Case, full: bool) -> list[Stage]:
     if not full:
-        return [*case.coarse, Stage(case.axes, case.steps, {})]
+        return [*case.coarse, case.last]
     steps, rank, cg_steps = case.published
-    return [Stage(case.axes, steps, {"rank": rank, "cg_steps": cg_steps})]
+    return [Stage(case.last.axes, steps, {"rank": rank, "cg_steps": cg_steps})]
 
 
 def run(name: str, args: argparse.Namespace) -> tuple[BWLer, list[bwler.training.History]]:
