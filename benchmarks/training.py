@@ -17,7 +17,6 @@ from bwler.optim._hessian import Hessian
 from bwler.optim._nystrom import sketch
 from bwler.pde import _loss
 from bwler.training._explicit import ExplicitLoss
-from bwler.training._train import _long_runs
 
 # The model's axes, and the paper's collocation points.
 CASES = {
@@ -28,6 +27,7 @@ CASES = {
 RANDOM = {"collocation": "chebyshev", "points": 10_000}
 # Runs are this long, so that what train does once hardly counts.
 STEPS_AT_NODES, STEPS_AT_RANDOM, ITERATIONS = 500, 100, 100
+RANK = 20
 
 
 def adam(name: str, steps: int, device: str, native: bool, looped: bool, **loss: Any) -> None:
@@ -64,7 +64,7 @@ def products(name: str, device: str) -> tuple[list[Callable[[], Any]], list[int]
     sites = _loss.weighted_sites(_loss.choose_sites(problem, model, "nodes", points, None), 100)
     stored = ExplicitLoss(problem, model, sites, params, is_fixed=False).hessian()
     twice = Hessian(lambda: problem.loss(model, points=points), params)
-    precondition = sketch(stored, _long_runs(params)["rank"], torch.Generator()).inverse(0.0)
+    precondition = sketch(stored, RANK, torch.Generator()).inverse(0.0)
     x = torch.randn_like(stored.gradient)
     cg = functools.partial(newton_step, stored, x, 0.0, precondition, ITERATIONS)
     return [lambda: stored(x), cg, lambda: twice(x)], [1, ITERATIONS, 1]

@@ -1,7 +1,8 @@
 """The paper's high-precision table: an explicit BWLer trained by NNCG, with `solve` beside it.
 
-The first stage starts from zero, and each later one from the one before. The last has the paper's
-grid. A run that is stopped goes on from its checkpoints.
+The paper's method goes in stages. The first starts from zero, each later one from the one before,
+and the last has the paper's grid. NNCG's defaults start from zero on that grid. A run that is
+stopped goes on from its checkpoints.
 """
 
 import argparse
@@ -23,6 +24,7 @@ from setting import (
 
 import bwler
 from bwler import BWLer, Chebyshev, Fourier, problems
+from bwler.training import History
 
 
 class Stage(NamedTuple):
@@ -36,44 +38,44 @@ class Case(NamedTuple):
     paper: float
     published: tuple[int, int, int]  # the paper's steps, rank and CG steps
     loss: dict[str, Any]
-    coarse: list[Stage]
-    last: Stage
+    stages: list[Stage]
 
 
-def stage(axes: Axes, steps: int, cg_steps: int, refresh: int = 20, **loss: Any) -> Stage:
-    return Stage(axes, steps, {"rank": 1000, "cg_steps": cg_steps, "refresh": refresh, **loss})
+def stage(axes: Axes, steps: int, rank: int, cg_steps: int, **options: Any) -> Stage:
+    return Stage(axes, steps, {"rank": rank, "cg_steps": cg_steps, **options})
 
 
 def for_reaction(times: int, places: int, steps: int, cg_steps: int, refresh: int) -> Stage:
     axes = Chebyshev(times, 0, 1), Chebyshev(places, 0, 2 * pi)
     points = 2 * times - 1, Chebyshev(2 * places - 1, 0, 2 * pi)
-    return stage(axes, steps, cg_steps, refresh, points=points)
+    return stage(axes, steps, 1000, cg_steps, refresh=refresh, points=points)
 
 
+DEFAULT_STEPS = 100
 CASES = {
     "convection": Case(
         problems.convection(40),
         2.04e-13,
         (350, 1000, 100),
         {},
-        [],
-        stage(GRIDS["convection"], 90, 100),
+        [
+            stage((Chebyshev(61, 0, 1), Fourier(16)), 20, 1000, 100),
+            stage(GRIDS["convection"], 20, 1000, 100),
+        ],
     ),
     "wave": Case(
         problems.wave(),
         1.26e-11,
         (200, 1000, 1000),
         {"points": COLLOCATION["wave"]},
-        [],
-        Stage(GRIDS["wave"], 100, {}),
+        [stage(GRIDS["wave"], 100, 1000, 1000)],
     ),
     "convection-80": Case(
         problems.convection(80),
         1.10e-12,
         (2500, 1000, 100),
         {},
-        [],
-        Stage((Chebyshev(161, 0, 1), Fourier(160)), 150, {}),
+        [stage((Chebyshev(161, 0, 1), Fourier(160)), 150, 20, 1000)],
     ),
     "reaction": Case(
         problems.reaction(),
@@ -84,16 +86,18 @@ CASES = {
             for_reaction(15, 21, 200, 30, 2),
             for_reaction(21, 41, 100, 100, 5),
             for_reaction(31, 81, 100, 1000, 20),
+            stage(GRIDS["reaction"], 100, 20, 1000),
         ],
-        Stage(GRIDS["reaction"], 100, {}),
     ),
     "poisson": Case(
         problems.poisson(),
         1.08e-2,
         (51_000, 1000, 64),
         {"condition_weight": 10},
-        [stage((Chebyshev(31, -0.5, 0.5),) * 2, 30, 100, points=(51, 51))],
-        Stage((Chebyshev(51, -0.5, 0.5),) * 2, 50, {}),
+        [
+            stage((Chebyshev(31, -0.5, 0.5),) * 2, 30, 1000, 100, points=(51, 51)),
+            stage((Chebyshev(51, -0.5, 0.5),) * 2, 50, 1000, 1000),
+        ],
     ),
     "burgers": Case(
         problems.burgers(),
@@ -101,63 +105,52 @@ CASES = {
         (850, 1000, 2000),
         {},
         [
-            stage((Chebyshev(15, 0, 1), Chebyshev(65)), 30, 30, 2),
-            stage((Chebyshev(21, 0, 1), Chebyshev(161)), 30, 100, 5),
-            stage((Chebyshev(41, 0, 1), Chebyshev(321)), 40, 1000, 10),
+            stage((Chebyshev(15, 0, 1), Chebyshev(65)), 30, 1000, 30, refresh=2),
+            stage((Chebyshev(21, 0, 1), Chebyshev(161)), 30, 1000, 100, refresh=5),
+            stage((Chebyshev(41, 0, 1), Chebyshev(321)), 40, 1000, 1000, refresh=10),
+            stage((Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)), 20, 20, 1000),
         ],
-        Stage((Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)), 20, {}),
     ),
 }
 
 
-def stages_of(case: Case, full: bool) -> list[Stage]:
-    if not full:
-        return [*case.coarse, case.last]
-    steps, rank, cg_steps = case.published
-    return [Stage(case.last.axes, steps, {"rank": rank, "cg_steps": cg_steps})]
-
-
-def run(name: str, args: argparse.Namespace) -> tuple[BWLer, list[bwler.training.History]]:
-    case, histories = CASES[name], []
-    stages = stages_of(case, args.full)
-    model = BWLer(stages[0].axes, device=args.device)
+def run(
+    case: Case, stages: list[Stage], label: str, args: argparse.Namespace
+) -> tuple[BWLer, list[History]]:
+    model, histories = BWLer(stages[0].axes, device=args.device), []
     for k, (axes, steps, options) in enumerate(stages, 1):
         model = BWLer.from_function(model, axes, device=args.device)
-        file, options = checkpoint(args, f"precision-{name}-{k}"), case.loss | options
-        histories.append(
-            bwler.train(
-                model, case.problem, "nncg", args.steps or steps, checkpoint=file, **options
-            )
-        )
+        options = case.loss | options | {"checkpoint": checkpoint(args, f"precision-{label}-{k}")}
+        histories.append(bwler.train(model, case.problem, "nncg", args.steps or steps, **options))
     return model, histories
 
 
 def main() -> None:
     args = arguments(__doc__, list(CASES))
-    columns = "Problem", "Stages (steps)", "Seconds", "NNCG's L2RE", "The paper (steps)"
-    report = Report(args, "precision", *columns, "solve's L2RE", "Seconds")
+    columns = "Problem", "Method", "Stages (steps)", "Seconds", "L2RE", "The paper (steps)"
+    report = Report(args, "precision", *columns, panels=2)
     for name in args.only:
-        case, (model, histories) = CASES[name], run(name, args)
-        seconds, losses, stages = [0.0], [], []
-        for stage, history in zip(stages_of(case, args.full), histories, strict=True):
-            seconds += [seconds[-1] + spent for spent in history.seconds]
-            losses += history.loss
-            stages.append(f"{sizes(stage.axes)} ({len(history)})")
+        case = CASES[name]
+        error = error_of(case.problem, TEST_POINTS.get(name, (200, 200)))
+        grid = case.stages[-1].axes
+        methods = {
+            "Nyström": [stage(grid, *case.published)] if args.full else case.stages,
+            "defaults": [Stage(grid, DEFAULT_STEPS, {})],
+        }
+        for panel, (method, stages) in zip(report.panels, methods.items(), strict=True):
+            model, histories = run(case, stages, f"{name}-{method[0]}", args)
+            seconds, losses, taken = [0.0], [], []
+            for (axes, *_), history in zip(stages, histories, strict=True):
+                seconds += [seconds[-1] + spent for spent in history.seconds]
+                losses += history.loss
+                taken.append(f"{sizes(axes)} ({len(history)})")
+            found, paper = f"{error(model):.3e}", f"{case.paper:.2e} ({case.published[0]:,})"
+            report.row(name, method, ", ".join(taken), round(seconds[-1]), found, paper)
+            panel.loglog(seconds[1:], losses, label=name)
+            panel.set(title=method, xlabel="seconds", ylabel="loss")
         started = time.perf_counter()
         solution = bwler.solve(case.problem, device=args.device, strict=False, progress=False)
-        solving = time.perf_counter() - started
-        error = error_of(case.problem, TEST_POINTS.get(name, (200, 200)))
-        report.row(
-            name,
-            ", ".join(stages),
-            round(seconds[-1]),
-            error(model),
-            f"{case.paper:.2e} ({case.published[0]:,})",
-            error(solution),
-            f"{solving:.1f}",
-        )
-        report.panels[0].loglog(seconds[1:], losses, label=name)
-    report.panels[0].set(title="NNCG", xlabel="seconds", ylabel="loss")
+        report.row(name, "solve", "", f"{time.perf_counter() - started:.1f}", error(solution), "")
     report.save()
 
 

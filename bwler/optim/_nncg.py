@@ -12,10 +12,14 @@ from bwler.models._sampling import check_count
 from bwler.optim._cg import newton_step
 from bwler.optim._hessian import Closure, Hessian, assign, flatten, hessian_of, value
 from bwler.optim._nystrom import Nystrom, sketch
+from bwler.optim._separable import Separable, separate
 
 # The state holds the index, because torch's load_state_dict does not restore a string.
 _STATUSES = "running", "converged", "stalled"
 _ARMIJO, _BACKTRACK, _TRIALS = 0.1, 0.5, 40
+_LARGEST_DENSE = 2049  # the order of a matrix whose eigenvectors take a few seconds
+_PATIENCE = 20  # steps on one Hessian, after which a small one is worth holding whole
+_SMALL_RANK = 20
 
 
 class NNCG(torch.optim.Optimizer):
@@ -110,6 +114,18 @@ class NNCG(torch.optim.Optimizer):
         return hessian.loss
 
 
+def for_grid(params: list[Tensor], **options: Any) -> NNCG:
+    """For values on a grid and then unknowns, where a Hessian product is cheap.
+
+    Unless a rank is given, the preconditioner is separable. The state has a rank of None for that.
+    """
+    if "rank" in options or max(params[0].shape) > _LARGEST_DENSE:
+        return NNCG(params, **{"rank": _SMALL_RANK, "cg_steps": 1000, **options})
+    optimizer = NNCG(params, **{"cg_steps": 300, "refresh": 5, **options})
+    optimizer.param_groups[0]["rank"] = None
+    return optimizer
+
+
 class _Step:
     """One step from `origin`. It updates `state`, and leaves the parameters where it ends."""
 
@@ -126,20 +142,28 @@ class _Step:
         self.hessian, self.options, self.state = hessian, options, state
         self.loss, self.epsilon = hessian.loss.item(), torch.finfo(origin.dtype).eps
 
-    def preconditioner(self, current: bool = False) -> Nystrom | None:
-        state, like = self.state, self.origin
-        if current or state["steps"] % self.options["refresh"] == 0 or "vectors" not in state:
+    def sketch(self, rank: int) -> Nystrom | None:
+        seed = self.options["seed"] * 1_000_003 + self.state["steps"]
+        return sketch(self.hessian, rank, torch.Generator().manual_seed(seed))
+
+    def preconditioner(self, current: bool = False) -> Nystrom | Separable | None:
+        state, like, rank = self.state, self.origin, self.options["rank"]
+        if current or state["steps"] % self.options["refresh"] == 0 or "mark" not in state:
             # One product shows whether the Hessian has changed. A quadratic loss's never does.
             mark = self.hessian(torch.arange(len(like), device=like.device).to(like).sin() + 2)
-            if not ("mark" in state and torch.allclose(mark, state["mark"].to(like), 1e-6, 0)):
-                seed = self.options["seed"] * 1_000_003 + state["steps"]
-                found = sketch(
-                    self.hessian, self.options["rank"], torch.Generator().manual_seed(seed)
-                )
+            is_same = "mark" in state and torch.allclose(mark, state["mark"].to(like), 1e-6, 0)
+            is_slow = is_same and "bases" in state and state["steps"] >= state["made"] + _PATIENCE
+            if is_slow and len(like) <= _LARGEST_DENSE:
+                is_same, rank = False, len(like)
+            if not is_same:
+                found = self.sketch(rank) if rank else separate(self.hessian, self.params[0].shape)
                 if found is None:
                     return None
-                state |= {**found._asdict(), "mark": mark, "direction": None}
-        return Nystrom(*(state[name].to(like) for name in Nystrom._fields))
+                for name in (*Nystrom._fields, *Separable._fields):
+                    state.pop(name, None)
+                state |= found._asdict() | {"mark": mark, "made": state["steps"], "direction": None}
+        kind = Separable if "bases" in state else Nystrom
+        return kind(*(state[name].to(like) for name in kind._fields))
 
     def search(self, step: Tensor, slope: float) -> tuple[float, float]:
         """The first length that meets Armijo's condition, and the loss there. NaN never does."""
@@ -156,19 +180,19 @@ class _Step:
 
     def take(self) -> str:
         gradient, state, fixed = self.hessian.gradient, self.state, self.options["mu"]
-        nystrom = self.preconditioner() if gradient.isfinite().all() else None
-        if nystrom is None:
+        known = self.preconditioner() if gradient.isfinite().all() else None
+        if known is None:
             return "stalled"
         if not gradient.any():
             return self.leave_saddle()
 
-        top = nystrom.values[0].item()
+        top = known.largest
         reach = gradient.abs().max().item() / (self.origin.abs().max().item() or 1.0)
         damping = state.get("damping", 1e-6 * (top or reach)) if fixed is None else fixed
         warm = (
             {"previous": state.get("direction")} if fixed is None else {"start": state.get("last")}
         )
-        precondition, iterations = nystrom.inverse(damping), self.options["cg_steps"]
+        precondition, iterations = known.inverse(damping), self.options["cg_steps"]
         newton = newton_step(self.hessian, gradient, damping, precondition, iterations, **warm)
         if not gradient.dot(newton.step) < 0:  # which only a warm start can cause
             newton = newton_step(self.hessian, gradient, damping, precondition, iterations)
@@ -203,8 +227,9 @@ class _Step:
         reached = flatten(self.params)
         assign(self.params, self.origin)
         self.hessian = hessian_of(self.closure, self.params)
-        nystrom = self.preconditioner(current=True)
-        if nystrom is not None and nystrom.downhill.any():
+        has_rank = self.options["rank"] is not None
+        nystrom = self.preconditioner(current=True) if has_rank else self.sketch(_SMALL_RANK)
+        if isinstance(nystrom, Nystrom) and nystrom.downhill.any():
             step = nystrom.downhill * (self.origin.norm().item() or 1.0)
             if self.search(step, 0.0)[1] < self.loss - 100 * self.epsilon * abs(self.loss):
                 return "running"

@@ -17,10 +17,14 @@ class Nystrom(NamedTuple):
     values: Tensor
     downhill: Tensor  # a unit vector of negative curvature if the sketch met one, and else zero
 
+    @property
+    def largest(self) -> float:
+        return self.values[0].item()
+
     def inverse(self, damping: float) -> Callable[[Tensor], Tensor]:
         """Lowers the known eigenvalues of H + damping to the least of them, and leaves the rest."""
         # Below this, the cancellation in the sum could make the result indefinite.
-        floor = 100 * torch.finfo(self.values.dtype).eps * self.values[0].item()
+        floor = 100 * torch.finfo(self.values.dtype).eps * self.largest
         shifted = (self.values + damping).clamp(max(floor, torch.finfo(self.values.dtype).tiny))
         return low_rank_update(self.vectors, shifted[-1] / shifted - 1)
 

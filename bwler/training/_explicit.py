@@ -190,10 +190,9 @@ class StoredHessian:
         self._product()
         if self._columns is None:
             return sampler.flat_sums.clone()
-        moved = torch.addmv(
-            sampler.flat_sums, self._columns[:, :size].T, vector[size:].to(self._columns)
-        )
-        return torch.cat([moved, self._columns @ vector])
+        columns = self._columns.to(vector)  # unknowns are float64, whatever the values are
+        moved = torch.addmv(sampler.flat_sums.to(vector), columns[:, :size].T, vector[size:])
+        return torch.cat([moved, columns @ vector])
 
     def __call__(self, vector: Tensor) -> Tensor:
         return total(self._objective, self._part(vector))

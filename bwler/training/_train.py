@@ -14,9 +14,9 @@ from bwler._progress import StepCounter
 from bwler.models import BWLer
 from bwler.models._sampling import check_count
 from bwler.ops import _backend
-from bwler.optim import NNCG
 from bwler.optim._adam import CosineAdam
 from bwler.optim._lbfgs import ScaledLBFGS
+from bwler.optim._nncg import NNCG, for_grid
 from bwler.pde import Problem, _loss
 from bwler.pde._residual import differentiable
 from bwler.pde._sites import Site
@@ -25,16 +25,6 @@ from bwler.training._history import History
 from bwler.training._losses import Losses
 from bwler.training._ranks import Ranks
 from bwler.training._run import Run, Stepper
-
-
-def _long_runs(params: list[Tensor]) -> dict[str, Any]:
-    """NNCG's defaults for an explicit BWLer at fixed points.
-
-    The Hessian's eigenvalues fall evenly over many decades, so a preconditioner earns the time of
-    its application only if it holds a good share of them all. Otherwise CG needs a long run.
-    """
-    size = sum(p.numel() for p in params)
-    return {"rank": 1000 if size <= 4000 else 20, "cg_steps": 1000}
 
 
 def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bool:
@@ -60,7 +50,7 @@ def _stepper(
     makers: dict[str, Callable[..., Stepper]] = {
         "adam": functools.partial(CosineAdam, steps=steps),
         "lbfgs": ScaledLBFGS,
-        "nncg": functools.partial(NNCG, **(_long_runs(params) if has_cheap_products else {})),
+        "nncg": for_grid if has_cheap_products else NNCG,
     }
     make = makers.get(name.lower().replace("-", "")) if isinstance(name, str) else None
     if make is None:

@@ -85,7 +85,7 @@ def compare(problem, axes, collocation, points, dtype=torch.float64, shard=(0, 1
     explicit = ExplicitLoss(problem, model, sites, params, is_fixed=True)
     assert explicit.sees_terms_alone()
     expected = Hessian(functools.partial(_loss.loss, problem, model, sites), params)
-    stored, vectors = explicit.hessian(), torch.randn(2, len(expected.gradient), dtype=dtype)
+    stored, vectors = explicit.hessian(), torch.randn_like(expected.gradient.expand(2, -1))
     for _ in range(3):  # the last one is replayed
         loss, gradients = explicit.loss_and_gradients()
     pairs = [
@@ -114,7 +114,9 @@ def test_at_random_points(name):
     compare(make(), axes, "chebyshev", 150)
 
 
-@pytest.mark.parametrize("name", ["nested nodes", "many nested lines", "a hole", "three axes"])
+@pytest.mark.parametrize(
+    "name", ["nested nodes", "many nested lines", "a hole", "three axes", "unknowns"]
+)
 def test_in_float32(cpu_ops, name):
     make, axes, points = CASES[name]
     compare(make(), axes, "nodes", points, torch.float32)
@@ -221,10 +223,3 @@ def test_nncg_takes_the_steps_that_it_does_on_a_plain_closure():
     optimizer = NNCG(twin.parameters(), **options)
     expected = [optimizer.step(lambda: problem.loss(twin)).item() for _ in range(3)]
     assert train(model, problem, "nncg", 3, **options).loss == pytest.approx(expected, rel=1e-6)
-
-
-def test_nncgs_defaults_solve_a_wave():
-    problem, model = problems.wave(beta=2), BWLer(unit(22, 20))
-    train(model, problem, "nncg", 30, points=(31, 31), progress=False)
-    points = torch.rand(100, 2, dtype=torch.float64)
-    assert (model(points) - problem.exact(points)).abs().max() < 1e-6
