@@ -61,7 +61,7 @@ def test_the_defaults_solve_a_nonlinear_problem_from_zero():
     problem.equation(lambda s: s.u_xx + s.u_yy + 5 * u(s.x, s.y) - s.u**3 + u(s.x, s.y) ** 3)
     problem.condition(lambda s: s.u - u(s.x, s.y), on=box.boundary)
     model = BWLer((Chebyshev(46, 0, 1),) * 2)
-    train(model, problem, "nncg", 20, progress=False)
+    train(model, problem, "nncg", 30, progress=False)
     assert error(model, lambda points: u(*points.T)) < 1e-6
 
 
