@@ -149,6 +149,16 @@ def test_training_follows_the_model(device, optimizer, collocation, tmp_path):
     assert resumed[2] < resumed[0]
 
 
+@pytest.mark.parametrize("options", [{}, {"rank": 5}])
+def test_a_stored_hessian_follows_the_model(device, options):
+    def run(where):
+        model = BWLer((Chebyshev(5, 0, 1), Chebyshev(6)), device=where)
+        problem = bwler.problems.burgers()
+        return bwler.train(model, problem, "nncg", 3, points=(9, 8), cg_steps=3, **options).loss
+
+    assert run(device) == pytest.approx(run(CPU), rel=1e-6)
+
+
 def test_resuming_with_dropout(gpus, tmp_path):
     def run(seed, **options):
         gpus.set_rng_state(torch.Generator().manual_seed(seed).get_state(), SECOND)
