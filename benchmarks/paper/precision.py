@@ -39,6 +39,7 @@ class Case(NamedTuple):
     published: tuple[int, int, int]  # the paper's steps, rank and CG steps
     loss: dict[str, Any]
     stages: list[Stage]
+    default_steps: int = 100  # at most, with NNCG's defaults
 
 
 def stage(axes: Axes, steps: int, rank: int, cg_steps: int, **options: Any) -> Stage:
@@ -51,7 +52,6 @@ def for_reaction(times: int, places: int, steps: int, cg_steps: int, refresh: in
     return stage(axes, steps, 1000, cg_steps, refresh=refresh, points=points)
 
 
-DEFAULT_STEPS = 100
 CASES = {
     "convection": Case(
         problems.convection(40),
@@ -110,6 +110,7 @@ CASES = {
             stage((Chebyshev(41, 0, 1), Chebyshev(321)), 40, 1000, 1000, refresh=10),
             stage((Chebyshev(321, 0, 1, stencil=3), Chebyshev(321)), 20, 20, 1000),
         ],
+        40,
     ),
 }
 
@@ -135,7 +136,7 @@ def main() -> None:
         grid = case.stages[-1].axes
         methods = {
             "Nyström": [stage(grid, *case.published)] if args.full else case.stages,
-            "defaults": [Stage(grid, DEFAULT_STEPS, {})],
+            "defaults": [Stage(grid, case.default_steps, {})],
         }
         for panel, (method, stages) in zip(report.panels, methods.items(), strict=True):
             model, histories = run(case, stages, f"{name}-{method[0]}", args)
