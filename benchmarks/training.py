@@ -61,8 +61,10 @@ def products(name: str, device: str) -> tuple[list[Callable[[], Any]], list[int]
     (axes, points), problem = CASES[name], getattr(problems, name)()
     model = BWLer(axes, device=device)
     params = [model.values]
-    sites = _loss.weighted_sites(_loss.choose_sites(problem, model, "nodes", points, None), 100)
-    stored = ExplicitLoss(problem, model, sites, params, is_fixed=False).hessian()
+    sites = _loss.weighted_sites(
+        _loss.choose_sites(problem._system, model, "nodes", points, None), 100
+    )
+    stored = ExplicitLoss(problem._system, model, sites, params, is_fixed=False).hessian()
     twice = Hessian(lambda: problem.loss(model, points=points), params)
     precondition = sketch(stored, RANK, torch.Generator()).inverse(0.0)
     x = torch.randn_like(stored.gradient)

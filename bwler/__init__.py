@@ -3,8 +3,9 @@
 from bwler import diagnostics, ops, optim, problems, reference
 from bwler._version import __version__
 from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise
+from bwler.geometry import Ball, Box, Polygon
 from bwler.models import MLP, BWLer, BWLerHat
-from bwler.pde import Ball, Box, Polygon, Problem
+from bwler.pde import Problem
 from bwler.solver import Solution, SolveError, load, solve
 from bwler.tables import read_table
 from bwler.training import train

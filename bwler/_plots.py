@@ -9,8 +9,8 @@ from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
-from bwler.pde import Box
-from bwler.pde._box import TIME
+from bwler.geometry import Box
+from bwler.geometry._box import TIME
 
 Field = Callable[[Tensor], Tensor]
 Path = str | os.PathLike[str] | None

@@ -140,9 +140,9 @@ def collocation_condition(
             model = BWLer._holding(model.values.detach().double(), model.axes)
         else:
             model = BWLer(model, len(problem.fields), device="cpu")
-        sites = _loss.choose_sites(problem, model, collocation, points, generator)
+        sites = _loss.choose_sites(problem._system, model, collocation, points, generator)
         parts = _loss.weighted_residuals(
-            problem, model, _loss.weighted_sites(sites, condition_weight)
+            problem._system, model, _loss.weighted_sites(sites, condition_weight)
         )
         residual, columns = torch.cat([r * math.sqrt(w) for r, w in parts]), model.values.numel()
         _check_size(len(residual), columns)

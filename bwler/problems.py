@@ -8,7 +8,8 @@ import torch
 from torch import Tensor
 
 from bwler import _references
-from bwler.pde import Ball, Box, Problem
+from bwler.geometry import Ball, Box
+from bwler.pde import Problem
 
 __all__ = [
     "allen_cahn",

@@ -1,5 +1,7 @@
 """Importing bwler, and the code in the README, the docs and examples/."""
 
+import ast
+import graphlib
 import json
 import os
 import re
@@ -129,6 +131,7 @@ LAYERS = [
     "reference",
     "ops",
     "models",
+    "geometry",
     "pde",
     "_plots",
     "optim",
@@ -141,18 +144,57 @@ LAYERS = [
 ]
 
 
-def test_each_layer_imports_only_from_earlier_ones():
-    imports = [
-        (path.relative_to(ROOT / "bwler").parts[0].removesuffix(".py"), name)
+SOLVER_LAYERS = [
+    "mesh",
+    "_monitor",
+    "discretise",
+    "linear",
+    "nonlinear",
+    "verify",
+    "solution",
+    "adapt",
+    "time",
+    "_strategy",
+    "inverse",
+    "_solve",
+]
+
+
+def import_graph():
+    """Each module of bwler, with those that it imports anywhere, if only for types."""
+    paths = {
+        ".".join(path.relative_to(ROOT).with_suffix("").parts).removesuffix(".__init__"): path
         for path in (ROOT / "bwler").rglob("*.py")
-        for package, names in re.findall(
-            r"from bwler(?:\.(\w+))?\S* import (.*)", path.read_text("utf-8")
-        )
-        for name in ([package] if package else [x.split()[0] for x in names.split(", ")])
+    }
+    graph = {module: set() for module in paths}
+    for module, path in paths.items():
+        for node in ast.walk(ast.parse(path.read_text("utf-8"))):
+            if isinstance(node, ast.Import):
+                graph[module] |= {name.name for name in node.names} & paths.keys()
+            elif isinstance(node, ast.ImportFrom):
+                assert node.level == 0, f"{module} has a relative import"
+                inner = [f"{node.module}.{name.name}" for name in node.names]
+                graph[module] |= {x if x in paths else node.module for x in inner} & paths.keys()
+    return graph
+
+
+@pytest.mark.parametrize(
+    ("package", "layers"), [("bwler.", LAYERS), ("bwler.solver.", SOLVER_LAYERS)]
+)
+def test_each_layer_imports_only_from_earlier_ones(package, layers):
+    def rank(module):
+        return layers.index(module.removeprefix(package).split(".")[0])
+
+    imports = [
+        (module, other)
+        for module, others in import_graph().items()
+        for other in others
+        if module.startswith(package) and other.startswith(package) and "__" not in module
     ]
-    assert ("solver", "ops") in imports
-    assert [
-        (layer, name)
-        for layer, name in imports
-        if not layer.startswith("__") and LAYERS.index(name) > LAYERS.index(layer)
-    ] == []
+    assert len(imports) > 50
+    assert [pair for pair in imports if rank(pair[1]) > rank(pair[0])] == []
+
+
+def test_no_imports_form_a_circle():
+    order = list(graphlib.TopologicalSorter(import_graph()).static_order())
+    assert order.index("bwler.ops") < order.index("bwler.solver")

@@ -1,7 +1,6 @@
-"""Posing a problem: its domain, its equations and its conditions."""
+"""Posing a problem: its equations and its conditions."""
 
-from bwler.pde._box import Box
+from bwler.geometry import Ball, Box, Polygon
 from bwler.pde._problem import Problem
-from bwler.pde._shapes import Ball, Polygon
 
 __all__ = ["Ball", "Box", "Polygon", "Problem"]

@@ -8,8 +8,8 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import EXACT
+from bwler.geometry._box import Box
 from bwler.models._autograd import Term
-from bwler.pde._box import Box
 from bwler.pde._state import _readings
 from bwler.tables._read import coordinates_in, find_column
 

@@ -4,7 +4,7 @@ import functools
 import math
 from collections import Counter
 from collections.abc import Callable, Sequence
-from typing import TYPE_CHECKING, Any, Literal
+from typing import Any, Literal
 
 import torch
 from torch import Tensor
@@ -16,9 +16,7 @@ from bwler.models._sampling import check_count, like
 from bwler.pde._probes import probe
 from bwler.pde._residual import Residual
 from bwler.pde._sites import Nodes, Random, Site, sites
-
-if TYPE_CHECKING:
-    from bwler.pde._problem import Problem
+from bwler.pde._system import System
 
 Scheme = Literal["nodes", "uniform", "chebyshev"]
 Points = int | Sequence[int | Axis] | None
@@ -26,12 +24,12 @@ Points = int | Sequence[int | Axis] | None
 _DEFAULT_POINTS = 4096
 
 
-def _model_axes(problem: "Problem", model: Any) -> tuple[Axis, ...] | None:
+def _model_axes(system: System, model: Any) -> tuple[Axis, ...] | None:
     if not isinstance(model, BWLer | BWLerHat):
         if not callable(model):
             raise TypeError(f"the model must be a module or a function of points, got {model!r}")
         return None
-    box = problem.domain
+    box = system.domain
     if len(model.axes) != len(box._names):
         raise ValueError(
             f"the model has {len(model.axes)} axes, but needs one for each of "
@@ -42,10 +40,8 @@ def _model_axes(problem: "Problem", model: Any) -> tuple[Axis, ...] | None:
     return model.axes
 
 
-def _nodal_grid(
-    problem: "Problem", own: tuple[Axis, ...] | None, points: Points
-) -> tuple[Axis, ...]:
-    box, d = problem.domain, len(problem.domain._names)
+def _nodal_grid(system: System, own: tuple[Axis, ...] | None, points: Points) -> tuple[Axis, ...]:
+    box, d = system.domain, len(system.domain._names)
     if points is None and own is not None:
         return own
     if not isinstance(points, Sequence):
@@ -55,35 +51,36 @@ def _nodal_grid(
 
 
 def choose_sites(
-    problem: "Problem",
+    system: System,
     model: Any,
     collocation: Scheme,
     points: Points,
     generator: torch.Generator | None,
 ) -> list[Site]:
-    if not problem._equations and not problem._conditions:
+    if not system.equations and not system.conditions:
         raise ValueError("the problem has no residual yet; add one with problem.equation")
-    own, device = _model_axes(problem, model), like(model).device
+    own, device = _model_axes(system, model), like(model).device
     is_ablated = isinstance(model, BWLerHat) and "net" in (model._evaluate, model._differentiate)
     wraps = [
         own is not None and own[k].periodic and not is_ablated
-        for k in range(len(problem.domain._names))
+        for k in range(len(system.domain._names))
     ]
     if collocation == "nodes":
-        axes = _nodal_grid(problem, own, points)
-        key = axes, own, tuple(wraps), device, len(problem._findings), len(problem._observations)
-        if problem._sites is None or problem._sites[0] != key:
+        axes = _nodal_grid(system, own, points)
+        key = axes, own, tuple(wraps), device
+        if system.memo.get("sites", (None,))[0] != key:
             with torch.inference_mode(False):
-                problem._sites = key, list(sites(problem, Nodes(problem, axes, device), wraps, own))
-        return problem._sites[1]
+                chosen = list(sites(system, Nodes(system, axes, device), wraps, own))
+            system.memo["sites"] = key, chosen
+        return system.memo["sites"][1]
     if collocation not in ("uniform", "chebyshev"):
         raise ValueError(
             f'collocation must be "nodes", "uniform" or "chebyshev", got {collocation!r}'
         )
     count: Any = _DEFAULT_POINTS if points is None else points
     check_count(f"with {collocation} collocation, points", count)
-    scheme = Random(problem, count, collocation == "chebyshev", generator, device)
-    return list(sites(problem, scheme, wraps, own))
+    scheme = Random(system, count, collocation == "chebyshev", generator, device)
+    return list(sites(system, scheme, wraps, own))
 
 
 def weighted_sites(
@@ -106,20 +103,20 @@ def weighted_sites(
     return {site.shard(*shard) if shard[1] > 1 else site: weight(site.residual) for site in chosen}
 
 
-def residuals(problem: "Problem", site: Site, compute: Callable[[Term], Tensor]) -> list[Tensor]:
-    outputs = site.residual(problem._state(site.face, site.points, compute, site.normals))
+def residuals(system: System, site: Site, compute: Callable[[Term], Tensor]) -> list[Tensor]:
+    outputs = site.residual(system.state(site.face, site.points, compute, site.normals))
     return [output if site.data is None else output - site.data for output in outputs]
 
 
 def weighted_residuals(
-    problem: "Problem", model: Any, sites: dict[Site, float]
+    system: System, model: Any, sites: dict[Site, float]
 ) -> list[tuple[Tensor, float]]:
     """Each output of each site, with its weight."""
     wanted: dict[Site, set[Term]] = {}
     for site in sites:
-        terms = problem._terms(site.residual)
+        terms = set(site.residual.terms)
         wanted |= dict.fromkeys([site, site.minus] if site.minus else [site], terms)
-    sample = probe(model, problem.fields, wanted)
+    sample = probe(model, system.fields, wanted)
 
     def compute(site: Site, term: Term) -> Tensor:
         found = sample(site, term)
@@ -128,10 +125,10 @@ def weighted_residuals(
     return [
         (output, weight)
         for site, weight in sites.items()
-        for output in residuals(problem, site, functools.partial(compute, site))
+        for output in residuals(system, site, functools.partial(compute, site))
     ]
 
 
-def loss(problem: "Problem", model: Any, sites: dict[Site, float]) -> Tensor:
-    parts = [r.dot(r) * w for r, w in weighted_residuals(problem, model, sites)]
+def loss(system: System, model: Any, sites: dict[Site, float]) -> Tensor:
+    parts = [r.dot(r) * w for r, w in weighted_residuals(system, model, sites)]
     return torch.stack(parts).sum().to(like(model).dtype)

@@ -1,22 +1,21 @@
 """A system of equations and conditions on a domain."""
 
-import copy
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
 from bwler.axes._axis import EXACT, coordinates
-from bwler.models._autograd import Term
+from bwler.geometry._box import Box
+from bwler.geometry._shapes import Face, Place, Shape
 from bwler.pde import _loss
-from bwler.pde._box import Box, Face, Place
-from bwler.pde._data import Observation, from_table, observation
-from bwler.pde._residual import Derivatives, Findings, Function, Residual, inspect
-from bwler.pde._shapes import Shape
-from bwler.pde._sites import Site
-from bwler.pde._state import State, _readings
+from bwler.pde._data import from_table, observation
+from bwler.pde._residual import Function, Residual
+from bwler.pde._state import _readings
+from bwler.pde._system import Kind, System
 
 
 def _check_name(name: str, names: list[str]) -> None:
@@ -42,46 +41,31 @@ class Problem:
     def __init__(self, domain: Box, fields: str | Sequence[str] = "u") -> None:
         if not isinstance(domain, Box):
             raise TypeError(f"the domain must be such as Box(x=(0, 1)), got {domain!r}")
-        self._domain = domain
-        self._fields = (fields,) if isinstance(fields, str) else tuple(fields)
-        names = [*domain._names, *self._fields]
-        if not self._fields:
+        fields = (fields,) if isinstance(fields, str) else tuple(fields)
+        names = [*domain._names, *fields]
+        if not fields:
             raise ValueError('a Problem needs at least one field, as in fields="u"')
         for name in names:
             _check_name(name, names)
         self.exact: Callable[[Tensor], Tensor] | None = None
-        self._equations: list[Residual] = []
-        self._conditions: list[Residual] = []
-        self._penalties: list[Residual] = []
-        self._observations: list[Observation] = []
-        self._unknowns: dict[str, Tensor] = {}
-        # For the solver: whether the data are among its rows, and their weight there.
-        self._is_joint, self._data_weight = False, 1e-7
-        self._findings: dict[Residual, Findings] = {}
-        # The highest derivative of each field along each axis in any equation, or -1 if in none.
-        self._orders = [[-1] * len(domain._names) for _ in self._fields]
-        # The last nodal collocation of `loss`, and what it was made for.
-        self._sites: tuple[Any, list[Site]] | None = None
+        self._system = System.empty(domain, fields)
 
     @property
     def domain(self) -> Box:
-        return self._domain
+        return self._system.domain
 
     @property
     def fields(self) -> tuple[str, ...]:
         """The names of the fields, in the order of a solution's columns."""
-        return self._fields
+        return self._system.fields
 
     def equation(self, residual: Function) -> None:
         """Requires `residual(s) = 0` throughout the domain."""
-        label = f"equation {len(self._equations) + 1}"
-        self._add(Residual(residual, label, is_equation=True), self._equations)
+        label = f"equation {len(self._system.equations) + 1}"
+        self._add("equations", Residual(residual, label, is_equation=True))
 
-    def _add(self, residual: Residual, kind: list[Residual]) -> None:
-        self._findings[residual] = inspect(residual, self._domain, (self._fields, self._unknowns))
-        kind.append(residual)
-        for field, orders in () if kind is self._conditions else self._findings[residual].terms:
-            self._orders[field] = list(map(max, self._orders[field], orders))
+    def _add(self, kind: Kind, residual: Residual) -> None:
+        self._system = self._system.adding(kind, residual)
 
     def condition(
         self,
@@ -104,8 +88,10 @@ class Problem:
             raise TypeError(f"`where` must be such as `lambda s: s.x < 0.5`, got {where!r}")
         if weight is not None and not 0 < weight < math.inf:
             raise ValueError(f"weight must be positive and finite, got {weight!r}")
-        added = Residual(residual, f"condition {len(self._conditions) + 1}", faces, where, weight)
-        self._add(added, self._conditions)
+        added = Residual(
+            residual, f"condition {len(self._system.conditions) + 1}", faces, where, weight
+        )
+        self._add("conditions", added)
 
     def unknown(self, name: str, guess: float) -> Tensor:
         """Declares a number to be found, which later residuals use as `s.<name>`.
@@ -113,17 +99,18 @@ class Problem:
         Returns the float64 parameter that holds it. `loss` is differentiable in it, and `train`
         updates it. `solve` starts from its value, and reports its result in `Solution.unknowns`.
         """
-        _check_name(name, [*self._domain._names, *self._fields, *self._unknowns, name])
-        if _readings(name, self._fields, self._domain._names) or name in [
-            f"{f}_n" for f in self._fields
+        _check_name(name, [*self.domain._names, *self.fields, *self._system.unknowns, name])
+        if _readings(name, self.fields, self.domain._names) or name in [
+            f"{f}_n" for f in self.fields
         ]:
             raise ValueError(f"s.{name} already means a derivative; choose another name")
         (value,) = coordinates(
             [guess.item() if hasattr(guess, "item") else guess], f"the unknown {name}", "guess"
         )
         with torch.inference_mode(False):
-            self._unknowns[name] = torch.nn.Parameter(torch.tensor(value, **EXACT))
-        return self._unknowns[name]
+            parameter = torch.nn.Parameter(torch.tensor(value, **EXACT))
+        self._system = replace(self._system, unknowns={**self._system.unknowns, name: parameter})
+        return parameter
 
     def observe(self, points: Any, values: Any = None, field: str | None = None) -> None:
         """Adds measurements of a field or of a derivative such as "u_x". The default is the first.
@@ -134,12 +121,10 @@ class Problem:
         if isinstance(points, Mapping):
             if not isinstance(values, str | None):
                 raise TypeError(f"with a table, values is the name of a column; got {values!r}")
-            self._observations += from_table(self._domain, self._fields, points, values, field)
+            added = from_table(self.domain, self.fields, points, values, field)
         else:
-            field = field or self._fields[0]
-            self._observations.append(
-                observation(self._domain, self._fields, points, values, field)
-            )
+            added = [observation(self.domain, self.fields, points, values, field or self.fields[0])]
+        self._system = replace(self._system, observations=(*self._system.observations, *added))
 
     def penalty(self, residual: Function, weight: float) -> None:
         """Adds `weight` times the residual's mean square to the data's mean squared misfit.
@@ -148,32 +133,12 @@ class Problem:
         """
         if not 0 < weight < math.inf:
             raise ValueError(f"weight must be positive and finite, got {weight!r}")
-        label = f"penalty {len(self._penalties) + 1}"
-        self._add(Residual(residual, label, weight=weight), self._penalties)
-
-    def _unit(self, observed: Observation) -> float:
-        """The size of all the data of the same kind."""
-        values = torch.cat([o.values for o in self._observations if o.term == observed.term])
-        return values.detach().square().mean().sqrt().item() or 1.0
-
-    def _at(self, unknowns: Mapping[str, Tensor], with_data: bool = True) -> "Problem":
-        """The same problem with other values of the unknowns."""
-        changed = copy.copy(self)
-        changed._unknowns, changed._observations = dict(unknowns), self._observations * with_data
-        return changed
-
-    def _state(
-        self,
-        face: Face,
-        points: Tensor,
-        compute: Callable[[Term], Tensor],
-        normals: Tensor | None = None,
-    ) -> State:
-        return State(self._domain, self._fields, face, points, compute, normals, self._unknowns)
+        label = f"penalty {len(self._system.penalties) + 1}"
+        self._add("penalties", Residual(residual, label, weight=weight))
 
     def _faces(self, place: Place) -> tuple[Face, ...]:
         """The faces of a place that have a part in the domain."""
-        domain, box = self._domain, place.box or self._domain
+        domain, box = self.domain, place.box or self.domain
         if (box._names, box._ends, box._periodic) != (
             domain._names,
             domain._ends,
@@ -215,39 +180,11 @@ class Problem:
                 direction. The default is the model's own grid, or else 4096.
             generator: The source of random points. The default is torch's.
         """
-        chosen = _loss.choose_sites(self, model, collocation, points, generator)
-        return _loss.loss(self, model, _loss.weighted_sites(chosen, condition_weight))
-
-    def _terms(self, residual: Residual) -> set[Term]:
-        """The terms that a residual asked for when it was tried."""
-        if isinstance(residual.function, Derivatives):
-            return set(residual.function.terms)
-        return self._findings[residual].terms
-
-    def _matching(self, k: int, at_seam: bool) -> Residual | None:
-        """The derivatives below each field's order along axis k, and at a seam its value too."""
-        terms = tuple(
-            (field, tuple(order * (j == k) for j in range(len(orders))))
-            for field, orders in enumerate(self._orders)
-            for order in range(max(orders[k], at_seam))
-        )
-        kind = "periodicity" if at_seam else "continuity"
-        return (
-            Residual(Derivatives(terms), f"{kind} in {self._domain._names[k]}") if terms else None
-        )
-
-    def _has_data(self, residual: Residual) -> bool:
-        """Whether a residual may vary from point to point for the same values of its terms."""
-        if residual in self._findings:
-            return self._findings[residual].has_data
-        return not isinstance(residual.function, Derivatives)
-
-    def _order(self, k: int) -> int:
-        """The highest derivative along axis k in any equation."""
-        return max(0, *(orders[k] for orders in self._orders))
+        chosen = _loss.choose_sites(self._system, model, collocation, points, generator)
+        return _loss.loss(self._system, model, _loss.weighted_sites(chosen, condition_weight))
 
     def __repr__(self) -> str:
         return (
-            f"Problem({self._domain}, fields={self._fields}, equations={len(self._equations)}, "
-            f"conditions={len(self._conditions)})"
+            f"Problem({self.domain}, fields={self.fields}, "
+            f"equations={len(self._system.equations)}, conditions={len(self._system.conditions)})"
         )

@@ -1,22 +1,25 @@
 """A user's residual, and the trial run that finds its mistakes as soon as it is added."""
 
 import warnings
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bwler.axes._axis import EXACT
-from bwler.pde._box import Box, Face, fixed
+from bwler.geometry._box import Box
+from bwler.geometry._shapes import Face, fixed
 from bwler.pde._state import State, Term
 
 Function = Callable[[Any], Tensor | Sequence[Tensor]]
 # The fields, and the unknowns.
-Names = tuple[tuple[str, ...], dict[str, Tensor]]
+Names = tuple[tuple[str, ...], Mapping[str, Tensor]]
+
+_CPU = torch.device("cpu")
 
 
 @contextmanager
@@ -28,7 +31,10 @@ def differentiable() -> Iterator[None]:
 
 @dataclass(frozen=True, eq=False)
 class Residual:
-    """An equation, whose one face fixes no axis, or a condition."""
+    """An equation, whose one face fixes no axis, or a condition.
+
+    `inspected` fills in the attributes from `outputs` on. The solver's own residuals skip it.
+    """
 
     function: Function
     label: str
@@ -36,6 +42,16 @@ class Residual:
     where: Callable[[Any], Tensor] | None = None
     weight: float | None = None
     is_equation: bool = False
+    outputs: int = 0
+    terms: frozenset[Term] = frozenset()
+    has_data: bool = True  # whether it depends on the coordinates
+    device: torch.device = _CPU  # of the tensors that it brings with it
+
+    @classmethod
+    def of_terms(cls, terms: Sequence[Term], label: str, **options: Any) -> "Residual":
+        """The residual whose outputs are just these derivatives."""
+        function = Derivatives(tuple(terms))
+        return cls(function, label, terms=frozenset(terms), has_data=False, **options)
 
     def __call__(self, state: State) -> tuple[Tensor, ...]:
         result = self.function(state)
@@ -169,15 +185,8 @@ class _Trial:
                     )
 
 
-class Findings(NamedTuple):
-    outputs: int
-    terms: set[Term]
-    device: torch.device  # of the tensors that the residual brings with it
-    has_data: bool  # whether it depends on the coordinates
-
-
-def inspect(residual: Residual, box: Box, names: Names) -> Findings:
-    """Checks a residual, and reports what it uses."""
+def inspected(residual: Residual, box: Box, names: Names) -> Residual:
+    """Checks a residual, and notes what it uses."""
     fields = names[0]
     if not callable(residual.function):
         raise TypeError(
@@ -202,7 +211,13 @@ def inspect(residual: Residual, box: Box, names: Names) -> Findings:
             "as Python numbers, or make them with dtype=torch.float64.",
             stacklevel=4,
         )
-    return Findings(len(outputs), terms, watch.device, has_data)
+    return replace(
+        residual,
+        outputs=len(outputs),
+        terms=frozenset(terms),
+        has_data=has_data,
+        device=watch.device,
+    )
 
 
 def _first_run(

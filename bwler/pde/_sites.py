@@ -3,20 +3,18 @@
 import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass, field, replace
-from typing import TYPE_CHECKING, Any
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from bwler.axes import Axis
+from bwler.geometry._box import Box
+from bwler.geometry._shapes import Face, Shape, fixed
 from bwler.models._sampling import grid_points, sample_coords
-from bwler.pde._box import Box, Face, fixed
 from bwler.pde._residual import Derivatives, Residual
-from bwler.pde._shapes import Shape
-
-if TYPE_CHECKING:
-    from bwler.pde._problem import Problem
+from bwler.pde._system import System
 
 # How often random points are drawn again, where a shape or a `where` keeps few of them.
 _MOST_DRAWS = 100
@@ -85,8 +83,8 @@ class Site:
 class Nodes:
     """Collocation at the nodes of a grid."""
 
-    def __init__(self, problem: "Problem", axes: tuple[Axis, ...], device: torch.device) -> None:
-        self.box, self.device = problem.domain, device
+    def __init__(self, system: System, axes: tuple[Axis, ...], device: torch.device) -> None:
+        self.box, self.device = system.domain, device
         self.nodes = sample_coords(axes, device)
 
     def site(self, residual: Residual, face: Face, at: dict[int, float]) -> Site:
@@ -108,13 +106,13 @@ class Random:
 
     def __init__(
         self,
-        problem: "Problem",
+        system: System,
         count: int,
         clustered: bool,
         generator: torch.Generator | None,
         device: torch.device,
     ) -> None:
-        self.box, self.count, self.clustered = problem.domain, count, clustered
+        self.box, self.count, self.clustered = system.domain, count, clustered
         self.generator, self.device = generator, device
 
     def _draw(self, residual: Residual, face: Face, at: dict[int, float], count: int) -> Site:
@@ -160,11 +158,11 @@ class Random:
 
 
 def sites(
-    problem: "Problem", scheme: Nodes | Random, wraps: Sequence[bool], axes: Sequence[Axis] | None
+    system: System, scheme: Nodes | Random, wraps: Sequence[bool], axes: Sequence[Axis] | None
 ) -> Iterator[Site]:
     """`wraps` tells along which axes the model is periodic by itself, and `axes` are its own."""
-    box = problem.domain
-    for residual in (*problem._equations, *problem._conditions, *problem._penalties):
+    box = system.domain
+    for residual in system.residuals:
         found = [
             scheme.site(residual, face, {k: box._ends[k][side] for k, side in fixed(face)})
             for face in residual.faces
@@ -176,15 +174,15 @@ def sites(
             )
         yield from (site for site in found if len(site.points))
 
-    for observed in problem._observations:
+    for observed in system.observations:
         points, values = (x.to(scheme.device) for x in (observed.points, observed.values))
-        yield Site(Residual(Derivatives((observed.term,)), "the data"), (), points, data=values)
+        yield Site(Residual.of_terms([observed.term], "the data"), (), points, data=values)
 
     for k, (lower, upper) in enumerate(box._ends):
         breaks = [(x, math.nextafter(x, lower)) for x in (axes[k]._breaks[1:-1] if axes else ())]
         seams = [(upper, lower)] * (k in box._periodic and not wraps[k])
         for pairs, at_seam in ((breaks, False), (seams, True)):
-            if pairs and (matching := problem._matching(k, at_seam)):
+            if pairs and (matching := system.matching(k, at_seam)):
                 for one, other in pairs:
                     site = scheme.site(matching, (), {k: one})
                     site.minus = site.moved(k, other)

@@ -7,9 +7,9 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import is_whole
+from bwler.geometry._box import Box
+from bwler.geometry._shapes import Face, Shape
 from bwler.models._autograd import Term
-from bwler.pde._box import Box, Face
-from bwler.pde._shapes import Shape
 
 
 def _spellings(text: str, names: Sequence[str]) -> Iterator[tuple[str, ...]]:

@@ -7,7 +7,7 @@ from collections.abc import Callable
 from typing import Any, NamedTuple
 
 from bwler._progress import QUIET_SECONDS, StatusLine
-from bwler.solver._spectra import Grid, describe
+from bwler.solver.mesh._spectra import Grid, describe
 
 # The least time between two lines, unless a long wait follows.
 _PAUSE_SECONDS = 0.5

@@ -2,23 +2,25 @@
 
 import math
 import warnings
+from dataclasses import replace
 
 import torch
 
 from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
 from bwler.pde import Problem
-from bwler.solver._assimilation import assimilate
-from bwler.solver._attempt import Solver
-from bwler.solver._fields import Fields, Patch
-from bwler.solver._grids import GridSpec
-from bwler.solver._inverse import POOR_FIT, fit_unknowns, misfit
+from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
-from bwler.solver._sensitivity import with_gradients
-from bwler.solver._solution import Solution, SolveError
-from bwler.solver._start import Guess
 from bwler.solver._strategy import forward
-from bwler.solver._verdict import Verdict
+from bwler.solver.adapt._attempt import Solver
+from bwler.solver.inverse._all_at_once import invert_all_at_once
+from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
+from bwler.solver.inverse._sensitivity import with_gradients
+from bwler.solver.mesh._fields import Fields, Patch
+from bwler.solver.nonlinear._grids import GridSpec
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._solution import Solution, SolveError
+from bwler.solver.verify._verdict import Verdict
 
 _WARN_ABOVE = 1e-6
 
@@ -54,18 +56,18 @@ def solve(
         MemoryError: The grid would not fit in memory.
         KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """
-    _check_problem(problem)
+    system = _compiled(problem)
     if tol is not None and not 0 < tol < 1:
         raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-10; got {tol!r}")
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
     # A tensor's device has an index, so what is cached for it stays with that one GPU.
-    where = _device_of(problem, initial) if device is None else torch.empty(0, device=device).device
+    where = _device_of(system, initial) if device is None else torch.empty(0, device=device).device
     if in_transform():
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
-    guesses = {name: x.detach().clone() for name, x in problem._unknowns.items()}
-    solver = Solver(problem._at(guesses), where, Monitor(progress))
+    guesses = {name: x.detach().clone() for name, x in system.unknowns.items()}
+    solver = Solver(replace(system, unknowns=guesses), where, Monitor(progress))
     try:
         with torch.inference_mode(False), torch.no_grad():
             solution, verdict = _run(solver, grid, tol, initial)
@@ -100,20 +102,20 @@ def solve(
             f"this{', and a smaller one makes the solver try harder' * (grid is None)}.",
             stacklevel=2,
         )
-    if verdict.status == "converged" and problem._observations:
-        _warn_about_fit(solver.problem, solution)
+    if verdict.status == "converged" and system.observations:
+        _warn_about_fit(solver.system, solution)
     return solution
 
 
-def _warn_about_fit(problem: Problem, solution: Solution) -> None:
+def _warn_about_fit(system: System, solution: Solution) -> None:
     doubts = [
         f"the data hardly determine {name}: it is {solution.unknowns[name]:.3g} ± {error:.3g}."
         for name, error in solution.standard_errors.items()
-        if error > max(abs(solution.unknowns[name]), abs(problem._unknowns[name].item()))
+        if error > max(abs(solution.unknowns[name]), abs(system.unknowns[name].item()))
     ]
     if (
-        any(o.values.any() for o in problem._observations)
-        and (gap := misfit(problem, solution)) > POOR_FIT
+        any(o.values.any() for o in system.observations)
+        and (gap := misfit(system, solution)) > POOR_FIT
     ):
         doubts.append(
             f"the solution misses the data by {gap:.0%}. Check the equations, or give a closer "
@@ -126,29 +128,27 @@ def _warn_about_fit(problem: Problem, solution: Solution) -> None:
 def _run(
     solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
-    problem = solver.problem
-    if not problem._observations and not problem._unknowns:
+    system = solver.system
+    if not system.observations and not system.unknowns:
         return forward(solver, grid, tol, initial)
-    outputs = sum(problem._findings[equation].outputs for equation in problem._equations)
-    may_be_posed = (
-        problem._observations and not problem._penalties and outputs >= len(problem.fields)
-    )
+    outputs = sum(equation.outputs for equation in system.equations)
+    may_be_posed = system.observations and not system.penalties and outputs >= len(system.fields)
     found = fit_unknowns(solver, grid, tol, initial) if may_be_posed else None
-    return found or assimilate(solver, grid, tol, initial)
+    return found or invert_all_at_once(solver, grid, tol, initial)
 
 
 def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph: bool) -> None:
-    problem = solver.problem
+    system = solver.system
     solution.status = verdict.status
     fitted = {
         name: x.new_tensor(solution.unknowns.get(name, x.item()))
-        for name, x in problem._unknowns.items()
+        for name, x in system.unknowns.items()
     }
-    solution._problem = problem._at(fitted)
+    solution._system = replace(system, unknowns=fitted)
     solver.monitor.close()
     solver.monitor = solver.monitor.silent()
     if wants_graph:
-        data = [x for observed in problem._observations for x in (observed.points, observed.values)]
+        data = [x for observed in system.observations for x in (observed.points, observed.values)]
         refusal = None
         if data or fitted:
             refusal = "if it fits data or unknowns; solve it under torch.no_grad()"
@@ -158,19 +158,19 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
 
 
 def _best_so_far(solver: Solver) -> Solution | None:
-    monitor, problem = solver.monitor, solver.problem
+    monitor, system = solver.monitor, solver.system
     best = monitor.salvage() if monitor.salvage else None
     if best is None and monitor.latest is not None:
         mesh, values = monitor.latest
-        fields = Fields(problem.domain, [Patch.of(mesh, values[: len(problem.fields)])])
-        best = Solution(fields, None, problem.fields, "interrupted", math.inf, monitor.history)
+        fields = Fields(system.domain, [Patch.of(mesh, values[: len(system.fields)])])
+        best = Solution(fields, None, system.fields, "interrupted", math.inf, monitor.history)
     if best is not None:
         best.status = "interrupted"
     return best
 
 
-def _device_of(problem: Problem, initial: Guess | None) -> torch.device:
-    devices = [findings.device for findings in problem._findings.values()]
+def _device_of(system: System, initial: Guess | None) -> torch.device:
+    devices = [residual.device for residual in system.residuals]
     if isinstance(initial, Solution):
         devices.append(initial._values.device)
     elif isinstance(initial, torch.nn.Module):
@@ -178,11 +178,13 @@ def _device_of(problem: Problem, initial: Guess | None) -> torch.device:
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
 
 
-def _check_problem(problem: Problem) -> None:
+def _compiled(problem: Problem) -> System:
     if not isinstance(problem, Problem):
         raise TypeError(f"solve takes a bwler.Problem, got {problem!r}")
-    if problem._penalties and not problem._observations:
+    system = problem._system
+    if system.penalties and not system.observations:
         raise ValueError("a penalty is weighed against data; add some with problem.observe")
-    absent = [f for f, orders in zip(problem.fields, problem._orders, strict=True) if orders[0] < 0]
+    absent = [f for f, orders in zip(system.fields, system.orders, strict=True) if orders[0] < 0]
     if absent:
         raise ValueError(f"no equation involves {', '.join(absent)}; add one with problem.equation")
+    return system

@@ -1,16 +1,16 @@
 """Chooses between one grid, adaptivity over the whole domain, slabs of time and continuation."""
 
 from bwler.axes import Chebyshev
-from bwler.solver._adapt import Outcome, adapt, first_axes
-from bwler.solver._attempt import Solver
-from bwler.solver._continuation import continuation
-from bwler.solver._grids import GridSpec, make_axes
-from bwler.solver._march import STEPS, march
-from bwler.solver._refine import panel_nodes
-from bwler.solver._solution import Solution
-from bwler.solver._spectra import Grid
-from bwler.solver._start import Guess, time_axis
-from bwler.solver._verdict import Verdict
+from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._continuation import continuation
+from bwler.solver.adapt._loop import Outcome, adapt, first_axes
+from bwler.solver.adapt._refine import panel_nodes
+from bwler.solver.mesh._spectra import Grid
+from bwler.solver.nonlinear._grids import GridSpec, make_axes
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._solution import Solution
+from bwler.solver.time._march import STEPS, march
+from bwler.solver.verify._verdict import Verdict
 
 _AIM = 1e-12
 # The work that choosing the grid may take, in a laptop's seconds: with `tol`, and without.
@@ -30,16 +30,16 @@ def forward(
 ) -> tuple[Solution, Verdict]:
     if grid is None:
         return _choose(solver, tol, initial)
-    attempt = solver.attempt(make_axes(solver.problem, grid, solver.device), initial)
+    attempt = solver.attempt(make_axes(solver.system, grid, solver.device), initial)
     verdict = attempt.verdict(tol)
     return attempt.solution(verdict), verdict
 
 
 def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[Solution, Verdict]:
-    problem, aim = solver.problem, tol or _AIM
-    axes = first_axes(solver, aim)
-    k = time_axis(problem)
-    k = None if k is None or problem._order(k) == 0 else k
+    system, goal = solver.system, tol or _AIM
+    axes = first_axes(solver, goal)
+    k = system.time_axis
+    k = None if k is None or system.order(k) == 0 else k
 
     is_linear = solver.structure(axes).linear
 
@@ -49,24 +49,24 @@ def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[S
         if any(axis._panels > 1 for axis in grid) or (error > 0.03 and not is_linear):
             return False
         cost = solver.plan(grid)[1]
-        if problem.domain._region is not None and cost.seconds > 8:
+        if system.domain._region is not None and cost.seconds > 8:
             return False
         return cost.seconds < _ONE_SLAB_SECONDS or (is_linear and len(grid) > 2 and grid[k].n <= 24)
 
     solver.budget = budget(solver, axes, tol)
     outcome = adapt(
-        solver, aim, axes, initial, steps=60 if k is None else STEPS, accept=in_one_piece
+        solver, goal, axes, initial, steps=60 if k is None else STEPS, accept=in_one_piece
     )
     best, verdict = outcome.best, outcome.best.verdict(tol)
     is_lost = verdict.status in ("stalled", "no_solution") or best.estimate.error > 0.1
     if verdict.status == "not_unique" and (is_linear or best.estimate.error < 1e-3):
         return report(outcome, tol)
-    if k is not None and (best.estimate.error > aim or verdict.status != "converged"):
-        lower, upper = problem.domain._ends[k]
-        time = Chebyshev(panel_nodes(problem, k, aim), lower, lower + (upper - lower) / 8)
+    if k is not None and (best.estimate.error > goal or verdict.status != "converged"):
+        lower, upper = system.domain._ends[k]
+        time = Chebyshev(panel_nodes(system, k, goal), lower, lower + (upper - lower) / 8)
         # Even a rough size keeps a solution that starts from nothing from being resolved in vain.
         sizes = best.grid.squares(best.fit.values).sum(1).sqrt() * (1e-3 if is_lost else 1)
-        marched = march(solver, k, aim, tol, (*axes[:k], time, *axes[k + 1 :]), initial, sizes)
+        marched = march(solver, k, goal, tol, (*axes[:k], time, *axes[k + 1 :]), initial, sizes)
         is_contradiction = (
             verdict.status == "no_solution" and is_linear and marched[0].error_estimate > 1e-3
         )
@@ -74,7 +74,7 @@ def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[S
             return marched
     elif is_lost and not is_linear and initial is None and (rough := continuation(solver)):
         solver.budget += 2 * solver.plan(rough.grid.axes)[1].seconds
-        outcome = adapt(solver, aim, rough.grid.axes, rough.patch)
+        outcome = adapt(solver, goal, rough.grid.axes, rough.patch)
     return report(outcome, tol)
 
 

@@ -15,10 +15,11 @@ from torch import Tensor
 from bwler.models import BWLer
 from bwler.models._autograd import Term
 from bwler.optim._hessian import Objective, flatten, total
-from bwler.pde import Problem, _loss
+from bwler.pde import _loss
 from bwler.pde._kronecker import Couplings
 from bwler.pde._sampler import Sampler
 from bwler.pde._sites import Site
+from bwler.pde._system import System
 from bwler.training._replay import Replayed, Results
 
 
@@ -37,16 +38,16 @@ class ExplicitLoss(Objective):
 
     def __init__(
         self,
-        problem: Problem,
+        system: System,
         model: BWLer,
         sites: dict[Site, float],
         params: list[Tensor],
         is_fixed: bool,
         moves: bool = False,
     ) -> None:
-        self.problem, self.model, self.sites, self.params = problem, model, sites, params
+        self.system, self.model, self.sites, self.params = system, model, sites, params
         self._kinds = [(site.kind(), weight) for site, weight in sites.items()]
-        wanted = {site: problem._terms(site.residual) for site in sites}
+        wanted = {site: set(site.residual.terms) for site in sites}
         self.sampler = Sampler(model.values.detach(), model.axes, wanted)
         # They share the sampler's memory, so each holds a term as it was last computed.
         self.terms = {
@@ -65,7 +66,7 @@ class ExplicitLoss(Objective):
             self._slopes = Replayed(self._pointwise_gradients, inputs)
 
     def __call__(self) -> Tensor:
-        return _loss.loss(self.problem, self.model, self.sites)
+        return _loss.loss(self.system, self.model, self.sites)
 
     def move_to(self, sites: dict[Site, float]) -> bool:
         """Takes on newly drawn points, if they are as many as before."""
@@ -90,7 +91,7 @@ class ExplicitLoss(Objective):
         return [
             (output, weight)
             for site, weight in self.sites.items()
-            for output in _loss.residuals(self.problem, site, functools.partial(self._term, site))
+            for output in _loss.residuals(self.system, site, functools.partial(self._term, site))
         ]
 
     def own_part(self) -> Tensor:

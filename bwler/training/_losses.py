@@ -34,7 +34,7 @@ class Losses:
             return last
         _probes.check_outputs(len(self.model.values), self.problem.fields)
         loss = ExplicitLoss(
-            self.problem, self.model, weights, self.params, self.is_fixed, self.moves
+            self.problem._system, self.model, weights, self.params, self.is_fixed, self.moves
         )
         if self._last is not None or not self.ranks.any(not loss.sees_terms_alone()):
             return loss
@@ -52,7 +52,9 @@ class Losses:
             shard = self.ranks.rank, self.ranks.count
             weights = _loss.weighted_sites(sites, self.condition_weight, shard)
             closure: Any = self._explicit(weights) if self.lays_out else None
-            closure = closure or functools.partial(_loss.loss, self.problem, self.model, weights)
+            closure = closure or functools.partial(
+                _loss.loss, self.problem._system, self.model, weights
+            )
             if self.ranks.count > 1:
                 closure.total = self.ranks.total
             self._last = sites, closure

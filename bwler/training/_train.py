@@ -29,7 +29,7 @@ from bwler.training._run import Run, Stepper
 
 def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bool:
     """Whether the only parameters are a BWLer's values, and then unknowns, where kernels serve."""
-    unknowns = {id(x) for x in problem._unknowns.values()}
+    unknowns = {id(x) for x in problem._system.unknowns.values()}
     return (
         isinstance(model, BWLer)
         and params[0] is model.values
@@ -41,7 +41,7 @@ def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bo
 
 def _drops_points(problem: Problem) -> bool:
     """Whether the number of random points can differ from one draw to the next."""
-    return problem.domain._region is not None or any(r.where for r in problem._conditions)
+    return problem.domain._region is not None or any(r.where for r in problem._system.conditions)
 
 
 def _stepper(
@@ -100,9 +100,9 @@ def train(
     params: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
     if not params:
         raise ValueError("no parameter of the model requires gradients; call requires_grad_()")
-    params += [x for x in problem._unknowns.values() if x.requires_grad]
+    params += [x for x in problem._system.unknowns.values() if x.requires_grad]
     ranks, generator = Ranks(params[0].device), torch.Generator().manual_seed(seed)
-    ranks.agree([*model.parameters(), *model.buffers(), *problem._unknowns.values()])
+    ranks.agree([*model.parameters(), *model.buffers(), *problem._system.unknowns.values()])
     is_explicit = _is_explicit(model, problem, params)
     stepper = _stepper(
         optimizer, params, steps, optimizer_options, is_explicit and collocation == "nodes"
@@ -112,7 +112,7 @@ def train(
 
     def choose() -> list[Site]:
         source = torch.Generator().manual_seed(seed) if keeps_points else generator
-        return _loss.choose_sites(problem, model, collocation, points, source)
+        return _loss.choose_sites(problem._system, model, collocation, points, source)
 
     # Without a callback, nothing but the optimizer changes anything between steps.
     is_fixed = callback is None
@@ -137,12 +137,14 @@ def train(
             "problem": problem,
             **optimizer_options,
         }
-        file = Checkpoint(checkpoint, settings, model, problem._unknowns, stepper, generator, ranks)
+        file = Checkpoint(
+            checkpoint, settings, model, problem._system.unknowns, stepper, generator, ranks
+        )
         history = file.restore()
 
     counter = StepCounter(optimizer, len(history), steps, progress if ranks.rank == 0 else False)
     with differentiable(), contextlib.closing(counter):
-        run = Run(stepper, params, problem._unknowns, history, ranks, file, counter)
+        run = Run(stepper, params, problem._system.unknowns, history, ranks, file, counter)
         run.go(steps, lambda: losses.at(choose()), callback)
     model.zero_grad()
     if history.status == "nan":

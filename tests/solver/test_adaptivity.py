@@ -13,7 +13,7 @@ from torch import cos, exp, sin, tanh
 
 from bwler import Box, BWLer, Piecewise, SolveError, problems, solve
 from bwler.solver import _strategy
-from bwler.solver._edges import find_edges
+from bwler.solver.verify._breakpoints import find_breakpoints
 
 
 @pytest.mark.parametrize(
@@ -111,7 +111,7 @@ def test_jumps_and_kinks_in_the_data_are_found():
         (lambda s: s.u - (s.x - 1 / pi).abs() - tanh(300 * (s.x - 0.6)), START),
     )
     problem.condition(lambda s: s.u, STRIP.boundary, where=lambda s: s.t < 0.2)
-    times, places = find_edges(problem, torch.device("cpu"))
+    times, places = find_breakpoints(problem._system, torch.device("cpu"))
     assert (times, places) == ([0.2, 0.7], [pytest.approx(1 / pi, abs=1e-11)])
 
 
@@ -233,7 +233,9 @@ def test_panels_also_notice_what_is_missing(problem):
 
 
 def test_a_large_grid_is_solved_without_a_matrix(monkeypatch):
-    monkeypatch.setattr("bwler.solver._linear.free_bytes", lambda _: 5e8)  # its matrix is 8 GB
+    monkeypatch.setattr(
+        "bwler.solver.linear._choice.free_bytes", lambda _: 5e8
+    )  # its matrix is 8 GB
     problem = problems.poisson_3d()
     assert_solves(problem, lambda *x: problem.exact(torch.stack(x, 1))[:, 0], 1e-13, (32, 32, 32))
 

@@ -10,12 +10,12 @@ from oracle import assert_near, randn
 from posing import START, WALLS, pose
 
 from bwler import Ball, Box, Chebyshev, Fourier, Piecewise, Polygon
-from bwler.solver._collocation import Collocation
-from bwler.solver._jacobian import Jacobian, plain
-from bwler.solver._normal import NormalFactor
-from bwler.solver._scaling import choose_scaling
-from bwler.solver._splitting import Splitting, separable
-from bwler.solver._terms import Group, Product, SparseQR, Terms
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import Jacobian, single
+from bwler.solver.discretise._scaling import choose_scaling
+from bwler.solver.discretise._terms import Group, Product, SparseQR, Terms
+from bwler.solver.linear._normal import NormalFactor
+from bwler.solver.linear._splitting import Splitting, separable
 
 BOX = Box(t=(0, 1), x=(0, 2 * pi), y=(0, 1), periodic="x")
 
@@ -40,7 +40,9 @@ def test_jacobian_adjoint_and_factor(x, equation, splits):
         (lambda s: s.u + s.v, WALLS),
         fields=("u", "v"),
     )
-    grid = Collocation(problem, (Chebyshev(4, 0, 1), x, Chebyshev(3, 0, 1)), torch.device("cpu"))
+    grid = Collocation(
+        problem._system, (Chebyshev(4, 0, 1), x, Chebyshev(3, 0, 1)), torch.device("cpu")
+    )
     values, change = randn(*grid.shape), randn(*grid.shape)
     rows = grid.linearise(values)
     scaling = choose_scaling(values, rows, grid, None)
@@ -56,7 +58,7 @@ def test_jacobian_adjoint_and_factor(x, equation, splits):
     dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
     assert_near(jacobian.adjoint(ahead).flatten(), dense.T @ ahead, 1e-13)
 
-    assert separable(plain(jacobian.rows), grid.axes) == splits(x)
+    assert separable(single(jacobian.rows), grid.axes) == splits(x)
     factor = NormalFactor(jacobian, Splitting(2, grid.axes, splits(x)), damping=0.1)
     normal = dense.T @ dense + 0.01 * torch.eye(grid.unknowns, dtype=torch.float64)
     assert_near(factor(change[None]).flatten(), torch.linalg.solve(normal, change.flatten()), 1e-11)
@@ -81,7 +83,7 @@ def test_the_same_on_cells(shape, x):
         fields=("u", "v"),
     )
     axes = Piecewise(2, [0, 0.3, 1]), x, Piecewise(3, [0, 0.4, 1])
-    grid = Collocation(problem, axes, torch.device("cpu"))
+    grid = Collocation(problem._system, axes, torch.device("cpu"))
     values, change = randn(*grid.shape), randn(*grid.shape)
     scaling = choose_scaling(values, grid.linearise(values), grid, None)
     jacobian, ahead, behind = (

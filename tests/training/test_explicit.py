@@ -79,12 +79,12 @@ CASES = {
 def compare(problem, axes, collocation, points, dtype=torch.float64, shard=(0, 1)):
     model = BWLer(axes, len(problem.fields), dtype=dtype)
     model.values.data.normal_()
-    params = [model.values, *problem._unknowns.values()]
-    chosen = _loss.choose_sites(problem, model, collocation, points, None)
+    params = [model.values, *problem._system.unknowns.values()]
+    chosen = _loss.choose_sites(problem._system, model, collocation, points, None)
     sites = _loss.weighted_sites(chosen, 10.0, shard)
-    explicit = ExplicitLoss(problem, model, sites, params, is_fixed=True)
+    explicit = ExplicitLoss(problem._system, model, sites, params, is_fixed=True)
     assert explicit.sees_terms_alone()
-    expected = Hessian(functools.partial(_loss.loss, problem, model, sites), params)
+    expected = Hessian(functools.partial(_loss.loss, problem._system, model, sites), params)
     stored, vectors = explicit.hessian(), torch.randn_like(expected.gradient.expand(2, -1))
     for _ in range(3):  # the last one is replayed
         loss, gradients = explicit.loss_and_gradients()

@@ -1,0 +1,103 @@
+"""Reaches a hard nonlinear steady problem through a path of easier ones."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from bwler.pde._residual import Residual
+from bwler.pde._state import State, Term
+from bwler.pde._system import System
+from bwler.solver.adapt._attempt import Attempt, OverBudgetError, Solver
+from bwler.solver.adapt._loop import adapt, first_axes
+
+_AIM, _MOST_STAGES = 1e-3, 30
+# The easiest problem to try, as the power of 10 by which it is eased.
+_STARTS = 1, 3, 6
+
+Path = Callable[[System, float], System]
+
+
+def _seeing(
+    residual: Residual, state: State, compute: Callable[[Term], Tensor]
+) -> tuple[Tensor, ...]:
+    return residual(
+        State(
+            state._box,
+            state._fields,
+            state._face,
+            state._points,
+            compute,
+            state._normals,
+            state._unknowns,
+        )
+    )
+
+
+def _stiffer(system: System, factor: float) -> System:
+    """The highest derivatives count `factor` times: more viscosity, or a weaker reaction."""
+    top = max(sum(orders) for equation in system.equations for _, orders in set(equation.terms))
+
+    def eased(equation: Residual) -> Residual:
+        def function(s: State) -> tuple[Tensor, ...]:
+            return _seeing(equation, s, lambda t: s._term(t) * (factor if sum(t[1]) == top else 1))
+
+        return replace(equation, function=function)
+
+    return replace(system, equations=tuple(map(eased, system.equations)))
+
+
+def _weaker_data(system: System, factor: float) -> System:
+    """What the residuals are at zero counts 1 / `factor` times: sources and boundary values."""
+
+    def eased(residual: Residual) -> Residual:
+        def function(s: State) -> list[Tensor]:
+            data = _seeing(residual, s, lambda _: torch.zeros_like(s._points[:, 0]))
+            pairs = zip(residual(s), data, strict=True)
+            return [r - (1 - 1 / factor) * zero.nan_to_num(0, 0, 0) for r, zero in pairs]
+
+        return replace(residual, function=function)
+
+    return replace(
+        system,
+        equations=tuple(map(eased, system.equations)),
+        conditions=tuple(map(eased, system.conditions)),
+    )
+
+
+def _follow(solver: Solver, path: Path) -> Attempt | None:
+    def stage(power: float, last: Attempt | None) -> Attempt | None:
+        system, axes = (
+            path(solver.system, 10**power),
+            last.grid.axes if last else first_axes(solver, _AIM),
+        )
+        if last is not None:  # a step that is too long shows before any refinement
+            trial = solver.attempt(axes, last.patch, system=system, tolerance=_AIM, steps=10)
+            if not trial.fit.converged or trial.estimate.error > 0.3:
+                return None
+            last = trial
+        best = adapt(solver, _AIM, axes, last.patch if last else None, system=system).best
+        return best if best.verdict(_AIM).status == "converged" else None
+
+    power: float
+    for power in _STARTS:
+        if (reached := stage(power, None)) is not None:
+            break
+    stride = 0.5
+    for _ in range(_MOST_STAGES):
+        if reached is None or power == 0 or stride < 0.01:
+            break
+        if (ahead := stage(max(power - stride, 0), reached)) is not None:
+            reached, power, stride = ahead, max(power - stride, 0), 1.3 * stride
+        else:
+            stride = min(stride, power) / 3
+    return reached if power == 0 else None
+
+
+def continuation(solver: Solver) -> Attempt | None:
+    """A rough solution, if either path leads to one."""
+    try:
+        return _follow(solver, _stiffer) or _follow(solver, _weaker_data)
+    except (OverBudgetError, ValueError):  # an eased problem need not even be finite
+        return None

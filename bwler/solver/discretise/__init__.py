@@ -1,0 +1,1 @@
+"""Collocation points, rows and the Jacobian."""

@@ -1,0 +1,99 @@
+"""Scales for the fields and weights for the rows, which take the units out of a problem."""
+
+import functools
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bwler.solver.discretise._collocation import Collocation, Rows
+from bwler.solver.mesh._spectra import Grid
+
+# A field that falls by more than this in one step is rounding noise around zero.
+_VANISHED = 1e-11
+# Where an equation degenerates, its rows count as this fraction of a typical row, not as nothing.
+_WEAKEST_ROW = 1e-8
+
+
+class Scaling(NamedTuple):
+    """The solver's unknowns are `values / fields`, and its residuals are `rows * weights`."""
+
+    fields: Tensor
+    weights: list[Tensor]
+
+
+def reach(rows: Rows, axes: Grid) -> dict[int, float]:
+    """How much the rows respond to each field, for a change of size 1 as wide as the domain."""
+    sizes: dict[int, float] = {}
+    for (field, orders), slope in rows.slopes.items():
+        rate = math.prod((2 / axis._length) ** k for axis, k in zip(axes, orders, strict=True))
+        sizes[field] = sizes.get(field, 0.0) + slope.abs().max().item() * rate
+    return {field: size for field, size in sizes.items() if size > 0}
+
+
+def field_scales(
+    values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
+) -> Tensor:
+    """Each field's size: what it is, or else what the data and the other fields will make it.
+
+    A field is also given at least the size at which it matters in one of its equations. Otherwise
+    a field that should be zero would shrink out of sight of the linear solver.
+    """
+    own = grid.visible(values).abs().amax(1).tolist()
+    scales = list(own)
+    table = [
+        (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.axes))
+        for r in rows
+    ]
+    for _ in own:
+        for f, size in enumerate(own):
+            by_equations: list[float] = []
+            by_conditions = [0.0]
+            for is_equation, misfit, sizes in table:
+                if f in sizes:
+                    others = sum(a * scales[g] for g, a in sizes.items() if g != f)
+                    needed = (others + misfit * (size == 0)) / sizes[f]
+                    (by_equations if is_equation else by_conditions).append(needed)
+            if size > 0:
+                scales[f] = max(size, min(by_equations, default=0.0))
+            else:
+                scales[f] = max(by_conditions) or min(filter(None, by_equations), default=0.0)
+    found = values.new_tensor(scales)
+    if before is not None:
+        found = torch.where((found < _VANISHED * before) & (before != 1), before, found)
+    return torch.where((found > 1e-140) & found.isfinite(), found, 1.0).reshape(-1)
+
+
+def row_medians(numbers: Tensor) -> Tensor:
+    """The lower median of each row, NaNs aside. On a GPU, deterministic mode refuses torch's."""
+    middle = (numbers.isnan().logical_not().sum(1, keepdim=True) - 1).clamp(0) // 2
+    return numbers.sort(1).values.gather(1, middle).squeeze(1)
+
+
+def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
+    """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
+    block = rows.block
+    if block.weights is not None:
+        return block.weights
+    parts = [
+        slope * (scales[field] * block.points.lengths(orders, grid.mesh.sizes, grid.iterative))
+        for (field, orders), slope in rows.slopes.items()
+    ]
+    length = functools.reduce(torch.hypot, parts or [torch.zeros_like(rows.values)]).abs()
+    least, most = (x.item() for x in length.aminmax())
+    if most == 0:
+        # No field has any effect here yet, so the residual itself is the only unit there is.
+        return torch.full_like(length, 1 / (rows.values.abs().max().item() or 1.0))
+    if least < _WEAKEST_ROW * most:
+        typical = row_medians(length.where(length > 0, math.nan).flatten(1))
+        typical = typical.where(typical > 0, most).reshape(-1, *[1] * (length.ndim - 1))
+        length = length.maximum(_WEAKEST_ROW * typical)
+    return math.sqrt(block.residual.weight or 1.0) * block.row_weight / length
+
+
+def choose_scaling(
+    values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
+) -> Scaling:
+    scales = field_scales(values, rows, grid, before)
+    return Scaling(scales, [row_weights(one, scales, grid) for one in rows])

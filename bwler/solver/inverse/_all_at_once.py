@@ -1,0 +1,123 @@
+"""Solves for fields and unknowns together, where the data are needed to determine the fields.
+
+Each unknown becomes a field with no gradient. The data join the rows, with so small a weight that
+they only choose among the solutions of the equations.
+"""
+
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.pde._residual import Residual
+from bwler.pde._system import Kind, System
+from bwler.solver._strategy import budget, report
+from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.solver.adapt._loop import adapt, first_axes
+from bwler.solver.inverse._reduced import at_data, observed, undetermined
+from bwler.solver.mesh._fields import Fields, Patch
+from bwler.solver.nonlinear._grids import GridSpec, make_axes
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._solution import Solution
+from bwler.solver.verify._verdict import Verdict
+
+_AIM = 1e-10
+_DATA_WEIGHT = 1e-7
+# Gauss-Newton cannot follow a curved constraint that is tight, so the data start out heavier.
+_EARLY_WEIGHTS = 1e-1, 1e-3, 1e-5
+
+
+def _lifted(system: System) -> System:
+    d, count = len(system.domain._names), len(system.fields)
+    lifted = System.empty(system.domain, (*system.fields, *system.unknowns))
+    kinds: tuple[Kind, ...] = "equations", "conditions", "penalties"
+    for kind in kinds:
+        for residual in getattr(system, kind):
+            lifted = lifted.adding(kind, residual)
+    units = [tuple(int(j == k) for j in range(d)) for k in range(d)]
+    if slopes := [(f, unit) for f in range(count, len(lifted.fields)) for unit in units]:
+        constant = Residual.of_terms(slopes, "the unknowns' constancy", is_equation=True)
+        lifted = lifted.adding("equations", constant)
+    return replace(lifted, observations=system.observations, data_weight=_DATA_WEIGHT)
+
+
+def _weighted(system: System, weight: float) -> System:
+    return replace(system, data_weight=weight)
+
+
+def _mean(attempt: Attempt, field: int) -> Tensor:
+    """The vector whose product with some values is the mean of one of their fields."""
+    grid = attempt.grid
+    weights = grid.zeros()
+    for points, rule in grid.quadrature:
+        points.add_adjoint(rule, (0,) * len(grid.axes), weights[field])
+    return weights
+
+
+def invert_all_at_once(
+    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
+) -> tuple[Solution, Verdict]:
+    system, goal, count = solver.system, tol or _AIM, len(solver.system.fields)
+    frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
+    axes = first_axes(frozen, goal) if grid is None else make_axes(system, grid, solver.device)
+    start = frozen.attempt(
+        axes, initial, system=_weighted(frozen.system, _EARLY_WEIGHTS[0]), tolerance=1e-3
+    ).patch
+    constants = [torch.full_like(start.values[:1], x.item()) for x in system.unknowns.values()]
+    start = replace(start, values=torch.cat([start.values, *constants]))
+
+    joint = replace(solver, system=_lifted(system), is_trial=bool(system.unknowns))
+    if system.observations and not joint.structure(axes).linear:
+        for weight in _EARLY_WEIGHTS:
+            start = joint.attempt(
+                axes, start, system=_weighted(joint.system, weight), tolerance=1e-6
+            ).patch
+    if grid is None:
+        joint.budget = budget(joint, axes, tol)
+        outcome = adapt(joint, goal, axes, start)
+        attempt, (solution, verdict) = outcome.best, report(outcome, tol)
+    else:
+        attempt = joint.attempt(axes, start)
+        solution = attempt.solution(verdict := attempt.verdict(tol))
+
+    def own(fields: Fields) -> Fields:
+        return Fields(
+            fields.domain, [Patch(p.axes, p.values[:count], p.active) for p in fields.patches]
+        )
+
+    assert solution._error is not None
+    solution._values, solution._error, solution.fields = (
+        own(solution._values),
+        own(solution._error),
+        system.fields,
+    )
+    fit = (
+        joint.attempt(attempt.grid.axes, attempt.patch, steps=0).fit
+        if system.unknowns
+        else attempt.fit
+    )
+    variance = 0.0
+    if system.observations:
+        misfits = at_data(system, solution._values) - observed(system)
+        variance = float(np.square(misfits).sum()) / max(len(misfits) - len(system.unknowns), 1)
+    for field, name in enumerate(system.unknowns, count):
+        mean = _mean(attempt, field)
+        solution.unknowns[name] = (mean * attempt.fit.values).sum().item()
+        # How the unknown responds to each datum, which is a row of J⁺.
+        responses = fit.jacobian.split(
+            fit.jacobian.apply(fit.factor((mean * fit.jacobian.units)[None])[0])
+        )
+        squares = sum(
+            r.square().sum().item()
+            for r, rows in zip(responses, fit.jacobian.rows, strict=True)
+            if rows.block.is_data
+        )
+        statistical = _DATA_WEIGHT * math.sqrt(squares * variance)
+        solution.standard_errors[name] = math.hypot(
+            statistical, solution.error_estimate * solution.unknowns[name]
+        )
+    if verdict.status == "not_unique" and system.observations:
+        verdict = undetermined(attempt.free_fields())
+    return solution, verdict

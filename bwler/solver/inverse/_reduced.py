@@ -1,0 +1,231 @@
+"""Fits the unknowns of a problem that, given them, has one solution.
+
+Every trial solves the equations to the full, and Gauss-Newton moves only the unknowns. So noise in
+the data cannot loosen the equations, and all of the forward solver's adaptivity applies.
+"""
+
+import copy
+import math
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from bwler.pde._data import Observation
+from bwler.pde._system import System
+from bwler.solver._strategy import forward
+from bwler.solver.adapt._attempt import Solver
+from bwler.solver.inverse._sensitivity import tangents
+from bwler.solver.mesh._fields import Fields
+from bwler.solver.nonlinear._grids import GridSpec
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._solution import Solution
+from bwler.solver.verify._verdict import Verdict
+
+_AIM, _ROUGH, _MOST_TRIALS = 1e-11, 1e-4, 40
+# A step changes an unknown by at most this factor, until it has tried this often to change its
+# sign.
+_MOST_FACTOR, _SIGN_TRIES = 4.0, 3
+# A combination of unknowns whose effect is below this share of theirs is lost in the solver's
+# error.
+_INDISTINCT = 1e-6
+# A fit with a larger misfit may be a local minimum.
+POOR_FIT = 0.3
+
+
+def at_data(system: System, fields: Fields) -> np.ndarray:
+    """What is observed, over the size of its data."""
+    parts = [
+        fields(o.points.detach(), o.term[1])[:, o.term[0]] / system.unit(o)
+        for o in system.observations
+    ]
+    return torch.cat(parts).cpu().numpy()
+
+
+def observed(system: System) -> np.ndarray:
+    return torch.cat([o.values.detach() / system.unit(o) for o in system.observations]).numpy()
+
+
+def misfit(system: System, solution: Solution) -> float:
+    """The root mean square, relative to the data."""
+    with torch.no_grad():
+        return float(np.sqrt(np.mean((at_data(system, solution._values) - observed(system)) ** 2)))
+
+
+class _Trial(NamedTuple):
+    unknowns: np.ndarray
+    solver: Solver
+    solution: Solution
+    verdict: Verdict
+    accuracy: float
+    misfits: np.ndarray
+
+    @property
+    def misfit(self) -> float:
+        return float(np.sqrt(np.mean(self.misfits**2)))
+
+    @property
+    def is_solved(self) -> bool:
+        return self.solution.error_estimate < 0.1
+
+
+class _Slopes(NamedTuple):
+    """The SVD of the data's slopes in the unknowns, each scaled to unit length."""
+
+    left: np.ndarray
+    values: np.ndarray
+    right: np.ndarray
+    lengths: np.ndarray
+    free: np.ndarray  # whether the data leave each unknown open
+
+    @classmethod
+    def at(cls, trial: _Trial, system: System) -> "_Slopes":
+        changes = tangents(trial.solver, trial.solution._values)
+        slopes = np.stack([at_data(system, change) for change in changes], 1)
+        lengths = np.linalg.norm(slopes, axis=0)
+        # An unknown may move the solution, and yet not at the points observed.
+        overall = np.array([max(p.values.abs().max().item() for p in c.patches) for c in changes])
+        sizes = max(p.values.abs().max().item() for p in trial.solution._values.patches)
+        is_cut = system.domain._region is not None
+        seen = lengths > (0 if is_cut or not sizes else 1e-9 * overall / sizes)
+        lengths = np.where(seen, lengths, 1)
+        left, values, right = np.linalg.svd(slopes * seen / lengths, full_matrices=False)
+        kept = values > max(_INDISTINCT, min(10 * trial.solution.error_estimate, 1e-3))
+        free = (right[kept] ** 2).sum(0) < 1 - 1e-4
+        return cls(left[:, kept], values[kept], right[kept], lengths, free)
+
+    def step(self, misfits: np.ndarray) -> np.ndarray:
+        return -(misfits @ self.left / self.values) @ self.right / self.lengths
+
+    def standard_errors(self, trial: _Trial) -> np.ndarray:
+        """From the scatter of the data about the fit, and from the solver's own error."""
+        count = len(trial.misfits)
+        spare = count - len(self.values)
+        variance = trial.misfit**2 * count / spare if spare else 0.0
+        variance += count * trial.solution.error_estimate**2
+        spread = np.linalg.norm(self.right / self.values[:, None], axis=0) / self.lengths
+        return np.where(self.free, math.inf, spread * math.sqrt(variance))
+
+
+def undetermined(names: list[str]) -> Verdict:
+    return Verdict(
+        "not_unique",
+        f"the data cannot determine {' and '.join(names)}: some change of "
+        f"{'them' if len(names) > 1 else 'it'} leaves every observation as it is. Observe other "
+        "places or fields, or fix a value.",
+    )
+
+
+def _fit(
+    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
+) -> tuple[Solution, Verdict] | None:
+    system, names = solver.system, list(solver.system.unknowns)
+    data = observed(system)
+
+    def run(unknowns: np.ndarray, accuracy: float) -> _Trial:
+        values = {
+            n: torch.tensor(x, dtype=torch.float64, device="cpu")
+            for n, x in zip(names, unknowns, strict=True)
+        }
+        own = replace(
+            solver, system=replace(system, unknowns=values, observations=()), is_trial=True
+        )
+        solution, verdict = forward(own, grid, accuracy, initial)
+        solution.unknowns = dict(zip(names, unknowns.tolist(), strict=True))
+        return _Trial(
+            unknowns, own, solution, verdict, accuracy, at_data(system, solution._values) - data
+        )
+
+    best = run(np.array([x.item() for x in system.unknowns.values()]), max(_ROUGH, tol or 0))
+    if best.verdict.status in ("not_unique", "no_solution"):
+        return None
+    if not best.is_solved:
+        return best.solution, best.verdict._replace(
+            message=f"at the guess {best.solution.unknowns}, {best.verdict.message}"
+        )
+    if not names:
+        return forward(best.solver, grid, tol, initial)
+
+    slopes, share, held = _Slopes.at(best, system), 1.0, np.zeros(len(names))
+    for _ in range(_MOST_TRIALS):
+        solver.monitor.salvage = lambda best=best: best.solution
+        step, gain = (
+            slopes.step(best.misfits),
+            np.linalg.norm(best.misfits @ slopes.left) / math.sqrt(len(data)),
+        )
+        # There is no use in solving far below the noise.
+        final = tol or min(max(_AIM, 1e-5 * math.sqrt(max(best.misfit**2 - gain**2, 0))), 1e-7)
+        floor = max(3 * best.solution.error_estimate, 1e-14)
+        is_done = gain < max(floor, 1e-3 * best.misfit / math.sqrt(len(data))) or share < 1e-3
+        if is_done and (best.accuracy <= 3 * final if tol is None else best.accuracy <= tol):
+            break
+        with np.errstate(divide="ignore", invalid="ignore"):
+            ratios = np.nan_to_num(step / best.unknowns, nan=0, posinf=0, neginf=0)
+        ratios[(ratios < 0) & (held >= _SIGN_TRIES)] = 0
+        length = share / max(
+            1, ratios.max() / (_MOST_FACTOR - 1), -ratios.min() / (1 - 1 / _MOST_FACTOR)
+        )
+        accuracy = (
+            final if is_done else max(final, min(best.accuracy, 0.1 * gain * min(gain, 1e-2)))
+        )
+        trial = run(best.unknowns + length * step, accuracy)
+        if trial.is_solved and trial.misfit < best.misfit + floor:
+            held = np.where(ratios < -1, held + 1, held * (held >= _SIGN_TRIES))
+            best, share = trial, min(2 * share, 1)
+            slopes = slopes if is_done else _Slopes.at(best, system)
+        else:
+            share /= 4
+    else:
+        share = 0
+
+    solution, verdict = best.solution, best.verdict
+    solution.standard_errors = dict(zip(names, slopes.standard_errors(best).tolist(), strict=True))
+    if slopes.free.any():
+        verdict = undetermined(
+            [name for name, free in zip(names, slopes.free, strict=True) if free]
+        )
+    elif share < 1e-3:
+        verdict = Verdict(
+            "stalled",
+            f"the fit stalled at {solution.unknowns}, with a relative misfit of {best.misfit:.1e}. "
+            "Give a closer guess.",
+        )
+    elif tol is None:
+        verdict = Verdict("converged")
+    return solution, verdict
+
+
+def _until(system: System, k: int, end: float) -> System:
+    """The problem, and its data, up to an earlier time."""
+    domain = copy.copy(system.domain)
+    domain._ends = (*domain._ends[:k], (domain._ends[k][0], end), *domain._ends[k + 1 :])
+    masks = [(o, o.points[:, k] <= end) for o in system.observations]
+    early = (Observation(o.term, o.points[m], o.values[m]) for o, m in masks if m.any())
+    return replace(system, domain=domain, observations=tuple(early))
+
+
+def fit_unknowns(
+    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
+) -> tuple[Solution, Verdict] | None:
+    """None if the equations and conditions alone do not give one solution.
+
+    The misfit of a long evolution has many local minima. So if the fit is poor, it is repeated on
+    the earliest data alone, and then on ever more of them.
+    """
+    system, k = solver.system, solver.system.time_axis
+    first = _fit(solver, grid, tol, initial)
+    if first is None or k is None or not system.unknowns or misfit(system, first[0]) < POOR_FIT:
+        return first
+    times = np.sort(np.concatenate([o.points[:, k].detach().numpy() for o in system.observations]))
+    times, guesses = times[times > system.domain._ends[k][0]], system.unknowns
+    for count in (len(times) >> halvings for halvings in (4, 3, 2, 1)):
+        if count >= 2 * len(guesses):
+            shorter = _until(replace(system, unknowns=guesses), k, float(times[count - 1]))
+            if found := _fit(replace(solver, system=shorter), None, _ROUGH, None):
+                guesses = {
+                    name: x.new_tensor(found[0].unknowns[name]) for name, x in guesses.items()
+                }
+    second = _fit(replace(solver, system=replace(system, unknowns=guesses)), grid, tol, initial)
+    fits = [fit for fit in (first, second) if fit]
+    return min(fits, key=lambda fit: np.nan_to_num(misfit(system, fit[0]), nan=math.inf))

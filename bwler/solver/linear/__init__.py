@@ -1,0 +1,1 @@
+"""Linear least squares: one protocol, and one solver a file."""

@@ -1,0 +1,89 @@
+"""Preconditioned conjugate gradients for linear least squares."""
+
+import math
+from collections.abc import Callable
+
+import torch
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._jacobian import Jacobian
+
+Preconditioner = Callable[[Tensor], Tensor]
+
+# Matrix-free, a solve that needs more iterations than this is left to a factorisation.
+_MOST_ITERATIONS = 600
+
+
+class SlowConvergenceError(ArithmeticError):
+    """The matrix-free preconditioner does not suit the problem."""
+
+
+def least_squares(
+    jacobian: Jacobian,
+    residual: Tensor,
+    precondition: Preconditioner,
+    monitor: Monitor,
+    *,
+    damping: float = 0.0,
+    tolerance: float,
+    iterations: int,
+) -> tuple[Tensor, Tensor]:
+    """The x that minimises |residual + J x|² + damping² |x|², and residual + J x.
+
+    After a factorisation, it stops when an update is below `tolerance` times x. Matrix-free, where
+    small updates can add up, it stops when the gradient has fallen by that factor.
+    """
+    size = residual.abs().max().item() or 1.0
+    x, left = jacobian.grid.zeros(), residual / size
+    direction, before = torch.zeros_like(x), 1.0
+    grid, first = jacobian.grid, 0.0
+    for count in range(_MOST_ITERATIONS + 1 if grid.iterative else iterations):
+        if count == _MOST_ITERATIONS:
+            raise SlowConvergenceError
+        monitor.spend(1.5e-4 * len(jacobian.rows) + (1e-7 if grid.iterative else 3e-7) * len(left))
+        gradient = jacobian.adjoint(left) + damping**2 * x
+        descent = -precondition(gradient[None])[0]
+        slope = -(gradient * descent).sum().item()
+        first = first or slope
+        if not slope > (tolerance**2 * first if grid.iterative else 0):
+            break
+        direction, before = descent + slope / before * direction, slope
+        image = jacobian.apply(direction)
+        curvature = (image.square().sum() + damping**2 * direction.square().sum()).item()
+        if not curvature > 0:
+            break
+        # An exact line search keeps the iteration stable after it has reached rounding level.
+        length = -(gradient * direction).sum().item() / curvature
+        x, left = x + length * direction, left + length * image
+        if grid.iterative:
+            continue
+        if abs(length) * grid.visible(direction).norm() <= tolerance * grid.visible(x).norm():
+            break
+        # QR hides no direction, so an update that leaves the residual as it is ends the search.
+        if not grid.mesh.is_single and abs(length) * math.sqrt(curvature) < 1e-3 * left.norm():
+            break
+    return x * size, left * size
+
+
+def least_norm(jacobian: Jacobian, wanted: Tensor, precondition: Preconditioner) -> Tensor:
+    """The shortest z with Jᵀz = wanted, by Craig's method. It is the adjoint of least squares."""
+    size, z = wanted.abs().max().item() or 1.0, torch.zeros_like(jacobian.residual)
+    if not math.isfinite(size):
+        return z + math.nan
+    left, image, before, first = wanted / size, z, 1.0, 0.0
+    for _ in range(3 * _MOST_ITERATIONS if jacobian.grid.iterative else 60):
+        descent = precondition(left[None])[0]
+        slope = (left * descent).sum().item()
+        first = first or slope
+        if not slope > 1e-24 * first:
+            return z * size
+        image, before = jacobian.apply(descent) + slope / before * image, slope
+        length = slope / image.square().sum().item()
+        z, left = z + length * image, left - length * jacobian.adjoint(image)
+        # In a cut cell, further iterations would only resolve rounding errors.
+        if jacobian.grid.mesh.cut.any() and slope < 1e-18 * first:
+            break
+    if jacobian.grid.iterative:
+        raise SlowConvergenceError
+    return z * size

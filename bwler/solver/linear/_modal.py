@@ -1,0 +1,128 @@
+"""A preconditioner for one large cell, with memory in proportion to the unknowns.
+
+Along each axis it changes to the eigenfunctions of the highest derivative under that axis's
+conditions. A separable operator with constant coefficients makes JᵀJ nearly diagonal in those. So
+it keeps the diagonal, which for any other operator averages the coefficients over each function.
+Time is left as it is, since its derivative has no orthogonal eigenfunctions.
+"""
+
+import itertools
+import math
+
+import torch
+from torch import Tensor
+
+from bwler.geometry._box import TIME
+from bwler.solver.discretise._jacobian import Jacobian, SingleRows, single
+from bwler.solver.discretise._rules import Rule
+from bwler.solver.mesh._spectra import multiply, synthesis
+
+# The unknowns, over all fields and times, that may stay coupled.
+_LARGEST_BLOCK = 100
+
+
+def _end_rows(rows: list[SingleRows], field: int, k: int) -> list[Tensor]:
+    """The conditions at the ends of axis k, with mean coefficients and no sideways derivatives."""
+    found = []
+    for rules, slopes in rows:
+        if [j for j, along in enumerate(rules) if along.kind in ("lower", "upper", "jump")] == [k]:
+            terms = [
+                slope.abs().mean().copysign(slope.mean()) * rules[k].matrix(orders[k])
+                for (f, orders), slope in slopes.items()
+                if f == field and sum(orders) == orders[k]
+            ]
+            if terms:
+                found.append(torch.stack(terms).sum(0))
+    return [row / row.norm() for row in found if row.any()]
+
+
+def _eigenfunctions(jacobian: Jacobian, rows: list[SingleRows], field: int, k: int) -> Tensor:
+    """Their values at the nodes, as columns."""
+    grid = jacobian.grid
+    axis, order = grid.mesh.reference[k], max(grid.system.orders[field][k], 0)
+    if axis.periodic and grid.system.order(k):
+        return synthesis(axis).to(grid.device)
+    inner = Rule(axis, grid.device, "inner")
+    if grid.system.order(k) == 0:
+        return torch.eye(axis.n, dtype=torch.float64, device=grid.device)
+    root = inner.density().sqrt()[:, None]
+    inverse = torch.linalg.inv(root * inner.matrix(0))
+    stiffness = root * inner.matrix(order) / inner.matrix(order).norm(dim=1).max()
+    stacked = torch.cat([stiffness, *_end_rows(rows, field, k)])
+    return inverse @ torch.linalg.svd(stacked @ inverse, full_matrices=False).Vh.flip(0).T
+
+
+class ModalFactor:
+    """Applies an approximate inverse of JᵀJ + damping² I to `(batch, *grid.shape)`."""
+
+    def __init__(self, jacobian: Jacobian, damping: float = 0.0) -> None:
+        grid, rows = jacobian.grid, single(jacobian.rows)
+        fields, sizes, names = grid.shape[0], grid.mesh.sizes, grid.system.domain._names
+        whole = [
+            k
+            for k, name in enumerate(names)
+            if name == TIME and fields * sizes[k] <= _LARGEST_BLOCK
+        ]
+        self.time = whole[0] if whole else None
+        self.bases: list[list[Tensor | None]] = [
+            [
+                None if k in whole else _eigenfunctions(jacobian, rows, f, k)
+                for k in range(len(sizes))
+            ]
+            for f in range(fields)
+        ]
+        members = math.prod(sizes[k] for k in whole)
+        blocks = jacobian.residual.new_zeros(
+            math.prod(sizes) // members, fields, members, fields, members
+        )
+        if damping:
+            nodes = tuple(Rule(axis, grid.device, "nodes") for axis in grid.mesh.reference)
+            slope = jacobian.residual.new_full(sizes, damping)
+            rows += [SingleRows(nodes, {(f, (0,) * len(sizes)): slope}) for f in range(fields)]
+        for rules, slopes in rows:
+            for (left, a), (right, b) in itertools.product(slopes.items(), repeat=2):
+                factors = []
+                for k, along in enumerate(rules):
+                    p, q = (
+                        self._in_basis(along.matrix(orders[k]), f, k) for f, orders in (left, right)
+                    )
+                    factors.append(
+                        (p[:, :, None] * q[:, None]).flatten(1).T if k in whole else (p * q).T
+                    )
+                part = self._time_last(multiply(a * b, factors))
+                blocks[:, left[0], :, right[0]] += part.reshape(-1, members, members)
+        blocks = blocks.reshape(len(blocks), fields * members, -1)
+        diagonal = blocks.diagonal(dim1=1, dim2=2)
+        # A free constant has no curvature of its own, and must not get an enormous step.
+        least = diagonal[diagonal > 1e-28].min() if (diagonal > 1e-28).any() else 1.0
+        diagonal += 1e-13 * diagonal + (diagonal <= 1e-28) * least
+        roots = torch.linalg.cholesky_ex(blocks).L
+        identity = torch.eye(fields * members, dtype=roots.dtype, device=roots.device)
+        self.inverse_roots = torch.linalg.solve_triangular(roots, identity, upper=False).nan_to_num(
+            0, 0, 0
+        )
+
+    def _in_basis(self, matrix: Tensor, field: int, k: int) -> Tensor:
+        basis = self.bases[field][k]
+        return matrix if basis is None else matrix @ basis
+
+    def _time_last(self, x: Tensor) -> Tensor:
+        return (
+            x.unsqueeze(-1) if self.time is None else x.movedim(self.time - len(self.bases[0]), -1)
+        )
+
+    def __call__(self, x: Tensor) -> Tensor:
+        parts = [
+            self._time_last(multiply(field, [m if m is None else m.T for m in bases]))
+            for field, bases in zip(x.unbind(1), self.bases, strict=True)
+        ]
+        y = torch.cat(parts, -1)
+        flat, roots = y.reshape(len(x), -1, y.shape[-1], 1), self.inverse_roots
+        flat = flat * roots.square() if y.shape[-1] == 1 else roots.mT @ (roots @ flat)
+        results = []
+        for part, bases in zip(
+            flat.reshape(y.shape).chunk(len(parts), -1), self.bases, strict=True
+        ):
+            part = part[..., 0] if self.time is None else part.movedim(-1, self.time - len(bases))
+            results.append(multiply(part, bases))
+        return torch.stack(results, 1)

@@ -1,0 +1,1 @@
+"""Cells, their maps and faces; the first mesh of a domain; splitting and merging."""

@@ -1,0 +1,143 @@
+"""Damped Gauss-Newton on one grid."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation, Rows
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._scaling import choose_scaling
+from bwler.solver.linear._cgls import Preconditioner, least_squares
+from bwler.solver.linear._choice import factorise
+from bwler.solver.mesh._spectra import EPSILON
+
+# It has stalled if this many steps in a row gain almost nothing.
+_PATIENCE = 8
+# A linear problem takes one step, and the others only refine it.
+_LINEAR_STEPS = 4
+# A factor is kept until the Jacobian has changed by this fraction.
+_STALE = 5e-2
+# A scaled residual below this is rounding error.
+ROUNDING = 20 * EPSILON
+
+
+class Fit(NamedTuple):
+    values: Tensor
+    jacobian: Jacobian
+    factor: Preconditioner
+    converged: bool
+
+
+def _change(before: Jacobian, after: Jacobian) -> float:
+    """The largest relative change in any coefficient of any term."""
+    changes = [0.0]
+    for old, new in zip(before.rows, after.rows, strict=True):
+        for term in old.slopes.keys() | new.slopes.keys():
+            a, b = (r.slopes.get(term, torch.zeros_like(r.values)) for r in (old, new))
+            changes.append(
+                ((a - b).abs().max() / torch.maximum(a.abs().max(), b.abs().max())).item()
+            )
+    return max(changes)
+
+
+def first_fault(rows: list[Rows]) -> Rows | None:
+    """The first rows with a value or a slope that is not finite."""
+    return next((one for one in rows if not one.is_finite()), None)
+
+
+def _line_search(
+    jacobian: Jacobian, values: Tensor, step: Tensor, rise: float
+) -> tuple[float, list[Rows] | None]:
+    """The first of the lengths 1, 1/2, ... that is an improvement, and the linearisation there.
+
+    A whole step may make the residual `rise` by a factor, as at the level of rounding.
+    """
+    bound = jacobian.residual.norm() * rise
+    for length in (0.5**k for k in range(1 if rise > 1 else 8)):
+        rows = jacobian.grid.linearise(values + length * step * jacobian.units)
+        residual = torch.cat([one.values.flatten() for one in rows]) * jacobian.weights
+        if first_fault(rows) is None and residual.norm() < bound:
+            return length, rows
+    return 0.0, None
+
+
+def gauss_newton(
+    grid: Collocation, values: Tensor, monitor: Monitor, tolerance: float = 0.0, steps: int = 60
+) -> Fit:
+    """Minimises the scaled residual from `values`, at which it must be finite.
+
+    Each step solves the linearised problem, and is shortened until it is an improvement. Where no
+    length will do, Levenberg-Marquardt damping turns the step towards the gradient. A `tolerance`
+    on the relative step ends the iteration before rounding does.
+    """
+    rows, monitor.latest = grid.linearise(values), (grid.mesh, values)
+    jacobian = factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
+    factor = factorise(jacobian, 0.0, monitor)
+    damping, last_step, linear_steps, gains = 0.0, math.inf, 0, []
+
+    is_steady = False  # whether the last step was a whole one
+
+    for _ in range(steps):
+        residual = jacobian.residual
+        step, left = least_squares(
+            jacobian, residual, factor, monitor, damping=damping, tolerance=1e-4, iterations=40
+        )
+        scaled, change = values / jacobian.units, grid.visible(step).norm().item()
+        size = max(grid.visible(scaled).norm().item(), change) or 1.0
+        relative_step = change / size
+        at_rounding = residual.norm() <= ROUNDING * max(size, scaled.norm().item())
+        done = damping == 0 and bool(
+            relative_step <= max(tolerance, ROUNDING)
+            or (at_rounding and relative_step >= last_step / 10)
+            # No change of the values can lower the residual.
+            or (left - residual).norm() <= 1e-3 * residual.norm()
+            or linear_steps >= _LINEAR_STEPS
+            # The steps shrink so fast that the next would be too small to matter.
+            or (
+                is_steady
+                and relative_step**2 <= tolerance * last_step
+                and relative_step < last_step / 100
+            )
+        )
+
+        # Along a tight constraint, a short step towards light data raises the residual at first.
+        is_trusted = (
+            grid.system.is_all_at_once and damping == 0 and relative_step < min(0.1, last_step)
+        )
+        rise = math.inf if is_trusted else 4 if done or at_rounding else 1
+        length, trial = _line_search(jacobian, values, step, rise)
+        if trial is not None:
+            values, rows, last_step = values + length * step * jacobian.units, trial, relative_step
+            jacobian = Jacobian(grid, rows, jacobian.scaling)
+            monitor.latest = grid.mesh, values
+            monitor.record(
+                grid.axes, jacobian.residual.norm().item() / size, length * relative_step
+            )
+        is_steady = length == 1 and damping == 0
+        if done or (trial is None and (linear_steps or at_rounding)):
+            return Fit(values, jacobian, factor, True)
+        gains.append((jacobian.residual.norm() / residual.norm()).item())
+        if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > 0.95 and length < 1:
+            break
+
+        was_damping, change = damping, _change(factored, jacobian)
+        if trial is None:
+            damping = max(30 * damping, 1e-4)
+        elif length == 1:
+            damping = damping / 30 if damping > 1e-6 else 0.0
+            linear_steps += change == 0
+
+        scaling = choose_scaling(values, rows, grid, jacobian.scaling.fields)
+        drift = scaling.fields / jacobian.scaling.fields
+        if (
+            damping != was_damping
+            or change > _STALE * (1 if grid.mesh.is_single else 4)
+            or drift.max() > 100 * drift.min()
+        ):
+            del factor  # so that two are never held at once
+            jacobian = factored = Jacobian(grid, rows, scaling)
+            factor = factorise(jacobian, damping, monitor)
+    return Fit(values, jacobian, factor, False)

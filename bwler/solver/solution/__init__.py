@@ -1,0 +1,1 @@
+"""Evaluating and saving what was found."""

@@ -1,0 +1,187 @@
+"""What `solve` returns, and what it raises."""
+
+import math
+from collections.abc import Callable, Mapping, Sequence
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler import _archive, _export
+from bwler._archive import PathLike
+from bwler._calls import Deriv
+from bwler._version import __version__
+from bwler.axes._axis import Device
+from bwler.pde._system import System
+from bwler.solver._monitor import Step
+from bwler.solver.mesh._fields import Fields
+from bwler.solver.mesh._spectra import Grid, describe
+from bwler.solver.solution import _saving
+
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+
+class Solution:
+    """The fields that `solve` found. Call it like a model, on a tensor, an array or a list.
+
+    Attributes:
+        status: "converged"; or else "inaccurate", "not_unique", "no_solution", "stalled" or
+            "interrupted".
+        error_estimate: The estimated relative L2 error.
+        unknowns, standard_errors: For each of the problem's unknowns, a float.
+        history: One record a step, with the fields `grid`, `residual`, `step` and `seconds`.
+        domain, fields: Those of the problem.
+    """
+
+    def __init__(
+        self,
+        values: Fields,
+        error: Fields | None,
+        fields: tuple[str, ...],
+        status: str,
+        error_estimate: float,
+        history: list[Step],
+    ) -> None:
+        self._values, self._error = values, error
+        self.domain, self.fields = values.domain, fields
+        self.status, self.error_estimate, self.history = status, float(error_estimate), history
+        self.unknowns: dict[str, float] = {}
+        self.standard_errors: dict[str, float] = {}
+        self._system: System | None = None  # for its residual, which is code and is never saved
+
+    @property
+    def _axes(self) -> Grid:
+        """The largest grid of any slab."""
+        grids = (patch.axes for patch in self._values.patches)
+        return max(grids, key=lambda axes: math.prod(axis.n for axis in axes))
+
+    @property
+    def _where(self) -> str:
+        slabs = len(self._values.patches)
+        return f"{f'{slabs} slabs of up to' if slabs > 1 else 'grid'} {describe(self._axes)}"
+
+    def __call__(self, points: Any) -> Tensor:
+        """The fields `(M, fields)` at points `(M, d)`."""
+        return self._values(points)
+
+    def derivative(self, points: Any, deriv: Deriv) -> Tensor:
+        """The derivative with one order in `deriv` for each axis, with shape `(M, fields)`."""
+        return self._values(points, deriv)
+
+    def _residual(self, points: Tensor) -> Tensor:
+        """The equations' outputs `(M, outputs)`."""
+        assert self._system is not None
+        x = points.to(self._values.device)
+        state = self._system.state((), x, lambda term: self._values(x, term[1])[:, term[0]])
+        return torch.stack([r for equation in self._system.equations for r in equation(state)], 1)
+
+    def plot(
+        self,
+        path: PathLike | None = None,
+        *,
+        exact: Callable[[Tensor], Tensor] | None = None,
+        at: Mapping[str, float] | None = None,
+    ) -> "Figure":
+        """Draws each field, its error, the equations' residual and the decay of the coefficients.
+
+        Writes the figure to `path` if given. Otherwise it is left open, for `pyplot.show()`.
+
+        Args:
+            exact: Gives the true error in place of the estimated one.
+            at: Fixes axes, as in `{"t": 0.5}`. Beyond two axes, the first are fixed at their
+                middle.
+        """
+        from bwler._plots import plot_solution  # matplotlib takes a second to import
+
+        residual = None if self._system is None else self._residual
+        pictures = self, self._error, exact, residual, self._values.decay()
+        return plot_solution(*pictures, self.domain, self.fields, at or {}, path)
+
+    def _on_grid(
+        self, counts: int | Sequence[int] | None, at: Mapping[str, float] | None
+    ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, Any]]:
+        coords = self.domain._uniform(counts, at or {})
+        values = self.domain._sample(self, coords).numpy()
+        return (
+            {name: x.numpy() for name, x in zip(self.domain._names, coords, strict=True)},
+            dict(zip(self.fields, values, strict=True)),
+            {"status": self.status, "error_estimate": self.error_estimate, **self.unknowns},
+        )
+
+    def export(
+        self,
+        path: PathLike,
+        counts: int | Sequence[int] | None = None,
+        *,
+        at: Mapping[str, float] | None = None,
+    ) -> None:
+        """Writes the fields on a uniform grid to a .csv, .npz, .nc, .vtu or .vtk file.
+
+        Args:
+            counts: The points along every axis, or along each one that `at` does not fix.
+        """
+        _export.export(path, *self._on_grid(counts, at))
+
+    def to_xarray(
+        self, counts: int | Sequence[int] | None = None, *, at: Mapping[str, float] | None = None
+    ) -> Any:
+        """The grid of `export` as an `xarray.Dataset`, with NaN outside the domain."""
+        return _export.to_xarray(*self._on_grid(counts, at))
+
+    def save(self, path: PathLike) -> None:
+        """Writes a file from which `bwler.load` restores the solution bit for bit."""
+        content = {
+            "written_by": __version__,
+            "domain": _saving.domain_to_data(self.domain),
+            "fields": self.fields,
+            "values": _saving.fields_to_data(self._values),
+            "error": self._error and _saving.fields_to_data(self._error),
+            "status": self.status,
+            "error_estimate": self.error_estimate,
+            "unknowns": self.unknowns,
+            "standard_errors": self.standard_errors,
+            "history": [step._asdict() for step in self.history],
+        }
+        _archive.write(path, "solution", content)
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_system": None, "_values": self._values.detached()}
+
+    def __repr__(self) -> str:
+        found = "".join(
+            f", {name} = {value:.10g} ± {self.standard_errors.get(name, math.nan):.1e}"
+            for name, value in self.unknowns.items()
+        )
+        return (
+            f"Solution({', '.join(self.fields)} on {self._where}, {self.status}, "
+            f"estimated error {self.error_estimate:.1e}, {len(self.history)} steps{found})"
+        )
+
+
+def load(path: PathLike, *, device: Device = None) -> Solution:
+    """Reads what `Solution.save` wrote, onto the CPU or `device`. It runs no code from the file."""
+    data, _ = _archive.read(path, "solution")
+    domain = _saving.domain_from_data(data["domain"])
+    solution = Solution(
+        _saving.fields_from_data(data["values"], domain, device),
+        data["error"] and _saving.fields_from_data(data["error"], domain, device),
+        tuple(data["fields"]),
+        data["status"],
+        data["error_estimate"],
+        [Step(**step | {"grid": tuple(step["grid"])}) for step in data["history"]],
+    )
+    solution.unknowns, solution.standard_errors = data["unknowns"], data["standard_errors"]
+    return solution
+
+
+class SolveError(RuntimeError):
+    """`solve` found no solution that it can vouch for. `solution` is its best attempt."""
+
+    def __init__(self, message: str, solution: Solution) -> None:
+        super().__init__(message)
+        self.solution = solution
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return type(self), (str(self), self.solution)

@@ -1,0 +1,1 @@
+"""Slabs of time, and their lengths."""

@@ -1,0 +1,1 @@
+"""The error estimate, features of the data, and the verdict."""

@@ -1,0 +1,145 @@
+"""Whether the equations and conditions leave some change of the solution free."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bwler.axes._axis import EXACT
+from bwler.geometry._box import TIME
+from bwler.pde._system import System
+from bwler.solver.mesh._spectra import tails
+from bwler.solver.nonlinear._gauss_newton import Fit
+
+
+class SoftModes(NamedTuple):
+    """The few unit vectors that J shrinks most, and by how much. The softest comes last."""
+
+    vectors: Tensor
+    singular_values: Tensor
+
+
+def _softest_in_the_domain(fit: Fit) -> SoftModes:
+    """Inverse iteration in the norm over the domain, which ignores a cut cell's other values."""
+    grid = fit.jacobian.grid
+    generator, orders = torch.Generator().manual_seed(0), (0,) * len(grid.axes)
+    mode = torch.randn(grid.shape, generator=generator, **EXACT).to(grid.device)
+    for _ in range(4):
+        pull = torch.zeros_like(mode)
+        for points, weights in grid.quadrature:
+            points.add_adjoint(points.sample(mode, orders) * weights, orders, pull)
+        mode = fit.factor(pull[None])[0]
+        mode = mode / grid.visible(mode).norm()
+    image = fit.jacobian.by_cell(fit.jacobian.apply(mode), with_data=True).sum() * (
+        grid.unknowns / len(grid.mesh)
+    )
+    return SoftModes(mode[None], image.sqrt()[None])
+
+
+def soft_modes(fit: Fit) -> SoftModes:
+    """Finds them by preconditioned subspace iteration."""
+    jacobian, shape = fit.jacobian, fit.jacobian.grid.shape
+    if not jacobian.grid.mesh.is_single:
+        return _softest_in_the_domain(fit)
+    count = min(4, jacobian.grid.unknowns)
+    start = torch.randn(count, *shape, generator=torch.Generator().manual_seed(0), **EXACT)
+    vectors = fit.factor(start.to(fit.values))
+    for sweep in range(4):
+        # Steps with J itself correct the factor, whose rounding hides singular values below 1e-7.
+        better = fit.factor(vectors)
+        better = better / better.flatten(1).norm(dim=1).reshape(-1, *[1] * len(shape))
+        both = torch.cat([better, fit.factor(jacobian.adjoint(jacobian.apply(better)))])
+        basis = torch.linalg.qr(both.flatten(1).T).Q.T
+        images = jacobian.apply(basis.unflatten(1, shape))
+        images = torch.nn.functional.pad(images, (0, max(0, len(basis) - images.shape[1])))
+        mixtures, singular_values, _ = torch.linalg.svd(images, full_matrices=False)
+        vectors = (mixtures[:, -count:].T @ basis).unflatten(1, shape)
+        if singular_values[-1] > 1e-5 and sweep > 0:
+            break
+    return SoftModes(vectors, singular_values[-count:])
+
+
+def _missing_conditions(system: System) -> dict[str, str]:
+    """The axes that have fewer conditions than equations of their order usually take."""
+    box, hints = system.domain, {}
+    for k, name in enumerate(box._names):
+        order = system.order(k)
+        sides = [
+            side
+            for condition in system.conditions
+            for side in (0, 1)
+            for _ in range(condition.outputs * (((k, side),) in condition.faces))
+        ]
+        if k in box._periodic or len(sides) >= order or (box._region and name != TIME):
+            continue
+        kind = f"{'initial' if name == TIME else 'boundary'} condition"
+        wanted = f"{order} {kind}s" if order > 1 else f"one {kind}"
+        bare = [side for side in ((0,) if name == TIME else (0, 1)) if side not in sides] or [0]
+        places = " or ".join(f"box.face({box._describe(((k, side),))})" for side in bare)
+        hints[name] = (
+            f"an equation of order {order} in {name} takes {wanted} but has {len(sides)}, so add "
+            f"one on {places}"
+        )
+    return hints
+
+
+def _bare_shapes(system: System) -> list[str]:
+    """Boundaries that lack the condition which every equation of second order in space takes.
+
+    A polynomial across a hole would hide that, by continuing the solution smoothly through it.
+    """
+    box = system.domain
+    covered = {face for condition in system.conditions for face in condition.faces}
+    if not all(system.order(k) > 1 for k in box._space):
+        return []
+    return [box._describe(s) for s in box._shapes if s not in covered and len(box._cover(s, 32)[0])]
+
+
+def why_not_unique(fit: Fit, soft: SoftModes) -> str | None:
+    """Says what is missing, if the softest mode solves the linearised problem with no data.
+
+    A grid seldom holds such a mode exactly. So it also counts if its terms cancel almost wholly,
+    and what is left is no more than the grid's error in representing it. Less evidence is needed
+    where the count of the conditions falls short.
+    """
+    jacobian, system = fit.jacobian, fit.jacobian.grid.system
+    mode, residual = soft.vectors[-1], soft.singular_values[-1].item()
+    missing, mesh = _missing_conditions(system), jacobian.grid.mesh
+    if system.is_all_at_once and system.observations:
+        # The data's rows are so light that rounding in the others hides more of their effect.
+        return "the data do not determine the solution." if residual < 1e-7 else None
+    if bare := _bare_shapes(system):
+        remedy = "add one with on=shape.boundary"
+        return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
+    if (mesh.stretch.min(0) < 1e-4 * mesh.stretch.max(0)).any():
+        return None  # such thin panels have singular values at the level of rounding anyway
+    size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
+    nothing = 1e-14 if mesh.is_single else 1e-10  # where weak rows magnify the rounding
+    cancels = (mesh.is_single or TIME in missing) and residual < size * (
+        0.3 if TIME in missing else 2e-3 if missing else 1e-4
+    )
+    is_free = residual <= nothing or (cancels and residual < max(tails(mode, mesh.reference)))
+    is_short = sum(e.outputs for e in system.equations) < len(system.fields)
+    if not is_free and not is_short:
+        return None
+
+    index = int(jacobian.grid.visible(mode).norm(dim=1).argmax())
+    field, constant = system.fields[index], torch.zeros_like(mode)
+    constant[index] = mode[index].numel() ** -0.5
+    if missing:
+        remedy = "; ".join(missing.values())
+    elif is_short:
+        remedy = "there are fewer equations than fields, so add one"
+    elif jacobian.apply(constant).norm() < 1e-12:
+        corner = system.domain._describe(tuple((k, 0) for k in range(mode.ndim - 2)))
+        remedy = (
+            "any constant can be added to it, as with only Neumann or periodic conditions. Add a "
+            f"Dirichlet condition, or fix its value at one point with on=box.face({corner})"
+        )
+    else:
+        remedy = (
+            "add a condition on it. If none is missing, the problem is at a resonance, or is too "
+            "ill-conditioned for so few nodes"
+        )
+    return f"the solution is not unique, since nothing determines {field}: {remedy}."
