@@ -25,7 +25,8 @@ include_directories(csrc)
 
 find_package(Threads REQUIRED)
 add_library(bwler_cpu STATIC csrc/cpu/dispatch.cpp csrc/cpu/drivers.cpp csrc/cpu/threads.cpp
-                             csrc/solver/frontal.cpp csrc/solver/terms.cpp)
+                             csrc/solver/frontal.cpp csrc/solver/locate.cpp
+                             csrc/solver/ordering.cpp csrc/solver/sampler.cpp csrc/solver/terms.cpp)
 target_link_libraries(bwler_cpu PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 
 # One source is compiled once per instruction set; dispatch.cpp chooses at run time.

@@ -3,7 +3,7 @@
 from bwler import diagnostics, ops, optim, problems, reference
 from bwler._version import __version__
 from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise
-from bwler.geometry import Ball, Box, Polygon
+from bwler.geometry import Ball, Box, Curve, Polygon
 from bwler.models import MLP, BWLer, BWLerHat
 from bwler.pde import Problem
 from bwler.solver import Solution, SolveError, load, solve
@@ -17,6 +17,7 @@ __all__ = [
     "Ball",
     "Box",
     "Chebyshev",
+    "Curve",
     "Fourier",
     "Lagrange",
     "Piecewise",

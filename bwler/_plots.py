@@ -5,6 +5,7 @@ from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
 from matplotlib.axes import Axes
+from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
@@ -62,6 +63,7 @@ def plot_solution(
     exact: Field | None,
     residual: Field | None,
     decay: list[list[np.ndarray]],
+    wires: Callable[[Mapping[str, float]], list[np.ndarray]],
     box: Box,
     fields: tuple[str, ...],
     at: Mapping[str, float],
@@ -93,6 +95,8 @@ def plot_solution(
 
     for i, ((left, right), field) in enumerate(zip(rows, fields, strict=True)):
         show(left, field, values[i], False)
+        if len(free) == 2 and (cells := wires(at)):
+            left.add_collection(LineCollection(cells, colors="0.15", linewidths=0.2), autolim=False)
         title = f"{'estimated ' * (exact is None)}|error| of {field}"
         show(right, title, None if errors is None else errors[i], True)
         for name, sizes in zip(box.bounds, decay[i], strict=True):
@@ -101,7 +105,7 @@ def plot_solution(
             )
     largest = None if residual is None else box._sample(residual, coords).abs().amax(0)
     show(last_left, "|residual| of the equations", largest, True)
-    last_right.set(title="largest coefficient in any panel", xlabel="index")
+    last_right.set(title="largest coefficient in any cell", xlabel="index")
     last_right.legend(fontsize="small")
     return _finish(figure, path)
 

@@ -127,7 +127,7 @@ def _solve(args: argparse.Namespace) -> int:
             solution.save(args.save)
         report: dict[str, Any] = {
             "status": solution.status,
-            "grid": [axis.n for axis in solution._axes],
+            "grid": list(solution._mesh.grid),
             "seconds": time.perf_counter() - started,
             "error_estimate": solution.error_estimate,
         }

@@ -1,6 +1,8 @@
 """Domains: boxes, the shapes that cut them, and the places on them."""
 
+from bwler.geometry._ball import Ball
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Ball, Polygon
+from bwler.geometry._curve import Curve
+from bwler.geometry._polygon import Polygon
 
-__all__ = ["Ball", "Box", "Polygon"]
+__all__ = ["Ball", "Box", "Curve", "Polygon"]

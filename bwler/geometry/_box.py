@@ -13,8 +13,9 @@ from torch import Tensor
 from bwler._calls import is_outside
 from bwler.axes import Axis, Chebyshev, Fourier
 from bwler.axes._axis import EXACT, interval, is_whole
+from bwler.geometry._outline import Label
 from bwler.geometry._region import Region
-from bwler.geometry._shapes import Face, Place, Shape, Surface
+from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface
 from bwler.models._sampling import as_points, at_points, check_count, grid_points
 
 TIME = "t"
@@ -96,23 +97,34 @@ class Box:
 
     def _cut(self, shape: Shape, sign: int) -> "Box":
         if not isinstance(shape, Shape):
-            raise TypeError(f"a domain is cut by a Ball or a Polygon, got {shape!r}")
-        if shape._landmarks.shape[1] != len(self._space):
+            raise TypeError(f"a domain is cut by a Ball, a Polygon or a Curve, got {shape!r}")
+        if shape._bounds.shape[1] != len(self._space):
             raise ValueError(
-                f"{shape} has {shape._landmarks.shape[1]} dimensions, but needs one for each space "
+                f"{shape} has {shape._bounds.shape[1]} dimensions, but needs one for each space "
                 f"axis of {self}"
             )
         lower, upper = zip(*(self._ends[k] for k in self._space), strict=True)
         cuts = (*(self._region.cuts if self._region else ()), (shape, sign))
         domain = copy.copy(self)
         domain._region = Region(lower, upper, tuple(dict.fromkeys(cuts)))
-        if not domain._region.classify(np.array([lower]), np.array([upper]))[0].any():
-            raise ValueError(f"{domain} is empty; check the shape's position and size")
+        if domain._region.is_empty():
+            spans = zip((self._names[k] for k in self._space), *shape._bounds, strict=True)
+            where = ", ".join(f"{name} from {a:.6g} to {b:.6g}" for name, a, b in spans)
+            raise ValueError(
+                f"{domain} is empty: the last shape, which lies within {where}, "
+                f"{'covers' if sign < 0 else 'misses'} all that was left. Check its "
+                "position and size"
+            )
         return domain
 
     @property
-    def _shapes(self) -> tuple[Shape, ...]:
-        return tuple(shape for shape, _ in self._region.cuts) if self._region else ()
+    def _shapes(self) -> tuple[Primitive, ...]:
+        return tuple(self._region.primitives) if self._region else ()
+
+    @property
+    def _is_plane(self) -> bool:
+        """Whether it has shapes in two space axes, and so an outline."""
+        return self._region is not None and len(self._space) == 2
 
     def contains(self, points: Any) -> Tensor:
         """Whether each of the points `(M, d)` is in the domain, or within rounding of it."""
@@ -175,11 +187,16 @@ class Box:
         """Space coordinates that cover a face of a domain with shapes, and a shape's normals."""
         region = self._region
         assert region is not None
-        if isinstance(face, Shape):
-            return region.surface(face, region.lower, region.upper, count)
-        sides = [(self._space.index(k), side) for k, side in face if k in self._space]
-        points = region.fill(region.lower, region.upper, (count,) * len(self._space), sides)[0]
-        return points, np.zeros_like(points)
+        label: Label | None
+        if isinstance(face, Primitive):
+            found, label = region.surface(face, region.lower, region.upper, count), face
+        else:
+            sides = [(self._space.index(k), side) for k, side in face if k in self._space]
+            points = region.fill(region.lower, region.upper, (count,) * len(self._space), sides)[0]
+            found, label = (points, np.zeros_like(points)), sides[0] if len(sides) == 1 else None
+        if not len(found[0]) and self._is_plane and label is not None:
+            return region.on_outline(label, count)  # the samples may miss a very short part
+        return found
 
     def _index(self, name: str) -> int:
         if name not in self._names:
@@ -214,7 +231,7 @@ class Box:
         return tuple(axes)
 
     def _describe(self, face: Face) -> str:
-        if isinstance(face, Shape):
+        if isinstance(face, Primitive):
             return f"the boundary of {face}"
         return ", ".join(f"{self._names[k]}={self._ends[k][side]:g}" for k, side in face)
 

@@ -3,12 +3,14 @@
 import functools
 import math
 import sys
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from bwler.geometry._shapes import Shape, Surface, chebyshev_points, lattice
+from bwler.geometry._outline import Label, Outline, outline
+from bwler.geometry._paths import as_complex, as_pairs, chebyshev_points
+from bwler.geometry._shapes import SNAP, Primitive, Shape, Surface, joined, lattice
 
 Corner = tuple[float, ...]
 
@@ -28,37 +30,104 @@ class Region:
         """How far rounding alone may put a point of the boundary outside."""
         return 16 * epsilon * max(map(abs, (*self.lower, *self.upper)))
 
+    @functools.cached_property
+    def primitives(self) -> dict[Primitive, set[int]]:
+        """The shapes that the cuts are made of, each with -1 where it is taken away."""
+        found: dict[Primitive, set[int]] = {}
+        for cut, sign in self.cuts:
+            for shape, own in cut._primitives:
+                found.setdefault(shape, set()).add(sign * own)
+        return found
+
+    @functools.cached_property
+    def _bounds(self) -> np.ndarray:
+        return np.stack([shape._bounds for shape, _ in self.cuts], 1)
+
     def depth(self, points: np.ndarray) -> np.ndarray:
         """Positive within all the cuts. In size it is at most the distance to their boundary."""
-        return functools.reduce(
-            np.minimum, [sign * shape._depth(points) for shape, sign in self.cuts]
+        low, high = np.fmin.reduce(points, initial=np.inf), np.fmax.reduce(points, initial=-np.inf)
+        # A cut that is far from all the points needs no more than its distance.
+        gaps = np.maximum(self._bounds[0] - high, low - self._bounds[1]).max(1)
+        is_far = gaps > max((high - low).max(), math.dist(self.lower, self.upper) / 100)
+        found = np.full(len(points), np.inf)
+        for (shape, sign), gap, far in zip(self.cuts, gaps.tolist(), is_far.tolist(), strict=True):
+            np.minimum(found, -sign * gap if far else sign * shape._depth(points), out=found)
+        return found
+
+    def _combine(self, depth: Callable[[Primitive], np.ndarray]) -> np.ndarray:
+        return functools.reduce(np.minimum, (sign * cut._combine(depth) for cut, sign in self.cuts))
+
+    def outline_with(self, lines: Sequence[Sequence[float]]) -> Outline:
+        """In the plane. `lines` has for each axis the coordinates of lines across the domain."""
+        if not any(lines):
+            return self.outline
+        return outline(self.lower, self.upper, [*self.primitives], self._combine, lines)
+
+    @functools.cached_property
+    def outline(self) -> Outline:
+        return outline(self.lower, self.upper, [*self.primitives], self._combine)
+
+    def on_outline(self, label: Label, count: int) -> Surface:
+        """Points on each edge with this label, and the domain's outward normals."""
+        s, edges = chebyshev_points(count), (e for e in self.outline.edges if label in e.labels)
+        return joined([(as_pairs(e.path(s)), as_pairs(-1j * e.path.tangent(s))) for e in edges], 2)
+
+    def is_empty(self) -> bool:
+        low, high = np.array([self.lower]), np.array([self.upper])
+        probes = low + (high - low) * np.random.default_rng(0).random((64, len(self.lower)))
+        if (self.depth(probes) > 0).any():
+            return False
+        return not (
+            self.outline.edges if len(self.lower) == 2 else self.classify(low, high)[0].any()
         )
 
     def excludes(self, points: np.ndarray, epsilon: float) -> np.ndarray:
-        outside = self.depth(points) < -self.slack(epsilon)
-        # Where a removed shape runs along a side of the box, nothing is left behind that side.
-        step = max(NUDGE * math.dist(self.lower, self.upper), 100 * self.slack(epsilon))
+        depth, slack = self.depth(points), self.slack(epsilon)
+        outside = depth < -slack
+        step = max(NUDGE * math.dist(self.lower, self.upper), 100 * slack)
         behind = points.clip(np.add(self.lower, step), np.subtract(self.upper, step))
         at_side = (behind != points).any(1)
-        outside[at_side] |= self.depth(behind[at_side]) < -0.99 * step
+        if len(self.lower) != 2:
+            # Where a removed shape runs along a side of the box, nothing is left behind that side.
+            outside[at_side] |= self.depth(behind[at_side]) < -0.99 * step
+            return outside
+        # A shape's boundary need not be the domain's: it may run along another, or along the box.
+        reach = max(slack, 4 * SNAP * max(map(abs, (*self.lower, *self.upper))))
+        if len(doubtful := np.flatnonzero(np.abs(depth) <= slack + reach * at_side)):
+            aside = behind[doubtful] + step * np.array([0.6, 0.8])
+            outside[doubtful] = ~(self._on_edges(points[doubtful], reach) | (self.depth(aside) > 0))
         return outside
+
+    def _on_edges(self, points: np.ndarray, reach: float) -> np.ndarray:
+        found = np.zeros(len(points), bool)
+        for edge in self.outline.edges:
+            lower, upper = edge.path.bounds
+            own = ((lower - reach <= points) & (points <= upper + reach)).all(1) & ~found
+            if own.any():
+                found[own] = edge.path.distance(as_complex(points[own])) <= reach
+        return found
 
     def nudges(self, lower: np.ndarray, upper: np.ndarray) -> np.ndarray:
         return np.maximum(NUDGE * (upper - lower), self.slack() / 4)
 
-    def surface(self, shape: Shape, lower: Corner, upper: Corner, count: int) -> Surface:
+    def surface(self, shape: Primitive, lower: Corner, upper: Corner, count: int) -> Surface:
         """Points of a shape's boundary that bound this cell, with the domain's outward normals."""
         low, high = np.array(lower), np.array(upper)
         found = shape._surface(low, high, count)
         return self.bounding(shape, found, low, high) if len(found[0]) else found
 
     def bounding(
-        self, shape: Shape, surface: Surface, low: np.ndarray, high: np.ndarray
+        self, shape: Primitive, surface: Surface, low: np.ndarray, high: np.ndarray
     ) -> Surface:
-        points, normals = surface[0], surface[1] * dict(self.cuts)[shape]
-        behind = points - normals * self.nudges(low, high).max()
-        kept = (self.depth(behind) > 0) & ((low <= behind) & (behind <= high)).all(1)
-        return points[kept], normals[kept]
+        points, step, parts = surface[0], self.nudges(low, high).max(), []
+        for sign in self.primitives[shape]:
+            normals = surface[1] * sign
+            behind = points - normals * step
+            kept = (self.depth(behind) > 0) & ((low <= behind) & (behind <= high)).all(1)
+            if (shape, sign) not in self.cuts:  # within a union, the domain may go on beyond it
+                kept &= self.depth(points + normals * step) <= 0
+            parts.append((points[kept], normals[kept]))
+        return joined(parts, len(low))
 
     def classify(self, lower: np.ndarray, upper: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For cells `(C, dims)`: whether any of each is in the domain, and whether only part."""
@@ -101,7 +170,7 @@ class Region:
         self, k: int, lines: np.ndarray, start: float, end: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The line, the start and the length of each stretch within the domain."""
-        crossings = np.hstack([shape._crossings(k, lines) for shape, _ in self.cuts])
+        crossings = np.hstack([shape._crossings(k, lines) for shape in self.primitives])
         marks = np.full((len(lines), crossings.shape[1] + 2), end)
         marks[:, 0], marks[:, 2:] = start, np.fmin(crossings, end).clip(start)
         marks.sort(1)
@@ -125,7 +194,7 @@ def _near(region: Region, lower: Corner, upper: Corner) -> Region:
 def _is_crossed(region: Region, lower: Corner, upper: Corner) -> bool:
     return any(
         len(region.surface(shape, lower, upper, 48 if len(lower) < 3 else 12)[0])
-        for shape, _ in region.cuts
+        for shape in region.primitives
     )
 
 
@@ -135,7 +204,7 @@ def _extent(region: Region, lower: Corner, upper: Corner) -> tuple[np.ndarray, n
     low, high = np.array(lower), np.array(upper)
     corners = lattice([np.array(ends) for ends in zip(lower, upper, strict=True)])
     parts = [corners[region.depth(corners) > 0]]
-    for shape, _ in region.cuts:
+    for shape in region.primitives:
         points = shape._surface(low, high, 24)[0]
         parts.append(points[region.depth(points) > -region.slack()])
     points = np.concatenate(parts)

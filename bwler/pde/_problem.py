@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bwler.axes._axis import EXACT, coordinates
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Place, Shape
+from bwler.geometry._shapes import Face, Place, Primitive
 from bwler.pde import _loss
 from bwler.pde._data import from_table, observation
 from bwler.pde._residual import Function, Residual
@@ -146,7 +146,9 @@ class Problem:
         ):
             raise ValueError(f"`on` is a place of {box}, but the domain is {domain}")
         for face in place.faces:
-            if isinstance(face, Shape) and face not in domain._shapes:
+            if isinstance(face, Primitive) and face not in (
+                domain._region.primitives if domain._region else ()
+            ):
                 raise ValueError(
                     f"{face} is not part of the domain {domain}; pose the problem on box - shape "
                     "or box & shape"

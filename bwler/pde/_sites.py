@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bwler.axes import Axis
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Shape, fixed
+from bwler.geometry._shapes import Face, Primitive, fixed
 from bwler.models._sampling import grid_points, sample_coords
 from bwler.pde._residual import Derivatives, Residual
 from bwler.pde._system import System
@@ -88,7 +88,7 @@ class Nodes:
         self.nodes = sample_coords(axes, device)
 
     def site(self, residual: Residual, face: Face, at: dict[int, float]) -> Site:
-        if not isinstance(face, Shape):
+        if not isinstance(face, Primitive):
             coords = [x.new_tensor([at[k]]) if k in at else x for k, x in enumerate(self.nodes)]
             return Site(residual, face, grid_points(coords), coords=coords).kept(self.box)
         space = self.box._space
@@ -121,7 +121,7 @@ class Random:
             count, len(box._ends), generator=self.generator, dtype=torch.float64, device=where
         )
         points = drawn.cpu().numpy()  # NumPy costs far less a call, and a step makes many
-        surface = face._scatter(points[:, box._space]) if isinstance(face, Shape) else None
+        surface = face._scatter(points[:, box._space]) if isinstance(face, Primitive) else None
         for k, (lower, upper) in enumerate(box._ends):
             if k in at:
                 points[:, k] = at[k]
@@ -135,7 +135,7 @@ class Random:
         if surface is None:
             return Site(residual, face, torch.from_numpy(points).to(self.device))
         assert box._region is not None
-        assert isinstance(face, Shape)
+        assert isinstance(face, Primitive)
         ends = np.array(box._region.lower), np.array(box._region.upper)
         on_shape, normals = box._region.bounding(face, surface, *ends)
         points = points[: len(on_shape)]
@@ -145,7 +145,7 @@ class Random:
 
     def site(self, residual: Residual, face: Face, at: dict[int, float]) -> Site:
         count = round(
-            self.count ** (1 - (len(at) or isinstance(face, Shape)) / len(self.box._ends))
+            self.count ** (1 - (len(at) or isinstance(face, Primitive)) / len(self.box._ends))
         )
         parts: list[Site] = []
         while len(parts) < _MOST_DRAWS and sum(len(part.points) for part in parts) < count / 2:

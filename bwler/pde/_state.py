@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bwler.axes._axis import is_whole
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Shape
+from bwler.geometry._shapes import Face, Primitive
 from bwler.models._autograd import Term
 
 
@@ -94,7 +94,7 @@ class State:
         raise AttributeError(f"s.{name} does not exist; {self._offer()}")
 
     def _normal_derivative(self, field: str) -> Tensor:
-        if isinstance(self._face, Shape):
+        if isinstance(self._face, Primitive):
             assert self._normals is not None
             slopes = [self.d(field, **{self._box._names[k]: 1}) for k in self._box._space]
             return (torch.stack(slopes, 1) * self._normals).sum(1)

@@ -1,6 +1,6 @@
 """A problem as the solver and the loss read it."""
 
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -24,6 +24,7 @@ class System:
     Attributes:
         orders: The highest derivative of each field along each axis in any equation, or -1 for a
             field that is in none. A variant with other equations keeps them.
+        space_orders: The same for the derivatives along all the space axes together.
         data_weight: The weight of the observations among the solver's rows. None leaves them out.
         memo: What the loss has worked out from all this.
     """
@@ -31,6 +32,7 @@ class System:
     domain: Box
     fields: tuple[str, ...]
     orders: tuple[tuple[int, ...], ...]
+    space_orders: tuple[int, ...]
     equations: tuple[Residual, ...] = ()
     conditions: tuple[Residual, ...] = ()
     penalties: tuple[Residual, ...] = ()
@@ -41,16 +43,17 @@ class System:
 
     @classmethod
     def empty(cls, domain: Box, fields: tuple[str, ...]) -> "System":
-        return cls(domain, fields, ((-1,) * len(domain._names),) * len(fields))
+        return cls(domain, fields, ((-1,) * len(domain._names),) * len(fields), (0,) * len(fields))
 
     def adding(self, kind: Kind, residual: Residual) -> "System":
         """With one more residual, which is checked."""
         residual = inspected(residual, self.domain, (self.fields, self.unknowns))
-        orders = list(self.orders)
+        orders, in_space = list(self.orders), list(self.space_orders)
         for f, own in () if kind == "conditions" else residual.terms:
             orders[f] = tuple(map(max, orders[f], own))
+            in_space[f] = max(in_space[f], sum(own[k] for k in self.domain._space))
         changes: dict[str, Any] = {kind: (*getattr(self, kind), residual)}
-        return replace(self, orders=tuple(orders), **changes)
+        return replace(self, orders=tuple(orders), space_orders=tuple(in_space), **changes)
 
     @property
     def residuals(self) -> tuple[Residual, ...]:
@@ -75,19 +78,17 @@ class System:
         """The highest derivative along axis k in any equation."""
         return max(0, *(orders[k] for orders in self.orders))
 
-    def matched(self, k: int, at_seam: bool) -> Iterator[tuple[int, int]]:
-        """Each field with each order of derivative that is continuous along axis k.
-
-        Those are the derivatives below its order, and across a periodic seam its value too.
-        """
-        for f, orders in enumerate(self.orders):
-            yield from ((f, order) for order in range(max(orders[k], at_seam)))
-
     def matching(self, k: int, at_seam: bool) -> Residual | None:
-        """The residual whose outputs are those derivatives, if there are any."""
-        d, name = len(self.domain._names), self.domain._names[k]
-        terms = [(f, tuple(n * (j == k) for j in range(d))) for f, n in self.matched(k, at_seam)]
-        label = f"{'periodicity' if at_seam else 'continuity'} in {name}"
+        """The derivatives that are continuous along axis k, if there are any.
+
+        They are those below each field's order, and across a periodic seam its value too.
+        """
+        terms = [
+            (f, tuple(order * (j == k) for j in range(len(orders))))
+            for f, orders in enumerate(self.orders)
+            for order in range(max(orders[k], at_seam))
+        ]
+        label = f"{'periodicity' if at_seam else 'continuity'} in {self.domain._names[k]}"
         return Residual.of_terms(terms, label) if terms else None
 
     def unit(self, observed: Observation) -> float:

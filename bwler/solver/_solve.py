@@ -10,15 +10,16 @@ from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
 from bwler.pde import Problem
 from bwler.pde._system import System
-from bwler.solver._monitor import Monitor
+from bwler.solver._monitor import Monitor, Progress
 from bwler.solver._strategy import forward
 from bwler.solver.adapt._attempt import Solver
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
 from bwler.solver.inverse._sensitivity import with_gradients
-from bwler.solver.mesh._fields import Fields, Patch
+from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._verdict import Verdict
 
@@ -67,7 +68,7 @@ def solve(
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
     guesses = {name: x.detach().clone() for name, x in system.unknowns.items()}
-    solver = Solver(replace(system, unknowns=guesses), where, Monitor(progress))
+    solver = Solver(replace(system, unknowns=guesses), where, Monitor(Progress(progress)))
     try:
         with torch.inference_mode(False), torch.no_grad():
             solution, verdict = _run(solver, grid, tol, initial)
@@ -90,7 +91,7 @@ def solve(
         interrupt.solution = best  # type: ignore[attr-defined]
         raise
     finally:
-        solver.monitor.close()
+        solver.monitor.progress.close()
 
     if verdict.status != "converged":
         if strict:
@@ -145,7 +146,7 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
         for name, x in system.unknowns.items()
     }
     solution._system = replace(system, unknowns=fitted)
-    solver.monitor.close()
+    solver.monitor.progress.close()
     solver.monitor = solver.monitor.silent()
     if wants_graph:
         data = [x for observed in system.observations for x in (observed.points, observed.values)]
@@ -159,11 +160,12 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
 
 def _best_so_far(solver: Solver) -> Solution | None:
     monitor, system = solver.monitor, solver.system
-    best = monitor.salvage() if monitor.salvage else None
-    if best is None and monitor.latest is not None:
-        mesh, values = monitor.latest
-        fields = Fields(system.domain, [Patch.of(mesh, values[: len(system.fields)])])
-        best = Solution(fields, None, system.fields, "interrupted", math.inf, monitor.history)
+    best = monitor.rescue.best() if monitor.rescue.best else None
+    if best is None and (latest := monitor.rescue.latest) is not None:
+        fields = Fields(system.domain, [Patch(latest.mesh, latest.coeffs[: len(system.fields)])])
+        best = Solution(
+            fields, None, system.fields, "interrupted", math.inf, monitor.progress.history
+        )
     if best is not None:
         best.status = "interrupted"
     return best

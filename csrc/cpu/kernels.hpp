@@ -56,8 +56,7 @@ struct Kernels {
 // The columns that a QR factorisation eliminates together.
 constexpr int kPanel = 24;
 
-// A QR factorisation in progress. Rows start on multiples of 64 bytes, and are at least as many as
-// the columns that are not zero. Only the upper triangle of the result has a meaning.
+// A QR factorisation in progress. Rows start on multiples of 64 bytes. Only the upper triangle of the result has a meaning.
 struct Sweep {
   double* matrix;
   Index height, width;
@@ -66,8 +65,8 @@ struct Sweep {
   double mixing[kPanel][kPanel] = {};
 };
 
-// A matrix whose rows start on multiples of 64 bytes, and end in zeros.
-struct Padded {
+// Part of a matrix. A kernel may read 7 numbers past the end of each row.
+struct Submatrix {
   const double* entries;
   Index rows, columns, stride;
 };
@@ -81,7 +80,7 @@ struct SolverKernels {
   void (*substitute_forward)(const double* rows, Index count, Index width, double* x);
   void (*substitute_backward)(const double* rows, Index count, Index width, double* x);
   // y (rest, columns) = xᵀ matrix, for x (rows, rest). It may write 7 numbers past the end of y.
-  void (*contract_first)(const double* x, Index rest, const Padded& matrix, double* y);
+  void (*contract_first)(const double* x, Index rest, const Submatrix& matrix, double* y);
 };
 
 struct InstructionSet {

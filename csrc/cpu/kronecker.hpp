@@ -7,11 +7,10 @@
 namespace bwler::cpu {
 namespace {
 
-void contract_first(const double* x, Index rest, const Padded& matrix, double* y) {
+void contract_first(const double* x, Index rest, const Submatrix& matrix, double* y) {
   using V = Vector<double>;
   constexpr int lanes = kLanes<double>;
-  const V* rows = reinterpret_cast<const V*>(matrix.entries);
-  const Index stride = matrix.stride / lanes, vectors = vectors_for<double>(matrix.columns);
+  const Index vectors = vectors_for<double>(matrix.columns);
   const auto columns = [&](auto wide, Index v) {
     for_tiles<kRows>(0, rest, [&](auto high, Index i) {
       constexpr int R = decltype(high)::value, P = decltype(wide)::value;
@@ -21,7 +20,9 @@ void contract_first(const double* x, Index rest, const Padded& matrix, double* y
         BWLER_UNROLL
         for (int r = 0; r < R; ++r) {
           BWLER_UNROLL
-          for (int p = 0; p < P; ++p) sums[r][p] += x[k * rest + i + r] * rows[k * stride + v + p];
+          for (int p = 0; p < P; ++p)
+            sums[r][p] +=
+                x[k * rest + i + r] * load(matrix.entries + k * matrix.stride + (v + p) * lanes);
         }
       }
       BWLER_UNROLL

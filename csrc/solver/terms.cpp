@@ -8,157 +8,120 @@
 namespace bwler::solver {
 namespace {
 
-// The Kronecker product of a term's factors or of their transposes, with memory for each worker.
-class Product {
- public:
-  Product(const Term& term, const std::vector<Index>& sizes, bool transposed, int workers) {
-    Index entries = 0;
-    for (size_t k = 0; k < sizes.size(); ++k) {
-      if (term.factors[k].listed) throw std::invalid_argument("listed points are not a product");
-      const Index m = term.factors[k].points, n = sizes[k], columns = transposed ? n : m;
-      factors_.push_back({nullptr, transposed ? m : n, columns, padded(columns)});
-      entries += factors_[k].rows * factors_[k].stride, size_ *= factors_[k].rows;
-      room_ *= std::max(m, n), work += double(std::max(m, n));
-    }
-    work *= double(room_), room_ = padded(room_) + 8;
-    memory_ = Numbers(entries + 3 * room_ * workers);
-    buffers_ = memory_.get() + entries;
-    double* next = memory_.get();
-    for (size_t k = 0; k < sizes.size(); ++k) {
-      cpu::Padded& to = factors_[k];
-      const Index down = transposed ? sizes[k] : 1, across = transposed ? 1 : sizes[k];
-      to.entries = next;
-      for (Index i = 0; i < to.rows; ++i) {
-        for (Index j = 0; j < to.stride; ++j) {
-          *next++ = j < to.columns ? term.factors[k].matrix[i * down + j * across] : 0;
-        }
-      }
-    }
-  }
-
-  double* input(int worker) const { return buffers_ + (3 * worker + 2) * room_; }
-
-  // Each factor takes the first axis and makes it the last, so all of them restore the order.
-  const double* times(const double* x, int worker) const {
-    Index size = size_;
-    for (size_t k = 0; k < factors_.size(); ++k) {
-      double* y = buffers_ + (3 * worker + k % 2) * room_;
-      contract_(x, size / factors_[k].rows, factors_[k], y);
-      x = y, size = size / factors_[k].rows * factors_[k].columns;
-    }
-    return x;
-  }
-
-  double work = 0;
-
- private:
-  decltype(cpu::SolverKernels::contract_first) contract_ = cpu::selected().solver.contract_first;
-  std::vector<cpu::Padded> factors_;
-  Index size_ = 1, room_ = 1;
-  Numbers memory_;
-  double* buffers_;
-};
+bool is_valid(const Mortar& mortar, Index rows, Index points) {
+  const auto& starts = mortar.starts;
+  const auto is_point = [&](Index p) { return p >= 0 && p < points; };
+  return Index(starts.size()) == rows + 1 && starts[0] == 0 &&
+         std::is_sorted(starts.begin(), starts.end()) &&
+         starts.back() == Index(mortar.points.size()) &&
+         mortar.values.size() == mortar.points.size() &&
+         std::all_of(mortar.points.begin(), mortar.points.end(), is_point);
+}
 
 }  // namespace
 
-Terms::Terms(Index field_count, Index cell_count, std::vector<Index> node_counts,
-             std::vector<Rows> all)
-    : fields(field_count),
-      cells(cell_count),
-      sizes(std::move(node_counts)),
-      groups(std::move(all)) {
-  for (Index n : sizes) nodes *= n;
+Terms::Terms(Index field_count, std::vector<Rows> all)
+    : fields(field_count), groups(std::move(all)) {
+  if (groups.empty()) throw std::invalid_argument("there are no rows");
+  const auto& first = layout().first_mode;
+  members.resize(first.size() - 1);
+  for (size_t c = 0; c < members.size(); ++c) scratch = std::max(scratch, first[c + 1] - first[c]);
+  for (Index g = 0; g < Index(groups.size()); ++g) {
+    const auto& [sampler, terms, weights, mortar] = groups[g];
+    const Index rows = Index(weights.size()), points = sampler->points();
+    bool fits = sampler->sizes == layout().sizes;
+    fits &= mortar ? is_valid(*mortar, rows, points) : rows == points;
+    for (const Term& term : terms) {
+      sampler->check(term.orders);
+      fits &= term.field >= 0 && term.field < fields && Index(term.coefficients.size()) == points;
+    }
+    if (!fits) throw std::invalid_argument("the terms do not fit their rows");
+    for (Index e = 0; e < sampler->elements() && !terms.empty(); ++e) {
+      members[sampler->cells[e]].push_back({g, e});
+    }
+    height += rows, work_ += sampler->work * double(terms.size());
+    scratch = std::max(scratch, sampler->scratch() + sampler->room);
+  }
+}
+
+void Terms::apply(const double* x, double* y, int threads) const {
+  std::vector<double> sums;
   for (const Rows& rows : groups) {
-    height += rows.elements * rows.points;
-    for (const Term& term : rows.terms) {
-      Index gridded = 1, listed = 1;
-      for (const Factor& f : term.factors) f.listed ? listed = f.points : gridded *= f.points;
-      if (term.factors.size() != sizes.size() || gridded * listed != rows.points ||
-          term.field >= fields || term.side >= Index(rows.cells.size())) {
-        throw std::invalid_argument("a term does not fit its rows");
+    const Sampler& sampler = *rows.sampler;
+    const int team = cpu::useful_threads(sampler.work * double(rows.terms.size()), threads);
+    const Numbers memory(team * scratch);
+    sums.assign(sampler.points(), 0.0);
+    cpu::parallel_for(sampler.elements(), team, [&](Index e, int worker) {
+      const Index first = sampler.first_point[e], count = sampler.first_point[e + 1] - first;
+      for (const Term& term : rows.terms) {
+        const double* modes =
+            x + term.field * sampler.size() + sampler.first_mode[sampler.cells[e]];
+        const double* found =
+            sampler.forward(e, term.orders, modes, memory.get() + worker * scratch);
+        const double scale = sampler.factor(e, term.orders), *a = &term.coefficients[first];
+        for (Index p = 0; p < count; ++p) sums[first + p] += scale * a[p] * found[p];
       }
+    });
+    const Mortar* mortar = rows.mortar.get();
+    for (Index i = 0; i < Index(rows.weights.size()); ++i) {
+      double sum = mortar ? 0 : sums[i];
+      for (Index j = mortar ? mortar->starts[i] : 0; mortar && j < mortar->starts[i + 1]; ++j) {
+        sum += mortar->values[j] * sums[mortar->points[j]];
+      }
+      *y++ = rows.weights[i] * sum;
     }
   }
 }
 
-// Calls visit(product, worker, slopes, rate, points, offset in x, offset in y).
-template <class Visit>
-void Terms::for_elements(bool transposed, Index batch, int threads, Visit visit) const {
-  Index first = 0;
-  for (const Rows& rows : groups) {
-    const Index tasks = batch * rows.elements;
-    const int most = int(std::clamp<Index>(tasks, 1, std::max(threads, 1)));
-    for (const Term& term : rows.terms) {
-      const Product product(term, sizes, transposed, most);
-      const int team = cpu::useful_threads(product.work * double(tasks), most);
-      cpu::parallel_for(tasks, team, [&](Index task, int worker) {
-        const Index b = task / rows.elements, e = task % rows.elements;
-        visit(product, worker, term.slopes ? term.slopes + e * rows.points : nullptr, term.rates[e],
-              rows.points, ((b * fields + term.field) * cells + rows.cells[term.side][e]) * nodes,
-              b * height + first + e * rows.points);
-      });
+// A thread takes whole cells, since many elements may add to the same one.
+void Terms::adjoint(const double* y, double* x, int threads) const {
+  std::vector<std::vector<double>> values;
+  for (const auto& [sampler, terms, weights, mortar] : groups) {
+    std::vector<double>& own = values.emplace_back(sampler->points(), 0.0);
+    for (Index i = 0; i < Index(weights.size()); ++i) {
+      const double value = weights[i] * *y++;
+      if (!mortar) own[i] = value;
+      for (Index j = mortar ? mortar->starts[i] : 0; mortar && j < mortar->starts[i + 1]; ++j) {
+        own[mortar->points[j]] += mortar->values[j] * value;
+      }
     }
-    first += rows.elements * rows.points;
+  }
+  const Index size = layout().size();
+  const int team = cpu::useful_threads(work_, threads);
+  const Numbers memory(team * scratch);
+  std::fill_n(x, fields * size, 0.0);
+  cpu::parallel_for(Index(members.size()), team, [&](Index cell, int worker) {
+    for (const Element& element : members[cell]) {
+      const Index first = groups[element.group].sampler->first_point[element.index];
+      add_adjoint(element, &values[element.group][first], x + layout().first_mode[cell], size,
+                  memory.get() + worker * scratch);
+    }
+  });
+}
+
+void Terms::add_adjoint(Element element, const double* values, double* modes, Index stride,
+                        double* memory) const {
+  const Sampler& sampler = *groups[element.group].sampler;
+  const Index e = element.index, cell = sampler.cells[e], first = sampler.first_point[e];
+  const Index points = sampler.first_point[e + 1] - first;
+  const Index count = sampler.first_mode[cell + 1] - sampler.first_mode[cell];
+  double* weighted = memory + sampler.scratch();
+  for (const Term& term : groups[element.group].terms) {
+    const double scale = sampler.factor(e, term.orders), *a = &term.coefficients[first];
+    for (Index p = 0; p < points; ++p) weighted[p] = scale * a[p] * values[p];
+    const double* found = sampler.backward(e, term.orders, weighted, memory);
+    for (Index i = 0; i < count; ++i) modes[term.field * stride + i] += found[i];
   }
 }
 
-void Terms::apply(const double* x, double* y, Index batch, int threads) const {
-  std::fill_n(y, batch * height, 0.0);
-  for_elements(false, batch, threads,
-               [&](const Product& product, int worker, const double* slopes, double rate,
-                   Index points, Index in_x, Index in_y) {
-                 const double* found = product.times(x + in_x, worker);
-                 for (Index p = 0; p < points; ++p) {
-                   y[in_y + p] += found[p] * rate * (slopes ? slopes[p] : 1);
-                 }
-               });
-}
-
-void Terms::adjoint(const double* y, double* x, Index batch, int threads) const {
-  std::fill_n(x, batch * fields * cells * nodes, 0.0);
-  for_elements(true, batch, threads,
-               [&](const Product& product, int worker, const double* slopes, double rate,
-                   Index points, Index in_x, Index in_y) {
-                 double* weighted = product.input(worker);
-                 for (Index p = 0; p < points; ++p) {
-                   weighted[p] = y[in_y + p] * (slopes ? slopes[p] : 1) * rate;
-                 }
-                 const double* found = product.times(weighted, worker);
-                 for (Index i = 0; i < nodes; ++i) x[in_x + i] += found[i];
-               });
-}
-
-void Terms::add_row(const Rows& rows, Index side, Index element, Index point, double weight,
-                    double* row, double* scratch) const {
-  const int d = int(sizes.size());
-  for (const Term& term : rows.terms) {
-    if (term.side != side) continue;
-    const double* lines[kMaxDims];
-    Index rest = point;
-    for (int k = d - 1; k >= 0; --k) {
-      const Factor& f = term.factors[k];
-      if (!f.listed) lines[k] = f.matrix + rest % f.points * sizes[k], rest /= f.points;
-    }
-    for (int k = 0; k < d; ++k) {
-      const Factor& f = term.factors[k];
-      if (f.listed) lines[k] = f.matrix + (element * f.points + rest) * sizes[k];
-    }
-    // The product of all lines but the last grows in place, from its end.
-    scratch[0] = weight * term.rates[element];
-    if (term.slopes) scratch[0] *= term.slopes[element * rows.points + point];
-    Index count = 1;
-    for (int k = 0; k < d - 1; count *= sizes[k++]) {
-      for (Index i = count - 1; i >= 0; --i) {
-        const double own = scratch[i];
-        for (Index j = 0; j < sizes[k]; ++j) scratch[i * sizes[k] + j] = own * lines[k][j];
-      }
-    }
-    const Index n = sizes[d - 1];
-    const double* __restrict__ last = lines[d - 1];
-    for (Index i = 0; i < count; ++i) {
-      double* __restrict__ to = row + term.field * nodes + i * n;
-      const double own = scratch[i];
-      for (Index j = 0; j < n; ++j) to[j] += own * last[j];
+void Terms::add_row(Element element, Index point, double value, double* modes, Index stride,
+                    double* memory) const {
+  const Sampler& sampler = *groups[element.group].sampler;
+  for (const Term& term : groups[element.group].terms) {
+    const double a = term.coefficients[sampler.first_point[element.index] + point];
+    if (a != 0) {
+      sampler.add_row(element.index, term.orders, point, value * a, modes + term.field * stride,
+                      memory);
     }
   }
 }

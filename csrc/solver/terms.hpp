@@ -4,72 +4,60 @@
 #include <memory>
 #include <vector>
 
-#include "cpu/kernels.hpp"
+#include "solver/sampler.hpp"
 
 namespace bwler::solver {
 
-// Uninitialised numbers that start on a multiple of 64 bytes.
-class Numbers {
- public:
-  Numbers() = default;
-  explicit Numbers(Index count) : lines_(new Line[(count + 7) / 8]) {}
-  double* get() const { return reinterpret_cast<double*>(lines_.get()); }
-
- private:
-  struct alignas(64) Line {
-    double numbers[8];
-  };
-  std::unique_ptr<Line[]> lines_;
-};
-
-inline Index padded(Index count) { return (count + 7) / 8 * 8; }
-
-// A matrix (points, nodes). If it is listed there is one for each element, and the listed axes
-// share their points. Those run slowest, and then the points of the other axes in their order.
-struct Factor {
-  const double* matrix;
-  Index points;
-  bool listed;
-};
-
 struct Term {
-  Index side, field;
-  const double* rates;   // (elements)
-  const double* slopes;  // (elements, points), or null for ones
-  std::vector<Factor> factors;
+  Index field;
+  Orders orders;
+  std::vector<double> coefficients;  // one for each point
 };
 
-// Rows (elements, points). An element lies in one cell, or between two that are its sides. On each
-// side, no two elements have the same cell.
+// A sparse matrix in compressed rows, with a column for each point, in ascending order.
+struct Mortar {
+  std::vector<Index> starts, points;
+  std::vector<double> values;
+};
+
+// The sum of some terms at each point. Those sums are the rows, or else a mortar combines them, in
+// one cell or several, into the rows. Each row then has a weight.
 struct Rows {
-  Index elements, points;
-  std::vector<const Index*> cells;  // (elements) for each side
-  const bool* kept;                 // null, or the rows that are not zero
+  std::shared_ptr<const Sampler> sampler;
   std::vector<Term> terms;
+  std::vector<double> weights;
+  std::shared_ptr<const Mortar> mortar;
 };
 
-// It keeps the addresses that it is given, so their owners must outlive it.
 class Terms {
  public:
-  Terms(Index field_count, Index cell_count, std::vector<Index> node_counts, std::vector<Rows> all);
+  struct Element {
+    Index group, index;
+  };
 
-  // From x (batch, fields, cells, nodes) to y (batch, height), or by the transpose from y to x.
-  // Neither takes listed factors.
-  void apply(const double* x, double* y, Index batch, int threads) const;
-  void adjoint(const double* y, double* x, Index batch, int threads) const;
+  Terms(Index field_count, std::vector<Rows> all);
 
-  // Adds `weight` times one side of one row to `row`, which has the unknowns of a cell.
-  void add_row(const Rows& rows, Index side, Index element, Index point, double weight, double* row,
+  // From x (fields, size) to y (height), or by the transpose from y to x.
+  void apply(const double* x, double* y, int threads) const;
+  void adjoint(const double* y, double* x, int threads) const;
+
+  // Adds the transpose of one element's sums, applied to `values`, to its cell's coefficients. The
+  // fields of those are `stride` apart.
+  void add_adjoint(Element element, const double* values, double* modes, Index stride,
+                   double* scratch) const;
+  // The same for values that are zero but at one point.
+  void add_row(Element element, Index point, double value, double* modes, Index stride,
                double* scratch) const;
 
-  const Index fields, cells;
-  const std::vector<Index> sizes;
+  const Sampler& layout() const { return *groups[0].sampler; }
+
+  const Index fields;
   const std::vector<Rows> groups;
-  Index nodes = 1, height = 0;
+  std::vector<std::vector<Element>> members;  // of each cell
+  Index height = 0, scratch = 0;
 
  private:
-  template <class Visit>
-  void for_elements(bool transposed, Index batch, int threads, Visit visit) const;
+  double work_ = 0;
 };
 
 }  // namespace bwler::solver

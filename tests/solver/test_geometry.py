@@ -189,7 +189,7 @@ def test_training_on_a_domain_with_a_hole():
             lambda: Problem(BOX & Ball((0, 0), 1)).condition(lambda s: s.u, BOX.boundary),
             "no part of",
         ),
-        (lambda: BOX - BOX, "Ball or a Polygon"),
+        (lambda: BOX - BOX, "Ball, a Polygon or a Curve"),
         (lambda: BOX - Ball((0, 0), 2), "is empty"),
         (lambda: BOX & Ball((5, 0), 1), "is empty"),
         (lambda: Problem(BOX).condition(lambda s: s.u, HOLE.boundary), "not part of the domain"),

@@ -10,9 +10,10 @@ from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver.adapt._attempt import Attempt, OverBudgetError, Solver
-from bwler.solver.adapt._loop import adapt, first_axes
+from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._whole import Whole
 
-_AIM, _MOST_STAGES = 1e-3, 30
+_TOL, _MOST_STAGES = 1e-3, 30
 # The easiest problem to try, as the power of 10 by which it is eased.
 _STARTS = 1, 3, 6
 
@@ -68,17 +69,17 @@ def _weaker_data(system: System, factor: float) -> System:
 
 def _follow(solver: Solver, path: Path) -> Attempt | None:
     def stage(power: float, last: Attempt | None) -> Attempt | None:
-        system, axes = (
+        system, mesh = (
             path(solver.system, 10**power),
-            last.grid.axes if last else first_axes(solver, _AIM),
+            last.grid.mesh if last else first_mesh(solver, _TOL),
         )
         if last is not None:  # a step that is too long shows before any refinement
-            trial = solver.attempt(axes, last.patch, system=system, tolerance=_AIM, steps=10)
+            trial = solver.attempt(mesh, last.patch, system=system, tolerance=_TOL, steps=10)
             if not trial.fit.converged or trial.estimate.error > 0.3:
                 return None
             last = trial
-        best = adapt(solver, _AIM, axes, last.patch if last else None, system=system).best
-        return best if best.verdict(_AIM).status == "converged" else None
+        best = Whole(solver, _TOL, system, guess=last.patch if last else None).reach(mesh)[0]
+        return best if best.verdict(_TOL).status == "converged" else None
 
     power: float
     for power in _STARTS:

@@ -1,124 +1,129 @@
 """The Jacobian of the scaled residual, as sums of terms diag(a) (B1 ⊗ ... ⊗ Bd) in each cell."""
 
+import copy
 import functools
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.pde._state import Term
-from bwler.solver.discretise._collocation import Collocation, Rows
-from bwler.solver.discretise._points import Points
-from bwler.solver.discretise._rules import Rule
+from bwler._native import extension
+from bwler.models._autograd import Term
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._points import Points, natively
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.discretise._rules import GridLine
 from bwler.solver.discretise._scaling import Scaling
-from bwler.solver.discretise._terms import Terms
 
 
-class SingleRows(NamedTuple):
-    """Rows on a mesh of one whole cell, with slopes for derivatives on the standard axes."""
+class GridRows(NamedTuple):
+    """Rows on a grid in a single element, with derivatives on the reference element."""
 
-    rules: tuple[Rule, ...]
-    slopes: dict[Term, Tensor]
+    lines: tuple[GridLine, ...]
+    coefficients: dict[Term, Tensor]
 
 
-def single(rows: list[Rows]) -> list[SingleRows]:
-    return [
-        SingleRows(
-            block.points.sides[0].rules,
-            {term: (slope * block.points.rate(0, term[1]))[0] for term, slope in slopes.items()},
-        )
-        for block, _, slopes in rows
-    ]
+def on_grid(rows: Rows, coefficients: dict[Term, Tensor]) -> GridRows:
+    points, shape = rows.block.points, rows.block.points.counts[0].tolist()
+    own = {t: (a * points.metric_factor(t[1])).view(shape) for t, a in coefficients.items()}
+    return GridRows(points.grid_lines, own)
 
 
 class Jacobian:
-    """Maps scaled unknowns `(..., *grid.shape)` to scaled residuals `(..., rows)`."""
+    """Maps scaled unknowns `(..., fields, size)` to scaled residuals `(..., rows)`."""
 
     def __init__(self, grid: Collocation, rows: list[Rows], scaling: Scaling) -> None:
-        self.grid, self.scaling = grid, scaling
-        self.rows = [
-            Rows(
-                block,
-                values * weight,
-                {term: slope * scaling.fields[term[0]] * weight for term, slope in slopes.items()},
-            )
-            for (block, values, slopes), weight in zip(rows, scaling.weights, strict=True)
-        ]
-        self.residual = torch.cat([one.values.flatten() for one in self.rows])
-        self.weights = torch.cat([weight.flatten() for weight in scaling.weights])
-        self.units = scaling.fields.reshape(-1, *[1] * (len(grid.shape) - 1))
-        self._is_native = all(one.block.points.is_native for one in rows)
+        self.grid, self.rows, self.scaling = grid, rows, scaling
+        self.weights = torch.cat(scaling.weights)
+        self.residual = torch.cat([one.values for one in rows]) * self.weights
+        self.units = scaling.fields[:, None]
+        self._is_native = not grid.is_one_grid or all(one.block.points.is_native for one in rows)
+
+    def moved(self, rows: list[Rows]) -> "Jacobian":
+        """With rows that differ only in their values."""
+        moved = copy.copy(self)
+        moved.rows, moved.residual = rows, torch.cat([one.values for one in rows]) * self.weights
+        return moved
 
     @functools.cached_property
-    def native(self) -> Terms:
-        sizes = self.grid.mesh.sizes
-        groups = [
-            block.points.group(
-                [
-                    (field, slope, product)
-                    for (field, orders), slope in slopes.items()
-                    for product in block.points.products(orders, sizes)
-                ],
-                block.kept,
-            )
-            for block, _, slopes in self.rows
+    def native(self) -> Any:
+        groups, scales = [], self.scaling.fields.tolist()
+        for (block, _, coefficients, mortar), weights in zip(
+            self.rows, self.scaling.weights, strict=True
+        ):
+            own = block.points.in_chart(coefficients)
+            terms = [(f, orders, a.cpu().numpy() * scales[f]) for (f, orders), a in own.items()]
+            sampler = block.points.native([orders for _, orders in own])
+            groups.append((sampler, terms, weights.cpu().numpy(), mortar and mortar.native))
+        return extension.solver.Terms(len(scales), groups)
+
+    @functools.cached_property
+    def _scaled(self) -> list[dict[Term, Tensor]]:
+        return [
+            {
+                term: a * self.scaling.fields[term[0]] * weights
+                for term, a in one.coefficients.items()
+            }
+            for one, weights in zip(self.rows, self.scaling.weights, strict=True)
         ]
-        return Terms(self.grid.shape, groups)
+
+    @functools.cached_property
+    def grid_rows(self) -> list[GridRows]:
+        return [on_grid(*pair) for pair in zip(self.rows, self._scaled, strict=True)]
 
     def terms(self, x: Tensor) -> list[list[Tensor]]:
         """For each group of rows, the terms whose sum is its part of the product with x."""
-        fields = x.unbind(-len(self.grid.shape))
-        sampled: dict[tuple[Points, Term], Tensor] = {}
-        for block, _, slopes in self.rows:
-            for term in slopes:
-                if (block.points, term) not in sampled:
-                    sampled[block.points, term] = block.points.sample(fields[term[0]], term[1])
-        return [
-            [a * sampled[block.points, t] for t, a in slopes.items()]
-            for block, _, slopes in self.rows
-        ]
+        found = []
+        for (block, _, coefficients, mortar), weights in zip(
+            self.rows, self.scaling.weights, strict=True
+        ):
+            known = block.points.sample(x * self.units, coefficients) if coefficients else {}
+            parts = (a * known[term] for term, a in coefficients.items())
+            found.append([weights * (mortar(part) if mortar else part) for part in parts])
+        return found
 
     def apply(self, x: Tensor) -> Tensor:
-        batch = x.shape[: -len(self.grid.shape)]
+        batch = x.shape[:-2]
         if self._is_native:
-            return self.native.apply(x, (*batch, len(self.residual)))
-        sums = (
-            sum(terms[1:], terms[0]) if terms else x.new_zeros(*batch, *one.block.shape)
-            for one, terms in zip(self.rows, self.terms(x), strict=True)
-        )
-        return torch.cat([total.flatten(len(batch)) for total in sums], -1)
+            return natively(self.native.apply, x.reshape(-1, self.grid.unknowns)).view(*batch, -1)
+        sample = functools.cache(lambda points, term: points.apply(x[..., term[0], :], term[1]))
+        y = x.new_zeros(*batch, len(self.residual))
+        for one, coefficients, part in zip(self.rows, self._scaled, self.split(y), strict=True):
+            for term, a in coefficients.items():
+                part.addcmul_(a, sample(one.block.points, term))
+        return y
 
     def adjoint(self, y: Tensor) -> Tensor:
+        batch = y.shape[:-1]
         if self._is_native:
-            return self.native.adjoint(y)
+            found = natively(self.native.adjoint, y.reshape(-1, y.shape[-1]))
+            return found.view(*batch, *self.grid.shape)
         weighted: dict[tuple[Points, Term], Tensor] = {}
-        for (block, _, slopes), part in zip(self.rows, self.split(y), strict=True):
-            for term, slope in slopes.items():
-                key = block.points, term
-                weighted[key] = (
-                    weighted[key].addcmul_(slope, part) if key in weighted else slope * part
-                )
-        x = y.new_zeros(*y.shape[:-1], *self.grid.shape)
+        for one, coefficients, part in zip(self.rows, self._scaled, self.split(y), strict=True):
+            for term, a in coefficients.items():
+                key = one.block.points, term
+                weighted[key] = weighted[key].addcmul_(a, part) if key in weighted else a * part
+        x = y.new_zeros(*batch, *self.grid.shape)
         for (points, (field, orders)), part in weighted.items():
-            points.add_adjoint(part, orders, x.select(y.ndim - 1, field))
+            x[..., field, :] += points.transposed(part, orders)
         return x
 
-    def split(self, y: Tensor) -> list[Tensor]:
-        """A vector of rows, cut into the shapes of `self.rows`."""
-        parts = y.split([one.values.numel() for one in self.rows], -1)
-        return [p.unflatten(-1, one.block.shape) for p, one in zip(parts, self.rows, strict=True)]
+    def split(self, y: Tensor) -> tuple[Tensor, ...]:
+        """A vector of rows, cut into the parts of `self.rows`."""
+        return y.split([len(one.values) for one in self.rows], -1)
 
-    def by_cell(self, y: Tensor, with_data: bool = False) -> Tensor:
-        """The sum of the squares of a vector of rows in each cell, over the unknowns of a cell."""
-        mesh = self.grid.mesh
-        sums = y.new_zeros(len(mesh))
-        for (block, _, _), part in zip(self.rows, self.split(y), strict=True):
-            if block.weights is not None and not with_data:
+    def by_cell(self, y: Tensor, with_data: bool = False) -> np.ndarray:
+        """The sum of the squares of a vector of rows in each cell, as if none were weak."""
+        sums = np.zeros(len(self.grid.mesh))
+        for one, part in zip(self.rows, self.split(y), strict=True):
+            if one.block.weights is None:
+                part = part / one.block.row_weights(one.mortar)
+            elif with_data:
+                part = part / (self.grid.system.data_weight or 1)
+            else:
                 continue
-            row_weight = (
-                block.row_weight if block.weights is None else self.grid.system.data_weight or 1
-            )
-            for side in block.points.sides:
-                own = (part / row_weight).square().flatten(1).sum(1) / len(block.points.sides)
-                sums.index_add_(0, mesh.tensor(side.cells), own)
-        return sums * (len(mesh) / self.grid.unknowns)
+            sides, squares = one.cells, part.square().cpu().numpy()
+            for cells in sides:
+                sums += np.bincount(cells, squares, len(sums)) / len(sides)
+        return sums

@@ -1,175 +1,186 @@
-"""Where the points go: inside the cells, on faces and shapes, and between neighbouring cells.
+"""Where the points go: inside the cells, on the domain's faces, and on its shapes.
 
 A whole cell gets a grid of points. A cell that a shape cuts gets a list of points in the domain.
 """
 
-import functools
-from collections.abc import Iterator, Sequence
-from typing import Literal
+from collections.abc import Collection, Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._shapes import Flat, Shape
-from bwler.solver.discretise._points import Points, Side
-from bwler.solver.discretise._rules import Kind, Rule, shared_rule
-from bwler.solver.mesh._fields import in_active_cells
+from bwler.geometry._shapes import Face, Flat, Primitive, fixed
+from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._rules import Gauss, Kind, Line
 from bwler.solver.mesh._mesh import Mesh
 
-ENDS: tuple[Kind, Kind] = "lower", "upper"
-
-
-def _padded(parts: Sequence[np.ndarray], mode: Literal["edge", "constant"] = "edge") -> np.ndarray:
-    found = np.zeros((len(parts), max(map(len, parts)), *parts[0].shape[1:]))
-    for row, x in zip(found, parts, strict=True):
-        row[: len(x)], row[len(x) :] = x, x[-1] if mode == "edge" else 0
-    return found
+# Points on one face of the domain. On a shape, each has the domain's outward normal.
+Placed = tuple[Face, Points, np.ndarray | None]
 
 
 class Layout:
-    def __init__(self, mesh: Mesh) -> None:
-        self.mesh, self.space, self.region = mesh, mesh.domain._space, mesh.domain._region
-        self._stations = functools.cache(
-            lambda k, kind: shared_rule(mesh.reference[k], mesh.device, kind)
-        )
+    """`counts` are the node counts that set the numbers of points; by default the mesh's."""
 
-    def gridded(self, cells: np.ndarray, kinds: Sequence[Kind], sign: float = 1.0) -> Side:
-        return Side(cells, tuple(self._stations(*pair) for pair in enumerate(kinds)), sign)
+    def __init__(self, mesh: Mesh, device: torch.device, counts: np.ndarray | None = None) -> None:
+        self.mesh, self.device = mesh, device
+        self.counts = mesh.counts if counts is None else counts
+        self.space, self.region = mesh.domain._space, mesh.domain._region
 
-    def _listed_side(self, side: Side, x: np.ndarray) -> Side:
-        rules, mesh = list(side.rules), self.mesh
-        for j, k in enumerate(self.space):
-            local = mesh.local(side.cells, k, x[..., j])
-            if rules[k].kind in ENDS:
-                local = np.full_like(local, rules[k].local[0])
-            rules[k] = Rule(mesh.reference[k], mesh.device, torch.from_numpy(local))
-        return side._replace(rules=tuple(rules))
+    def spans(self, count: int, face: Flat = ()) -> np.ndarray:
+        """`(count, axes, 2)`: all of the reference element, or one of its faces."""
+        spans = np.tile([-1.0, 1.0], (count, len(self.mesh.bases), 1))
+        for k, end in face:
+            spans[:, k] = 2 * end - 1
+        return spans
 
-    def _listed(
-        self,
-        sides: Sequence[Side],
-        parts: list[np.ndarray],
-        normals: list[np.ndarray] | None = None,
+    def _line(self, k: int, kind: Kind, cells: np.ndarray, spans: np.ndarray) -> Line:
+        return Line.of_kind(self.mesh.bases[k], kind, self.counts[cells, k], spans[:, k])
+
+    def gridded(self, cells: np.ndarray, kinds: Sequence[Kind], spans: np.ndarray) -> Points:
+        lines = [self._line(k, kind, cells, spans) for k, kind in enumerate(kinds)]
+        return Points(self.mesh, self.device, cells, lines)
+
+    def _local(self, k: int, cells: np.ndarray, x: np.ndarray) -> Line:
+        lower, upper = self.mesh.lower[cells, k], self.mesh.upper[cells, k]
+        return Line.listed(self.mesh.bases[k], 2 * (x - lower) / (upper - lower) - 1)
+
+    def listed(
+        self, cells: np.ndarray, kinds: Sequence[Kind], spans: np.ndarray, parts: list[np.ndarray]
     ) -> Iterator[Points]:
-        """Points with a list of space coordinates for each element, which may be empty."""
-        kept = [i for i, part in enumerate(parts) if len(part)]
-        if kept:
-            x, counts = _padded([parts[i] for i in kept]), np.array([len(parts[i]) for i in kept])
-            sides = [self._listed_side(side._replace(cells=side.cells[kept]), x) for side in sides]
-            padding = np.arange(x.shape[1]) >= counts[:, None]
-            outward = None if normals is None else _padded([normals[i] for i in kept])
-            yield Points(self.mesh, sides, self.space, x, padding, outward)
+        """In each of some cells, a list of space coordinates, which may be empty."""
+        if counts := [len(part) for part in parts] if any(map(len, parts)) else None:
+            cells, spans = cells.repeat(counts), spans.repeat(counts, 0)
+            exact = dict(zip(self.space, np.concatenate(parts).T, strict=True))
+            lines = [
+                self._local(k, cells, exact[k]) if k in exact else self._line(k, kind, cells, spans)
+                for k, kind in enumerate(kinds)
+            ]
+            yield Points(self.mesh, self.device, cells, lines, exact)
 
-    def _fill(self, cell: int, face: Flat) -> tuple[np.ndarray, np.ndarray]:
-        """The domain's part of a cell, or of one of its faces."""
+    def at(self, x: np.ndarray) -> Points:
+        """Given points `(M, axes)`."""
+        blocks, chart = self.mesh.to_chart(x)
+        cells = self.mesh.locate(blocks, chart)
+        lines = [self._local(k, cells, column) for k, column in enumerate(chart.T)]
+        return Points(self.mesh, self.device, cells, lines, dict(enumerate(chart.T)))
+
+    def fill(
+        self, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, face: Flat
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """The domain's part of a box, or of one of its faces."""
         assert self.region is not None
-        lower, upper = (tuple(x[cell, self.space]) for x in (self.mesh.lower, self.mesh.upper))
-        sides = [(self.space.index(k), side) for k, side in face if k in self.space]
-        return self.region.fill(
-            lower, upper, tuple(self.mesh.sizes[k] + 1 for k in self.space), sides
-        )
+        sides = [(self.space.index(k), end) for k, end in face if k in self.space]
+        low, high, many = (tuple(x[list(self.space)].tolist()) for x in (lower, upper, counts + 1))
+        return self.region.fill(low, high, many, sides)
 
-    def on_face(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
-        """On a face of the box, with `kinds` along it. The empty face is the inside."""
-        mesh, kinds, touching = self.mesh, list(kinds), np.ones(len(self.mesh), bool)
-        for k, side in face:
-            kinds[k] = ENDS[side]
-            touching &= mesh.index[:, k] == side * (mesh.panels[k] - 1)
-        if len(whole := np.flatnonzero(touching & ~mesh.cut)):
-            yield Points(mesh, [self.gridded(whole, kinds)])
-        cut = np.flatnonzero(touching & mesh.cut)
-        yield from self._listed(
-            [self.gridded(cut, kinds)], [self._fill(c, face)[0] for c in cut.tolist()]
-        )
+    def _filled(self, cells: np.ndarray, face: Flat) -> list[tuple[np.ndarray, np.ndarray]]:
+        return [
+            self.fill(self.mesh.lower[c], self.mesh.upper[c], self.counts[c], face) for c in cells
+        ]
 
-    def on_shape(self, shape: Shape, kinds: Sequence[Kind]) -> Iterator[Points]:
+    def _touching(self, face: Flat) -> np.ndarray:
+        """Whether each cell reaches the ends of the mesh that a face names, but for mapped axes."""
+        mesh, found = self.mesh, np.ones(len(self.mesh), bool)
+        for k, end in face:
+            if k not in mesh.mapped:
+                bounds = (mesh.lower, mesh.upper)[end][:, k]
+                outer = (bounds.min(), bounds.max())[end]  # in time, those of this slab
+                found &= bounds == (mesh.domain._ends[k][end] if k in self.space else outer)
+        return found
+
+    def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
+        """On a face that fixes no mapped axis, with `kinds` along it. The empty face is the inside."""
+        touching, cut = self._touching(face), self.mesh.cut
+        if len(cells := np.flatnonzero(touching & ~cut)):
+            yield self.gridded(cells, kinds, self.spans(len(cells), face))
+        if len(cells := np.flatnonzero(touching & cut)):
+            parts = [points for points, _ in self._filled(cells, face)]
+            yield from self.listed(cells, kinds, self.spans(len(cells), face), parts)
+
+    def _on_cutting_shape(self, shape: Primitive, kinds: Sequence[Kind]) -> Iterator[Placed]:
         assert self.region is not None
-        mesh = self.mesh
-        lower, upper = mesh.lower[:, self.space], mesh.upper[:, self.space]
+        lower, upper = self.mesh.lower[:, self.space], self.mesh.upper[:, self.space]
         reach = 0.51 * np.linalg.norm(upper - lower, axis=1)
         cells = np.flatnonzero(np.abs(shape._depth((lower + upper) / 2)) <= reach)
-        count = max(mesh.sizes[k] for k in self.space) + 2
-        found = [self.region.surface(shape, tuple(lower[c]), tuple(upper[c]), count) for c in cells]
-        points, normals = [x for x, _ in found], [n for _, n in found]
-        yield from self._listed([self.gridded(cells, kinds)], points, normals)
-
-    def at(self, x: np.ndarray) -> tuple[Points, np.ndarray]:
-        """Given points `(M, d)`, and the order in which the result has them."""
-        mesh = self.mesh
-        moved = in_active_cells(x, mesh.axes, mesh.number >= 0)
-        index = [
-            np.searchsorted(axis._breaks[1:-1], moved[:, k], "right")
-            for k, axis in enumerate(mesh.axes)
+        counts = self.counts[:, self.space].max(1) + 2
+        found = [
+            self.region.surface(shape, tuple(lower[c]), tuple(upper[c]), counts[c]) for c in cells
         ]
-        owners = mesh.number[tuple(index)]
-        order, (cells, counts) = (
-            np.argsort(owners, kind="stable"),
-            np.unique(owners, return_counts=True),
-        )
-        lists = _padded(np.split(x[order], counts.cumsum()[:-1]))
-        rules = tuple(
-            Rule(axis, mesh.device, torch.from_numpy(mesh.local(cells, k, lists[..., k])))
-            for k, axis in enumerate(mesh.reference)
-        )
-        padding = np.arange(lists.shape[1]) >= counts[:, None]
-        return Points(mesh, [Side(cells, rules)], tuple(range(len(index))), lists, padding), order
+        for points in self.listed(cells, kinds, self.spans(len(cells)), [x for x, _ in found]):
+            yield shape, points, points.of_elements(np.concatenate([n for _, n in found]))
 
-    def between(self, k: int, at_seam: bool, along: Sequence[Kind]) -> Iterator[Points]:
-        """The jumps from each cell to the next along axis k, or from the last to the first."""
+    def _outer_sides(self) -> np.ndarray:
+        """`(cells, 2, 2)`: the label of each cell's sides in the plane, or -1."""
         mesh = self.mesh
-        pairs = np.stack([mesh.number, np.roll(mesh.number, -1, k)], -1)
-        pairs = pairs.take([-1] if at_seam else range(mesh.panels[k] - 1), k).reshape(-1, 2)
-        pairs = pairs[(pairs >= 0).all(1)]
-        is_cut = mesh.cut[pairs].any(1)
+        assert mesh.seams is not None
+        if "labels" not in mesh.memo:
+            is_outer = np.stack([mesh.lower == 0, mesh.upper == 1], -1)[:, mesh.mapped]
+            mesh.memo["labels"] = np.where(is_outer, mesh.seams.labels[mesh.blocks], -1)
+        return mesh.memo["labels"]
 
-        def kinds(own: Kind) -> list[Kind]:
-            return [own if j == k else kind for j, kind in enumerate(along)]
+    def _on_sides(self, chosen: np.ndarray, face: Face, kinds: Sequence[Kind]) -> Iterator[Placed]:
+        cells, axes, ends = np.nonzero(chosen & self._touching(fixed(face))[:, None, None])
+        if len(cells):
+            spans = self.spans(len(cells), tuple(x for x in fixed(face) if x[0] not in self.space))
+            spans[np.arange(len(cells)), np.take(self.space, axes)] = 2 * ends[:, None] - 1
+            points, normals = self.gridded(cells, kinds, spans), None
+            if isinstance(face, Primitive):
+                signs = points.of_elements(2 * ends - 1)[:, None]
+                normals = points.metric.normals(points.of_elements(axes)) * signs
+            yield face, points, normals
 
-        def sides(chosen: np.ndarray) -> list[Side]:
-            return [
-                self.gridded(chosen[:, 0], kinds("upper")),
-                self.gridded(chosen[:, 1], kinds("lower"), -1.0),
-            ]
+    def _at_vertex(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Placed]:
+        """At a corner of the box, in one of the blocks that have it."""
+        mesh, ends = self.mesh, dict(face)
+        assert mesh.maps is not None
+        vertex = complex(*(mesh.domain._ends[k][ends[k]] for k in self.space))
+        gaps = np.abs(mesh.maps.corners - vertex)
+        block, *corner = np.unravel_index(gaps.argmin(), gaps.shape)
+        chosen = self._touching(face) & (mesh.blocks == block)
+        for k, end in zip(self.space, map(int, corner), strict=True):
+            chosen &= (mesh.lower, mesh.upper)[end][:, k] == end
+            ends[k] = end
+        cells = np.flatnonzero(chosen)
+        yield face, self.gridded(cells, kinds, self.spans(len(cells), tuple(ends.items()))), None
 
-        if len(whole := pairs[~is_cut]):
-            one_cell = mesh.panels[k] == 1
-            yield Points(
-                mesh, [self.gridded(whole[:, 0], kinds("jump"))] if one_cell else sides(whole)
-            )
-        yield from self._listed(
-            sides(pairs[is_cut]), [self._shared(k, *pair) for pair in pairs[is_cut]]
-        )
+    def on(self, faces: Collection[Face], kinds: Sequence[Kind]) -> Iterator[Placed]:
+        """On some of the domain's faces. On a fitted mesh, one set of points has all the shapes."""
+        mesh, shapes = self.mesh, [face for face in faces if isinstance(face, Primitive)]
+        covered: set[int] = set()
 
-    def _shared(self, k: int, below: int, above: int) -> np.ndarray:
-        """The part of the face between two cells that has the domain on both sides."""
-        assert self.region is not None
-        points = self._fill(below, ((k, 1),))[0]
-        if k not in self.space:
-            return points
-        lower, upper, j = (
-            self.mesh.lower[above, self.space],
-            self.mesh.upper[above, self.space],
-            self.space.index(k),
-        )
-        beyond = points.copy()
-        beyond[:, j] = lower[j] + self.region.nudges(lower, upper)[j]
-        return points[self.region.depth(beyond) > 0]
+        def sides_of(wanted: set[Face], is_whole: bool) -> np.ndarray:
+            assert mesh.seams is not None
+            labels = {
+                i for i, own in enumerate(mesh.seams.faces) if not wanted.isdisjoint(own)
+            } - covered
+            covered.update(labels if is_whole else ())
+            return np.isin(self._outer_sides(), list(labels))
+
+        for face in (face for face in faces if not isinstance(face, Primitive)):
+            walls = tuple(wall for wall in face if wall[0] in mesh.mapped)
+            if len(walls) == 2:
+                yield from self._at_vertex(face, kinds)
+            elif walls:
+                yield from self._on_sides(sides_of({walls}, walls == face), face, kinds)
+            else:
+                yield from ((face, points, None) for points in self.in_box(face, kinds))
+        if mesh.mapped and shapes:
+            yield from self._on_sides(sides_of(set(shapes), True), shapes[0], kinds)
+        for shape in () if mesh.mapped else shapes:
+            yield from self._on_cutting_shape(shape, kinds)
 
     def quadrature(self) -> list[tuple[Points, Tensor]]:
         """Points in the domain, with weights that sum to 1."""
         mesh, rules = self.mesh, []
-        along = [axis._quadrature().abs().numpy() for axis in mesh.reference]
-        for points in self.on_face((), ["nodes"] * len(along)):
-            cells = points.sides[0].cells
-            weights = np.ones(points.shape)
-            for k in set(range(len(along))) - set(points.listed):
-                weights *= (mesh.stretch[cells, k, None] * along[k]).reshape(
-                    points.along(k, len(cells))
+        kinds: list[Kind] = ["nodes" if basis.periodic else Gauss(0) for basis in mesh.bases]
+        for points in self.in_box((), kinds):
+            gridded = [k for k in range(len(kinds)) if k not in points.exact]
+            volumes = mesh.widths[points.cells][:, gridded].prod(1)
+            if points.exact:
+                volumes *= np.concatenate(
+                    [w for _, w in self._filled(np.flatnonzero(mesh.cut), ())]
                 )
-            if points.listed:
-                own = _padded([self._fill(c, ())[1] for c in cells], "constant")
-                weights *= own.reshape(points.along(self.space[0], len(cells)))
-            rules.append((points, weights))
+            weights = points.shares * points.of_elements(volumes)
+            rules.append((points, weights * points.metric.determinant if mesh.mapped else weights))
         total = sum(weights.sum() for _, weights in rules)
-        return [(points, mesh.tensor(weights / total)) for points, weights in rules]
+        return [(points, points.tensor(weights / total)) for points, weights in rules]

@@ -1,227 +1,255 @@
-"""Points in some cells, and the linear maps from the cells' values to derivatives at them."""
+"""Points in some cells, and the linear maps from the cells' coefficients to derivatives at them."""
 
 import functools
-from collections.abc import Sequence
-from typing import NamedTuple
+import math
+from collections.abc import Callable, Collection, Mapping, Sequence
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.discretise._rules import Gauss, Rule
-from bwler.solver.discretise._terms import Group, Product, Terms, is_small
+from bwler._native import extension
+from bwler.models._autograd import Term
+from bwler.solver.discretise._rules import GridLine, Line
+from bwler.solver.mesh._bases import grids, multiply
+from bwler.solver.mesh._maps import Metric, chain_rule
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._spectra import multiply
+from bwler.solver.mesh._patch import Orders, in_block
 
-Orders = tuple[int, ...]
+# With more multiply-adds than this for a term, or longer axes, torch's products are the faster.
+_MOST_WORK, _MOST_NODES = 2e6, 200
 
 
-class Side(NamedTuple):
-    """One cell for each element of a set of points. Points between cells have two sides."""
-
-    cells: np.ndarray
-    rules: tuple[Rule, ...]
-    sign: float = 1.0
+def natively(function: Callable[..., np.ndarray], x: Tensor, *arguments: Any) -> Tensor:
+    """Calls the extension, whose memory is the host's."""
+    found = function(x.detach().cpu().numpy(), *arguments, torch.get_num_threads())
+    return torch.from_numpy(found).to(x.device)
 
 
 class Points:
-    """A grid of points in each element, with `shape` (elements, *counts).
+    """Elements, each a grid of points in one cell, with all their points in one vector.
 
-    The axes in `listed` are not a grid: each element lists its points for all of them together.
-    That count comes first in the shape, and `padding` marks the entries that only fill it up.
+    The derivatives of the maps of coefficients are taken in the chart. `sample` and `in_chart` turn
+    them into derivatives in the domain.
+
+    Args:
+        exact: The coordinates of each element along some axes, which the chart's would only round.
     """
 
     def __init__(
         self,
         mesh: Mesh,
-        sides: Sequence[Side],
-        listed: tuple[int, ...] = (),
-        exact: np.ndarray | None = None,
-        padding: np.ndarray | None = None,
-        normals: np.ndarray | None = None,
+        device: torch.device,
+        cells: np.ndarray,
+        lines: Sequence[Line],
+        exact: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        self.mesh, self.sides, self.listed = mesh, tuple(sides), listed
-        self._exact, self._padding, self._normals = exact, padding, normals
-        rules = self.sides[0].rules
-        gridded = [k for k in range(len(rules)) if k not in listed]
-        # The dimension of the shape that each axis runs along.
-        self.dims = [
-            1 if k in listed else 1 + bool(listed) + gridded.index(k) for k in range(len(rules))
-        ]
-        counts = [rules[k].local.shape[-1] for k in (*listed[:1], *gridded)]
-        self.shape = len(self.sides[0].cells), *counts
-        self._cells = [
-            None
-            if len(s.cells) == len(mesh) and (np.diff(s.cells) > 0).all()
-            else mesh.tensor(s.cells)
-            for s in sides
-        ]
-        self._rates: dict[tuple[int, Orders], Tensor] = {}
-        self._lengths: dict[tuple[Orders, Orders, bool], Tensor] = {}
-        self._samplers: dict[tuple[Orders, Orders, bool], Terms] = {}
-        # Whether the extension applies its matrices.
-        self.is_native = mesh.device.type == "cpu" and not listed and is_small(counts, mesh.sizes)
+        self.mesh, self.device, self.cells, self.lines = mesh, device, cells, tuple(lines)
+        self.exact = exact or {}
+        self.counts = np.stack([line.counts for line in lines], 1)
+        self.sizes = self.counts.prod(1)
+        self.count = int(self.sizes.sum())
+        self.is_grid = len(cells) == len(mesh) == 1
+        longer = list(map(max, self.counts[0].tolist(), mesh.most))
+        is_small = math.prod(longer) * sum(longer) <= _MOST_WORK and max(longer) <= _MOST_NODES
+        self.is_native = not self.is_grid or (is_small and device.type == "cpu")
+        self._highest, self._native = (-1,) * len(lines), None
+        self._factors: dict[Orders, dict[Orders, Tensor]] = {}
+        self._lengths: dict[tuple[Orders, int, bool], Tensor] = {}
 
-    def along(self, k: int, elements: int = 1) -> list[int]:
-        """The shape that spreads a vector, or one for each element, along axis k."""
-        return [elements, *(-1 if dim == self.dims[k] else 1 for dim in range(1, len(self.shape)))]
-
-    def _flat(self, columns: Sequence[np.ndarray]) -> np.ndarray:
-        return np.stack([np.broadcast_to(x, self.shape).ravel() for x in columns], 1)
-
-    def coordinates(self) -> np.ndarray:
-        mesh, (cells, rules, _), columns = self.mesh, self.sides[0], []
-        for k, along in enumerate(rules):
-            if k in self.listed:
-                assert self._exact is not None
-                x = self._exact[..., self.listed.index(k)]
-            else:
-                x = mesh.physical(cells, k, along.local)
-            if along.kind and x.shape[1] > 1:  # data may jump at a break, or between two slabs
-                lower, upper = mesh.lower[cells, k, None], mesh.upper[cells, k, None]
-                first, last = mesh.domain._ends[k]
-                x = x.clip(
-                    np.where(lower > first, np.nextafter(lower, upper), lower),
-                    np.where(upper < last, np.nextafter(upper, lower), upper),
-                )
-            columns.append(x.reshape(self.along(k, len(cells))))
-        return self._flat(columns)
-
-    def spread(self, listed: np.ndarray) -> np.ndarray:
-        """Data `(elements, count, columns)` of the listed points, with a row for every point."""
-        shape = self.along(self.listed[0], self.shape[0])
-        return self._flat([column.reshape(shape) for column in np.moveaxis(listed, 2, 0)])
-
-    @property
-    def real(self) -> np.ndarray | None:
-        """The flat mask of the points that are not padding, if any are."""
-        if self._padding is None or not self._padding.any():
-            return None
-        return ~self.spread(self._padding[..., None])[:, 0]
-
-    @property
-    def normals(self) -> np.ndarray | None:
-        return None if self._normals is None else self.spread(self._normals)
+    def tensor(self, array: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(array)).to(self.device)
 
     @functools.cached_property
+    def _indices(self) -> list[np.ndarray] | None:
+        if (self.counts == self.counts[0]).all():
+            return None
+        return grids(self.counts.cumsum(0) - self.counts, self.counts)[1]
+
+    def outer(self, factors: Mapping[int, np.ndarray], product: Any = np.multiply) -> np.ndarray:
+        """At each point, the product of some axes' numbers, given for their lines' `entries`."""
+        if self._indices is not None:
+            return functools.reduce(product, (x[self._indices[k]] for k, x in factors.items()))
+        shape = len(self.cells), *self.counts[0]
+        parts = (
+            x.reshape(shape[0], *[1] * k, -1, *[1] * (len(shape) - k - 2))
+            for k, x in factors.items()
+        )
+        return np.broadcast_to(functools.reduce(product, parts), shape).flatten()
+
+    def of_elements(self, numbers: np.ndarray) -> np.ndarray:
+        return numbers.repeat(self.sizes, 0)
+
+    @functools.cached_property
+    def owners(self) -> np.ndarray:
+        """Each point's cell."""
+        return self.of_elements(self.cells)
+
+    @functools.cached_property
+    def chart(self) -> np.ndarray:
+        columns = []
+        for k, line in enumerate(self.lines):
+            owners, rows = line.entries
+            x, cells = line.table.points[rows], self.cells[owners]
+            lower, upper = self.mesh.lower[cells, k], self.mesh.upper[cells, k]
+            half = (upper - lower) / 2
+            x = np.where(x < 0, lower + (1 + x) * half, upper - (1 - x) * half)
+            if line.kind == "nodes" or getattr(line.kind, "radau", False):
+                # Data may jump at a break, or between two slabs.
+                (first, last), is_run = self.mesh.domain._ends[k], line.counts[owners] > 1
+                x = np.where(is_run & (x == lower) & (x > first), np.nextafter(x, upper), x)
+                x = np.where(is_run & (x == upper) & (x < last), np.nextafter(x, lower), x)
+            columns.append(
+                self.of_elements(self.exact[k]) if k in self.exact else self.outer({k: x})
+            )
+        return np.stack(columns, 1)
+
+    @functools.cached_property
+    def metric(self) -> Metric:
+        return self.mesh.metric(self.owners, self.chart)
+
+    def coordinates(self) -> np.ndarray:
+        if not self.mesh.mapped:
+            return self.chart
+        z, found = self.metric.forward((0, 0)), self.chart.copy()
+        found[:, self.mesh.mapped[0]], found[:, self.mesh.mapped[1]] = z.real, z.imag
+        return found
+
+    def _from_tables(self, name: str, product: Any = np.multiply) -> np.ndarray:
+        own = {k: getattr(line.table, name)[line.entries[1]] for k, line in enumerate(self.lines)}
+        return self.outer(own, product)
+
+    @property
     def spare(self) -> np.ndarray:
-        """Which points are `Gauss`'s spare ones along some axis. It broadcasts to `shape`."""
-        spare = np.zeros([1] * len(self.shape), bool)
-        for k, along in enumerate(self.sides[0].rules):
-            if isinstance(along.kind, Gauss):
-                spare = spare | (np.arange(along.axis.n)[::-1] < along.kind.order).reshape(
-                    self.along(k)
+        """Which points are spare ones along some axis."""
+        return self._from_tables("spare", np.logical_or)
+
+    @property
+    def shares(self) -> np.ndarray:
+        """Each point's part of its element."""
+        return self._from_tables("weights")
+
+    @functools.cached_property
+    def grid_lines(self) -> tuple[GridLine, ...]:
+        return tuple(
+            GridLine(*pair, self.device) for pair in zip(self.lines, self.mesh.most, strict=True)
+        )
+
+    def metric_factor(self, orders: Orders) -> float:
+        """In a single element, from a derivative on the reference element to the true one."""
+        return math.prod(
+            (2 / w) ** n for w, n in zip(self.mesh.widths[0].tolist(), orders, strict=True)
+        )
+
+    def native(self, wanted: Collection[Orders]) -> Any:
+        """The extension's sampler, with tables for at least these derivatives."""
+        highest = tuple(map(max, self._highest, (0,) * len(self.lines), *wanted))
+        if highest != self._highest:
+            mesh, self._highest = self.mesh, highest
+            tables = [
+                np.stack([line.modes(n, order) for order in range(top + 1)])
+                for line, n, top in zip(self.lines, mesh.most, highest, strict=True)
+            ]
+            starts, metric = (
+                np.stack([x.starts for x in self.lines], 1),
+                2 / mesh.widths[self.cells],
+            )
+            self._native = extension.solver.Sampler(
+                mesh.counts, self.cells, starts, self.counts, metric, tables
+            )
+        return self._native
+
+    def _chain_rule(self, orders: Orders) -> dict[Orders, Tensor] | None:
+        mesh = self.mesh
+        if not any(orders[k] for k in mesh.mapped):
+            return None
+        if orders not in self._factors:
+            found = chain_rule(
+                (orders[mesh.mapped[0]], orders[mesh.mapped[1]]), self.metric.inverse
+            )
+            self._factors[orders] = {
+                in_block(orders, mesh, inner): self.tensor(x)
+                for inner, x in found.items()
+                if x.any()
+            }
+        return self._factors[orders]
+
+    def in_chart(self, coefficients: Mapping[Term, Tensor]) -> dict[Term, Tensor]:
+        """The same sum of terms, with derivatives in the chart."""
+        found: dict[Term, Tensor] = {}
+        for (field, orders), a in coefficients.items():
+            factors = self._chain_rule(orders)
+            for inner, b in [(orders, None)] if factors is None else factors.items():
+                part = a if b is None else a * b
+                found[field, inner] = (
+                    found[field, inner] + part if (field, inner) in found else part
                 )
-        return spare
+        return found
 
-    def rate(self, side: int, orders: Orders) -> Tensor:
-        """For each element, the factor from a derivative on the standard axes to the true one."""
-        if (side, orders) not in self._rates:
-            cells, _, sign = self.sides[side]
-            rates = sign / (self.mesh.stretch[cells] ** orders).prod(1)
-            self._rates[side, orders] = self.mesh.tensor(
-                rates.reshape(-1, *[1] * (len(self.shape) - 1))
+    def sample(self, x: Tensor, terms: Collection[Term]) -> dict[Term, Tensor]:
+        """Some derivatives at every point, from the coefficients `(fields, size)`."""
+        rules = {term: self._chain_rule(term[1]) for term in terms}
+        inner = list({(f, o): None for (f, own), rule in rules.items() for o in rule or [own]})
+        if not self.is_native:
+            samples: Any = [self.apply(x[field], orders) for field, orders in inner]
+        else:
+            samples = natively(self.native([orders for _, orders in inner]).sample, x, inner)
+        found = dict(zip(inner, samples, strict=True))
+        return {
+            term: found[term]
+            if rule is None
+            else functools.reduce(
+                torch.Tensor.add_, (b * found[term[0], o] for o, b in rule.items())
             )
-        return self._rates[side, orders]
+            for term, rule in rules.items()
+        }
 
-    def products(self, orders: Orders, sizes: Orders, modal: bool = False) -> list[Product]:
-        """`sample` as its matrices, for each side."""
-        return [
-            Product(
-                i,
-                self.rate(i, orders),
-                [
-                    along.matrix(order, n, modal)
-                    for along, order, n in zip(side.rules, orders, sizes, strict=True)
-                ],
-            )
-            for i, side in enumerate(self.sides)
-        ]
+    def values(self, x: Tensor, orders: Orders | None = None) -> Tensor:
+        """One derivative of every field, as `(fields, points)`."""
+        terms = [(field, orders or (0,) * len(self.lines)) for field in range(len(x))]
+        return torch.stack(list(self.sample(x, terms).values()))
 
-    def group(
-        self, terms: list[tuple[int, Tensor | None, Product]], kept: np.ndarray | None = None
-    ) -> Group:
-        return Group(self.shape, [side.cells for side in self.sides], kept, terms)
+    def _matrices(self, orders: Orders) -> list[Tensor]:
+        return [line.matrix(order) for line, order in zip(self.grid_lines, orders, strict=True)]
 
-    def sample(self, x: Tensor, orders: Orders, modal: bool = False) -> Tensor:
-        """From values or coefficients `(..., cells, n1, ..., nd)` to `(..., *shape)`."""
-        d, parts = len(orders), []
-        if self.is_native and not x.requires_grad:
-            sizes = tuple(x.shape[-d:])
-            if (key := (orders, sizes, modal)) not in self._samplers:
-                group = self.group([(0, None, p) for p in self.products(orders, sizes, modal)])
-                self._samplers[key] = Terms((1, len(self.mesh), *sizes), [group])
-            return self._samplers[key].apply(x, x.shape[: -d - 1] + self.shape)
-        for i, (side, cells) in enumerate(zip(self.sides, self._cells, strict=True)):
-            own = x if cells is None else x.index_select(-d - 1, cells)
-            matrices = [
-                along.matrix(order, n, True) if modal else along.factor(order)
-                for along, order, n in zip(side.rules, orders, x.shape[-d:], strict=True)
-            ]
-            own = multiply(own, [None if k in self.listed else m for k, m in enumerate(matrices)])
-            parts.append(self._at_listed(own, matrices) * self.rate(i, orders))
-        return sum(parts[1:], parts[0])
+    def apply(self, x: Tensor, orders: Orders) -> Tensor:
+        """In a single element, from coefficients `(..., size)` to a derivative `(..., points)`."""
+        found = multiply(x.unflatten(-1, self.mesh.most), self._matrices(orders))
+        return found.flatten(-len(orders)) * self.metric_factor(orders)
 
-    def add_adjoint(self, y: Tensor, orders: Orders, x: Tensor) -> None:
-        """Adds the adjoint of `sample`, applied to y, to x."""
-        for i, (side, cells) in enumerate(zip(self.sides, self._cells, strict=True)):
-            matrices = [
-                along.factor(order) for along, order in zip(side.rules, orders, strict=True)
-            ]
-            own = self._from_listed(y * self.rate(i, orders), matrices)
-            own = multiply(
-                own,
-                [None if k in self.listed or m is None else m.T for k, m in enumerate(matrices)],
-            )
-            if cells is None:
-                x.add_(own)
-            else:
-                x.index_add_(-len(orders) - 1, cells, own)
+    def transposed(self, y: Tensor, orders: Orders) -> Tensor:
+        """The transpose of `apply`."""
+        y = y.unflatten(-1, self.counts[0].tolist())
+        found = multiply(y, [matrix.T for matrix in self._matrices(orders)])
+        return found.flatten(-len(orders)) * self.metric_factor(orders)
 
-    def _at_listed(self, x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
-        if not self.listed:
-            return x
-        d, count = len(matrices), len(self.listed)
-        x = x.movedim([-d - 1, *(k - d for k in self.listed)], [0, *range(-count, 0)])
-        rest, y = x.shape[1:-count], None
-        for matrix in (matrices[k] for k in reversed(self.listed)):
-            assert matrix is not None
-            if y is None:
-                y = matrix @ x.reshape(len(x), -1, x.shape[-1]).mT
-            else:
-                y = (y.unflatten(-1, (-1, matrix.shape[-1])) * matrix.unsqueeze(2)).sum(-1)
-        assert y is not None
-        first = len(rest) - (d - count)
-        return y.reshape(*self.shape[:2], *rest).movedim((0, 1), (first, first + 1))
+    def adjoint(self, y: Tensor) -> Tensor:
+        """The transpose of `values`, from `(fields, points)` to `(fields, size)`."""
+        zero, ones = (0,) * len(self.lines), np.ones(self.count)
+        if not self.is_native:
+            return self.transposed(y, zero)
+        rows = self.native([zero]), [(0, zero, ones)], ones, None
+        return natively(extension.solver.Terms(1, [rows]).adjoint, y)
 
-    def _from_listed(self, y: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
-        if not self.listed:
-            return y
-        d, count = len(matrices), len(self.listed)
-        y = y.movedim((-len(self.shape), 1 - len(self.shape)), (0, 1))
-        rest, y = y.shape[2:], y.reshape(*self.shape[:2], -1)
-        *others, last = (m for k, m in enumerate(matrices) if k in self.listed and m is not None)
-        for matrix in others:
-            y = (y.unsqueeze(-1) * matrix.unsqueeze(2)).flatten(2)
-        x = (y.mT @ last).reshape(len(y), *rest, *(self.mesh.sizes[k] for k in self.listed))
-        return x.movedim([0, *range(-count, 0)], [-d - 1, *(k - d for k in self.listed)])
-
-    def lengths(self, orders: Orders, sizes: Orders, level: bool = False) -> Tensor:
-        """The length of each row of `sample`, for cells with `sizes` nodes.
+    def lengths(self, orders: Orders, mesh: Mesh, level: bool = False) -> Tensor:
+        """The length of each row of a derivative in the chart, with the node counts of `mesh`.
 
         With `level`, rows count as the longest one, over the root of their quadrature weight.
         """
-        if (orders, sizes, level) not in self._lengths:
-            parts = []
-            for i, side in enumerate(self.sides):
-                part = self.rate(i, orders).abs()
-                for k, (along, order, n) in enumerate(zip(side.rules, orders, sizes, strict=True)):
-                    norms = along.norms(order, n)
-                    if along.axis.periodic and along.kind:
-                        norms = norms.mean()  # which keeps the Fourier modes uncoupled
-                    elif level:
-                        norms = norms.max() / along.density().sqrt()
-                    part = part * norms.reshape(self.along(k, len(norms) if norms.ndim == 2 else 1))
-                parts.append(part)
-            self._lengths[orders, sizes, level] = functools.reduce(torch.hypot, parts)
-        return self._lengths[orders, sizes, level]
+        if (key := (orders, mesh.size, level)) not in self._lengths:
+            factors = {}
+            for k, (line, order) in enumerate(zip(self.lines, orders, strict=True)):
+                owners, rows = line.entries
+                squares = np.square(line.modes(self.mesh.most[k], order)).cumsum(1)
+                if line.basis.periodic and line.kind:  # which keeps the Fourier modes uncoupled
+                    squares[:] = squares.mean(0)
+                elif level:
+                    squares = np.outer(
+                        line.table.weights.max() / line.table.weights, squares.max(0)
+                    )
+                cells = self.cells[owners]
+                own = np.sqrt(squares[rows, mesh.counts[cells, k] - 1])
+                factors[k] = own * (2 / (mesh.upper[cells, k] - mesh.lower[cells, k])) ** order
+            self._lengths[key] = self.tensor(self.outer(factors))
+        return self._lengths[key]

@@ -1,5 +1,7 @@
-"""Coordinates on a standard axis, and the matrices that give derivatives there."""
+"""Collocation points along one axis of the reference element, and the basis functions at them."""
 
+import functools
+from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
@@ -7,137 +9,138 @@ import torch
 from scipy.special import roots_jacobi, roots_legendre
 from torch import Tensor
 
-from bwler import ops
-from bwler.axes import Axis
-from bwler.axes._axis import EXACT
-from bwler.ops._backend import BACKEND
-from bwler.solver.mesh._spectra import analysis, kept_if_small, synthesis
+from bwler.solver.mesh._bases import Basis, runs
+
+# Beyond this many, Gauss's points take long to find, and a close approximation serves.
+_MOST_EXACT = 100
 
 
 class Gauss(NamedTuple):
     """Collocation for an equation of some order: that many fewer Gauss-Legendre points than nodes.
 
-    With the conditions, those make a square system, whose solution does not depend on the rows'
-    weights. Least squares on more points would rather violate the equation in a thin panel, where
-    that is cheap, than resolve the solution elsewhere. The `order` spare points come last, and
-    settle only what the others leave open. Time takes Radau's points, which damp stiff modes.
+    With the conditions, those determine the solution whatever the rows' weights are. Least squares
+    on more points would rather violate the equation in a thin cell, where that is cheap, than
+    resolve the solution elsewhere. Time takes Radau's points, which damp stiff modes. `order`
+    spare points may follow, which settle only what the others leave open.
     """
 
     order: int
     radau: bool = False
+    has_spare: bool = False
 
 
 # "inner" is as many points as nodes, none at an end. "jump" is the upper end minus the lower.
-Kind = Literal["nodes", "inner", "lower", "upper", "jump"] | Gauss
+Kind = Literal["nodes", "inner", "jump"] | Gauss
 
 
-def _gauss_points(count: int, kind: Gauss) -> np.ndarray:
-    main = count - kind.order
-    if kind.radau and main <= 100:
-        x = np.append(roots_jacobi(main - 1, 1, 0)[0] if main > 1 else [], 1.0)
-    elif main > 100:  # a close approximation, since the exact roots take long
-        x = -np.cos(np.pi * (np.arange(main) + 0.75) / (main + 0.5))
+class Rule(NamedTuple):
+    points: np.ndarray
+    weights: (
+        np.ndarray
+    )  # of a quadrature, with the sum 1; a rough one unless the points are Gauss's
+    spare: np.ndarray
+
+
+def _gauss(n: int, kind: Gauss) -> Rule:
+    count = max(n - kind.order, 1)
+    if count > _MOST_EXACT:
+        x = -np.cos(np.pi * (np.arange(count) + 0.75) / (count + 0.5))
+    elif kind.radau:
+        x = np.append(roots_jacobi(count - 1, 1, 0)[0] if count > 1 else [], 1.0)
     else:
-        x = roots_legendre(main)[0]
+        x, weights = roots_legendre(count)
+    if count > _MOST_EXACT or kind.radau:
+        weights = _gaps(x)
     spare = [
         (-1 + (x[0] + 1) * (j // 2 + 0.5) / (kind.order // 2 + 1)) * (-1) ** j
-        for j in range(kind.order)
+        for j in range(kind.order * kind.has_spare)
     ]
-    return np.append(x, spare)
+    x = np.append(x, spare)
+    return Rule(x, np.pad(weights / weights.sum(), (0, len(spare))), np.arange(len(x)) >= count)
 
 
-@kept_if_small
-def _points(axis: Axis, kind: Kind) -> Tensor:
+def _gaps(x: np.ndarray) -> np.ndarray:
+    return np.diff([-1, *(x[1:] + x[:-1]) / 2, 1]) / 2
+
+
+@functools.lru_cache(maxsize=2048)
+def rule(periodic: bool, kind: Kind, n: int, first: float = -1.0, last: float = 1.0) -> Rule:
+    """For a cell with n nodes, on the part from `first` to `last`. That may be just one point."""
+    if first == last or kind == "jump":
+        return Rule(np.array([first]), np.ones(1), np.zeros(1, bool))
+    if (first, last) != (-1, 1):
+        whole = rule(periodic, kind, n)
+        return whole._replace(points=(first + last) / 2 + (last - first) / 2 * whole.points)
     if isinstance(kind, Gauss):
-        return axis.lower + (torch.from_numpy(_gauss_points(axis.n, kind)) + 1) * (axis._length / 2)
-    if kind in ("nodes", "inner"):
-        return axis._nodes() if kind == "nodes" else axis._equation_points()
-    ends = {"lower": [axis.lower], "upper": [axis.upper], "jump": [axis.lower, axis.upper]}
-    return torch.tensor(ends[kind], **EXACT)
+        return _gauss(n, kind)
+    axis = Basis(periodic).axis(n)
+    x = (axis._nodes() if kind == "nodes" else axis._equation_points()).numpy()
+    return Rule(x, np.full(len(x), 1 / len(x)) if periodic else _gaps(x), np.zeros(len(x), bool))
 
 
-def _modes_at(basis: Axis, points: Tensor, order: int) -> Tensor:
-    if order and basis._has_stencil:
-        flat = ops.bary_interp(
-            synthesis(basis).T, points.flatten(), basis, order, outside="clamp"
-        ).T
-    else:
-        flat = basis._modes(points.flatten(), order)
-    return flat.reshape(*points.shape, basis.n)
+def distinct(*columns: np.ndarray) -> tuple[list[tuple], np.ndarray]:
+    """The different rows of some columns, and each row's index among those."""
+    found: dict[tuple, int] = {}
+    rows = zip(*(column.tolist() for column in columns), strict=True)
+    index = np.array([found.setdefault(row, len(found)) for row in rows], int)
+    return list(found), index
 
 
-@kept_if_small
-def _modes(axis: Axis, kind: Kind, basis: Axis, order: int) -> Tensor:
-    modes = _modes_at(basis, _points(axis, kind), order)
-    return modes.diff(dim=0) if kind == "jump" else modes
+class Line:
+    """The points of some elements along one axis. Each element has a run of one table's rows."""
 
-
-@kept_if_small
-def _matrix(axis: Axis, kind: Kind, basis: Axis, order: int) -> Tensor:
-    if (kind, basis, order) == ("nodes", axis, 0):
-        return torch.eye(axis.n, **EXACT)
-    # Interpolating a derivative instead would spread its large error at the ends to all rows.
-    return _modes(axis, kind, basis, order) @ analysis(basis)
-
-
-@kept_if_small
-def _in_coefficients(basis: Axis, order: int) -> Tensor:
-    return BACKEND.along(torch.eye(basis.n, **EXACT), 0, basis, "coeffs_derivative", order)
-
-
-class Rule:
-    """Either one of the `Kind`s, the same in every cell, or listed points `(cells, count)`.
-
-    Each matrix has a column for each of `n` coefficients or nodes, by default those of the axis.
-    """
-
-    def __init__(self, axis: Axis, device: torch.device, where: Kind | Tensor) -> None:
-        self.axis, self.device = axis, device
-        self.kind = None if isinstance(where, Tensor) else where
-        self.points = where if isinstance(where, Tensor) else _points(axis, where)
-        self.local = (self.points[:1] if self.kind == "jump" else self.points).numpy()
-        self._found: dict[tuple[bool, int, int], Tensor] = {}
-        self._norms: dict[tuple[int, int], Tensor] = {}
-
-    def matrix(self, order: int, n: int | None = None, modal: bool = False) -> Tensor:
-        """From values, or with `modal` from coefficients, to a derivative at the stations."""
-        key = modal, order, n or self.axis.n
-        if key not in self._found:
-            basis = self.axis if key[2] == self.axis.n else self.axis._resized(key[2])
-            if self.kind is not None:
-                found = (_modes if modal else _matrix)(self.axis, self.kind, basis, order)
-            elif modal and (order == 0 or basis.periodic or basis._has_stencil):
-                found = _modes_at(basis, self.points, order)
-            elif modal:
-                found = self.matrix(0, n, True) @ _in_coefficients(basis, order).to(self.device)
-            else:
-                found = self.matrix(order, n, True) @ analysis(basis).to(self.device)
-            self._found[key] = found.to(self.device)
-        return self._found[key]
-
-    def norms(self, order: int, n: int) -> Tensor:
-        """The lengths of the rows of `matrix`."""
-        if (order, n) not in self._norms:
-            self._norms[order, n] = self.matrix(order, n).norm(dim=-1)
-        return self._norms[order, n]
-
-    def factor(self, order: int) -> Tensor | None:
-        """`matrix`, or None for the identity."""
-        return None if self.kind == "nodes" and order == 0 else self.matrix(order)
-
-    def density(self) -> Tensor:
-        """About the quadrature weight of each station, with the largest as 1."""
-        marks = torch.cat(
-            [
-                self.points.new_tensor([self.axis.lower]),
-                self.points,
-                self.points.new_tensor([self.axis.upper]),
-            ]
+    def __init__(
+        self, basis: Basis, rules: Sequence[Rule], index: np.ndarray, kind: Kind | None = None
+    ) -> None:
+        self.basis, self.kind = basis, kind
+        self.table = (
+            rules[0] if len(rules) == 1 else Rule(*map(np.concatenate, zip(*rules, strict=True)))
         )
-        if len(self.local) == 1 or self.axis.periodic:
-            return torch.ones(len(self.local), **EXACT).to(self.device)
-        middles = torch.cat([marks[:1], (self.points[1:] + self.points[:-1]) / 2, marks[-1:]])
-        return (middles.diff() / middles.diff().max()).to(self.device)
+        lengths = np.array([len(own.points) for own in rules])
+        self.starts, self.counts = (lengths.cumsum() - lengths)[index], lengths[index]
+        self._modes: dict[tuple[int, int], np.ndarray] = {}
+
+    @classmethod
+    def of_kind(cls, basis: Basis, kind: Kind, counts: np.ndarray, spans: np.ndarray) -> "Line":
+        keys, index = distinct(counts, *spans.T)
+        return cls(basis, [rule(basis.periodic, kind, *key) for key in keys], index, kind)
+
+    @classmethod
+    def listed(cls, basis: Basis, points: np.ndarray) -> "Line":
+        """One point for each element."""
+        count = len(points)
+        line = cls(basis, [Rule(points, np.ones(count), np.zeros(count, bool))], np.zeros(0, int))
+        line.starts, line.counts = np.arange(count), np.ones(count, int)
+        return line
+
+    @functools.cached_property
+    def entries(self) -> tuple[np.ndarray, np.ndarray]:
+        """For the points of all the elements in turn: the element, and the table's row."""
+        owners, places = runs(self.counts)
+        return owners, self.starts[owners] + places
+
+    def modes(self, n: int, order: int) -> np.ndarray:
+        """A derivative of each of n basis functions, at each of the table's points."""
+        if (n, order) not in self._modes:
+            if self.kind == "jump":
+                found = np.diff(self.basis.modes(np.array([-1.0, 1.0]), n, order), axis=0)
+            else:
+                found = self.basis.modes(self.table.points, n, order)
+            self._modes[n, order] = found
+        return self._modes[n, order]
 
 
-shared_rule = kept_if_small(Rule)
+class GridLine:
+    """The line of a single element, whose matrices are tensors."""
+
+    def __init__(self, line: Line, n: int, device: torch.device) -> None:
+        self.line, self.n, self.device = line, n, device
+        self.count = len(line.table.points)
+        self.is_end = self.count == 1 and (line.kind == "jump" or abs(line.table.points[0]) == 1)
+        self._matrices: dict[int, Tensor] = {}
+
+    def matrix(self, order: int) -> Tensor:
+        """From coefficients to a derivative on the reference element."""
+        if order not in self._matrices:
+            self._matrices[order] = torch.from_numpy(self.line.modes(self.n, order)).to(self.device)
+        return self._matrices[order]

@@ -4,11 +4,13 @@ import functools
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.discretise._collocation import Collocation, Rows
-from bwler.solver.mesh._spectra import Grid
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.mesh._mesh import Mesh
 
 # A field that falls by more than this in one step is rounding noise around zero.
 _VANISHED = 1e-11
@@ -23,12 +25,12 @@ class Scaling(NamedTuple):
     weights: list[Tensor]
 
 
-def reach(rows: Rows, axes: Grid) -> dict[int, float]:
-    """How much the rows respond to each field, for a change of size 1 as wide as the domain."""
+def reach(rows: Rows, mesh: Mesh) -> dict[int, float]:
+    """How much the rows respond to each field, for a change of size 1 as wide as the mesh."""
     sizes: dict[int, float] = {}
-    for (field, orders), slope in rows.slopes.items():
-        rate = math.prod((2 / axis._length) ** k for axis, k in zip(axes, orders, strict=True))
-        sizes[field] = sizes.get(field, 0.0) + slope.abs().max().item() * rate
+    for (field, orders), a in rows.coefficients.items():
+        rate = math.prod((2 / length) ** k for length, k in zip(mesh.lengths, orders, strict=True))
+        sizes[field] = sizes.get(field, 0.0) + a.abs().max().item() * rate
     return {field: size for field, size in sizes.items() if size > 0}
 
 
@@ -43,7 +45,7 @@ def field_scales(
     own = grid.visible(values).abs().amax(1).tolist()
     scales = list(own)
     table = [
-        (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.axes))
+        (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.mesh))
         for r in rows
     ]
     for _ in own:
@@ -65,31 +67,34 @@ def field_scales(
     return torch.where((found > 1e-140) & found.isfinite(), found, 1.0).reshape(-1)
 
 
-def row_medians(numbers: Tensor) -> Tensor:
-    """The lower median of each row, NaNs aside. On a GPU, deterministic mode refuses torch's."""
-    middle = (numbers.isnan().logical_not().sum(1, keepdim=True) - 1).clamp(0) // 2
-    return numbers.sort(1).values.gather(1, middle).squeeze(1)
+def _floor(lengths: Tensor, rows: Rows) -> Tensor:
+    """For each row, the geometric mean of the lengths in its cell that are not zero."""
+    cells, own = rows.cells[0], lengths.cpu().numpy()
+    logs = np.log(np.where(own > 0, own, 1))
+    counts = np.bincount(cells, own > 0)
+    typical = np.where(counts > 0, np.exp(np.bincount(cells, logs) / counts.clip(1)), own.max())
+    return rows.block.points.tensor(_WEAKEST_ROW * typical[cells])
 
 
 def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
     """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
-    block = rows.block
+    block, points = rows.block, rows.block.points
     if block.weights is not None:
         return block.weights
     parts = [
-        slope * (scales[field] * block.points.lengths(orders, grid.mesh.sizes, grid.iterative))
-        for (field, orders), slope in rows.slopes.items()
+        a * (scales[field] * points.lengths(orders, grid.mesh, grid.iterative))
+        for (field, orders), a in points.in_chart(rows.coefficients).items()
     ]
     length = functools.reduce(torch.hypot, parts or [torch.zeros_like(rows.values)]).abs()
+    length = rows.mortar.lengths(length) if rows.mortar else length
     least, most = (x.item() for x in length.aminmax())
     if most == 0:
         # No field has any effect here yet, so the residual itself is the only unit there is.
         return torch.full_like(length, 1 / (rows.values.abs().max().item() or 1.0))
-    if least < _WEAKEST_ROW * most:
-        typical = row_medians(length.where(length > 0, math.nan).flatten(1))
-        typical = typical.where(typical > 0, most).reshape(-1, *[1] * (length.ndim - 1))
-        length = length.maximum(_WEAKEST_ROW * typical)
-    return math.sqrt(block.residual.weight or 1.0) * block.row_weight / length
+    if least < _WEAKEST_ROW * most and not rows.mortar:
+        length = length.maximum(_floor(length, rows))
+    weights = math.sqrt(block.residual.weight or 1.0) * block.row_weights(rows.mortar) / length
+    return weights if block.mask is None else weights * block.mask
 
 
 def choose_scaling(

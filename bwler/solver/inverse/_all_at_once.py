@@ -15,15 +15,18 @@ from bwler.pde._residual import Residual
 from bwler.pde._system import Kind, System
 from bwler.solver._strategy import budget, report
 from bwler.solver.adapt._attempt import Attempt, Solver
-from bwler.solver.adapt._loop import adapt, first_axes
+from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._whole import Whole
+from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.inverse._reduced import at_data, observed, undetermined
-from bwler.solver.mesh._fields import Fields, Patch
-from bwler.solver.nonlinear._grids import GridSpec, make_axes
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.nonlinear._grids import GridSpec, given_mesh
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._verdict import Verdict
 
-_AIM = 1e-10
+_DEFAULT_TOL = 1e-10
 _DATA_WEIGHT = 1e-7
 # Gauss-Newton cannot follow a curved constraint that is tight, so the data start out heavier.
 _EARLY_WEIGHTS = 1e-1, 1e-3, 1e-5
@@ -49,43 +52,41 @@ def _weighted(system: System, weight: float) -> System:
 
 def _mean(attempt: Attempt, field: int) -> Tensor:
     """The vector whose product with some values is the mean of one of their fields."""
-    grid = attempt.grid
-    weights = grid.zeros()
-    for points, rule in grid.quadrature:
-        points.add_adjoint(rule, (0,) * len(grid.axes), weights[field])
+    weights = attempt.grid.zeros()
+    weights[field] = attempt.grid.integrals(attempt.grid.constant(1))[0]
     return weights
 
 
 def invert_all_at_once(
     solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
-    system, goal, count = solver.system, tol or _AIM, len(solver.system.fields)
+    system, goal, count = solver.system, tol or _DEFAULT_TOL, len(solver.system.fields)
     frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
-    axes = first_axes(frozen, goal) if grid is None else make_axes(system, grid, solver.device)
+    mesh = first_mesh(frozen, goal) if grid is None else given_mesh(system, grid, solver.device)
     start = frozen.attempt(
-        axes, initial, system=_weighted(frozen.system, _EARLY_WEIGHTS[0]), tolerance=1e-3
+        mesh, initial, system=_weighted(frozen.system, _EARLY_WEIGHTS[0]), tolerance=1e-3
     ).patch
-    constants = [torch.full_like(start.values[:1], x.item()) for x in system.unknowns.values()]
-    start = replace(start, values=torch.cat([start.values, *constants]))
+    one = Collocation(system, mesh, solver.device).constant(1)[:1]
+    start = Patch(
+        mesh, torch.cat([start.coeffs, *(x.item() * one for x in system.unknowns.values())])
+    )
 
     joint = replace(solver, system=_lifted(system), is_trial=bool(system.unknowns))
-    if system.observations and not joint.structure(axes).linear:
+    if system.observations and not joint.is_linear(mesh):
         for weight in _EARLY_WEIGHTS:
             start = joint.attempt(
-                axes, start, system=_weighted(joint.system, weight), tolerance=1e-6
+                mesh, start, system=_weighted(joint.system, weight), tolerance=1e-6
             ).patch
     if grid is None:
-        joint.budget = budget(joint, axes, tol)
-        outcome = adapt(joint, goal, axes, start)
-        attempt, (solution, verdict) = outcome.best, report(outcome, tol)
+        joint.budget = budget(joint, mesh, tol)
+        attempt, limit = Whole(joint, goal, guess=start).reach(mesh)
+        solution, verdict = report(attempt, limit, tol)
     else:
-        attempt = joint.attempt(axes, start)
+        attempt = joint.attempt(mesh, start)
         solution = attempt.solution(verdict := attempt.verdict(tol))
 
     def own(fields: Fields) -> Fields:
-        return Fields(
-            fields.domain, [Patch(p.axes, p.values[:count], p.active) for p in fields.patches]
-        )
+        return Fields(fields.domain, [Patch(p.mesh, p.coeffs[:count]) for p in fields.patches])
 
     assert solution._error is not None
     solution._values, solution._error, solution.fields = (
@@ -94,7 +95,7 @@ def invert_all_at_once(
         system.fields,
     )
     fit = (
-        joint.attempt(attempt.grid.axes, attempt.patch, steps=0).fit
+        joint.attempt(attempt.grid.mesh, attempt.patch, steps=0).fit
         if system.unknowns
         else attempt.fit
     )

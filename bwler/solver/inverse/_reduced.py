@@ -17,9 +17,9 @@ from bwler.pde._system import System
 from bwler.solver._strategy import forward
 from bwler.solver.adapt._attempt import Solver
 from bwler.solver.inverse._sensitivity import tangents
-from bwler.solver.mesh._fields import Fields
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._verdict import Verdict
 
@@ -85,9 +85,9 @@ class _Slopes(NamedTuple):
         slopes = np.stack([at_data(system, change) for change in changes], 1)
         lengths = np.linalg.norm(slopes, axis=0)
         # An unknown may move the solution, and yet not at the points observed.
-        overall = np.array([max(p.values.abs().max().item() for p in c.patches) for c in changes])
-        sizes = max(p.values.abs().max().item() for p in trial.solution._values.patches)
-        is_cut = system.domain._region is not None
+        overall = np.array([max(p.coeffs.abs().max().item() for p in c.patches) for c in changes])
+        sizes = max(p.coeffs.abs().max().item() for p in trial.solution._values.patches)
+        is_cut = any(p.mesh.cut.any() for p in trial.solution._values.patches)
         seen = lengths > (0 if is_cut or not sizes else 1e-9 * overall / sizes)
         lengths = np.where(seen, lengths, 1)
         left, values, right = np.linalg.svd(slopes * seen / lengths, full_matrices=False)
@@ -149,7 +149,7 @@ def _fit(
 
     slopes, share, held = _Slopes.at(best, system), 1.0, np.zeros(len(names))
     for _ in range(_MOST_TRIALS):
-        solver.monitor.salvage = lambda best=best: best.solution
+        solver.monitor.rescue.best = lambda best=best: best.solution
         step, gain = (
             slopes.step(best.misfits),
             np.linalg.norm(best.misfits @ slopes.left) / math.sqrt(len(data)),

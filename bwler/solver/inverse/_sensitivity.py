@@ -24,7 +24,8 @@ from bwler.solver.linear._cgls import (
     least_squares,
 )
 from bwler.solver.linear._choice import factorise
-from bwler.solver.mesh._fields import Fields, Patch
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.solution._fields import Fields
 from bwler.solver.time._slabs import continued, start_rows
 
 
@@ -35,8 +36,8 @@ class Slab:
         if before is not None:
             system = continued(system, system.domain._names.index(TIME), before)
         self.solver, self.patch = solver, patch
-        self.grid = Collocation(system, patch.axes, solver.device, solver.plan(patch.axes)[0])
-        self.values = self.grid.mesh.to_cells(patch.values)
+        self.grid = Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0])
+        self.values = patch.coeffs
         self._jacobian: Jacobian | None = None
 
     def residual(self) -> Tensor:
@@ -85,7 +86,7 @@ def tangents(solver: Solver, fields: Fields) -> list[Fields]:
             change = least_squares(
                 jacobian, push, factor, solver.monitor, tolerance=1e-9, iterations=40
             )[0]
-            patches.append(Patch.of(slab.grid.mesh, change * jacobian.units))
+            patches.append(Patch(slab.grid.mesh, change * jacobian.units))
     return [Fields(fields.domain, patches) for patches in found]
 
 
@@ -95,7 +96,7 @@ class _Implicit(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, parts: list[Slab], refusal: str | None, *residuals: Tensor) -> Any:
         ctx.parts, ctx.refusal = parts, refusal
-        return tuple(slab.patch.values.clone() for slab in parts)
+        return tuple(slab.patch.coeffs.clone() for slab in parts)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
@@ -107,7 +108,7 @@ class _Implicit(torch.autograd.Function):
         results, carried = [], None
         for i, slab in reversed(list(enumerate(ctx.parts))):
             jacobian, grad = slab.jacobian, grads[i] if carried is None else grads[i] + carried
-            wanted = slab.grid.mesh.to_cells(grad) * jacobian.units
+            wanted = grad * jacobian.units
             try:
                 multipliers = -least_norm(jacobian, wanted, slab.factor())
             except SlowConvergenceError:
@@ -118,8 +119,8 @@ class _Implicit(torch.autograd.Function):
             if i:
                 with torch.enable_grad():
                     before = ctx.parts[i - 1].patch
-                    leaf = before.values.detach().requires_grad_()
-                    rows = start_rows(jacobian, replace(before, values=leaf))
+                    leaf = before.coeffs.detach().requires_grad_()
+                    rows = start_rows(jacobian, replace(before, coeffs=leaf))
                     (carried,) = torch.autograd.grad(rows, leaf, multipliers)
         return None, None, *reversed(results)
 
@@ -149,5 +150,5 @@ def with_gradients(
     with torch.enable_grad():
         values = _Implicit.apply(parts, refusal, *residuals)
     return Fields(
-        fields.domain, [replace(p, values=x) for p, x in zip(fields.patches, values, strict=True)]
+        fields.domain, [replace(p, coeffs=x) for p, x in zip(fields.patches, values, strict=True)]
     )

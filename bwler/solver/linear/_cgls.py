@@ -8,6 +8,7 @@ from torch import Tensor
 
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.linear._protocol import Factor
 
 Preconditioner = Callable[[Tensor], Tensor]
 
@@ -38,10 +39,13 @@ def least_squares(
     x, left = jacobian.grid.zeros(), residual / size
     direction, before = torch.zeros_like(x), 1.0
     grid, first = jacobian.grid, 0.0
+    is_exact = isinstance(precondition, Factor) and precondition.is_exact
     for count in range(_MOST_ITERATIONS + 1 if grid.iterative else iterations):
         if count == _MOST_ITERATIONS:
             raise SlowConvergenceError
-        monitor.spend(1.5e-4 * len(jacobian.rows) + (1e-7 if grid.iterative else 3e-7) * len(left))
+        monitor.work.spend(
+            1.5e-4 * len(jacobian.rows) + (1e-7 if grid.iterative else 3e-7) * len(left)
+        )
         gradient = jacobian.adjoint(left) + damping**2 * x
         descent = -precondition(gradient[None])[0]
         slope = -(gradient * descent).sum().item()
@@ -60,8 +64,8 @@ def least_squares(
             continue
         if abs(length) * grid.visible(direction).norm() <= tolerance * grid.visible(x).norm():
             break
-        # QR hides no direction, so an update that leaves the residual as it is ends the search.
-        if not grid.mesh.is_single and abs(length) * math.sqrt(curvature) < 1e-3 * left.norm():
+        # If the factor hides no direction, an update that leaves the residual ends the search.
+        if is_exact and abs(length) * math.sqrt(curvature) < 1e-3 * left.norm():
             break
     return x * size, left * size
 
@@ -71,7 +75,7 @@ def least_norm(jacobian: Jacobian, wanted: Tensor, precondition: Preconditioner)
     size, z = wanted.abs().max().item() or 1.0, torch.zeros_like(jacobian.residual)
     if not math.isfinite(size):
         return z + math.nan
-    left, image, before, first = wanted / size, z, 1.0, 0.0
+    left, image, before, first = jacobian.grid.restricted(wanted) / size, z, 1.0, 0.0
     for _ in range(3 * _MOST_ITERATIONS if jacobian.grid.iterative else 60):
         descent = precondition(left[None])[0]
         slope = (left * descent).sum().item()

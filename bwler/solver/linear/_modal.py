@@ -9,26 +9,30 @@ Time is left as it is, since its derivative has no orthogonal eigenfunctions.
 import itertools
 import math
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bwler.geometry._box import TIME
-from bwler.solver.discretise._jacobian import Jacobian, SingleRows, single
-from bwler.solver.discretise._rules import Rule
-from bwler.solver.mesh._spectra import multiply, synthesis
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver.discretise._rules import GridLine, Kind
+from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.mesh._bases import multiply
 
 # The unknowns, over all fields and times, that may stay coupled.
 _LARGEST_BLOCK = 100
 
 
-def _end_rows(rows: list[SingleRows], field: int, k: int) -> list[Tensor]:
+def _end_rows(rows: list[GridRows], field: int, k: int) -> list[Tensor]:
     """The conditions at the ends of axis k, with mean coefficients and no sideways derivatives."""
     found = []
-    for rules, slopes in rows:
-        if [j for j, along in enumerate(rules) if along.kind in ("lower", "upper", "jump")] == [k]:
+    for lines, coefficients in rows:
+        if [j for j, along in enumerate(lines) if along.is_end] == [k]:
             terms = [
-                slope.abs().mean().copysign(slope.mean()) * rules[k].matrix(orders[k])
-                for (f, orders), slope in slopes.items()
+                a.abs().mean().copysign(a.mean()) * lines[k].matrix(orders[k])
+                for (f, orders), a in coefficients.items()
                 if f == field and sum(orders) == orders[k]
             ]
             if terms:
@@ -36,28 +40,46 @@ def _end_rows(rows: list[SingleRows], field: int, k: int) -> list[Tensor]:
     return [row / row.norm() for row in found if row.any()]
 
 
-def _eigenfunctions(jacobian: Jacobian, rows: list[SingleRows], field: int, k: int) -> Tensor:
-    """Their values at the nodes, as columns."""
-    grid = jacobian.grid
-    axis, order = grid.mesh.reference[k], max(grid.system.orders[field][k], 0)
-    if axis.periodic and grid.system.order(k):
-        return synthesis(axis).to(grid.device)
-    inner = Rule(axis, grid.device, "inner")
+def _lines(grid: Collocation, kind: Kind) -> tuple[GridLine, ...]:
+    kinds = [kind] * len(grid.mesh.bases)
+    return grid.layout.gridded(np.zeros(1, int), kinds, grid.layout.spans(1)).grid_lines
+
+
+def _eigenfunctions(grid: Collocation, rows: list[GridRows], field: int, k: int) -> Tensor | None:
+    """Their coefficients, as columns. Those of a Fourier axis are its modes."""
+    basis, order = grid.mesh.bases[k], max(grid.system.orders[field][k], 0)
     if grid.system.order(k) == 0:
-        return torch.eye(axis.n, dtype=torch.float64, device=grid.device)
-    root = inner.density().sqrt()[:, None]
+        return basis.analysis(grid.mesh.most[k]).to(grid.device)
+    if basis.periodic:
+        return None
+    inner = _lines(grid, "inner")[k]
+    root = torch.from_numpy(inner.line.table.weights).sqrt().to(grid.device)[:, None]
+    root = root / root.max()
     inverse = torch.linalg.inv(root * inner.matrix(0))
     stiffness = root * inner.matrix(order) / inner.matrix(order).norm(dim=1).max()
     stacked = torch.cat([stiffness, *_end_rows(rows, field, k)])
     return inverse @ torch.linalg.svd(stacked @ inverse, full_matrices=False).Vh.flip(0).T
 
 
-class ModalFactor:
-    """Applies an approximate inverse of JᵀJ + damping² I to `(batch, *grid.shape)`."""
+class ModalFactor(Factor):
+    @staticmethod
+    def takes(grid: Collocation) -> bool:
+        return grid.iterative
 
-    def __init__(self, jacobian: Jacobian, damping: float = 0.0) -> None:
-        grid, rows = jacobian.grid, single(jacobian.rows)
-        fields, sizes, names = grid.shape[0], grid.mesh.sizes, grid.system.domain._names
+    @staticmethod
+    def cost(grid: Collocation, split: Split) -> Cost:
+        """Of a hundred iterations."""
+        counts, terms = grid.mesh.most, sum(len(e.terms) for e in grid.system.equations)
+        seconds = 100 * (1e-3 + grid.unknowns * (1e-7 + terms * sum(counts) / 5e9))
+        return Cost(
+            seconds, 8 * (grid.unknowns * (150 + 10 * terms) + 40 * sum(n * n for n in counts))
+        )
+
+    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
+        grid, rows = jacobian.grid, list(jacobian.grid_rows)
+        monitor.progress.show(grid.mesh, "solving matrix-free", self.cost(grid, {}).seconds)
+        self.sizes = grid.mesh.most
+        fields, sizes, names = grid.shape[0], grid.mesh.most, grid.system.domain._names
         whole = [
             k
             for k, name in enumerate(names)
@@ -65,10 +87,7 @@ class ModalFactor:
         ]
         self.time = whole[0] if whole else None
         self.bases: list[list[Tensor | None]] = [
-            [
-                None if k in whole else _eigenfunctions(jacobian, rows, f, k)
-                for k in range(len(sizes))
-            ]
+            [None if k in whole else _eigenfunctions(grid, rows, f, k) for k in range(len(sizes))]
             for f in range(fields)
         ]
         members = math.prod(sizes[k] for k in whole)
@@ -76,13 +95,15 @@ class ModalFactor:
             math.prod(sizes) // members, fields, members, fields, members
         )
         if damping:
-            nodes = tuple(Rule(axis, grid.device, "nodes") for axis in grid.mesh.reference)
-            slope = jacobian.residual.new_full(sizes, damping)
-            rows += [SingleRows(nodes, {(f, (0,) * len(sizes)): slope}) for f in range(fields)]
-        for rules, slopes in rows:
-            for (left, a), (right, b) in itertools.product(slopes.items(), repeat=2):
+            nodes, a = (
+                _lines(grid, "nodes"),
+                jacobian.residual.new_full(sizes, damping / math.sqrt(grid.mesh.size)),
+            )
+            rows += [GridRows(nodes, {(f, (0,) * len(sizes)): a}) for f in range(fields)]
+        for lines, coefficients in rows:
+            for (left, a), (right, b) in itertools.product(coefficients.items(), repeat=2):
                 factors = []
-                for k, along in enumerate(rules):
+                for k, along in enumerate(lines):
                     p, q = (
                         self._in_basis(along.matrix(orders[k]), f, k) for f, orders in (left, right)
                     )
@@ -114,7 +135,7 @@ class ModalFactor:
     def __call__(self, x: Tensor) -> Tensor:
         parts = [
             self._time_last(multiply(field, [m if m is None else m.T for m in bases]))
-            for field, bases in zip(x.unbind(1), self.bases, strict=True)
+            for field, bases in zip(x.unflatten(2, self.sizes).unbind(1), self.bases, strict=True)
         ]
         y = torch.cat(parts, -1)
         flat, roots = y.reshape(len(x), -1, y.shape[-1], 1), self.inverse_roots
@@ -125,4 +146,4 @@ class ModalFactor:
         ):
             part = part[..., 0] if self.time is None else part.movedim(-1, self.time - len(bases))
             results.append(multiply(part, bases))
-        return torch.stack(results, 1)
+        return torch.stack(results, 1).flatten(2)

@@ -11,21 +11,23 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
-from bwler.solver.discretise._jacobian import Jacobian, SingleRows, single
-from bwler.solver.discretise._rules import Rule
-from bwler.solver.linear._splitting import Splitting
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver.discretise._rules import GridLine
+from bwler.solver.linear._memory import begin_factorising
+from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._splitting import Splitting, splitting_of
 
 # Added to the diagonal, relative to it, so that rounding cannot make a pivot negative.
 _SHIFT = 1e-14
 # The numbers in one slab of the assembly.
 _SLAB = 1 << 20
 
-Factor = tuple[Rule, int]
-
 
 def _off_lead(
     weights: Tensor,
-    rules: tuple[Rule, ...],
+    lines: tuple[GridLine, ...],
     left: tuple[int, ...],
     right: tuple[int, ...],
     parts: Splitting,
@@ -37,7 +39,7 @@ def _off_lead(
     result = weights.movedim(parts.lead, -1)
     for k in parts.rest:
         basis = parts.bases(weights)[k]
-        a, b = (rules[k].matrix(orders[k]) for orders in (left, right))
+        a, b = (lines[k].matrix(orders[k]) for orders in (left, right))
         a, b = ((m if basis is None else m @ basis).unflatten(1, parts.groups[k]) for m in (a, b))
         result = torch.tensordot(result, a[..., None] * b[..., None, :], ([0], [0]))
     groups, i, j = ([first + 3 * k for k in range(len(parts.rest))] for first in (1, 2, 3))
@@ -45,19 +47,21 @@ def _off_lead(
     return result.permute(*groups, *i, 0, *j).reshape(-1, len(result), members)
 
 
-def _assemble(rows: list[SingleRows], parts: Splitting, gram: Tensor) -> None:
+def _assemble(rows: list[GridRows], parts: Splitting, gram: Tensor) -> None:
     """Writes JᵀJ to `gram`, in O(n^(2d+1)) operations where a dense product needs O(n^(3d))."""
     n, fields = parts.axes[parts.lead].n, parts.fields
     members = parts.size // (fields * n)
     view = gram.view(parts.count, fields, members, n, fields, members * n)
     for f, g in itertools.product(range(fields), repeat=2):
         # Pairs of terms that have the same two matrices along the lead share their last product.
-        sums: dict[Factor, dict[int, Tensor]] = defaultdict(dict)
-        for rules, slopes in rows:
-            for ((fa, left), a), ((fb, right), b) in itertools.product(slopes.items(), repeat=2):
+        sums: dict[tuple[GridLine, int], dict[int, Tensor]] = defaultdict(dict)
+        for lines, coefficients in rows:
+            for ((fa, left), a), ((fb, right), b) in itertools.product(
+                coefficients.items(), repeat=2
+            ):
                 if (fa, fb) == (f, g):
-                    found = sums[rules[parts.lead], left[parts.lead]]
-                    part = _off_lead(a * b, rules, left, right, parts)
+                    found = sums[lines[parts.lead], left[parts.lead]]
+                    part = _off_lead(a * b, lines, left, right, parts)
                     found[right[parts.lead]] = found.get(right[parts.lead], 0) + part
         target = view[:, f, :, :, g]
         if not sums:
@@ -71,7 +75,7 @@ def _assemble(rows: list[SingleRows], parts: Splitting, gram: Tensor) -> None:
                 at = slice(group, group + group_step), slice(member, member + member_step)
                 out = target[at]
                 rights = gram.new_empty(*out.shape[:2], lefts.shape[1], members, n)
-                slabs = rights.split([len(along.local) for along, _ in sums], 2)
+                slabs = rights.split([along.count for along, _ in sums], 2)
                 for slab, ((along, _), found) in zip(slabs, sums.items(), strict=True):
                     for index, (order, part) in enumerate(found.items()):
                         part = part.unflatten(0, (parts.count, members))[at][..., None]
@@ -82,16 +86,34 @@ def _assemble(rows: list[SingleRows], parts: Splitting, gram: Tensor) -> None:
                 out.copy_(lefts @ rights.flatten(-2))
 
 
-class NormalFactor:
-    """Applies the inverse of JᵀJ + damping² I to `(batch, *grid.shape)`, on one whole cell."""
+class NormalFactor(Factor):
+    @staticmethod
+    def takes(grid: Collocation) -> bool:
+        return grid.is_one_grid and not grid.iterative
 
-    def __init__(self, jacobian: Jacobian, parts: Splitting, damping: float = 0.0) -> None:
+    @staticmethod
+    def cost(grid: Collocation, split: Split) -> Cost:
+        """The factor, the work of assembling it, the axes' matrices, and the finer grid's vectors."""
+        parts = Splitting(grid, split)
+        factor = parts.count * parts.size**2
+        assembly = 12 * factor / (parts.fields**2 * parts.axes[parts.lead].n)
+        matrices = sum(40 * axis.n**2 for axis in parts.axes)
+        vectors = 40 * 1.5 ** len(parts.axes) * parts.count * parts.size
+        seconds = 0.003 + parts.flops / 5e10 + 1.5e-8 * factor
+        return Cost(seconds, 8 * (factor + assembly + matrices + vectors))
+
+    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
+        parts = splitting_of(jacobian)
+        begin_factorising(jacobian.grid, self.cost(jacobian.grid, parts.split), monitor)
+        self._factorise(jacobian, parts, damping)
+
+    def _factorise(self, jacobian: Jacobian, parts: Splitting, damping: float) -> None:
         self.parts = parts
         gram = jacobian.residual.new_empty(parts.count, parts.size, parts.size)
         # The matrix is symmetric, so its transpose is the layout that LAPACK overwrites in place.
         self.lower, failed = gram.mT, gram.new_empty(parts.count, dtype=torch.int32)
         for shift in (_SHIFT * 100**k for k in range(7)):
-            _assemble(single(jacobian.rows), parts, gram)
+            _assemble(jacobian.grid_rows, parts, gram)
             diagonal = gram.diagonal(dim1=1, dim2=2)
             diagonal += shift * (diagonal + _SHIFT) + damping**2 + (diagonal == 0) * _SHIFT
             torch.linalg.cholesky_ex(self.lower, out=(self.lower, failed))

@@ -6,20 +6,23 @@ unknowns along the axis form pairs, and the normal equations are block diagonal.
 """
 
 import math
+from collections.abc import Sequence
 
-import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bwler.axes import Axis
-from bwler.axes._axis import EXACT
-from bwler.solver.discretise._jacobian import SingleRows
-from bwler.solver.mesh._spectra import Grid, multiply
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver.linear._protocol import Split
+from bwler.solver.mesh._bases import Basis, multiply
 
 
-def _mirror_pairs(axis: Axis) -> Tensor:
-    order = [j for i in range(axis.n) for j in (i, axis.n - 1 - i)][: axis.n]
-    return torch.eye(axis.n, **EXACT)[:, order]
+def _pairs(basis: Basis, n: int, way: str) -> Tensor:
+    """The coefficients of the new unknowns: mirrored nodes, or the modes of one wavenumber."""
+    order = [j for i in range(n) for j in (i, n - 1 - i)][:n]
+    modes = basis.axis(n)._shift_modes() if way == "modes" else None
+    columns = basis.analysis(n)[:, order] if modes is None else basis.analysis(n) @ modes
+    return columns / columns.norm(dim=0)
 
 
 def _is_constant(slope: Tensor, k: int) -> bool:
@@ -27,12 +30,11 @@ def _is_constant(slope: Tensor, k: int) -> bool:
     return slope.shape[k] > 1 and bool(spread <= 1e-12 * slope.abs().max())
 
 
-def separable(rows: list[SingleRows], axes: Grid) -> dict[int, str]:
-    """The axes that split, each by "nodes" or by "modes"."""
+def separable(rows: list[GridRows], bases: Sequence[Basis]) -> Split:
     found = {}
-    for k, axis in enumerate(axes):
-        terms = [(orders[k], slope) for one in rows for (_, orders), slope in one.slopes.items()]
-        on_nodes = all(one.rules[k].kind != "inner" for one in rows)
+    for k, axis in enumerate(bases):
+        terms = [(orders[k], a) for one in rows for (_, orders), a in one.coefficients.items()]
+        on_nodes = all(one.lines[k].line.kind != "inner" for one in rows)
         if on_nodes and not any(order for order, _ in terms):
             found[k] = "nodes"
         elif axis.periodic and all(_is_constant(slope, k) for _, slope in terms):
@@ -41,13 +43,15 @@ def separable(rows: list[SingleRows], axes: Grid) -> dict[int, str]:
 
 
 class Splitting:
-    """An orthogonal change of unknowns, from the grid to `count` blocks of `size` each.
+    """A change of unknowns, from the grid to `count` blocks of `size` each.
 
     Within a block the field runs slowest, and the longest unsplit axis, `lead`, fastest.
     """
 
-    def __init__(self, fields: int, axes: Grid, split: dict[int, str]) -> None:
-        self.fields, self.axes, self.split = fields, axes, dict(split)
+    def __init__(self, grid: Collocation, split: Split) -> None:
+        self.fields, self._kinds, self.split = grid.shape[0], grid.mesh.bases, dict(split)
+        fields = self.fields
+        self.axes = axes = [b.axis(n) for b, n in zip(self._kinds, grid.mesh.most, strict=True)]
         if len(split) == len(axes):
             del self.split[min(split, key=lambda k: axes[k].n)]
         self.lead = max(set(range(len(axes))) - set(self.split), key=lambda k: axes[k].n)
@@ -70,9 +74,7 @@ class Splitting:
         """The new unknowns of each split axis, as columns. An odd axis ends in a zero column."""
         if not self._bases:
             for k, axis in enumerate(self.axes):
-                basis = None
-                if k in self.split:
-                    basis = _mirror_pairs(axis) if self.split[k] == "nodes" else axis._shift_modes()
+                basis = _pairs(self._kinds[k], axis.n, self.split[k]) if k in self.split else None
                 self._bases.append(basis if basis is None else pad(basis, (0, axis.n % 2)).to(like))
         return self._bases
 
@@ -82,7 +84,8 @@ class Splitting:
         return [*groups, 1, *(dim + 1 for dim in groups), 0]
 
     def to_blocks(self, x: Tensor) -> Tensor:
-        """From `(batch, fields, 1, n1, ..., nd)` to `(count, size, batch)`."""
+        """From `(batch, fields, coefficients)` to `(count, size, batch)`."""
+        x = x.unflatten(2, [axis.n for axis in self.axes])
         x = multiply(x, [basis if basis is None else basis.T for basis in self.bases(x)])
         x = x.reshape(len(x), self.fields, *(n for pair in self.groups for n in pair))
         return x.permute(self._order()).reshape(self.count, self.size, -1)
@@ -93,5 +96,9 @@ class Splitting:
         x = y.reshape([sizes[dim] for dim in order]).permute(
             [order.index(d) for d in range(len(order))]
         )
-        x = x.reshape(*sizes[:2], 1, *(groups * members for groups, members in self.groups))
-        return multiply(x, self.bases(x))
+        x = x.reshape(*sizes[:2], *(groups * members for groups, members in self.groups))
+        return multiply(x, self.bases(x)).flatten(2)
+
+
+def splitting_of(jacobian: Jacobian) -> Splitting:
+    return Splitting(jacobian.grid, separable(jacobian.grid_rows, jacobian.grid.mesh.bases))

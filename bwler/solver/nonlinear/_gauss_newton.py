@@ -7,19 +7,20 @@ import torch
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation, Rows
+from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.discretise._scaling import choose_scaling
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.discretise._scaling import choose_scaling, field_scales
 from bwler.solver.linear._cgls import Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
-from bwler.solver.mesh._spectra import EPSILON
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._patch import Patch
 
 # It has stalled if this many steps in a row gain almost nothing.
 _PATIENCE = 8
 # A linear problem takes one step, and the others only refine it.
 _LINEAR_STEPS = 4
-# A factor is kept until the Jacobian has changed by this fraction.
-_STALE = 5e-2
+MOST_STEPS = 60
 # A scaled residual below this is rounding error.
 ROUNDING = 20 * EPSILON
 
@@ -31,15 +32,17 @@ class Fit(NamedTuple):
     converged: bool
 
 
-def _change(before: Jacobian, after: Jacobian) -> float:
+def _change(before: list[Rows], after: list[Rows]) -> float:
     """The largest relative change in any coefficient of any term."""
     changes = [0.0]
-    for old, new in zip(before.rows, after.rows, strict=True):
-        for term in old.slopes.keys() | new.slopes.keys():
-            a, b = (r.slopes.get(term, torch.zeros_like(r.values)) for r in (old, new))
-            changes.append(
-                ((a - b).abs().max() / torch.maximum(a.abs().max(), b.abs().max())).item()
-            )
+    for old, new in zip(before, after, strict=True):
+        if old.coefficients.keys() != new.coefficients.keys():
+            return 1.0
+        for term, a in old.coefficients.items():
+            if (b := new.coefficients[term]) is not a and not torch.equal(a, b):
+                changes.append(
+                    ((a - b).abs().max() / torch.maximum(a.abs().max(), b.abs().max())).item()
+                )
     return max(changes)
 
 
@@ -58,14 +61,18 @@ def _line_search(
     bound = jacobian.residual.norm() * rise
     for length in (0.5**k for k in range(1 if rise > 1 else 8)):
         rows = jacobian.grid.linearise(values + length * step * jacobian.units)
-        residual = torch.cat([one.values.flatten() for one in rows]) * jacobian.weights
+        residual = torch.cat([one.values for one in rows]) * jacobian.weights
         if first_fault(rows) is None and residual.norm() < bound:
             return length, rows
     return 0.0, None
 
 
 def gauss_newton(
-    grid: Collocation, values: Tensor, monitor: Monitor, tolerance: float = 0.0, steps: int = 60
+    grid: Collocation,
+    values: Tensor,
+    monitor: Monitor,
+    tolerance: float = 0.0,
+    steps: int = MOST_STEPS,
 ) -> Fit:
     """Minimises the scaled residual from `values`, at which it must be finite.
 
@@ -73,8 +80,8 @@ def gauss_newton(
     length will do, Levenberg-Marquardt damping turns the step towards the gradient. A `tolerance`
     on the relative step ends the iteration before rounding does.
     """
-    rows, monitor.latest = grid.linearise(values), (grid.mesh, values)
-    jacobian = factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
+    rows, monitor.rescue.latest = grid.linearise(values), Patch(grid.mesh, values)
+    jacobian, factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None)), rows
     factor = factorise(jacobian, 0.0, monitor)
     damping, last_step, linear_steps, gains = 0.0, math.inf, 0, []
 
@@ -111,10 +118,15 @@ def gauss_newton(
         length, trial = _line_search(jacobian, values, step, rise)
         if trial is not None:
             values, rows, last_step = values + length * step * jacobian.units, trial, relative_step
-            jacobian = Jacobian(grid, rows, jacobian.scaling)
-            monitor.latest = grid.mesh, values
-            monitor.record(
-                grid.axes, jacobian.residual.norm().item() / size, length * relative_step
+            jacobian = (
+                jacobian.moved(rows)
+                if _change(jacobian.rows, rows) == 0
+                else Jacobian(grid, rows, jacobian.scaling)
+            )
+            monitor.rescue.latest = Patch(grid.mesh, values)
+            monitor.work.spend(0.004 + 3e-7 * grid.mesh.size)
+            monitor.progress.record(
+                grid.mesh, jacobian.residual.norm().item() / size, length * relative_step
             )
         is_steady = length == 1 and damping == 0
         if done or (trial is None and (linear_steps or at_rounding)):
@@ -123,21 +135,19 @@ def gauss_newton(
         if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > 0.95 and length < 1:
             break
 
-        was_damping, change = damping, _change(factored, jacobian)
+        was_damping, change = damping, _change(factored, rows)
         if trial is None:
             damping = max(30 * damping, 1e-4)
         elif length == 1:
             damping = damping / 30 if damping > 1e-6 else 0.0
             linear_steps += change == 0
 
-        scaling = choose_scaling(values, rows, grid, jacobian.scaling.fields)
-        drift = scaling.fields / jacobian.scaling.fields
-        if (
-            damping != was_damping
-            or change > _STALE * (1 if grid.mesh.is_single else 4)
-            or drift.max() > 100 * drift.min()
-        ):
+        drift = field_scales(values, rows, grid, jacobian.scaling.fields) / jacobian.scaling.fields
+        if damping != was_damping or change > factor.staleness or drift.max() > 100 * drift.min():
             del factor  # so that two are never held at once
-            jacobian = factored = Jacobian(grid, rows, scaling)
+            jacobian, factored = (
+                Jacobian(grid, rows, choose_scaling(values, rows, grid, jacobian.scaling.fields)),
+                rows,
+            )
             factor = factorise(jacobian, damping, monitor)
     return Fit(values, jacobian, factor, False)

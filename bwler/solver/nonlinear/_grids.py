@@ -1,64 +1,81 @@
-"""From the user's `grid` to axes, and what a small trial grid tells about a problem."""
+"""From the user's `grid` to axes, and what small trial grids tell about a problem."""
 
 from collections.abc import Sequence
-from typing import NamedTuple
+from dataclasses import replace
 
+import numpy as np
 import torch
 
 from bwler.axes import Axis, Chebyshev
 from bwler.axes._axis import EXACT
 from bwler.pde._system import System
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import single
+from bwler.solver.discretise._jacobian import on_grid
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.linear._protocol import Split
 from bwler.solver.linear._splitting import separable
-from bwler.solver.mesh._spectra import EPSILON, Grid, tails
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._mesh import Mesh
 
 GridSpec = int | Axis | Sequence[int | Axis]
 
-
-class Structure(NamedTuple):
-    linear: bool
-    split: dict[int, str]
-
-
-def _shrunk(axes: Grid) -> Grid:
-    return tuple(
-        Chebyshev(6, a.lower, a.upper)
-        if a._panels > 1
-        else a._resized(min(a.n, 9 if len(axes) < 5 else 4))
-        for a in axes
-    )
+# The nodes along each axis of a trial grid: in one element of up to four axes, and otherwise.
+_TRIAL_NODES, _FEWEST_NODES = 9, 4
+_MOST_SAMPLES = 1024
 
 
-def structure(system: System, axes: Grid, device: torch.device) -> Structure:
+def _shrunk(mesh: Mesh) -> Mesh:
+    is_small = mesh.is_single and len(mesh.bases) < 5
+    return mesh.with_counts(np.minimum(mesh.counts, _TRIAL_NODES if is_small else _FEWEST_NODES))
+
+
+def _at_random(grid: Collocation, seed: int) -> list[Rows]:
+    state = torch.rand(grid.shape, generator=torch.Generator().manual_seed(seed), **EXACT)
+    blocks = grid.placed(grid.layout, (*grid.system.equations, *grid.system.conditions))
+    return [rows for block in blocks for rows in block.linearise(state.to(grid.device))]
+
+
+def is_linear(system: System, mesh: Mesh, device: torch.device) -> bool:
     """Compares the linearisations at two random states. It guides the cost, never the result."""
-    grid, generator = Collocation(system, _shrunk(axes), device), torch.Generator().manual_seed(0)
-    first, second = (
-        grid.linearise(torch.rand(grid.shape, generator=generator, **EXACT).to(device))
-        for _ in range(2)
+    grid = Collocation(system, _shrunk(mesh), device)
+    return all(
+        a.keys() == b.keys() and all(torch.equal(a[term], b[term]) for term in a)
+        for (_, _, a, _), (_, _, b, _) in zip(_at_random(grid, 0), _at_random(grid, 1), strict=True)
     )
-    linear = all(
-        a.slopes.keys() == b.slopes.keys()
-        and all(torch.equal(a.slopes[t], b.slopes[t]) for t in a.slopes)
-        for a, b in zip(first, second, strict=True)
-    )
-    return Structure(linear, separable(single(first), grid.axes) if grid.mesh.is_single else {})
 
 
-def _roughness(system: System, axes: Grid, k: int, device: torch.device, least: int) -> float:
+def split_of(system: System, mesh: Mesh, device: torch.device) -> Split:
+    """The axes along which the problem falls apart in a single element."""
+    rows = _at_random(Collocation(system, _shrunk(mesh), device), 0)
+    return separable([on_grid(one, one.coefficients) for one in rows], mesh.bases)
+
+
+def _roughness(
+    system: System, axes: Sequence[Axis], k: int, device: torch.device, least: int
+) -> float:
     """How poorly axis k resolves the problem's data, which are sampled at its nodes."""
-    small = _shrunk(axes)
-    axis = axes[k]._resized(min(max(axes[k].n, least), 1024))
-    grid = Collocation(system, (*small[:k], axis, *small[k + 1 :]), device)
-    lines = [
-        rows.values.movedim(k + 1, -1).nan_to_num(0, 0, 0)
-        for rows in grid.linearise(grid.zeros() + 0.5)
-        if rows.block.points.sides[0].rules[k].kind == "nodes"
-    ]
-    return max(tails(line / (line.abs().max() or 1), (axis._standard,))[0] for line in lines)
+    n = min(max(axes[k].n, least), _MOST_SAMPLES)
+    small = [Chebyshev(_TRIAL_NODES, a.lower, a.upper) if a._panels > 1 else a for a in axes]
+    mesh = _shrunk(Mesh.of_axes(system.domain, small))
+    mesh.counts[:, k] = n
+    grid, analysis = (
+        Collocation(replace(system, data_weight=None), mesh, device),
+        mesh.bases[k].analysis(n),
+    )
+    worst = 0.0
+    for rows in grid.linearise(grid.constant(0.5)):
+        if (counts := rows.block.points.counts[0].tolist())[k] == n:
+            coeffs = rows.values.cpu().view(counts).movedim(k, -1).nan_to_num(0, 0, 0) @ analysis.T
+            coeffs = coeffs / (coeffs.abs().max() or 1)
+            worst = max(
+                worst, coeffs[..., -max(4, n // 10) :].norm().item() / (coeffs.norm().item() or 1)
+            )
+    return worst
 
 
-def make_axes(system: System, grid: GridSpec, device: torch.device, least: int = 0) -> Grid:
+def make_axes(
+    system: System, grid: GridSpec, device: torch.device, least: int = 0
+) -> tuple[Axis, ...]:
     """A periodic axis's kind is chosen as if it had at least `least` nodes."""
     box = system.domain
     entries = list(grid) if hasattr(grid, "__len__") else [grid]  # type: ignore[arg-type]
@@ -73,13 +90,15 @@ def make_axes(system: System, grid: GridSpec, device: torch.device, least: int =
     # A solution need not continue periodically through a shape.
     # With no derivative along a periodic axis, nothing smooths a kink in the data at its seam.
     for k in box._periodic:
+        other = [*axes[:k], Chebyshev(axes[k].n, *box._ends[k]), *axes[k + 1 :]]
         if not isinstance(entries[k], Axis) and box._region is not None:
-            axes[k] = Chebyshev(axes[k].n, *box._ends[k])
+            axes = other
         elif not isinstance(entries[k], Axis) and system.order(k) == 0:
-            other = [*axes[:k], Chebyshev(axes[k].n, *box._ends[k]), *axes[k + 1 :]]
-            fourier, chebyshev = (
-                _roughness(system, tuple(a), k, device, least) for a in (axes, other)
-            )
+            fourier, chebyshev = (_roughness(system, a, k, device, least) for a in (axes, other))
             if fourier > max(chebyshev, 100 * EPSILON):
                 axes = other
     return tuple(axes)
+
+
+def given_mesh(system: System, grid: GridSpec, device: torch.device) -> Mesh:
+    return Mesh.of_axes(system.domain, make_axes(system, grid, device))

@@ -15,9 +15,10 @@ from bwler._version import __version__
 from bwler.axes._axis import Device
 from bwler.pde._system import System
 from bwler.solver._monitor import Step
-from bwler.solver.mesh._fields import Fields
-from bwler.solver.mesh._spectra import Grid, describe
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
+from bwler.solver.solution._fields import Fields
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -52,15 +53,14 @@ class Solution:
         self._system: System | None = None  # for its residual, which is code and is never saved
 
     @property
-    def _axes(self) -> Grid:
-        """The largest grid of any slab."""
-        grids = (patch.axes for patch in self._values.patches)
-        return max(grids, key=lambda axes: math.prod(axis.n for axis in axes))
+    def _mesh(self) -> Mesh:
+        """The largest of any slab."""
+        return max((patch.mesh for patch in self._values.patches), key=lambda mesh: mesh.size)
 
     @property
     def _where(self) -> str:
         slabs = len(self._values.patches)
-        return f"{f'{slabs} slabs of up to' if slabs > 1 else 'grid'} {describe(self._axes)}"
+        return f"{slabs} slabs of up to {self._mesh}" if slabs > 1 else self._mesh.title
 
     def __call__(self, points: Any) -> Tensor:
         """The fields `(M, fields)` at points `(M, d)`."""
@@ -77,6 +77,12 @@ class Solution:
         state = self._system.state((), x, lambda term: self._values(x, term[1])[:, term[0]])
         return torch.stack([r for equation in self._system.equations for r in equation(state)], 1)
 
+    def _wires(self, at: Mapping[str, float]) -> list[np.ndarray]:
+        """The outlines of the cells in a slice, unless there is only one."""
+        fixed = {self.domain._index(name): x for name, x in at.items()}
+        found = [own for patch in self._values.patches for own in wires(patch.mesh, fixed)]
+        return found if len(found) > 1 else []
+
     def plot(
         self,
         path: PathLike | None = None,
@@ -84,7 +90,7 @@ class Solution:
         exact: Callable[[Tensor], Tensor] | None = None,
         at: Mapping[str, float] | None = None,
     ) -> "Figure":
-        """Draws each field, its error, the equations' residual and the decay of the coefficients.
+        """Draws each field with the mesh, its error, the residual and the coefficients' decay.
 
         Writes the figure to `path` if given. Otherwise it is left open, for `pyplot.show()`.
 
@@ -96,7 +102,7 @@ class Solution:
         from bwler._plots import plot_solution  # matplotlib takes a second to import
 
         residual = None if self._system is None else self._residual
-        pictures = self, self._error, exact, residual, self._values.decay()
+        pictures = self, self._error, exact, residual, self._values.decay(), self._wires
         return plot_solution(*pictures, self.domain, self.fields, at or {}, path)
 
     def _on_grid(
@@ -136,6 +142,7 @@ class Solution:
             "written_by": __version__,
             "domain": _saving.domain_to_data(self.domain),
             "fields": self.fields,
+            "maps": _saving.maps_to_data(self._mesh.maps),
             "values": _saving.fields_to_data(self._values),
             "error": self._error and _saving.fields_to_data(self._error),
             "status": self.status,
@@ -162,16 +169,28 @@ class Solution:
 
 def load(path: PathLike, *, device: Device = None) -> Solution:
     """Reads what `Solution.save` wrote, onto the CPU or `device`. It runs no code from the file."""
-    data, _ = _archive.read(path, "solution")
-    domain = _saving.domain_from_data(data["domain"])
-    solution = Solution(
-        _saving.fields_from_data(data["values"], domain, device),
-        data["error"] and _saving.fields_from_data(data["error"], domain, device),
-        tuple(data["fields"]),
-        data["status"],
-        data["error_estimate"],
-        [Step(**step | {"grid": tuple(step["grid"])}) for step in data["history"]],
+    data, version = _archive.read(path, "solution")
+    try:
+        return _from_data(data, version, device)
+    except (ValueError, TypeError, LookupError, AttributeError) as error:
+        fault = (
+            error if isinstance(error, ValueError) else f"an entry is wrong or missing: {error!r}"
+        )
+        raise ValueError(f"{path} is damaged: {fault}. Restore it from a copy") from error
+
+
+def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
+    domain, names = _saving.domain_from_data(data["domain"]), tuple(data["fields"])
+    maps = _saving.maps_from_data(data["maps"], domain) if version > 1 else None
+    values, error = (
+        None
+        if own is None
+        else _saving.fields_from_data(own, version, domain, maps, len(names), device)
+        for own in (data["values"] or [], data["error"])
     )
+    assert values is not None
+    history = [Step(**step | {"grid": tuple(step["grid"])}) for step in data["history"]]
+    solution = Solution(values, error, names, data["status"], data["error_estimate"], history)
     solution.unknowns, solution.standard_errors = data["unknowns"], data["standard_errors"]
     return solution
 

@@ -3,17 +3,17 @@
 import math
 from dataclasses import replace
 
+import numpy as np
 import torch
 from torch import Tensor
 
-from bwler import ops
-from bwler.axes import Axis
 from bwler.geometry._shapes import fixed
 from bwler.pde._residual import Derivatives, Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.mesh._fields import Patch
+from bwler.solver.mesh._bases import multiply
+from bwler.solver.mesh._patch import Patch
 
 _TAYLOR = 3
 
@@ -43,7 +43,11 @@ def continued(system: System, k: int, before: Patch) -> System:
     matching = system.matching(k, at_seam=False)
     assert matching is not None
     start = Residual(
-        Start(before, tuple(sorted(matching.terms))), "the start", (((k, 0),),), has_data=False
+        Start(before, tuple(sorted(matching.terms))),
+        "the start",
+        (((k, 0),),),
+        terms=matching.terms,
+        has_data=False,
     )
     lasting = (
         replace(c, faces=tuple(f for f in c.faces if k not in dict(fixed(f))))
@@ -52,26 +56,29 @@ def continued(system: System, k: int, before: Patch) -> System:
     return replace(system, conditions=(*(c for c in lasting if c.faces), start))
 
 
-def extrapolated(before: Patch, k: int, time: Axis) -> Patch:
-    """A guess at the next slab: the first terms of the Taylor series at the end of `before`."""
-    line, time = before.values.movedim(k + 1, -1), time._resized(_TAYLOR)
-    elapsed, end = (time._nodes() - time.lower).to(line.device), line.new_tensor([time.lower])
-    terms = [
-        ops.bary_interp(line, end, before.axes[k], order) * elapsed**order / math.factorial(order)
-        for order in range(_TAYLOR)
-    ]
-    axes = (*before.axes[:k], time, *before.axes[k + 1 :])
-    return replace(before, axes=axes, values=sum(terms[1:], terms[0]).movedim(-1, k + 1))
+def extrapolated(before: Patch, k: int, upper: float) -> Patch:
+    """A guess up to a later time: the first terms of the Taylor series at the end of `before`."""
+    mesh, basis = before.mesh, before.mesh.bases[k]
+    later = mesh.spanning(k, mesh.upper[0, k], upper)
+    later = later.with_counts(np.where(np.arange(len(mesh.bases)) == k, _TAYLOR, mesh.counts))
+    elapsed = (basis.axis(_TAYLOR)._nodes() + 1) * later.widths[0, k] / mesh.widths[0, k]
+    ends = (
+        torch.from_numpy(basis.modes(np.ones(1), mesh.most[k], order)) for order in range(_TAYLOR)
+    )
+    values = sum(elapsed[:, None] ** n / math.factorial(n) * end for n, end in enumerate(ends))
+    matrix = (basis.analysis(_TAYLOR) @ values).to(before.coeffs.device)
+    factors = [matrix if j == k else None for j in range(len(mesh.bases))]
+    return Patch(later, later.packed(multiply(mesh.padded(before.coeffs), factors)))
 
 
 def start_rows(jacobian: Jacobian, change: Patch) -> Tensor:
     """What a change of the slab before does to the scaled residual."""
     parts: list[Tensor] = []
     pending: list[Tensor] = []
-    for (block, values, _), weight in zip(jacobian.rows, jacobian.scaling.weights, strict=True):
+    for (block, values, _, _), weight in zip(jacobian.rows, jacobian.scaling.weights, strict=True):
         if isinstance(start := block.residual.function, Start):
             pending = pending or start.values(change, block.coordinates)
-            parts.append(-block.unflatten(pending.pop(0)) * weight)
+            parts.append(-block.spread(pending.pop(0)) * weight)
         else:
             parts.append(torch.zeros_like(values))
-    return torch.cat([part.flatten() for part in parts])
+    return torch.cat(parts)

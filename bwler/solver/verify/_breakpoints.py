@@ -1,4 +1,4 @@
-"""Finds the coordinates at which a problem's data jump or have a kink, so that panels end there."""
+"""Finds where a problem's data jump or have a kink, so that cells end there."""
 
 from collections.abc import Callable
 from functools import partial
@@ -7,15 +7,31 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._shapes import Flat, Shape
+from bwler.geometry._box import Box
+from bwler.geometry._outline import Edge
+from bwler.geometry._paths import as_pairs
+from bwler.geometry._shapes import Face, Flat, Primitive
 from bwler.pde._residual import Residual
 from bwler.pde._state import Term
 from bwler.pde._system import System
-from bwler.solver.mesh._spectra import EPSILON
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._fitted import faces_of
 
 Line = Callable[[np.ndarray], np.ndarray]
 
 _SAMPLES, _LINES, _MOST_EDGES = 1000, 5, 24
+_EDGE_SAMPLES = 200
+
+
+def _for_constants(
+    system: System, residual: Residual, face: Face, points: Tensor, normals: Tensor | None = None
+) -> Tensor:
+    """Its outputs `(points, outputs)` if every term is some constant, which leaves only the data."""
+
+    def constant(term: Term) -> Tensor:
+        return torch.full_like(points[:, 0], 0.3 + 0.1 * np.sin(hash(term) % 1000))
+
+    return torch.stack(residual(system.state(face, points, constant, normals)), 1)
 
 
 def _along(
@@ -35,13 +51,8 @@ def _along(
     if (wanted := residual.selected(box, face, points[inside])) is not None:
         kept = inside.masked_scatter(inside, wanted)
 
-    def constant(term: Term) -> Tensor:
-        return torch.full_like(points[kept, 0], 0.3 + 0.1 * np.sin(hash(term) % 1000))
-
-    outputs = torch.stack(
-        [kept[kept].double(), *residual(system.state(face, points[kept], constant))],
-        1,
-    )
+    outputs = _for_constants(system, residual, face, points[kept])
+    outputs = torch.cat([torch.ones_like(outputs[:, :1]), outputs], 1)
     found = outputs.new_zeros(len(points), outputs.shape[1]).masked_fill(
         ~inside[:, None], torch.nan
     )
@@ -78,6 +89,54 @@ def _close_in(line: Line, sizes: np.ndarray, lower: float, upper: float) -> floa
     return None
 
 
+def _sizes(values: np.ndarray) -> np.ndarray:
+    return np.nan_to_num(np.abs(values), posinf=0).max((0, 1)).clip(1e-300)
+
+
+def _on_line(line: Line, x: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> list[float]:
+    """The jumps and kinks of a function that has these values at x."""
+    roughness = _roughness(values, sizes)
+    windows = np.lib.stride_tricks.sliding_window_view(np.pad(roughness, 5, "edge"), 11)
+    is_peak = (windows.argmax(1) == 5) & (
+        roughness > 10 * windows[:, [0, -1]].max(1) + 1e6 * EPSILON
+    )
+    peaks = np.flatnonzero(is_peak)[: _MOST_EDGES + 1]
+    found = (_close_in(line, sizes, x[max(i - 1, 0)], x[min(i + 5, len(x) - 1)]) for i in peaks)
+    return [edge for edge in found if edge is not None]
+
+
+def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
+    """The parameters at which, along an edge of the outline, a condition or its data change."""
+    box, found = system.domain, list[float]()
+
+    def line(condition: Residual, face: Face, s: np.ndarray) -> np.ndarray:
+        x = np.tile(np.array(box._ends) @ [0.382, 0.618], (len(s), 1))
+        x[:, box._space] = as_pairs(edge.path(s))
+        points, normals = (
+            torch.from_numpy(a).to(device) for a in (x, as_pairs(-1j * edge.path.tangent(s)))
+        )
+        kept = condition.selected(box, face, points)
+        kept = torch.ones_like(points[:, 0], dtype=torch.bool) if kept is None else kept
+        values = points.new_zeros(len(s), 1 + condition.outputs)
+        values[kept, 0], values[kept, 1:] = (
+            1,
+            _for_constants(system, condition, face, points[kept], normals[kept]),
+        )
+        return values.cpu().numpy()[None]
+
+    s = (np.arange(_EDGE_SAMPLES) + 0.382) / _EDGE_SAMPLES
+    for face in faces_of(box, edge.labels):
+        for condition in (c for c in system.conditions if c.has_data and face in c.faces):
+            values = line(condition, face, s)
+            found += _on_line(partial(line, condition, face), s, values[0], _sizes(values))
+    marks = np.sort(found)
+    return marks[np.diff(marks, prepend=0) > 1e-9].tolist()
+
+
+def _is_wall(face: Flat, box: Box) -> bool:
+    return any(k in box._space for k, _ in face)
+
+
 def _on_face(
     system: System, residual: Residual, face: Flat, k: int, device: torch.device
 ) -> list[float]:
@@ -93,19 +152,15 @@ def _on_face(
         bases[:, j] = ends[j, side]
     x = ends[k, 0] + (np.arange(_SAMPLES) + 0.382) / _SAMPLES * (ends[k, 1] - ends[k, 0])
     values = _along(system, residual, face, k, bases, device, x)
-    sizes, found = np.nan_to_num(np.abs(values), posinf=0).max((0, 1)).clip(1e-300), []
-    for base, roughness in zip(bases, _roughness(values, sizes), strict=True):
-        padded = np.pad(roughness, 5, "edge")
-        windows = np.lib.stride_tricks.sliding_window_view(padded, 11)
-        is_peak = (windows.argmax(1) == 5) & (
-            roughness > 10 * windows[:, [0, -1]].max(1) + 1e6 * EPSILON
+    sizes = _sizes(values)
+    found = [
+        edge
+        for base, own in zip(bases, values, strict=True)
+        for edge in _on_line(
+            partial(_along, system, residual, face, k, base[None], device), x, own, sizes
         )
-        line = partial(_along, system, residual, face, k, base[None], device)
-        for peak in np.flatnonzero(is_peak)[: _MOST_EDGES + 1]:
-            found.append(
-                _close_in(line, sizes, x[max(peak - 1, 0)], x[min(peak + 5, _SAMPLES - 1)])
-            )
-    edges = np.array([edge for edge in found if edge is not None])
+    ]
+    edges = np.array(found)
     # An edge that is not at the same place on two lines is curved, and no break can follow it.
     agreeing = (np.abs(edges[:, None] - edges) < 1e-9 * (ends[k, 1] - ends[k, 0])).sum(1)
     return edges[agreeing >= min(count, 2)].tolist()
@@ -113,15 +168,29 @@ def _on_face(
 
 def find_breakpoints(system: System, device: torch.device) -> list[list[float]]:
     """For each axis, in ascending order."""
-    result = []
+    box, result = system.domain, []
     for k, (lower, upper) in enumerate(system.domain._ends):
         found = sorted(
             edge
             for residual in (*system.equations, *system.conditions)
             for face in residual.faces
-            if not isinstance(face, Shape) and k not in dict(face)
+            if not isinstance(face, Primitive) and k not in dict(face)
+            if residual.has_data
+            and not (face and box._is_plane and k in box._space and _is_wall(face, box))
             for edge in _on_face(system, residual, face, k, device)
         )
+        if box._space == (k,):  # on a line, a shape's ends need cut no cell
+            found = sorted(
+                [
+                    *found,
+                    *(
+                        x
+                        for s in box._shapes
+                        for x in s._bounds[:, 0].tolist()
+                        if lower < x < upper
+                    ),
+                ]
+            )
         gaps = np.diff([lower, *found]) / (upper - lower)
         distinct = [
             _rounded(x, upper - lower) for x, gap in zip(found, gaps, strict=True) if gap > 1e-9

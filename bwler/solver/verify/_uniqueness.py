@@ -9,13 +9,20 @@ from torch import Tensor
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import TIME
 from bwler.pde._system import System
-from bwler.solver.mesh._spectra import tails
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.linear._protocol import Factor
 from bwler.solver.nonlinear._gauss_newton import Fit
+
+# A constant of size 1 that changes the scaled residual by less than this is free.
+_FLOATING = 1e-14
+# Cells that are this much thinner than others have singular values at the level of rounding anyway.
+_THIN = 1e-4
 
 
 class SoftModes(NamedTuple):
     """The few unit vectors that J shrinks most, and by how much. The softest comes last."""
 
+    jacobian: Jacobian
     vectors: Tensor
     singular_values: Tensor
 
@@ -23,24 +30,20 @@ class SoftModes(NamedTuple):
 def _softest_in_the_domain(fit: Fit) -> SoftModes:
     """Inverse iteration in the norm over the domain, which ignores a cut cell's other values."""
     grid = fit.jacobian.grid
-    generator, orders = torch.Generator().manual_seed(0), (0,) * len(grid.axes)
-    mode = torch.randn(grid.shape, generator=generator, **EXACT).to(grid.device)
-    for _ in range(4):
-        pull = torch.zeros_like(mode)
-        for points, weights in grid.quadrature:
-            points.add_adjoint(points.sample(mode, orders) * weights, orders, pull)
-        mode = fit.factor(pull[None])[0]
-        mode = mode / grid.visible(mode).norm()
-    image = fit.jacobian.by_cell(fit.jacobian.apply(mode), with_data=True).sum() * (
-        grid.unknowns / len(grid.mesh)
+    mode = torch.randn(grid.shape, generator=torch.Generator().manual_seed(0), **EXACT).to(
+        grid.device
     )
-    return SoftModes(mode[None], image.sqrt()[None])
+    for _ in range(3):
+        mode = fit.factor(grid.integrals(mode)[None])[0]
+        mode = mode / grid.visible(mode).norm()
+    image = fit.jacobian.by_cell(fit.jacobian.apply(mode), with_data=True).sum()
+    return SoftModes(fit.jacobian, mode[None], mode.new_tensor([math.sqrt(image)]))
 
 
 def soft_modes(fit: Fit) -> SoftModes:
     """Finds them by preconditioned subspace iteration."""
     jacobian, shape = fit.jacobian, fit.jacobian.grid.shape
-    if not jacobian.grid.mesh.is_single:
+    if isinstance(fit.factor, Factor) and fit.factor.is_exact:
         return _softest_in_the_domain(fit)
     count = min(4, jacobian.grid.unknowns)
     start = torch.randn(count, *shape, generator=torch.Generator().manual_seed(0), **EXACT)
@@ -57,7 +60,7 @@ def soft_modes(fit: Fit) -> SoftModes:
         vectors = (mixtures[:, -count:].T @ basis).unflatten(1, shape)
         if singular_values[-1] > 1e-5 and sweep > 0:
             break
-    return SoftModes(vectors, singular_values[-count:])
+    return SoftModes(jacobian, vectors, singular_values[-count:])
 
 
 def _missing_conditions(system: System) -> dict[str, str]:
@@ -96,14 +99,14 @@ def _bare_shapes(system: System) -> list[str]:
     return [box._describe(s) for s in box._shapes if s not in covered and len(box._cover(s, 32)[0])]
 
 
-def why_not_unique(fit: Fit, soft: SoftModes) -> str | None:
+def why_not_unique(soft: SoftModes) -> str | None:
     """Says what is missing, if the softest mode solves the linearised problem with no data.
 
     A grid seldom holds such a mode exactly. So it also counts if its terms cancel almost wholly,
     and what is left is no more than the grid's error in representing it. Less evidence is needed
     where the count of the conditions falls short.
     """
-    jacobian, system = fit.jacobian, fit.jacobian.grid.system
+    jacobian, system = soft.jacobian, soft.jacobian.grid.system
     mode, residual = soft.vectors[-1], soft.singular_values[-1].item()
     missing, mesh = _missing_conditions(system), jacobian.grid.mesh
     if system.is_all_at_once and system.observations:
@@ -112,27 +115,32 @@ def why_not_unique(fit: Fit, soft: SoftModes) -> str | None:
     if bare := _bare_shapes(system):
         remedy = "add one with on=shape.boundary"
         return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
-    if (mesh.stretch.min(0) < 1e-4 * mesh.stretch.max(0)).any():
-        return None  # such thin panels have singular values at the level of rounding anyway
+    constants = jacobian.grid.constant(len(mesh) ** -0.5) * torch.eye(len(mode)).to(mode)[..., None]
+    is_floating = (jacobian.apply(constants).norm(dim=1) < _FLOATING).tolist()
+    if (mesh.extents.min(0) < _THIN * mesh.extents.max(0)).any() and not any(is_floating):
+        return None
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
-    nothing = 1e-14 if mesh.is_single else 1e-10  # where weak rows magnify the rounding
-    cancels = (mesh.is_single or TIME in missing) and residual < size * (
+    is_one_grid = jacobian.grid.is_one_grid
+    nothing = 1e-14 if is_one_grid else 1e-10  # where weak rows magnify the rounding
+    cancels = (is_one_grid or TIME in missing) and residual < size * (
         0.3 if TIME in missing else 2e-3 if missing else 1e-4
     )
-    is_free = residual <= nothing or (cancels and residual < max(tails(mode, mesh.reference)))
+    is_free = (
+        any(is_floating) or residual <= nothing or (cancels and residual < max(mesh.tails(mode)))
+    )
     is_short = sum(e.outputs for e in system.equations) < len(system.fields)
     if not is_free and not is_short:
         return None
 
     index = int(jacobian.grid.visible(mode).norm(dim=1).argmax())
-    field, constant = system.fields[index], torch.zeros_like(mode)
-    constant[index] = mode[index].numel() ** -0.5
+    index = is_floating.index(True) if any(is_floating) else index
+    field = system.fields[index]
     if missing:
         remedy = "; ".join(missing.values())
     elif is_short:
         remedy = "there are fewer equations than fields, so add one"
-    elif jacobian.apply(constant).norm() < 1e-12:
-        corner = system.domain._describe(tuple((k, 0) for k in range(mode.ndim - 2)))
+    elif is_floating[index]:
+        corner = system.domain._describe(tuple((k, 0) for k in range(len(mesh.bases))))
         remedy = (
             "any constant can be added to it, as with only Neumann or periodic conditions. Add a "
             f"Dirichlet condition, or fix its value at one point with on=box.face({corner})"

@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-from bwler.solver.mesh._spectra import describe, tails
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 from bwler.solver.verify._estimate import HOPELESS, Estimate
 
@@ -32,27 +31,30 @@ def _is_smooth(fit: Fit) -> bool:
     """
     size = roughness = 0.0
     for rows, weight in zip(fit.jacobian.rows, fit.jacobian.scaling.weights, strict=True):
-        if rows.block.residual.is_equation and not rows.block.points.listed:
-            adjoint = rows.values * weight / weight.max()
+        if rows.block.residual.is_equation:
+            adjoint = (rows.values * weight**2 / weight.max()).view(
+                rows.block.points.counts[0].tolist()
+            )
             size = math.hypot(size, adjoint.norm())
             roughness = math.hypot(
-                roughness, *(adjoint.diff(dim=k).norm() for k in range(1, adjoint.ndim))
+                roughness, *(adjoint.diff(dim=k).norm() for k in range(adjoint.ndim))
             )
     # The ratio is about 2 for each axis along which the sign alternates.
     return size > 1e3 * ROUNDING and roughness < 1.3 * size
 
 
 def _most_violated(fit: Fit) -> str:
-    return max(fit.jacobian.rows, key=lambda rows: rows.values.abs().max().item()).block.label
+    sizes = [part.abs().max().item() for part in fit.jacobian.split(fit.jacobian.residual)]
+    return fit.jacobian.rows[sizes.index(max(sizes))].block.label
 
 
 def judge(
     fit: Fit, estimate: Estimate, why_not_unique: Callable[[], str | None], tol: float | None
 ) -> Verdict:
     grid = fit.jacobian.grid
-    decay = tails(fit.values / fit.jacobian.units, grid.mesh.reference)
+    decay = grid.mesh.tails(fit.values / fit.jacobian.units)
     roughest = grid.system.domain._names[decay.index(max(decay))]
-    refine = f"more nodes than {describe(grid.axes)}, above all along {roughest}"
+    refine = f"more nodes than {grid.mesh}, above all along {roughest}"
     guess = "a guess close to the solution, with initial="
 
     if not fit.converged and not estimate.misfit < _NEGLIGIBLE:
@@ -61,21 +63,21 @@ def judge(
             f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}, so there may "
             f"be no solution. If there is one, give {guess}, or use {refine}.",
         )
-    is_hopeless = grid.mesh.is_single and not estimate.remaining_misfit < 1
+    is_hopeless = grid.is_one_grid and not estimate.after.overall < 1
     if not is_hopeless and (message := why_not_unique()):
         return Verdict("not_unique", message)
     # A finer grid lowers a residual that comes from truncation, but not one from a contradiction.
-    stubborn = not estimate.remaining_misfit < max(0.8 * estimate.misfit, _NEGLIGIBLE)
+    stubborn = not estimate.after.overall < max(0.8 * estimate.misfit, _NEGLIGIBLE)
     if estimate.is_violated or (
         stubborn
-        and grid.mesh.is_single
-        and (estimate.remaining_misfit > 100 * max(decay) or _is_smooth(fit))
+        and grid.is_one_grid
+        and (estimate.after.overall > 100 * max(decay) or _is_smooth(fit))
     ):
         return Verdict(
             "no_solution",
             f"no solution was found: the best fit violates {_most_violated(fit)}. Check that the "
             "conditions agree with each other and with the equations. If they do, use more nodes "
-            f"than {describe(grid.axes)}, or for a nonlinear problem give {guess}.",
+            f"than {grid.mesh}, or for a nonlinear problem give {guess}.",
         )
     at_floor = estimate.misfit < 5 * ROUNDING and not grid.iterative
     remedy = "Rounding limits it, so raise tol" if at_floor else f"Use {refine}"

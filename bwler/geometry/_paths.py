@@ -1,0 +1,191 @@
+"""Smooth paths in the plane, whose points are complex numbers."""
+
+import functools
+import sys
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.polynomial import chebyshev
+from scipy.optimize import brentq
+
+# Enough coefficients to hold a quarter of a circle, and much wilder paths, to rounding.
+TERMS = 32
+_NEWTON_STEPS = 6
+_EPSILON = sys.float_info.epsilon
+
+
+def chebyshev_points(count: int) -> np.ndarray:
+    """Chebyshev points strictly inside [0, 1]."""
+    return np.sin((np.arange(count) + 0.5) * (np.pi / 2 / count)) ** 2
+
+
+_NODES = chebyshev_points(TERMS)
+_ANALYSIS = np.linalg.inv(chebyshev.chebvander(2 * _NODES - 1, TERMS - 1))
+SAMPLES = np.linspace(0, 1, 17)
+
+
+def as_complex(points: np.ndarray) -> np.ndarray:
+    return points[..., 0] + 1j * points[..., 1]
+
+
+def as_pairs(z: np.ndarray) -> np.ndarray:
+    return np.stack([z.real, z.imag], -1)
+
+
+def cross(a: Any, b: Any) -> Any:
+    """Positive if b points to the left of a."""
+    return a.real * b.imag - a.imag * b.real
+
+
+def between(a: Any, b: Any, s: Any) -> np.ndarray:
+    """From the nearer end, which keeps both ends, and any coordinate that they share, exact."""
+    return np.where(s < 0.5, a + s * (b - a), b - (1 - s) * (b - a))
+
+
+def series(coeffs: np.ndarray, s: Any) -> np.ndarray:
+    """A Chebyshev series on [0, 1], at a cost that does not grow with its length for few points."""
+    if np.size(s) > 200:
+        return chebyshev.chebval(2 * s - 1, coeffs)
+    angles = np.arccos(np.clip(2 * s - 1, -1, 1))
+    return np.cos(np.multiply.outer(angles, np.arange(len(coeffs)))) @ coeffs
+
+
+@dataclass(frozen=True, eq=False)
+class Path:
+    """The chord from `start` to `end` for parameters in [0, 1], plus a Chebyshev series."""
+
+    start: complex
+    end: complex
+    bulge: np.ndarray | None = None  # None for a straight path
+
+    @classmethod
+    def through(cls, curve: Callable[[Any], np.ndarray], start: complex, end: complex) -> "Path":
+        """It interpolates the curve. Coefficients that are only rounding are left out."""
+        z = curve(_NODES)
+        ends = curve(np.array([0.0, 1.0]))
+        coeffs = _ANALYSIS @ (z - between(*ends, _NODES))
+        needed = np.flatnonzero(np.abs(coeffs) > _EPSILON * np.abs(z).max())
+        return cls(start, end, coeffs[: max(needed[-1] + 1, 3)] if len(needed) else None)
+
+    def __call__(self, s: Any) -> np.ndarray:
+        chord = between(self.start, self.end, s)
+        return chord if self.bulge is None else chord + series(self.bulge, s) * ((s > 0) & (s < 1))
+
+    @functools.cached_property
+    def _slope(self) -> np.ndarray:
+        coeffs = np.zeros(1, complex) if self.bulge is None else 2 * chebyshev.chebder(self.bulge)
+        coeffs[0] += self.end - self.start
+        return coeffs
+
+    @functools.cached_property
+    def _bend(self) -> np.ndarray:
+        return 2 * chebyshev.chebder(self._slope)
+
+    def velocity(self, s: Any) -> np.ndarray:
+        return series(self._slope, s)
+
+    def tangent(self, s: Any) -> np.ndarray:
+        """Of unit length. Where the path stops at an end, that just inside."""
+        velocity = self.velocity(np.clip(s, 1e-12, 1 - 1e-12))
+        return velocity / np.maximum(np.abs(velocity), 1e-300)
+
+    @functools.cached_property
+    def samples(self) -> np.ndarray:
+        return self(SAMPLES)
+
+    @functools.cached_property
+    def length(self) -> float:
+        return float(np.abs(np.diff(self.samples)).sum())
+
+    @functools.cached_property
+    def turning(self) -> float:
+        """The angle through which it turns, either way."""
+        tangents = self.tangent(_NODES)
+        return float(np.abs(np.angle(tangents[1:] / tangents[:-1])).sum())
+
+    @functools.cached_property
+    def bounds(self) -> np.ndarray:
+        """The lower and upper corners `(2, 2)` of a box around it."""
+        points, margin = as_pairs(self.samples), (self.bulge is not None) * self.length / 100
+        return np.stack([points.min(0) - margin, points.max(0) + margin])
+
+    def part(self, first: float, last: float, start: Any = None, end: Any = None) -> "Path":
+        """Between two parameters. `start` and `end` move its ends, as onto a shared vertex."""
+        start = complex(self(first)) if start is None else start
+        end = complex(self(last)) if end is None else end
+        if self.bulge is None or (first, last) == (0, 1):
+            return Path(start, end, self.bulge)
+        return Path.through(lambda s: self(between(first, last, s)), start, end)
+
+    def reversed(self) -> "Path":
+        bulge = None if self.bulge is None else self.bulge * (-1) ** np.arange(len(self.bulge))
+        return Path(self.end, self.start, bulge)
+
+    def nearest(self, z: np.ndarray) -> np.ndarray:
+        """The parameter of the nearest point to each of z."""
+        if self.bulge is None:
+            return ((z - self.start) / (self.end - self.start)).real.clip(0, 1)
+        s = SAMPLES[np.abs(z[..., None] - self.samples).argmin(-1)]
+        for _ in range(_NEWTON_STEPS):
+            gap, velocity = self(s) - z, self.velocity(s)
+            speed = np.abs(velocity) ** 2
+            slope = np.maximum(speed + (gap.conj() * series(self._bend, s)).real, speed / 4)
+            s = (s - (gap.conj() * velocity).real / np.maximum(slope, 1e-300)).clip(0, 1)
+        return s
+
+    def distance(self, z: np.ndarray) -> np.ndarray:
+        return np.abs(self(self.nearest(z)) - z)
+
+    def extremes(self, direction: complex) -> list[float]:
+        """The parameters at which it turns back along a direction."""
+        return _roots(lambda s: (self.velocity(s) / direction).real, SAMPLES, 0.0)
+
+
+def _roots(function: Callable[[Any], Any], marks: np.ndarray, noise: float) -> list[float]:
+    """One between each two marks at which the function has opposite signs beyond its noise."""
+    values = function(marks)
+    clear = np.abs(values) > noise
+    marks, values = marks[clear], values[clear]
+    return [
+        brentq(lambda s: function(np.array([s]))[0], *marks[i : i + 2], xtol=1e-16)
+        for i in np.flatnonzero(values[1:] * values[:-1] < 0)
+        if np.prod([function(marks[j : j + 1])[0] for j in (i, i + 1)]) < 0
+    ]
+
+
+def meetings(a: Path, b: Path, snap: float) -> list[complex]:
+    """Where two paths cross, or touch to within `snap`. Those at their ends may be missing."""
+    if a.bulge is None:
+        a, b = b, a
+
+    def height(s: np.ndarray) -> np.ndarray:
+        own = b.nearest(z := a(s))
+        return cross(b.tangent(own), z - b(own))
+
+    def slope(s: np.ndarray) -> np.ndarray:
+        return cross(b.tangent(b.nearest(a(s))), a.tangent(s))
+
+    if a.bulge is None:
+        first, last = height(np.array([0.0, 1.0]))
+        is_crossing = first * last < 0 and min(abs(first), abs(last)) > snap
+        found = [first / (first - last)] if is_crossing else []
+    else:
+        # Between two places where they are parallel, they cross at most once.
+        parallel = _roots(slope, SAMPLES, snap / a.length)
+        found = parallel + _roots(height, np.sort([*SAMPLES, *parallel]), snap)
+    points = a(np.array(found))
+    return points[b.distance(points) <= snap].tolist() if found else []
+
+
+def neighbours(paths: list[Path], snap: float) -> list[tuple[int, int]]:
+    """The pairs of paths whose bounds overlap."""
+    lower, upper = np.stack([path.bounds for path in paths], 1)
+    return [
+        (i, i + 1 + j)
+        for i in range(len(paths))
+        for j in np.flatnonzero(
+            ((lower[i + 1 :] <= upper[i] + snap) & (lower[i] <= upper[i + 1 :] + snap)).all(1)
+        ).tolist()
+    ]

@@ -1,0 +1,153 @@
+"""Error indicators: what each cell's coefficients say along each of its axes."""
+
+from dataclasses import dataclass, replace
+
+import numpy as np
+from torch import Tensor
+
+from bwler.geometry._box import TIME
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.verify._estimate import Estimate
+
+# Coefficients below this, relative to the solution, are rounding noise.
+NOISE = 8 * EPSILON
+# A singularity is at an end, or beyond it, if the last modes add up there to this share of their sum.
+_COHERENT = 0.9
+# It is at a corner if those modes vary along the other axes too, with this share of their squares.
+_CONCENTRATED = 0.3
+# The error that an elliptic problem spreads over the domain, over the square of a cell's own. It is
+# of the order of the error's energy (Aubin and Nitsche), which has n² times its mean square.
+_POLLUTION = 30.0
+# No forecast trusts coefficients to go on falling faster than this, in their logarithm.
+_FASTEST = 1.5
+_TINY = 1e-150
+
+
+@dataclass(frozen=True)
+class Indicators:
+    """The arrays begin with the dimensions `(cells, axes)`. Sizes are relative to the solution.
+
+    Attributes:
+        local: The root mean square, within the cell, of the modes that it lacks.
+        tails: The same of all the modes from each index on.
+        rate: How much its logarithm falls for each further node.
+        ends: Whether those modes peak at the lower end, and at the upper.
+        at_corner: For each cell, whether they come from a singular point at one of its corners.
+        weights, spread: `(cells,)`. The cell adds `weights * local` to the L2 error, or if that is
+            more, `spread * local**2`.
+        growth: The factor by which `local` grows from the first time to the last.
+    """
+
+    mesh: Mesh
+    local: np.ndarray
+    tails: np.ndarray
+    rate: np.ndarray
+    ends: np.ndarray
+    at_corner: np.ndarray
+    weights: np.ndarray
+    spread: np.ndarray
+    growth: np.ndarray
+
+    @property
+    def errors(self) -> np.ndarray:
+        spreading = self.spread[:, None] * np.minimum(self.local, 1 / _POLLUTION)
+        return self.local * np.maximum(self.weights[:, None], spreading)
+
+    @property
+    def total(self) -> float:
+        return float(np.hypot.reduce(self.errors, None))
+
+    def allowed(self, error: float) -> np.ndarray:
+        """`(cells, 1)`: the `local` at which a cell adds this error."""
+        with np.errstate(divide="ignore"):
+            return np.minimum(error / self.weights, np.sqrt(error / self.spread))[:, None]
+
+    def weighed(self, factors: np.ndarray) -> "Indicators":
+        """With the errors `(cells, axes)` counting for more."""
+        return replace(self, local=self.local * factors, tails=self.tails * factors[..., None])
+
+
+def _at(tails: np.ndarray, index: np.ndarray) -> np.ndarray:
+    return np.take_along_axis(tails, index[..., None], -1)[..., 0]
+
+
+def _weighted(mesh: Mesh, x: Tensor) -> np.ndarray:
+    """Padded coefficients whose squares add up to about the mean square."""
+    coeffs = mesh.padded(x).cpu().numpy()
+    for k in range(len(mesh.bases)):
+        coeffs = coeffs * np.where(mesh.indices(k), 0.5**0.5, 1)
+    return coeffs
+
+
+def tails_of(mesh: Mesh, x: Tensor) -> np.ndarray:
+    squares, d = np.square(_weighted(mesh, x)).sum(0), len(mesh.bases)
+    spectra = np.zeros((len(mesh), d, max(mesh.most) + 1))
+    for k, n in enumerate(mesh.most):
+        spectra[:, k, :n] = squares.sum(tuple(1 + j for j in range(d) if j != k))
+    return np.sqrt(spectra[..., ::-1].cumsum(-1)[..., ::-1])
+
+
+def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicators:
+    """From a solution of size 1 on `known`, which is the mesh itself or has more nodes."""
+    tails, names, space = tails_of(known, x), mesh.domain._names, mesh.domain._space
+    lacking = mesh.counts - (2 if known is mesh else 0)  # from there on, modes show the error
+    first = (lacking - np.maximum(2, mesh.counts // 3)).clip(1)
+    lacking = lacking.clip(1)
+    local = _at(tails, lacking)
+    gain = (_at(tails, first) + _TINY) / (local + _TINY)
+    rate = (np.log(gain) / (lacking - first).clip(1)).clip(1e-3)
+    local = local * np.exp(-np.minimum(rate, _FASTEST) * (mesh.counts - lacking))
+
+    coeffs, growth = _weighted(known, x), np.ones_like(local)
+    ends, is_mixed = np.zeros((*local.shape, 2), bool), np.ones(len(mesh), bool)
+    for k, basis in enumerate(mesh.bases):
+        last = coeffs * (known.indices(k) >= known.per_cell(first[:, k]))
+        lines = np.moveaxis(last, (1, 2 + k), (0, 1)).reshape(len(mesh), known.most[k], -1)
+        sizes, signs = np.linalg.norm(lines, axis=2), (-1.0) ** np.arange(known.most[k])
+        sums = np.linalg.norm(np.stack([signs, signs**2]) @ lines, axis=2)
+        ends[:, k] = (sums > _COHERENT * sizes.sum(1, keepdims=True)) & (not basis.periodic)
+        for j in (j for j in space if j != k and k in space):
+            varying = np.square(last * (known.indices(j) >= 2)).sum((0, *range(2, last.ndim)))
+            is_mixed &= varying > _CONCENTRATED * np.square(sizes).sum(1)
+        if TIME in names and k in space:
+            in_time = np.moveaxis(last, (1, 2 + names.index(TIME)), (0, -1))
+            in_time = in_time.reshape(len(mesh), -1, in_time.shape[-1])
+            signs = np.where(np.arange(in_time.shape[-1]), 2**0.5, 1) * (-1) ** np.arange(
+                in_time.shape[-1]
+            )
+            start, end = (np.linalg.norm(in_time @ own, axis=1) for own in (signs, np.abs(signs)))
+            growth[:, k] = (end / start.clip(10 * NOISE)).clip(1, 1e4)
+    at_corner = is_mixed & (ends[:, space].sum(2) == 1).all(1) & (len(space) > 1)
+    spreads = is_steady and len(space) > 1
+    spread = _POLLUTION * mesh.shares ** (1 - 2 / max(len(space), 2)) * spreads
+    return Indicators(
+        mesh, local, tails, rate, ends, at_corner, np.sqrt(mesh.shares), spread, growth
+    )
+
+
+def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
+    """Coefficients say nothing of a cut cell, or of data that no point has met. Residuals do."""
+    mesh, before, after = (
+        found.mesh,
+        estimate.before.by_cell[:, None],
+        estimate.after.by_cell[:, None],
+    )
+    in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain._space)
+    chosen = (mesh.cut[:, None] & in_space) | estimate.unseen
+    if not chosen.any():
+        return found
+    local, rate = np.broadcast_to(before, chosen.shape), np.full(chosen.shape, 1e-3)
+    if not estimate.unseen:  # its longest axes count the most
+        widths, more = mesh.widths * in_space, estimate.jacobian.grid.mesh.counts - mesh.counts
+        local = before * (widths / widths.max(1, keepdims=True)) ** 3
+        rate = (np.log((before / after.clip(_TINY)).clip(1, 1e4)) / more).clip(1e-3)
+    return replace(
+        found,
+        local=np.where(chosen, local, found.local),
+        tails=np.where(chosen[..., None], np.inf, found.tails),
+        rate=np.where(chosen, rate, found.rate),
+        ends=found.ends & ~chosen[..., None],
+        at_corner=found.at_corner & ~chosen.any(1),
+        growth=np.where(chosen, 1, found.growth),
+    )

@@ -1,0 +1,143 @@
+"""The goal of reaching a tolerance over the whole domain at once."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+
+import numpy as np
+
+from bwler.solver.adapt._attempt import Attempt
+from bwler.solver.adapt._loop import ROUNDING_LIMIT, Goal, Outcome, Stagnation, adapt
+from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
+from bwler.solver.adapt._single import grown
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.verify._verdict import Verdict
+
+# It gives up after this many meshes in a row that do not lower the error by a third, or that fail.
+_PATIENCE, _MOST_FAILURES = 4, 3
+# The error that shows an apparent contradiction to be none.
+_PROOF = 1e-6
+# A solution with a smaller error is a better guess than the first, and one with a far smaller error
+# is resolved: from there on, every refinement should help.
+_USABLE, _RESOLVED = 0.3, 0.03
+# Coefficients below this are too close to rounding for any refinement to lower the error.
+_ROUNDED = 1e-13
+
+
+@dataclass
+class Whole(Goal):
+    """`accepts` may refuse the next mesh, given the error so far. The loop then ends with no limit."""
+
+    guess: Guess | None = None
+    accepts: Callable[[Mesh, float], bool] = lambda *_: True
+    _best: Attempt | None = None
+    # A layer that is far too thin for one element looks like a contradiction, until cells find it.
+    _suspect: Attempt | None = None
+    _failures: int = 0
+    _stagnation: Stagnation = field(default_factory=lambda: Stagnation(1.5))
+
+    def reach(self, mesh: Mesh) -> tuple[Attempt, str | None]:
+        best, limit = adapt(self, mesh)
+        assert best is not None
+        return best, limit
+
+    def solve(self, mesh: Mesh, before: Attempt | None) -> Attempt:
+        start = self.guess
+        if before is not None and before.error < _USABLE and not self._failures:
+            # On many cells, a linear solve costs less than carrying a guess over.
+            is_needless = not mesh.is_single and self.solver.is_linear(mesh)
+            start = None if is_needless else before.patch
+        return self._attempt(mesh, start, self.tol / 100)
+
+    def _status(self, attempt: Attempt) -> str:
+        is_first = self._best is None or self._best.grid.mesh.is_single
+        if (
+            attempt.is_clearly_above(self.tol)
+            and not self._failures
+            and not (is_first and attempt.not_unique)
+        ):
+            return "inaccurate"
+        is_due = (
+            attempt.error <= self.tol or attempt.grid.is_one_grid or attempt.estimate.is_violated
+        )
+        if is_due or self._failures or is_first or not attempt.fit.converged:
+            return attempt.verdict(self.tol).status
+        return "inaccurate"
+
+    def judge(self, attempt: Attempt) -> Outcome | None:
+        status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
+        if status == "converged":
+            return Outcome(attempt)
+        if (
+            best is None
+            or attempt.error <= best.error
+            or self._failures
+            or len(mesh) > 1 == len(best.grid.mesh)
+        ):
+            self._best = best = attempt
+        if self.system is None and not self.solver.is_trial:
+            self.solver.monitor.rescue.best = partial(best.solution, Verdict("inaccurate"))
+        self._failures = 0 if status == "inaccurate" else self._failures + 1
+        is_settled = self._failures == _MOST_FAILURES - 1
+        if (
+            status == "no_solution"
+            and is_settled
+            and mesh.is_single
+            and self.accepts(mesh, attempt.error)
+        ):
+            self._suspect, self.tol, self._failures = attempt, min(self.tol, _PROOF), 0
+        elif self._failures == _MOST_FAILURES or (is_settled and attempt.error <= self.tol):
+            return Outcome(self._suspect or attempt)
+        # Until a mesh resolves the solution at all, more nodes need not help.
+        if (
+            mesh.is_single and attempt.error > 1e-4
+        ) or attempt.error > 100 * self._stagnation.record:
+            self._stagnation = Stagnation(self._stagnation.factor)
+        self._stagnation.note(attempt.error, 1 if attempt.error < _RESOLVED else 0.25)
+        return None
+
+    def _better(self, attempt: Attempt) -> Mesh:
+        mesh, found = attempt.grid.mesh, attempt.indicators
+        if self._failures:
+            return mesh.with_counts(mesh.counts + (mesh.counts // 2 if mesh.is_single else 3))
+        level, nodes = (
+            threshold(found, self.tol, attempt.error),
+            Nodes.of(attempt.grid.system, mesh, self.tol),
+        )
+        if attempt is self._suspect:
+            return refined(found, marked(found, 0, attempt.error, self.tol), 0, nodes)
+        chosen = marked(found, level, attempt.error, self.tol)
+        longer = mesh.is_single and grown(self.solver, attempt, found, chosen, level / 2)
+        return longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)
+
+    def refine(self, attempt: Attempt) -> Mesh | Outcome:
+        mesh, idle = self._better(attempt), self._stagnation.idle
+        is_same = (
+            mesh.has_cells_of(attempt.grid.mesh) and (mesh.counts <= attempt.grid.mesh.counts).all()
+        )
+        is_noise = attempt.indicators.local.max() < _ROUNDED
+        if is_same or idle >= _PATIENCE or (idle and is_noise):
+            return self.stop(ROUNDING_LIMIT if is_noise else _singularity(attempt))
+        return mesh if self.accepts(mesh, attempt.error) else Outcome(self._best)
+
+    def stop(self, limit: str) -> Outcome:
+        assert self._best is not None
+        return Outcome(
+            self._suspect if self._suspect and self._best.error > _PROOF else self._best, limit
+        )
+
+
+def _singularity(attempt: Attempt) -> str:
+    mesh = attempt.grid.mesh
+    centre = mesh.centres[attempt.indicators.local.max(1).argmax()]
+    digits = 4 - np.floor(np.log10(mesh.lengths)).astype(int)
+    places = (
+        f"{name}={round(x, n) + 0:g}"
+        for name, x, n in zip(mesh.domain._names, centre, digits, strict=True)
+    )
+    near = f" near {', '.join(places)}" * (len(mesh) > 1)
+    return (
+        f"Refining no longer lowers it: the solution is singular{near}, or the problem amplifies "
+        "rounding errors. Raise tol"
+    )

@@ -1,0 +1,197 @@
+"""A residual at a set of points, and its linearisation there."""
+
+import functools
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.geometry._shapes import Face
+from bwler.models._autograd import Term
+from bwler.pde._residual import Derivatives, Residual, differentiable
+from bwler.pde._state import State
+from bwler.pde._system import System
+from bwler.solver.discretise._mortar import Mortar
+from bwler.solver.discretise._points import Points
+from bwler.solver.mesh._mesh import Mesh
+
+# The weight of the rows at spare points, beside the others. See `Gauss`.
+_SPARE_WEIGHT = 1e-4
+# That of a cut cell's rows beside those of whole cells, since it has far more rows than unknowns.
+_CUT_WEIGHT = 1e-2
+
+
+def cell_weights(mesh: Mesh) -> np.ndarray:
+    """A cut cell counts for more if it is thin."""
+    if not mesh.cut.any():
+        return np.ones(len(mesh))
+    widths = mesh.widths[:, mesh.domain._space]
+    thinness = widths.max(1) / widths.min(1)
+    return np.where(mesh.cut, thinness / thinness.max() * (1 if mesh.cut.all() else _CUT_WEIGHT), 1)
+
+
+class Rows(NamedTuple):
+    """One output of a residual, and its Jacobian coefficient for each term at each point.
+
+    Without a mortar there is a row for each point.
+    """
+
+    block: "Block"
+    values: Tensor
+    coefficients: dict[Term, Tensor]
+    mortar: Mortar | None = None
+
+    def finite(self) -> Tensor:
+        """Where the value and every coefficient are finite."""
+        own = [] if self.mortar else self.coefficients.values()
+        return torch.stack([self.values, *own]).isfinite().all(0)
+
+    def is_finite(self) -> bool:
+        total = sum(map(torch.sum, self.coefficients.values()), self.values.sum()).item()
+        return math.isfinite(total) or bool(self.finite().all())
+
+    @property
+    def cells(self) -> np.ndarray:
+        """`(sides, rows)`."""
+        owners = self.block.points.owners
+        return owners[None] if self.mortar is None else owners[self.mortar.ends]
+
+
+class Block:
+    """One residual at a set of points, or at the part of them that its `where` keeps.
+
+    Data and penalties come with `weights`, which take the place of the solver's own scaling.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        residual: Residual,
+        face: Face,
+        points: Points,
+        normals: np.ndarray | None = None,
+        *,
+        weights: Tensor | None = None,
+        is_data: bool = False,
+    ) -> None:
+        self.system, self.residual, self.face, self.points = system, residual, face, points
+        self.weights, self.is_data = weights, is_data
+        self.normals = None if normals is None else points.tensor(normals)
+        self.mask = None
+        if residual.where is not None:
+            self.mask = residual.selected(system.domain, face, points.tensor(points.coordinates()))
+            self.normals = None if self.normals is None else self.normals[self.mask]
+        self.count = points.count if self.mask is None else int(self.mask.sum())
+        self._row_weights: dict[Mortar | None, Tensor] = {}
+
+    @property
+    def height(self) -> int:
+        """The number of its rows."""
+        return self.count * (self.residual.outputs or len(self.residual.terms))
+
+    @property
+    def label(self) -> str:
+        if not self.face:
+            return self.residual.label
+        is_one = (
+            self.normals is None or not self.points.mesh.mapped or len(self.residual.faces) == 1
+        )
+        place = self.system.domain._describe(self.face) if is_one else "a shape's boundary"
+        return f"{self.residual.label} on {place}"
+
+    @functools.cached_property
+    def coordinates(self) -> Tensor:
+        x = self.points.tensor(self.points.coordinates())
+        return x if self.mask is None else x[self.mask]
+
+    def row_weights(self, mortar: Mortar | None) -> Tensor:
+        """How much each row counts, once all have the same length."""
+        if mortar not in self._row_weights:
+            points, mesh = self.points, self.points.mesh
+            found = np.where(points.spare, _SPARE_WEIGHT, 1.0)
+            if mesh.cut.any():
+                found = np.where(mesh.cut[points.owners], cell_weights(mesh)[points.owners], found)
+            self._row_weights[mortar] = points.tensor(mortar.least(found) if mortar else found)
+        return self._row_weights[mortar]
+
+    @functools.cached_property
+    def ones(self) -> Tensor:
+        return self.spread(torch.ones(self.count, dtype=torch.float64, device=self.points.device))
+
+    def spread(self, vector: Tensor) -> Tensor:
+        """With zeros at the points that `where` leaves out."""
+        if self.mask is None:
+            return vector
+        return vector.new_zeros(len(self.mask)).masked_scatter(self.mask, vector)
+
+    def state(self, x: Tensor, with_gradients: bool = False) -> State:
+        known = self.points.sample(x, self.residual.terms) if self.residual.terms else {}
+
+        def compute(term: Term) -> Tensor:
+            found = known[term] if term in known else self.points.sample(x, [term])[term]
+            found = found if self.mask is None else found[self.mask]
+            return found.detach().requires_grad_(with_gradients)
+
+        return self.system.state(self.face, self.coordinates, compute, self.normals)
+
+    def outputs(self, x: Tensor) -> list[Tensor]:
+        """With the graph of whatever else the residual uses."""
+        return [self.spread(output) for output in self.residual(self.state(x))]
+
+    def linearise(self, x: Tensor) -> list[Rows]:
+        if isinstance(function := self.residual.function, Derivatives):
+            pairs = zip(function.terms, self.outputs(x), strict=True)
+            return [Rows(self, output, {term: self.ones}) for term, output in pairs]
+        with differentiable():
+            state = self.state(x, with_gradients=True)
+            return [
+                Rows(self, self.spread(output.detach()), self._coefficients(output, state._terms))
+                for output in self.residual(state)
+            ]
+
+    def _coefficients(self, output: Tensor, terms: dict[Term, Tensor]) -> dict[Term, Tensor]:
+        """A residual is pointwise, so one backward pass gives them at all of its points."""
+        if not output.requires_grad or not terms:
+            return {}
+        grads = torch.autograd.grad(
+            output.sum(), [*terms.values()], retain_graph=True, allow_unused=True
+        )
+        pairs = zip(terms, grads, strict=True)
+        return {term: self.spread(a) for term, a in pairs if a is not None and a.any()}
+
+
+class Jumps(Block):
+    """The rows between cells. Each output is a mortar on a fixed sum of terms."""
+
+    def __init__(
+        self,
+        system: System,
+        label: str,
+        points: Points,
+        sums: Sequence[tuple[dict[Term, Tensor], Mortar]],
+    ) -> None:
+        terms = [term for coefficients, _ in sums for term in coefficients]
+        super().__init__(system, Residual.of_terms(terms, label), (), points)
+        self._sums = sums
+
+    @property
+    def height(self) -> int:
+        return sum(mortar.matrix.shape[0] for _, mortar in self._sums)
+
+    def linearise(self, x: Tensor) -> list[Rows]:
+        known = self.points.sample(x, self.residual.terms)
+        return [
+            Rows(
+                self,
+                mortar(functools.reduce(torch.add, (a * known[t] for t, a in own.items()))),
+                own,
+                mortar,
+            )
+            for own, mortar in self._sums
+        ]
+
+    def outputs(self, x: Tensor) -> list[Tensor]:
+        return [rows.values for rows in self.linearise(x)]

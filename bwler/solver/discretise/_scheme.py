@@ -1,0 +1,105 @@
+"""Which points each residual takes, and which coefficients are unknowns."""
+
+import functools
+from collections.abc import Iterable
+
+import numpy as np
+
+from bwler.geometry._box import TIME
+from bwler.models._autograd import Term
+from bwler.pde._residual import Residual
+from bwler.pde._system import System
+from bwler.solver.discretise._rules import Gauss, Kind
+from bwler.solver.mesh._mesh import Mesh
+
+
+def is_one_grid(system: System, mesh: Mesh) -> bool:
+    """Whether all the points will form grids in one element."""
+    return mesh.is_single and not system.is_all_at_once
+
+
+def orders_in_chart(system: System, mesh: Mesh) -> np.ndarray:
+    """`(fields, axes)`: each field's highest derivative. A block's axes mix those of the plane."""
+    orders = np.maximum(system.orders, 0)
+    orders[:, mesh.mapped] = np.array(system.space_orders)[:, None]
+    return orders
+
+
+def _highest(terms: Iterable[Term], mesh: Mesh) -> np.ndarray:
+    orders = np.array([orders for _, orders in terms])
+    orders[:, mesh.mapped] = orders[:, mesh.mapped].sum(1, keepdims=True)
+    return orders.max(0)
+
+
+def may_be_square(system: System, mesh: Mesh) -> bool:
+    """Whether the Gauss points alone determine the solution, but for each cell's corner modes.
+
+    That takes an elliptic or parabolic system: an equation for each field, all of one even order in
+    space and of the first in time, and conditions that involve every field. Such a system needs no
+    spare points, and its factorisation is several times cheaper.
+    """
+    domain, orders = system.domain, orders_in_chart(system, mesh)
+    if is_one_grid(system, mesh) or system.is_all_at_once or (domain._region and not mesh.mapped):
+        return False
+    in_space = {own[k] for own in system.orders for k in domain._space} | {*system.space_orders}
+    return (
+        not any(basis.periodic or basis.stencil for basis in mesh.bases)
+        and len(in_space) == 1
+        and min(in_space) in (2, 4)
+        and (
+            TIME not in domain._names
+            or (system.time_axis is not None and (orders[:, system.time_axis] == 1).all())
+        )
+        and all(
+            e.outputs and (_highest(e.terms, mesh) == orders[0]).all() for e in system.equations
+        )
+        and sum(e.outputs for e in system.equations) == len(system.fields)
+        and (
+            {
+                f
+                for c in system.conditions
+                if c.faces != (((system.time_axis, 0),),)
+                for f, _ in c.terms
+            }
+            == set(range(len(system.fields)))
+            or len(domain._periodic) == len(domain._space)
+        )
+    )
+
+
+def unknown_modes(system: System, mesh: Mesh) -> np.ndarray:
+    """In a square system, the coefficients that are among the last `order` along at most one axis."""
+    tops = (
+        (mesh.indices(k) >= mesh.per_cell(mesh.counts[:, k] - order)).astype(np.int8)
+        for k, order in enumerate(orders_in_chart(system, mesh)[0])
+    )
+    return (functools.reduce(np.add, tops) < 2)[mesh.within(mesh.counts)]
+
+
+def kinds(
+    system: System, mesh: Mesh, residual: Residual | None, is_square: bool
+) -> tuple[Kind, ...]:
+    """Where a residual goes along each axis. None stands for the jumps between cells."""
+    is_equation = residual is not None and residual.is_equation
+    usual = orders = orders_in_chart(system, mesh).max(0)
+    if residual is not None and is_equation and residual.outputs:
+        orders = _highest(residual.terms, mesh)
+    found = []
+    for k, (name, basis) in enumerate(zip(system.domain._names, mesh.bases, strict=True)):
+        order = int(orders[k])
+        kind: Kind = Gauss(order, name == TIME and order == 1, has_spare=not is_square)
+        if is_one_grid(system, mesh) or basis.periodic or basis.stencil:
+            # Along an axis with no derivative, the nodes keep the lines of the grid uncoupled.
+            kind = "inner" if is_equation and usual[k] else "nodes"
+        elif name == TIME and not is_square:
+            # For waves, Gauss's points would amplify the fastest modes.
+            kind = "nodes" if not is_equation else "inner" if order > 1 else kind
+        elif (
+            residual is not None
+            and residual.where is not None
+            and not is_square
+            and k not in mesh.mapped
+        ):
+            kind = "nodes"
+        found.append(kind)
+    return tuple(found)

@@ -1,0 +1,85 @@
+"""The functions along one axis of the reference element [-1, 1], and Kronecker products."""
+
+import functools
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler import ops
+from bwler.axes import Axis, Chebyshev, Fourier
+from bwler.axes._axis import EXACT
+
+EPSILON = torch.finfo(torch.float64).eps
+# Larger matrices would fill the memory if they were kept.
+_MOST_KEPT = 60_000
+
+
+class Basis(NamedTuple):
+    """Chebyshev polynomials or Fourier modes. More nodes add functions, and keep the first ones."""
+
+    periodic: bool = False
+    stencil: int | None = None
+
+    @classmethod
+    def of(cls, axis: Axis) -> "Basis":
+        return cls(axis.periodic, getattr(axis, "stencil", None))
+
+    def axis(self, n: int, lower: float = -1.0, upper: float = 1.0) -> Axis:
+        return (Fourier if self.periodic else Chebyshev)(int(n), lower, upper, stencil=self.stencil)
+
+    def analysis(self, n: int) -> Tensor:
+        """The matrix from values at the nodes to coefficients."""
+        return _kept(_transform, n * n)(self.axis(n), True)
+
+    def synthesis(self, n: int) -> Tensor:
+        return _kept(_transform, n * n)(self.axis(n), False)
+
+    def modes(self, x: np.ndarray, n: int, order: int) -> np.ndarray:
+        """A derivative of each of n functions at each point, as `(len(x), n)`."""
+        return _kept(_modes, len(x) * n)(self, x.tobytes(), n, order)
+
+
+def _kept(cached: Any, size: int) -> Any:
+    return cached if size <= _MOST_KEPT else cached.__wrapped__
+
+
+@functools.lru_cache(maxsize=256)
+def _transform(axis: Axis, to_coeffs: bool) -> Tensor:
+    return (ops.to_coeffs if to_coeffs else ops.from_coeffs)(torch.eye(axis.n, **EXACT), axis).T
+
+
+@functools.lru_cache(maxsize=512)
+def _modes(basis: Basis, points: bytes, n: int, order: int) -> np.ndarray:
+    x, axis = torch.from_numpy(np.frombuffer(points).copy()), basis.axis(n)
+    if order and basis.stencil:
+        return ops.bary_interp(basis.synthesis(n).T, x, axis, order, outside="clamp").T.numpy()
+    return axis._modes(x, order).contiguous().numpy()
+
+
+def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
+    """Applies a Kronecker product to the last dimensions of x. None stands for the identity."""
+    dims = [(dim, m) for dim, m in enumerate(matrices, -len(matrices)) if m is not None]
+    # Factors that shrink x go first.
+    for dim, matrix in sorted(dims, key=lambda item: item[1].shape[0] / item[1].shape[1]):
+        x = (x.transpose(dim, -1) @ matrix.T).transpose(dim, -1)
+    return x
+
+
+def runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For runs of these lengths in a row: each entry's run, and its place within that."""
+    owners = np.repeat(np.arange(len(counts)), counts)
+    return owners, np.arange(len(owners)) - np.repeat(counts.cumsum() - counts, counts)
+
+
+def grids(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
+    """For grids `(count, axes)` in a row: each entry's grid, and its index along each axis."""
+    owners, indices = np.arange(len(counts)), list[np.ndarray]()
+    for start, count in zip(starts.T, counts.T, strict=True):
+        own = count[owners]
+        last = np.repeat(start[owners] - (own.cumsum() - own), own)
+        indices = [*(np.repeat(index, own) for index in indices), last + np.arange(len(last))]
+        owners = np.repeat(owners, own)
+    return owners, indices

@@ -1,0 +1,264 @@
+"""Cuts a plane domain into four-sided blocks that follow its outline exactly.
+
+The outline's chords are triangulated. Two triangles that make a good quadrilateral become one block,
+however long it is, which keeps thin gaps cheap. Each other triangle becomes three. Points are added,
+as in Ruppert's algorithm, until all of those are good.
+"""
+
+import cmath
+import itertools
+import math
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from bwler.geometry._outline import Label, Outline
+from bwler.geometry._paths import Path, as_pairs, cross
+from bwler.geometry._shapes import point_text
+from bwler.solver.mesh._quadrilaterals import squareness, thirds
+from bwler.solver.mesh._triangulation import CrossingError, Edge, Triangulation, turn
+
+Triangle = tuple[int, int, int]
+
+# The least `squareness` of a pair of triangles, and of the thirds of one.
+_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(38)), math.sin(math.radians(24))
+# Each round can halve a length, and lengths span at most 40 halvings. Later rounds ask ever less.
+_STRICT_ROUNDS, _MOST_ROUNDS = 40, 70
+# They also ask less once the points are this many times those of the outline, and this many more.
+_MOST_GROWTH, _SPARE_POINTS = 10, 1000
+# A vertex this many of its heights from both ends of a segment gets a vertex opposite it.
+_OFFSET = 0.6
+# A new point is at most this many shortest edges from its triangle's shortest edge.
+_OFF_CENTRE = 1.3
+
+
+class Segment(NamedTuple):
+    """Part of the outline, with the domain on its left."""
+
+    path: Path
+    labels: tuple[Label, ...]
+
+
+class Side(NamedTuple):
+    """A block's side, as the part between two parameters of an edge of the triangulation."""
+
+    path: Path
+    edge: tuple[int, ...]
+    span: tuple[float, float]
+    labels: tuple[Label, ...]
+
+
+class _Mesher:
+    def __init__(self, outline: Outline) -> None:
+        self.points: list[complex] = outline.vertices.tolist()
+        self.segments: dict[Edge, Segment] = {}
+        self._scores: dict[tuple[object, ...], float] = {}
+        ends = [frozenset(edge[:2]) for edge in outline.edges]
+        shared = {
+            pair for pair, group in itertools.groupby(sorted(ends, key=sorted)) if len([*group]) > 1
+        }
+        for (a, b, path, labels, is_two_sided), pair in zip(outline.edges, ends, strict=True):
+            # Paths with the same ends would have the same chord.
+            cuts = [0.5] if pair in shared and path.bulge is not None else []
+            self._add(a, b, Segment(path, labels), is_two_sided, cuts)
+
+    def _add(self, a: int, b: int, segment: Segment, is_two_sided: bool, cuts: list[float]) -> None:
+        numbers = [a, *range(len(self.points), len(self.points) + len(cuts)), b]
+        self.points += segment.path(np.array(cuts)).tolist()
+        for (p, q), span in zip(
+            itertools.pairwise(numbers), itertools.pairwise([0, *cuts, 1]), strict=True
+        ):
+            path = segment.path.part(*span, self.points[p], self.points[q])
+            self.segments[p, q] = segment._replace(path=path)
+            if is_two_sided:
+                self.segments[q, p] = segment._replace(path=path.reversed())
+
+    def split(self, requests: dict[Edge, list[tuple[float, float]]]) -> None:
+        """Each request is a parameter, and how far from it another would serve as well."""
+        for (a, b), wanted in requests.items():
+            if (segment := self.segments.pop((a, b), None)) is not None:
+                cuts: list[float] = []
+                for s, leeway in sorted(wanted, key=lambda request: request[1]):
+                    cuts += [s] * all(abs(s - other) > leeway for other in cuts)
+                self._add(a, b, segment, self.segments.pop((b, a), None) is not None, sorted(cuts))
+
+    def sides(self, corners: Sequence[int]) -> list[Path]:
+        return [
+            self.segments[a, b].path
+            if (a, b) in self.segments
+            else Path(self.points[a], self.points[b])
+            for a, b in itertools.pairwise([*corners, corners[0]])
+        ]
+
+    def _foot(self, edge: Edge, z: complex) -> tuple[float, float] | None:
+        """The request for a vertex opposite z, unless one of the segment's ends is."""
+        path = self.segments[edge].path
+        s = float(path.nearest(np.array([z]))[0])
+        leeway = _OFFSET * abs(complex(path(s)) - z) / path.length
+        return (s, leeway) if min(s, 1 - s) > max(leeway, 1e-9) else None
+
+    def _in_bulges(self) -> dict[Edge, list[tuple[float, float]]]:
+        """Requests for the curved segments that have a vertex between them and their chord."""
+        z, requests = np.array(self.points), defaultdict(list)
+        tree = KDTree(as_pairs(z))
+        for (a, b), (path, _) in self.segments.items():
+            middle, chord = (path.start + path.end) / 2, path.end - path.start
+            if path.bulge is None:
+                continue
+            near = [
+                v
+                for v in tree.query_ball_point((middle.real, middle.imag), abs(chord) / 2)
+                if v not in (a, b)
+            ]
+            if near:
+                s = path.nearest(z[near])
+                sides = cross(chord, z[near] - path.start) * cross(
+                    path.tangent(s), z[near] - path(s)
+                )
+                for point in z[near][sides <= 0].tolist():
+                    requests[a, b].append(self._foot((a, b), point) or (0.5, 0.25))
+        return requests
+
+    def triangulate(self) -> tuple[Triangulation, list[Triangle]] | None:
+        """None if some chords had to be shortened first."""
+        requests = self._in_bulges()
+        if not requests:
+            mesh = Triangulation(self.points)
+            for edge in self.segments:
+                try:
+                    mesh.constrain(*edge)
+                except CrossingError as error:
+                    edges = [e[::step] for e in error.args for step in (1, -1)]
+                    requests |= {e: [(0.5, 0.0)] for e in edges if e in self.segments}
+            if not requests:
+                return mesh, mesh.triangles_left_of([*self.segments])
+        self.split(requests)
+        return None
+
+    def score(self, corners: tuple[int, ...]) -> float:
+        """At least 1 if a quadrilateral, or the thirds of a triangle, are good. Below 0 they fold."""
+        edges = list(itertools.pairwise([*corners, corners[0]]))
+        key = frozenset(edges), frozenset(edge for edge in edges if edge in self.segments)
+        if key not in self._scores:
+            sides = self.sides(corners)
+            if len(corners) == 4:
+                self._scores[key] = squareness(sides) / _GOOD_PAIR
+            else:
+                # No point that is added can widen an angle between two segments.
+                given = [
+                    abs(cmath.phase(-sides[i - 1].tangent(1.0) / sides[i].tangent(0.0)))
+                    for i in range(3)
+                    if {edges[i - 1], edges[i]} <= key[1]
+                ]
+                least = min([_GOOD_THIRD, *(angle / 2 for angle in given)]) + 1e-9
+                self._scores[key] = min(map(squareness, thirds(sides))) / least
+        return self._scores[key]
+
+    def pair(
+        self, mesh: Triangulation, triangles: list[Triangle], enough: float
+    ) -> tuple[list[tuple[int, ...]], list[Triangle]]:
+        """Quadrilaterals, and the triangles that are left. The best pairs are made first."""
+        options = [
+            (self.score(quad), quad)
+            for corners in triangles
+            for a, b in itertools.pairwise([*corners, corners[0]])
+            if a < b and (a, b) not in mesh.fixed
+            for quad in [(a, mesh.apex[b, a], b, mesh.apex[a, b])]
+        ]
+        quads, taken = list[tuple[int, ...]](), set[frozenset[int]]()
+        for score, (a, d, b, c) in sorted(options, reverse=True):
+            both = {frozenset((a, b, c)), frozenset((a, b, d))}
+            if score >= enough and not both & taken:
+                quads.append((a, d, b, c))
+                taken |= both
+        return quads, [corners for corners in triangles if frozenset(corners) not in taken]
+
+    def _off_centre(self, corners: Triangle) -> tuple[int, complex, float]:
+        """A corner that sees the new point for a triangle, that point, and the room that it needs."""
+        z = self.points
+        a, b, c = min(
+            (corners[i:] + corners[:i] for i in range(3)), key=lambda t: abs(z[t[1]] - z[t[0]])
+        )
+        edge, apex = z[b] - z[a], (z[c] - z[a]) / (z[b] - z[a])
+        height = min((abs(apex) ** 2 - apex.real) / (2 * apex.imag), _OFF_CENTRE)
+        start = min((a, b), key=lambda v: abs(z[v] - z[c]))
+        return start, z[a] + edge * (0.5 + 1j * height), abs(edge * (0.5 + 1j * height)) / 2
+
+    def improve(self, mesh: Triangulation, bad: list[Triangle]) -> None:
+        requests: dict[Edge, list[tuple[float, float]]] = defaultdict(list)
+        sides = [(t, (t[i - 2], t[i - 1]), t[i]) for t in bad for i in range(3)]
+        sides = [side for side in sides if side[1] in self.segments]
+        for _, edge, apex in sides:
+            if foot := self._foot(edge, self.points[apex]):
+                requests[edge].append(foot)
+        if requests:  # these alone may make good pairs, where other points would fill a thin gap
+            return self.split(requests)
+        for corners, edge, apex in sides:
+            path = self.segments[edge].path
+            if (
+                turn(path.start, path.end, complex(path(0.5)))
+                > turn(path.start, path.end, self.points[apex]) / 5
+            ):
+                requests[edge].append((0.5, 0.25))
+                bad = [other for other in bad if other != corners]
+        edges = list(self.segments)
+        starts, ends = np.array([[self.points[v] for v in edge] for edge in edges]).T
+        added: list[complex] = []
+        for start, z, room in sorted(map(self._off_centre, bad), key=lambda found: -found[2]):
+            wall = next((edge for edge in mesh.crossed(start, z) if edge in mesh.fixed), None)
+            sees = (ends - z) / (starts - z + 1e-300)
+            close = [
+                edges[i]
+                for i in np.flatnonzero((sees.real < -0.1 * np.abs(sees)) & (sees.imag >= 0))
+            ]
+            for edge in (blocking := [wall] if wall else close):
+                requests[edge].append((0.5, 0.25))
+            if not blocking and all(abs(z - other) > room for other in added):
+                added.append(z)
+        self.points += added
+        return self.split(requests)
+
+    def blocks(
+        self, quads: list[tuple[int, ...]], triangles: list[Triangle]
+    ) -> Iterator[list[Side]]:
+        def side(path: Path, a: int, b: int, first: float = 0, last: float = 1) -> Side:
+            labels = self.segments[a, b].labels if (a, b) in self.segments else ()
+            span = (first, last) if a < b else (1 - first, 1 - last)
+            return Side(path, (min(a, b), max(a, b)), span, labels)
+
+        for quad in quads:
+            yield [side(path, quad[i], quad[i - 3]) for i, path in enumerate(self.sides(quad))]
+        for t in triangles:
+            for i, (first, inward, outward, last) in enumerate(thirds(self.sides(t))):
+                yield [
+                    side(first, t[i], t[i - 2], 0, 0.5),
+                    Side(inward, (*t, i), (0, 1), ()),
+                    Side(outward, (*t, (i - 1) % 3), (1, 0), ()),
+                    side(last, t[i - 1], t[i], 0.5, 1),
+                ]
+
+
+def blocks_of(outline: Outline) -> list[list[Side]]:
+    """The four sides of each block, anticlockwise."""
+    mesher, enough = _Mesher(outline), 1.0
+    most, worst = _MOST_GROWTH * len(mesher.points) + _SPARE_POINTS, mesher.points[0]
+    for count in range(_MOST_ROUNDS):
+        if count > _STRICT_ROUNDS or len(mesher.points) > most:
+            enough /= 2
+        if len(mesher.points) > 10 * most:
+            break
+        if (found := mesher.triangulate()) is None:
+            worst = mesher.points[-1]
+            continue
+        quads, triangles = mesher.pair(*found, enough)
+        if not (bad := [corners for corners in triangles if mesher.score(corners) < enough]):
+            return list(mesher.blocks(quads, triangles))
+        worst = mesher.points[min(bad, key=mesher.score)[0]]
+        mesher.improve(found[0], bad)
+    raise ValueError(
+        f"no cells fit the domain near {point_text(worst)}, where its outline nearly meets itself. "
+        "Move the shapes there apart or let them overlap, or give a grid, whose cells they cut."
+    )

@@ -1,0 +1,102 @@
+"""The faces between cells. They may hang: one side of a cell can meet several cells."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from bwler.solver.mesh._bases import runs
+from bwler.solver.mesh._mesh import Mesh
+
+# Two sides that share less than this part of the shorter one only touch, but for rounding.
+_LEAST_OVERLAP = 1e-3
+
+
+class Faces(NamedTuple):
+    """Each face lies between two cells. Along a box's axis the lower one comes first.
+
+    Attributes:
+        cells, normals: `(faces, 2)`: the cells, and the axis of each that crosses the face.
+        axes: `(faces, 2, axes)`: each cell's axes, in the order in which they match the other's.
+        spans: `(faces, 2, axes, 2)`: in that order, where the face starts and ends in the
+            reference element. Across the face both are -1 or 1.
+        seams: For a face across which the domain is periodic, that axis. Otherwise -1.
+    """
+
+    cells: np.ndarray
+    normals: np.ndarray
+    axes: np.ndarray
+    spans: np.ndarray
+    seams: np.ndarray
+
+    def take(self, chosen: np.ndarray) -> "Faces":
+        return Faces(*(x[chosen] for x in self))
+
+
+class _Sides(NamedTuple):
+    """Sides of cells. Those with the same `plane` and opposite `banks` meet where they overlap."""
+
+    cells: np.ndarray
+    normals: np.ndarray
+    ends: np.ndarray
+    planes: np.ndarray  # (sides, 3)
+    banks: np.ndarray
+    axes: np.ndarray  # (sides, axes)
+    spans: np.ndarray  # (sides, axes, 2), in the plane's coordinates
+    seams: np.ndarray
+
+
+def _sides(mesh: Mesh, k: int, end: int) -> _Sides:
+    count, d, domain = len(mesh), len(mesh.bases), mesh.domain
+    level, seams = (mesh.upper if end else mesh.lower)[:, k].copy(), np.full(count, -1)
+    axes, spans = np.tile(np.arange(d), (count, 1)), np.stack([mesh.lower, mesh.upper], -1)
+    spans[:, k] = 0, 1
+    if k in domain._periodic and k not in mesh.mapped and not mesh.bases[k].periodic:
+        seams[level == domain._ends[k][end]] = k
+        level[seams == k] = domain._ends[k][0]
+    planes, banks = np.stack([mesh.blocks, np.full(count, k), level], 1), np.full(count, 1 - end)
+    if k in mesh.mapped:
+        assert mesh.seams is not None
+        j, outer = mesh.mapped.index(k), level == end
+        at, along = (mesh.blocks[outer], j, end), mesh.mapped[1 - j]
+        first, last = mesh.seams.spans[at].T[..., None]
+        spans[outer, along] = first + spans[outer, along] * (last - first)
+        planes[outer, 0], planes[outer, 1], planes[outer, 2] = -1, -1, mesh.seams.lines[at]
+        banks[outer], seams[outer] = mesh.seams.banks[at], -1 - np.minimum(mesh.seams.lines[at], 0)
+        if j:  # the first of the plane's axes crosses the face, whichever that is in the block
+            axes[:, mesh.mapped], spans[:, mesh.mapped] = (
+                mesh.mapped[::-1],
+                spans[:, mesh.mapped[::-1]],
+            )
+    return _Sides(
+        np.arange(count), np.full(count, k), np.full(count, end), planes, banks, axes, spans, seams
+    )
+
+
+def _find(mesh: Mesh) -> Faces:
+    parts = [_sides(mesh, k, end) for k in range(len(mesh.bases)) for end in (0, 1)]
+    sides = _Sides(*map(np.concatenate, zip(*parts, strict=True)))
+    order = np.lexsort((sides.banks, *sides.planes.T))
+    planes, banks = sides.planes[order], sides.banks[order]
+    group = np.append(0, (planes[1:] != planes[:-1]).any(1).cumsum())
+    # Every side on bank 0 is paired with every side on bank 1 of its plane.
+    opposite = np.bincount(group, banks).astype(int)
+    starts = np.bincount(group).cumsum() - opposite
+    own, place = runs(opposite[group] * (banks == 0))
+    pairs = order[np.stack([own, starts[group[own]] + place], 1)]
+
+    low, high = sides.spans.min(2), sides.spans.max(2)
+    for k in range(len(mesh.bases)):
+        a, b = low[pairs, k], high[pairs, k]
+        pairs = pairs[b.min(1) - a.max(1) > _LEAST_OVERLAP * (b - a).min(1)]
+    shared = np.stack([low[pairs].max(1), high[pairs].min(1)], -1)[:, None]
+    first, last = sides.spans[pairs][..., :1], sides.spans[pairs][..., 1:]
+    spans, axes = (2 * (shared - first) / (last - first) - 1).clip(-1, 1), sides.axes[pairs]
+    across = axes == sides.normals[pairs][..., None]
+    spans[across] = (2.0 * sides.ends[pairs] - 1).reshape(-1, 1)
+    return Faces(sides.cells[pairs], sides.normals[pairs], axes, spans, sides.seams[pairs[:, 0]])
+
+
+def faces(mesh: Mesh) -> Faces:
+    if "faces" not in mesh.memo:
+        mesh.memo["faces"] = _find(mesh)
+    return mesh.memo["faces"]

@@ -1,0 +1,101 @@
+"""The first mesh of a plane domain: one cell for each block, and for each interval of time."""
+
+import itertools
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from bwler.axes import Axis
+from bwler.geometry import Box
+from bwler.geometry._outline import Edge, Label, Outline
+from bwler.geometry._paths import TERMS
+from bwler.geometry._shapes import Face, Primitive
+from bwler.solver.mesh._bases import Basis
+from bwler.solver.mesh._blocks import blocks_of
+from bwler.solver.mesh._maps import Maps
+from bwler.solver.mesh._mesh import Mesh, Seams
+
+# For each of a block's sides, anticlockwise: the axis that crosses it, its end, and whether it runs
+# with the other axis.
+_PLACES = (1, 0, True), (0, 1, True), (1, 1, False), (0, 0, False)
+
+
+def faces_of(domain: Box, labels: Sequence[Label]) -> tuple[Face, ...]:
+    return tuple(x if isinstance(x, Primitive) else ((domain._space[x[0]], x[1]),) for x in labels)
+
+
+def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Outline:
+    vertices, edges = outline.vertices.tolist(), []
+    for edge in outline.edges:
+        marks, numbers = [0.0, *cuts(edge), 1.0], [edge.start]
+        for s in marks[1:-1]:
+            numbers.append(len(vertices))
+            vertices.append(complex(edge.path(s)))
+        spans = zip(
+            itertools.pairwise(marks), itertools.pairwise([*numbers, edge.end]), strict=True
+        )
+        edges += [
+            edge._replace(start=a, end=b, path=edge.path.part(*span, vertices[a], vertices[b]))
+            for span, (a, b) in spans
+        ]
+    return Outline(np.array(vertices), edges)
+
+
+def fitted_mesh(
+    domain: Box, axes: Sequence[Axis], cuts: Callable[[Edge], Sequence[float]] = lambda _: ()
+) -> Mesh:
+    """The axes give the node counts, and their breaks give lines that no cell crosses.
+
+    `cuts` gives the parameters at which an edge of the outline needs a vertex.
+    """
+    assert domain._region is not None
+    outline = domain._region.outline_with([axes[k]._breaks[1:-1] for k in domain._space])
+    blocks = blocks_of(_with_cuts(outline, cuts))
+    shape = len(blocks), 2, 2
+    corners, bulges = np.zeros(shape, complex), np.zeros((*shape, TERMS), complex)
+    lines, banks, labels = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
+    spans, numbers, kinds = (
+        np.zeros((*shape, 2)),
+        dict[object, int](),
+        dict[tuple[Face, ...], int](),
+    )
+    for b, sides in enumerate(blocks):
+        corners[b] = [
+            [sides[0].path.start, sides[3].path.start],
+            [sides[1].path.start, sides[2].path.start],
+        ]
+        for (j, end, is_forward), side in zip(_PLACES, sides, strict=True):
+            at, path = (b, j, end), side.path if is_forward else side.path.reversed()
+            if path.bulge is not None:
+                bulges[at][: len(path.bulge)] = path.bulge
+            spans[at], banks[at] = (
+                side.span[:: 1 if is_forward else -1],
+                side.span[0] < side.span[1],
+            )
+            # The two banks of a slit do not meet.
+            lines[at] = numbers.setdefault(
+                (side.edge, bool(side.labels) * (1 + banks[at])), len(numbers)
+            )
+            if side.labels:
+                labels[at] = kinds.setdefault(faces_of(domain, side.labels), len(kinds))
+            for i, bank in (x for x in side.labels if isinstance(x, tuple)):
+                if domain._space[i] in domain._periodic:
+                    lines[at], banks[at] = -1 - domain._space[i], 1 - bank
+                    spans[at] = [(z.imag, z.real)[i] for z in (path.start, path.end)]
+    terms = max(np.flatnonzero(bulges.any((0, 1, 2))), default=0) + 1
+
+    breaks = [(0.0, 1.0) if k in domain._space else axis._breaks for k, axis in enumerate(axes)]
+    ends = np.array(list(itertools.product(*map(itertools.pairwise, breaks))))
+    lower, upper = (np.tile(ends[..., end], (len(blocks), 1)) for end in (0, 1))
+    counts = np.tile([axis._panel.n for axis in axes], (len(lower), 1))
+    return Mesh(
+        domain,
+        tuple(map(Basis.of, axes)),
+        lower,
+        upper,
+        counts,
+        np.ones_like(counts),
+        np.arange(len(blocks)).repeat(len(ends)),
+        Maps(corners, bulges[..., :terms].copy()),
+        Seams(lines, banks, spans, labels, list(kinds)),
+    )

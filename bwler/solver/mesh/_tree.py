@@ -1,0 +1,129 @@
+"""Splitting cells, grading them towards an end or a corner, balancing, and merging."""
+
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from bwler.solver.mesh._bases import EPSILON, Basis, grids
+from bwler.solver.mesh._faces import faces
+from bwler.solver.mesh._mesh import Mesh
+
+# A cell is at least this many floats wide.
+_LEAST_FLOATS = 500
+# `Mesh.lineage` has a bit for each level.
+_DEEPEST = 2**61
+
+
+class Grading(NamedTuple):
+    """How to split each cell. All but `to_corner` are `(cells, axes)`.
+
+    Attributes:
+        levels: How often to halve it.
+        ends: After the first time, whether to go on with the lower half and with the upper, in
+            one more dimension.
+        counts: The node counts that its halves get.
+        to_corner: Whether to go on only with the part that is at those ends along every axis.
+        to_end: Whether each half goes on only towards its own end, if it has one.
+    """
+
+    levels: np.ndarray
+    ends: np.ndarray
+    counts: np.ndarray
+    to_corner: np.ndarray
+    to_end: np.ndarray
+
+
+def can_split(mesh: Mesh) -> np.ndarray:
+    """`(cells, axes)`: whether rounding leaves room for halves, in the chart and in the domain."""
+    least = _LEAST_FLOATS * EPSILON
+    sizes = np.abs(mesh.centres)
+    if mesh.mapped:
+        sizes[:, mesh.mapped] = sizes[:, mesh.mapped].max(1, keepdims=True)
+    far = np.maximum(-mesh.lower, mesh.upper)
+    far[:, mesh.mapped] = 1  # a neighbouring block may count from the other end
+    return (mesh.widths > least * far) & (mesh.extents > least * sizes) & (mesh.lineage < _DEEPEST)
+
+
+def split(mesh: Mesh, halved: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
+    """Halves cells along some axes. Also gives each new cell's parent, and which half it is."""
+    parents, indices = grids(np.zeros_like(mesh.counts), 1 + halved)
+    halves, halved, new = np.stack(indices, 1), halved[parents], mesh.take(parents)
+    middle = (new.lower + new.upper) / 2
+    bases = (Basis() if cut else b for b, cut in zip(mesh.bases, halved.any(0), strict=True))
+    new = replace(
+        new,
+        bases=tuple(bases),
+        lower=np.where(halves == 1, middle, new.lower),
+        upper=np.where(halved & (halves == 0), middle, new.upper),
+        lineage=np.where(halved, 2 * new.lineage + halves, new.lineage),
+    )
+    return new, parents, halves
+
+
+def graded(mesh: Mesh, grading: Grading, fewest: np.ndarray, taper: float) -> Mesh:
+    """Towards a corner, each level has `taper` fewer nodes than the last, down to `fewest`."""
+    levels, ends, counts, to_corner, to_end = grading
+    counts = counts.astype(float)
+    while (halved := (levels > 0) & can_split(mesh)).any():
+        # A long cell is cut across first, so that those at the corner are about square.
+        extents = mesh.extents * halved
+        is_short = halved & to_corner[:, None] & (extents < extents.max(1, keepdims=True) / 2)
+        is_short &= np.isin(np.arange(len(mesh.bases)), mesh.domain._space)
+        mesh, parents, halves = split(mesh, halved & ~is_short)
+        levels, ends, counts, to_corner, to_end, halved, is_short = (
+            x[parents]
+            for x in (levels, ends, counts, to_corner, to_end, halved & ~is_short, is_short)
+        )
+        mesh = replace(mesh, counts=np.where(halved, np.ceil(counts), mesh.counts).astype(int))
+        goes_on = np.take_along_axis(ends, halves[..., None], 2)[..., 0] | ~halved
+        goes_on = np.where(to_corner[:, None], goes_on.all(1, keepdims=True), goes_on)
+        is_own = halved & (to_end | to_corner[:, None])
+        ends = np.where(is_own[..., None], halves[..., None] == [0, 1], ends)
+        halved &= ~is_short.any(1, keepdims=True)
+        levels = (levels - halved) * goes_on
+        counts = np.maximum(
+            counts - taper * to_corner[:, None] * halved, np.minimum(counts, fewest)
+        )
+    return mesh.trimmed()
+
+
+def balanced(mesh: Mesh, ratio: float = 2) -> Mesh:
+    """Splits cells until none is more than `ratio` times as long as a neighbour along their face."""
+    while len(mesh) > 1:
+        found = faces(mesh)
+        lengths = np.abs(np.diff(found.spans)[..., 0])
+        face, side, k = np.nonzero(1.01 * ratio * lengths < lengths[:, ::-1])
+        halved = np.zeros(mesh.counts.shape, bool)
+        halved[found.cells[face, side], found.axes[face, side, k]] = True
+        if not (halved := halved & can_split(mesh)).any():
+            break
+        mesh = split(mesh, halved)[0].trimmed()
+    return mesh
+
+
+def siblings(mesh: Mesh, k: int) -> np.ndarray:
+    """`(pairs, 2)`: the cells that are the lower and upper halves of one cell along axis k."""
+    found, others = faces(mesh), np.arange(len(mesh.bases)) != k
+    a, b = found.cells[(found.normals == k).all(1) & (found.seams < 0)].T
+    same = (mesh.lower[a] == mesh.lower[b]) & (mesh.upper[a] == mesh.upper[b])
+    is_pair = (mesh.lineage[a, k] % 2 == 0) & (mesh.lineage[a, k] + 1 == mesh.lineage[b, k])
+    return np.stack([a, b], 1)[
+        is_pair & same[:, others].all(1) & (mesh.blocks[a] == mesh.blocks[b])
+    ]
+
+
+def unions(mesh: Mesh, k: int, pairs: np.ndarray) -> Mesh:
+    """The cells whose halves along axis k are these pairs."""
+    whole = mesh.take(pairs[:, 0])
+    whole.upper[:, k], whole.lineage[:, k] = mesh.upper[pairs[:, 1], k], whole.lineage[:, k] // 2
+    return replace(whole, counts=mesh.counts[pairs].max(1))
+
+
+def exchanged(mesh: Mesh, old: np.ndarray, new: Mesh) -> Mesh:
+    """With the cells of `new` in place of some others."""
+    rest, names = (
+        mesh.take(np.setdiff1d(np.arange(len(mesh)), old)),
+        ("lower", "upper", "counts", "lineage", "blocks"),
+    )
+    return replace(mesh, **{x: np.concatenate([getattr(rest, x), getattr(new, x)]) for x in names})

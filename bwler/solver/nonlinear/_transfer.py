@@ -1,0 +1,41 @@
+"""Brings a function onto a mesh."""
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._rules import Kind
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._patch import Patch
+
+
+def interpolated(mesh: Mesh, device: torch.device, function: Callable[[Points], Tensor]) -> Tensor:
+    """The coefficients of a function that gives `(fields, points)`, from points inside the cells.
+
+    The basis functions are orthogonal on those points.
+    """
+    layout = Layout(mesh, device)
+    kinds: list[Kind] = ["nodes" if basis.periodic else "inner" for basis in mesh.bases]
+    points, factors = (
+        layout.gridded(np.arange(len(mesh)), kinds, layout.spans(len(mesh))),
+        np.ones(1),
+    )
+    for k, basis in enumerate(mesh.bases):
+        index, n = mesh.indices(k), mesh.per_cell(mesh.counts[:, k])
+        is_real = (index == 0) | (basis.periodic & (index == n - 1) & (n % 2 == 0))
+        factors = factors * (2 - is_real) / n
+    return points.adjoint(function(points)) * points.tensor(factors[mesh.within(mesh.counts)])
+
+
+def transferred(patch: Patch, mesh: Mesh) -> Tensor:
+    """Onto a mesh of the same blocks. The patch is held constant beyond its ends."""
+    if mesh.has_cells_of(patch.mesh):
+        return mesh.packed(patch.mesh.padded(patch.coeffs))
+    zero = (0,) * len(mesh.bases)
+    return interpolated(
+        mesh, patch.coeffs.device, lambda x: patch.in_chart(mesh.blocks[x.owners], x.chart, zero).T
+    )

@@ -1,0 +1,100 @@
+"""What a fit's residual shows: at other points than its own, and on the faces of its conditions."""
+
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.discretise._scaling import Scaling, reach, row_weights
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
+
+# The points, in all and along one axis, at which the data are screened.
+_SCREEN_POINTS, _SCREEN_NODES = 40_000, 4096
+# A screen is worth its cost if its points are this much closer than the finer grid's.
+_CLOSER = 1.5
+
+
+class Misfits(NamedTuple):
+    """A scaled residual, relative to the solution."""
+
+    by_cell: np.ndarray
+    overall: float
+
+    @classmethod
+    def of(cls, fit: Fit, jacobian: Jacobian, residual: Tensor, counts: np.ndarray) -> "Misfits":
+        """`counts` are the node counts that set the numbers of the Jacobian's points."""
+        grid = fit.jacobian.grid
+        density = (counts / grid.mesh.counts).prod(1)
+        typical = (
+            grid.visible(fit.values / fit.jacobian.units).norm().item() / len(grid.mesh) ** 0.5
+        )
+        found = np.sqrt(jacobian.by_cell(residual) / density)
+        found = found / typical if typical else (found > 0).astype(float)
+        return cls(found, float(np.hypot.reduce(np.sqrt(grid.mesh.shares) * found)))
+
+
+def finite_rows(rows: list[Rows]) -> list[Rows]:
+    """A singular point of the data, or a field that leaves a function's domain, has no say."""
+
+    def cleaned(one: Rows) -> Rows:
+        good = one.finite()
+        coefficients = {term: a.where(good, 0) for term, a in one.coefficients.items()}
+        return Rows(one.block, one.values.where(good, 0), coefficients)
+
+    return [one if one.mortar or one.is_finite() else cleaned(one) for one in rows]
+
+
+def scaled_like(fit: Fit, grid: Collocation, rows: list[Rows]) -> Jacobian:
+    """Rows at other points than the fit's, scaled as its own are."""
+    own, scales = fit.jacobian.grid, fit.jacobian.scaling.fields
+    return Jacobian(grid, rows, Scaling(scales, [row_weights(one, scales, own) for one in rows]))
+
+
+def screen(fit: Fit, fine: Mesh, monitor: Monitor) -> Misfits | None:
+    """The residuals with data, at points everywhere about as close as a fixed grid's."""
+    grid, mesh = fit.jacobian.grid, fit.jacobian.grid.mesh
+    count = min(round(_SCREEN_POINTS ** (1 / len(mesh.bases))), _SCREEN_NODES)
+    lengths = np.diff(mesh.domain._ends)[:, 0]
+    lengths[list(mesh.mapped)] = [mesh.lengths[k] for k in mesh.mapped]
+    counts = np.maximum(
+        np.ceil(count * mesh.extents / lengths).clip(max=count).astype(int), mesh.counts
+    )
+    wanted = tuple(r for r in (*grid.system.equations, *grid.system.conditions) if r.has_data)
+    if not wanted or (counts <= _CLOSER * fine.counts).all():
+        return None
+    blocks = grid.placed(Layout(mesh, grid.device, counts), wanted)
+    if not (rows := finite_rows([one for block in blocks for one in block.linearise(fit.values)])):
+        return None
+    jacobian = scaled_like(fit, grid, rows)
+    monitor.work.spend(0.01 + 2e-7 * len(jacobian.residual))
+    return Misfits.of(fit, jacobian, jacobian.residual, counts)
+
+
+def violation(fit: Fit) -> float:
+    """How far the worst condition is from holding on most of its face.
+
+    A thin cell can absorb a contradiction, which then hardly shows in any norm over the domain.
+    """
+    worst, mesh, scales = 0.0, fit.jacobian.grid.mesh, fit.jacobian.scaling.fields.tolist()
+    for rows, weights in zip(fit.jacobian.rows, fit.jacobian.scaling.weights, strict=True):
+        block, points = rows.block, rows.block.points
+        if not block.face or not rows.coefficients or points.exact:
+            continue
+        excess = rows.values.abs() - 10 * ROUNDING * block.row_weights(None) / weights
+        if not (excess > 0).any():
+            continue
+        known = points.sample(fit.values, rows.coefficients)
+        usual = sum(size * scales[field] for field, size in reach(rows, mesh).items())
+        terms = sum((a * known[term]).abs() for term, a in rows.coefficients.items())
+        ratios = (excess.clamp(0) / (usual + terms)).cpu().numpy()
+        areas = np.where(points.counts > 1, mesh.extents[points.cells] / mesh.lengths, 1).prod(1)
+        order, areas = np.argsort(ratios), points.shares * points.of_elements(areas)
+        middle = np.searchsorted(areas[order].cumsum(), areas.sum() / 2)
+        worst = max(worst, ratios[order[middle]])
+    return float(worst)
