@@ -53,13 +53,15 @@ void reflect_panel(double* panel, Index height, Index count, double (&top)[kPane
     const Index next = least(j + 1, kPanel - 1);
     for (Index i = j + 1; i < height; ++i) {
       const double own = panel[i * kPanel + j];
-      const double ahead = i > j + 1 ? panel[i * kPanel + next] + own * steps[next] : 0;
+      Doubles updated[kPanelVectors];
       BWLER_UNROLL
       for (int v = 0; v < kPanelVectors; ++v) {
-        const Doubles updated = rows[i][v] * keep[v] + own * step[v];
-        rows[i][v] = updated;
-        sums[v] += ahead * updated;
+        rows[i][v] = updated[v] = rows[i][v] * keep[v] + own * step[v];
       }
+      // As it was stored. Where a column cancels, any other rounding of it would be all wrong.
+      const double ahead = i > j + 1 ? panel[i * kPanel + next] : 0;
+      BWLER_UNROLL
+      for (int v = 0; v < kPanelVectors; ++v) sums[v] += ahead * updated[v];
     }
   }
 }
