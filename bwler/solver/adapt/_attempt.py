@@ -12,7 +12,7 @@ from torch import Tensor
 from bwler.geometry._box import TIME
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
-from bwler.solver.adapt._indicators import Indicators, indicators, with_misfits
+from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_square, with_misfits
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._choice import cost_of, factorise
@@ -38,6 +38,8 @@ _DIRECT_SECONDS = 0.4
 _TRIAL_UNKNOWNS, _TRIAL_NODES = 1400, 7
 # A given grid that takes longer than this for each step gets a warning.
 _SLOW_SECONDS = 60
+# The estimate is typically this many times the error that the own coefficients show.
+_OWN_SAFETY = 4.0
 # The Python around one attempt, in a laptop's seconds.
 _OVERHEAD = 0.02
 
@@ -86,18 +88,14 @@ class Attempt:
     @functools.cached_property
     def _own_indicators(self) -> Indicators:
         mesh, x = self.grid.mesh, self.fit.values / self.fit.jacobian.units
-        squares = mesh.padded(x).square().sum(0).flatten(1).cpu().numpy()
-        # The modes' mean squares are 1 for the constant, and about a half for the others.
-        return self._indicate(
-            mesh, x, math.sqrt(mesh.shares @ (squares.sum(1) + squares[:, 0]) / 2)
-        )
+        return self._indicate(mesh, x, root_mean_square(mesh, x))
 
     def is_clearly_above(self, tol: float) -> bool:
         """Whether its own coefficients show that, which then saves the estimate's factorisation."""
         self._is_rough = (
             not (self.grid.is_one_grid or self.grid.mesh.cut.any())
             and self.fit.converged
-            and (total := self._own_indicators.total) > tol
+            and (total := SAFETY * self._own_indicators.total) > tol
             and violation(self.fit) < max(LEAST_VIOLATION, total)
         )
         return self._is_rough
@@ -105,7 +103,7 @@ class Attempt:
     @property
     def error(self) -> float:
         is_rough = self._is_rough and "estimate" not in vars(self)
-        return SAFETY * self._own_indicators.total if is_rough else self.estimate.error
+        return _OWN_SAFETY * self._own_indicators.total if is_rough else self.estimate.error
 
     @functools.cached_property
     def indicators(self) -> Indicators:

@@ -7,6 +7,7 @@ import numpy as np
 from bwler.axes import Piecewise
 from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._refine import Nodes
+from bwler.solver.adapt._sources import around_sources
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced
@@ -35,7 +36,8 @@ def first_mesh(solver: Solver, tol: float) -> Mesh:
         mesh = balanced(fitted_mesh(box, axes, functools.partial(switches, system, solver.device)))
     else:
         mesh = Mesh.of_axes(box, axes)
-    if len(mesh) == 1 and not mesh.mapped:
-        return mesh
     nodes = Nodes.of(system, mesh, tol)
-    return mesh.with_counts(np.maximum(nodes.usual - _FEWER * bool(mesh.mapped), nodes.fewest + 2))
+    counts = np.maximum(nodes.usual - _FEWER * bool(mesh.mapped), nodes.fewest + 2)
+    if len(mesh) > 1 or mesh.mapped:
+        mesh = mesh.with_counts(counts)
+    return around_sources(solver, mesh, tol)

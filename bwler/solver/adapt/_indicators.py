@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bwler.geometry._box import TIME
 from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._corners import clearances
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._estimate import Estimate
 
@@ -14,13 +15,12 @@ from bwler.solver.verify._estimate import Estimate
 NOISE = 8 * EPSILON
 # A singularity is at an end, or beyond it, if the last modes add up there to this share of their sum.
 _COHERENT = 0.9
-# It is at a corner if those modes vary along the other axes too, with this share of their squares.
-_CONCENTRATED = 0.3
 # The error that an elliptic problem spreads over the domain, over the square of a cell's own. It is
 # of the order of the error's energy (Aubin and Nitsche), which has n² times its mean square.
 _POLLUTION = 30.0
 # No forecast trusts coefficients to go on falling faster than this, in their logarithm.
 _FASTEST = 1.5
+_CHARGE = float(__import__("os").environ.get("CH",1))
 _TINY = 1e-150
 
 
@@ -33,9 +33,8 @@ class Indicators:
         tails: The same of all the modes from each index on.
         rate: How much its logarithm falls for each further node.
         ends: Whether those modes peak at the lower end, and at the upper.
-        at_corner: For each cell, whether they come from a singular point at one of its corners.
-        weights, spread: `(cells,)`. The cell adds `weights * local` to the L2 error, or if that is
-            more, `spread * local**2`.
+        weights, spread: The cell adds `weights * local` to the L2 error, or if that is more,
+            `spread * local**2`.
         growth: The factor by which `local` grows from the first time to the last.
     """
 
@@ -44,24 +43,23 @@ class Indicators:
     tails: np.ndarray
     rate: np.ndarray
     ends: np.ndarray
-    at_corner: np.ndarray
     weights: np.ndarray
     spread: np.ndarray
     growth: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
-        spreading = self.spread[:, None] * np.minimum(self.local, 1 / _POLLUTION)
-        return self.local * np.maximum(self.weights[:, None], spreading)
+        spreading = self.spread * np.minimum(self.local, 1 / _POLLUTION)
+        return self.local * np.maximum(self.weights, spreading)
 
     @property
     def total(self) -> float:
         return float(np.hypot.reduce(self.errors, None))
 
     def allowed(self, error: float) -> np.ndarray:
-        """`(cells, 1)`: the `local` at which a cell adds this error."""
+        """The `local` at which a cell adds this error."""
         with np.errstate(divide="ignore"):
-            return np.minimum(error / self.weights, np.sqrt(error / self.spread))[:, None]
+            return np.minimum(error / self.weights, np.sqrt(error / self.spread))
 
     def weighed(self, factors: np.ndarray) -> "Indicators":
         """With the errors `(cells, axes)` counting for more."""
@@ -78,6 +76,12 @@ def _weighted(mesh: Mesh, x: Tensor) -> np.ndarray:
     for k in range(len(mesh.bases)):
         coeffs = coeffs * np.where(mesh.indices(k), 0.5**0.5, 1)
     return coeffs
+
+
+def root_mean_square(mesh: Mesh, x: Tensor) -> float:
+    """About that over the domain."""
+    squares = np.square(_weighted(mesh, x)).sum(0).reshape(len(mesh), -1).sum(1)
+    return float(np.sqrt(mesh.shares @ squares))
 
 
 def tails_of(mesh: Mesh, x: Tensor) -> np.ndarray:
@@ -100,16 +104,13 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicator
     local = local * np.exp(-np.minimum(rate, _FASTEST) * (mesh.counts - lacking))
 
     coeffs, growth = _weighted(known, x), np.ones_like(local)
-    ends, is_mixed = np.zeros((*local.shape, 2), bool), np.ones(len(mesh), bool)
+    ends = np.zeros((*local.shape, 2), bool)
     for k, basis in enumerate(mesh.bases):
         last = coeffs * (known.indices(k) >= known.per_cell(first[:, k]))
         lines = np.moveaxis(last, (1, 2 + k), (0, 1)).reshape(len(mesh), known.most[k], -1)
         sizes, signs = np.linalg.norm(lines, axis=2), (-1.0) ** np.arange(known.most[k])
         sums = np.linalg.norm(np.stack([signs, signs**2]) @ lines, axis=2)
         ends[:, k] = (sums > _COHERENT * sizes.sum(1, keepdims=True)) & (not basis.periodic)
-        for j in (j for j in space if j != k and k in space):
-            varying = np.square(last * (known.indices(j) >= 2)).sum((0, *range(2, last.ndim)))
-            is_mixed &= varying > _CONCENTRATED * np.square(sizes).sum(1)
         if TIME in names and k in space:
             in_time = np.moveaxis(last, (1, 2 + names.index(TIME)), (0, -1))
             in_time = in_time.reshape(len(mesh), -1, in_time.shape[-1])
@@ -118,12 +119,15 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicator
             )
             start, end = (np.linalg.norm(in_time @ own, axis=1) for own in (signs, np.abs(signs)))
             growth[:, k] = (end / start.clip(10 * NOISE)).clip(1, 1e4)
-    at_corner = is_mixed & (ends[:, space].sum(2) == 1).all(1) & (len(space) > 1)
-    spreads = is_steady and len(space) > 1
-    spread = _POLLUTION * mesh.shares ** (1 - 2 / max(len(space), 2)) * spreads
-    return Indicators(
-        mesh, local, tails, rate, ends, at_corner, np.sqrt(mesh.shares), spread, growth
-    )
+    weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
+    if is_steady and len(space) > 1:
+        reach = mesh.shares[:, None] ** (1 - 2 / len(space))
+        spread += _POLLUTION * reach
+        # A source that the points integrate badly acts as a charge. Gauss's points have twice the
+        # degree, so its size is about the square of the relative error.
+        charge = np.minimum(_POLLUTION * np.exp(-rate * (mesh.counts - 4).clip(0)), 1)
+        weights = np.maximum(weights, charge * reach * _CHARGE * clearances(mesh)[:, None])
+    return Indicators(mesh, local, tails, rate, ends, weights, spread, growth)
 
 
 def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
@@ -148,6 +152,5 @@ def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
         tails=np.where(chosen[..., None], np.inf, found.tails),
         rate=np.where(chosen, rate, found.rate),
         ends=found.ends & ~chosen[..., None],
-        at_corner=found.at_corner & ~chosen.any(1),
         growth=np.where(chosen, 1, found.growth),
     )

@@ -1,18 +1,20 @@
 """Marks the cells whose error is too large, and gives each more nodes or splits it."""
 
-import itertools
 import math
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bwler.pde._system import System
 from bwler.solver.adapt._indicators import NOISE, Indicators
 from bwler.solver.discretise._scheme import orders_in_chart
+from bwler.solver.mesh._corners import corners
+from bwler.solver.mesh._faces import faces
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import Grading, balanced, can_split, graded
 
+# The next mesh aims at this share of the tolerance, since nodes cost less than one more pass.
+_AIM = 0.4
 # The forecast of the nodes that a cell needs aims this far below the threshold.
 _MARGIN = 2.0
 # Nodes are taken away only down to an error this far below it.
@@ -21,8 +23,15 @@ _SLACK = 8.0
 _GRADED_RATE = 1.5
 # Coefficients that fall more slowly than this show a singularity at a corner.
 _SINGULAR_RATE = 0.6
-# The most levels towards an end in one pass, and towards a corner in two dimensions and in more.
-_MOST_LEVELS, _MOST_CORNER_LEVELS = 6, (40, 4)
+# The most levels in one pass: towards an end, and towards a corner.
+_MOST_LEVELS, _MOST_CORNER_LEVELS = 6, 40
+# A corner whose cells have been halved this often has been graded before, and not enough.
+_GRADED_BEFORE = 4
+# Levels beyond the first may make this many times the cells, or the second number in all.
+_MOST_GROWTH, _FEW_CELLS = 4, 400
+# A cell that is not resolved leaves up to this share of its last modes in its neighbours, and the
+# second share in each cell after that.
+_SPILL, _SPILL_ON = 0.3, 0.5
 # An error that the coefficients show less of than this has spread from somewhere.
 _LEAST_SHOWN = 0.02
 
@@ -54,7 +63,7 @@ class Nodes(NamedTuple):
 def threshold(found: Indicators, tol: float, error: float) -> float:
     """The error that any cell may have along an axis, for the estimate to fall from `error` to `tol`."""
     errors = np.sort(found.errors, None)
-    goal = 0.6 * tol * min(max(found.total / error, _LEAST_SHOWN), 1)
+    goal = _AIM * tol * min(max(found.total / error, _LEAST_SHOWN), 1)
     # Those above it come down to it, and the others stay as they are.
     below, above = np.append(0, np.square(errors).cumsum())[:-1], np.arange(len(errors), 0, -1)
     level = math.sqrt(((goal**2 - below) / above).max())
@@ -73,40 +82,61 @@ def marked(found: Indicators, level: float, error: float, tol: float) -> np.ndar
     return chosen & (found.local > NOISE)
 
 
-def _corner_points(mesh: Mesh, cells: np.ndarray, ends: np.ndarray) -> np.ndarray:
-    """In space, for each of some cells, the corner at these ends `(cells, space axes)`."""
-    space, chart = list(mesh.domain._space), mesh.lower[cells]
-    chart[:, space] = np.where(ends, mesh.upper[cells][:, space], chart[:, space])
-    return mesh.physical(cells, chart)[:, space]
+def _of_neighbours(mesh: Mesh, numbers: np.ndarray) -> np.ndarray:
+    """For each cell, the largest of its neighbours' numbers."""
+    found, pairs = np.zeros(len(mesh)), faces(mesh).cells
+    np.maximum.at(found, pairs, numbers[pairs[:, ::-1]])
+    return found
 
 
-def _towards_corners(
-    found: Indicators, chosen: np.ndarray, level: float, grading: Grading, nodes: Nodes
-) -> None:
-    """Grades every cell around each singular point, as deep as its error takes at a slit's tip.
+def _spilled(found: Indicators, is_rough: np.ndarray) -> np.ndarray:
+    """For each cell, how much of `local` may come from the rough cells around it."""
+    mesh = found.mesh
+    spill = _SPILL * _of_neighbours(mesh, found.local.max(1) * is_rough)
+    while ((further := _SPILL_ON * _of_neighbours(mesh, spill)) > spill.clip(NOISE)).any():
+        spill = np.maximum(spill, further)
+    return spill
 
-    There the error is in proportion to the cell's size, and at any other corner it falls faster.
+
+def _towards_corners(found: Indicators, halved: np.ndarray, level: float, grading: Grading, nodes: Nodes) -> None:
+    """Grades every cell around each singular corner, as deep as its error takes.
+
+    In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
+    power min(2λ, 1 + λ). Where that has not been enough, the power is a slit's, which is 1.
     """
     mesh, space = found.mesh, list(found.mesh.domain._space)
-    is_slow = (found.rate[:, space] < _SINGULAR_RATE).all(1)
-    if not len(singular := np.flatnonzero(found.at_corner & is_slow & chosen[:, space].any(1))):
-        return
-    depth = np.log2((found.errors[singular].max(1) / level).clip(2))
-    depth = np.ceil(depth).clip(max=_MOST_CORNER_LEVELS[len(space) > 2])
-    tree = KDTree(_corner_points(mesh, singular, found.ends[singular][:, space, 1]))
-    reach, cells = 1e-3 * mesh.extents[:, space].min(1), np.arange(len(mesh))
-    for corner in itertools.product((False, True), repeat=len(space)):
-        near = tree.query_ball_point(_corner_points(mesh, cells, np.array(corner)), reach)
-        for cell in np.flatnonzero([bool(own) for own in near]):
-            if not grading.to_corner[cell]:
-                grading.levels[cell, space], grading.ends[cell, space] = (
-                    depth[near[cell]].max(),
-                    False,
-                )
-                grading.counts[cell, space] = np.minimum(grading.counts[cell], nodes.usual)[
-                    space
-                ].max()
-            grading.to_corner[cell], grading.ends[cell, space, np.array(corner, int)] = True, True
+    cells, ends, points, angles = corners(mesh)
+    local = found.local[:, space].max(1)
+    is_singular = (
+        (found.rate[:, space] < _SINGULAR_RATE).all(1)
+        & halved[:, space].any(1)
+        & (local > _of_neighbours(mesh, local) / 2)
+    )
+    # A cell at several convex corners does not tell which of them it is.
+    is_singular = is_singular[cells] & ((np.bincount(cells)[cells] == 1) | (angles > 0.99 * np.pi))
+    exponents = np.pi / angles
+    is_again = mesh.lineage[cells][:, space].min(1) >= 2**_GRADED_BEFORE
+    powers = np.where(is_again, 1, np.minimum(2 * exponents, 1 + exponents))
+    levels = np.ceil(np.log2((_MARGIN * found.errors[cells].max(1) / level).clip(2)) / powers)
+    depths = np.zeros(len(points), int)
+    np.maximum.at(depths, points, (levels.clip(max=_MOST_CORNER_LEVELS) * is_singular).astype(int))
+    cells, ends, depths = (x[depths[points] > 0] for x in (cells, ends, depths[points]))
+    own = np.ix_(cells, space)
+    grading.levels[own], grading.ends[own], grading.to_corner[cells] = 0, False, True
+    grading.counts[own] = nodes.usual[space]
+    np.maximum.at(grading.levels, own, depths[:, None])
+    grading.ends[(*own, ends)] = True
+
+
+def _within_reason(grading: Grading) -> Grading:
+    """With fewer levels, if a forecast from rough coefficients would multiply the cells."""
+    levels, both = grading.levels, grading.ends.all(2)
+    while levels.max() > 1:
+        parts = np.where(grading.to_end, (1 + both) * levels + 1, 2.0**levels).prod(1)
+        if parts.sum() <= max(_MOST_GROWTH * len(levels), _FEW_CELLS):
+            break
+        levels = levels.clip(max=levels.max() - 1)
+    return grading._replace(levels=levels)
 
 
 def refined(
@@ -130,8 +160,11 @@ def refined(
     wanted = mesh.counts + np.ceil(excess / np.minimum(rate, 2 * _GRADED_RATE)).clip(1, 1e6).astype(
         int
     )
-    enough = (found.tails > allowed[..., None] / _SLACK).sum(2)
+    enough = (found.tails > allowed[..., None] / _SLACK).sum(2) + 1
     fewest = nodes.usual if is_even else nodes.fewest
+    if len(mesh) > 1 and not is_even:
+        is_rough = (chosen & (wanted > nodes.most) & can_split(mesh)).any(1)
+        chosen = chosen & ((found.local > _spilled(found, is_rough)[:, None]) | (rate > _SINGULAR_RATE))
     counts = np.where(chosen, wanted, np.minimum(np.maximum(enough, fewest), mesh.counts))
     halved = (counts > nodes.most) & can_split(mesh) & (chosen | (len(mesh) == 1))
     counts = np.minimum(counts, np.maximum(nodes.most, mesh.counts))
@@ -140,11 +173,13 @@ def refined(
 
     # Halving a cell doubles the distance to its singularity, which is about sinh(rate).
     faster = np.arcsinh(2 * np.sinh(np.minimum(rate, 5)))
-    forecast = np.ceil((excess + rate * mesh.counts) / faster).clip(nodes.fewest, nodes.usual)
+    forecast = np.ceil((excess + rate * mesh.counts) / faster).clip(nodes.fewest, nodes.most)
     to_end = halved & found.ends.any(2) & chosen
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
     towards = np.floor(np.log2(2 / rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)
+    # Coefficients that have not begun to fall give no forecast.
+    forecast = np.where(rate < _SINGULAR_RATE, np.minimum(forecast, nodes.usual), forecast)
     grading = Grading(
         (np.where(to_end, towards, evenly) * halved).astype(int),
         np.where(to_end[..., None], found.ends, True),
@@ -152,7 +187,9 @@ def refined(
         np.zeros(len(mesh), bool),
         to_end,
     )
-    _towards_corners(found, halved, level, grading, nodes)
+    grading = _within_reason(grading)
+    if len(mesh.domain._space) == 2:
+        _towards_corners(found, halved, max(level, NOISE), grading, nodes)
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell
         if basis.periodic:
             counts[:, k], grading.levels[:, k] = counts[:, k].max(), grading.levels[:, k].max()

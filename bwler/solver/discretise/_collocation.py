@@ -44,27 +44,27 @@ class Collocation:
         self.system, self.mesh, self.device, self.iterative = system, mesh, device, iterative
         self.layout, self.shape = Layout(mesh, device), (len(system.fields), mesh.size)
         self.is_one_grid = _scheme.is_one_grid(system, mesh)
-        self.is_square = _scheme.may_be_square(system, mesh)
+        self.spare = _scheme.spare_points(system, mesh)
         self._last: tuple[Tensor, list[Rows]] | None = None
 
     @functools.cached_property
     def blocks(self) -> list[Block]:
-        if self.is_square:
+        if self.spare == "nowhere":
             found = list(self._blocks())
             rows = sum(block.height for block in found)
             if rows >= self.shape[0] * _scheme.unknown_modes(self.system, self.mesh).sum():
                 return found
-            self.is_square = False  # where an equation degenerates, it takes no condition
+            self.spare = "everywhere"  # where an equation degenerates, it takes no condition
         return list(self._blocks())
 
     @functools.cached_property
     def used(self) -> np.ndarray:
-        if self.blocks and self.is_square:
+        if self.blocks and self.spare == "nowhere":
             return _scheme.unknown_modes(self.system, self.mesh)
         return np.ones(self.mesh.size, bool)
 
     def _kinds(self, residual: Residual | None) -> tuple[Kind, ...]:
-        return _scheme.kinds(self.system, self.mesh, residual, self.is_square)
+        return _scheme.kinds(self.system, self.mesh, residual, self.spare)
 
     def placed(self, layout: Layout, residuals: tuple[Residual, ...]) -> Iterator[Block]:
         """Equations and conditions at the points of a layout."""

@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Iterable
+from typing import Literal
 
 import numpy as np
 
@@ -11,6 +12,9 @@ from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.mesh._mesh import Mesh
+
+# Where there are spare points beside the Gauss points. See `Gauss`.
+Spare = Literal["nowhere", "in equations", "everywhere"]
 
 
 def is_one_grid(system: System, mesh: Mesh) -> bool:
@@ -31,12 +35,11 @@ def _highest(terms: Iterable[Term], mesh: Mesh) -> np.ndarray:
     return orders.max(0)
 
 
-def may_be_square(system: System, mesh: Mesh) -> bool:
+def _is_determined(system: System, mesh: Mesh) -> bool:
     """Whether the Gauss points alone determine the solution, but for each cell's corner modes.
 
     That takes an elliptic or parabolic system: an equation for each field, all of one even order in
-    space and of the first in time, and conditions that involve every field. Such a system needs no
-    spare points, and its factorisation is several times cheaper.
+    space and of the first in time, and conditions that involve every field.
     """
     domain, orders = system.domain, orders_in_chart(system, mesh)
     if is_one_grid(system, mesh) or system.is_all_at_once or (domain._region and not mesh.mapped):
@@ -67,6 +70,19 @@ def may_be_square(system: System, mesh: Mesh) -> bool:
     )
 
 
+def spare_points(system: System, mesh: Mesh) -> Spare:
+    """The fewest that are safe, since each kind makes the factorisation slower.
+
+    The corner modes vanish on every line of Gauss points, so only a mixed derivative sees them.
+    Without one they can be dropped, and the system is square. With one, that is unstable.
+    """
+    if not _is_determined(system, mesh):
+        return "everywhere"
+    terms = (term for r in (*system.equations, *system.conditions) for term in r.terms)
+    is_mixed = mesh.mapped or any(np.count_nonzero(orders) > 1 for _, orders in terms)
+    return "in equations" if is_mixed else "nowhere"
+
+
 def unknown_modes(system: System, mesh: Mesh) -> np.ndarray:
     """In a square system, the coefficients that are among the last `order` along at most one axis."""
     tops = (
@@ -77,27 +93,28 @@ def unknown_modes(system: System, mesh: Mesh) -> np.ndarray:
 
 
 def kinds(
-    system: System, mesh: Mesh, residual: Residual | None, is_square: bool
+    system: System, mesh: Mesh, residual: Residual | None, spare: Spare
 ) -> tuple[Kind, ...]:
     """Where a residual goes along each axis. None stands for the jumps between cells."""
     is_equation = residual is not None and residual.is_equation
     usual = orders = orders_in_chart(system, mesh).max(0)
     if residual is not None and is_equation and residual.outputs:
         orders = _highest(residual.terms, mesh)
-    found = []
+    found, is_general = [], spare == "everywhere"
+    has_spare = is_general or (is_equation and spare != "nowhere")
     for k, (name, basis) in enumerate(zip(system.domain._names, mesh.bases, strict=True)):
         order = int(orders[k])
-        kind: Kind = Gauss(order, name == TIME and order == 1, has_spare=not is_square)
+        kind: Kind = Gauss(order, name == TIME and order == 1, has_spare)
         if is_one_grid(system, mesh) or basis.periodic or basis.stencil:
             # Along an axis with no derivative, the nodes keep the lines of the grid uncoupled.
             kind = "inner" if is_equation and usual[k] else "nodes"
-        elif name == TIME and not is_square:
+        elif name == TIME and is_general:
             # For waves, Gauss's points would amplify the fastest modes.
             kind = "nodes" if not is_equation else "inner" if order > 1 else kind
         elif (
             residual is not None
             and residual.where is not None
-            and not is_square
+            and is_general
             and k not in mesh.mapped
         ):
             kind = "nodes"

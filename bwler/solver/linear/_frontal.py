@@ -41,16 +41,17 @@ class SparseQR(Factor):
     @staticmethod
     def cost(grid: Collocation, split: Split) -> Cost:
         mesh, orders = grid.mesh, orders_in_chart(grid.system, grid.mesh)
+        is_square = grid.spare == "nowhere"
         is_split = (mesh.widths < mesh.lengths).any(0)
         is_split[list(mesh.mapped)] = True
-        points = (mesh.counts - orders.max(0) * grid.is_square).clip(1).astype(float)
+        points = (mesh.counts - orders.max(0) * (grid.spare != "everywhere")).clip(1).astype(float)
         unknowns = len(orders) * mesh.counts.prod(1, float)
         interface = 2 * (points.prod(1)[:, None] / points * orders.sum(0) * is_split).sum(1)
         width = unknowns + interface
-        height = width - interface / 2 * grid.is_square + _CUT_ROWS * unknowns * mesh.cut
+        height = width - interface / 2 * is_square + _CUT_ROWS * unknowns * mesh.cut
         dims = max(is_split.sum(), 1)
         first_cut = interface.sum() / 2 / (dims * len(mesh) ** (1 / dims))
-        share = 0.4 if grid.is_square else 1  # its fronts have half as many rows
+        share = 0.4 if is_square else 1  # its fronts have half as many rows
         flops = (
             1.5 * (height * width * np.minimum(height, width)).sum()
             + share * _UNION_FLOPS * first_cut**3

@@ -18,13 +18,14 @@ from scipy.spatial import KDTree
 from bwler.geometry._outline import Label, Outline
 from bwler.geometry._paths import Path, as_pairs, cross
 from bwler.geometry._shapes import point_text
+from bwler.solver.mesh._collars import Collar, collars
 from bwler.solver.mesh._quadrilaterals import squareness, thirds
 from bwler.solver.mesh._triangulation import CrossingError, Edge, Triangulation, turn
 
 Triangle = tuple[int, int, int]
 
 # The least `squareness` of a pair of triangles, and of the thirds of one.
-_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(38)), math.sin(math.radians(24))
+_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(float(__import__("os").environ.get("GP",25)))), math.sin(math.radians(float(__import__("os").environ.get("GT",15))))
 # Each round can halve a length, and lengths span at most 40 halvings. Later rounds ask ever less.
 _STRICT_ROUNDS, _MOST_ROUNDS = 40, 70
 # They also ask less once the points are this many times those of the outline, and this many more.
@@ -36,10 +37,12 @@ _OFF_CENTRE = 1.3
 
 
 class Segment(NamedTuple):
-    """Part of the outline, with the domain on its left."""
+    """Part of the outline, with the domain on its left. Or else the edge of a collar around it."""
 
     path: Path
     labels: tuple[Label, ...]
+    collar: Collar | None = None
+    inner: Path | None = None  # the part of the outline within that collar
 
 
 class Side(NamedTuple):
@@ -60,10 +63,16 @@ class _Mesher:
         shared = {
             pair for pair, group in itertools.groupby(sorted(ends, key=sorted)) if len([*group]) > 1
         }
-        for (a, b, path, labels, is_two_sided), pair in zip(outline.edges, ends, strict=True):
+        around = {i: collar for edges, collar in collars(outline) for i in edges.tolist()}
+        segments = [Segment(edge.path, edge.labels) for edge in outline.edges]
+        for i, collar in around.items():
+            a, _, inner, labels, _ = outline.edges[i]
+            segments[i] = Segment(collar.enlarged(inner), labels, collar, inner)
+            self.points[a] = segments[i].path.start
+        for edge, segment, pair in zip(outline.edges, segments, ends, strict=True):
             # Paths with the same ends would have the same chord.
-            cuts = [0.5] if pair in shared and path.bulge is not None else []
-            self._add(a, b, Segment(path, labels), is_two_sided, cuts)
+            cuts = [0.5] if pair in shared and edge.path.bulge is not None else []
+            self._add(edge.start, edge.end, segment, edge.is_two_sided, cuts)
 
     def _add(self, a: int, b: int, segment: Segment, is_two_sided: bool, cuts: list[float]) -> None:
         numbers = [a, *range(len(self.points), len(self.points) + len(cuts)), b]
@@ -72,7 +81,8 @@ class _Mesher:
             itertools.pairwise(numbers), itertools.pairwise([0, *cuts, 1]), strict=True
         ):
             path = segment.path.part(*span, self.points[p], self.points[q])
-            self.segments[p, q] = segment._replace(path=path)
+            inner = segment.inner and segment.inner.part(*span)
+            self.segments[p, q] = segment._replace(path=path, inner=inner)
             if is_two_sided:
                 self.segments[q, p] = segment._replace(path=path.reversed())
 
@@ -104,7 +114,7 @@ class _Mesher:
         """Requests for the curved segments that have a vertex between them and their chord."""
         z, requests = np.array(self.points), defaultdict(list)
         tree = KDTree(as_pairs(z))
-        for (a, b), (path, _) in self.segments.items():
+        for (a, b), (path, *_) in self.segments.items():
             middle, chord = (path.start + path.end) / 2, path.end - path.start
             if path.bulge is None:
                 continue
@@ -225,10 +235,20 @@ class _Mesher:
         self, quads: list[tuple[int, ...]], triangles: list[Triangle]
     ) -> Iterator[list[Side]]:
         def side(path: Path, a: int, b: int, first: float = 0, last: float = 1) -> Side:
-            labels = self.segments[a, b].labels if (a, b) in self.segments else ()
+            segment = self.segments.get((a, b))
+            labels = segment.labels if segment and not segment.collar else ()
             span = (first, last) if a < b else (1 - first, 1 - last)
             return Side(path, (min(a, b), max(a, b)), span, labels)
 
+        for (a, b), (outer, labels, collar, inner) in self.segments.items():
+            rings = collar.rings(inner, outer) if collar and inner else []
+            for i, (near, far) in enumerate(itertools.pairwise(rings)):
+                yield [
+                    Side(near, (a, b, -1 - i), (0, 1), () if i else labels),
+                    Side(Path(near.end, far.end), (b, -1 - i), (0, 1), ()),
+                    side(far.reversed(), b, a) if far is outer else Side(far.reversed(), (a, b, -2 - i), (1, 0), ()),
+                    Side(Path(far.start, near.start), (a, -1 - i), (1, 0), ()),
+                ]
         for quad in quads:
             yield [side(path, quad[i], quad[i - 3]) for i, path in enumerate(self.sides(quad))]
         for t in triangles:

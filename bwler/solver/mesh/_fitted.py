@@ -1,6 +1,7 @@
 """The first mesh of a plane domain: one cell for each block, and for each interval of time."""
 
 import itertools
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 
 import numpy as np
@@ -18,6 +19,8 @@ from bwler.solver.mesh._mesh import Mesh, Seams
 # For each of a block's sides, anticlockwise: the axis that crosses it, its end, and whether it runs
 # with the other axis.
 _PLACES = (1, 0, True), (0, 1, True), (1, 1, False), (0, 0, False)
+# An outline that turns by less than this angle has no corner.
+_STRAIGHT = 1e-9
 
 
 def faces_of(domain: Box, labels: Sequence[Label]) -> tuple[Face, ...]:
@@ -41,6 +44,23 @@ def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Out
     return Outline(np.array(vertices), edges)
 
 
+def _kinks(outline: Outline) -> np.ndarray:
+    """The vertices at which the outline does not go straight on with the same labels."""
+    arrivals, departures = defaultdict(list), defaultdict(list)
+    for edge in outline.edges:
+        first, last = edge.path.tangent(np.array([0.0, 1.0]))
+        departures[edge.start].append((first, edge.labels))
+        arrivals[edge.end].append((last, edge.labels))
+    smooth = [
+        v
+        for v, ((before, own), *others) in arrivals.items()
+        if not others and len(departures[v]) == 1
+        for after, labels in departures[v]
+        if abs(after - before) < _STRAIGHT and own == labels
+    ]
+    return np.delete(outline.vertices, smooth)
+
+
 def fitted_mesh(
     domain: Box, axes: Sequence[Axis], cuts: Callable[[Edge], Sequence[float]] = lambda _: ()
 ) -> Mesh:
@@ -50,7 +70,8 @@ def fitted_mesh(
     """
     assert domain._region is not None
     outline = domain._region.outline_with([axes[k]._breaks[1:-1] for k in domain._space])
-    blocks = blocks_of(_with_cuts(outline, cuts))
+    whole = _with_cuts(outline, cuts)
+    blocks, kinks = blocks_of(whole), np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
     shape = len(blocks), 2, 2
     corners, bulges = np.zeros(shape, complex), np.zeros((*shape, TERMS), complex)
     lines, banks, labels = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
@@ -97,5 +118,5 @@ def fitted_mesh(
         np.ones_like(counts),
         np.arange(len(blocks)).repeat(len(ends)),
         Maps(corners, bulges[..., :terms].copy()),
-        Seams(lines, banks, spans, labels, list(kinds)),
+        Seams(lines, banks, spans, labels, list(kinds), kinks),
     )

@@ -35,6 +35,7 @@ class Seams(NamedTuple):
         banks: 0 or 1, for which bank of that line the block is on.
         spans: With one more dimension: where along the line the side starts and ends.
         labels: The index into `faces` of the domain's faces that the side is part of, or -1.
+        kinks: The points at which the outline has a corner, or its conditions change.
     """
 
     lines: np.ndarray
@@ -42,6 +43,7 @@ class Seams(NamedTuple):
     spans: np.ndarray
     labels: np.ndarray
     faces: list[tuple[Face, ...]]
+    kinks: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)

@@ -56,15 +56,19 @@ def scaled_like(fit: Fit, grid: Collocation, rows: list[Rows]) -> Jacobian:
     return Jacobian(grid, rows, Scaling(scales, [row_weights(one, scales, own) for one in rows]))
 
 
-def screen(fit: Fit, fine: Mesh, monitor: Monitor) -> Misfits | None:
-    """The residuals with data, at points everywhere about as close as a fixed grid's."""
-    grid, mesh = fit.jacobian.grid, fit.jacobian.grid.mesh
+def screen_counts(mesh: Mesh) -> np.ndarray:
+    """The node counts whose points are everywhere about as close as a fixed grid's, or closer."""
     count = min(round(_SCREEN_POINTS ** (1 / len(mesh.bases))), _SCREEN_NODES)
     lengths = np.diff(mesh.domain._ends)[:, 0]
     lengths[list(mesh.mapped)] = [mesh.lengths[k] for k in mesh.mapped]
-    counts = np.maximum(
-        np.ceil(count * mesh.extents / lengths).clip(max=count).astype(int), mesh.counts
-    )
+    wanted = np.ceil(count * mesh.extents / lengths).clip(max=count)
+    return np.maximum(wanted.astype(int), mesh.counts)
+
+
+def screen(fit: Fit, fine: Mesh, monitor: Monitor) -> Misfits | None:
+    """The residuals with data, at the points of `screen_counts`."""
+    grid, mesh = fit.jacobian.grid, fit.jacobian.grid.mesh
+    counts = screen_counts(mesh)
     wanted = tuple(r for r in (*grid.system.equations, *grid.system.conditions) if r.has_data)
     if not wanted or (counts <= _CLOSER * fine.counts).all():
         return None

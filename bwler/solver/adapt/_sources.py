@@ -1,0 +1,70 @@
+"""Refines a first mesh around narrow sources, which takes samples of them and no solve."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._indicators import indicators, root_mean_square
+from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
+from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._rows import Block, Rows
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._transfer import interpolated
+from bwler.solver.verify._residuals import finite_rows, screen_counts
+
+# Beyond this relative error, only a solve can tell how much a source matters.
+_ROUGH = 3e-3
+_MOST_PASSES, _MOST_NODES = 16, 200_000
+# Sources are narrow if one element would need this many times the nodes of the cells.
+_NARROW = 6
+
+
+def _stiffness(rows: Rows, mesh: Mesh) -> np.ndarray:
+    """About how much each mode changes the rows."""
+    points, found = rows.block.points, np.zeros(1)
+    for (_, orders), a in points.in_chart(rows.coefficients).items():
+        typical = np.bincount(points.owners, a.abs().cpu().numpy()) / points.sizes
+        rates = (
+            (mesh.indices(k).clip(1) * mesh.per_cell(2 / mesh.widths[:, k])) ** order
+            for k, order in enumerate(orders)
+        )
+        found = found + math.prod(rates, start=mesh.per_cell(typical))
+    return np.broadcast_to(found, (len(mesh), *mesh.most))[mesh.within(mesh.counts)]
+
+
+def _responses(solver: Solver, mesh: Mesh) -> Tensor:
+    """About what each source adds to the solution within its own cell, scaled to the size 1."""
+    system, rows = solver.system, list[Rows]()
+    zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=solver.device)
+
+    def sources(points: Points) -> Tensor:
+        for equation in system.equations:
+            if equation.has_data:
+                rows.extend(finite_rows(Block(system, equation, (), points).linearise(zeros)))
+        return torch.stack([one.values for one in rows])
+
+    coeffs = interpolated(mesh, solver.device, sources).cpu()
+    found = (coeffs / torch.from_numpy(np.stack([_stiffness(one, mesh) for one in rows]))).nan_to_num(0, 0, 0)
+    found = (found / found.abs().amax(1, True)).nan_to_num(0)
+    return torch.stack([x / (root_mean_square(mesh, x[None]) or 1.0) for x in found])
+
+
+def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
+    """A single element stays, for its fast solvers, unless the sources are narrow."""
+    system, tol = solver.system, max(tol, _ROUGH)
+    if system.time_axis is not None or first.cut.any() or not any(e.has_data for e in system.equations):
+        return first
+    mesh, nodes = first, Nodes.of(system, first, tol)
+    for _ in range(_MOST_PASSES):
+        fine = mesh.with_counts(np.maximum(screen_counts(mesh), mesh.counts + 4))
+        found = indicators(mesh, fine, _responses(solver, fine), is_steady=False)
+        if found.total <= tol or mesh.size > _MOST_NODES:
+            break
+        level = threshold(found, tol, found.total)
+        mesh = refined(found, marked(found, level, found.total, tol), level, nodes, is_even=True)
+    density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
+    is_narrow = density.prod() > _NARROW * mesh.size
+    return mesh if is_narrow or (len(mesh) > len(first) and not first.is_single) else first
