@@ -8,6 +8,7 @@ from torch import Tensor
 from bwler.geometry._box import TIME
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._corners import clearances
+from bwler.solver.mesh._faces import largest_beside
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._estimate import Estimate
 
@@ -20,7 +21,11 @@ _COHERENT = 0.9
 _POLLUTION = 30.0
 # No forecast trusts coefficients to go on falling faster than this, in their logarithm.
 _FASTEST = 1.5
-_CHARGE = float(__import__("os").environ.get("CH",1))
+# A cell leaves up to this share of its error in the last modes of its neighbours, and the second
+# share in each cell after that.
+_SPILL, _SPILL_ON = 0.3, 0.5
+# Modes are a cell's own if they are this many times those last ones. The second number give a rate.
+_CLEAR, _RATE_MODES = 4.0, 3
 _TINY = 1e-150
 
 
@@ -126,8 +131,29 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicator
         # A source that the points integrate badly acts as a charge. Gauss's points have twice the
         # degree, so its size is about the square of the relative error.
         charge = np.minimum(_POLLUTION * np.exp(-rate * (mesh.counts - 4).clip(0)), 1)
-        weights = np.maximum(weights, charge * reach * _CHARGE * clearances(mesh)[:, None])
+        weights = np.maximum(weights, charge * reach * clearances(mesh)[:, None])
     return Indicators(mesh, local, tails, rate, ends, weights, spread, growth)
+
+
+def without_spill(found: Indicators) -> Indicators:
+    """As they will be once the worse cells nearby are refined, going by each cell's first modes."""
+    mesh, tails = found.mesh, found.tails
+    spill = _SPILL * largest_beside(mesh, found.local.max(1))
+    while ((further := _SPILL_ON * largest_beside(mesh, spill)) > spill.clip(NOISE)).any():
+        spill = np.maximum(spill, further)
+    is_spoiled = (found.local < spill[:, None]) & np.isfinite(tails[..., 0]) & (found.local > NOISE)
+    noise = np.maximum(_at(tails, (mesh.counts - 2).clip(0)), found.local)
+    last = ((tails > _CLEAR * noise[..., None]).sum(2) - 1).clip(0)
+    first = (last - _RATE_MODES).clip(1)
+    with np.errstate(invalid="ignore"):
+        gain = (_at(tails, first) + _TINY) / (_at(tails, last) + _TINY)
+    is_known = is_spoiled & (last > first + 1)
+    rate = np.where(is_known, np.maximum(np.log(gain) / (last - first).clip(1), found.rate), found.rate)
+    ahead = np.arange(tails.shape[2]) - last[..., None]
+    forecast = _at(tails, last)[..., None] * np.exp(-rate[..., None] * ahead.clip(0))
+    local = np.where(is_known, np.minimum(_at(forecast, mesh.counts), found.local), found.local * ~is_spoiled)
+    tails = np.where(is_known[..., None] & (ahead > 0), forecast, tails)
+    return replace(found, local=local, tails=tails, rate=rate, ends=found.ends & ~is_spoiled[..., None])
 
 
 def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:

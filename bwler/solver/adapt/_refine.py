@@ -6,10 +6,10 @@ from typing import NamedTuple
 import numpy as np
 
 from bwler.pde._system import System
-from bwler.solver.adapt._indicators import NOISE, Indicators
+from bwler.solver.adapt._indicators import NOISE, Indicators, without_spill
 from bwler.solver.discretise._scheme import orders_in_chart
 from bwler.solver.mesh._corners import corners
-from bwler.solver.mesh._faces import faces
+from bwler.solver.mesh._faces import largest_beside
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import Grading, balanced, can_split, graded
 
@@ -29,9 +29,6 @@ _MOST_LEVELS, _MOST_CORNER_LEVELS = 6, 40
 _GRADED_BEFORE = 4
 # Levels beyond the first may make this many times the cells, or the second number in all.
 _MOST_GROWTH, _FEW_CELLS = 4, 400
-# A cell that is not resolved leaves up to this share of its last modes in its neighbours, and the
-# second share in each cell after that.
-_SPILL, _SPILL_ON = 0.3, 0.5
 # An error that the coefficients show less of than this has spread from somewhere.
 _LEAST_SHOWN = 0.02
 
@@ -82,22 +79,6 @@ def marked(found: Indicators, level: float, error: float, tol: float) -> np.ndar
     return chosen & (found.local > NOISE)
 
 
-def _of_neighbours(mesh: Mesh, numbers: np.ndarray) -> np.ndarray:
-    """For each cell, the largest of its neighbours' numbers."""
-    found, pairs = np.zeros(len(mesh)), faces(mesh).cells
-    np.maximum.at(found, pairs, numbers[pairs[:, ::-1]])
-    return found
-
-
-def _spilled(found: Indicators, is_rough: np.ndarray) -> np.ndarray:
-    """For each cell, how much of `local` may come from the rough cells around it."""
-    mesh = found.mesh
-    spill = _SPILL * _of_neighbours(mesh, found.local.max(1) * is_rough)
-    while ((further := _SPILL_ON * _of_neighbours(mesh, spill)) > spill.clip(NOISE)).any():
-        spill = np.maximum(spill, further)
-    return spill
-
-
 def _towards_corners(found: Indicators, halved: np.ndarray, level: float, grading: Grading, nodes: Nodes) -> None:
     """Grades every cell around each singular corner, as deep as its error takes.
 
@@ -110,7 +91,7 @@ def _towards_corners(found: Indicators, halved: np.ndarray, level: float, gradin
     is_singular = (
         (found.rate[:, space] < _SINGULAR_RATE).all(1)
         & halved[:, space].any(1)
-        & (local > _of_neighbours(mesh, local) / 2)
+        & (local > largest_beside(mesh, local) / 2)
     )
     # A cell at several convex corners does not tell which of them it is.
     is_singular = is_singular[cells] & ((np.bincount(cells)[cells] == 1) | (angles > 0.99 * np.pi))
@@ -154,17 +135,16 @@ def refined(
         kept: The axes that stay as they are.
         is_even: Whether cells keep the usual counts at least, as for features that move.
     """
+    given, found = found.local, found if is_even else without_spill(found)
     mesh, rate = found.mesh, found.rate
     allowed = np.maximum(found.allowed(level), NOISE / 2)
+    chosen = chosen & (found.local > np.minimum(allowed, given / 2))
     excess = np.log((_MARGIN * found.local / allowed).clip(1))
     wanted = mesh.counts + np.ceil(excess / np.minimum(rate, 2 * _GRADED_RATE)).clip(1, 1e6).astype(
         int
     )
     enough = (found.tails > allowed[..., None] / _SLACK).sum(2) + 1
     fewest = nodes.usual if is_even else nodes.fewest
-    if len(mesh) > 1 and not is_even:
-        is_rough = (chosen & (wanted > nodes.most) & can_split(mesh)).any(1)
-        chosen = chosen & ((found.local > _spilled(found, is_rough)[:, None]) | (rate > _SINGULAR_RATE))
     counts = np.where(chosen, wanted, np.minimum(np.maximum(enough, fewest), mesh.counts))
     halved = (counts > nodes.most) & can_split(mesh) & (chosen | (len(mesh) == 1))
     counts = np.minimum(counts, np.maximum(nodes.most, mesh.counts))
@@ -173,13 +153,12 @@ def refined(
 
     # Halving a cell doubles the distance to its singularity, which is about sinh(rate).
     faster = np.arcsinh(2 * np.sinh(np.minimum(rate, 5)))
-    forecast = np.ceil((excess + rate * mesh.counts) / faster).clip(nodes.fewest, nodes.most)
+    forecast = np.ceil((excess + rate * mesh.counts) / faster)
+    forecast = forecast.clip(nodes.fewest, np.where(rate < _SINGULAR_RATE, nodes.usual, nodes.most))
     to_end = halved & found.ends.any(2) & chosen
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
     towards = np.floor(np.log2(2 / rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)
-    # Coefficients that have not begun to fall give no forecast.
-    forecast = np.where(rate < _SINGULAR_RATE, np.minimum(forecast, nodes.usual), forecast)
     grading = Grading(
         (np.where(to_end, towards, evenly) * halved).astype(int),
         np.where(to_end[..., None], found.ends, True),

@@ -25,7 +25,7 @@ from bwler.solver.mesh._triangulation import CrossingError, Edge, Triangulation,
 Triangle = tuple[int, int, int]
 
 # The least `squareness` of a pair of triangles, and of the thirds of one.
-_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(float(__import__("os").environ.get("GP",25)))), math.sin(math.radians(float(__import__("os").environ.get("GT",15))))
+_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(34)), math.sin(math.radians(14))
 # Each round can halve a length, and lengths span at most 40 halvings. Later rounds ask ever less.
 _STRICT_ROUNDS, _MOST_ROUNDS = 40, 70
 # They also ask less once the points are this many times those of the outline, and this many more.

@@ -100,3 +100,10 @@ def faces(mesh: Mesh) -> Faces:
     if "faces" not in mesh.memo:
         mesh.memo["faces"] = _find(mesh)
     return mesh.memo["faces"]
+
+
+def largest_beside(mesh: Mesh, numbers: np.ndarray) -> np.ndarray:
+    """For each cell, the largest of its neighbours' numbers, or 0."""
+    found, pairs = np.zeros(len(mesh)), faces(mesh).cells
+    np.maximum.at(found, pairs.ravel(), numbers[pairs[:, ::-1].ravel()])
+    return found

@@ -64,7 +64,7 @@ def finer(mesh: Mesh, by_half: bool) -> Mesh:
     least = [
         6 if b.periodic else 3 if len(mesh) == 1 and len(mesh.bases) < 3 else 2 for b in mesh.bases
     ]
-    more = np.maximum(mesh.counts // 2, 5) if by_half else np.maximum(mesh.counts // 6, least)
+    more = np.maximum(mesh.counts // 2, 5) if by_half else np.maximum(mesh.counts // (6 if len(mesh) == 1 else 10), least)
     return mesh.with_counts(mesh.counts + more)
 
 
