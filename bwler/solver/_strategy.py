@@ -30,9 +30,12 @@ _TOO_ROUGH = 0.03
 _FIRST_SLAB = 1 / 8
 
 
-def budget(solver: Solver, first: Mesh, tol: float | None) -> float:
-    """The count of work at which to stop. The first grid is always within it."""
-    solver.allowance = _CASUAL_BUDGET if tol is None else _BUDGET
+def allowance(tol: float | None) -> float:
+    return _CASUAL_BUDGET if tol is None else _BUDGET
+
+
+def budget(solver: Solver, first: Mesh) -> float:
+    """The count of work at which to stop. The first mesh is always within it."""
     return solver.monitor.work.spent + solver.allowance + 2 * solver.plan(first)[1].seconds
 
 
@@ -56,7 +59,7 @@ def _first_slab(solver: Solver, mesh: Mesh, k: int, tol: float) -> Mesh:
 
 
 def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[Solution, Verdict]:
-    system, goal = solver.system, tol or _DEFAULT_TOL
+    system, goal, solver.allowance = solver.system, tol or _DEFAULT_TOL, allowance(tol)
     first, k = first_mesh(solver, goal), system.time_axis
     k, is_linear = None if k is None or system.order(k) == 0 else k, solver.is_linear(first)
 
@@ -70,7 +73,7 @@ def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[S
         most = _ONE_LARGE_SLAB_SECONDS if system.domain._region else np.inf
         return solver.plan(mesh)[1].seconds < (most if is_short else _ONE_SLAB_SECONDS)
 
-    solver.budget = budget(solver, first, tol)
+    solver.budget = budget(solver, first)
     steps = MOST_STEPS if k is None else STEPS
     best, limit = Whole(solver, goal, steps=steps, guess=initial, accepts=in_one_piece).reach(first)
     verdict = best.verdict(tol)

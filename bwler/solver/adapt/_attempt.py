@@ -15,14 +15,16 @@ from bwler.solver._monitor import Monitor
 from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_square, with_misfits
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._cgls import SlowConvergenceError
-from bwler.solver.linear._choice import cost_of, factorise
+from bwler.solver.linear._choice import can_solve, cost_of, factorise
 from bwler.solver.linear._memory import check_size
 from bwler.solver.linear._protocol import Cost, Split
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear import _grids
 from bwler.solver.nonlinear._gauss_newton import MOST_STEPS, Fit, first_fault, gauss_newton
 from bwler.solver.nonlinear._start import Guess, first_guess, flat_guess, from_guess, usable
+from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._breakpoints import find_breakpoints
@@ -40,6 +42,9 @@ _TRIAL_UNKNOWNS, _TRIAL_NODES = 1400, 7
 _SLOW_SECONDS = 60
 # The estimate is typically this many times the error that the own coefficients show.
 _OWN_SAFETY = 4.0
+# No mesh that the solver chooses may take more bytes, or more than this share of the budget.
+MOST_BYTES, _LARGEST_SHARE = 4e9, 1 / 3
+_MOST_PRODUCT_CELLS = 20_000
 # The Python around one attempt, in a laptop's seconds.
 _OVERHEAD = 0.02
 
@@ -61,10 +66,11 @@ class Attempt:
             if self._is_released:
                 return self.fit._replace(factor=factorise(self.fit.jacobian, 0.0, self._monitor))
             return self.fit
-        share = min(1, (_TRIAL_UNKNOWNS / grid.unknowns) ** (1 / len(mesh.bases)))
-        counts = np.maximum((share * mesh.counts).round(), np.minimum(mesh.counts, _TRIAL_NODES))
-        small = Collocation(grid.system, mesh.with_counts(counts), grid.device)
-        values = small.mesh.packed(mesh.padded(self.fit.values))
+        whole = mesh if len(mesh) == 1 else Mesh.of_axes(mesh.domain, mesh.domain._axes(mesh.grid, "grid"))
+        share = min(1, (_TRIAL_UNKNOWNS / (grid.shape[0] * whole.size)) ** (1 / len(mesh.bases)))
+        counts = np.maximum((share * whole.counts).round(), np.minimum(whole.counts, _TRIAL_NODES))
+        small = Collocation(grid.system, whole.with_counts(counts), grid.device)
+        values = transferred(self.patch, small.mesh)
         return gauss_newton(
             small, values if usable(small, values) else small.constant(1), self._monitor, steps=0
         )
@@ -177,21 +183,28 @@ class Solver:
 
     def plan(self, mesh: Mesh) -> tuple[bool, Cost]:
         """Whether to go matrix-free, and the cost of one linear solve and of its estimate."""
-        cost, fine = (
-            self.direct_cost(mesh),
-            Collocation(self.system, finer(mesh, False), self.device),
-        )
+        cost, fine = self.direct_cost(mesh), Collocation(self.system, finer(mesh, False), self.device)
         if not fine.is_one_grid:
             more = cost_of(fine, {})
-            return False, Cost(cost.seconds + more.seconds, cost.bytes + more.bytes, cost.on_host)
-        other = cost_of(Collocation(self.system, fine.mesh, self.device, iterative=True), {})
-        if (
-            self.may_iterate
-            and len(mesh.bases) > 1
-            and cost.seconds > max(_DIRECT_SECONDS, 2 * other.seconds)
-        ):
-            return True, other._replace(seconds=2 * other.seconds)
+            cost = Cost(cost.seconds + more.seconds, cost.bytes + more.bytes, cost.on_host)
+        free = Collocation(self.system, fine.mesh, self.device, iterative=True)
+        if self.may_iterate and len(mesh.bases) > 1 and cost.seconds > _DIRECT_SECONDS and can_solve(free):
+            other = cost_of(free, {})
+            if cost.seconds > 2 * other.seconds:
+                return True, other._replace(seconds=2 * other.seconds)
         return False, cost
+
+    def cheapest(self, mesh: Mesh) -> Mesh:
+        """The mesh, or in a solid box a finer one that is solved faster, as a product of panels."""
+        if len(mesh) == 1 or len(mesh.domain._space) < 3 or mesh.domain._region is not None:
+            return mesh
+        if (product := as_product(mesh, _MOST_PRODUCT_CELLS)) is None:
+            return mesh
+        return min(mesh, product, key=lambda own: self.plan(own)[1].seconds)
+
+    def can_afford(self, mesh: Mesh) -> bool:
+        cost = self.plan(mesh)[1]
+        return cost.bytes <= MOST_BYTES and cost.seconds <= _LARGEST_SHARE * self.allowance
 
     def attempt(
         self,

@@ -8,17 +8,13 @@ from typing import NamedTuple
 import numpy as np
 
 from bwler.pde._system import System
-from bwler.solver.adapt._attempt import Attempt, OverBudgetError, Solver
+from bwler.solver.adapt._attempt import MOST_BYTES, Attempt, OverBudgetError, Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import MOST_STEPS
 from bwler.solver.nonlinear._start import Guess
 
 ROUNDING_LIMIT = "Rounding limits it, so raise tol"
-
-_MOST_BYTES = 4e9
-# No one mesh may take more than this share of the budget.
-_LARGEST_SHARE = 1 / 3
 
 
 class Outcome(NamedTuple):
@@ -63,15 +59,14 @@ class Goal(ABC):
 def budget_limit(solver: Solver) -> str:
     return (
         f"A finer grid would pass the solver's budget of about {solver.allowance:.0f} s on a "
-        f"laptop and {_MOST_BYTES / 1e9:.0f} GB, so raise tol, or choose a grid"
+        f"laptop and {MOST_BYTES / 1e9:.0f} GB, so raise tol, or choose a grid"
     )
 
 
 def _affordable(solver: Solver, before: Mesh, mesh: Mesh) -> Mesh:
     """The mesh, or if it would cost too much, with fewer of the nodes that it adds."""
-    while (
-        cost := solver.plan(mesh)[1]
-    ).bytes > _MOST_BYTES or cost.seconds > _LARGEST_SHARE * solver.allowance:
+    mesh = solver.cheapest(mesh)
+    while not solver.can_afford(mesh):
         fewer = (
             (mesh.counts - before.counts).clip(0) // 3 if mesh.has_cells_of(before) else np.zeros(1)
         )

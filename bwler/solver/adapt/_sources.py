@@ -17,7 +17,7 @@ from bwler.solver.verify._residuals import finite_rows, screen_counts
 
 # Beyond this relative error, only a solve can tell how much a source matters.
 _ROUGH = 3e-3
-_MOST_PASSES, _MOST_NODES = 16, 200_000
+_MOST_PASSES = 16
 # Sources are narrow if one element would need this many times the nodes of the cells.
 _NARROW = 6
 
@@ -52,19 +52,28 @@ def _responses(solver: Solver, mesh: Mesh) -> Tensor:
     return torch.stack([x / (root_mean_square(mesh, x[None]) or 1.0) for x in found])
 
 
-def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
-    """A single element stays, for its fast solvers, unless the sources are narrow."""
-    system, tol = solver.system, max(tol, _ROUGH)
-    if system.time_axis is not None or first.cut.any() or not any(e.has_data for e in system.equations):
-        return first
-    mesh, nodes = first, Nodes.of(system, first, tol)
+def _resolved(solver: Solver, mesh: Mesh, tol: float, is_even: bool) -> Mesh:
+    nodes = Nodes.of(solver.system, mesh, tol)
     for _ in range(_MOST_PASSES):
         fine = mesh.with_counts(np.maximum(screen_counts(mesh), mesh.counts + 4))
-        found = indicators(mesh, fine, _responses(solver, fine), is_steady=False)
-        if found.total <= tol or mesh.size > _MOST_NODES:
+        found = indicators(mesh, fine, _responses(solver, fine), is_steady=not is_even)
+        if found.total <= tol:
             break
         level = threshold(found, tol, found.total)
-        mesh = refined(found, marked(found, level, found.total, tol), level, nodes, is_even=True)
+        better = refined(found, marked(found, level, found.total, tol), level, nodes, is_even=is_even)
+        if not solver.can_afford(solver.cheapest(better)):
+            break
+        mesh = better
+    return mesh
+
+
+def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
+    """A single element stays, for its fast solvers, unless the sources are narrow."""
+    system = solver.system
+    if system.time_axis is not None or first.cut.any() or not any(e.has_data for e in system.equations):
+        return first
+    mesh = _resolved(solver, first, max(tol, _ROUGH), is_even=True)
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
-    is_narrow = density.prod() > _NARROW * mesh.size
-    return mesh if is_narrow or (len(mesh) > len(first) and not first.is_single) else first
+    if len(mesh) == len(first) or (first.is_single and density.prod() < _NARROW * mesh.size):
+        return first
+    return solver.cheapest(_resolved(solver, mesh, tol / 4, is_even=False))

@@ -32,7 +32,7 @@ EXTENSION = 1e-13
 class Collocation:
     """Equations are imposed inside, conditions on their faces, and continuity between cells.
 
-    An `iterative` one is solved matrix-free, for which its rows are weighted differently.
+    An `iterative` one is solved matrix-free. In one element its rows are then weighted differently.
 
     Attributes:
         used: Which coefficients are unknowns. The others are zero.

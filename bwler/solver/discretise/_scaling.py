@@ -82,7 +82,7 @@ def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
     if block.weights is not None:
         return block.weights
     parts = [
-        a * (scales[field] * points.lengths(orders, grid.mesh, grid.iterative))
+        a * (scales[field] * points.lengths(orders, grid.mesh, grid.iterative and grid.is_one_grid))
         for (field, orders), a in points.in_chart(rows.coefficients).items()
     ]
     length = functools.reduce(torch.hypot, parts or [torch.zeros_like(rows.values)]).abs()

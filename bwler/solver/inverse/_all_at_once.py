@@ -13,7 +13,7 @@ from torch import Tensor
 
 from bwler.pde._residual import Residual
 from bwler.pde._system import Kind, System
-from bwler.solver._strategy import budget, report
+from bwler.solver._strategy import allowance, budget, report
 from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._whole import Whole
@@ -61,6 +61,7 @@ def invert_all_at_once(
     solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
     system, goal, count = solver.system, tol or _DEFAULT_TOL, len(solver.system.fields)
+    solver.allowance = allowance(tol)
     frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
     mesh = first_mesh(frozen, goal) if grid is None else given_mesh(system, grid, solver.device)
     start = frozen.attempt(
@@ -78,7 +79,7 @@ def invert_all_at_once(
                 mesh, start, system=_weighted(joint.system, weight), tolerance=1e-6
             ).patch
     if grid is None:
-        joint.budget = budget(joint, mesh, tol)
+        joint.budget = budget(joint, mesh)
         attempt, limit = Whole(joint, goal, guess=start).reach(mesh)
         solution, verdict = report(attempt, limit, tol)
     else:

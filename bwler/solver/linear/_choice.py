@@ -7,14 +7,19 @@ from bwler.solver.linear._frontal import SparseQR
 from bwler.solver.linear._modal import ModalFactor
 from bwler.solver.linear._normal import NormalFactor
 from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._separable import SeparableFactor
 from bwler.solver.linear._wavenumbers import WavenumberFactor
 
 # The first that takes a grid gets it.
-_SOLVERS: tuple[type[Factor], ...] = WavenumberFactor, ModalFactor, NormalFactor, SparseQR
+_SOLVERS: tuple[type[Factor], ...] = SeparableFactor, WavenumberFactor, ModalFactor, NormalFactor, SparseQR
 
 
 def solver_for(grid: Collocation) -> type[Factor]:
     return next(solver for solver in _SOLVERS if solver.takes(grid))
+
+
+def can_solve(grid: Collocation) -> bool:
+    return any(solver.takes(grid) for solver in _SOLVERS)
 
 
 def cost_of(grid: Collocation, split: Split) -> Cost:

@@ -50,7 +50,8 @@ class SparseQR(Factor):
         width = unknowns + interface
         height = width - interface / 2 * is_square + _CUT_ROWS * unknowns * mesh.cut
         dims = max(is_split.sum(), 1)
-        first_cut = interface.sum() / 2 / (dims * len(mesh) ** (1 / dims))
+        cells = interface.sum() ** 2 / (np.square(interface).sum() or 1) or 1  # the large ones
+        first_cut = interface.sum() / 2 / (dims * cells ** (1 / dims))
         share = 0.4 if is_square else 1  # its fronts have half as many rows
         flops = (
             1.5 * (height * width * np.minimum(height, width)).sum()

@@ -64,7 +64,7 @@ def _eigenfunctions(grid: Collocation, rows: list[GridRows], field: int, k: int)
 class ModalFactor(Factor):
     @staticmethod
     def takes(grid: Collocation) -> bool:
-        return grid.iterative
+        return grid.iterative and grid.is_one_grid
 
     @staticmethod
     def cost(grid: Collocation, split: Split) -> Cost:
