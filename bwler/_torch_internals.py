@@ -4,6 +4,7 @@ import importlib
 import operator
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 from torch.autograd import forward_ad
@@ -93,3 +94,8 @@ def as_constant(number: float) -> float:
     from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import
 
     return float(guard_scalar(number))
+
+
+def on_host(x: Tensor) -> np.ndarray:
+    """The numbers of a tensor, also within a transform of torch.func."""
+    return np.array(x.tolist()).reshape(x.shape) if in_transform() else x.detach().cpu().numpy()

@@ -2,9 +2,11 @@
 
 import math
 
+import numpy as np
 import torch
 
 from bwler import Box, Problem, solve
+from bwler.solver.mesh._tree import balanced, split
 
 LINE = Box(x=(0, 1))
 SQUARE = Box(x=(0, 1), y=(0, 1))
@@ -64,3 +66,11 @@ def assert_solves(problem, exact, tol, grid=None):
     solution = solve(problem, grid, tol=tol, progress=False)
     assert error(solution, exact) <= min(tol, 10 * solution.error_estimate + 1e-14)
     return solution
+
+
+def scrambled(mesh, rounds, seed, counts=(4, 7)):
+    """Split at random along each axis, and with random node counts."""
+    draw = np.random.default_rng(seed)
+    for _ in range(rounds):
+        mesh = balanced(split(mesh, draw.random(mesh.counts.shape) < 0.6)[0])
+    return mesh.with_counts(draw.integers(*counts, mesh.counts.shape))

@@ -13,7 +13,7 @@ from stand_in import CPU, FIRST, KIND, SECOND, stand_in
 import bwler
 from bwler import Box, BWLer, Chebyshev, Fourier, solve
 from bwler.ops import _backend
-from bwler.solver.linear import _choice
+from bwler.solver.linear import _memory
 
 
 @pytest.fixture
@@ -228,9 +228,8 @@ def test_running_out_of_device_memory(gpus):
 
 
 def test_the_sparse_factor_is_held_against_the_hosts_memory(gpus, monkeypatch):
-    monkeypatch.setattr(_choice, "free_bytes", lambda where: 0 if where == CPU else 1e15)
-    cost = _choice.frontal_cost
-    monkeypatch.setattr(_choice, "frontal_cost", lambda *args: cost(*args)._replace(bytes=1e9))
+    monkeypatch.setattr(_memory, "free_bytes", lambda where: 0 if where == CPU else 1e15)
+    monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
     problem = pose(Box(x=(0, 1)), lambda s: s.u_xx - 2, (lambda s: s.u - s.x, WALLS))
     with pytest.raises(MemoryError, match=r"0\.0 GB are free"):
         solve(problem, bwler.Piecewise(4, [0, 0.5, 1]), device=FIRST)

@@ -11,6 +11,7 @@ import torch
 from torch import Tensor
 
 from bwler._calls import is_outside
+from bwler._torch_internals import on_host
 from bwler.axes import Axis, Chebyshev, Fourier
 from bwler.axes._axis import EXACT, interval, is_whole
 from bwler.geometry._outline import Label
@@ -174,7 +175,7 @@ class Box:
         """Whether no shape excludes each point by more than rounding. NaN is not excluded."""
         if self._region is None:
             return torch.ones(len(points), dtype=torch.bool, device=points.device)
-        x = points.detach().cpu().double().numpy().copy()
+        x = on_host(points.double()).copy()
         for k, (lower, upper) in enumerate(self._ends):
             if k in self._periodic:
                 beyond = (x[:, k] < lower) | (x[:, k] > upper)

@@ -26,8 +26,8 @@ from bwler.geometry._shapes import SNAP, Primitive, Surface, joined, point_text
 Piece = Callable[[torch.Tensor], Any]
 Function = Callable[[np.ndarray], np.ndarray]
 
-# A path may miss its piece by this share of the largest coordinate.
-_ACCURACY = 1e-14
+# A path may miss its piece by this share of the largest coordinate, and run ahead of it by that.
+_ACCURACY, _SLIP = 1e-14, 1e-11
 # The halvings after which a piece is not smooth, and those that may go to even out its speed.
 _MOST_HALVINGS, _SPEED_HALVINGS = 14, 5
 # Changes of the parameter that smooth a square root at either end, as y = √(1 - x²) has.
@@ -80,9 +80,10 @@ def _follow(curve: Function, first: float, last: float, size: float, level: int)
         return curve(between(first, last, s))
 
     path = Path.through(part, *part(np.array([0.0, 1.0])).tolist())
-    speeds = np.abs(path.velocity(_CHECKS))
+    speeds, gaps = np.abs(path.velocity(_CHECKS)), path(_CHECKS) - part(_CHECKS)
     if (
-        np.abs(path(_CHECKS) - part(_CHECKS)).max() <= _ACCURACY * size
+        np.abs(cross(path.tangent(_CHECKS), gaps)).max() <= _ACCURACY * size
+        and np.abs(gaps).max() <= _SLIP * size
         and speeds.min() > 0
         and path.turning <= np.pi / 2
         and (speeds.max() < 3 * speeds.min() or level >= _SPEED_HALVINGS)

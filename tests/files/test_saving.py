@@ -11,13 +11,17 @@ from oracle import assert_near, inside
 from posing import CIRCLE, LINE, SQUARE, START, WALLS, equals, laplacian, pose
 
 import bwler
-from bwler import Ball, Box, Chebyshev, Lagrange, Piecewise, Polygon, solve
+from bwler import _archive, Ball, Box, Chebyshev, Curve, Lagrange, Piecewise, Polygon, solve
 
 HOLED = SQUARE - Ball((0.3, 0.3), 0.2) - Polygon([(0.6, 0.6), (1, 0.6), (1, 1), (0.6, 1)])
 
 
-def saddle(grid=(4, 4)):
-    return solve(pose(HOLED, laplacian, (equals(lambda x, y: x * y), WALLS)), grid)
+LENS = Curve(lambda s: (s, s * s), lambda s: (1 - s, 1 - s))
+HERE = Path(__file__).parent
+
+
+def saddle(grid=(4, 4), domain=HOLED, tol=None):
+    return solve(pose(domain, laplacian, (equals(lambda x, y: x * y), WALLS)), grid, tol=tol)
 
 
 def fitted():
@@ -33,6 +37,7 @@ KINDS = {
         pose(CIRCLE, lambda s: s.u - s.u_xx - s.x.sin()), bwler.Fourier(30, stencil=9), tol=0.1
     ),
     "shapes and empty cells": lambda: saddle([Piecewise(4, [0, 0.6, 1])] * 2),
+    "a fitted mesh": lambda: saddle(None, SQUARE - (LENS - Ball((0.5, 0.5), 0.1)), 1e-3),
     "slabs": lambda: solve(
         pose(Box(t=(0, 300)), lambda s: s.u_t - s.t.cos(), (lambda s: s.u, START)), tol=1e-6
     ),
@@ -63,11 +68,68 @@ def test_every_kind_comes_back_bit_for_bit(make, tmp_path):
     assert [path.name for path in tmp_path.iterdir()] == ["u"]
 
 
-def test_a_file_of_version_1(tmp_path):
-    solution = bwler.load(Path(__file__).parent / "version_1.safetensors")
-    assert solution.domain == HOLED
-    assert_near(solution([[0.9, 0.2], [0.6, 0.8]]), [[0.18], [0.48]], 1e-11)
+@pytest.mark.parametrize("version", [1, 2])
+def test_a_file_of_each_version(version, tmp_path):
+    solution = bwler.load(HERE / f"version_{version}.safetensors")
+    assert solution.domain == (HOLED if version == 1 else SQUARE & (LENS | Ball((0.5, 0.5), 0.2)))
+    points = torch.tensor([[[0.9, 0.2], [0.6, 0.8]], [[0.9, 0.85], [0.4, 0.6]]][version - 1], dtype=torch.float64)
+    assert_near(solution(points)[:, 0], points.prod(1), 1e-11 if version == 1 else 1e-5)
     assert solution.plot(tmp_path / "u.png").axes
+
+
+@pytest.mark.parametrize("name", ["slabs", "fit", "stencil"])
+def test_files_of_version_1_open_whole(name, tmp_path):
+    """Beside each file is what release 0.1.0 made of it."""
+    first, said = bwler.load(HERE / f"version_1_{name}.safetensors"), json.loads((HERE / "version_1.json").read_text())[name]
+    first.save(tmp_path / "u")
+    for solution in first, bwler.load(tmp_path / "u"):
+        assert_near(solution(said["points"]), said["values"], 1e-13)
+        assert_near(solution._error(said["points"]), said["errors"], 1e-13)
+        assert_near(solution.derivative(said["points"], said["deriv"]), said["slopes"], 1e-11)
+        assert len(solution.history) == said["steps"]
+        for key in "status", "error_estimate", "unknowns", "standard_errors":
+            assert getattr(solution, key) == said[key]
+
+
+def changed(key, change):
+    def damage(content):
+        holder = content["maps"] if key in content["maps"] else content["values"][0]
+        holder[key] = change(holder[key].clone())
+
+    return damage
+
+
+def first_entry(value):
+    return lambda x: x.flatten().index_fill(0, torch.tensor(0), value).view(x.shape)
+
+
+@pytest.mark.parametrize(
+    ("damage", "message"),
+    [
+        (changed("blocks", first_entry(999)), "a cell has no block"),
+        (changed("blocks", lambda x: x.clamp(1)), "overlap, or leave a gap"),
+        (changed("lower", first_entry(0.25)), "overlap, or leave a gap"),
+        (changed("upper", first_entry(np.nan)), "a cell has no size"),
+        (changed("upper", lambda x: x[1:]), "wrong shapes"),
+        (changed("counts", first_entry(-3)), "a cell has no nodes"),
+        (changed("counts", first_entry(2**40)), "coefficients do not fit"),
+        (changed("counts", torch.Tensor.double), "wrong types"),
+        (changed("coefficients", lambda x: x[:, 1:]), "coefficients do not fit"),
+        (changed("corners", lambda x: x.flip(1)), "a block is folded"),
+        (changed("corners", lambda x: x + 5), "outside the domain"),
+        (changed("bulges", first_entry(np.inf)), "not finite"),
+        (changed("bulges", lambda x: x[1:]), "wrong shapes"),
+        (lambda content: content.update(maps=None), "a cell has no block"),
+        (lambda content: content["values"][0].pop("bases"), "wrong or missing"),
+        (lambda content: content["values"].clear(), "number of slabs"),
+    ],
+)
+def test_a_damaged_mesh_with_a_good_checksum(damage, message, tmp_path):
+    content, _ = _archive.read(HERE / "version_2.safetensors", "solution")
+    damage(content)
+    _archive.write(tmp_path / "u", "solution", content)
+    with pytest.raises(ValueError, match=f"is damaged: .*{message}.*Restore"):
+        bwler.load(tmp_path / "u")
 
 
 @pytest.fixture
@@ -90,7 +152,7 @@ def test_no_cut_or_changed_byte_goes_unnoticed(saved):
     [
         (None, "another program"),
         ({"format": "bwler checkpoint"}, "it is a bwler checkpoint"),
-        ({"format": "bwler solution", "version": "2"}, "version 2.*upgrade"),
+        ({"format": "bwler solution", "version": "3"}, "version 3.*upgrade"),
     ],
 )
 def test_other_files(saved, header, message):
@@ -113,14 +175,15 @@ def test_a_failed_write_leaves_the_old_file(saved, monkeypatch):
 def test_it_is_plain_safetensors(saved):
     with safetensors.safe_open(saved, "np") as file:
         content = json.loads(file.metadata()["content"])
-        assert file.get_tensor(content["values"][0]["values"]["$tensor"])[0] == pytest.approx(
-            [0, 0.6, 2]
-        )
+        # 2x is 1 + T₁(2x - 1).
+        coeffs = file.get_tensor(content["values"][0]["coefficients"]["$tensor"])
+        assert coeffs[0] == pytest.approx([1, 1, 0])
 
 
 @pytest.mark.parametrize("suffix", ["csv", "npz", "nc", "vtu", "vtk"])
-def test_exports(suffix, tmp_path):
-    solution, path = saddle(), tmp_path / f"u.{suffix}"
+@pytest.mark.parametrize("grid", [(4, 4), None])
+def test_exports(suffix, grid, tmp_path):
+    solution, path = saddle(grid), tmp_path / f"u.{suffix}"
     solution.export(path, (12, 14))
     if suffix == "csv":
         x, y, u = np.loadtxt(path, delimiter=",", skiprows=1).T

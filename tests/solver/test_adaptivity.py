@@ -138,8 +138,7 @@ def moving():
 
 def test_slabs_follow_a_moving_front(moving):
     def finest(patch):
-        breaks = np.array(patch.axes[1].breaks)
-        return breaks[np.diff(breaks).argmin()]
+        return patch.mesh.centres[patch.mesh.widths[:, 1].argmin(), 1]
 
     assert finest(moving._values.patches[-1]) - finest(moving._values.patches[0]) > 0.25
 
@@ -234,7 +233,7 @@ def test_panels_also_notice_what_is_missing(problem):
 
 def test_a_large_grid_is_solved_without_a_matrix(monkeypatch):
     monkeypatch.setattr(
-        "bwler.solver.linear._choice.free_bytes", lambda _: 5e8
+        "bwler.solver.linear._memory.free_bytes", lambda _: 5e8
     )  # its matrix is 8 GB
     problem = problems.poisson_3d()
     assert_solves(problem, lambda *x: problem.exact(torch.stack(x, 1))[:, 0], 1e-13, (32, 32, 32))

@@ -2,22 +2,48 @@
 
 from math import pi
 
+import numpy as np
 import pytest
 import torch
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import assert_near, randn
-from posing import START, WALLS, pose
+from posing import START, WALLS, laplacian, pose, scrambled
 
 from bwler import Ball, Box, Chebyshev, Fourier, Piecewise, Polygon
+from bwler._native import extension
+from bwler.solver._monitor import Monitor, Progress
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import Jacobian, single
+from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._scaling import choose_scaling
-from bwler.solver.discretise._terms import Group, Product, SparseQR, Terms
-from bwler.solver.linear._normal import NormalFactor
-from bwler.solver.linear._splitting import Splitting, separable
+from bwler.solver.linear._choice import factorise
+from bwler.solver.linear._separable import SeparableFactor
+from bwler.solver.linear._splitting import separable
+from bwler.solver.mesh._fitted import fitted_mesh
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._products import as_product
 
 BOX = Box(t=(0, 1), x=(0, 2 * pi), y=(0, 1), periodic="x")
+CPU, MONITOR = torch.device("cpu"), Monitor(Progress(False))
+
+
+def checked_jacobian(problem, mesh, damping=0.1):
+    """The residuals are quadratic, so a central difference is exact."""
+    grid = Collocation(problem._system, mesh, CPU)
+    values, change = (grid.restricted(randn(*grid.shape)) for _ in range(2))
+    scaling = choose_scaling(values, grid.linearise(values), grid, None)
+    jacobian, ahead, behind = (
+        Jacobian(grid, grid.linearise(values + sign * change * scaling.fields[:, None]), scaling)
+        for sign in (0, 1, -1)
+    )
+    assert_near(jacobian.apply(change), (ahead.residual - behind.residual) / 2, 1e-12)
+    dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
+    assert_near(jacobian.adjoint(ahead.residual).flatten(), dense.T @ ahead.residual, 1e-13)
+    dense = grid.restricted(dense.unflatten(1, grid.shape)).flatten(1)
+    normal = dense.T @ dense + damping**2 * torch.eye(grid.unknowns, dtype=torch.float64)
+    found = factorise(jacobian, damping, MONITOR)(change[None])
+    assert_near(found.flatten(), torch.linalg.solve(normal, change.flatten()), 1e-11)
+    return jacobian
 
 
 @pytest.mark.parametrize("x", [Fourier(4), Fourier(5), Chebyshev(5, 0, 2 * pi)])
@@ -40,28 +66,10 @@ def test_jacobian_adjoint_and_factor(x, equation, splits):
         (lambda s: s.u + s.v, WALLS),
         fields=("u", "v"),
     )
-    grid = Collocation(
-        problem._system, (Chebyshev(4, 0, 1), x, Chebyshev(3, 0, 1)), torch.device("cpu")
-    )
-    values, change = randn(*grid.shape), randn(*grid.shape)
-    rows = grid.linearise(values)
-    scaling = choose_scaling(values, rows, grid, None)
-    jacobian = Jacobian(grid, rows, scaling)
-
-    # The residuals are quadratic, so a central difference is exact.
-    ahead, behind = (
-        Jacobian(grid, grid.linearise(values + sign * change * jacobian.units), scaling).residual
-        for sign in (1, -1)
-    )
-    assert_near(jacobian.apply(change), (ahead - behind) / 2, 1e-12)
-
-    dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
-    assert_near(jacobian.adjoint(ahead).flatten(), dense.T @ ahead, 1e-13)
-
-    assert separable(single(jacobian.rows), grid.axes) == splits(x)
-    factor = NormalFactor(jacobian, Splitting(2, grid.axes, splits(x)), damping=0.1)
-    normal = dense.T @ dense + 0.01 * torch.eye(grid.unknowns, dtype=torch.float64)
-    assert_near(factor(change[None]).flatten(), torch.linalg.solve(normal, change.flatten()), 1e-11)
+    mesh = Mesh.of_axes(BOX, (Chebyshev(4, 0, 1), x, Chebyshev(3, 0, 1)))
+    # Where it splits by nodes, the factor damps the values there, and not the coefficients.
+    damping = 0.1 * ("nodes" not in splits(x).values())
+    assert separable(checked_jacobian(problem, mesh, damping).grid_rows, mesh.bases) == splits(x)
 
 
 @pytest.mark.parametrize(
@@ -83,23 +91,50 @@ def test_the_same_on_cells(shape, x):
         fields=("u", "v"),
     )
     axes = Piecewise(2, [0, 0.3, 1]), x, Piecewise(3, [0, 0.4, 1])
-    grid = Collocation(problem._system, axes, torch.device("cpu"))
-    values, change = randn(*grid.shape), randn(*grid.shape)
-    scaling = choose_scaling(values, grid.linearise(values), grid, None)
-    jacobian, ahead, behind = (
-        Jacobian(
-            grid,
-            grid.linearise(values + sign * change * scaling.fields.view(2, 1, 1, 1, 1)),
-            scaling,
-        )
-        for sign in (0, 1, -1)
+    checked_jacobian(problem, Mesh.of_axes(domain, axes))
+
+
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("is_fitted", [False, True])
+def test_the_same_with_hanging_faces(is_fitted, seed):
+    box, axes = Box(x=(-1, 1), y=(-1, 1)), [Chebyshev(5)] * 2
+    domain = box - Ball((0.1, 0), 0.5) if is_fitted else box
+    problem = pose(domain, lambda s: laplacian(s) + s.u * s.u_x, (lambda s: s.u_n + s.u, WALLS))
+    mesh = (fitted_mesh if is_fitted else Mesh.of_axes)(domain, axes)
+    checked_jacobian(problem, scrambled(mesh, 3 - is_fitted, seed))
+
+
+@pytest.mark.parametrize("periodic", [(), "y"])
+def test_fast_diagonalisation_is_exact_for_constant_coefficients(periodic):
+    box = Box(x=(0, 1), y=(0, 2), z=(0, 3), periodic=periodic)
+    problem = pose(
+        box,
+        lambda s: (1 + s.x * s.z) * (s.u_xx + 2 * s.u_yy + 3 * s.u_zz - 4 * s.u),
+        (lambda s: s.u + 0.3 * s.u_n, WALLS),
     )
-    assert_near(jacobian.apply(change), (ahead.residual - behind.residual) / 2, 1e-12)
-    dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
-    assert_near(jacobian.adjoint(ahead.residual).flatten(), dense.T @ ahead.residual, 1e-13)
-    normal = dense.T @ dense + 0.01 * torch.eye(grid.unknowns, dtype=torch.float64)
-    found = SparseQR(jacobian.native, grid.mesh.index, 0.1, 1e-14)(change[None])
-    assert_near(found.flatten(), torch.linalg.solve(normal, change.flatten()), 1e-11)
+    axes = [Chebyshev(5, *ends) for ends in box.bounds.values()]
+    mesh = as_product(scrambled(Mesh.of_axes(box, axes), 2, 1), 1000)
+    grid = Collocation(problem._system, mesh, CPU, iterative=True)
+    rows, x = grid.linearise(grid.zeros()), grid.restricted(randn(1, *grid.shape))
+    jacobian = Jacobian(grid, rows, choose_scaling(grid.zeros(), rows, grid, None))
+    assert isinstance(factor := factorise(jacobian, 0.0, MONITOR), SeparableFactor)
+    assert_near(factor(jacobian.adjoint(jacobian.apply(x))), x, 1e-8)
+
+
+def native_terms(matrices, cells, rates, slopes):
+    """An element in each of `cells`. If they are several, it is of the second of two fields."""
+    counts, sizes = np.array([matrix.shape for matrix in matrices]).T
+    sampler = extension.solver.Sampler(
+        np.tile(sizes, (max(cells) + 1, 1)),
+        cells,
+        np.zeros((len(cells), len(sizes))),
+        np.tile(counts, (len(cells), 1)),
+        np.ones((len(cells), len(sizes))),
+        [matrix[None].numpy() for matrix in matrices],
+    )
+    field = int(len(cells) > 1)
+    term = field, [0] * len(sizes), slopes.flatten().numpy()
+    return extension.solver.Terms(field + 1, [(sampler, [term], np.repeat(rates, counts.prod()), None)])
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -107,39 +142,40 @@ def test_the_same_on_cells(shape, x):
     ("height", "width"),
     [(1, 1), (5, 3), (24, 24), (25, 25), (49, 48), (200, 77), (400, 300), (700, 620)],
 )
-@pytest.mark.parametrize("pattern", ["dense", "staircase", "zero columns"])
-def test_the_native_qr(cpu_ops, threads, count, height, width, pattern):
-    threads(count)
+@pytest.mark.parametrize("pattern", ["dense", "staircase", "zero columns", "equal columns"])
+def test_the_native_qr(cpu_ops, count, height, width, pattern):
     matrix = randn(height, width) + 30 * torch.eye(height, width)
     matrix = {
         "dense": matrix,
         "staircase": matrix.triu(-5),
         "zero columns": matrix * (torch.arange(width) % 3 > 0),
+        "equal columns": matrix[:, torch.arange(width) // 2] * (width > 1),
     }[pattern]
     # QR is indifferent to the columns' sizes, but damps a matrix that is singular.
-    is_singular = pattern == "zero columns"
+    is_singular = pattern.endswith("columns")
     sizes = torch.logspace(-30, 30, width, dtype=torch.float64) ** (not is_singular)
-    product = Product(0, torch.ones(1, dtype=torch.float64), [matrix * sizes])
-    terms = Terms((1, 1, width), [Group((1, height), [[0]], None, [(0, None, product)])])
+    terms = native_terms([matrix * sizes], [0], [1.0], torch.ones(height))
     least, x = 0.5 if is_singular else 1e-40, randn(2, width)
-    found = SparseQR(terms, [[0]], 0.0, least)((x * sizes)[:, None, None])[:, 0, 0] * sizes
-    assert_near(found @ (matrix.T @ matrix) + least**2 * found, x, 1e-13)
+    factor = extension.solver.Frontal(terms, np.ones(width, bool), 0.0, least)
+    while factor.advance(count):
+        pass
+    found = torch.from_numpy(factor.solve((x * sizes).numpy(), count)) * sizes
+    assert_near(found @ (matrix.T @ matrix) + least**2 * found, x, 1e-10 if pattern == "equal columns" else 1e-13)
 
 
 @given(
     shape=st.lists(st.tuples(st.integers(1, 19), st.integers(1, 19)), min_size=1, max_size=3),
     count=st.sampled_from([1, 3]),
 )
-def test_native_terms_are_kronecker_products(cpu_ops, threads, shape, count):
-    threads(count)
+def test_native_terms_are_kronecker_products(cpu_ops, shape, count):
     (counts, sizes), matrices = zip(*shape, strict=True), [randn(*pair) for pair in shape]
     rates, slopes, cells = randn(2), randn(2, *counts), [2, 0]
-    group = Group((2, *counts), [cells], None, [(1, slopes, Product(0, rates, matrices))])
-    terms, x = Terms((2, 3, *sizes), [group]), randn(4, 2, 3, *sizes, requires_grad=True)
+    terms, x = native_terms(matrices, cells, rates.numpy(), slopes), randn(4, 2, 3, *sizes, requires_grad=True)
     expected = x[:, 1, cells]
     for matrix in matrices:
         expected = torch.tensordot(expected, matrix, ([2], [1]))
     expected = ((expected * slopes).flatten(2) * rates[:, None]).flatten(1)
     y = randn(*expected.shape)
-    assert_near(terms.apply(x.detach(), y.shape), expected, 1e-13)
-    assert_near(terms.adjoint(y), torch.autograd.grad(expected, x, y)[0], 1e-13)
+    assert_near(torch.from_numpy(terms.apply(x.detach().flatten(1).numpy(), count)), expected, 1e-13)
+    (gradient,) = torch.autograd.grad(expected, x, y)
+    assert_near(torch.from_numpy(terms.adjoint(y.numpy(), count)), gradient.flatten(1), 1e-13)

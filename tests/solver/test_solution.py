@@ -7,7 +7,7 @@ from oracle import assert_near, tensor
 from posing import LINE, error, pose
 
 from bwler import Box, problems, solve
-from bwler.solver._monitor import Monitor
+from bwler.solver._monitor import Progress
 
 
 @pytest.fixture(scope="module")
@@ -94,11 +94,11 @@ def test_the_plot_of_a_slice_with_its_residual_and_coefficients(tmp_path):
 
 @pytest.mark.parametrize("grid", [(20, 20), None])
 def test_ctrl_c_leaves_the_best_attempt(grid, monkeypatch):
-    def interrupt(self, axes, activity, expected=0):
-        if self._progress is None and len(self.history) >= (3 if grid else 30):
+    def interrupt(self, mesh, activity, expected=0):
+        if self._wanted is None and len(self.history) >= (3 if grid else 30):
             raise KeyboardInterrupt
 
-    monkeypatch.setattr(Monitor, "show", interrupt)
+    monkeypatch.setattr(Progress, "show", interrupt)
     problem, point = problems.burgers(1 if grid else 0.01), [[0.001, 0.5]]
     with pytest.raises(KeyboardInterrupt) as caught:
         solve(problem, grid)

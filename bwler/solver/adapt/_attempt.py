@@ -31,7 +31,7 @@ from bwler.solver.verify._breakpoints import find_breakpoints
 from bwler.solver.verify._estimate import LEAST_VIOLATION, SAFETY, Estimate, estimate_error, finer
 from bwler.solver.verify._residuals import violation
 from bwler.solver.verify._uniqueness import SoftModes, soft_modes, why_not_unique
-from bwler.solver.verify._verdict import Verdict, judge
+from bwler.solver.verify._verdict import Verdict, has_extra_conditions, judge
 
 # A dense factorisation is the more robust choice, so it is taken while it needs less than this.
 _DIRECT_SECONDS = 0.4
@@ -101,19 +101,25 @@ class Attempt:
         self._is_rough = (
             not (self.grid.is_one_grid or self.grid.mesh.cut.any())
             and self.fit.converged
+            and np.max(self.grid.system.space_orders, initial=0) <= 2  # beyond that, small cells pollute
+            and not has_extra_conditions(self.grid)
             and (total := SAFETY * self._own_indicators.total) > tol
             and violation(self.fit) < max(LEAST_VIOLATION, total)
         )
         return self._is_rough
 
     @property
+    def is_rough(self) -> bool:
+        """Whether only its own coefficients have been asked about its error."""
+        return self._is_rough and "estimate" not in vars(self)
+
+    @property
     def error(self) -> float:
-        is_rough = self._is_rough and "estimate" not in vars(self)
-        return _OWN_SAFETY * self._own_indicators.total if is_rough else self.estimate.error
+        return _OWN_SAFETY * self._own_indicators.total if self.is_rough else self.estimate.error
 
     @functools.cached_property
     def indicators(self) -> Indicators:
-        if self._is_rough:
+        if self.is_rough:
             return self._own_indicators
         estimate = self.estimate
         x, fine = estimate.values + estimate.correction, estimate.jacobian.grid

@@ -20,7 +20,7 @@ _COHERENT = 0.9
 # of the order of the error's energy (Aubin and Nitsche), which has n² times its mean square.
 _POLLUTION = 30.0
 # No forecast trusts coefficients to go on falling faster than this, in their logarithm.
-_FASTEST = 1.5
+_FASTEST, _SLOWEST = 1.5, 1e-3
 # A cell leaves up to this share of its error in the last modes of its neighbours, and the second
 # share in each cell after that.
 _SPILL, _SPILL_ON = 0.3, 0.5
@@ -63,8 +63,7 @@ class Indicators:
 
     def allowed(self, error: float) -> np.ndarray:
         """The `local` at which a cell adds this error."""
-        with np.errstate(divide="ignore"):
-            return np.minimum(error / self.weights, np.sqrt(error / self.spread))
+        return np.minimum(error / self.weights, np.sqrt((error + _TINY) / self.spread.clip(_TINY**2)))
 
     def weighed(self, factors: np.ndarray) -> "Indicators":
         """With the errors `(cells, axes)` counting for more."""
@@ -73,6 +72,11 @@ class Indicators:
 
 def _at(tails: np.ndarray, index: np.ndarray) -> np.ndarray:
     return np.take_along_axis(tails, index[..., None], -1)[..., 0]
+
+
+def _rate(tails: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
+    gain = (_at(tails, first) + _TINY) / (_at(tails, last) + _TINY)
+    return (np.log(gain) / (last - first).clip(1)).clip(_SLOWEST)
 
 
 def _weighted(mesh: Mesh, x: Tensor) -> np.ndarray:
@@ -104,8 +108,11 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicator
     first = (lacking - np.maximum(2, mesh.counts // 3)).clip(1)
     lacking = lacking.clip(1)
     local = _at(tails, lacking)
-    gain = (_at(tails, first) + _TINY) / (local + _TINY)
-    rate = (np.log(gain) / (lacking - first).clip(1)).clip(1e-3)
+    rate = _rate(tails, first, lacking)
+    if len(x) > 1:  # a field that hardly varies, as a pressure may, has only the others' noise
+        each = np.stack([tails_of(known, field[None]) for field in x])
+        main = np.take_along_axis(each, each[None, ..., 1:2].argmax(1), 0)[0]
+        rate = np.maximum(rate, _rate(main, first, lacking))
     local = local * np.exp(-np.minimum(rate, _FASTEST) * (mesh.counts - lacking))
 
     coeffs, growth = _weighted(known, x), np.ones_like(local)
@@ -145,15 +152,21 @@ def without_spill(found: Indicators) -> Indicators:
     noise = np.maximum(_at(tails, (mesh.counts - 2).clip(0)), found.local)
     last = ((tails > _CLEAR * noise[..., None]).sum(2) - 1).clip(0)
     first = (last - _RATE_MODES).clip(1)
-    with np.errstate(invalid="ignore"):
-        gain = (_at(tails, first) + _TINY) / (_at(tails, last) + _TINY)
     is_known = is_spoiled & (last > first + 1)
-    rate = np.where(is_known, np.maximum(np.log(gain) / (last - first).clip(1), found.rate), found.rate)
+    with np.errstate(invalid="ignore"):
+        rate = np.where(is_known, np.maximum(_rate(tails, first, last), found.rate), found.rate)
     ahead = np.arange(tails.shape[2]) - last[..., None]
     forecast = _at(tails, last)[..., None] * np.exp(-rate[..., None] * ahead.clip(0))
     local = np.where(is_known, np.minimum(_at(forecast, mesh.counts), found.local), found.local * ~is_spoiled)
     tails = np.where(is_known[..., None] & (ahead > 0), forecast, tails)
     return replace(found, local=local, tails=tails, rate=rate, ends=found.ends & ~is_spoiled[..., None])
+
+
+def traced(found: Indicators, parts: np.ndarray) -> Indicators:
+    """With weights that account for each cell's part of the error. No cell then loses nodes."""
+    needed = parts / np.hypot.reduce(found.local, 1).clip(NOISE)
+    weights = np.maximum(found.weights, needed[:, None])
+    return replace(found, weights=weights, tails=np.full_like(found.tails, np.inf))
 
 
 def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
@@ -167,11 +180,11 @@ def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
     chosen = (mesh.cut[:, None] & in_space) | estimate.unseen
     if not chosen.any():
         return found
-    local, rate = np.broadcast_to(before, chosen.shape), np.full(chosen.shape, 1e-3)
+    local, rate = np.broadcast_to(before, chosen.shape), np.full(chosen.shape, _SLOWEST)
     if not estimate.unseen:  # its longest axes count the most
         widths, more = mesh.widths * in_space, estimate.jacobian.grid.mesh.counts - mesh.counts
         local = before * (widths / widths.max(1, keepdims=True)) ** 3
-        rate = (np.log((before / after.clip(_TINY)).clip(1, 1e4)) / more).clip(1e-3)
+        rate = (np.log((before / after.clip(_TINY)).clip(1, 1e4)) / more).clip(_SLOWEST)
     return replace(
         found,
         local=np.where(chosen, local, found.local),

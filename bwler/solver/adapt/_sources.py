@@ -18,6 +18,8 @@ from bwler.solver.verify._residuals import finite_rows, screen_counts
 # Beyond this relative error, only a solve can tell how much a source matters.
 _ROUGH = 3e-3
 _MOST_PASSES = 16
+# The samples along an axis of a cell: this many more than its nodes, or else at most the second.
+_EXTRA, _MOST_SAMPLES = 4, 200
 # Sources are narrow if one element would need this many times the nodes of the cells.
 _NARROW = 6
 
@@ -55,7 +57,7 @@ def _responses(solver: Solver, mesh: Mesh) -> Tensor:
 def _resolved(solver: Solver, mesh: Mesh, tol: float, is_even: bool) -> Mesh:
     nodes = Nodes.of(solver.system, mesh, tol)
     for _ in range(_MOST_PASSES):
-        fine = mesh.with_counts(np.maximum(screen_counts(mesh), mesh.counts + 4))
+        fine = mesh.with_counts(np.maximum(screen_counts(mesh).clip(max=_MOST_SAMPLES), mesh.counts + _EXTRA))
         found = indicators(mesh, fine, _responses(solver, fine), is_steady=not is_even)
         if found.total <= tol:
             break

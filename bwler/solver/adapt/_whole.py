@@ -1,5 +1,6 @@
 """The goal of reaching a tolerance over the whole domain at once."""
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
@@ -7,11 +8,13 @@ from functools import partial
 import numpy as np
 
 from bwler.solver.adapt._attempt import Attempt
+from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._loop import ROUNDING_LIMIT, Goal, Outcome, Stagnation, adapt
 from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
 from bwler.solver.adapt._single import grown
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.verify._estimate import origins
 from bwler.solver.verify._verdict import Verdict
 
 # It gives up after this many meshes in a row that do not lower the error by a third, or that fail.
@@ -35,6 +38,8 @@ class Whole(Goal):
     # A layer that is far too thin for one element looks like a contradiction, until cells find it.
     _suspect: Attempt | None = None
     _failures: int = 0
+    _last_error: float = math.inf
+    _is_rough: bool = False  # whether the last mesh went without an estimate
     _stagnation: Stagnation = field(default_factory=lambda: Stagnation(1.5))
 
     def reach(self, mesh: Mesh) -> tuple[Attempt, str | None]:
@@ -53,7 +58,9 @@ class Whole(Goal):
     def _status(self, attempt: Attempt) -> str:
         is_first = self._best is None or self._best.grid.mesh.is_single
         if (
-            attempt.is_clearly_above(self.tol)
+            (is_first or self._is_rough or self._last_error > _RESOLVED)
+            and not self._stagnation.idle >= 1
+            and attempt.is_clearly_above(self.tol)
             and not self._failures
             and not (is_first and attempt.not_unique)
         ):
@@ -69,6 +76,9 @@ class Whole(Goal):
         status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
         if status == "converged":
             return Outcome(attempt)
+        if self._is_rough and not attempt.is_rough:  # the earlier errors were only guesses
+            best, self._stagnation = None, Stagnation(self._stagnation.factor)
+        self._is_rough, self._last_error = attempt.is_rough, attempt.error
         if (
             best is None
             or attempt.error <= best.error
@@ -101,6 +111,8 @@ class Whole(Goal):
         mesh, found = attempt.grid.mesh, attempt.indicators
         if self._failures:
             return mesh.with_counts(mesh.counts + (mesh.counts // 2 if mesh.is_single else 3))
+        if _is_traceable(attempt):
+            found = traced(found, origins(attempt.estimate))
         level, nodes = (
             threshold(found, self.tol, attempt.error),
             Nodes.of(attempt.grid.system, mesh, self.tol),
@@ -126,6 +138,13 @@ class Whole(Goal):
         return Outcome(
             self._suspect if self._suspect and self._best.error > _PROOF else self._best, limit
         )
+
+
+def _is_traceable(attempt: Attempt) -> bool:
+    grid = attempt.grid
+    if attempt.is_rough or grid.is_one_grid or grid.iterative or grid.mesh.cut.any():
+        return False
+    return attempt.error < _USABLE and not attempt.estimate.unseen
 
 
 def _singularity(attempt: Attempt) -> str:

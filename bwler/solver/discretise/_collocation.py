@@ -1,8 +1,11 @@
 """A system on a mesh: its rows, their linearisation, and norms over the domain."""
 
 import functools
+import itertools
 import math
-from collections.abc import Iterator
+from collections import defaultdict
+from collections.abc import Iterator, Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -20,9 +23,8 @@ from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Jumps, Rows
 from bwler.solver.discretise._rules import Kind
 from bwler.solver.mesh._faces import Faces, faces
-from bwler.solver.mesh._maps import pairs_of
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Orders, in_block
+from bwler.solver.mesh._patch import Orders
 
 # Nothing else determines a cut cell's values outside the domain, so they are pulled to zero this
 # weakly. Less would drown in the rounding of the factorisation, and more would bias the solution.
@@ -113,19 +115,13 @@ class Collocation:
         if not any(orders):
             return
         label = f"{'periodicity' if at_seam else 'continuity'} in {'the plane' if k in mesh.mapped else name}"
-        normals, zero = None, (0,) * len(mesh.bases)
+        normals = None
+        is_isotropic = k in mesh.mapped or (k in system.domain._space and self.spare == "in equations")
 
         def across(points: Points, field: int, order: int) -> dict[Term, Tensor]:
-            if normals is None or order == 0:
-                own = tuple(order * (j == k) for j in range(len(zero)))
-                return {(field, own): points.tensor(np.ones(points.count))}
-            x, y = normals.T
-            return {
-                (field, in_block(zero, mesh, (i, j))): points.tensor(
-                    math.comb(order, i) * x**i * y**j
-                )
-                for i, j in pairs_of(order)
-            }
+            normal = {k: np.ones(points.count)} if normals is None else dict(zip(mesh.mapped, normals.T, strict=True))
+            found = _across(normal, order, len(mesh.bases), system.domain._space if is_isotropic else (k,))
+            return {(field, orders): points.tensor(a + np.zeros(points.count)) for orders, a in found.items()}
 
         def block(points: Points, values: Mortar, fluxes: Mortar) -> Block:
             sums = [
@@ -215,6 +211,18 @@ class Collocation:
         """The mean over the domain of each field times each basis function."""
         parts = (points.adjoint(points.values(x) * weights) for points, weights in self.quadrature)
         return functools.reduce(torch.add, parts)
+
+
+def _across(normal: dict[int, np.ndarray], order: int, d: int, axes: Sequence[int]) -> dict[Orders, Any]:
+    """The derivative of some order that neighbours match: u, ∂u/∂n, Δu, ∂Δu/∂n and so on.
+
+    With plain normal derivatives, a plate's cells would exert small forces at their corners.
+    """
+    found: dict[Orders, Any] = defaultdict(int)
+    for twice in itertools.product(axes, repeat=order // 2):
+        for once, a in normal.items() if order % 2 else [(None, 1)]:
+            found[tuple(2 * twice.count(j) + (j == once) for j in range(d))] += a
+    return found
 
 
 def _misfit(term: Term, values: Tensor, state: State) -> Tensor:

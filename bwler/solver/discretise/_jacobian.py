@@ -113,17 +113,19 @@ class Jacobian:
         """A vector of rows, cut into the parts of `self.rows`."""
         return y.split([len(one.values) for one in self.rows], -1)
 
+    def cell_sums(self, y: Tensor) -> np.ndarray:
+        """The sum of a vector of rows in each cell. A row between two cells counts half in each."""
+        sums = np.zeros(len(self.grid.mesh))
+        for one, part in zip(self.rows, self.split(y.cpu()), strict=True):
+            for cells in (sides := one.cells):
+                sums += np.bincount(cells, part.numpy(), len(sums)) / len(sides)
+        return sums
+
     def by_cell(self, y: Tensor, with_data: bool = False) -> np.ndarray:
         """The sum of the squares of a vector of rows in each cell, as if none were weak."""
-        sums = np.zeros(len(self.grid.mesh))
-        for one, part in zip(self.rows, self.split(y), strict=True):
-            if one.block.weights is None:
-                part = part / one.block.row_weights(one.mortar)
-            elif with_data:
-                part = part / (self.grid.system.data_weight or 1)
-            else:
-                continue
-            sides, squares = one.cells, part.square().cpu().numpy()
-            for cells in sides:
-                sums += np.bincount(cells, squares, len(sums)) / len(sides)
-        return sums
+        for_data = with_data / (self.grid.system.data_weight or 1)
+        parts = [
+            part / one.block.row_weights(one.mortar) if one.block.weights is None else part * for_data
+            for one, part in zip(self.rows, self.split(y), strict=True)
+        ]
+        return self.cell_sums(torch.cat(parts).square())

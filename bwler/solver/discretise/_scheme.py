@@ -83,10 +83,24 @@ def spare_points(system: System, mesh: Mesh) -> Spare:
     return "in equations" if is_mixed else "nowhere"
 
 
+def _is_start(system: System, residual: Residual) -> bool:
+    return residual.faces == (((system.time_axis, 0),),) and residual.where is None
+
+
+def _has_whole_start(system: System, mesh: Mesh) -> bool:
+    """Whether every cell gets each field at its first time, and so can take it at spare points too.
+
+    It would otherwise miss data that have a kink, which the equation smooths at once.
+    """
+    outputs = sum(c.outputs or len(c.terms) for c in system.conditions if _is_start(system, c))
+    return outputs == len(system.fields) and not np.ptp(mesh.lower[:, system.time_axis])
+
+
 def unknown_modes(system: System, mesh: Mesh) -> np.ndarray:
     """In a square system, the coefficients that are among the last `order` along at most one axis."""
     tops = (
         (mesh.indices(k) >= mesh.per_cell(mesh.counts[:, k] - order)).astype(np.int8)
+        * np.int8(k != system.time_axis or not _has_whole_start(system, mesh))
         for k, order in enumerate(orders_in_chart(system, mesh)[0])
     )
     return (functools.reduce(np.add, tops) < 2)[mesh.within(mesh.counts)]
@@ -102,6 +116,7 @@ def kinds(
         orders = _highest(residual.terms, mesh)
     found, is_general = [], spare == "everywhere"
     has_spare = is_general or (is_equation and spare != "nowhere")
+    has_spare |= residual is not None and _is_start(system, residual) and _has_whole_start(system, mesh)
     for k, (name, basis) in enumerate(zip(system.domain._names, mesh.bases, strict=True)):
         order = int(orders[k])
         kind: Kind = Gauss(order, name == TIME and order == 1, has_spare)

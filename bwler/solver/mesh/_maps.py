@@ -1,7 +1,6 @@
 """The maps from the unit square onto the blocks of a plane domain, and the chain rule for them."""
 
 import functools
-import itertools
 import math
 from collections import Counter, defaultdict
 from collections.abc import Callable
@@ -116,8 +115,3 @@ class Metric:
         """`(M, 2)`: the unit vector across each point's line on which that coordinate is fixed."""
         gradient = np.stack([np.choose(axes, self.inverse(unit)) for unit in UNITS], 1)
         return gradient / np.hypot(*gradient.T)[:, None]
-
-
-def pairs_of(order: int) -> list[Pair]:
-    """The derivatives of one total order."""
-    return [(i, j) for i, j in itertools.product(range(order + 1), repeat=2) if i + j == order]

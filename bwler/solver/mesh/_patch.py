@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler import ops
-from bwler._torch_internals import in_transform
+from bwler._torch_internals import in_transform, on_host
 from bwler.solver.mesh._bases import multiply, runs
 from bwler.solver.mesh._maps import UNITS, Metric, Pair, added, chain_rule
 from bwler.solver.mesh._mesh import Mesh
@@ -90,7 +90,7 @@ class Patch:
             )
             return ops.bary_interp(self._at_nodes()[:, 0], points, axes, orders, outside=outside).T  # type: ignore[arg-type]
         points = points.double()
-        blocks, chart = mesh.to_chart(host(points))
+        blocks, chart = mesh.to_chart(on_host(points))
         cells = mesh.locate(blocks, chart)
         if mesh.maps is None:
             return self.in_cells(cells, points, orders)
@@ -145,12 +145,3 @@ class Patch:
             if any(orders)
             else found
         )
-
-
-def host(points: Tensor) -> np.ndarray:
-    """The numbers of a tensor, also within a transform of torch.func."""
-    return (
-        np.array(points.tolist()).reshape(points.shape)
-        if in_transform()
-        else points.detach().cpu().numpy()
-    )

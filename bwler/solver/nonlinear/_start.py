@@ -63,7 +63,7 @@ def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
     wanted = Residual(mismatch, "initial", is_equation=True)
     fitting = replace(system, equations=(wanted,), conditions=(), observations=())
     helper = Collocation(fitting, grid.mesh, grid.device)
-    return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=1).values
+    return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=2).values
 
 
 def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:

@@ -59,6 +59,17 @@ class Estimate(NamedTuple):
     factor: Preconditioner
 
 
+def origins(estimate: Estimate) -> np.ndarray:
+    """The part of the relative error that each cell's residual causes, wherever that error lies.
+
+    These are the residuals weighted by the solution of the adjoint problem (Becker and Rannacher).
+    """
+    jacobian, grid = estimate.jacobian, estimate.jacobian.grid
+    adjoint = jacobian.apply(estimate.factor(grid.integrals(estimate.correction)[None])[0])
+    parts = np.abs(jacobian.cell_sums(adjoint * jacobian.residual))
+    return parts / (np.hypot.reduce(parts) or 1) * grid.norm(estimate.correction) / (estimate.size or 1)
+
+
 def finer(mesh: Mesh, by_half: bool) -> Mesh:
     """At least two more nodes, so that no symmetry of the function hides the gain."""
     least = [
@@ -98,6 +109,14 @@ def _rounding(fit: Fit, values: Tensor) -> float:
     return sum(math.sqrt(s.sum(0) @ steps[:, k] ** 2) for k, s in enumerate(slopes))
 
 
+def _amplified(soft: SoftModes, values: Tensor) -> float:
+    """The typical change along the softest mode when the sums in each row are rounded."""
+    jacobian, signs = soft.jacobian, np.random.default_rng(0).choice([-1.0, 1.0], (4, *values.shape))
+    sums = jacobian.apply(values * values.new_tensor(signs)).square().mean(0).sqrt()
+    image = jacobian.apply(soft.vectors[-1])
+    return EPSILON / 4 * (image * sums).norm().item() / max(image.square().sum().item(), EPSILON**2)
+
+
 def estimate_error(fit: Fit, soft: Callable[[], SoftModes], monitor: Monitor) -> Estimate:
     coarse, scaled = fit.jacobian.grid, fit.values / fit.jacobian.units
     is_dense = NormalFactor.takes(coarse)
@@ -116,6 +135,7 @@ def estimate_error(fit: Fit, soft: Callable[[], SoftModes], monitor: Monitor) ->
     )
     after, size = Misfits.of(fit, jacobian, left, fine.mesh.counts), coarse.norm(scaled)
     change, rounding = SAFETY * fine.norm(correction), _rounding(fit, scaled)
+    rounding += _amplified(soft(), scaled) if is_dense else 0
     floor, violated = max(rounding / (size or 1.0), after.overall / _NORM, EPSILON), 0.0
     if not coarse.is_one_grid:  # a few more nodes gain little on a singularity
         change *= 1 + 2 * min(after.overall / (before.overall or 1.0), 1) ** 2

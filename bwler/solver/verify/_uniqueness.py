@@ -9,6 +9,7 @@ from torch import Tensor
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import TIME
 from bwler.pde._system import System
+from bwler.solver.discretise._collocation import EXTENSION
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.linear._protocol import Factor
 from bwler.solver.nonlinear._gauss_newton import Fit
@@ -115,8 +116,8 @@ def why_not_unique(soft: SoftModes) -> str | None:
     if bare := _bare_shapes(system):
         remedy = "add one with on=shape.boundary"
         return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
-    constants = jacobian.grid.constant(len(mesh) ** -0.5) * torch.eye(len(mode)).to(mode)[..., None]
-    is_floating = (jacobian.apply(constants).norm(dim=1) < _FLOATING).tolist()
+    constants = jacobian.grid.constant(len(mesh) ** -0.5) * torch.eye(len(mode), **EXACT).to(mode)[..., None]
+    is_floating = (jacobian.apply(constants).norm(dim=1) < _FLOATING + 10 * EXTENSION * mesh.cut.any()).tolist()
     if (mesh.extents.min(0) < _THIN * mesh.extents.max(0)).any() and not any(is_floating):
         return None
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))

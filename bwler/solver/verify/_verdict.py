@@ -1,9 +1,12 @@
 """Decides whether a fit is a solution, and if not, what the user can do about it."""
 
 import math
+from collections import Counter
 from collections.abc import Callable
 from typing import NamedTuple
 
+from bwler.geometry._shapes import Face, fixed
+from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 from bwler.solver.verify._estimate import HOPELESS, Estimate
 
@@ -43,6 +46,16 @@ def _is_smooth(fit: Fit) -> bool:
     return size > 1e3 * ROUNDING and roughness < 1.3 * size
 
 
+def has_extra_conditions(grid: Collocation) -> bool:
+    """Whether some wall has more conditions than an elliptic system takes."""
+    system, counts = grid.system, Counter[Face]()
+    for condition in (c for c in system.conditions if c.where is None):
+        counts.update(dict.fromkeys(condition.faces, condition.outputs))
+    walls = (n for face, n in counts.items() if system.time_axis not in dict(fixed(face)))
+    is_elliptic = grid.spare != "everywhere" and len(system.domain._space) > 1
+    return is_elliptic and 2 * max(walls, default=0) > sum(system.space_orders)
+
+
 def _most_violated(fit: Fit) -> str:
     sizes = [part.abs().max().item() for part in fit.jacobian.split(fit.jacobian.residual)]
     return fit.jacobian.rows[sizes.index(max(sizes))].block.label
@@ -68,7 +81,9 @@ def judge(
         return Verdict("not_unique", message)
     # A finer grid lowers a residual that comes from truncation, but not one from a contradiction.
     stubborn = not estimate.after.overall < max(0.8 * estimate.misfit, _NEGLIGIBLE)
-    if estimate.is_violated or (
+    # Between cells, a contradiction can also turn into noise that meets the conditions.
+    is_noise = estimate.error > HOPELESS and has_extra_conditions(grid)
+    if estimate.is_violated or is_noise or (
         stubborn
         and grid.is_one_grid
         and (estimate.after.overall > 100 * max(decay) or _is_smooth(fit))
@@ -79,6 +94,6 @@ def judge(
             "conditions agree with each other and with the equations. If they do, use more nodes "
             f"than {grid.mesh}, or for a nonlinear problem give {guess}.",
         )
-    at_floor = estimate.misfit < 5 * ROUNDING and not grid.iterative
+    at_floor = estimate.misfit < 5 * ROUNDING and not (grid.iterative or estimate.unseen)
     remedy = "Rounding limits it, so raise tol" if at_floor else f"Use {refine}"
     return Verdict.of_error(estimate.error, tol, remedy)
