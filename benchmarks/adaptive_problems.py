@@ -99,7 +99,9 @@ CASES: dict[str, Callable[[], Case]] = {
     "the paper's four holes": lambda: Case(bwler.problems.poisson(), 1e-12),
     "peak": lambda: peak(UNIT, (0.51, 0.117), 1e5, 1e-8),
     "front": front,
-    "peak in a cube": lambda: peak(Box(x=(0, 1), y=(0, 1), z=(0, 1)), (0.51, 0.317, 0.643), 1e4, 1e-6),
+    "peak in a cube": lambda: peak(
+        Box(x=(0, 1), y=(0, 1), z=(0, 1)), (0.51, 0.317, 0.643), 1e4, 1e-6
+    ),
     "120 holes": lambda: holes(12, 10),
 }
 
@@ -115,7 +117,9 @@ def true_error(case: Case, solution: bwler.Solution, count: int = 200_000) -> fl
     points, density = draw.uniform(*ends.T, (count, d)), 1 / volume
     if case.focus is not None:
         directions, radii = draw.normal(size=(count // 2, d)), 10 ** draw.uniform(-6, 0, count // 2)
-        points[::2] = case.focus + directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+        points[::2] = (
+            case.focus + directions * (radii / np.linalg.norm(directions, axis=1))[:, None]
+        )
         r = np.linalg.norm(points - case.focus, axis=1)
         density += (r < 1) / (6 * np.log(10) * 2 * pi * (d - 1) * r**d)
     x = torch.from_numpy(points)

@@ -52,7 +52,10 @@ def family(seeds: range) -> None:
         }
         counts.update({text: int(holds) for text, holds in checks.items()})
         if list(checks.values()) != [True, False, False]:
-            print(f"seed {seed}, {name}, tol {case.tol:.0e}, error {error:.1e}: {solution}", flush=True)
+            print(
+                f"seed {seed}, {name}, tol {case.tol:.0e}, error {error:.1e}: {solution}",
+                flush=True,
+            )
     print(f"Of {len(seeds)}:", "; ".join(f"{count} {text}" for text, count in counts.items()))
     print(f"Seconds: median {statistics.median(times):.2f}, longest {max(times):.1f}")
 

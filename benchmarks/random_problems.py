@@ -71,8 +71,12 @@ def operator(draw: Draw) -> tuple[str, Operator]:
 
     operators: dict[str, Operator] = {
         "Poisson": lambda d, x, y: [laplacian(d)],
-        "anisotropic": lambda d, x, y: [d(0, 2, 0) + 1.6 * a * 3**b * d(0, 1, 1) + 9**b * d(0, 0, 2)],
-        "variable": lambda d, x, y: [(2 + (3 * a * x + y).sin()) * laplacian(d) + y * d(0, 1, 0) - x**2 * d(0, 0, 0)],
+        "anisotropic": lambda d, x, y: [
+            d(0, 2, 0) + 1.6 * a * 3**b * d(0, 1, 1) + 9**b * d(0, 0, 2)
+        ],
+        "variable": lambda d, x, y: [
+            (2 + (3 * a * x + y).sin()) * laplacian(d) + y * d(0, 1, 0) - x**2 * d(0, 0, 0)
+        ],
         "convection": lambda d, x, y: [laplacian(d) + 20 * (a * d(0, 1, 0) + b * d(0, 0, 1))],
         "reaction": lambda d, x, y: [laplacian(d) - 100 ** (1 + c) * d(0, 0, 0)],
         "nonlinear": lambda d, x, y: [laplacian(d) - d(0, 0, 0) ** 3 + a * d(0, 0, 0) * d(0, 1, 0)],
@@ -95,7 +99,9 @@ def formula(draw: Draw, poles: Sequence[complex], corner: complex | None) -> For
         def squared(z: complex) -> Tensor:
             return (x - z.real) ** 2 + (y - z.imag) ** 2
 
-        found = (wave[0] * x + wave[1] * y + wave[2]).sin() + (-steepness * squared(complex(*bump))).exp()
+        found = (wave[0] * x + wave[1] * y + wave[2]).sin() + (
+            -steepness * squared(complex(*bump))
+        ).exp()
         found = sum((squared(z).log() / 8 for z in poles), found)
         return found if corner is None else found + squared(corner) ** (power / 2)
 
@@ -123,12 +129,17 @@ def random_case(seed: int) -> tuple[str, Case]:
     for part in holes:
         domain = domain - part.shape
     corner = complex(*outer.shape.vertices[0]) if draw.random() < 0.3 and name != "plate" else None
-    formulas = [formula(draw, [p.centre for p in holes], corner) for _ in range(1 + (name == "elasticity"))]
+    formulas = [
+        formula(draw, [p.centre for p in holes], corner) for _ in range(1 + (name == "elasticity"))
+    ]
     problem = bwler.Problem(domain, FIELDS[: len(formulas)])
 
     def equation(s: Any) -> list[Tensor]:
         own = equations(lambda f, i, j: s.d(FIELDS[f], x=i, y=j), s.x, s.y)
-        return [a - b for a, b in zip(own, equations(by_autograd(formulas, s.x, s.y), s.x, s.y), strict=True)]
+        return [
+            a - b
+            for a, b in zip(own, equations(by_autograd(formulas, s.x, s.y), s.x, s.y), strict=True)
+        ]
 
     def condition(part: Part, kind: str) -> Callable[[Any], list[Tensor]]:
         def residual(s: Any) -> list[Tensor]:
@@ -137,7 +148,11 @@ def random_case(seed: int) -> tuple[str, Case]:
             for f, field in enumerate(problem.fields):
                 value = s.d(field) - d(f, 0, 0)
                 if kind != "Dirichlet":
-                    slope = getattr(s, f"{field}_n") - normal.real * d(f, 1, 0) - normal.imag * d(f, 0, 1)
+                    slope = (
+                        getattr(s, f"{field}_n")
+                        - normal.real * d(f, 1, 0)
+                        - normal.imag * d(f, 0, 1)
+                    )
                     found.append(slope + value * (kind == "Robin"))
                 found += [value] * (kind in ("Dirichlet", "clamped"))
             return found
@@ -146,7 +161,9 @@ def random_case(seed: int) -> tuple[str, Case]:
 
     problem.equation(equation)
     for part in outer, *holes:
-        kinds = ["Dirichlet", "Robin", "Neumann"][: 1 if name == "elasticity" else 2 if part is outer else 3]
+        kinds = ["Dirichlet", "Robin", "Neumann"][
+            : 1 if name == "elasticity" else 2 if part is outer else 3
+        ]
         kinds = ["Dirichlet"] if name in ("convection", "nonlinear") and part is outer else kinds
         kind = "clamped" if name == "plate" else kinds[draw.integers(len(kinds))]
         if len(domain._cover(part.shape, 32)[0]):  # a hole may lie outside the polygon

@@ -44,7 +44,7 @@ class Ball(Primitive):
         assert quarter.bulge is not None
         turns = self.radius * np.array([1, 1j, -1, -1j, 1])
         ends = (centre + turns * quarter.start).tolist()
-        return [[Path(*ends[i : i + 2], turns[i] * quarter.bulge) for i in range(4)]]  # type: ignore[misc]
+        return [[Path(ends[i], ends[i + 1], turns[i] * quarter.bulge) for i in range(4)]]
 
     def _depth(self, points: np.ndarray) -> np.ndarray:
         return self.radius - np.sqrt(np.square(points - self.centre).sum(1))

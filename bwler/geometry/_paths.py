@@ -64,8 +64,8 @@ class Path:
     def through(cls, curve: Callable[[Any], np.ndarray], start: complex, end: complex) -> "Path":
         """It interpolates the curve. Coefficients that are only rounding are left out."""
         z = curve(_NODES)
-        ends = curve(np.array([0.0, 1.0]))
-        coeffs = _ANALYSIS @ (z - between(*ends, _NODES))
+        first, last = curve(np.array([0.0, 1.0]))
+        coeffs = _ANALYSIS @ (z - between(first, last, _NODES))
         needed = np.flatnonzero(np.abs(coeffs) > _EPSILON * np.abs(z).max())
         return cls(start, end, coeffs[: max(needed[-1] + 1, 3)] if len(needed) else None)
 

@@ -110,10 +110,8 @@ class Combination(Shape):
 
     def _combine(self, depth: Callable[["Primitive"], np.ndarray]) -> np.ndarray:
         first, *others = self._parts
-        rule, sign = (
-            np.maximum if self._operator == "|" else np.minimum,
-            self._operator != "-" or -1,
-        )
+        rule = np.maximum if self._operator == "|" else np.minimum
+        sign = self._operator != "-" or -1
         depths = (sign * part._combine(depth) for part in others)
         return functools.reduce(rule, depths, first._combine(depth))
 

@@ -28,6 +28,10 @@ _ONE_SLAB_NODES, _ONE_LARGE_SLAB_SECONDS = 24, 8
 _TOO_ROUGH = 0.03
 # The first slab's part of the interval.
 _FIRST_SLAB = 1 / 8
+# An error below this shows a solution, whatever else seems to be wrong.
+_SOME_DIGITS = 1e-3
+# The size of an attempt that failed may be this much too large.
+_OVERSIZE = 1e3
 
 
 def allowance(tol: float | None) -> float:
@@ -78,16 +82,18 @@ def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[S
     best, limit = Whole(solver, goal, steps=steps, guess=initial, accepts=in_one_piece).reach(first)
     verdict = best.verdict(tol)
     is_lost = verdict.status in ("stalled", "no_solution") or best.error > HOPELESS
-    if verdict.status == "not_unique" and (is_linear or best.error < 1e-3):
+    if verdict.status == "not_unique" and (is_linear or best.error < _SOME_DIGITS):
         return report(best, limit, tol)
     if k is not None and (best.error > goal or verdict.status != "converged"):
         # Even a rough size keeps a solution that starts from nothing from being resolved in vain.
-        sizes = np.sqrt(best.grid.squares(best.fit.values).sum(1)) * (1e-3 if is_lost else 1)
+        sizes = np.sqrt(best.grid.squares(best.fit.values).sum(1)) / (_OVERSIZE if is_lost else 1)
         slab = _first_slab(solver, first, k, goal)
         best.release()
         marched = march(solver, k, goal, tol, slab, initial, best.fit.values.new_tensor(sizes))
         is_contradiction = (
-            verdict.status == "no_solution" and is_linear and marched[0].error_estimate > 1e-3
+            verdict.status == "no_solution"
+            and is_linear
+            and marched[0].error_estimate > _SOME_DIGITS
         )
         if not is_contradiction and (is_lost or marched[0].error_estimate < best.error):
             return marched

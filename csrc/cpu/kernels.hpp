@@ -56,7 +56,8 @@ struct Kernels {
 // The columns that a QR factorisation eliminates together.
 constexpr int kPanel = 24;
 
-// A QR factorisation in progress. Rows start on multiples of 64 bytes. Only the upper triangle of the result has a meaning.
+// A QR factorisation in progress. Rows start on multiples of 64 bytes. Only the upper triangle of
+// the result has a meaning.
 struct Sweep {
   double* matrix;
   Index height, width;

@@ -11,7 +11,7 @@ from oracle import assert_near, inside
 from posing import CIRCLE, LINE, SQUARE, START, WALLS, equals, laplacian, pose
 
 import bwler
-from bwler import _archive, Ball, Box, Chebyshev, Curve, Lagrange, Piecewise, Polygon, solve
+from bwler import Ball, Box, Chebyshev, Curve, Lagrange, Piecewise, Polygon, _archive, solve
 
 HOLED = SQUARE - Ball((0.3, 0.3), 0.2) - Polygon([(0.6, 0.6), (1, 0.6), (1, 1), (0.6, 1)])
 
@@ -72,7 +72,9 @@ def test_every_kind_comes_back_bit_for_bit(make, tmp_path):
 def test_a_file_of_each_version(version, tmp_path):
     solution = bwler.load(HERE / f"version_{version}.safetensors")
     assert solution.domain == (HOLED if version == 1 else SQUARE & (LENS | Ball((0.5, 0.5), 0.2)))
-    points = torch.tensor([[[0.9, 0.2], [0.6, 0.8]], [[0.9, 0.85], [0.4, 0.6]]][version - 1], dtype=torch.float64)
+    points = torch.tensor(
+        [[[0.9, 0.2], [0.6, 0.8]], [[0.9, 0.85], [0.4, 0.6]]][version - 1], dtype=torch.float64
+    )
     assert_near(solution(points)[:, 0], points.prod(1), 1e-11 if version == 1 else 1e-5)
     assert solution.plot(tmp_path / "u.png").axes
 
@@ -80,7 +82,8 @@ def test_a_file_of_each_version(version, tmp_path):
 @pytest.mark.parametrize("name", ["slabs", "fit", "stencil"])
 def test_files_of_version_1_open_whole(name, tmp_path):
     """Beside each file is what release 0.1.0 made of it."""
-    first, said = bwler.load(HERE / f"version_1_{name}.safetensors"), json.loads((HERE / "version_1.json").read_text())[name]
+    first = bwler.load(HERE / f"version_1_{name}.safetensors")
+    said = json.loads((HERE / "version_1.json").read_text())[name]
     first.save(tmp_path / "u")
     for solution in first, bwler.load(tmp_path / "u"):
         assert_near(solution(said["points"]), said["values"], 1e-13)

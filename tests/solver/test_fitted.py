@@ -43,7 +43,9 @@ def logarithm(x, y):
     ids=["an L", "an L from cos and sin", "7π/4", "nearly a slit"],
 )
 def test_corners_are_graded_at_once(vertices, power):
-    solution = assert_solves(dirichlet(BOX - Polygon([(0, 0), *vertices]), wedge(power)), wedge(power), 1e-10)
+    solution = assert_solves(
+        dirichlet(BOX - Polygon([(0, 0), *vertices]), wedge(power)), wedge(power), 1e-10
+    )
     assert len({step.grid for step in solution.history}) <= 4
     assert solution._mesh.size < 50_000
 
@@ -54,7 +56,11 @@ def test_a_slit_has_two_banks():
     assert_solves(dirichlet(slit, wedge(1 / 2)), wedge(1 / 2), 1e-8)
 
 
-@pytest.mark.parametrize("domain", [Box(x=(-1, 1), y=(0, 1)), Box(x=(-1, 1), y=(0, 1)) & Ball((0, 0), 0.9)], ids=["in a box", "fitted"])
+@pytest.mark.parametrize(
+    "domain",
+    [Box(x=(-1, 1), y=(0, 1)), Box(x=(-1, 1), y=(0, 1)) & Ball((0, 0), 0.9)],
+    ids=["in a box", "fitted"],
+)
 def test_a_condition_that_changes_its_kind(domain):
     exact, problem = wedge(1 / 2), Problem(domain)
     problem.equation(laplacian)
@@ -98,7 +104,11 @@ def test_a_nonlinear_system_with_a_robin_condition():
 
 def test_a_clamped_elliptic_plate():
     load = 24 / 0.9**4 + 16 / 0.54**2 + 24 / 0.6**4
-    problem = pose(BOX & ELLIPSE, lambda s: s.u_xxxx + 2 * s.u_xxyy + s.u_yyyy - load, (lambda s: (s.u, s.u_n), WALLS))
+    problem = pose(
+        BOX & ELLIPSE,
+        lambda s: s.u_xxxx + 2 * s.u_xxyy + s.u_yyyy - load,
+        (lambda s: (s.u, s.u_n), WALLS),
+    )
     assert_solves(problem, lambda x, y: (1 - (x / 0.9) ** 2 - (y / 0.6) ** 2) ** 2, 1e-9)
 
 
@@ -152,8 +162,12 @@ def test_a_narrow_peak(d, steepness, tol):
     box, centre = Box(**dict.fromkeys("xyz"[:d], (0, 1))), tensor([0.51, 0.317, 0.6][:d])
 
     def equation(s):
-        squared = steepness * (torch.stack([getattr(s, x) for x in box.bounds], 1) - centre).square().sum(1)
-        return sum(s.d("u", **{x: 2}) for x in box.bounds) - steepness * (4 * squared - 2 * d) * exp(-squared)
+        squared = steepness * (
+            torch.stack([getattr(s, x) for x in box.bounds], 1) - centre
+        ).square().sum(1)
+        return sum(s.d("u", **{x: 2}) for x in box.bounds) - steepness * (
+            4 * squared - 2 * d
+        ) * exp(-squared)
 
     solution = solve(pose(box, equation, (lambda s: s.u, WALLS)), tol=tol, progress=False)
     offsets = torch.randn(2000, d, dtype=torch.float64) / steepness**0.5
@@ -180,7 +194,9 @@ def test_derivatives_and_autograd_agree_with_the_formula(holed):
 
 def test_the_plot_draws_the_mesh(holed, tmp_path):
     axes = holed.plot(tmp_path / "u.png").axes
-    wires = [x for own in axes for x in own.collections if hasattr(x, "get_segments")][0].get_segments()
+    wires = next(
+        x for own in axes for x in own.collections if hasattr(x, "get_segments")
+    ).get_segments()
     assert len(wires) == len(holed._mesh)
     assert logarithm(*torch.from_numpy(np.vstack(wires)).T).min() == pytest.approx(np.log(0.3))
 
@@ -188,7 +204,9 @@ def test_the_plot_draws_the_mesh(holed, tmp_path):
 def test_a_gradient_through_the_solve():
     # Δu = -k on the unit disc, with u + a ∂u/∂n = 0, has u(0) = k (1 + 2a) / 4.
     k, a = (tensor(x).requires_grad_() for x in (3.0, 0.5))
-    problem = pose(BOX & Ball((0, 0), 1), lambda s: laplacian(s) + k, (lambda s: s.u + a * s.u_n, WALLS))
+    problem = pose(
+        BOX & Ball((0, 0), 1), lambda s: laplacian(s) + k, (lambda s: s.u + a * s.u_n, WALLS)
+    )
     solve(problem, tol=1e-10)([[0, 0]]).sum().backward()
     assert (k.grad.item(), a.grad.item()) == pytest.approx((0.5, 1.5), abs=1e-9)
 

@@ -117,7 +117,8 @@ def test_fast_diagonalisation_is_exact_for_constant_coefficients(periodic):
     grid = Collocation(problem._system, mesh, CPU, iterative=True)
     rows, x = grid.linearise(grid.zeros()), grid.restricted(randn(1, *grid.shape))
     jacobian = Jacobian(grid, rows, choose_scaling(grid.zeros(), rows, grid, None))
-    assert isinstance(factor := factorise(jacobian, 0.0, MONITOR), SeparableFactor)
+    factor = factorise(jacobian, 0.0, MONITOR)
+    assert isinstance(factor, SeparableFactor)
     assert_near(factor(jacobian.adjoint(jacobian.apply(x))), x, 1e-8)
 
 
@@ -134,7 +135,9 @@ def native_terms(matrices, cells, rates, slopes):
     )
     field = int(len(cells) > 1)
     term = field, [0] * len(sizes), slopes.flatten().numpy()
-    return extension.solver.Terms(field + 1, [(sampler, [term], np.repeat(rates, counts.prod()), None)])
+    return extension.solver.Terms(
+        field + 1, [(sampler, [term], np.repeat(rates, counts.prod()), None)]
+    )
 
 
 @pytest.mark.parametrize("count", [1, 3])
@@ -160,7 +163,11 @@ def test_the_native_qr(cpu_ops, count, height, width, pattern):
     while factor.advance(count):
         pass
     found = torch.from_numpy(factor.solve((x * sizes).numpy(), count)) * sizes
-    assert_near(found @ (matrix.T @ matrix) + least**2 * found, x, 1e-10 if pattern == "equal columns" else 1e-13)
+    assert_near(
+        found @ (matrix.T @ matrix) + least**2 * found,
+        x,
+        1e-10 if pattern == "equal columns" else 1e-13,
+    )
 
 
 @given(
@@ -170,12 +177,17 @@ def test_the_native_qr(cpu_ops, count, height, width, pattern):
 def test_native_terms_are_kronecker_products(cpu_ops, shape, count):
     (counts, sizes), matrices = zip(*shape, strict=True), [randn(*pair) for pair in shape]
     rates, slopes, cells = randn(2), randn(2, *counts), [2, 0]
-    terms, x = native_terms(matrices, cells, rates.numpy(), slopes), randn(4, 2, 3, *sizes, requires_grad=True)
+    terms, x = (
+        native_terms(matrices, cells, rates.numpy(), slopes),
+        randn(4, 2, 3, *sizes, requires_grad=True),
+    )
     expected = x[:, 1, cells]
     for matrix in matrices:
         expected = torch.tensordot(expected, matrix, ([2], [1]))
     expected = ((expected * slopes).flatten(2) * rates[:, None]).flatten(1)
     y = randn(*expected.shape)
-    assert_near(torch.from_numpy(terms.apply(x.detach().flatten(1).numpy(), count)), expected, 1e-13)
+    assert_near(
+        torch.from_numpy(terms.apply(x.detach().flatten(1).numpy(), count)), expected, 1e-13
+    )
     (gradient,) = torch.autograd.grad(expected, x, y)
     assert_near(torch.from_numpy(terms.adjoint(y.numpy(), count)), gradient.flatten(1), 1e-13)

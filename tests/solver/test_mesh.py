@@ -55,7 +55,10 @@ AREAS = {
     "a disc that touches the box": (BOX & Ball((0, 0), 1), pi),
     "a tiny hole": (BOX - Ball((0.3, 0.2), 1e-7), 4 - pi * 1e-14),
     "a square hole": (BOX - rectangle(0, 0.01, 0, 0.01), 4 - 1e-4),
-    "holes that nearly touch": (BOX - Ball((-0.3, 0), 0.3) - Ball((0.3 + 1e-8, 0), 0.3), 4 - 0.18 * pi),
+    "holes that nearly touch": (
+        BOX - Ball((-0.3, 0), 0.3) - Ball((0.3 + 1e-8, 0), 0.3),
+        4 - 0.18 * pi,
+    ),
     "holes that touch": (BOX - Ball((-0.3, 0), 0.3) - Ball((0.3, 0), 0.3), 4 - 0.18 * pi),
     "a thin gap": (BOX - rectangle(-0.5, 0.5, 0, 1 - 1e-6), 3 + 1e-6),
     "a thin ring": (BOX & (Ball((0, 0), 1) - Ball((0, 0), 0.999)), pi * (1 - 0.999**2)),
@@ -66,7 +69,10 @@ AREAS = {
     "an intersection": (BOX & (Ball((-0.2, 0), 0.4) & Ball((0.2, 0), 0.4)), LENS),
     "an island": (BOX - (Ball((0, 0), 0.8) - Ball((0, 0), 0.2)), 4 - 0.6 * pi),
     "a flower": (BOX & Curve(flower), 0.38 * pi),
-    "a clockwise curve with corners": (BOX - Curve(lambda s: (s, s), lambda s: (1 - s, (1 - s) ** 2)), 4 - 1 / 6),
+    "a clockwise curve with corners": (
+        BOX - Curve(lambda s: (s, s), lambda s: (1 - s, (1 - s) ** 2)),
+        4 - 1 / 6,
+    ),
     "a curve with square roots": (
         BOX & Curve(lambda s: (2 * s - 1, 0), lambda s: (1 - 2 * s, (1 - (1 - 2 * s) ** 2).sqrt())),
         pi / 2,
@@ -88,7 +94,9 @@ def test_any_polygon_with_a_hole(count, seed, radius):
     angles = 2 * pi * (np.arange(count) + draw.uniform(0, 0.2, count)) / count
     z = draw.uniform(0.7, 1, count) * np.exp(1j * angles)
     mesh = meshed((BOX & Polygon(np.stack([z.real, z.imag], 1))) - Ball((0, 0), radius))
-    assert area(mesh) == pytest.approx((z.conj() * np.roll(z, -1)).imag.sum() / 2 - pi * radius**2, abs=1e-13)
+    assert area(mesh) == pytest.approx(
+        (z.conj() * np.roll(z, -1)).imag.sum() / 2 - pi * radius**2, abs=1e-13
+    )
 
 
 @pytest.mark.parametrize("name", ["an L", "a tiny hole", "a slit", "a flower", "holes that touch"])
@@ -101,7 +109,9 @@ def test_points_are_found_and_faces_meet(name):
     assert np.abs(found - chart).max() < 1e-8
 
     joints, sides = faces(mesh), []
-    for cells, axes, spans in zip(*(x.swapaxes(0, 1) for x in (joints.cells, joints.axes, joints.spans)), strict=True):
+    for cells, axes, spans in zip(
+        *(x.swapaxes(0, 1) for x in (joints.cells, joints.axes, joints.spans)), strict=True
+    ):
         local = np.take_along_axis(spans @ [0.3, 0.7], axes, 1)
         sides.append(mesh.physical(cells, mesh.lower[cells] + mesh.widths[cells] * (local + 1) / 2))
     assert_near(*map(torch.from_numpy, sides), 1e-14)
@@ -134,7 +144,9 @@ def test_the_triangulation_is_delaunays(count, seed):
     mesh, hull = Triangulation((points @ [1, 1j]).tolist()), [(0, 1), (1, 2), (2, 3), (3, 0)]
     for edge in hull:
         mesh.constrain(*edge)
-    assert {*map(frozenset, mesh.triangles_left_of(hull))} == {*map(frozenset, Delaunay(points).simplices.tolist())}
+    assert {*map(frozenset, mesh.triangles_left_of(hull))} == {
+        *map(frozenset, Delaunay(points).simplices.tolist())
+    }
 
 
 @given(st.floats(-1, 1), st.floats(-1, 1))
@@ -148,9 +160,18 @@ def test_what_lies_in_combined_shapes(x, y):
 @pytest.mark.parametrize(
     ("make", "message"),
     [
-        (lambda: Curve(lambda s: (s, s * s), lambda s: (1 - s / 2, 1 - s)), r"open: piece 2 ends at \(0\.5, 0\).*\(0, 0\)"),
-        (lambda: Curve(lambda s: (torch.cos(2 * pi * s) + 2, torch.sin(4 * pi * s))), r"crosses itself at \(2, 0\)"),
-        (lambda: Curve(lambda s: (s, 0.3 - (s - 0.3).abs()), lambda s: (1 - s, -0.4 * (1 - s))), r"piece 1 .* not smooth near \(0\.29"),
+        (
+            lambda: Curve(lambda s: (s, s * s), lambda s: (1 - s / 2, 1 - s)),
+            r"open: piece 2 ends at \(0\.5, 0\).*\(0, 0\)",
+        ),
+        (
+            lambda: Curve(lambda s: (torch.cos(2 * pi * s) + 2, torch.sin(4 * pi * s))),
+            r"crosses itself at \(2, 0\)",
+        ),
+        (
+            lambda: Curve(lambda s: (s, 0.3 - (s - 0.3).abs()), lambda s: (1 - s, -0.4 * (1 - s))),
+            r"piece 1 .* not smooth near \(0\.29",
+        ),
         (lambda: Curve(lambda s: (s, s.log())), "piece 1 .* not finite at 0"),
         (lambda: Curve(lambda s: s), r"must return a pair \(x, y\)"),
         (lambda: Curve((0, 1)), "must be a function"),

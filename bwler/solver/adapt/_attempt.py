@@ -47,6 +47,8 @@ MOST_BYTES, _LARGEST_SHARE = 4e9, 1 / 3
 _MOST_PRODUCT_CELLS = 20_000
 # The Python around one attempt, in a laptop's seconds.
 _OVERHEAD = 0.02
+# A field takes part in a mode if it is this share of the largest.
+_TAKES_PART = 0.01
 
 
 class OverBudgetError(Exception):
@@ -66,7 +68,11 @@ class Attempt:
             if self._is_released:
                 return self.fit._replace(factor=factorise(self.fit.jacobian, 0.0, self._monitor))
             return self.fit
-        whole = mesh if len(mesh) == 1 else Mesh.of_axes(mesh.domain, mesh.domain._axes(mesh.grid, "grid"))
+        whole = (
+            mesh
+            if len(mesh) == 1
+            else Mesh.of_axes(mesh.domain, mesh.domain._axes(mesh.grid, "grid"))
+        )
         share = min(1, (_TRIAL_UNKNOWNS / (grid.shape[0] * whole.size)) ** (1 / len(mesh.bases)))
         counts = np.maximum((share * whole.counts).round(), np.minimum(whole.counts, _TRIAL_NODES))
         small = Collocation(grid.system, whole.with_counts(counts), grid.device)
@@ -101,7 +107,8 @@ class Attempt:
         self._is_rough = (
             not (self.grid.is_one_grid or self.grid.mesh.cut.any())
             and self.fit.converged
-            and np.max(self.grid.system.space_orders, initial=0) <= 2  # beyond that, small cells pollute
+            and np.max(self.grid.system.space_orders, initial=0)
+            <= 2  # beyond that, small cells pollute
             and not has_extra_conditions(self.grid)
             and (total := SAFETY * self._own_indicators.total) > tol
             and violation(self.fit) < max(LEAST_VIOLATION, total)
@@ -129,7 +136,7 @@ class Attempt:
         """The fields that take part in the softest mode."""
         sizes = self._soft.jacobian.grid.visible(self._soft.vectors[-1]).norm(dim=1)
         pairs = zip(self.grid.system.fields, sizes, strict=True)
-        return [field for field, size in pairs if size > 0.01 * sizes.max()]
+        return [field for field, size in pairs if size > _TAKES_PART * sizes.max()]
 
     def release(self) -> None:
         """Frees the factors, which are most of its memory."""
@@ -189,12 +196,18 @@ class Solver:
 
     def plan(self, mesh: Mesh) -> tuple[bool, Cost]:
         """Whether to go matrix-free, and the cost of one linear solve and of its estimate."""
-        cost, fine = self.direct_cost(mesh), Collocation(self.system, finer(mesh, False), self.device)
+        cost = self.direct_cost(mesh)
+        fine = Collocation(self.system, finer(mesh, False), self.device)
         if not fine.is_one_grid:
             more = cost_of(fine, {})
             cost = Cost(cost.seconds + more.seconds, cost.bytes + more.bytes, cost.on_host)
         free = Collocation(self.system, fine.mesh, self.device, iterative=True)
-        if self.may_iterate and len(mesh.bases) > 1 and cost.seconds > _DIRECT_SECONDS and can_solve(free):
+        if (
+            self.may_iterate
+            and len(mesh.bases) > 1
+            and cost.seconds > _DIRECT_SECONDS
+            and can_solve(free)
+        ):
             other = cost_of(free, {})
             if cost.seconds > 2 * other.seconds:
                 return True, other._replace(seconds=2 * other.seconds)

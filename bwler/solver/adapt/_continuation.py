@@ -18,6 +18,10 @@ _TOL, _MOST_STAGES = 1e-3, 30
 _STARTS = 1, 3, 6
 
 Path = Callable[[System, float], System]
+# A stride, in those powers, grows by this factor after a success, and is given up below the second.
+_LONGER, _SHORTEST = 1.3, 0.01
+# It was too long if it takes more Gauss-Newton steps than this, or leaves a larger error.
+_STEPS, _LOST = 10, 0.3
 
 
 def _seeing(
@@ -69,13 +73,11 @@ def _weaker_data(system: System, factor: float) -> System:
 
 def _follow(solver: Solver, path: Path) -> Attempt | None:
     def stage(power: float, last: Attempt | None) -> Attempt | None:
-        system, mesh = (
-            path(solver.system, 10**power),
-            last.grid.mesh if last else first_mesh(solver, _TOL),
-        )
+        system = path(solver.system, 10**power)
+        mesh = last.grid.mesh if last else first_mesh(solver, _TOL)
         if last is not None:  # a step that is too long shows before any refinement
-            trial = solver.attempt(mesh, last.patch, system=system, tolerance=_TOL, steps=10)
-            if not trial.fit.converged or trial.estimate.error > 0.3:
+            trial = solver.attempt(mesh, last.patch, system=system, tolerance=_TOL, steps=_STEPS)
+            if not trial.fit.converged or trial.estimate.error > _LOST:
                 return None
             last = trial
         best = Whole(solver, _TOL, system, guess=last.patch if last else None).reach(mesh)[0]
@@ -87,10 +89,10 @@ def _follow(solver: Solver, path: Path) -> Attempt | None:
             break
     stride = 0.5
     for _ in range(_MOST_STAGES):
-        if reached is None or power == 0 or stride < 0.01:
+        if reached is None or power == 0 or stride < _SHORTEST:
             break
         if (ahead := stage(max(power - stride, 0), reached)) is not None:
-            reached, power, stride = ahead, max(power - stride, 0), 1.3 * stride
+            reached, power, stride = ahead, max(power - stride, 0), _LONGER * stride
         else:
             stride = min(stride, power) / 3
     return reached if power == 0 else None

@@ -14,12 +14,12 @@ from bwler.solver.verify._estimate import Estimate
 
 # Coefficients below this, relative to the solution, are rounding noise.
 NOISE = 8 * EPSILON
-# A singularity is at an end, or beyond it, if the last modes add up there to this share of their sum.
+# A singularity is at an end, or beyond it, if there the last modes add up to this share of them.
 _COHERENT = 0.9
 # The error that an elliptic problem spreads over the domain, over the square of a cell's own. It is
 # of the order of the error's energy (Aubin and Nitsche), which has n² times its mean square.
 _POLLUTION = 30.0
-# No forecast trusts coefficients to go on falling faster than this, in their logarithm.
+# No forecast trusts coefficients to fall faster than this in their logarithm, or more slowly.
 _FASTEST, _SLOWEST = 1.5, 1e-3
 # A cell leaves up to this share of its error in the last modes of its neighbours, and the second
 # share in each cell after that.
@@ -27,6 +27,8 @@ _SPILL, _SPILL_ON = 0.3, 0.5
 # Modes are a cell's own if they are this many times those last ones. The second number give a rate.
 _CLEAR, _RATE_MODES = 4.0, 3
 _TINY = 1e-150
+# No forecast trusts an error to change by a larger factor.
+_MOST_CHANGE = 1e4
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,9 @@ class Indicators:
 
     def allowed(self, error: float) -> np.ndarray:
         """The `local` at which a cell adds this error."""
-        return np.minimum(error / self.weights, np.sqrt((error + _TINY) / self.spread.clip(_TINY**2)))
+        return np.minimum(
+            error / self.weights, np.sqrt((error + _TINY) / self.spread.clip(_TINY**2))
+        )
 
     def weighed(self, factors: np.ndarray) -> "Indicators":
         """With the errors `(cells, axes)` counting for more."""
@@ -130,7 +134,7 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicator
                 in_time.shape[-1]
             )
             start, end = (np.linalg.norm(in_time @ own, axis=1) for own in (signs, np.abs(signs)))
-            growth[:, k] = (end / start.clip(10 * NOISE)).clip(1, 1e4)
+            growth[:, k] = (end / start.clip(NOISE)).clip(1, _MOST_CHANGE)
     weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
     if is_steady and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
@@ -157,9 +161,13 @@ def without_spill(found: Indicators) -> Indicators:
         rate = np.where(is_known, np.maximum(_rate(tails, first, last), found.rate), found.rate)
     ahead = np.arange(tails.shape[2]) - last[..., None]
     forecast = _at(tails, last)[..., None] * np.exp(-rate[..., None] * ahead.clip(0))
-    local = np.where(is_known, np.minimum(_at(forecast, mesh.counts), found.local), found.local * ~is_spoiled)
+    local = np.where(
+        is_known, np.minimum(_at(forecast, mesh.counts), found.local), found.local * ~is_spoiled
+    )
     tails = np.where(is_known[..., None] & (ahead > 0), forecast, tails)
-    return replace(found, local=local, tails=tails, rate=rate, ends=found.ends & ~is_spoiled[..., None])
+    return replace(
+        found, local=local, tails=tails, rate=rate, ends=found.ends & ~is_spoiled[..., None]
+    )
 
 
 def traced(found: Indicators, parts: np.ndarray) -> Indicators:
@@ -171,11 +179,9 @@ def traced(found: Indicators, parts: np.ndarray) -> Indicators:
 
 def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
     """Coefficients say nothing of a cut cell, or of data that no point has met. Residuals do."""
-    mesh, before, after = (
-        found.mesh,
-        estimate.before.by_cell[:, None],
-        estimate.after.by_cell[:, None],
-    )
+    mesh = found.mesh
+    before = estimate.before.by_cell[:, None]
+    after = estimate.after.by_cell[:, None]
     in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain._space)
     chosen = (mesh.cut[:, None] & in_space) | estimate.unseen
     if not chosen.any():
@@ -184,7 +190,7 @@ def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
     if not estimate.unseen:  # its longest axes count the most
         widths, more = mesh.widths * in_space, estimate.jacobian.grid.mesh.counts - mesh.counts
         local = before * (widths / widths.max(1, keepdims=True)) ** 3
-        rate = (np.log((before / after.clip(_TINY)).clip(1, 1e4)) / more).clip(_SLOWEST)
+        rate = (np.log((before / after.clip(_TINY)).clip(1, _MOST_CHANGE)) / more).clip(_SLOWEST)
     return replace(
         found,
         local=np.where(chosen, local, found.local),

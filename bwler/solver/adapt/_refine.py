@@ -31,6 +31,14 @@ _GRADED_BEFORE = 4
 _MOST_GROWTH, _FEW_CELLS = 4, 400
 # An error that the coefficients show less of than this has spread from somewhere.
 _LEAST_SHOWN = 0.02
+# Its cause is then sought in the cells whose own error is at least this share of the largest.
+_SUSPECT = 0.2
+# Above this error, smaller errors than these shares of the largest may come from it: in a single
+# element, and between cells.
+_UNRESOLVED, _SPOILS = 1e-3, (0.05, 1e-3)
+# For cells with one, two and more axes: the usual nodes beyond the digits asked for, the least and
+# the most that this gives, and how many more a cell takes before it is split.
+_NODES = (0, 20, 20, 12), (4, 9, 16, 4), (2, 7, 12, 3)
 
 
 class Nodes(NamedTuple):
@@ -45,11 +53,9 @@ class Nodes(NamedTuple):
         """More for more digits, and fewer where a cell has many axes."""
         d, digits = len(mesh.bases), round(-math.log10(tol))
         orders = orders_in_chart(system, mesh).max(0)
-        usual = (
-            20 if d == 1 else min(max(digits + 4, 9), 16) if d == 2 else min(max(digits + 2, 7), 12)
-        )
-        counts = usual + 2 * np.maximum(orders - 2, 0)
-        most = counts + (12, 4, 3)[min(d, 3) - 1]
+        beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
+        counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)
+        most = counts + more
         return cls(
             np.maximum(orders, 2) + (3 if d < 3 else 2),
             counts,
@@ -58,7 +64,7 @@ class Nodes(NamedTuple):
 
 
 def threshold(found: Indicators, tol: float, error: float) -> float:
-    """The error that any cell may have along an axis, for the estimate to fall from `error` to `tol`."""
+    """The error that a cell may have along an axis, for the estimate `error` to fall to `tol`."""
     errors = np.sort(found.errors, None)
     goal = _AIM * tol * min(max(found.total / error, _LEAST_SHOWN), 1)
     # Those above it come down to it, and the others stay as they are.
@@ -69,17 +75,16 @@ def threshold(found: Indicators, tol: float, error: float) -> float:
 
 def marked(found: Indicators, level: float, error: float, tol: float) -> np.ndarray:
     """`(cells, axes)`."""
-    # What is far from resolved spoils the coefficients everywhere else.
-    spoiled = found.errors.max() * (
-        0.05 if error > 1e-3 and len(found.mesh) == 1 else 1e-3 if error > 1e-3 else 0
-    )
+    spoiled = found.errors.max() * _SPOILS[len(found.mesh) > 1] * (error > _UNRESOLVED)
     chosen = found.errors > max(level, spoiled)
     if error > tol and found.total < _LEAST_SHOWN * error:
-        chosen |= found.local > found.local.max() / 5
+        chosen |= found.local > _SUSPECT * found.local.max()
     return chosen & (found.local > NOISE)
 
 
-def _towards_corners(found: Indicators, halved: np.ndarray, level: float, grading: Grading, nodes: Nodes) -> None:
+def _towards_corners(
+    found: Indicators, halved: np.ndarray, level: float, grading: Grading, nodes: Nodes
+) -> None:
     """Grades every cell around each singular corner, as deep as its error takes.
 
     In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
@@ -94,7 +99,8 @@ def _towards_corners(found: Indicators, halved: np.ndarray, level: float, gradin
         & (local > largest_beside(mesh, local) / 2)
     )
     # A cell at several convex corners does not tell which of them it is.
-    is_singular = is_singular[cells] & ((np.bincount(cells)[cells] == 1) | (angles > 0.99 * np.pi))
+    is_convex = (angles < np.pi) & ~np.isclose(angles, np.pi)
+    is_singular = is_singular[cells] & ((np.bincount(cells)[cells] == 1) | ~is_convex)
     exponents = np.pi / angles
     is_again = mesh.lineage[cells][:, space].min(1) >= 2**_GRADED_BEFORE
     powers = np.where(is_again, 1, np.minimum(2 * exponents, 1 + exponents))
@@ -140,9 +146,7 @@ def refined(
     allowed = np.maximum(found.allowed(level), NOISE / 2)
     chosen = chosen & (found.local > np.minimum(allowed, given / 2))
     excess = np.log((_MARGIN * found.local / allowed).clip(1))
-    wanted = mesh.counts + np.ceil(excess / np.minimum(rate, 2 * _GRADED_RATE)).clip(1, 1e6).astype(
-        int
-    )
+    wanted = mesh.counts + np.ceil(excess / np.minimum(rate, 2 * _GRADED_RATE)).clip(1).astype(int)
     enough = (found.tails > allowed[..., None] / _SLACK).sum(2) + 1
     fewest = nodes.usual if is_even else nodes.fewest
     counts = np.where(chosen, wanted, np.minimum(np.maximum(enough, fewest), mesh.counts))
@@ -152,7 +156,7 @@ def refined(
         counts, halved = np.where(kept, mesh.counts, counts), halved & ~kept
 
     # Halving a cell doubles the distance to its singularity, which is about sinh(rate).
-    faster = np.arcsinh(2 * np.sinh(np.minimum(rate, 5)))
+    faster = np.arcsinh(2 * np.sinh(np.minimum(rate, 2 * _GRADED_RATE)))
     forecast = np.ceil((excess + rate * mesh.counts) / faster)
     forecast = forecast.clip(nodes.fewest, np.where(rate < _SINGULAR_RATE, nodes.usual, nodes.most))
     to_end = halved & found.ends.any(2) & chosen

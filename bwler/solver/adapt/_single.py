@@ -18,6 +18,11 @@ _SHORT = 12
 _SLOW, _SLOW_WITHOUT = 3.5, 12
 # A factorisation this quick, in a laptop's seconds, allows longer axes.
 _QUICK = 0.1
+# The most nodes along an axis: usually, and where they are cheap; along an axis with no derivative;
+# and along a Fourier axis whose modes are solved apart.
+_LONGEST, _LONGEST_CHEAP, _LONGEST_UNCOUPLED, _LONGEST_FOURIER = 64, 128, 200, 600
+# Coefficients often fall ever faster, so this share of a large forecast is tried first.
+_DISCOUNT = 5 / 6
 
 
 def _wanted(attempt: Attempt, found: Indicators, k: int, level: float) -> int:
@@ -33,12 +38,16 @@ def _longest(solver: Solver, mesh: Mesh, k: int, n: int) -> int:
     counts = np.where(np.arange(len(mesh.bases)) == k, n, mesh.counts)
     seconds = solver.direct_cost(mesh.with_counts(counts)).seconds
     if len(mesh.bases) > 2 and solver.may_iterate:
-        return 128
+        return _LONGEST_CHEAP
     if solver.system.order(k) == 0:
-        return 200 * (seconds < _QUICK)
+        return _LONGEST_UNCOUPLED * (seconds < _QUICK)
     if mesh.bases[k].periodic and solver.may_iterate:
-        return 600 if solver.system.time_axis is None or seconds < _QUICK / 2 else 64
-    return (128 if seconds < _QUICK else 64) * (1 + mesh.bases[k].periodic)
+        return (
+            _LONGEST_FOURIER
+            if solver.system.time_axis is None or seconds < _QUICK / 2
+            else _LONGEST
+        )
+    return (_LONGEST_CHEAP if seconds < _QUICK else _LONGEST) * (1 + mesh.bases[k].periodic)
 
 
 def grown(
@@ -48,8 +57,7 @@ def grown(
     mesh, counts = found.mesh, found.mesh.counts.copy()
     for k in np.flatnonzero(chosen[0]).tolist():
         n, wanted = mesh.most[k], _wanted(attempt, found, k, level)
-        # Coefficients often fall ever faster, so a forecast of a little too many gets its chance.
-        step = min(wanted, 2 * n, n + max((wanted - n) * 5 // 6, _SHORT))
+        step = min(wanted, 2 * n, n + max(int(_DISCOUNT * (wanted - n)), _SHORT))
         longer, likely = min(wanted, 4 * n), max(step, wanted * 2 // 3)
         if attempt.estimate.error > HOPELESS:
             step = wanted

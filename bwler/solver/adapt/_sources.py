@@ -49,7 +49,9 @@ def _responses(solver: Solver, mesh: Mesh) -> Tensor:
         return torch.stack([one.values for one in rows])
 
     coeffs = interpolated(mesh, solver.device, sources).cpu()
-    found = (coeffs / torch.from_numpy(np.stack([_stiffness(one, mesh) for one in rows]))).nan_to_num(0, 0, 0)
+    found = (
+        coeffs / torch.from_numpy(np.stack([_stiffness(one, mesh) for one in rows]))
+    ).nan_to_num(0, 0, 0)
     found = (found / found.abs().amax(1, True)).nan_to_num(0)
     return torch.stack([x / (root_mean_square(mesh, x[None]) or 1.0) for x in found])
 
@@ -57,12 +59,16 @@ def _responses(solver: Solver, mesh: Mesh) -> Tensor:
 def _resolved(solver: Solver, mesh: Mesh, tol: float, is_even: bool) -> Mesh:
     nodes = Nodes.of(solver.system, mesh, tol)
     for _ in range(_MOST_PASSES):
-        fine = mesh.with_counts(np.maximum(screen_counts(mesh).clip(max=_MOST_SAMPLES), mesh.counts + _EXTRA))
+        fine = mesh.with_counts(
+            np.maximum(screen_counts(mesh).clip(max=_MOST_SAMPLES), mesh.counts + _EXTRA)
+        )
         found = indicators(mesh, fine, _responses(solver, fine), is_steady=not is_even)
         if found.total <= tol:
             break
         level = threshold(found, tol, found.total)
-        better = refined(found, marked(found, level, found.total, tol), level, nodes, is_even=is_even)
+        better = refined(
+            found, marked(found, level, found.total, tol), level, nodes, is_even=is_even
+        )
         if not solver.can_afford(solver.cheapest(better)):
             break
         mesh = better
@@ -72,7 +78,11 @@ def _resolved(solver: Solver, mesh: Mesh, tol: float, is_even: bool) -> Mesh:
 def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
     """A single element stays, for its fast solvers, unless the sources are narrow."""
     system = solver.system
-    if system.time_axis is not None or first.cut.any() or not any(e.has_data for e in system.equations):
+    if (
+        system.time_axis is not None
+        or first.cut.any()
+        or not any(e.has_data for e in system.equations)
+    ):
         return first
     mesh = _resolved(solver, first, max(tol, _ROUGH), is_even=True)
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths

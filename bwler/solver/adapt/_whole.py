@@ -26,11 +26,16 @@ _PROOF = 1e-6
 _USABLE, _RESOLVED = 0.3, 0.03
 # Coefficients below this are too close to rounding for any refinement to lower the error.
 _ROUNDED = 1e-13
+# Gauss-Newton goes this far below the tolerance.
+_NEWTON_MARGIN = 100
+# The count of idle meshes starts again in a single element with a larger error than this, and when
+# the error grows by the second number, since a feature has then come into sight.
+_COARSE, _SURPRISE = 1e-4, 100
 
 
 @dataclass
 class Whole(Goal):
-    """`accepts` may refuse the next mesh, given the error so far. The loop then ends with no limit."""
+    """`accepts` may refuse the next mesh, given the error so far. That ends the loop."""
 
     guess: Guess | None = None
     accepts: Callable[[Mesh, float], bool] = lambda *_: True
@@ -53,7 +58,7 @@ class Whole(Goal):
             # On many cells, a linear solve costs less than carrying a guess over.
             is_needless = not mesh.is_single and self.solver.is_linear(mesh)
             start = None if is_needless else before.patch
-        return self._attempt(mesh, start, self.tol / 100)
+        return self._attempt(mesh, start, self.tol / _NEWTON_MARGIN)
 
     def _status(self, attempt: Attempt) -> str:
         is_first = self._best is None or self._best.grid.mesh.is_single
@@ -101,10 +106,10 @@ class Whole(Goal):
             return Outcome(self._suspect or attempt)
         # Until a mesh resolves the solution at all, more nodes need not help.
         if (
-            mesh.is_single and attempt.error > 1e-4
-        ) or attempt.error > 100 * self._stagnation.record:
+            mesh.is_single and attempt.error > _COARSE
+        ) or attempt.error > _SURPRISE * self._stagnation.record:
             self._stagnation = Stagnation(self._stagnation.factor)
-        self._stagnation.note(attempt.error, 1 if attempt.error < _RESOLVED else 0.25)
+        self._stagnation.note(attempt.error, 1 if attempt.error < _RESOLVED else 1 / _PATIENCE)
         return None
 
     def _better(self, attempt: Attempt) -> Mesh:
@@ -113,10 +118,8 @@ class Whole(Goal):
             return mesh.with_counts(mesh.counts + (mesh.counts // 2 if mesh.is_single else 3))
         if _is_traceable(attempt):
             found = traced(found, origins(attempt.estimate))
-        level, nodes = (
-            threshold(found, self.tol, attempt.error),
-            Nodes.of(attempt.grid.system, mesh, self.tol),
-        )
+        level = threshold(found, self.tol, attempt.error)
+        nodes = Nodes.of(attempt.grid.system, mesh, self.tol)
         if attempt is self._suspect:
             return refined(found, marked(found, 0, attempt.error, self.tol), 0, nodes)
         chosen = marked(found, level, attempt.error, self.tol)

@@ -114,14 +114,26 @@ class Collocation:
         orders = np.maximum(_scheme.orders_in_chart(system, mesh)[:, k], at_seam).tolist()
         if not any(orders):
             return
-        label = f"{'periodicity' if at_seam else 'continuity'} in {'the plane' if k in mesh.mapped else name}"
+        kind = "periodicity" if at_seam else "continuity"
+        label = f"{kind} in {'the plane' if k in mesh.mapped else name}"
         normals = None
-        is_isotropic = k in mesh.mapped or (k in system.domain._space and self.spare == "in equations")
+        is_isotropic = k in mesh.mapped or (
+            k in system.domain._space and self.spare == "in equations"
+        )
 
         def across(points: Points, field: int, order: int) -> dict[Term, Tensor]:
-            normal = {k: np.ones(points.count)} if normals is None else dict(zip(mesh.mapped, normals.T, strict=True))
-            found = _across(normal, order, len(mesh.bases), system.domain._space if is_isotropic else (k,))
-            return {(field, orders): points.tensor(a + np.zeros(points.count)) for orders, a in found.items()}
+            normal = (
+                {k: np.ones(points.count)}
+                if normals is None
+                else dict(zip(mesh.mapped, normals.T, strict=True))
+            )
+            found = _across(
+                normal, order, len(mesh.bases), system.domain._space if is_isotropic else (k,)
+            )
+            return {
+                (field, orders): points.tensor(a + np.zeros(points.count))
+                for orders, a in found.items()
+            }
 
         def block(points: Points, values: Mortar, fluxes: Mortar) -> Block:
             sums = [
@@ -213,7 +225,9 @@ class Collocation:
         return functools.reduce(torch.add, parts)
 
 
-def _across(normal: dict[int, np.ndarray], order: int, d: int, axes: Sequence[int]) -> dict[Orders, Any]:
+def _across(
+    normal: dict[int, np.ndarray], order: int, d: int, axes: Sequence[int]
+) -> dict[Orders, Any]:
     """The derivative of some order that neighbours match: u, ∂u/∂n, Δu, ∂Δu/∂n and so on.
 
     With plain normal derivatives, a plate's cells would exert small forces at their corners.

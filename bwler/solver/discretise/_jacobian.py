@@ -125,7 +125,9 @@ class Jacobian:
         """The sum of the squares of a vector of rows in each cell, as if none were weak."""
         for_data = with_data / (self.grid.system.data_weight or 1)
         parts = [
-            part / one.block.row_weights(one.mortar) if one.block.weights is None else part * for_data
+            part / one.block.row_weights(one.mortar)
+            if one.block.weights is None
+            else part * for_data
             for one, part in zip(self.rows, self.split(y), strict=True)
         ]
         return self.cell_sums(torch.cat(parts).square())

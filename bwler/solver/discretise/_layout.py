@@ -89,7 +89,7 @@ class Layout:
         return found
 
     def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
-        """On a face that fixes no mapped axis, with `kinds` along it. The empty face is the inside."""
+        """On a face that fixes no mapped axis, with `kinds` along it. No face is the inside."""
         touching, cut = self._touching(face), self.mesh.cut
         if len(cells := np.flatnonzero(touching & ~cut)):
             yield self.gridded(cells, kinds, self.spans(len(cells), face))

@@ -1,9 +1,9 @@
 """The rows that join cells: the jumps across their faces, tested against polynomials.
 
 Where both sides of a face have the same points, a row is the jump at one of them. Elsewhere the
-faces that overlap form a cluster with two banks. A row then belongs to a point of a cell's side, and
-is the integral of the jump against that point's cardinal function: a mortar method. The richer bank
-tests the values and the other one the fluxes, so each gets as many rows as it would with a
+faces that overlap form a cluster with two banks. A row then belongs to a point of a cell's side,
+and is the integral of the jump against that point's cardinal function: a mortar method. The richer
+bank tests the values and the other one the fluxes, so each gets as many rows as it would with a
 conforming neighbour, and no flux is lost between them.
 """
 
@@ -170,8 +170,8 @@ class Joint:
         strides = np.take_along_axis(strides.reshape(faces.axes.shape), faces.axes, 2)
         columns = (points.sizes.cumsum() - points.sizes).reshape(-1, 2)[face]
         rows, values = self._sides[tester][face], np.ones(len(face))
-        for k, ((i, q, entries), index) in enumerate(zip(tables, indices, strict=True)):
-            rows, values = rows * (i.max() + 1) + i[index], values * entries[index]
+        for k, ((i, q, weights), index) in enumerate(zip(tables, indices, strict=True)):
+            rows, values = rows * (i.max() + 1) + i[index], values * weights[index]
             columns += strides[face, :, k] * q[index, None]
         return Mortar.of_entries(
             rows.repeat(2), columns.ravel(), np.outer(values, [1, -1]).ravel(), points.count

@@ -151,10 +151,8 @@ class Points:
                 np.stack([line.modes(n, order) for order in range(top + 1)])
                 for line, n, top in zip(self.lines, mesh.most, highest, strict=True)
             ]
-            starts, metric = (
-                np.stack([x.starts for x in self.lines], 1),
-                2 / mesh.widths[self.cells],
-            )
+            starts = np.stack([x.starts for x in self.lines], 1)
+            metric = 2 / mesh.widths[self.cells]
             self._native = extension.solver.Sampler(
                 mesh.counts, self.cells, starts, self.counts, metric, tables
             )

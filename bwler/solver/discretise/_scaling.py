@@ -16,6 +16,8 @@ from bwler.solver.mesh._mesh import Mesh
 _VANISHED = 1e-11
 # Where an equation degenerates, its rows count as this fraction of a typical row, not as nothing.
 _WEAKEST_ROW = 1e-8
+# The square of a smaller scale would underflow.
+_LEAST_SCALE = 1e-140
 
 
 class Scaling(NamedTuple):
@@ -64,7 +66,7 @@ def field_scales(
     found = values.new_tensor(scales)
     if before is not None:
         found = torch.where((found < _VANISHED * before) & (before != 1), before, found)
-    return torch.where((found > 1e-140) & found.isfinite(), found, 1.0).reshape(-1)
+    return torch.where((found > _LEAST_SCALE) & found.isfinite(), found, 1.0).reshape(-1)
 
 
 def _floor(lengths: Tensor, rows: Rows) -> Tensor:

@@ -97,7 +97,7 @@ def _has_whole_start(system: System, mesh: Mesh) -> bool:
 
 
 def unknown_modes(system: System, mesh: Mesh) -> np.ndarray:
-    """In a square system, the coefficients that are among the last `order` along at most one axis."""
+    """In a square system, the coefficients among the last `order` along at most one axis."""
     tops = (
         (mesh.indices(k) >= mesh.per_cell(mesh.counts[:, k] - order)).astype(np.int8)
         * np.int8(k != system.time_axis or not _has_whole_start(system, mesh))
@@ -106,9 +106,7 @@ def unknown_modes(system: System, mesh: Mesh) -> np.ndarray:
     return (functools.reduce(np.add, tops) < 2)[mesh.within(mesh.counts)]
 
 
-def kinds(
-    system: System, mesh: Mesh, residual: Residual | None, spare: Spare
-) -> tuple[Kind, ...]:
+def kinds(system: System, mesh: Mesh, residual: Residual | None, spare: Spare) -> tuple[Kind, ...]:
     """Where a residual goes along each axis. None stands for the jumps between cells."""
     is_equation = residual is not None and residual.is_equation
     usual = orders = orders_in_chart(system, mesh).max(0)
@@ -116,7 +114,9 @@ def kinds(
         orders = _highest(residual.terms, mesh)
     found, is_general = [], spare == "everywhere"
     has_spare = is_general or (is_equation and spare != "nowhere")
-    has_spare |= residual is not None and _is_start(system, residual) and _has_whole_start(system, mesh)
+    has_spare |= (
+        residual is not None and _is_start(system, residual) and _has_whole_start(system, mesh)
+    )
     for k, (name, basis) in enumerate(zip(system.domain._names, mesh.bases, strict=True)):
         order = int(orders[k])
         kind: Kind = Gauss(order, name == TIME and order == 1, has_spare)

@@ -30,6 +30,8 @@ _DEFAULT_TOL = 1e-10
 _DATA_WEIGHT = 1e-7
 # Gauss-Newton cannot follow a curved constraint that is tight, so the data start out heavier.
 _EARLY_WEIGHTS = 1e-1, 1e-3, 1e-5
+# The relative steps at which Gauss-Newton stops: with the unknowns held, and with those weights.
+_HELD_STEP, _EARLY_STEP = 1e-3, 1e-6
 
 
 def _lifted(system: System) -> System:
@@ -65,7 +67,7 @@ def invert_all_at_once(
     frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
     mesh = first_mesh(frozen, goal) if grid is None else given_mesh(system, grid, solver.device)
     start = frozen.attempt(
-        mesh, initial, system=_weighted(frozen.system, _EARLY_WEIGHTS[0]), tolerance=1e-3
+        mesh, initial, system=_weighted(frozen.system, _EARLY_WEIGHTS[0]), tolerance=_HELD_STEP
     ).patch
     one = Collocation(system, mesh, solver.device).constant(1)[:1]
     start = Patch(
@@ -76,7 +78,7 @@ def invert_all_at_once(
     if system.observations and not joint.is_linear(mesh):
         for weight in _EARLY_WEIGHTS:
             start = joint.attempt(
-                mesh, start, system=_weighted(joint.system, weight), tolerance=1e-6
+                mesh, start, system=_weighted(joint.system, weight), tolerance=_EARLY_STEP
             ).patch
     if grid is None:
         joint.budget = budget(joint, mesh)
@@ -90,11 +92,9 @@ def invert_all_at_once(
         return Fields(fields.domain, [Patch(p.mesh, p.coeffs[:count]) for p in fields.patches])
 
     assert solution._error is not None
-    solution._values, solution._error, solution.fields = (
-        own(solution._values),
-        own(solution._error),
-        system.fields,
-    )
+    solution._values = own(solution._values)
+    solution._error = own(solution._error)
+    solution.fields = system.fields
     fit = (
         joint.attempt(attempt.grid.mesh, attempt.patch, steps=0).fit
         if system.unknowns

@@ -150,10 +150,8 @@ def _fit(
     slopes, share, held = _Slopes.at(best, system), 1.0, np.zeros(len(names))
     for _ in range(_MOST_TRIALS):
         solver.monitor.rescue.best = lambda best=best: best.solution
-        step, gain = (
-            slopes.step(best.misfits),
-            np.linalg.norm(best.misfits @ slopes.left) / math.sqrt(len(data)),
-        )
+        step = slopes.step(best.misfits)
+        gain = np.linalg.norm(best.misfits @ slopes.left) / math.sqrt(len(data))
         # There is no use in solving far below the noise.
         final = tol or min(max(_AIM, 1e-5 * math.sqrt(max(best.misfit**2 - gain**2, 0))), 1e-7)
         floor = max(3 * best.solution.error_estimate, 1e-14)

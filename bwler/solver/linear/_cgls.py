@@ -14,6 +14,14 @@ Preconditioner = Callable[[Tensor], Tensor]
 
 # Matrix-free, a solve that needs more iterations than this is left to a factorisation.
 _MOST_ITERATIONS = 600
+# An iteration on a laptop: its seconds for each group of rows, and for each row with a factor and
+# matrix-free.
+_GROUP_SECONDS, _ROW_SECONDS = 1.5e-4, (3e-7, 1e-7)
+# An update below this share of the residual leaves it as it is.
+UNMOVED = 1e-3
+# The adjoint's iterations after a factorisation, and the fall of its squared gradient at which it
+# stops. In a cut cell it stops at the last number, below which there are only rounding errors.
+_ADJOINT_ITERATIONS, _SOLVED, _SOLVED_IF_CUT = 60, 1e-24, 1e-18
 
 
 class SlowConvergenceError(ArithmeticError):
@@ -44,7 +52,7 @@ def least_squares(
         if count == _MOST_ITERATIONS:
             raise SlowConvergenceError
         monitor.work.spend(
-            1.5e-4 * len(jacobian.rows) + (1e-7 if grid.iterative else 3e-7) * len(left)
+            _GROUP_SECONDS * len(jacobian.rows) + _ROW_SECONDS[grid.iterative] * len(left)
         )
         gradient = jacobian.adjoint(left) + damping**2 * x
         descent = -precondition(gradient[None])[0]
@@ -65,7 +73,7 @@ def least_squares(
         if abs(length) * grid.visible(direction).norm() <= tolerance * grid.visible(x).norm():
             break
         # If the factor hides no direction, an update that leaves the residual ends the search.
-        if is_exact and abs(length) * math.sqrt(curvature) < 1e-3 * left.norm():
+        if is_exact and abs(length) * math.sqrt(curvature) < UNMOVED * left.norm():
             break
     return x * size, left * size
 
@@ -76,17 +84,16 @@ def least_norm(jacobian: Jacobian, wanted: Tensor, precondition: Preconditioner)
     if not math.isfinite(size):
         return z + math.nan
     left, image, before, first = jacobian.grid.restricted(wanted) / size, z, 1.0, 0.0
-    for _ in range(3 * _MOST_ITERATIONS if jacobian.grid.iterative else 60):
+    for _ in range(3 * _MOST_ITERATIONS if jacobian.grid.iterative else _ADJOINT_ITERATIONS):
         descent = precondition(left[None])[0]
         slope = (left * descent).sum().item()
         first = first or slope
-        if not slope > 1e-24 * first:
+        if not slope > _SOLVED * first:
             return z * size
         image, before = jacobian.apply(descent) + slope / before * image, slope
         length = slope / image.square().sum().item()
         z, left = z + length * image, left - length * jacobian.adjoint(image)
-        # In a cut cell, further iterations would only resolve rounding errors.
-        if jacobian.grid.mesh.cut.any() and slope < 1e-18 * first:
+        if jacobian.grid.mesh.cut.any() and slope < _SOLVED_IF_CUT * first:
             break
     if jacobian.grid.iterative:
         raise SlowConvergenceError

@@ -11,7 +11,13 @@ from bwler.solver.linear._separable import SeparableFactor
 from bwler.solver.linear._wavenumbers import WavenumberFactor
 
 # The first that takes a grid gets it.
-_SOLVERS: tuple[type[Factor], ...] = SeparableFactor, WavenumberFactor, ModalFactor, NormalFactor, SparseQR
+_SOLVERS: tuple[type[Factor], ...] = (
+    SeparableFactor,
+    WavenumberFactor,
+    ModalFactor,
+    NormalFactor,
+    SparseQR,
+)
 
 
 def solver_for(grid: Collocation) -> type[Factor]:

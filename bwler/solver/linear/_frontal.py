@@ -42,8 +42,7 @@ class SparseQR(Factor):
     def cost(grid: Collocation, split: Split) -> Cost:
         mesh, orders = grid.mesh, orders_in_chart(grid.system, grid.mesh)
         is_square = grid.spare == "nowhere"
-        is_split = (mesh.widths < mesh.lengths).any(0)
-        is_split[list(mesh.mapped)] = True
+        is_split = mesh.is_split
         points = (mesh.counts - orders.max(0) * (grid.spare != "everywhere")).clip(1).astype(float)
         unknowns = len(orders) * mesh.counts.prod(1, float)
         interface = 2 * (points.prod(1)[:, None] / points * orders.sum(0) * is_split).sum(1)
@@ -64,9 +63,8 @@ class SparseQR(Factor):
 
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         grid = jacobian.grid
-        least = (EXTENSION / 10 if grid.mesh.cut.any() else _LEAST_PIVOT) * cell_weights(
-            grid.mesh
-        ).min()
+        pivot = EXTENSION / 10 if grid.mesh.cut.any() else _LEAST_PIVOT
+        least = pivot * cell_weights(grid.mesh).min()
         self._native = extension.solver.Frontal(jacobian.native, grid.used, damping, least)
         begin_factorising(grid, _cost(self._native.flops, self._native.bytes), monitor)
         while self._native.advance(torch.get_num_threads()):

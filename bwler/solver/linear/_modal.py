@@ -23,6 +23,8 @@ from bwler.solver.mesh._bases import multiply
 
 # The unknowns, over all fields and times, that may stay coupled.
 _LARGEST_BLOCK = 100
+# A smaller entry of the diagonal is zero. The others are raised by the second number's share.
+_ZERO, _SHIFT = 1e-28, 1e-13
 
 
 def _end_rows(rows: list[GridRows], field: int, k: int) -> list[Tensor]:
@@ -95,10 +97,8 @@ class ModalFactor(Factor):
             math.prod(sizes) // members, fields, members, fields, members
         )
         if damping:
-            nodes, a = (
-                _lines(grid, "nodes"),
-                jacobian.residual.new_full(sizes, damping / math.sqrt(grid.mesh.size)),
-            )
+            nodes = _lines(grid, "nodes")
+            a = jacobian.residual.new_full(sizes, damping / math.sqrt(grid.mesh.size))
             rows += [GridRows(nodes, {(f, (0,) * len(sizes)): a}) for f in range(fields)]
         for lines, coefficients in rows:
             for (left, a), (right, b) in itertools.product(coefficients.items(), repeat=2):
@@ -115,8 +115,8 @@ class ModalFactor(Factor):
         blocks = blocks.reshape(len(blocks), fields * members, -1)
         diagonal = blocks.diagonal(dim1=1, dim2=2)
         # A free constant has no curvature of its own, and must not get an enormous step.
-        least = diagonal[diagonal > 1e-28].min() if (diagonal > 1e-28).any() else 1.0
-        diagonal += 1e-13 * diagonal + (diagonal <= 1e-28) * least
+        least = diagonal[diagonal > _ZERO].min() if (diagonal > _ZERO).any() else 1.0
+        diagonal += _SHIFT * diagonal + (diagonal <= _ZERO) * least
         roots = torch.linalg.cholesky_ex(blocks).L
         identity = torch.eye(fields * members, dtype=roots.dtype, device=roots.device)
         self.inverse_roots = torch.linalg.solve_triangular(roots, identity, upper=False).nan_to_num(

@@ -93,7 +93,7 @@ class NormalFactor(Factor):
 
     @staticmethod
     def cost(grid: Collocation, split: Split) -> Cost:
-        """The factor, the work of assembling it, the axes' matrices, and the finer grid's vectors."""
+        """The factor, its assembly, the axes' matrices, and the finer grid's vectors."""
         parts = Splitting(grid, split)
         factor = parts.count * parts.size**2
         assembly = 12 * factor / (parts.fields**2 * parts.axes[parts.lead].n)

@@ -7,6 +7,7 @@ square scheme fit in one array of the coefficients' shape.
 """
 
 import functools
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -40,7 +41,9 @@ class _Direction(NamedTuple):
     eigenvalues: Tensor
 
 
-def _direction(counts: np.ndarray, widths: np.ndarray, walls: np.ndarray | None) -> list[np.ndarray]:
+def _direction(
+    counts: np.ndarray, widths: np.ndarray, walls: np.ndarray | None
+) -> list[np.ndarray]:
     """`walls` has, for each end, the factors on the value and the slope. None is periodic."""
     rules = [rule(False, Gauss(2), n) for n in counts.tolist()]
 
@@ -63,7 +66,14 @@ def _direction(counts: np.ndarray, widths: np.ndarray, walls: np.ndarray | None)
     root = np.sqrt(np.concatenate([own.weights * w for own, w in zip(rules, widths, strict=True)]))
     operator = second @ whole
     eigenvalues, vectors = np.linalg.eigh(root[:, None] * operator[:, :size] / root)
-    return [inner[:, :size], whole - inner, operator[:, size:], vectors.T * root, vectors / root[:, None], eigenvalues]
+    return [
+        inner[:, :size],
+        whole - inner,
+        operator[:, size:],
+        vectors.T * root,
+        vectors / root[:, None],
+        eigenvalues,
+    ]
 
 
 def _mean_terms(rows: Rows, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -110,7 +120,9 @@ class SeparableFactor(Factor):
             ends = None if k in mesh.domain._periodic else walls[k]
             matrices = _direction(counts, mesh.widths[own.cells, k], ends)
             self._directions.append(_Direction(*map(tensor, matrices)))
-        parts = (a * own.eigenvalues for a, own in zip(self._factors, self._directions, strict=True))
+        parts = (
+            a * own.eigenvalues for a, own in zip(self._factors, self._directions, strict=True)
+        )
         total = functools.reduce(lambda x, y: x[..., None] + y, parts) + equation[-1]
         self._inverses = (1 / total).where(total.abs() > _FREE * total.abs().max(), 0)
 
@@ -125,12 +137,15 @@ class SeparableFactor(Factor):
     def _read(self, jacobian: Jacobian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows' squared weights, and the mean coefficients of the equation and conditions."""
         d, squares = len(self._shape), np.zeros(np.prod(self._shape))
-        unit, walls = np.eye(d + 1, d, dtype=int), np.zeros((d, 2, 2)) + [1, 0]
+        unit, walls = np.eye(d + 1, d, dtype=int), np.tile([1.0, 0.0], (d, 2, 1))
         equation = np.append(np.ones(d), 0)
         for rows, weights in zip(jacobian.rows, jacobian.scaling.weights, strict=True):
             points, sizes = rows.block.points, np.ones(1)
-            starts, is_slope = self._starts(2)[points.cells], any(any(o) for _, o in rows.coefficients)
-            across = [k for k, line in enumerate(points.lines) if (np.abs(line.table.points) == 1).all()]
+            starts = self._starts(2)[points.cells]
+            is_slope = any(any(o) for _, o in rows.coefficients)
+            across = [
+                k for k, line in enumerate(points.lines) if (np.abs(line.table.points) == 1).all()
+            ]
             if len(across) > 1:
                 continue
             for k in across:
@@ -146,8 +161,10 @@ class SeparableFactor(Factor):
             squares[places] += np.square((weights * jacobian.units[0]).cpu().numpy() * sizes)
         return squares.reshape(self._shape), equation, walls
 
-    def _along(self, x: Tensor, k: int, matrix: Tensor, others: list[Tensor] | None = None) -> Tensor:
-        rest = others or [None] * len(self._shape)
+    def _along(
+        self, x: Tensor, k: int, matrix: Tensor, others: list[Tensor] | None = None
+    ) -> Tensor:
+        rest: Sequence[Tensor | None] = others or [None] * len(self._shape)
         return multiply(x, [*rest[:k], matrix, *rest[k + 1 :]])
 
     def _part(self, x: Tensor, k: int = -1, chosen: slice = slice(None)) -> Tensor:
@@ -158,11 +175,15 @@ class SeparableFactor(Factor):
         """From the rows to the coefficients. It overwrites the rows."""
         directions, values = self._directions, self._part(rows)
         for k, (a, own) in enumerate(zip(self._factors, directions, strict=True)):
-            values -= self._along(self._part(rows, k, slice(self._inside[k].stop, None)), k, a * own.forcing)
+            values -= self._along(
+                self._part(rows, k, slice(self._inside[k].stop, None)), k, a * own.forcing
+            )
         modes = multiply(values, [own.analysis for own in directions]) * self._inverses
         values.copy_(multiply(modes, [own.synthesis for own in directions]))
         inner = [own.inner for own in directions]
-        parts = (self._along(self._part(rows, k), k, own.rest, inner) for k, own in enumerate(directions))
+        parts = (
+            self._along(self._part(rows, k), k, own.rest, inner) for k, own in enumerate(directions)
+        )
         return sum(parts, multiply(values, inner))
 
     def _transposed(self, x: Tensor) -> Tensor:
@@ -174,7 +195,9 @@ class SeparableFactor(Factor):
         modes = multiply(values, [own.synthesis.T for own in directions]) * self._inverses
         values.copy_(multiply(modes, [own.analysis.T for own in directions]))
         for k, (a, own) in enumerate(zip(self._factors, directions, strict=True)):
-            self._part(rows, k, slice(self._inside[k].stop, None)).sub_(self._along(values, k, a * own.forcing.T))
+            self._part(rows, k, slice(self._inside[k].stop, None)).sub_(
+                self._along(values, k, a * own.forcing.T)
+            )
         return rows
 
     def __call__(self, x: Tensor) -> Tensor:

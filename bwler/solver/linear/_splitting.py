@@ -16,6 +16,9 @@ from bwler.solver.discretise._jacobian import GridRows, Jacobian
 from bwler.solver.linear._protocol import Split
 from bwler.solver.mesh._bases import Basis, multiply
 
+# A coefficient that varies by less than this share is constant.
+_CONSTANT = 1e-12
+
 
 def _pairs(basis: Basis, n: int, way: str) -> Tensor:
     """The coefficients of the new unknowns: mirrored nodes, or the modes of one wavenumber."""
@@ -27,7 +30,7 @@ def _pairs(basis: Basis, n: int, way: str) -> Tensor:
 
 def _is_constant(slope: Tensor, k: int) -> bool:
     spread = (slope - slope.narrow(k, 0, 1)).abs().max()
-    return slope.shape[k] > 1 and bool(spread <= 1e-12 * slope.abs().max())
+    return slope.shape[k] > 1 and bool(spread <= _CONSTANT * slope.abs().max())
 
 
 def separable(rows: list[GridRows], bases: Sequence[Basis]) -> Split:

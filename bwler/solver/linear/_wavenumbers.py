@@ -24,7 +24,12 @@ class WavenumberFactor(NormalFactor):
             for basis, n in zip(grid.mesh.bases, grid.mesh.most, strict=True)
             if not basis.periodic
         ]
-        return grid.iterative and grid.is_one_grid and len(others) == 1 and others[0] <= _LONGEST_OTHER_AXIS
+        return (
+            grid.iterative
+            and grid.is_one_grid
+            and len(others) == 1
+            and others[0] <= _LONGEST_OTHER_AXIS
+        )
 
     @staticmethod
     def cost(grid: Collocation, split: Split) -> Cost:

@@ -1,8 +1,8 @@
 """Cuts a plane domain into four-sided blocks that follow its outline exactly.
 
-The outline's chords are triangulated. Two triangles that make a good quadrilateral become one block,
-however long it is, which keeps thin gaps cheap. Each other triangle becomes three. Points are added,
-as in Ruppert's algorithm, until all of those are good.
+The outline's chords are triangulated. Two triangles that make a good quadrilateral become one
+block, however long it is, which keeps thin gaps cheap. Each other triangle becomes three. Points
+are added, as in Ruppert's algorithm, until all of those are good.
 """
 
 import cmath
@@ -34,6 +34,14 @@ _MOST_GROWTH, _SPARE_POINTS = 10, 1000
 _OFFSET = 0.6
 # A new point is at most this many shortest edges from its triangle's shortest edge.
 _OFF_CENTRE = 1.3
+# It must not see a segment under a wider angle than the one with this cosine.
+_WIDEST = -0.1
+# A curved side that bulges by more than this share of its triangle's height is halved.
+_MOST_BULGE = 0.2
+# The request to split a segment about in the middle.
+_HALVE = 0.5, 0.25
+# Smaller parameters and angles are rounding errors.
+_SLIGHT = 1e-9
 
 
 class Segment(NamedTuple):
@@ -108,7 +116,7 @@ class _Mesher:
         path = self.segments[edge].path
         s = float(path.nearest(np.array([z]))[0])
         leeway = _OFFSET * abs(complex(path(s)) - z) / path.length
-        return (s, leeway) if min(s, 1 - s) > max(leeway, 1e-9) else None
+        return (s, leeway) if min(s, 1 - s) > max(leeway, _SLIGHT) else None
 
     def _in_bulges(self) -> dict[Edge, list[tuple[float, float]]]:
         """Requests for the curved segments that have a vertex between them and their chord."""
@@ -129,7 +137,7 @@ class _Mesher:
                     path.tangent(s), z[near] - path(s)
                 )
                 for point in z[near][sides <= 0].tolist():
-                    requests[a, b].append(self._foot((a, b), point) or (0.5, 0.25))
+                    requests[a, b].append(self._foot((a, b), point) or _HALVE)
         return requests
 
     def triangulate(self) -> tuple[Triangulation, list[Triangle]] | None:
@@ -149,7 +157,7 @@ class _Mesher:
         return None
 
     def score(self, corners: tuple[int, ...]) -> float:
-        """At least 1 if a quadrilateral, or the thirds of a triangle, are good. Below 0 they fold."""
+        """At least 1 if a quadrilateral or a triangle's thirds are good. Below 0 they fold."""
         edges = list(itertools.pairwise([*corners, corners[0]]))
         key = frozenset(edges), frozenset(edge for edge in edges if edge in self.segments)
         if key not in self._scores:
@@ -163,7 +171,7 @@ class _Mesher:
                     for i in range(3)
                     if {edges[i - 1], edges[i]} <= key[1]
                 ]
-                least = min([_GOOD_THIRD, *(angle / 2 for angle in given)]) + 1e-9
+                least = min([_GOOD_THIRD, *(angle / 2 for angle in given)]) + _SLIGHT
                 self._scores[key] = min(map(squareness, thirds(sides))) / least
         return self._scores[key]
 
@@ -187,7 +195,7 @@ class _Mesher:
         return quads, [corners for corners in triangles if frozenset(corners) not in taken]
 
     def _off_centre(self, corners: Triangle) -> tuple[int, complex, float]:
-        """A corner that sees the new point for a triangle, that point, and the room that it needs."""
+        """A corner that sees a triangle's new point, that point, and the room that it needs."""
         z = self.points
         a, b, c = min(
             (corners[i:] + corners[:i] for i in range(3)), key=lambda t: abs(z[t[1]] - z[t[0]])
@@ -208,24 +216,23 @@ class _Mesher:
             return self.split(requests)
         for corners, edge, apex in sides:
             path = self.segments[edge].path
-            if (
-                turn(path.start, path.end, complex(path(0.5)))
-                > turn(path.start, path.end, self.points[apex]) / 5
+            if turn(path.start, path.end, complex(path(0.5))) > _MOST_BULGE * turn(
+                path.start, path.end, self.points[apex]
             ):
-                requests[edge].append((0.5, 0.25))
+                requests[edge].append(_HALVE)
                 bad = [other for other in bad if other != corners]
         edges = list(self.segments)
         starts, ends = np.array([[self.points[v] for v in edge] for edge in edges]).T
         added: list[complex] = []
         for start, z, room in sorted(map(self._off_centre, bad), key=lambda found: -found[2]):
             wall = next((edge for edge in mesh.crossed(start, z) if edge in mesh.fixed), None)
-            sees = (ends - z) / (starts - z + 1e-300)
+            sees = (ends - z) * (starts - z).conj()
             close = [
                 edges[i]
-                for i in np.flatnonzero((sees.real < -0.1 * np.abs(sees)) & (sees.imag >= 0))
+                for i in np.flatnonzero((sees.real < _WIDEST * np.abs(sees)) & (sees.imag >= 0))
             ]
             for edge in (blocking := [wall] if wall else close):
-                requests[edge].append((0.5, 0.25))
+                requests[edge].append(_HALVE)
             if not blocking and all(abs(z - other) > room for other in added):
                 added.append(z)
         self.points += added
@@ -246,7 +253,9 @@ class _Mesher:
                 yield [
                     Side(near, (a, b, -1 - i), (0, 1), () if i else labels),
                     Side(Path(near.end, far.end), (b, -1 - i), (0, 1), ()),
-                    side(far.reversed(), b, a) if far is outer else Side(far.reversed(), (a, b, -2 - i), (1, 0), ()),
+                    side(far.reversed(), b, a)
+                    if far is outer
+                    else Side(far.reversed(), (a, b, -2 - i), (1, 0), ()),
                     Side(Path(far.start, near.start), (a, -1 - i), (1, 0), ()),
                 ]
         for quad in quads:
@@ -268,7 +277,7 @@ def blocks_of(outline: Outline) -> list[list[Side]]:
     for count in range(_MOST_ROUNDS):
         if count > _STRICT_ROUNDS or len(mesher.points) > most:
             enough /= 2
-        if len(mesher.points) > 10 * most:
+        if len(mesher.points) > _MOST_GROWTH * most:
             break
         if (found := mesher.triangulate()) is None:
             worst = mesher.points[-1]

@@ -63,10 +63,8 @@ def _sides(mesh: Mesh, k: int, end: int) -> _Sides:
         planes[outer, 0], planes[outer, 1], planes[outer, 2] = -1, -1, mesh.seams.lines[at]
         banks[outer], seams[outer] = mesh.seams.banks[at], -1 - np.minimum(mesh.seams.lines[at], 0)
         if j:  # the first of the plane's axes crosses the face, whichever that is in the block
-            axes[:, mesh.mapped], spans[:, mesh.mapped] = (
-                mesh.mapped[::-1],
-                spans[:, mesh.mapped[::-1]],
-            )
+            axes[:, mesh.mapped] = mesh.mapped[::-1]
+            spans[:, mesh.mapped] = spans[:, mesh.mapped[::-1]]
     return _Sides(
         np.arange(count), np.full(count, k), np.full(count, end), planes, banks, axes, spans, seams
     )

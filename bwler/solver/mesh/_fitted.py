@@ -71,15 +71,14 @@ def fitted_mesh(
     assert domain._region is not None
     outline = domain._region.outline_with([axes[k]._breaks[1:-1] for k in domain._space])
     whole = _with_cuts(outline, cuts)
-    blocks, kinks = blocks_of(whole), np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
+    blocks = blocks_of(whole)
+    kinks = np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
     shape = len(blocks), 2, 2
     corners, bulges = np.zeros(shape, complex), np.zeros((*shape, TERMS), complex)
     lines, banks, labels = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
-    spans, numbers, kinds = (
-        np.zeros((*shape, 2)),
-        dict[object, int](),
-        dict[tuple[Face, ...], int](),
-    )
+    spans = np.zeros((*shape, 2))
+    numbers = dict[object, int]()
+    kinds = dict[tuple[Face, ...], int]()
     for b, sides in enumerate(blocks):
         corners[b] = [
             [sides[0].path.start, sides[3].path.start],
@@ -89,10 +88,8 @@ def fitted_mesh(
             at, path = (b, j, end), side.path if is_forward else side.path.reversed()
             if path.bulge is not None:
                 bulges[at][: len(path.bulge)] = path.bulge
-            spans[at], banks[at] = (
-                side.span[:: 1 if is_forward else -1],
-                side.span[0] < side.span[1],
-            )
+            spans[at] = side.span[:: 1 if is_forward else -1]
+            banks[at] = side.span[0] < side.span[1]
             # The two banks of a slit do not meet.
             lines[at] = numbers.setdefault(
                 (side.edge, bool(side.labels) * (1 + banks[at])), len(numbers)

@@ -24,6 +24,7 @@ from bwler.solver.mesh._maps import UNITS, Maps, Metric
 
 # The distance between blocks in the search for a cell, which is more than any within one.
 _BLOCKS_APART = 8.0
+_OF_CELLS = "lower", "upper", "counts", "lineage", "blocks"
 
 
 class Seams(NamedTuple):
@@ -90,8 +91,13 @@ class Mesh:
         return Mesh, (self.domain, self.bases, *cells, self.maps, self.seams)
 
     def take(self, cells: np.ndarray) -> "Mesh":
-        names = "lower", "upper", "counts", "lineage", "blocks"
-        return replace(self, **{name: getattr(self, name)[cells] for name in names})
+        return replace(self, **{name: getattr(self, name)[cells] for name in _OF_CELLS})
+
+    def joined(self, other: "Mesh") -> "Mesh":
+        both: dict[str, Any] = {
+            x: np.concatenate([getattr(self, x), getattr(other, x)]) for x in _OF_CELLS
+        }
+        return replace(self, **both)
 
     def with_counts(self, counts: Any) -> "Mesh":
         """A stencil belongs to its node count, so the result has none."""
@@ -147,6 +153,11 @@ class Mesh:
     def mapped(self) -> tuple[int, ...]:
         """The axes along which the chart's coordinates are a block's."""
         return () if self.maps is None else self.domain._space
+
+    @property
+    def is_split(self) -> np.ndarray:
+        """Whether there are faces between cells across each axis."""
+        return (np.ptp(self.lower, axis=0) > 0) | np.isin(np.arange(len(self.bases)), self.mapped)
 
     @property
     def widths(self) -> np.ndarray:
@@ -280,10 +291,8 @@ class Mesh:
         """The nodes along each axis, or else along those of a grid with about as many in all."""
         if self._product is not None:
             return self._product
-        is_split = (self.widths < np.ptp(np.vstack([self.lower, self.upper]), axis=0)).any(0)
-        is_split[list(self.mapped)] = True
         usual = self.counts.mean(0)
-        factor = (self.size / usual.prod()) ** (is_split / max(is_split.sum(), 1))
+        factor = (self.size / usual.prod()) ** (self.is_split / max(self.is_split.sum(), 1))
         return tuple((usual * factor).round().astype(int).tolist())
 
     def __str__(self) -> str:

@@ -84,10 +84,8 @@ class Patch:
             ends = zip(
                 mesh.bases, mesh.most, *mesh.lower.tolist(), *mesh.upper.tolist(), strict=True
             )
-            axes, outside = (
-                [basis.axis(*rest) for basis, *rest in ends],
-                "clamp" if clamp else "raise",
-            )
+            axes = [basis.axis(*rest) for basis, *rest in ends]
+            outside = "clamp" if clamp else "raise"
             return ops.bary_interp(self._at_nodes()[:, 0], points, axes, orders, outside=outside).T  # type: ignore[arg-type]
         points = points.double()
         blocks, chart = mesh.to_chart(on_host(points))

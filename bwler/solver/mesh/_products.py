@@ -1,7 +1,6 @@
 """Meshes whose cells are all the products of some panels along each axis."""
 
 import math
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -49,6 +48,7 @@ def as_product(mesh: Mesh, most_cells: int) -> Mesh | None:
         wanted = mesh.counts[:, k, None] * _SHARE_OF_A_HALF**levels
         counts.append(np.ceil((wanted * covers).max(0)).astype(int)[index[k]])
     sources = np.stack([own.cells[i] for own, i in zip(found, index, strict=True)], 1)
-    names = "lower", "upper", "lineage"
-    columns = {name: np.take_along_axis(getattr(mesh, name), sources, 0) for name in names}
-    return replace(mesh, counts=np.stack(counts, 1), blocks=np.zeros(len(sources), int), **columns)
+    lower, upper, lineage = (
+        np.take_along_axis(x, sources, 0) for x in (mesh.lower, mesh.upper, mesh.lineage)
+    )
+    return Mesh(mesh.domain, mesh.bases, lower, upper, np.stack(counts, 1), lineage, 0 * index[0])

@@ -3,27 +3,26 @@
 from collections.abc import Sequence
 
 import numpy as np
+from numpy.polynomial import chebyshev
 
-from bwler.geometry._paths import Path, cross
+from bwler.geometry._paths import TERMS, Path, cross
 
 _PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
+_TABLES = np.stack(
+    [chebyshev.chebval(2 * _PROBES - 1, chebyshev.chebder(np.eye(TERMS), n, 2)).T for n in (0, 1)]
+)
 
 
 def _bulge(path: Path) -> tuple[np.ndarray, np.ndarray]:
     """The path less its chord, and the slope of that, at the probes."""
     if path.bulge is None:
         return np.zeros(len(_PROBES)), np.zeros(len(_PROBES))
-    if "probes" not in vars(path):
-        chord = path.end - path.start
-        vars(path)["probes"] = (
-            path(_PROBES) - path.start - _PROBES * chord,
-            path.velocity(_PROBES) - chord,
-        )
-    return vars(path)["probes"]
+    values, slopes = _TABLES[..., : len(path.bulge)] @ path.bulge
+    return values, slopes
 
 
 def squareness(sides: Sequence[Path]) -> float:
-    """The least sine of the angle between a block's coordinate lines. Its sides run anticlockwise."""
+    """The least sine of the angle between a block's grid lines. Its sides run anticlockwise."""
     bottom, right, top, left = chords = [side.end - side.start for side in sides]
     if all(side.bulge is None for side in sides):
         return min(

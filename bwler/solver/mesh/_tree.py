@@ -13,6 +13,8 @@ from bwler.solver.mesh._mesh import Mesh
 _LEAST_FLOATS = 500
 # `Mesh.lineage` has a bit for each level.
 _DEEPEST = 2**61
+# Twice, and rounding.
+_BALANCE = 2.02
 
 
 class Grading(NamedTuple):
@@ -88,12 +90,12 @@ def graded(mesh: Mesh, grading: Grading, fewest: np.ndarray, taper: float) -> Me
     return mesh.trimmed()
 
 
-def balanced(mesh: Mesh, ratio: float = 2) -> Mesh:
-    """Splits cells until none is more than `ratio` times as long as a neighbour along their face."""
+def balanced(mesh: Mesh) -> Mesh:
+    """Splits cells until none is more than twice as long as a neighbour along their face."""
     while len(mesh) > 1:
         found = faces(mesh)
         lengths = np.abs(np.diff(found.spans)[..., 0])
-        face, side, k = np.nonzero(1.01 * ratio * lengths < lengths[:, ::-1])
+        face, side, k = np.nonzero(_BALANCE * lengths < lengths[:, ::-1])
         halved = np.zeros(mesh.counts.shape, bool)
         halved[found.cells[face, side], found.axes[face, side, k]] = True
         if not (halved := halved & can_split(mesh)).any():
@@ -118,12 +120,3 @@ def unions(mesh: Mesh, k: int, pairs: np.ndarray) -> Mesh:
     whole = mesh.take(pairs[:, 0])
     whole.upper[:, k], whole.lineage[:, k] = mesh.upper[pairs[:, 1], k], whole.lineage[:, k] // 2
     return replace(whole, counts=mesh.counts[pairs].max(1))
-
-
-def exchanged(mesh: Mesh, old: np.ndarray, new: Mesh) -> Mesh:
-    """With the cells of `new` in place of some others."""
-    rest, names = (
-        mesh.take(np.setdiff1d(np.arange(len(mesh)), old)),
-        ("lower", "upper", "counts", "lineage", "blocks"),
-    )
-    return replace(mesh, **{x: np.concatenate([getattr(rest, x), getattr(new, x)]) for x in names})

@@ -11,18 +11,31 @@ from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._scaling import choose_scaling, field_scales
-from bwler.solver.linear._cgls import Preconditioner, least_squares
+from bwler.solver.linear._cgls import UNMOVED, Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._patch import Patch
 
-# It has stalled if this many steps in a row gain almost nothing.
-_PATIENCE = 8
+# It has stalled if this many steps in a row leave more than this share of the residual.
+_PATIENCE, _NO_GAIN = 8, 0.95
 # A linear problem takes one step, and the others only refine it.
 _LINEAR_STEPS = 4
 MOST_STEPS = 60
 # A scaled residual below this is rounding error.
 ROUNDING = 20 * EPSILON
+# The relative accuracy of a step, and the most iterations for it.
+_STEP_ACCURACY, _STEP_ITERATIONS = 1e-4, 40
+_MOST_HALVINGS = 8
+# Steps that shrink by less than the first factor are rounding. By the second, they are Newton's.
+_SLOWLY, _QUADRATICALLY = 10, 100
+# Light data may raise the residual for a step of this relative size.
+_TRUSTED = 0.1
+# Damping starts at this, changes by this factor, and ends below this.
+_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING = 1e-4, 30, 1e-6
+# The fields are scaled anew once their sizes have drifted apart by this factor.
+_MOST_DRIFT = 100
+# A step on a laptop, without its linear solve: its seconds, and those for each node.
+_SECONDS, _NODE_SECONDS = 0.004, 3e-7
 
 
 class Fit(NamedTuple):
@@ -59,7 +72,7 @@ def _line_search(
     A whole step may make the residual `rise` by a factor, as at the level of rounding.
     """
     bound = jacobian.residual.norm() * rise
-    for length in (0.5**k for k in range(1 if rise > 1 else 8)):
+    for length in (0.5**k for k in range(1 if rise > 1 else _MOST_HALVINGS)):
         rows = jacobian.grid.linearise(values + length * step * jacobian.units)
         residual = torch.cat([one.values for one in rows]) * jacobian.weights
         if first_fault(rows) is None and residual.norm() < bound:
@@ -90,7 +103,13 @@ def gauss_newton(
     for _ in range(steps):
         residual = jacobian.residual
         step, left = least_squares(
-            jacobian, residual, factor, monitor, damping=damping, tolerance=1e-4, iterations=40
+            jacobian,
+            residual,
+            factor,
+            monitor,
+            damping=damping,
+            tolerance=_STEP_ACCURACY,
+            iterations=_STEP_ITERATIONS,
         )
         scaled, change = values / jacobian.units, grid.visible(step).norm().item()
         size = max(grid.visible(scaled).norm().item(), change) or 1.0
@@ -98,21 +117,21 @@ def gauss_newton(
         at_rounding = residual.norm() <= ROUNDING * max(size, scaled.norm().item())
         done = damping == 0 and bool(
             relative_step <= max(tolerance, ROUNDING)
-            or (at_rounding and relative_step >= last_step / 10)
+            or (at_rounding and relative_step >= last_step / _SLOWLY)
             # No change of the values can lower the residual.
-            or (left - residual).norm() <= 1e-3 * residual.norm()
+            or (left - residual).norm() <= UNMOVED * residual.norm()
             or linear_steps >= _LINEAR_STEPS
             # The steps shrink so fast that the next would be too small to matter.
             or (
                 is_steady
                 and relative_step**2 <= tolerance * last_step
-                and relative_step < last_step / 100
+                and relative_step < last_step / _QUADRATICALLY
             )
         )
 
         # Along a tight constraint, a short step towards light data raises the residual at first.
         is_trusted = (
-            grid.system.is_all_at_once and damping == 0 and relative_step < min(0.1, last_step)
+            grid.system.is_all_at_once and damping == 0 and relative_step < min(_TRUSTED, last_step)
         )
         rise = math.inf if is_trusted else 4 if done or at_rounding else 1
         length, trial = _line_search(jacobian, values, step, rise)
@@ -124,7 +143,7 @@ def gauss_newton(
                 else Jacobian(grid, rows, jacobian.scaling)
             )
             monitor.rescue.latest = Patch(grid.mesh, values)
-            monitor.work.spend(0.004 + 3e-7 * grid.mesh.size)
+            monitor.work.spend(_SECONDS + _NODE_SECONDS * grid.mesh.size)
             monitor.progress.record(
                 grid.mesh, jacobian.residual.norm().item() / size, length * relative_step
             )
@@ -132,22 +151,26 @@ def gauss_newton(
         if done or (trial is None and (linear_steps or at_rounding)):
             return Fit(values, jacobian, factor, True)
         gains.append((jacobian.residual.norm() / residual.norm()).item())
-        if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > 0.95 and length < 1:
+        if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > _NO_GAIN and length < 1:
             break
 
         was_damping, change = damping, _change(factored, rows)
         if trial is None:
-            damping = max(30 * damping, 1e-4)
+            damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
         elif length == 1:
-            damping = damping / 30 if damping > 1e-6 else 0.0
+            damping = damping / _DAMPING_FACTOR if damping > _LEAST_DAMPING else 0.0
             linear_steps += change == 0
 
         drift = field_scales(values, rows, grid, jacobian.scaling.fields) / jacobian.scaling.fields
-        if damping != was_damping or change > factor.staleness or drift.max() > 100 * drift.min():
+        if (
+            damping != was_damping
+            or change > factor.staleness
+            or drift.max() > _MOST_DRIFT * drift.min()
+        ):
             del factor  # so that two are never held at once
-            jacobian, factored = (
-                Jacobian(grid, rows, choose_scaling(values, rows, grid, jacobian.scaling.fields)),
-                rows,
+            jacobian = Jacobian(
+                grid, rows, choose_scaling(values, rows, grid, jacobian.scaling.fields)
             )
+            factored = rows
             factor = factorise(jacobian, damping, monitor)
     return Fit(values, jacobian, factor, False)

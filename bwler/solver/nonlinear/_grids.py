@@ -58,10 +58,8 @@ def _roughness(
     small = [Chebyshev(_TRIAL_NODES, a.lower, a.upper) if a._panels > 1 else a for a in axes]
     mesh = _shrunk(Mesh.of_axes(system.domain, small))
     mesh.counts[:, k] = n
-    grid, analysis = (
-        Collocation(replace(system, data_weight=None), mesh, device),
-        mesh.bases[k].analysis(n),
-    )
+    grid = Collocation(replace(system, data_weight=None), mesh, device)
+    analysis = mesh.bases[k].analysis(n)
     worst = 0.0
     for rows in grid.linearise(grid.constant(0.5)):
         if (counts := rows.block.points.counts[0].tolist())[k] == n:

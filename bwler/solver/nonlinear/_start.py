@@ -27,6 +27,14 @@ _CHEAP_SECONDS = 0.025
 _MOST_STRIDES = 24
 # Each coarser grid has this many times fewer nodes along an axis, but at least the second number.
 _COARSER, _COARSEST = 1.5, 8
+# A guess takes Gauss-Newton down to a step of this size, and a coarser grid's down to the second.
+_ROUGH_STEP, _COARSE_STEP = 1e-3, 1e-4
+# The most steps for one stride in time, and for a coarser grid.
+_STRIDE_STEPS, _COARSE_STEPS = 10, 25
+# A stride grows by this factor after a success, and is given up below this share of the interval.
+_LONGER, _SHORTEST = 1.3, 1e-3
+# The weight of flatness, beside that of the conditions.
+_FLATNESS = 1e-4
 
 
 def _checked(values: Tensor, system: System) -> Tensor:
@@ -73,12 +81,14 @@ def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
     slopes = [
         (f, tuple(int(j == k) for j in range(d))) for f in range(grid.shape[0]) for k in along
     ]
-    flatness = Residual.of_terms(slopes, "flatness", weight=1e-4, is_equation=True)
+    flatness = Residual.of_terms(slopes, "flatness", weight=_FLATNESS, is_equation=True)
     system = replace(system, equations=(flatness,), penalties=())
     helper = Collocation(system, grid.mesh, grid.device)
     if first_fault(helper.linearise(guess)) is not None:
         return guess
-    return grid.restricted(gauss_newton(helper, guess, monitor.silent(), tolerance=1e-3).values)
+    return grid.restricted(
+        gauss_newton(helper, guess, monitor.silent(), tolerance=_ROUGH_STEP).values
+    )
 
 
 def usable(grid: Collocation, values: Tensor) -> bool:
@@ -110,12 +120,12 @@ def _march(grid: Collocation, k: int, monitor: Monitor) -> Tensor:
         guess = from_guess(stage, known, monitor)
         if not usable(stage, guess):
             break
-        fit = gauss_newton(stage, guess, monitor, tolerance=1e-3, steps=10)
+        fit = gauss_newton(stage, guess, monitor, tolerance=_ROUGH_STEP, steps=_STRIDE_STEPS)
         if fit.converged:
-            known, reached, stride = Patch(stage.mesh, fit.values), share, 1.3 * stride
+            known, reached, stride = Patch(stage.mesh, fit.values), share, _LONGER * stride
         else:
             stride = (share - reached) / 3
-        if reached == 1 or stride < 1e-3:
+        if reached == 1 or stride < _SHORTEST:
             break
     return from_guess(grid, known, monitor)
 
@@ -131,7 +141,9 @@ def first_guess(grid: Collocation, split: Split, monitor: Monitor) -> Tensor:
             coarse = grid.on(coarse.mesh)
         values = first_guess(coarse, split, monitor)
         if usable(coarse, values):
-            values = gauss_newton(coarse, values, monitor, tolerance=1e-4, steps=25).values
+            values = gauss_newton(
+                coarse, values, monitor, tolerance=_COARSE_STEP, steps=_COARSE_STEPS
+            ).values
         values = from_guess(grid, Patch(coarse.mesh, values), monitor)
     elif (k := system.time_axis) is not None:
         values = _march(grid, k, monitor)

@@ -20,10 +20,8 @@ def interpolated(mesh: Mesh, device: torch.device, function: Callable[[Points], 
     """
     layout = Layout(mesh, device)
     kinds: list[Kind] = ["nodes" if basis.periodic else "inner" for basis in mesh.bases]
-    points, factors = (
-        layout.gridded(np.arange(len(mesh)), kinds, layout.spans(len(mesh))),
-        np.ones(1),
-    )
+    points = layout.gridded(np.arange(len(mesh)), kinds, layout.spans(len(mesh)))
+    factors = np.ones(1)
     for k, basis in enumerate(mesh.bases):
         index, n = mesh.indices(k), mesh.per_cell(mesh.counts[:, k])
         is_real = (index == 0) | (basis.periodic & (index == n - 1) & (n % 2 == 0))

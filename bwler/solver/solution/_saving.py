@@ -65,9 +65,9 @@ def domain_from_data(data: dict[str, Any]) -> Box:
 
 
 def maps_to_data(maps: Maps | None) -> dict[str, Any] | None:
-    return maps and {
-        name: torch.from_numpy(as_pairs(getattr(maps, name))) for name in ("corners", "bulges")
-    }
+    if maps is None:
+        return None
+    return {name: torch.from_numpy(as_pairs(getattr(maps, name))) for name in ("corners", "bulges")}
 
 
 def maps_from_data(data: dict[str, Any] | None, domain: Box) -> Maps | None:

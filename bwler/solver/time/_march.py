@@ -21,7 +21,7 @@ from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._slabs import continued, extrapolated, start_rows
 from bwler.solver.time._step import STEPS, Step
-from bwler.solver.verify._estimate import SAFETY
+from bwler.solver.verify._estimate import ACCURACY, ITERATIONS, SAFETY
 from bwler.solver.verify._verdict import Verdict
 
 _MOST_PASSES = 3
@@ -54,7 +54,7 @@ class _Pass:
         return Step(
             self.solver,
             self.goal,
-            before and continued(self.solver.system, k, before),
+            None if before is None else continued(self.solver.system, k, before),
             STEPS,
             k=k,
             guess=initial or before,
@@ -70,7 +70,12 @@ class _Pass:
         if self.errors:
             push, monitor = start_rows(estimate.jacobian, self.errors[-1]), self.solver.monitor
             inherited, _ = least_squares(
-                estimate.jacobian, push, estimate.factor, monitor, tolerance=1e-2, iterations=30
+                estimate.jacobian,
+                push,
+                estimate.factor,
+                monitor,
+                tolerance=ACCURACY,
+                iterations=ITERATIONS,
             )
             correction = correction + inherited
         self.patches.append(attempt.patch)
@@ -107,10 +112,8 @@ class _Pass:
             end, length = attempt.grid.mesh.upper[0, k], attempt.grid.mesh.widths[0, k]
             if end == self.upper:
                 return
-            work, spent = (
-                solver.monitor.work.spent - begun - spent,
-                solver.monitor.work.spent - begun,
-            )
+            work = solver.monitor.work.spent - begun - spent
+            spent = solver.monitor.work.spent - begun
             slabs = min((self.upper - end) / length, 10 + 4 * spent / work)
             if spent > allowance / 3 and spent + work * slabs > allowance and self.goal < 1e-4:
                 self.goal, self.limit = 3 * self.goal, budget_limit(solver)

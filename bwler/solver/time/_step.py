@@ -14,7 +14,7 @@ from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
 from bwler.solver.adapt._single import grown
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
-from bwler.solver.mesh._tree import balanced, exchanged, siblings, unions
+from bwler.solver.mesh._tree import balanced, siblings, unions
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.verify._estimate import HOPELESS
@@ -189,7 +189,8 @@ class Step(Goal):
         is_smooth = local < np.maximum(level / np.sqrt(mesh.shares[pairs].sum(1)), NOISE)
         if not is_smooth.any():
             return mesh
-        return balanced(exchanged(mesh, pairs[is_smooth], whole.take(is_smooth)))
+        rest = mesh.take(np.setdiff1d(np.arange(len(mesh)), pairs[is_smooth]))
+        return balanced(rest.joined(whole.take(is_smooth)))
 
 
 def _is_same(a: Mesh, b: Mesh) -> bool:

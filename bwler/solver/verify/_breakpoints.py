@@ -21,12 +21,16 @@ Line = Callable[[np.ndarray], np.ndarray]
 
 _SAMPLES, _LINES, _MOST_EDGES = 1000, 5, 24
 _EDGE_SAMPLES = 200
+# Samples lie at this share of their intervals, where no breakpoint is likely to.
+_OFFSET = 0.382
+# Breakpoints that are closer than this share of their line are one.
+_SAME = 1e-9
 
 
 def _for_constants(
     system: System, residual: Residual, face: Face, points: Tensor, normals: Tensor | None = None
 ) -> Tensor:
-    """Its outputs `(points, outputs)` if every term is some constant, which leaves only the data."""
+    """Its outputs `(points, outputs)` if every term is some constant, which leaves the data."""
 
     def constant(term: Term) -> Tensor:
         return torch.full_like(points[:, 0], 0.3 + 0.1 * np.sin(hash(term) % 1000))
@@ -110,7 +114,7 @@ def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
     box, found = system.domain, list[float]()
 
     def line(condition: Residual, face: Face, s: np.ndarray) -> np.ndarray:
-        x = np.tile(np.array(box._ends) @ [0.382, 0.618], (len(s), 1))
+        x = np.tile(np.array(box._ends) @ [_OFFSET, 1 - _OFFSET], (len(s), 1))
         x[:, box._space] = as_pairs(edge.path(s))
         points, normals = (
             torch.from_numpy(a).to(device) for a in (x, as_pairs(-1j * edge.path.tangent(s)))
@@ -118,19 +122,17 @@ def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
         kept = condition.selected(box, face, points)
         kept = torch.ones_like(points[:, 0], dtype=torch.bool) if kept is None else kept
         values = points.new_zeros(len(s), 1 + condition.outputs)
-        values[kept, 0], values[kept, 1:] = (
-            1,
-            _for_constants(system, condition, face, points[kept], normals[kept]),
-        )
+        values[kept, 0] = 1
+        values[kept, 1:] = _for_constants(system, condition, face, points[kept], normals[kept])
         return values.cpu().numpy()[None]
 
-    s = (np.arange(_EDGE_SAMPLES) + 0.382) / _EDGE_SAMPLES
+    s = (np.arange(_EDGE_SAMPLES) + _OFFSET) / _EDGE_SAMPLES
     for face in faces_of(box, edge.labels):
         for condition in (c for c in system.conditions if c.has_data and face in c.faces):
             values = line(condition, face, s)
             found += _on_line(partial(line, condition, face), s, values[0], _sizes(values))
     marks = np.sort(found)
-    return marks[np.diff(marks, prepend=0) > 1e-9].tolist()
+    return marks[np.diff(marks, prepend=0) > _SAME].tolist()
 
 
 def _is_wall(face: Flat, box: Box) -> bool:
@@ -150,7 +152,7 @@ def _on_face(
     bases = ends[:, 0] + shares * np.diff(ends)[:, 0]
     for j, side in face:
         bases[:, j] = ends[j, side]
-    x = ends[k, 0] + (np.arange(_SAMPLES) + 0.382) / _SAMPLES * (ends[k, 1] - ends[k, 0])
+    x = ends[k, 0] + (np.arange(_SAMPLES) + _OFFSET) / _SAMPLES * (ends[k, 1] - ends[k, 0])
     values = _along(system, residual, face, k, bases, device, x)
     sizes = _sizes(values)
     found = [
@@ -162,7 +164,7 @@ def _on_face(
     ]
     edges = np.array(found)
     # An edge that is not at the same place on two lines is curved, and no break can follow it.
-    agreeing = (np.abs(edges[:, None] - edges) < 1e-9 * (ends[k, 1] - ends[k, 0])).sum(1)
+    agreeing = (np.abs(edges[:, None] - edges) < _SAME * (ends[k, 1] - ends[k, 0])).sum(1)
     return edges[agreeing >= min(count, 2)].tolist()
 
 
@@ -193,7 +195,7 @@ def find_breakpoints(system: System, device: torch.device) -> list[list[float]]:
             )
         gaps = np.diff([lower, *found]) / (upper - lower)
         distinct = [
-            _rounded(x, upper - lower) for x, gap in zip(found, gaps, strict=True) if gap > 1e-9
+            _rounded(x, upper - lower) for x, gap in zip(found, gaps, strict=True) if gap > _SAME
         ]
         result.append(distinct if len(distinct) <= _MOST_EDGES else [])
     return result

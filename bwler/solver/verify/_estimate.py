@@ -40,6 +40,12 @@ _FINER = 1.5
 _HIDDEN = 1e-7
 # The data are unseen if their misfit is this many times that on the finer grid.
 _UNSEEN = 30
+# The correction's relative accuracy, and its most iterations: usually, and near rounding.
+ACCURACY, ITERATIONS, _FEW_ITERATIONS = 1e-2, 30, 6
+# The finer grid has at least this many more Fourier modes, and more nodes in a dense element.
+_MORE_MODES, _MORE_IF_DENSE = 6, 5
+# Otherwise it has one more node for this many: in a single element, and on cells.
+_ONE_MORE_IN = 6, 10
 
 
 class Estimate(NamedTuple):
@@ -67,15 +73,21 @@ def origins(estimate: Estimate) -> np.ndarray:
     jacobian, grid = estimate.jacobian, estimate.jacobian.grid
     adjoint = jacobian.apply(estimate.factor(grid.integrals(estimate.correction)[None])[0])
     parts = np.abs(jacobian.cell_sums(adjoint * jacobian.residual))
-    return parts / (np.hypot.reduce(parts) or 1) * grid.norm(estimate.correction) / (estimate.size or 1)
+    return (
+        parts
+        / (np.hypot.reduce(parts) or 1)
+        * grid.norm(estimate.correction)
+        / (estimate.size or 1)
+    )
 
 
 def finer(mesh: Mesh, by_half: bool) -> Mesh:
     """At least two more nodes, so that no symmetry of the function hides the gain."""
-    least = [
-        6 if b.periodic else 3 if len(mesh) == 1 and len(mesh.bases) < 3 else 2 for b in mesh.bases
-    ]
-    more = np.maximum(mesh.counts // 2, 5) if by_half else np.maximum(mesh.counts // (6 if len(mesh) == 1 else 10), least)
+    counts, is_small = mesh.counts, len(mesh) == 1 and len(mesh.bases) < 3
+    least = [_MORE_MODES if basis.periodic else 2 + is_small for basis in mesh.bases]
+    more = np.maximum(counts // _ONE_MORE_IN[len(mesh) > 1], least)
+    if by_half:
+        more = np.maximum(counts // 2, _MORE_IF_DENSE)
     return mesh.with_counts(mesh.counts + more)
 
 
@@ -111,7 +123,8 @@ def _rounding(fit: Fit, values: Tensor) -> float:
 
 def _amplified(soft: SoftModes, values: Tensor) -> float:
     """The typical change along the softest mode when the sums in each row are rounded."""
-    jacobian, signs = soft.jacobian, np.random.default_rng(0).choice([-1.0, 1.0], (4, *values.shape))
+    jacobian = soft.jacobian
+    signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *values.shape))
     sums = jacobian.apply(values * values.new_tensor(signs)).square().mean(0).sqrt()
     image = jacobian.apply(soft.vectors[-1])
     return EPSILON / 4 * (image * sums).norm().item() / max(image.square().sum().item(), EPSILON**2)
@@ -129,9 +142,9 @@ def estimate_error(fit: Fit, soft: Callable[[], SoftModes], monitor: Monitor) ->
         if is_dense
         else factorise(jacobian, 0.0, monitor)
     )
-    iterations = 6 if before.overall < 2 * ROUNDING else 30
+    iterations = _FEW_ITERATIONS if before.overall < 2 * ROUNDING else ITERATIONS
     correction, left = least_squares(
-        jacobian, jacobian.residual, factor, monitor, tolerance=1e-2, iterations=iterations
+        jacobian, jacobian.residual, factor, monitor, tolerance=ACCURACY, iterations=iterations
     )
     after, size = Misfits.of(fit, jacobian, left, fine.mesh.counts), coarse.norm(scaled)
     change, rounding = SAFETY * fine.norm(correction), _rounding(fit, scaled)

@@ -18,6 +18,13 @@ from bwler.solver.nonlinear._gauss_newton import Fit
 _FLOATING = 1e-14
 # Cells that are this much thinner than others have singular values at the level of rounding anyway.
 _THIN = 1e-4
+# A mode is not free above this singular value. Among light data it is free below the second.
+_STIFF, _FREE_AMONG_DATA = 1e-5, 1e-7
+# A residual that is nothing but rounding: in one element, and where weak rows magnify it.
+_NOTHING = 1e-14, 1e-10
+# A mode's terms cancel if this share of them is left: with too few initial conditions, with too few
+# others, and with enough.
+_CANCELS = 0.3, 2e-3, 1e-4
 
 
 class SoftModes(NamedTuple):
@@ -59,7 +66,7 @@ def soft_modes(fit: Fit) -> SoftModes:
         images = torch.nn.functional.pad(images, (0, max(0, len(basis) - images.shape[1])))
         mixtures, singular_values, _ = torch.linalg.svd(images, full_matrices=False)
         vectors = (mixtures[:, -count:].T @ basis).unflatten(1, shape)
-        if singular_values[-1] > 1e-5 and sweep > 0:
+        if singular_values[-1] > _STIFF and sweep > 0:
             break
     return SoftModes(jacobian, vectors, singular_values[-count:])
 
@@ -112,20 +119,26 @@ def why_not_unique(soft: SoftModes) -> str | None:
     missing, mesh = _missing_conditions(system), jacobian.grid.mesh
     if system.is_all_at_once and system.observations:
         # The data's rows are so light that rounding in the others hides more of their effect.
-        return "the data do not determine the solution." if residual < 1e-7 else None
+        return "the data do not determine the solution." if residual < _FREE_AMONG_DATA else None
     if bare := _bare_shapes(system):
         remedy = "add one with on=shape.boundary"
         return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
-    constants = jacobian.grid.constant(len(mesh) ** -0.5) * torch.eye(len(mode), **EXACT).to(mode)[..., None]
-    is_floating = (jacobian.apply(constants).norm(dim=1) < _FLOATING + 10 * EXTENSION * mesh.cut.any()).tolist()
+    constants = (
+        jacobian.grid.constant(len(mesh) ** -0.5)
+        * torch.eye(len(mode), **EXACT).to(mode)[..., None]
+    )
+    is_floating = (
+        jacobian.apply(constants).norm(dim=1) < _FLOATING + 10 * EXTENSION * mesh.cut.any()
+    ).tolist()
     if (mesh.extents.min(0) < _THIN * mesh.extents.max(0)).any() and not any(is_floating):
         return None
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
     is_one_grid = jacobian.grid.is_one_grid
-    nothing = 1e-14 if is_one_grid else 1e-10  # where weak rows magnify the rounding
-    cancels = (is_one_grid or TIME in missing) and residual < size * (
-        0.3 if TIME in missing else 2e-3 if missing else 1e-4
+    nothing, share = (
+        _NOTHING[not is_one_grid],
+        _CANCELS[0 if TIME in missing else 1 if missing else 2],
     )
+    cancels = (is_one_grid or TIME in missing) and residual < size * share
     is_free = (
         any(is_floating) or residual <= nothing or (cancels and residual < max(mesh.tails(mode)))
     )

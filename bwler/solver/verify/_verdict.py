@@ -12,6 +12,14 @@ from bwler.solver.verify._estimate import HOPELESS, Estimate
 
 # A contradiction below this only adds to the error estimate.
 _NEGLIGIBLE = 1e-10
+# A residual is stubborn if a finer grid leaves this share of it.
+_STUBBORN = 0.8
+# Truncation leaves at most this many times the last coefficients.
+_TRUNCATION = 100
+# Below the first, a residual may be rounding error. Below the second it is.
+_NOISE, _FLOOR = 1e3 * ROUNDING, 5 * ROUNDING
+# A residual's differences are about twice its size for each axis along which its sign alternates.
+_SMOOTH = 1.3
 
 
 class Verdict(NamedTuple):
@@ -42,8 +50,7 @@ def _is_smooth(fit: Fit) -> bool:
             roughness = math.hypot(
                 roughness, *(adjoint.diff(dim=k).norm() for k in range(adjoint.ndim))
             )
-    # The ratio is about 2 for each axis along which the sign alternates.
-    return size > 1e3 * ROUNDING and roughness < 1.3 * size
+    return size > _NOISE and roughness < _SMOOTH * size
 
 
 def has_extra_conditions(grid: Collocation) -> bool:
@@ -80,13 +87,17 @@ def judge(
     if not is_hopeless and (message := why_not_unique()):
         return Verdict("not_unique", message)
     # A finer grid lowers a residual that comes from truncation, but not one from a contradiction.
-    stubborn = not estimate.after.overall < max(0.8 * estimate.misfit, _NEGLIGIBLE)
+    stubborn = not estimate.after.overall < max(_STUBBORN * estimate.misfit, _NEGLIGIBLE)
     # Between cells, a contradiction can also turn into noise that meets the conditions.
     is_noise = estimate.error > HOPELESS and has_extra_conditions(grid)
-    if estimate.is_violated or is_noise or (
-        stubborn
-        and grid.is_one_grid
-        and (estimate.after.overall > 100 * max(decay) or _is_smooth(fit))
+    if (
+        estimate.is_violated
+        or is_noise
+        or (
+            stubborn
+            and grid.is_one_grid
+            and (estimate.after.overall > _TRUNCATION * max(decay) or _is_smooth(fit))
+        )
     ):
         return Verdict(
             "no_solution",
@@ -94,6 +105,6 @@ def judge(
             "conditions agree with each other and with the equations. If they do, use more nodes "
             f"than {grid.mesh}, or for a nonlinear problem give {guess}.",
         )
-    at_floor = estimate.misfit < 5 * ROUNDING and not (grid.iterative or estimate.unseen)
+    at_floor = estimate.misfit < _FLOOR and not (grid.iterative or estimate.unseen)
     remedy = "Rounding limits it, so raise tol" if at_floor else f"Use {refine}"
     return Verdict.of_error(estimate.error, tol, remedy)
