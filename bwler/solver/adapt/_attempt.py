@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -95,7 +95,14 @@ class Attempt:
         return why_not_unique(self._soft)
 
     def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
-        return indicators(self.grid.mesh, known, x / (size or 1.0), TIME not in known.domain._names)
+        found = indicators(self.grid.mesh, known, x / (size or 1.0), TIME not in known.domain._names)
+        # Thin, skewed cells spoil an equation of high order, so none are made on mere signs.
+        return replace(found, ends=found.ends & (self._is_low_order or not known.mapped))
+
+    @property
+    def _is_low_order(self) -> bool:
+        """Beyond the second, small cells pollute far more than their coefficients show."""
+        return max(self.grid.system.space_orders) <= 2
 
     @functools.cached_property
     def _own_indicators(self) -> Indicators:
@@ -107,8 +114,7 @@ class Attempt:
         self._is_rough = (
             not (self.grid.is_one_grid or self.grid.mesh.cut.any())
             and self.fit.converged
-            and np.max(self.grid.system.space_orders, initial=0)
-            <= 2  # beyond that, small cells pollute
+            and self._is_low_order
             and not has_extra_conditions(self.grid)
             and (total := SAFETY * self._own_indicators.total) > tol
             and violation(self.fit) < max(LEAST_VIOLATION, total)

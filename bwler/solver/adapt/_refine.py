@@ -8,7 +8,7 @@ import numpy as np
 from bwler.pde._system import System
 from bwler.solver.adapt._indicators import NOISE, Indicators, without_spill
 from bwler.solver.discretise._scheme import orders_in_chart
-from bwler.solver.mesh._corners import corners
+from bwler.solver.mesh._corners import corners, graded_to_corners
 from bwler.solver.mesh._faces import largest_beside
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import Grading, balanced, can_split, graded
@@ -62,6 +62,11 @@ class Nodes(NamedTuple):
             np.where([b.periodic for b in mesh.bases], 4 * most, most),
         )
 
+    def at_depth(self, levels: np.ndarray) -> np.ndarray:
+        """Towards a corner, each level's cells count half as much, and so need fewer nodes."""
+        counts = np.ceil(self.usual - levels * math.log(2) / _GRADED_RATE)
+        return np.maximum(counts, self.fewest + 2).astype(int)
+
 
 def threshold(found: Indicators, tol: float, error: float) -> float:
     """The error that a cell may have along an axis, for the estimate `error` to fall to `tol`."""
@@ -82,16 +87,14 @@ def marked(found: Indicators, level: float, error: float, tol: float) -> np.ndar
     return chosen & (found.local > NOISE)
 
 
-def _towards_corners(
-    found: Indicators, halved: np.ndarray, level: float, grading: Grading, nodes: Nodes
-) -> None:
-    """Grades every cell around each singular corner, as deep as its error takes.
+def _corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.ndarray:
+    """For each point of `corners`, the levels that its error takes. A smooth one takes none.
 
     In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
     power min(2λ, 1 + λ). Where that has not been enough, the power is a slit's, which is 1.
     """
     mesh, space = found.mesh, list(found.mesh.domain._space)
-    cells, ends, points, angles = corners(mesh)
+    cells, points, angles = corners(mesh)
     local = found.local[:, space].max(1)
     is_singular = (
         (found.rate[:, space] < _SINGULAR_RATE).all(1)
@@ -105,14 +108,9 @@ def _towards_corners(
     is_again = mesh.lineage[cells][:, space].min(1) >= 2**_GRADED_BEFORE
     powers = np.where(is_again, 1, np.minimum(2 * exponents, 1 + exponents))
     levels = np.ceil(np.log2((_MARGIN * found.errors[cells].max(1) / level).clip(2)) / powers)
-    depths = np.zeros(len(points), int)
+    depths = np.zeros(points.max(initial=-1) + 1, int)
     np.maximum.at(depths, points, (levels.clip(max=_MOST_CORNER_LEVELS) * is_singular).astype(int))
-    cells, ends, depths = (x[depths[points] > 0] for x in (cells, ends, depths[points]))
-    own = np.ix_(cells, space)
-    grading.levels[own], grading.ends[own], grading.to_corner[cells] = 0, False, True
-    grading.counts[own] = nodes.usual[space]
-    np.maximum.at(grading.levels, own, depths[:, None])
-    grading.ends[(*own, ends)] = True
+    return depths
 
 
 def _within_reason(grading: Grading) -> Grading:
@@ -167,15 +165,15 @@ def refined(
         (np.where(to_end, towards, evenly) * halved).astype(int),
         np.where(to_end[..., None], found.ends, True),
         np.where(halved & (not is_even), forecast, nodes.usual).astype(int),
-        np.zeros(len(mesh), bool),
         to_end,
     )
-    grading = _within_reason(grading)
-    if len(mesh.domain._space) == 2:
-        _towards_corners(found, halved, max(level, NOISE), grading, nodes)
+    depths = np.zeros(0, int)
+    if len(mesh.domain._space) == 2 and not any(basis.periodic for basis in mesh.bases):
+        depths = _corner_depths(found, halved, max(level, NOISE))
+        cells, points, _ = corners(mesh)
+        grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain._space)] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell
         if basis.periodic:
             counts[:, k], grading.levels[:, k] = counts[:, k].max(), grading.levels[:, k].max()
-    return balanced(
-        graded(mesh.with_counts(counts), grading, nodes.fewest + 2, math.log(2) / _GRADED_RATE)
-    )
+    mesh = graded(mesh.with_counts(counts), _within_reason(grading))
+    return balanced(graded_to_corners(mesh, depths, nodes.at_depth) if depths.any() else mesh)

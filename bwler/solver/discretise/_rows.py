@@ -16,12 +16,15 @@ from bwler.pde._state import State
 from bwler.pde._system import System
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._scheme import spare_points
 from bwler.solver.mesh._mesh import Mesh
 
 # The weight of the rows at spare points, beside the others. See `Gauss`.
 _SPARE_WEIGHT = 1e-4
 # That of a cut cell's rows beside those of whole cells, since it has far more rows than unknowns.
 _CUT_WEIGHT = 1e-2
+# Heavier rows would cost the factorisation more digits than they gain.
+_MOST_ENERGY = 1e3
 
 
 def cell_weights(mesh: Mesh) -> np.ndarray:
@@ -31,6 +34,17 @@ def cell_weights(mesh: Mesh) -> np.ndarray:
     widths = mesh.widths[:, mesh.domain._space]
     thinness = widths.max(1) / widths.min(1)
     return np.where(mesh.cut, thinness / thinness.max() * (1 if mesh.cut.all() else _CUT_WEIGHT), 1)
+
+
+def _energies(system: System, mesh: Mesh) -> np.ndarray:
+    """The root of the energy that a misfit of 1 stands for in each cell, over the least of those.
+
+    Unweighted, spare points would be met at the cost of the equation in small or thin cells.
+    """
+    extents = mesh.extents[:, mesh.domain._space]
+    extents = extents if mesh.mapped else extents / np.take(mesh.lengths, mesh.domain._space)
+    found = np.sqrt(extents.prod(1) / extents.min(1) ** max(system.space_orders))
+    return np.minimum(found / found.min(), _MOST_ENERGY)
 
 
 class Rows(NamedTuple):
@@ -114,6 +128,8 @@ class Block:
             found = np.where(points.spare, _SPARE_WEIGHT, 1.0)
             if mesh.cut.any():
                 found = np.where(mesh.cut[points.owners], cell_weights(mesh)[points.owners], found)
+            elif spare_points(self.system, mesh) == "in equations":
+                found *= _energies(self.system, mesh)[points.owners]
             self._row_weights[mortar] = points.tensor(mortar.least(found) if mortar else found)
         return self._row_weights[mortar]
 

@@ -1,5 +1,7 @@
 """The points of a plane mesh at which a solution is often singular, and the cells around them."""
 
+import itertools
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -8,19 +10,18 @@ from scipy.spatial import KDTree
 from bwler.geometry._paths import as_pairs
 from bwler.solver.mesh._maps import UNITS
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._tree import can_split, split
 
 
 class Corners(NamedTuple):
     """One entry for each corner of a cell that is at such a point.
 
     Attributes:
-        ends: `(entries, 2)`: 0 or 1 along each space axis.
-        points: A number that the entries at one point share.
+        points: A number that the entries at one point share. Splitting cells keeps it.
         angles: The domain's whole angle at the point.
     """
 
     cells: np.ndarray
-    ends: np.ndarray
     points: np.ndarray
     angles: np.ndarray
 
@@ -47,7 +48,32 @@ def corners(mesh: Mesh) -> Corners:
     points = np.unique(z[kept], return_inverse=True)[1]
     is_first = (np.delete(chart - mesh.lower.min(0), space, 1) == 0).all(1)  # in time
     totals = np.bincount(points, (angles * is_first)[kept])
-    return Corners(cells[kept], ends[kept], points, totals[points])
+    return Corners(cells[kept], points, totals[points])
+
+
+def graded_to_corners(mesh: Mesh, depths: np.ndarray, counts: Callable[[np.ndarray], np.ndarray]) -> Mesh:
+    """Halves the cells at each point until they are `depths` levels below the largest of them.
+
+    `counts` gives the nodes `(cells, axes)` for the cells that some levels `(cells, 1)` have made.
+    """
+    in_space, first = np.isin(np.arange(len(mesh.bases)), mesh.domain._space), np.zeros(len(depths))
+    for count in itertools.count():
+        cells, points, _ = corners(mesh)
+        extents = mesh.extents[cells] * in_space
+        longest = extents.max(1, keepdims=True)
+        if count == 0:
+            np.maximum.at(first, points, longest[:, 0])
+        levels = np.log2(first[points, None] / longest)
+        # A long cell is cut across first, so that those at the corner are about square.
+        is_due = (levels + 0.5 < depths[points, None]) & (extents > longest / 2)
+        halved, wanted = np.zeros(mesh.counts.shape, bool), np.zeros_like(mesh.counts)
+        np.logical_or.at(halved, cells, is_due & can_split(mesh)[cells])
+        if not halved.any():
+            break
+        np.maximum.at(wanted, cells, counts(levels))
+        wanted = np.where(halved.any(1, keepdims=True) & in_space, wanted, mesh.counts)
+        mesh = split(mesh.with_counts(wanted), halved)[0]
+    return mesh
 
 
 def clearances(mesh: Mesh) -> np.ndarray:

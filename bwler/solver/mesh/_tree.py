@@ -1,4 +1,4 @@
-"""Splitting cells, grading them towards an end or a corner, balancing, and merging."""
+"""Splitting cells, grading them towards an end, balancing, and merging."""
 
 from dataclasses import replace
 from typing import NamedTuple
@@ -18,21 +18,19 @@ _BALANCE = 2.02
 
 
 class Grading(NamedTuple):
-    """How to split each cell. All but `to_corner` are `(cells, axes)`.
+    """How to split each cell. The arrays are `(cells, axes)`.
 
     Attributes:
         levels: How often to halve it.
         ends: After the first time, whether to go on with the lower half and with the upper, in
             one more dimension.
         counts: The node counts that its halves get.
-        to_corner: Whether to go on only with the part that is at those ends along every axis.
         to_end: Whether each half goes on only towards its own end, if it has one.
     """
 
     levels: np.ndarray
     ends: np.ndarray
     counts: np.ndarray
-    to_corner: np.ndarray
     to_end: np.ndarray
 
 
@@ -63,30 +61,14 @@ def split(mesh: Mesh, halved: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]
     return new, parents, halves
 
 
-def graded(mesh: Mesh, grading: Grading, fewest: np.ndarray, taper: float) -> Mesh:
-    """Towards a corner, each level has `taper` fewer nodes than the last, down to `fewest`."""
-    levels, ends, counts, to_corner, to_end = grading
-    counts = counts.astype(float)
-    while (halved := (levels > 0) & can_split(mesh)).any():
-        # A long cell is cut across first, so that those at the corner are about square.
-        extents = mesh.extents * halved
-        is_short = halved & to_corner[:, None] & (extents < extents.max(1, keepdims=True) / 2)
-        is_short &= np.isin(np.arange(len(mesh.bases)), mesh.domain._space)
-        mesh, parents, halves = split(mesh, halved & ~is_short)
-        levels, ends, counts, to_corner, to_end, halved, is_short = (
-            x[parents]
-            for x in (levels, ends, counts, to_corner, to_end, halved & ~is_short, is_short)
-        )
-        mesh = replace(mesh, counts=np.where(halved, np.ceil(counts), mesh.counts).astype(int))
-        goes_on = np.take_along_axis(ends, halves[..., None], 2)[..., 0] | ~halved
-        goes_on = np.where(to_corner[:, None], goes_on.all(1, keepdims=True), goes_on)
-        is_own = halved & (to_end | to_corner[:, None])
-        ends = np.where(is_own[..., None], halves[..., None] == [0, 1], ends)
-        halved &= ~is_short.any(1, keepdims=True)
-        levels = (levels - halved) * goes_on
-        counts = np.maximum(
-            counts - taper * to_corner[:, None] * halved, np.minimum(counts, fewest)
-        )
+def graded(mesh: Mesh, grading: Grading) -> Mesh:
+    while (halved := (grading.levels > 0) & can_split(mesh)).any():
+        mesh, parents, halves = split(mesh, halved)
+        levels, ends, counts, to_end, halved = (x[parents] for x in (*grading, halved))
+        mesh = replace(mesh, counts=np.where(halved, counts, mesh.counts))
+        goes_on = np.take_along_axis(ends, halves[..., None], 2)[..., 0] & halved
+        ends = np.where(to_end[..., None], halves[..., None] == [0, 1], ends)
+        grading = Grading((levels - 1) * goes_on, ends, counts, to_end)
     return mesh.trimmed()
 
 

@@ -16,7 +16,8 @@ from bwler.solver.nonlinear._gauss_newton import Fit
 
 # A constant of size 1 that changes the scaled residual by less than this is free.
 _FLOATING = 1e-14
-# Cells that are this much thinner than others have singular values at the level of rounding anyway.
+# Cells that are this much thinner than others have singular values at the level of rounding anyway,
+# in an equation of second order.
 _THIN = 1e-4
 # A mode is not free above this singular value. Among light data it is free below the second.
 _STIFF, _FREE_AMONG_DATA = 1e-5, 1e-7
@@ -130,7 +131,8 @@ def why_not_unique(soft: SoftModes) -> str | None:
     is_floating = (
         jacobian.apply(constants).norm(dim=1) < _FLOATING + 10 * EXTENSION * mesh.cut.any()
     ).tolist()
-    if (mesh.extents.min(0) < _THIN * mesh.extents.max(0)).any() and not any(is_floating):
+    thin = _THIN ** (2 / max(*system.space_orders, 2))
+    if (mesh.extents.min(0) < thin * mesh.extents.max(0)).any() and not any(is_floating):
         return None
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
     is_one_grid = jacobian.grid.is_one_grid
