@@ -16,6 +16,7 @@ from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_squ
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._choice import can_solve, cost_of, factorise
+from bwler.solver.linear._frontal import LARGE_FACTOR
 from bwler.solver.linear._memory import check_size
 from bwler.solver.linear._protocol import Cost, Split
 from bwler.solver.mesh._mesh import Mesh
@@ -88,6 +89,9 @@ class Attempt:
     @functools.cached_property
     def estimate(self) -> Estimate:
         self._monitor.progress.show(self.grid.mesh, "estimating the error")
+        if not self.grid.is_one_grid and cost_of(self.grid, {}).bytes > LARGE_FACTOR:
+            _ = self._soft  # the last use of the factor, which makes room for the finer one
+            self.release()
         return estimate_error(self.fit, lambda: self._soft, self._monitor)
 
     @functools.cached_property
@@ -145,7 +149,9 @@ class Attempt:
         return [field for field, size in pairs if size > _TAKES_PART * sizes.max()]
 
     def release(self) -> None:
-        """Frees the factors, which are most of its memory."""
+        """Frees the factors and the metric terms, which are most of its memory."""
+        if self.grid.mesh.mapped:
+            self.grid.forget()
         self.fit, self._is_released = self.fit._replace(factor=torch.clone), True
         if "estimate" in vars(self):
             self.estimate = self.estimate._replace(factor=torch.clone)

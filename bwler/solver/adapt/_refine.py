@@ -23,6 +23,8 @@ _SLACK = 8.0
 _GRADED_RATE = 1.5
 # Coefficients that fall more slowly than this show a singularity at a corner.
 _SINGULAR_RATE = 0.6
+# A layer makes the error across it this many times that along it.
+_LAYER = 30
 # The most levels in one pass: towards an end, and towards a corner.
 _MOST_LEVELS, _MOST_CORNER_LEVELS = 6, 40
 # A corner whose cells have been halved this often has been graded before, and not enough.
@@ -158,6 +160,8 @@ def refined(
     forecast = np.ceil((excess + rate * mesh.counts) / faster)
     forecast = forecast.clip(nodes.fewest, np.where(rate < _SINGULAR_RATE, nodes.usual, nodes.most))
     to_end = halved & found.ends.any(2) & chosen
+    if mesh.mapped:  # noise from the neighbours peaks at the ends too, but along both axes
+        to_end &= found.local >= _LAYER * found.local[:, mesh.mapped].min(1, keepdims=True)
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
     towards = np.floor(np.log2(2 / rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)

@@ -165,6 +165,11 @@ class Collocation:
                 weights = unit * (rule * total * (penalty.weight or 1)).sqrt()
                 yield Block(system, penalty, (), points, weights=weights)
 
+    def forget(self, also_factors: bool = True) -> None:
+        vars(self).pop("quadrature", None)
+        for block in self.blocks:
+            block.points.forget(also_factors)
+
     def on(self, mesh: Mesh) -> "Collocation":
         return Collocation(self.system, mesh, self.device, self.iterative)
 

@@ -58,6 +58,13 @@ class Points:
         self._factors: dict[Orders, dict[Orders, Tensor]] = {}
         self._lengths: dict[tuple[Orders, int, bool], Tensor] = {}
 
+    def forget(self, also_factors: bool = True) -> None:
+        """Frees what it has worked out for each point, which it can work out again."""
+        for name in "metric", "chart", "_indices":
+            vars(self).pop(name, None)
+        self._lengths = {}
+        self._factors = {} if also_factors else self._factors
+
     def tensor(self, array: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(array)).to(self.device)
 

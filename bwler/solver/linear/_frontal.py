@@ -23,6 +23,8 @@ _LEAST_PIVOT = 1e-14
 _FLOPS, _SECONDS_A_BYTE = 4e10, 4e-9
 # The operations and the bytes of the unions, over the cube and the square of the first cut's λs.
 _UNION_FLOPS, _UNION_BYTES = 60, 300
+# For a factor of more bytes than this, other things make room.
+LARGE_FACTOR = 2e8
 # The rows of a cut cell, over its unknowns.
 _CUT_ROWS = 2.5
 
@@ -66,6 +68,8 @@ class SparseQR(Factor):
         pivot = EXTENSION / 10 if grid.mesh.cut.any() else _LEAST_PIVOT
         least = pivot * cell_weights(grid.mesh).min()
         self._native = extension.solver.Frontal(jacobian.native, grid.used, damping, least)
+        if self._native.bytes > LARGE_FACTOR:
+            grid.forget(also_factors=False)
         begin_factorising(grid, _cost(self._native.flops, self._native.bytes), monitor)
         while self._native.advance(torch.get_num_threads()):
             pass  # each call is short, so that Ctrl-C gets through

@@ -9,7 +9,7 @@ import cmath
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -23,9 +23,10 @@ from bwler.solver.mesh._quadrilaterals import squareness, thirds
 from bwler.solver.mesh._triangulation import CrossingError, Edge, Triangulation, turn
 
 Triangle = tuple[int, int, int]
+Corners = frozenset[int]
 
 # The least `squareness` of a pair of triangles, and of the thirds of one.
-_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(34)), math.sin(math.radians(14))
+_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(28)), math.sin(math.radians(16))
 # Each round can halve a length, and lengths span at most 40 halvings. Later rounds ask ever less.
 _STRICT_ROUNDS, _MOST_ROUNDS = 40, 70
 # They also ask less once the points are this many times those of the outline, and this many more.
@@ -38,6 +39,8 @@ _OFF_CENTRE = 1.3
 _WIDEST = -0.1
 # A curved side that bulges by more than this share of its triangle's height is halved.
 _MOST_BULGE = 0.2
+# The triangles among which pairs are rearranged to make one more.
+_LONGEST_SEARCH = 30
 # The request to split a segment about in the middle.
 _HALVE = 0.5, 0.25
 # Smaller parameters and angles are rounding errors.
@@ -60,6 +63,17 @@ class Side(NamedTuple):
     edge: tuple[int, ...]
     span: tuple[float, float]
     labels: tuple[Label, ...]
+
+
+def _augment(lone: Corners, good: Mapping[Corners, Iterable[Corners]], partners: dict[Corners, Corners], seen: set[Corners]) -> bool:
+    """Finds a triangle a partner, whose own partner may have to find another, and so on."""
+    for other in good[lone]:
+        if other not in seen and len(seen) < _LONGEST_SEARCH:
+            seen |= {other, partners.get(other, other)}
+            if other not in partners or _augment(partners[other], good, partners, seen):
+                partners[lone], partners[other] = other, lone
+                return True
+    return False
 
 
 class _Mesher:
@@ -186,13 +200,19 @@ class _Mesher:
             if a < b and (a, b) not in mesh.fixed
             for quad in [(a, mesh.apex[b, a], b, mesh.apex[a, b])]
         ]
-        quads, taken = list[tuple[int, ...]](), set[frozenset[int]]()
+        good: dict[Corners, dict[Corners, tuple[int, ...]]] = defaultdict(dict)
+        partners: dict[Corners, Corners] = {}
         for score, (a, d, b, c) in sorted(options, reverse=True):
-            both = {frozenset((a, b, c)), frozenset((a, b, d))}
-            if score >= enough and not both & taken:
-                quads.append((a, d, b, c))
-                taken |= both
-        return quads, [corners for corners in triangles if frozenset(corners) not in taken]
+            one, other = frozenset((a, b, c)), frozenset((a, b, d))
+            if score >= enough:
+                good[one][other] = good[other][one] = a, d, b, c
+                if one not in partners and other not in partners:
+                    partners[one], partners[other] = other, one
+        for lone in good:
+            if lone not in partners:
+                _augment(lone, good, partners, {lone})
+        quads = list(dict.fromkeys(good[one][other] for one, other in partners.items()))
+        return quads, [corners for corners in triangles if frozenset(corners) not in partners]
 
     def _off_centre(self, corners: Triangle) -> tuple[int, complex, float]:
         """A corner that sees a triangle's new point, that point, and the room that it needs."""

@@ -17,9 +17,9 @@ from bwler.geometry._outline import Outline
 from bwler.geometry._paths import SAMPLES, Path, as_pairs, cross
 
 # A collar takes this share of the room around its hole. Two of them then leave a gap.
-_SHARE = 0.36
+_SHARE = 0.26
 # The least ratio of a collar's size to its hole's, and the largest across one ring.
-_LEAST_SCALE, _RING_SCALE = 2.0, 2.5
+_LEAST_SCALE, _RING_SCALE = 1.5, 2.5
 # The least sine of the angle between the outline and the rays from the hole's centre.
 _STEEP = 0.5
 
