@@ -92,14 +92,16 @@ class Attempt:
         if not self.grid.is_one_grid and cost_of(self.grid, {}).bytes > LARGE_FACTOR:
             _ = self._soft  # the last use of the factor, which makes room for the finer one
             self.release()
-        return estimate_error(self.fit, lambda: self._soft, self._monitor)
+        return estimate_error(self.fit, self.size, lambda: self._soft, self._monitor)
 
     @functools.cached_property
     def not_unique(self) -> str | None:
         return why_not_unique(self._soft)
 
     def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
-        found = indicators(self.grid.mesh, known, x / (size or 1.0), TIME not in known.domain._names)
+        found = indicators(
+            self.grid.mesh, known, x / (size or 1.0), TIME not in known.domain._names
+        )
         # Thin, skewed cells spoil an equation of high order, so none are made on mere signs.
         return replace(found, ends=found.ends & (self._is_low_order or not known.mapped))
 
@@ -113,8 +115,13 @@ class Attempt:
         mesh, x = self.grid.mesh, self.fit.values / self.fit.jacobian.units
         return self._indicate(mesh, x, root_mean_square(mesh, x))
 
-    def is_clearly_above(self, tol: float) -> bool:
-        """Whether its own coefficients show that, which then saves the estimate's factorisation."""
+    @functools.cached_property
+    def size(self) -> float:
+        """The root mean square of the scaled fields."""
+        return self.grid.norm(self.fit.values / self.fit.jacobian.units)
+
+    def skip_estimate_above(self, tol: float) -> bool:
+        """Makes it rough if its own coefficients show a larger error, which saves a factor."""
         self._is_rough = (
             not (self.grid.is_one_grid or self.grid.mesh.cut.any())
             and self.fit.converged

@@ -1,6 +1,7 @@
 """Marks the cells whose error is too large, and gives each more nodes or splits it."""
 
 import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -141,7 +142,8 @@ def refined(
         kept: The axes that stay as they are.
         is_even: Whether cells keep the usual counts at least, as for features that move.
     """
-    given, found = found.local, found if is_even else without_spill(found)
+    given, clean = found.local, without_spill(found)
+    found = replace(found, ends=clean.ends) if is_even else clean
     mesh, rate = found.mesh, found.rate
     allowed = np.maximum(found.allowed(level), NOISE / 2)
     chosen = chosen & (found.local > np.minimum(allowed, given / 2))

@@ -65,7 +65,7 @@ class Whole(Goal):
         if (
             (is_first or self._is_rough or self._last_error > _RESOLVED)
             and not self._stagnation.idle >= 1
-            and attempt.is_clearly_above(self.tol)
+            and attempt.skip_estimate_above(self.tol)
             and not self._failures
             and not (is_first and attempt.not_unique)
         ):

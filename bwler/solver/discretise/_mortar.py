@@ -140,7 +140,7 @@ class Joint:
     def _richer(self) -> np.ndarray:
         """For each face, the bank of its cluster that has more points. In time, the later one."""
         sides = self._sides
-        if self._is_in_time:
+        if self._is_in_time or self._all_conform:
             return np.ones(len(sides), int)
         count, excess = sides.max() + 1, np.zeros(sides.max() + 1)
         graph = sparse.coo_array((np.ones(len(sides)), tuple(sides.T)), (count, count))

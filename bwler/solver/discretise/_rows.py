@@ -128,7 +128,7 @@ class Block:
             found = np.where(points.spare, _SPARE_WEIGHT, 1.0)
             if mesh.cut.any():
                 found = np.where(mesh.cut[points.owners], cell_weights(mesh)[points.owners], found)
-            elif spare_points(self.system, mesh) == "in equations":
+            elif len(mesh.domain._space) > 1 and spare_points(self.system, mesh) == "in equations":
                 found *= _energies(self.system, mesh)[points.owners]
             self._row_weights[mortar] = points.tensor(mortar.least(found) if mortar else found)
         return self._row_weights[mortar]

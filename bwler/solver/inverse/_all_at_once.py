@@ -95,7 +95,11 @@ def invert_all_at_once(
     solution._values = own(solution._values)
     solution._error = own(solution._error)
     solution.fields = system.fields
-    fit = joint.attempt(attempt.grid.mesh, attempt.patch, steps=0).fit if system.unknowns else attempt.fit
+    fit = (
+        joint.attempt(attempt.grid.mesh, attempt.patch, steps=0).fit
+        if system.unknowns
+        else attempt.fit
+    )
     variance = 0.0
     if system.observations:
         misfits = at_data(system, solution._values) - observed(system)

@@ -64,7 +64,10 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
     dims = [(dim, m) for dim, m in enumerate(matrices, -len(matrices)) if m is not None]
     # Factors that shrink x go first.
     for dim, matrix in sorted(dims, key=lambda item: item[1].shape[0] / item[1].shape[1]):
-        x = (x.transpose(dim, -1) @ matrix.T).transpose(dim, -1)
+        if dim == -1:
+            x = x @ matrix.T
+        else:  # with no transpose, which would be copied
+            x = (matrix @ x.flatten(dim + 1)).unflatten(-1, x.shape[dim + 1 :])
     return x
 
 

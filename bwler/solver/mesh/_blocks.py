@@ -65,7 +65,12 @@ class Side(NamedTuple):
     labels: tuple[Label, ...]
 
 
-def _augment(lone: Corners, good: Mapping[Corners, Iterable[Corners]], partners: dict[Corners, Corners], seen: set[Corners]) -> bool:
+def _augment(
+    lone: Corners,
+    good: Mapping[Corners, Iterable[Corners]],
+    partners: dict[Corners, Corners],
+    seen: set[Corners],
+) -> bool:
     """Finds a triangle a partner, whose own partner may have to find another, and so on."""
     for other in good[lone]:
         if other not in seen and len(seen) < _LONGEST_SEARCH:

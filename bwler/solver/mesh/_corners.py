@@ -51,7 +51,9 @@ def corners(mesh: Mesh) -> Corners:
     return Corners(cells[kept], points, totals[points])
 
 
-def graded_to_corners(mesh: Mesh, depths: np.ndarray, counts: Callable[[np.ndarray], np.ndarray]) -> Mesh:
+def graded_to_corners(
+    mesh: Mesh, depths: np.ndarray, counts: Callable[[np.ndarray], np.ndarray]
+) -> Mesh:
     """Halves the cells at each point until they are `depths` levels below the largest of them.
 
     `counts` gives the nodes `(cells, axes)` for the cells that some levels `(cells, 1)` have made.

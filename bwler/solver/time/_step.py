@@ -24,6 +24,8 @@ STEPS = 12
 # Coefficients in time that fall more slowly than this, per index, show no smooth function.
 _RINGING = 0.5
 _MOST_TRIES = 60
+# A slab whose own coefficients are this many times too large needs no estimate.
+_CLEARLY = 3
 # After this many meshes that gain nothing, a slab is taken if its error is below that.
 _GOOD_ENOUGH = (3, 1e-9), (6, 1e-3)
 # A solution with a smaller error is a better guess than the last slab's end.
@@ -72,12 +74,13 @@ class Step(Goal):
         return self.last
 
     def _assess(self, attempt: Attempt) -> None:
-        mesh, size = attempt.grid.mesh, attempt.estimate.size
+        mesh, size = attempt.grid.mesh, attempt.size
         larger = (
             (self.sizes / attempt.fit.jacobian.scaling.fields).min().item() / size if size else 1.0
         )
         # The error that it may have, relative to its own part of the solution.
         self.allowed = min(self.tol * float(self._leeway(mesh)) * max(larger, 1), 1e3)
+        attempt.skip_estimate_above(_CLEARLY * self.allowed)
         self.found, self.error = attempt.indicators, attempt.error
         self.in_time = float(np.hypot.reduce(self.found.errors[:, self.k]))
         self.level = threshold(self.found, self.allowed, self.error)
@@ -144,7 +147,9 @@ class Step(Goal):
             better = self._in_space(attempt, self.found, min(self.level, worst / 100))
             return self.stop(None) if _is_same(better, mesh) else better
         # A slab that is far too long spoils what it says about space.
-        is_rough = self.in_time > max(1e-5, worst / 2) and not attempt.estimate.unseen
+        is_rough = self.in_time > max(1e-5, worst / 2) and (
+            attempt.is_rough or not attempt.estimate.unseen
+        )
         better = mesh if is_rough else self._in_space(attempt, self.found, self.level)
         is_incidental = not _is_same(better, mesh) and self.in_time < worst / (
             3 if self.error > 1e-6 else 30

@@ -130,7 +130,9 @@ def _amplified(soft: SoftModes, values: Tensor) -> float:
     return EPSILON / 4 * (image * sums).norm().item() / max(image.square().sum().item(), EPSILON**2)
 
 
-def estimate_error(fit: Fit, soft: Callable[[], SoftModes], monitor: Monitor) -> Estimate:
+def estimate_error(
+    fit: Fit, size: float, soft: Callable[[], SoftModes], monitor: Monitor
+) -> Estimate:
     coarse, scaled = fit.jacobian.grid, fit.values / fit.jacobian.units
     is_dense = NormalFactor.takes(coarse)
     fine = coarse.on(finer(coarse.mesh, is_dense))
@@ -146,7 +148,7 @@ def estimate_error(fit: Fit, soft: Callable[[], SoftModes], monitor: Monitor) ->
     correction, left = least_squares(
         jacobian, jacobian.residual, factor, monitor, tolerance=ACCURACY, iterations=iterations
     )
-    after, size = Misfits.of(fit, jacobian, left, fine.mesh.counts), coarse.norm(scaled)
+    after = Misfits.of(fit, jacobian, left, fine.mesh.counts)
     change, rounding = SAFETY * fine.norm(correction), _rounding(fit, scaled)
     rounding += _amplified(soft(), scaled) if is_dense else 0
     floor, violated = max(rounding / (size or 1.0), after.overall / _NORM, EPSILON), 0.0
