@@ -22,7 +22,8 @@ _DEFAULT_TOL = 1e-12
 _BUDGET, _CASUAL_BUDGET = 75, 20
 # Up to this cost, one grid over all of time beats slabs.
 _ONE_SLAB_SECONDS = 0.12
-# A linear problem with more axes stays in one slab up to this many nodes in time, and this cost.
+# A linear problem with more axes stays in one slab up to this many nodes in time, and with cut
+# cells up to this cost.
 _ONE_SLAB_NODES, _ONE_LARGE_SLAB_SECONDS = 24, 8
 # Beyond this error, a nonlinear problem gains more from shorter slabs than from more nodes.
 _TOO_ROUGH = 0.03
@@ -74,7 +75,7 @@ def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[S
         if has_cells or np.ptp(mesh.lower[:, k]) or (error > _TOO_ROUGH and not is_linear):
             return False
         is_short = is_linear and len(mesh.bases) > 2 and mesh.most[k] <= _ONE_SLAB_NODES
-        most = _ONE_LARGE_SLAB_SECONDS if system.domain._region else np.inf
+        most = _ONE_LARGE_SLAB_SECONDS if mesh.cut.any() else np.inf
         return solver.plan(mesh)[1].seconds < (most if is_short else _ONE_SLAB_SECONDS)
 
     solver.budget = budget(solver, first)
@@ -97,6 +98,7 @@ def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[S
         )
         if not is_contradiction and (is_lost or marched[0].error_estimate < best.error):
             return marched
+        limit = limit or f"In slabs of time, {marched[1].message.removesuffix('.')}"
     elif is_lost and not is_linear and initial is None and (rough := continuation(solver)):
         solver.budget += 2 * solver.plan(rough.grid.mesh)[1].seconds
         best, limit = Whole(solver, goal, guess=rough.patch).reach(rough.grid.mesh)

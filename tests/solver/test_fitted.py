@@ -232,3 +232,34 @@ def test_a_fit(is_posed):
 def test_ill_posed_problems_are_refused(conditions, message):
     with pytest.raises(SolveError, match=message):
         solve(pose(BOX - HOLE, laplacian, *conditions), tol=1e-6)
+
+
+def test_a_shape_that_cuts_one_end_of_a_periodic_axis():
+    domain = Box(x=(-1, 1), y=(-1, 1), periodic="x") - Ball((1, 0), 0.3)
+    with pytest.raises(SolveError, match="one end of the periodic axis x"):
+        solve(pose(domain, lambda s: laplacian(s) + 1, (lambda s: s.u, WALLS)), tol=1e-6)
+
+
+def test_a_jump_in_the_data_on_a_circle():
+    # The value at the centre is the share of the circle on which the data are 1.
+    problem = pose(BOX & Ball((0, 0), 1), laplacian, (lambda s: s.u - (s.y > 0.5).double(), WALLS))
+    assert solve(problem, tol=1e-7)([[0, 0]]).item() == pytest.approx(1 / 3, abs=1e-7)
+
+
+def test_a_source_of_rounding_errors_is_not_resolved():
+    def equation(s):
+        return laplacian(s) - (torch.sin(s.x * s.y) ** 2 + torch.cos(s.x * s.y) ** 2 - 1)
+
+    problem = pose(BOX - HOLE, equation, (equals(logarithm), WALLS))
+    assert len(assert_solves(problem, logarithm, 1e-8)._mesh) < 50
+
+
+def test_a_layer_whose_data_on_the_wall_are_rounding_errors():
+    def exact(x, y):
+        return 1 - exp(500 * (x * x + y * y - 1))
+
+    def equation(s):
+        curvature = (exact(s.x, s.y) - 1) * (2e3 + 1e6 * (s.x**2 + s.y**2))
+        return 1e-6 * (laplacian(s) - curvature) - s.u + exact(s.x, s.y)
+
+    assert_solves(pose(BOX & Ball((0, 0), 1), equation, (equals(exact), WALLS)), exact, 1e-8)

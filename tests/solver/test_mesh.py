@@ -45,6 +45,7 @@ def area(mesh):
     return points.shares * points.metric.determinant @ mesh.widths[points.owners].prod(1)
 
 
+FLOWER = Curve(flower)
 LENS = 2 * pi / 3 * 0.16 - 0.16 * 3**0.5 / 2
 AREAS = {
     "an L": (BOX - NOTCH, 3),
@@ -68,7 +69,7 @@ AREAS = {
     "a union": (BOX - (Ball((-0.2, 0), 0.4) | Ball((0.2, 0), 0.4)), 4 - 0.32 * pi + LENS),
     "an intersection": (BOX & (Ball((-0.2, 0), 0.4) & Ball((0.2, 0), 0.4)), LENS),
     "an island": (BOX - (Ball((0, 0), 0.8) - Ball((0, 0), 0.2)), 4 - 0.6 * pi),
-    "a flower": (BOX & Curve(flower), 0.38 * pi),
+    "a flower": (BOX & FLOWER, 0.38 * pi),
     "a clockwise curve with corners": (
         BOX - Curve(lambda s: (s, s), lambda s: (1 - s, (1 - s) ** 2)),
         4 - 1 / 6,
@@ -151,7 +152,7 @@ def test_the_triangulation_is_delaunays(count, seed):
 
 @given(st.floats(-1, 1), st.floats(-1, 1))
 def test_what_lies_in_combined_shapes(x, y):
-    a, b, c = Ball((0.2, 0), 0.5), rectangle(-0.7, 0.1, -0.3, 0.9), Curve(flower)
+    a, b, c = Ball((0.2, 0), 0.5), rectangle(-0.7, 0.1, -0.3, 0.9), FLOWER
     in_a, in_b = np.hypot(x - 0.2, y) <= 0.5, -0.7 <= x <= 0.1 and -0.3 <= y <= 0.9
     in_c = np.hypot(x, y) <= 0.6 + 0.2 * cos(5 * np.arctan2(y, x))
     assert (BOX & ((a | b) & c)).contains([[x, y]]).item() == ((in_a or in_b) and in_c)

@@ -99,9 +99,8 @@ class Attempt:
         return why_not_unique(self._soft)
 
     def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
-        found = indicators(
-            self.grid.mesh, known, x / (size or 1.0), TIME not in known.domain._names
-        )
+        spreads = TIME not in known.domain._names or self.grid.spare != "everywhere"
+        found = indicators(self.grid.mesh, known, x / (size or 1.0), spreads)
         # Thin, skewed cells spoil an equation of high order, so none are made on mere signs.
         return replace(found, ends=found.ends & (self._is_low_order or not known.mapped))
 

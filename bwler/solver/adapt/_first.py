@@ -37,7 +37,7 @@ def first_mesh(solver: Solver, tol: float) -> Mesh:
     else:
         mesh = Mesh.of_axes(box, axes)
     nodes = Nodes.of(system, mesh, tol)
-    counts = np.maximum(nodes.usual - _FEWER * bool(mesh.mapped), nodes.fewest + 2)
+    counts = np.maximum(nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapped), nodes.fewest + 2)
     if len(mesh) > 1 or mesh.mapped:
         mesh = mesh.with_counts(counts)
     return around_sources(solver, mesh, tol)

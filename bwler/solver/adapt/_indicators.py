@@ -19,6 +19,8 @@ _COHERENT = 0.9
 # The error that an elliptic problem spreads over the domain, over the square of a cell's own. It is
 # of the order of the error's energy (Aubin and Nitsche), which has n² times its mean square.
 _POLLUTION = 30.0
+# The factor and the power of a cell's distance from a wall that bound its share in that.
+_AT_WALLS = 3.0, 0.75
 # No forecast trusts coefficients to fall faster than this in their logarithm, or more slowly.
 _FASTEST, _SLOWEST = 1.5, 1e-3
 # A cell leaves up to this share of its error in the last modes of its neighbours, and the second
@@ -105,8 +107,11 @@ def tails_of(mesh: Mesh, x: Tensor) -> np.ndarray:
     return np.sqrt(spectra[..., ::-1].cumsum(-1)[..., ::-1])
 
 
-def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicators:
-    """From a solution of size 1 on `known`, which is the mesh itself or has more nodes."""
+def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
+    """From a solution of size 1 on `known`, which is the mesh itself or has more nodes.
+
+    An error `spreads` over the domain in a steady or a parabolic problem.
+    """
     tails, names, space = tails_of(known, x), mesh.domain._names, mesh.domain._space
     lacking = mesh.counts - (2 if known is mesh else 0)  # from there on, modes show the error
     first = (lacking - np.maximum(2, mesh.counts // 3)).clip(1)
@@ -136,13 +141,19 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, is_steady: bool) -> Indicator
             start, end = (np.linalg.norm(in_time @ own, axis=1) for own in (signs, np.abs(signs)))
             growth[:, k] = (end / start.clip(NOISE)).clip(1, _MOST_CHANGE)
     weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
-    if is_steady and len(space) > 1:
+    if spreads and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
-        spread += _POLLUTION * reach
+        clearance = clearances(mesh)[:, None]
+        # A jump in the data on a wall is as large in the smallest cell, but reaches ever less far.
+        spread = np.minimum(
+            _POLLUTION * reach, _AT_WALLS[0] * clearance ** _AT_WALLS[1] / (local + _TINY)
+        )
         # A source that the points integrate badly acts as a charge. Gauss's points have twice the
         # degree, so its size is about the square of the relative error.
         charge = np.minimum(_POLLUTION * np.exp(-rate * (mesh.counts - 4).clip(0)), 1)
-        weights = np.maximum(weights, charge * reach * clearances(mesh)[:, None])
+        weights = np.maximum(weights, charge * reach * clearance)
+        in_time = np.isin(names, TIME)
+        weights[:, in_time], spread[:, in_time] = np.sqrt(mesh.shares)[:, None], 0
     return Indicators(mesh, local, tails, rate, ends, weights, spread, growth)
 
 

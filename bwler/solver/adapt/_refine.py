@@ -22,8 +22,9 @@ _MARGIN = 2.0
 _SLACK = 8.0
 # A cell that is as long as its distance from a singularity gains this logarithm a node, at least.
 _GRADED_RATE = 1.5
-# Coefficients that fall more slowly than this show a singularity at a corner.
-_SINGULAR_RATE = 0.6
+# Coefficients that fall more slowly than this show a singularity at a corner. So do the first
+# few, if they fall more slowly than this power of their index.
+_SINGULAR_RATE, _SINGULAR_POWER = 0.6, 7
 # A layer makes the error across it this many times that along it.
 _LAYER = 30
 # The most levels in one pass: towards an end, and towards a corner.
@@ -99,14 +100,15 @@ def _corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.nd
     mesh, space = found.mesh, list(found.mesh.domain._space)
     cells, points, angles = corners(mesh)
     local = found.local[:, space].max(1)
-    is_singular = (
-        (found.rate[:, space] < _SINGULAR_RATE).all(1)
-        & halved[:, space].any(1)
-        & (local > largest_beside(mesh, local) / 2)
-    )
-    # A cell at several convex corners does not tell which of them it is.
+    is_slow = (found.rate < np.maximum(_SINGULAR_RATE, _SINGULAR_POWER / mesh.counts))[cells][
+        :, space
+    ]
     is_convex = (angles < np.pi) & ~np.isclose(angles, np.pi)
-    is_singular = is_singular[cells] & ((np.bincount(cells)[cells] == 1) | ~is_convex)
+    # A cell at several convex corners does not tell which of them it is.
+    is_singular = np.where(
+        is_convex, is_slow.all(1) & (np.bincount(cells)[cells] == 1), is_slow.any(1)
+    )
+    is_singular &= (halved[:, space].any(1) & (local > largest_beside(mesh, local) / 2))[cells]
     exponents = np.pi / angles
     is_again = mesh.lineage[cells][:, space].min(1) >= 2**_GRADED_BEFORE
     powers = np.where(is_again, 1, np.minimum(2 * exponents, 1 + exponents))

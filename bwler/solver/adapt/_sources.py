@@ -9,14 +9,19 @@ from torch import Tensor
 from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import indicators, root_mean_square
 from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
+from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
+from bwler.solver.discretise._scaling import reach
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._transfer import interpolated
 from bwler.solver.verify._residuals import finite_rows, screen_counts
 
 # Beyond this relative error, only a solve can tell how much a source matters.
 _ROUGH = 3e-3
+# A source is looked for if it adds more than this share of that error to the whole solution.
+_VISIBLE = 1e-3
+_TINY = 1e-300
 _MOST_PASSES = 16
 # The samples along an axis of a cell: this many more than its nodes, or else at most the second.
 _EXTRA, _MOST_SAMPLES = 4, 200
@@ -37,8 +42,21 @@ def _stiffness(rows: Rows, mesh: Mesh) -> np.ndarray:
     return np.broadcast_to(found, (len(mesh), *mesh.most))[mesh.within(mesh.counts)]
 
 
-def _responses(solver: Solver, mesh: Mesh) -> Tensor:
-    """About what each source adds to the solution within its own cell, scaled to the size 1."""
+def _size_on_walls(solver: Solver, mesh: Mesh) -> float:
+    """About the least size that the conditions give a field. Beside it a source may be noise."""
+    grid, sizes = (
+        Collocation(solver.system, mesh, solver.device),
+        np.zeros(len(solver.system.fields)),
+    )
+    for block in grid.placed(grid.layout, solver.system.conditions):
+        for rows in finite_rows(block.linearise(grid.zeros())):
+            for field, response in reach(rows, mesh).items():
+                sizes[field] = max(sizes[field], rows.values.abs().mean().item() / response)
+    return float(sizes.min())
+
+
+def _responses(solver: Solver, mesh: Mesh, least: float) -> Tensor:
+    """About what each source adds within its own cell, over its size or else over `least`."""
     system, rows = solver.system, list[Rows]()
     zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=solver.device)
 
@@ -52,17 +70,18 @@ def _responses(solver: Solver, mesh: Mesh) -> Tensor:
     found = (
         coeffs / torch.from_numpy(np.stack([_stiffness(one, mesh) for one in rows]))
     ).nan_to_num(0, 0, 0)
-    found = (found / found.abs().amax(1, True)).nan_to_num(0)
-    return torch.stack([x / (root_mean_square(mesh, x[None]) or 1.0) for x in found])
+    peaks = found.abs().amax(1, True).clamp(_TINY)
+    sizes = found.new_tensor([[root_mean_square(mesh, x[None])] for x in found / peaks]) * peaks
+    return found / sizes.clamp(max(least, _TINY))
 
 
-def _resolved(solver: Solver, mesh: Mesh, tol: float, is_even: bool) -> Mesh:
+def _resolved(solver: Solver, mesh: Mesh, tol: float, least: float, is_even: bool) -> Mesh:
     nodes = Nodes.of(solver.system, mesh, tol)
     for _ in range(_MOST_PASSES):
         fine = mesh.with_counts(
             np.maximum(screen_counts(mesh).clip(max=_MOST_SAMPLES), mesh.counts + _EXTRA)
         )
-        found = indicators(mesh, fine, _responses(solver, fine), is_steady=not is_even)
+        found = indicators(mesh, fine, _responses(solver, fine, least), spreads=not is_even)
         if found.total <= tol:
             break
         level = threshold(found, tol, found.total)
@@ -84,8 +103,9 @@ def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
         or not any(e.has_data for e in system.equations)
     ):
         return first
-    mesh = _resolved(solver, first, max(tol, _ROUGH), is_even=True)
+    least = _size_on_walls(solver, first)
+    mesh = _resolved(solver, first, max(tol, _ROUGH), least * _VISIBLE, is_even=True)
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
     if len(mesh) == len(first) or (first.is_single and density.prod() < _NARROW * mesh.size):
         return first
-    return solver.cheapest(_resolved(solver, mesh, tol / 4, is_even=False))
+    return solver.cheapest(_resolved(solver, mesh, tol / 4, least, is_even=False))

@@ -26,6 +26,8 @@ _PROOF = 1e-6
 _USABLE, _RESOLVED = 0.3, 0.03
 # Coefficients below this are too close to rounding for any refinement to lower the error.
 _ROUNDED = 1e-13
+# An error in time may come from the one in space unless it is this many times as large.
+_RINGING = 30
 # Gauss-Newton goes this far below the tolerance.
 _NEWTON_MARGIN = 100
 # The count of idle meshes starts again in a single element with a larger error than this, and when
@@ -123,6 +125,11 @@ class Whole(Goal):
         if attempt is self._suspect:
             return refined(found, marked(found, 0, attempt.error, self.tol), 0, nodes)
         chosen = marked(found, level, attempt.error, self.tol)
+        if mesh.mapped and (k := attempt.grid.system.time_axis) is not None:
+            # A start that the cells do not resolve rings in time, which no nodes in time cure.
+            errors = np.hypot.reduce(found.errors, 0)
+            in_space = np.delete(errors, k).max()
+            chosen[:, k] &= errors[k] > _RINGING * in_space or in_space < self.tol
         longer = mesh.is_single and grown(self.solver, attempt, found, chosen, level / 2)
         return longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)
 

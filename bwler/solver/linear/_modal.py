@@ -72,7 +72,7 @@ class ModalFactor(Factor):
     def cost(grid: Collocation, split: Split) -> Cost:
         """Of a hundred iterations."""
         counts, terms = grid.mesh.most, sum(len(e.terms) for e in grid.system.equations)
-        seconds = 100 * (1e-3 + grid.unknowns * (1e-7 + terms * sum(counts) / 5e9))
+        seconds = 100 * (1e-3 + grid.unknowns * (1e-7 + terms * sum(counts) / 1.5e10))
         return Cost(
             seconds, 8 * (grid.unknowns * (150 + 10 * terms) + 40 * sum(n * n for n in counts))
         )

@@ -85,12 +85,15 @@ def violation(fit: Fit) -> float:
 
     A thin cell can absorb a contradiction, which then hardly shows in any norm over the domain.
     """
-    worst, mesh, scales = 0.0, fit.jacobian.grid.mesh, fit.jacobian.scaling.fields.tolist()
+    grid, units = fit.jacobian.grid, fit.jacobian.units
+    # The fields' scales were a guess, which they may have outgrown.
+    growth = max(grid.visible(fit.values / units).abs().max().item(), 1.0)
+    worst, mesh, scales = 0.0, grid.mesh, (growth * units[:, 0]).tolist()
     for rows, weights in zip(fit.jacobian.rows, fit.jacobian.scaling.weights, strict=True):
         block, points = rows.block, rows.block.points
         if not block.face or not rows.coefficients or points.exact:
             continue
-        excess = rows.values.abs() - 10 * ROUNDING * block.row_weights(None) / weights
+        excess = rows.values.abs() - 10 * ROUNDING * growth * block.row_weights(None) / weights
         if not (excess > 0).any():
             continue
         known = points.sample(fit.values, rows.coefficients)

@@ -3,6 +3,7 @@
 import math
 from typing import NamedTuple
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -12,6 +13,7 @@ from bwler.pde._system import System
 from bwler.solver.discretise._collocation import EXTENSION
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.linear._protocol import Factor
+from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import Fit
 
 # A constant of size 1 that changes the scaled residual by less than this is free.
@@ -108,6 +110,19 @@ def _bare_shapes(system: System) -> list[str]:
     return [box._describe(s) for s in box._shapes if s not in covered and len(box._cover(s, 32)[0])]
 
 
+def _open_seam(mesh: Mesh) -> str | None:
+    """A periodic axis whose two ends a shape cuts differently, so that part of one meets nothing."""
+    for k in set(mesh.mapped) & set(mesh.domain._periodic):
+        assert mesh.seams is not None
+        spans, banks = (x[mesh.seams.lines == -1 - k] for x in (mesh.seams.spans, mesh.seams.banks))
+        # Their lengths, weighted so that their places count too.
+        shares = (spans - spans[:1, :1]) / mesh.lengths[k]
+        lower, upper = (np.abs(np.diff(np.exp(shares[banks == bank]))).sum() for bank in (0, 1))
+        if not math.isclose(lower, upper, rel_tol=1e-9):
+            return mesh.domain._names[k]
+    return None
+
+
 def why_not_unique(soft: SoftModes) -> str | None:
     """Says what is missing, if the softest mode solves the linearised problem with no data.
 
@@ -124,6 +139,11 @@ def why_not_unique(soft: SoftModes) -> str | None:
     if bare := _bare_shapes(system):
         remedy = "add one with on=shape.boundary"
         return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
+    if name := _open_seam(mesh):
+        return (
+            f"the solution is not unique, since a shape cuts one end of the periodic axis {name} but "
+            "not the other: add its copy at the other end."
+        )
     constants = (
         jacobian.grid.constant(len(mesh) ** -0.5)
         * torch.eye(len(mode), **EXACT).to(mode)[..., None]
