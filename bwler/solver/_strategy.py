@@ -5,7 +5,7 @@ import numpy as np
 from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._continuation import continuation
 from bwler.solver.adapt._first import first_mesh
-from bwler.solver.adapt._refine import Nodes
+from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import MOST_STEPS

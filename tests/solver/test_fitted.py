@@ -254,6 +254,15 @@ def test_a_source_of_rounding_errors_is_not_resolved():
     assert len(assert_solves(problem, logarithm, 1e-8)._mesh) < 50
 
 
+def test_nor_is_one_in_a_system():
+    def equations(s):
+        noise = torch.sin(s.x * s.y) ** 2 + torch.cos(s.x * s.y) ** 2 - 1
+        return laplacian(s) + 4, s.v - s.u + noise
+
+    problem = pose(BOX & Ball((0, 0), 1), equations, (lambda s: s.u, WALLS), fields=("u", "v"))
+    assert len(assert_solves(problem, lambda x, y: (1 - x * x - y * y,) * 2, 1e-8)._mesh) < 50
+
+
 def test_a_layer_whose_data_on_the_wall_are_rounding_errors():
     def exact(x, y):
         return 1 - exp(500 * (x * x + y * y - 1))

@@ -8,7 +8,9 @@ from torch import Tensor
 
 from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import indicators, root_mean_square
-from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
+from bwler.solver.adapt._marking import marked, threshold
+from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._refine import refined
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
@@ -29,34 +31,37 @@ _EXTRA, _MOST_SAMPLES = 4, 200
 _NARROW = 6
 
 
-def _stiffness(rows: Rows, mesh: Mesh) -> np.ndarray:
-    """About how much each mode changes the rows."""
-    points, found = rows.block.points, np.zeros(1)
-    for (_, orders), a in points.in_chart(rows.coefficients).items():
+def _stiffness(rows: Rows, mesh: Mesh) -> dict[int, np.ndarray]:
+    """About how much each mode of each field changes the rows."""
+    points, found = rows.block.points, dict[int, np.ndarray]()
+    shape, is_mode = (len(mesh), *mesh.most), mesh.within(mesh.counts)
+    for (field, orders), a in points.in_chart(rows.coefficients).items():
         typical = np.bincount(points.owners, a.abs().cpu().numpy()) / points.sizes
         rates = (
             (mesh.indices(k).clip(1) * mesh.per_cell(2 / mesh.widths[:, k])) ** order
             for k, order in enumerate(orders)
         )
-        found = found + math.prod(rates, start=mesh.per_cell(typical))
-    return np.broadcast_to(found, (len(mesh), *mesh.most))[mesh.within(mesh.counts)]
+        own = np.broadcast_to(math.prod(rates, start=mesh.per_cell(typical)), shape)[is_mode]
+        found[field] = found.get(field, 0) + own
+    return found
 
 
-def _size_on_walls(solver: Solver, mesh: Mesh) -> float:
-    """About the least size that the conditions give a field. Beside it a source may be noise."""
-    grid, sizes = (
-        Collocation(solver.system, mesh, solver.device),
-        np.zeros(len(solver.system.fields)),
-    )
+def _sizes_on_walls(solver: Solver, mesh: Mesh) -> np.ndarray:
+    """About the size that the conditions give each field."""
+    grid = Collocation(solver.system, mesh, solver.device)
+    sizes = np.zeros(len(solver.system.fields))
     for block in grid.placed(grid.layout, solver.system.conditions):
         for rows in finite_rows(block.linearise(grid.zeros())):
             for field, response in reach(rows, mesh).items():
                 sizes[field] = max(sizes[field], rows.values.abs().mean().item() / response)
-    return float(sizes.min())
+    return sizes
 
 
-def _responses(solver: Solver, mesh: Mesh, least: float) -> Tensor:
-    """About what each source adds within its own cell, over its size or else over `least`."""
+def _responses(solver: Solver, mesh: Mesh, least: np.ndarray) -> Tensor:
+    """About what each source adds within its own cell, relative to the field that it moves least.
+
+    A field is as large as any source makes it, or `least`. So a source of rounding errors is small.
+    """
     system, rows = solver.system, list[Rows]()
     zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=solver.device)
 
@@ -66,16 +71,20 @@ def _responses(solver: Solver, mesh: Mesh, least: float) -> Tensor:
                 rows.extend(finite_rows(Block(system, equation, (), points).linearise(zeros)))
         return torch.stack([one.values for one in rows])
 
-    coeffs = interpolated(mesh, solver.device, sources).cpu()
-    found = (
-        coeffs / torch.from_numpy(np.stack([_stiffness(one, mesh) for one in rows]))
-    ).nan_to_num(0, 0, 0)
-    peaks = found.abs().amax(1, True).clamp(_TINY)
-    sizes = found.new_tensor([[root_mean_square(mesh, x[None])] for x in found / peaks]) * peaks
-    return found / sizes.clamp(max(least, _TINY))
+    coeffs, sizes, options = interpolated(mesh, solver.device, sources).cpu(), least.clip(_TINY), []
+    for source, one in zip(coeffs, rows, strict=True):
+        options.append([(0.0, 0, 0 * source)] * (not one.coefficients))
+        for field, stiffness in _stiffness(one, mesh).items():
+            x = (source / torch.from_numpy(stiffness)).nan_to_num(0, 0, 0)
+            peak = x.abs().max().item() or 1.0  # whose square may underflow
+            size = peak * root_mean_square(mesh, x[None] / peak)
+            sizes[field] = max(sizes[field], size)
+            options[-1].append((size, field, x))
+    chosen = (min(own, key=lambda option: option[0] / sizes[option[1]]) for own in options)
+    return torch.stack([x / sizes[field] for _, field, x in chosen])
 
 
-def _resolved(solver: Solver, mesh: Mesh, tol: float, least: float, is_even: bool) -> Mesh:
+def _resolved(solver: Solver, mesh: Mesh, tol: float, least: np.ndarray, is_even: bool) -> Mesh:
     nodes = Nodes.of(solver.system, mesh, tol)
     for _ in range(_MOST_PASSES):
         fine = mesh.with_counts(
@@ -103,7 +112,7 @@ def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
         or not any(e.has_data for e in system.equations)
     ):
         return first
-    least = _size_on_walls(solver, first)
+    least = _sizes_on_walls(solver, first)
     mesh = _resolved(solver, first, max(tol, _ROUGH), least * _VISIBLE, is_even=True)
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
     if len(mesh) == len(first) or (first.is_single and density.prod() < _NARROW * mesh.size):

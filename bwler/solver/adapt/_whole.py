@@ -10,7 +10,9 @@ import numpy as np
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._loop import ROUNDING_LIMIT, Goal, Outcome, Stagnation, adapt
-from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
+from bwler.solver.adapt._marking import marked, threshold
+from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._single import grown
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess

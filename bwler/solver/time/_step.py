@@ -10,7 +10,9 @@ from torch import Tensor
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import NOISE, Indicators, tails_of
 from bwler.solver.adapt._loop import Goal, Outcome, Stagnation
-from bwler.solver.adapt._refine import Nodes, marked, refined, threshold
+from bwler.solver.adapt._marking import marked, threshold
+from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._single import grown
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch

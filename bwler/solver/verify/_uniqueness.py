@@ -111,7 +111,7 @@ def _bare_shapes(system: System) -> list[str]:
 
 
 def _open_seam(mesh: Mesh) -> str | None:
-    """A periodic axis whose two ends a shape cuts differently, so that part of one meets nothing."""
+    """A periodic axis whose two ends a shape cuts differently, so that a part meets nothing."""
     for k in set(mesh.mapped) & set(mesh.domain._periodic):
         assert mesh.seams is not None
         spans, banks = (x[mesh.seams.lines == -1 - k] for x in (mesh.seams.spans, mesh.seams.banks))
@@ -141,8 +141,8 @@ def why_not_unique(soft: SoftModes) -> str | None:
         return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
     if name := _open_seam(mesh):
         return (
-            f"the solution is not unique, since a shape cuts one end of the periodic axis {name} but "
-            "not the other: add its copy at the other end."
+            f"the solution is not unique, since a shape cuts one end of the periodic axis {name} "
+            "but not the other: add its copy at the other end."
         )
     constants = (
         jacobian.grid.constant(len(mesh) ** -0.5)
@@ -156,10 +156,8 @@ def why_not_unique(soft: SoftModes) -> str | None:
         return None
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
     is_one_grid = jacobian.grid.is_one_grid
-    nothing, share = (
-        _NOTHING[not is_one_grid],
-        _CANCELS[0 if TIME in missing else 1 if missing else 2],
-    )
+    nothing = _NOTHING[not is_one_grid]
+    share = _CANCELS[0 if TIME in missing else 1 if missing else 2]
     cancels = (is_one_grid or TIME in missing) and residual < size * share
     is_free = (
         any(is_floating) or residual <= nothing or (cancels and residual < max(mesh.tails(mode)))

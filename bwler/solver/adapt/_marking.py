@@ -1,0 +1,69 @@
+"""Marks the cells whose error is too large, and the corners that are singular."""
+
+import math
+
+import numpy as np
+
+from bwler.solver.adapt._indicators import NOISE, Indicators
+from bwler.solver.mesh._corners import corners
+from bwler.solver.mesh._faces import largest_beside
+
+# The next mesh aims at this share of the tolerance, since nodes cost less than one more pass.
+_AIM = 0.4
+# An error that the coefficients show less of than this has spread from somewhere.
+_LEAST_SHOWN = 0.02
+# Its cause is then sought in the cells whose own error is at least this share of the largest.
+_SUSPECT = 0.2
+# Above this error, smaller errors than these shares of the largest may come from it: in a single
+# element, and between cells.
+_UNRESOLVED, _SPOILS = 1e-3, (0.05, 1e-3)
+# Coefficients that fall more slowly than this show a singularity at a corner. So do the first
+# few, if they fall more slowly than this power of their index.
+SINGULAR_RATE, _SINGULAR_POWER = 0.6, 7
+# A corner whose cells have been halved this often has been graded before, and not enough.
+_GRADED_BEFORE = 4
+_MOST_CORNER_LEVELS = 40
+
+
+def threshold(found: Indicators, tol: float, error: float) -> float:
+    """The error that a cell may have along an axis, for the estimate `error` to fall to `tol`."""
+    errors = np.sort(found.errors, None)
+    goal = _AIM * tol * min(max(found.total / error, _LEAST_SHOWN), 1)
+    # Those above it come down to it, and the others stay as they are.
+    below, above = np.append(0, np.square(errors).cumsum())[:-1], np.arange(len(errors), 0, -1)
+    level = math.sqrt(((goal**2 - below) / above).max())
+    return min(level, errors[-1] / 2) if error > tol else level
+
+
+def marked(found: Indicators, level: float, error: float, tol: float) -> np.ndarray:
+    """`(cells, axes)`."""
+    spoiled = found.errors.max() * _SPOILS[len(found.mesh) > 1] * (error > _UNRESOLVED)
+    chosen = found.errors > max(level, spoiled)
+    if error > tol and found.total < _LEAST_SHOWN * error:
+        chosen |= found.local > _SUSPECT * found.local.max()
+    return chosen & (found.local > NOISE)
+
+
+def corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.ndarray:
+    """For each point of `corners`, the levels that its error takes. A smooth one takes none.
+
+    In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
+    power min(2λ, 1 + λ). Where that has not been enough, the power is a slit's, which is 1.
+    """
+    mesh, space = found.mesh, list(found.mesh.domain._space)
+    cells, points, angles = corners(mesh)
+    local = found.local[:, space].max(1)
+    slow = np.maximum(SINGULAR_RATE, _SINGULAR_POWER / mesh.counts)
+    is_slow = (found.rate < slow)[cells[:, None], space]
+    is_reentrant = (angles > np.pi) & ~np.isclose(angles, np.pi) & bool(mesh.mapped)
+    # A cell at several other points does not tell which of them it is, until it has been halved.
+    is_alone = np.bincount(cells)[cells] == 1
+    is_singular = np.where(is_reentrant, is_slow.any(1), is_slow.all(1) & is_alone)
+    is_singular &= (halved[:, space].any(1) & (local > largest_beside(mesh, local) / 2))[cells]
+    exponents = np.pi / angles
+    is_again = mesh.lineage[cells][:, space].min(1) >= 2**_GRADED_BEFORE
+    powers = np.where(is_again, 1, np.minimum(2 * exponents, 1 + exponents))
+    levels = np.ceil(np.log2((found.errors[cells].max(1) / level).clip(2)) / powers)
+    depths = np.zeros(points.max(initial=-1) + 1, int)
+    np.maximum.at(depths, points, (levels.clip(max=_MOST_CORNER_LEVELS) * is_singular).astype(int))
+    return depths

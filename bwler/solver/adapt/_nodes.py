@@ -1,0 +1,43 @@
+"""How many nodes a cell gets."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+
+from bwler.pde._system import System
+from bwler.solver.discretise._scheme import orders_in_chart
+from bwler.solver.mesh._mesh import Mesh
+
+# A cell that is as long as its distance from a singularity gains this logarithm a node, at least.
+GRADED_RATE = 1.5
+# For cells with one, two and more axes: the usual nodes beyond the digits asked for, the least and
+# the most that this gives, and how many more a cell takes before it is split.
+_NODES = (0, 20, 20, 12), (4, 9, 16, 4), (2, 7, 12, 3)
+
+
+class Nodes(NamedTuple):
+    """Node counts for each axis of a cell."""
+
+    fewest: np.ndarray
+    usual: np.ndarray  # those of a cell that has just been split
+    most: np.ndarray
+
+    @classmethod
+    def of(cls, system: System, mesh: Mesh, tol: float) -> "Nodes":
+        """More for more digits, and fewer where a cell has many axes."""
+        d, digits = len(mesh.bases), round(-math.log10(tol))
+        orders = orders_in_chart(system, mesh).max(0)
+        beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
+        counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)
+        most = counts + more
+        return cls(
+            np.maximum(orders, 2) + (3 if d < 3 else 2),
+            counts,
+            np.where([b.periodic for b in mesh.bases], 4 * most, most),
+        )
+
+    def at_depth(self, levels: np.ndarray) -> np.ndarray:
+        """Towards a corner, each level's cells count half as much, and so need fewer nodes."""
+        counts = np.ceil(self.usual - levels * math.log(2) / GRADED_RATE)
+        return np.maximum(counts, self.fewest + 2).astype(int)
