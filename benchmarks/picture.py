@@ -13,7 +13,7 @@ TOLERANCES = {
     "reaction": 1e-12,
     "wave": 1e-12,
     "burgers": 1e-10,
-    "poisson": 1e-8,
+    "poisson": 1e-12,
 }
 
 figure = Figure(figsize=(10, 3.9), layout="constrained")

@@ -20,6 +20,7 @@ CASES: list[tuple[str, float | None, Grid]] = [
     ("wave", 1e-12, None),
     ("burgers", 1e-10, None),
     ("poisson", 1e-8, None),
+    ("poisson", 1e-12, None),
     ("allen_cahn", 1e-8, None),
     ("kovasznay", 1e-11, None),
     ("helmholtz", 1e-12, None),
@@ -55,7 +56,7 @@ def main() -> None:
             *(in_new_process(measure, name, tol, grid) for _ in range(rounds)), strict=True
         )
         error, estimate, seconds, peak = map(statistics.median, columns)
-        nodes = places[0].removeprefix("grid ").replace("x", " × ")
+        nodes = places[0].removeprefix("grid ").removeprefix("mesh of ").replace("x", " × ")
         figures = f"{error:.1e} | {estimate:.1e} | {seconds:.1f} | {peak / 1e6:.0f}"
         print(
             f"| {name} | {f'{tol:.0e}' if tol else 'fixed grid'} | {nodes} | {figures} |",

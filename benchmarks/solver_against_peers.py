@@ -88,7 +88,7 @@ CURVES: dict[str, tuple[list[float], str, list[Run]]] = {
         [partial(DOP853, t) for t in (1e-4, 1e-7, 1e-10, 3e-14)],
     ),
     "poisson": (
-        [1e-2, 1e-4, 1e-6, 1e-8],
+        [1e-2, 1e-4, 1e-6, 1e-8, 1e-10, 1e-12],
         "scikit-fem",
         [partial(finite_elements, c) for c in (2, 4, 8, 20, 36, 56)],
     ),

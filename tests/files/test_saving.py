@@ -124,6 +124,8 @@ def first_entry(value):
         (changed("bulges", lambda x: x[1:]), "wrong shapes"),
         (lambda content: content.update(maps=None), "a cell has no block"),
         (lambda content: content["values"][0].pop("bases"), "wrong or missing"),
+        (lambda content: content.update(fields=[[]]), "a field has no name"),
+        (lambda content: content.update(unknowns=3), "wrong or missing"),
         (lambda content: content["values"].clear(), "number of slabs"),
     ],
 )

@@ -102,6 +102,7 @@ def _patch(data: dict[str, Any], domain: Box, maps: Maps | None) -> Patch:
 def _patch_of_version_1(data: dict[str, Any], domain: Box) -> Patch:
     """It has values at the nodes of a product of axes, and marks the products of panels in use."""
     axes, values = from_keys(";".join(data["axes"])), data["values"]
+    require(values.dtype == torch.float64, "the values have the wrong type")
     require(values.shape[1:] == tuple(axis.n for axis in axes), "the values do not fit their axes")
     require(
         data["active"].shape == tuple(a._panels for a in axes), "the cells do not fit their axes"

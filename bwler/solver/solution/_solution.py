@@ -18,6 +18,7 @@ from bwler.solver._monitor import Step
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
+from bwler.solver.solution._checks import require
 from bwler.solver.solution._fields import Fields
 
 if TYPE_CHECKING:
@@ -172,7 +173,7 @@ def load(path: PathLike, *, device: Device = None) -> Solution:
     data, version = _archive.read(path, "solution")
     try:
         return _from_data(data, version, device)
-    except (ValueError, TypeError, LookupError, AttributeError) as error:
+    except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
         fault = (
             error if isinstance(error, ValueError) else f"an entry is wrong or missing: {error!r}"
         )
@@ -181,6 +182,7 @@ def load(path: PathLike, *, device: Device = None) -> Solution:
 
 def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
     domain, names = _saving.domain_from_data(data["domain"]), tuple(data["fields"])
+    require(all(isinstance(name, str) for name in names), "a field has no name")
     maps = _saving.maps_from_data(data["maps"], domain) if version > 1 else None
     values, error = (
         None
@@ -191,7 +193,7 @@ def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
     assert values is not None
     history = [Step(**step | {"grid": tuple(step["grid"])}) for step in data["history"]]
     solution = Solution(values, error, names, data["status"], data["error_estimate"], history)
-    solution.unknowns, solution.standard_errors = data["unknowns"], data["standard_errors"]
+    solution.unknowns, solution.standard_errors = {**data["unknowns"]}, {**data["standard_errors"]}
     return solution
 
 
