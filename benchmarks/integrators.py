@@ -4,12 +4,14 @@ Each returns the solution at the final time as a function of x. Their grids and 
 with the exact solution in view, and that search is not counted.
 """
 
-from collections.abc import Callable
+import functools
+from collections import deque
+from collections.abc import Callable, Iterator
 from math import pi
 
 import numpy as np
 from scipy.integrate import solve_ivp
-from scipy.interpolate import BarycentricInterpolator
+from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 
 Profile = Callable[[np.ndarray], np.ndarray]
 
@@ -21,12 +23,16 @@ def _series(values: np.ndarray, lower: float, period: float) -> Profile:
     return lambda x: (np.exp(1j * np.outer(x - lower, rates)) @ coeffs).real
 
 
-def burgers_by_etdrk4(n: int = 3072, steps: int = 6000, nu: float = 0.01 / pi) -> Profile:
-    """Cox and Matthews' scheme on a Fourier grid, with Kassam and Trefethen's contour means."""
-    h, k = 1 / steps, pi * np.arange(n // 2 + 1)
-    linear, slope = -nu * k**2 * h, -0.5j * k
-    z = linear[:, None] + np.exp(1j * pi * (np.arange(32) + 0.5) / 32)
-    grown, whole, half = np.exp(z), np.exp(linear), np.exp(linear / 2)
+def _etdrk4(
+    start: np.ndarray, linear: np.ndarray, slope: np.ndarray, steps: int
+) -> Iterator[np.ndarray]:
+    """Cox and Matthews' scheme on a Fourier grid, with Kassam and Trefethen's contour means.
+
+    It gives the modes of u after each step to t = 1, for û′ = linear û + slope (u²)^.
+    """
+    h, n = 1 / steps, len(start)
+    z = h * linear[:, None] + np.exp(1j * pi * (np.arange(32) + 0.5) / 32)
+    grown, whole, half = np.exp(z), np.exp(h * linear), np.exp(h * linear / 2)
     stage, first, middle, last = (
         h * slope * f.mean(1).real
         for f in (
@@ -40,15 +46,34 @@ def burgers_by_etdrk4(n: int = 3072, steps: int = 6000, nu: float = 0.01 / pi) -
     def square(v: np.ndarray) -> np.ndarray:
         return np.fft.rfft(np.fft.irfft(v, n) ** 2)
 
-    v = np.fft.rfft(-np.sin(pi * (2 * np.arange(n) / n - 1)))
+    v = np.fft.rfft(start)
     for _ in range(steps):
         at_v, decayed = square(v), half * v
         a = decayed + stage * at_v
         at_a = square(a)
         at_b = square(decayed + stage * at_a)
         at_c = square(half * a + stage * (2 * at_b - at_v))
-        v = whole * v + first * at_v + middle * (at_a + at_b) + last * at_c
+        yield (v := whole * v + first * at_v + middle * (at_a + at_b) + last * at_c)
+
+
+def burgers_by_etdrk4(n: int = 3072, steps: int = 6000, nu: float = 0.01 / pi) -> Profile:
+    k, start = pi * np.arange(n // 2 + 1), -np.sin(pi * (2 * np.arange(n) / n - 1))
+    (v,) = deque(_etdrk4(start, -nu * k**2, -0.5j * k, steps), maxlen=1)
     return _series(np.fft.irfft(v, n), -1, 2)
+
+
+@functools.cache
+def kuramoto_sivashinsky_by_etdrk4(
+    n: int = 384, steps: int = 40_000
+) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
+    """As a function of t and x, by a spline through the steps."""
+    k, x = np.arange(n // 2 + 1), 2 * pi * np.arange(n) / n
+    start, linear = np.cos(x) * (1 + np.sin(x)), 100 * ((k / 16) ** 2 - (k / 16) ** 4)
+    modes = [np.fft.rfft(start), *_etdrk4(start, linear, -50j / 16 * k, steps)][::10]
+    spline = make_interp_spline(
+        np.linspace(0, 1, len(modes)), np.array(modes) * (1 + (k > 0)) / n, 7
+    )
+    return lambda t, x: (spline(t) * np.exp(1j * np.outer(x, k))).real.sum(1)
 
 
 def _dop853(rate: Callable[[np.ndarray], np.ndarray], start: np.ndarray, tol: float) -> np.ndarray:

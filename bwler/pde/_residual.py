@@ -2,7 +2,7 @@
 
 import warnings
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -13,6 +13,7 @@ from torch.overrides import TorchFunctionMode
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, fixed
+from bwler.pde._precision import InDouble
 from bwler.pde._state import State, Term
 
 Function = Callable[[Any], Tensor | Sequence[Tensor]]
@@ -45,6 +46,7 @@ class Residual:
     outputs: int = 0
     terms: frozenset[Term] = frozenset()
     has_data: bool = True  # whether it depends on the coordinates
+    needs_double: bool = False  # whether it would make float32 tensors of Python numbers
     device: torch.device = _CPU  # of the tensors that it brings with it
 
     @classmethod
@@ -54,7 +56,12 @@ class Residual:
         return cls(function, label, terms=frozenset(terms), has_data=False, **options)
 
     def __call__(self, state: State) -> tuple[Tensor, ...]:
-        result = self.function(state)
+        with (
+            InDouble()
+            if self.needs_double and state._points.dtype == torch.float64
+            else nullcontext()
+        ):
+            result = self.function(state)
         outputs = tuple(result) if isinstance(result, tuple | list) else (result,)
         shape = (len(state._points),)
         for output in outputs or (result,):
@@ -113,7 +120,7 @@ class _Watch(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        for x in args:
+        for x in args if getattr(func, "__name__", "") != "__get__" else ():
             if isinstance(x, Tensor) and not x.is_meta:
                 self.device = self.device if x.is_cpu else x.device
                 if x.dtype == torch.float32 and x.layout == torch.strided:
@@ -196,6 +203,7 @@ def inspected(residual: Residual, box: Box, names: Names) -> Residual:
     terms: set[Term] = set()
     watch, has_data = _Watch(), residual.where is not None
     with differentiable():
+        residual = replace(residual, needs_double=_needs_double(residual, box, names))
         for face in residual.faces:
             trial, outputs = _first_run(residual, box, names, face, watch)
             trial.check_pointwise(outputs)
@@ -207,8 +215,8 @@ def inspected(residual: Residual, box: Box, names: Names) -> Residual:
         raise ValueError(f"{residual.label} uses none of the fields {', '.join(fields)}")
     if watch.rounded:
         warnings.warn(
-            f"{residual.label} uses a float32 tensor, which holds only 7 digits. Write constants "
-            "as Python numbers, or make them with dtype=torch.float64.",
+            f"{residual.label} uses a float32 tensor, which holds only 7 digits. Make it with "
+            "dtype=torch.float64, or use a Python number.",
             stacklevel=4,
         )
     return replace(
@@ -218,6 +226,17 @@ def inspected(residual: Residual, box: Box, names: Names) -> Residual:
         has_data=has_data,
         device=watch.device,
     )
+
+
+def _needs_double(residual: Residual, box: Box, names: Names) -> bool:
+    """Not if it then fails, as a float32 network does. Any other fault is reported later."""
+    try:
+        with warnings.catch_warnings(), InDouble() as mode:
+            warnings.simplefilter("ignore")
+            _first_run(residual, box, names, residual.faces[0], _Watch())
+    except (RuntimeError, TypeError, ValueError, AttributeError):
+        return False
+    return mode.is_used
 
 
 def _first_run(

@@ -56,6 +56,12 @@ class State:
         self._terms: dict[Term, Tensor] = {}
         self._gave_coordinates = False
 
+    def _with(
+        self, points: Tensor, compute: Callable[[Term], Tensor], normals: Tensor | None
+    ) -> "State":
+        """On the same face, with other points or terms."""
+        return State(self._box, self._fields, self._face, points, compute, normals, self._unknowns)
+
     def d(self, field: str, /, **orders: int) -> Tensor:
         """A derivative by its orders, such as `s.d("u", theta=2, r=1)`."""
         if field not in self._fields:

@@ -26,6 +26,8 @@ class System:
             field that is in none. A variant with other equations keeps them.
         space_orders: The same for the derivatives along all the space axes together.
         data_weight: The weight of the observations among the solver's rows. None leaves them out.
+        is_instant: Whether it stands for an evolution at one time, on a mesh with one node in time.
+        has_waves: Whether that evolution is of second order in time, or higher.
         memo: What the loss has worked out from all this.
     """
 
@@ -39,6 +41,8 @@ class System:
     observations: tuple[Observation, ...] = ()
     unknowns: dict[str, Tensor] = field(default_factory=dict)
     data_weight: float | None = None
+    is_instant: bool = False
+    has_waves: bool = False
     memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod

@@ -12,6 +12,8 @@ from bwler.solver.mesh._patch import Patch
 
 # The least time between two lines, unless a long wait follows.
 _PAUSE_SECONDS = 0.5
+# The clock may be this many times the count of work, and that the second number times the total.
+_CLOCK_LEAD, _OVERRUN = 1.3, 1.1
 
 
 class Step(NamedTuple):
@@ -58,17 +60,40 @@ class Progress:
             self._line = None
 
 
-@dataclass
+class OverBudgetError(Exception):
+    """It would take more work than is left."""
+
+
 class Work:
     """A model of the seconds that the run has taken on a laptop.
 
     Budgets are counted in it, so that a result does not depend on how fast or busy the machine is.
+    Only a `total` that the user gives also minds the clock, if that runs well ahead.
     """
 
-    spent: float = 0.0
+    def __init__(self, total: float = math.inf) -> None:
+        self.total, self._stop = total, _OVERRUN * total
+        self._counted, self._started = 0.0, time.perf_counter()
+
+    @property
+    def spent(self) -> float:
+        if math.isinf(self.total):
+            return self._counted
+        return max(self._counted, (time.perf_counter() - self._started) / _CLOCK_LEAD)
 
     def spend(self, seconds: float) -> None:
-        self.spent += seconds
+        """Raises, once, if that is well past the total. What is left to do then reports."""
+        self._counted += seconds
+        if self.spent > self._stop:
+            self.finish()
+            raise OverBudgetError
+
+    def expect(self, seconds: float, budget: float) -> None:
+        if self.spent + seconds > min(budget, self.total):
+            raise OverBudgetError
+
+    def finish(self) -> None:
+        self._stop = math.inf
 
 
 @dataclass

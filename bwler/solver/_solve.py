@@ -3,19 +3,25 @@
 import math
 import warnings
 from dataclasses import replace
+from numbers import Real
 
 import torch
 
 from bwler._torch_internals import in_transform
+from bwler.axes import Chebyshev
 from bwler.axes._axis import Device
 from bwler.pde import Problem
 from bwler.pde._system import System
-from bwler.solver._monitor import Monitor, Progress
-from bwler.solver._strategy import forward
+from bwler.solver._monitor import Monitor, OverBudgetError, Progress, Work
+from bwler.solver._strategy import allowance, forward
 from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._limits import budget_limit
 from bwler.solver.inverse._all_at_once import invert_all_at_once
+from bwler.solver.inverse._matching import match
 from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
 from bwler.solver.inverse._sensitivity import with_gradients
+from bwler.solver.inverse._shooting import shoot
+from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
@@ -24,6 +30,8 @@ from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._verdict import Verdict
 
 _WARN_ABOVE = 1e-6
+# An infinite budget counts as this one, since the default has no total at all.
+_LONGEST = 1e12
 
 
 def solve(
@@ -31,6 +39,7 @@ def solve(
     grid: GridSpec | None = None,
     *,
     tol: float | None = None,
+    budget: float | None = None,
     initial: Guess | None = None,
     strict: bool = True,
     device: Device = None,
@@ -45,6 +54,8 @@ def solve(
             nodes, panels and slabs of time until the error is below `tol`, or 1e-12, or until
             refining no longer pays.
         tol: The relative L2 error that the solution must reach.
+        budget: About the seconds that it may take. The default is 75 with `tol`, 20 without, and
+            no limit on a given grid. If they run out, the result is the best attempt so far.
         initial: A first guess, as a model or any callable from points `(M, d)` to the fields.
             It chooses among the solutions of a nonlinear problem.
         strict: If false, return the best attempt where `SolveError` would be raised.
@@ -60,6 +71,8 @@ def solve(
     system = _compiled(problem)
     if tol is not None and not 0 < tol < 1:
         raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-10; got {tol!r}")
+    if budget is not None and not (isinstance(budget, Real) and budget > 0):
+        raise ValueError(f"budget is a positive number of seconds, such as 10; got {budget!r}")
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
     # A tensor's device has an index, so what is cached for it stays with that one GPU.
@@ -68,10 +81,15 @@ def solve(
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
     guesses = {name: x.detach().clone() for name, x in system.unknowns.items()}
-    solver = Solver(replace(system, unknowns=guesses), where, Monitor(Progress(progress)))
+    work = Work() if budget is None else Work(min(float(budget), _LONGEST))
+    solver = Solver(replace(system, unknowns=guesses), where, Monitor(Progress(progress), work))
     try:
         with torch.inference_mode(False), torch.no_grad():
-            solution, verdict = _run(solver, grid, tol, initial)
+            try:
+                solution, verdict = _run(solver, grid, tol, initial)
+            except OverBudgetError:
+                solution, verdict = _out_of_work(solver, tol)
+            work.finish()
             _complete(solution, verdict, solver, wants_graph)
     except torch.OutOfMemoryError as error:
         raise MemoryError(
@@ -80,6 +98,7 @@ def solve(
     except KeyboardInterrupt as interrupt:
         if (best := _best_so_far(solver)) is None:
             raise
+        best.status = "interrupted"
         if not strict:
             warnings.warn(
                 "solve was interrupted, and returns its best attempt so far", stacklevel=2
@@ -134,8 +153,11 @@ def _run(
         return forward(solver, grid, tol, initial)
     outputs = sum(equation.outputs for equation in system.equations)
     may_be_posed = system.observations and not system.penalties and outputs >= len(system.fields)
-    found = fit_unknowns(solver, grid, tol, initial) if may_be_posed else None
-    return found or invert_all_at_once(solver, grid, tol, initial)
+    matched = match(system) if initial is None else None
+    found = shoot(solver, tol, matched) if may_be_posed and matched and grid is None else None
+    if may_be_posed and not found:
+        found = fit_unknowns(solver, grid, tol, initial, matched)
+    return found or invert_all_at_once(solver, grid, tol, initial, matched)
 
 
 def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph: bool) -> None:
@@ -148,7 +170,7 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
     solution._system = replace(system, unknowns=fitted)
     solver.monitor.progress.close()
     solver.monitor = solver.monitor.silent()
-    if wants_graph:
+    if wants_graph and not all(patch.coeffs.isnan().all() for patch in solution._values.patches):
         data = [x for observed in system.observations for x in (observed.points, observed.values)]
         refusal = None
         if data or fitted:
@@ -156,19 +178,32 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
         elif verdict.status not in ("converged", "inaccurate"):
             refusal = f"if it has the status {verdict.status}"
         solution._values = with_gradients(solver, solution._values, refusal, data)
+    solution._values = Fields(system.domain, solution._values.patches)  # without a march's slabs
 
 
 def _best_so_far(solver: Solver) -> Solution | None:
     monitor, system = solver.monitor, solver.system
+    monitor.work.finish()
     best = monitor.rescue.best() if monitor.rescue.best else None
     if best is None and (latest := monitor.rescue.latest) is not None:
         fields = Fields(system.domain, [Patch(latest.mesh, latest.coeffs[: len(system.fields)])])
         best = Solution(
             fields, None, system.fields, "interrupted", math.inf, monitor.progress.history
         )
-    if best is not None:
-        best.status = "interrupted"
     return best
+
+
+def _out_of_work(solver: Solver, tol: float | None) -> tuple[Solution, Verdict]:
+    """With nothing reached at all, the fields are NaN."""
+    system, rescue = solver.system, solver.monitor.rescue
+    if rescue.latest is None:
+        mesh = Mesh.of_panels(system.domain, [Chebyshev(1, *ends) for ends in system.domain._ends])
+        nothing = torch.full((len(system.fields), 1), math.nan, dtype=torch.float64)
+        rescue.latest = Patch(mesh, nothing.to(solver.device))
+    best = _best_so_far(solver)
+    assert best is not None
+    solver.allowance = allowance(solver, tol)
+    return best, Verdict("inaccurate", f"the solver did not finish. {budget_limit(solver)}.")
 
 
 def _device_of(system: System, initial: Guess | None) -> torch.device:

@@ -90,17 +90,22 @@ inline void bind_terms(pybind11::module_& module) {
         return Mortar{copied(starts), copied(points), copied(values)};
       }));
   py::class_<Terms, std::shared_ptr<Terms>>(module, "Terms")
-      .def(py::init([](Index fields, const std::vector<RowsTuple>& groups) {
-        std::vector<solver::Rows> all;
-        for (const auto& [sampler, terms, weights, mortar] : groups) {
-          require(sampler != nullptr);
-          all.push_back({sampler, {}, copied(weights), mortar});
-          for (const auto& [field, orders, coefficients] : terms) {
-            all.back().terms.push_back({field, orders, copied(coefficients)});
-          }
-        }
-        return std::make_shared<Terms>(fields, std::move(all));
-      }))
+      .def(py::init([](Index fields, const std::vector<RowsTuple>& groups,
+                       const std::vector<SamplerPointer>& own) {  // of every term, if not its rows'
+             std::vector<solver::Rows> all;
+             size_t next = 0;
+             for (const auto& [sampler, terms, weights, mortar] : groups) {
+               require(sampler != nullptr);
+               all.push_back({sampler, {}, copied(weights), mortar});
+               for (const auto& [field, orders, coefficients] : terms) {
+                 const SamplerPointer& where = own.empty() ? sampler : own.at(next++);
+                 require(where != nullptr);
+                 all.back().terms.push_back({field, orders, copied(coefficients), where});
+               }
+             }
+             return std::make_shared<Terms>(fields, std::move(all));
+           }),
+           py::arg("fields"), py::arg("groups"), py::arg("samplers") = py::list())
       .def("apply",
            [](const Terms& self, const Doubles& x, int threads) {
              return for_rows(x, self.fields * self.layout().size(), self.height,

@@ -32,7 +32,10 @@ Terms::Terms(Index field_count, std::vector<Rows> all)
     bool fits = sampler->sizes == layout().sizes;
     fits &= mortar ? is_valid(*mortar, rows, points) : rows == points;
     for (const Term& term : terms) {
-      sampler->check(term.orders);
+      term.sampler->check(term.orders);
+      fits &= term.sampler->cells == sampler->cells && term.sampler->sizes == sampler->sizes &&
+              term.sampler->first_point == sampler->first_point;
+      scratch = std::max(scratch, term.sampler->scratch() + term.sampler->room);
       fits &= term.field >= 0 && term.field < fields && Index(term.coefficients.size()) == points;
     }
     if (!fits) throw std::invalid_argument("the terms do not fit their rows");
@@ -57,7 +60,7 @@ void Terms::apply(const double* x, double* y, int threads) const {
         const double* modes =
             x + term.field * sampler.size() + sampler.first_mode[sampler.cells[e]];
         const double* found =
-            sampler.forward(e, term.orders, modes, memory.get() + worker * scratch);
+            term.sampler->forward(e, term.orders, modes, memory.get() + worker * scratch);
         const double scale = sampler.factor(e, term.orders), *a = &term.coefficients[first];
         for (Index p = 0; p < count; ++p) sums[first + p] += scale * a[p] * found[p];
       }
@@ -105,11 +108,11 @@ void Terms::add_adjoint(Element element, const double* values, double* modes, In
   const Index e = element.index, cell = sampler.cells[e], first = sampler.first_point[e];
   const Index points = sampler.first_point[e + 1] - first;
   const Index count = sampler.first_mode[cell + 1] - sampler.first_mode[cell];
-  double* weighted = memory + sampler.scratch();
   for (const Term& term : groups[element.group].terms) {
+    double* weighted = memory + term.sampler->scratch();
     const double scale = sampler.factor(e, term.orders), *a = &term.coefficients[first];
     for (Index p = 0; p < points; ++p) weighted[p] = scale * a[p] * values[p];
-    const double* found = sampler.backward(e, term.orders, weighted, memory);
+    const double* found = term.sampler->backward(e, term.orders, weighted, memory);
     for (Index i = 0; i < count; ++i) modes[term.field * stride + i] += found[i];
   }
 }
@@ -120,8 +123,8 @@ void Terms::add_row(Element element, Index point, double value, double* modes, I
   for (const Term& term : groups[element.group].terms) {
     const double a = term.coefficients[sampler.first_point[element.index] + point];
     if (a != 0) {
-      sampler.add_row(element.index, term.orders, point, value * a, modes + term.field * stride,
-                      memory);
+      term.sampler->add_row(element.index, term.orders, point, value * a,
+                            modes + term.field * stride, memory);
     }
   }
 }

@@ -12,6 +12,8 @@ struct Term {
   Index field;
   Orders orders;
   std::vector<double> coefficients;  // one for each point
+  // It has the elements and counts of its rows' sampler, but may have other tables.
+  std::shared_ptr<const Sampler> sampler;
 };
 
 // A sparse matrix in compressed rows, with a column for each point, in ascending order.

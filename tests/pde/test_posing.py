@@ -101,8 +101,9 @@ def test_unusual_but_sound_residuals_pass(residual):
 
 
 def test_a_float32_constant_that_lost_digits_is_reported():
+    constant = torch.tensor(math.pi)
     with pytest.warns(UserWarning, match="float32"):
-        Problem(LINE).equation(lambda s: s.u - torch.tensor(math.pi))
+        Problem(LINE).equation(lambda s: s.u - constant)
 
 
 def test_the_boundary_leaves_out_time_and_periodic_axes():

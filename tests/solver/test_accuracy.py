@@ -8,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 from oracle import assert_near
-from posing import CIRCLE, LINE, SQUARE, START, STRIP, WALLS, error, pose
+from posing import CIRCLE, LINE, SQUARE, START, STRIP, WALLS, equals, error, pose
 from scipy.integrate import solve_ivp
 from scipy.optimize import brentq
 from torch import cos, exp, sin, tanh
@@ -293,7 +293,13 @@ def test_a_long_nonlinear_evolution_needs_no_guess():
 
 
 def test_without_a_grid_each_axis_is_refined_as_it_needs():
-    solution = solve(problems.convection(30), tol=1e-10)
-    assert error(solution, lambda t, x: sin(x - 30 * t)) < 1e-10
-    nodes_in_t, nodes_in_x = solution.history[-1].grid
-    assert nodes_in_t > 2 * nodes_in_x
+    def exact(x, y):
+        return sin(30 * x) * exp(y)
+
+    solution = solve(
+        pose(SQUARE, lambda s: s.u_xx + s.u_yy + 899 * exact(s.x, s.y), (equals(exact), WALLS)),
+        tol=1e-10,
+    )
+    assert error(solution, exact) < 1e-10
+    nodes_in_x, nodes_in_y = solution.history[-1].grid
+    assert nodes_in_x > 2 * nodes_in_y

@@ -137,10 +137,13 @@ def moving():
 
 
 def test_slabs_follow_a_moving_front(moving):
-    def finest(patch):
-        return patch.mesh.centres[patch.mesh.widths[:, 1].argmin(), 1]
+    def nodes_near(patch, x):
+        mesh = patch.mesh
+        return (mesh.counts / mesh.widths)[abs(mesh.centres[:, 1] - x).argmin(), 1]
 
-    assert finest(moving._values.patches[-1]) - finest(moving._values.patches[0]) > 0.25
+    first, *_, last = moving._values.patches
+    assert nodes_near(first, 0.2) > 2 * nodes_near(first, 0.9)
+    assert nodes_near(last, 0.7) > 2 * nodes_near(last, 0.1)
 
 
 def test_slabs_are_one_solution(moving):

@@ -60,6 +60,28 @@ CASES = {
         (2 * pi, 2),
         None,
     ),
+    "a march on Fourier modes, with a constraint": (
+        lambda p: pose(
+            Box(t=(0, 9), x=(0, 2 * pi), periodic="x"),
+            lambda s: (s.u_t + s.v, s.v - p[0] * s.u_x),
+            (lambda s: s.u - exp(p[1] * sin(s.x)), START),
+            fields=("u", "v"),
+        ),
+        lambda p, t, x: exp(p[1] * sin(x - p[0] * t)),
+        (1.5, 0.7),
+        None,
+    ),
+    "a march around a hole": (
+        lambda p: pose(
+            Box(t=(0, 1), x=(0, 1), y=(0, 1)) - Ball((0.5, 1), 0.3),
+            lambda s: s.u_t - p[0] * laplacian(s),
+            (equals(lambda t, x, y: exp(-p[0] * t) * sin(x + p[1])), START),
+            (equals(lambda t, x, y: exp(-p[0] * t) * sin(x + p[1])), WALLS),
+        ),
+        lambda p, t, x, y: exp(-p[0] * t) * sin(x + p[1]),
+        (0.8, 0.3),
+        None,
+    ),
     "matrix-free": (
         lambda p: pose(
             Box(x=(0, 1), y=(0, 1), z=(0, 1)),

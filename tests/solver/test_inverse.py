@@ -5,8 +5,10 @@ from math import pi
 import numpy as np
 import pytest
 import torch
+from evolution_problems import damped_record
 from oracle import assert_near, randn, tensor
 from posing import LINE, SQUARE, STRIP, error, laplacian
+from scipy.integrate import solve_ivp
 from torch import cos, exp, sin
 
 from bwler import Ball, Box, BWLer, Chebyshev, Problem, SolveError, problems, solve, train
@@ -210,3 +212,56 @@ def test_the_penalty_and_the_data_in_the_loss():
 def test_bad_arguments(call, message):
     with pytest.raises((ValueError, TypeError, AttributeError), match=message):
         call(rod())
+
+
+@pytest.mark.parametrize("guess", [1e-3, 1, 1e4])
+def test_a_damped_record_with_no_conditions(guess):
+    solution = solve(damped_record(guess).problem, tol=1e-9)
+    assert solution.unknowns == pytest.approx({"c": 6, "k": 634}, rel=1e-8)
+    assert solution.standard_errors.keys() == {"c", "k"}
+
+
+def lorenz(u, v, w, a, b, c):
+    return a * (v - u), u * (b - w) - v, u * v - c * w
+
+
+@pytest.mark.parametrize(
+    ("observed", "noise", "has_start", "factor"),
+    [("uvw", 0, True, 1e3), ("uvw", 0.1, False, 1e-3), ("u", 0, True, 1e3)],
+    ids=["clean", "noisy, with no start", "one field"],
+)
+def test_a_chaotic_record_from_guesses_that_are_far_off(observed, noise, has_start, factor):
+    true, start, t = {"a": 10, "b": 28, "c": 8 / 3}, [-8, 7, 27], np.linspace(0, 3, 120)
+    path = solve_ivp(
+        lambda _, y: lorenz(*y, **true), (0, 3), start, "DOP853", t, rtol=1e-11, atol=0
+    )
+    problem = Problem(Box(t=(0, 3)), ("u", "v", "w"))
+    for name, value in true.items():
+        problem.unknown(name, value * factor)
+
+    def equations(s):
+        rates = lorenz(s.u, s.v, s.w, s.a, s.b, s.c)
+        return s.u_t - rates[0], s.v_t - rates[1], s.w_t - rates[2]
+
+    problem.equation(equations)
+    if has_start:
+        problem.condition(lambda s: (s.u + 8, s.v - 7, s.w - 27), problem.domain.face(t=0))
+    for field, values in zip(observed, tensor(path.y) + noise * randn(3, 120), strict=False):
+        problem.observe(t, values, field)
+    solution = solve(problem, tol=1e-6, progress=False)
+    assert solution.unknowns == pytest.approx(true, rel=max(noise / 10, 1e-5))
+    for name, value in true.items() if noise else ():
+        assert (
+            abs(solution.unknowns[name] - value) < 4 * solution.standard_errors[name] < value / 30
+        )
+
+
+def test_a_wave_speed_from_scattered_data_and_a_guess_that_is_far_off():
+    box, points = Box(t=(0, 3), x=(0, 1)), torch.rand(500, 2, dtype=torch.float64) * tensor([3, 1])
+    problem = Problem(box)
+    problem.unknown("c", 3e3)
+    problem.equation(lambda s: s.u_tt - s.c**2 * s.u_xx)
+    problem.condition(lambda s: s.u, box.boundary)
+    problem.condition(lambda s: (s.u - sin(pi * s.x), s.u_t), box.face(t=0))
+    problem.observe(points, sin(pi * points[:, 1]) * cos(3 * pi * points[:, 0]))
+    assert solve(problem, tol=1e-7, progress=False).unknowns["c"] == pytest.approx(3, rel=1e-7)

@@ -24,12 +24,13 @@ from bwler.solver.mesh._patch import Patch
 from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear import _grids
 from bwler.solver.nonlinear._gauss_newton import MOST_STEPS, Fit, first_fault, gauss_newton
-from bwler.solver.nonlinear._start import Guess, first_guess, flat_guess, from_guess, usable
+from bwler.solver.nonlinear._start import Guess, first_guess, from_guess, usable
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._breakpoints import find_breakpoints
 from bwler.solver.verify._estimate import LEAST_VIOLATION, SAFETY, Estimate, estimate_error, finer
+from bwler.solver.verify._features import Feature, Findings, find_features
 from bwler.solver.verify._residuals import violation
 from bwler.solver.verify._uniqueness import SoftModes, soft_modes, why_not_unique
 from bwler.solver.verify._verdict import Verdict, has_extra_conditions, judge
@@ -43,17 +44,15 @@ _TRIAL_UNKNOWNS, _TRIAL_NODES = 1400, 7
 _SLOW_SECONDS = 60
 # The estimate is typically this many times the error that the own coefficients show.
 _OWN_SAFETY = 4.0
+# Where spare points settle many modes, those may be this many times the error.
+_SPARE_NOISE = 30
 # No mesh that the solver chooses may take more bytes, or more than this share of the budget.
-MOST_BYTES, _LARGEST_SHARE = 4e9, 1 / 3
+MOST_BYTES, _LARGEST_SHARE = 4e9, 1 / 2
 _MOST_PRODUCT_CELLS = 20_000
 # The Python around one attempt, in a laptop's seconds.
 _OVERHEAD = 0.02
 # A field takes part in a mode if it is this share of the largest.
 _TAKES_PART = 0.01
-
-
-class OverBudgetError(Exception):
-    """The mesh would take more work than is left."""
 
 
 class Attempt:
@@ -121,15 +120,20 @@ class Attempt:
 
     def skip_estimate_above(self, tol: float) -> bool:
         """Makes it rough if its own coefficients show a larger error, which saves a factor."""
+        margin = _SPARE_NOISE if self.grid.spare == "everywhere" else 1
         self._is_rough = (
-            not (self.grid.is_one_grid or self.grid.mesh.cut.any())
+            not (self.grid.is_one_grid or self.grid.mesh.cut.any() or "estimate" in vars(self))
             and self.fit.converged
             and self._is_low_order
             and not has_extra_conditions(self.grid)
-            and (total := SAFETY * self._own_indicators.total) > tol
+            and (total := SAFETY * self._own_indicators.total) > tol * margin
             and violation(self.fit) < max(LEAST_VIOLATION, total)
         )
         return self._is_rough
+
+    def take_estimate(self) -> None:
+        _ = self.estimate
+        vars(self).pop("indicators", None)
 
     @property
     def is_rough(self) -> bool:
@@ -193,8 +197,16 @@ class Solver:
         self._splits: dict[tuple[bool, ...], Split] = {}
 
     @functools.cached_property
+    def _findings(self) -> Findings:
+        return find_features(self.system, self.device)
+
+    @functools.cached_property
     def breakpoints(self) -> list[list[float]]:
-        return find_breakpoints(self.system, self.device)
+        return find_breakpoints(self.system, self.device, self._findings.switches)
+
+    def features(self, tol: float) -> list[Feature]:
+        """Those that may change the solution by that much."""
+        return [own for own in self._findings.features if own.weight > tol]
 
     def is_linear(self, mesh: Mesh) -> bool:
         if self._is_linear is None:
@@ -241,7 +253,8 @@ class Solver:
 
     def can_afford(self, mesh: Mesh) -> bool:
         cost = self.plan(mesh)[1]
-        return cost.bytes <= MOST_BYTES and cost.seconds <= _LARGEST_SHARE * self.allowance
+        most = min(_LARGEST_SHARE * self.allowance, self.budget - self.monitor.work.spent)
+        return cost.bytes <= MOST_BYTES and cost.seconds <= most
 
     def attempt(
         self,
@@ -252,10 +265,9 @@ class Solver:
         tolerance: float = 0.0,
         steps: int = MOST_STEPS,
     ) -> Attempt:
-        """`system` is a variant of the solver's own, such as one slab of it."""
+        """`system` is a variant of the solver's own."""
         iterative, cost = self.plan(mesh)
-        if self.monitor.work.spent + cost.seconds > self.budget:
-            raise OverBudgetError
+        self.monitor.work.expect(cost.seconds, self.budget)
         grid = Collocation(system or self.system, mesh, self.device, iterative)
         check_size(grid, cost)
         if cost.seconds > _SLOW_SECONDS and math.isinf(self.budget):
@@ -267,7 +279,7 @@ class Solver:
         self.monitor.work.spend(_OVERHEAD)
         _check_conditions(grid)
         try:
-            values = self._start(grid, guess, marching=0 < steps < MOST_STEPS)
+            values = self._start(grid, guess)
             attempt = Attempt(
                 gauss_newton(grid, values, self.monitor, tolerance, steps), self.monitor
             )
@@ -278,20 +290,18 @@ class Solver:
             return self.attempt(mesh, guess, system=system, tolerance=tolerance, steps=steps)
         return attempt
 
-    def _start(self, grid: Collocation, guess: Guess | None, marching: bool) -> Tensor:
+    def _start(self, grid: Collocation, guess: Guess | None) -> Tensor:
         is_free = guess is None or (isinstance(guess, Patch) and grid.mesh.cut.any())
         if is_free and self.is_linear(grid.mesh):
             values = grid.zeros()
         elif guess is not None:
             values = from_guess(grid, guess, self.monitor)
-        elif marching:
-            values = flat_guess(grid, self.monitor)
         else:
             values = first_guess(grid, self._split(grid), self.monitor)
         if (fault := first_fault(grid.linearise(values))) is None:
             return values
         if isinstance(guess, Patch):
-            return self._start(grid, None, marching)
+            return self._start(grid, None)
         point = fault.block.points.coordinates()[(~fault.finite()).cpu().numpy().argmax()]
         names = grid.system.domain._names
         at = ", ".join(f"{name}={x:g}" for name, x in zip(names, point.tolist(), strict=True))
@@ -303,9 +313,6 @@ class Solver:
 
 def _check_conditions(grid: Collocation) -> None:
     box, mesh = grid.system.domain, grid.mesh
-    k = grid.system.time_axis
-    if k is not None and (mesh.lower[:, k].min(), mesh.upper[:, k].max()) != box._ends[k]:
-        return  # a condition may hold in other slabs alone
     for condition in grid.system.conditions:
         if all(block.residual is not condition for block in grid.blocks):
             faces = " and ".join(box._describe(face) for face in condition.faces)

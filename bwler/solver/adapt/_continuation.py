@@ -9,7 +9,8 @@ from torch import Tensor
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
-from bwler.solver.adapt._attempt import Attempt, OverBudgetError, Solver
+from bwler.solver._monitor import OverBudgetError
+from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._whole import Whole
 
@@ -27,17 +28,7 @@ _STEPS, _LOST = 10, 0.3
 def _seeing(
     residual: Residual, state: State, compute: Callable[[Term], Tensor]
 ) -> tuple[Tensor, ...]:
-    return residual(
-        State(
-            state._box,
-            state._fields,
-            state._face,
-            state._points,
-            compute,
-            state._normals,
-            state._unknowns,
-        )
-    )
+    return residual(state._with(state._points, compute, state._normals))
 
 
 def _stiffer(system: System, factor: float) -> System:

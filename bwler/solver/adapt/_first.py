@@ -1,11 +1,11 @@
 """The first mesh of a problem."""
 
-import functools
-
 import numpy as np
 
 from bwler.axes import Piecewise
+from bwler.geometry._outline import Edge
 from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._features import around_features
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._sources import around_sources
 from bwler.solver.mesh._fitted import fitted_mesh
@@ -20,10 +20,15 @@ _FIRST_NODES = 24, 16, 10, 6
 _KIND_NODES = 96
 # The cells of a plane domain start this far below their usual counts.
 _FEWER = 3
+# A laptop's seconds to mesh an edge of the outline.
+_EDGE_SECONDS = 0.003
 
 
-def first_mesh(solver: Solver, tol: float) -> Mesh:
-    """One element if the problem allows it. Otherwise cells follow its outline and breakpoints."""
+def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
+    """One element if the problem allows it. Otherwise cells follow its outline and its data.
+
+    If it `is_marched`, features in time are left to the slabs.
+    """
     system, box, d = solver.system, solver.system.domain, len(solver.system.domain._names)
     counts = [max(_FIRST_NODES[min(d, 4) - 1], system.order(k) + 2) for k in range(d)]
     axes = [
@@ -32,12 +37,19 @@ def first_mesh(solver: Solver, tol: float) -> Mesh:
             make_axes(system, counts, solver.device, _KIND_NODES), solver.breakpoints, strict=True
         )
     ]
-    if box._is_plane:
-        mesh = balanced(fitted_mesh(box, axes, functools.partial(switches, system, solver.device)))
-    else:
-        mesh = Mesh.of_axes(box, axes)
+
+    def cuts(edge: Edge) -> list[float]:
+        solver.monitor.work.spend(_EDGE_SECONDS)
+        return switches(system, solver.device, edge)
+
+    mesh = balanced(fitted_mesh(box, axes, cuts)) if box._is_plane else Mesh.of_axes(box, axes)
     nodes = Nodes.of(system, mesh, tol)
     counts = np.maximum(nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapped), nodes.fewest + 2)
     if len(mesh) > 1 or mesh.mapped:
         mesh = mesh.with_counts(counts)
-    return around_sources(solver, mesh, tol)
+    features, along = solver.features(tol), box._space if is_marched else range(d)
+    mesh = around_features(mesh, features, along, nodes.usual)
+    if is_marched:
+        return mesh
+    mesh = around_features(around_sources(solver, mesh, tol), features, along, nodes.usual)
+    return solver.cheapest(mesh) if features else mesh

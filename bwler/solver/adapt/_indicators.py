@@ -21,6 +21,8 @@ _COHERENT = 0.9
 _POLLUTION = 30.0
 # The factor and the power of a cell's distance from a wall that bound its share in that.
 _AT_WALLS = 3.0, 0.75
+# `_POLLUTION` allows for cells that are up to this many times as long as they are wide.
+_THIN = 4
 # No forecast trusts coefficients to fall faster than this in their logarithm, or more slowly.
 _FASTEST, _SLOWEST = 1.5, 1e-3
 # A cell leaves up to this share of its error in the last modes of its neighbours, and the second
@@ -44,7 +46,6 @@ class Indicators:
         ends: Whether those modes peak at the lower end, and at the upper.
         weights, spread: The cell adds `weights * local` to the L2 error, or if that is more,
             `spread * local**2`.
-        growth: The factor by which `local` grows from the first time to the last.
     """
 
     mesh: Mesh
@@ -54,7 +55,6 @@ class Indicators:
     ends: np.ndarray
     weights: np.ndarray
     spread: np.ndarray
-    growth: np.ndarray
 
     @property
     def errors(self) -> np.ndarray:
@@ -71,9 +71,9 @@ class Indicators:
             error / self.weights, np.sqrt((error + _TINY) / self.spread.clip(_TINY**2))
         )
 
-    def weighed(self, factors: np.ndarray) -> "Indicators":
-        """With the errors `(cells, axes)` counting for more."""
-        return replace(self, local=self.local * factors, tails=self.tails * factors[..., None])
+    def excused(self, factors: np.ndarray) -> "Indicators":
+        """With the errors `(cells, axes)` counting for that many times less."""
+        return replace(self, weights=self.weights / factors, spread=self.spread / factors)
 
 
 def _at(tails: np.ndarray, index: np.ndarray) -> np.ndarray:
@@ -124,7 +124,7 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         rate = np.maximum(rate, _rate(main, first, lacking))
     local = local * np.exp(-np.minimum(rate, _FASTEST) * (mesh.counts - lacking))
 
-    coeffs, growth = _weighted(known, x), np.ones_like(local)
+    coeffs = _weighted(known, x)
     ends = np.zeros((*local.shape, 2), bool)
     for k, basis in enumerate(mesh.bases):
         last = coeffs * (known.indices(k) >= known.per_cell(first[:, k]))
@@ -132,14 +132,6 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         sizes, signs = np.linalg.norm(lines, axis=2), (-1.0) ** np.arange(known.most[k])
         sums = np.linalg.norm(np.stack([signs, signs**2]) @ lines, axis=2)
         ends[:, k] = (sums > _COHERENT * sizes.sum(1, keepdims=True)) & (not basis.periodic)
-        if TIME in names and k in space:
-            in_time = np.moveaxis(last, (1, 2 + names.index(TIME)), (0, -1))
-            in_time = in_time.reshape(len(mesh), -1, in_time.shape[-1])
-            signs = np.where(np.arange(in_time.shape[-1]), 2**0.5, 1) * (-1) ** np.arange(
-                in_time.shape[-1]
-            )
-            start, end = (np.linalg.norm(in_time @ own, axis=1) for own in (signs, np.abs(signs)))
-            growth[:, k] = (end / start.clip(NOISE)).clip(1, _MOST_CHANGE)
     weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
     if spreads and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
@@ -151,10 +143,13 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         # A source that the points integrate badly acts as a charge. Gauss's points have twice the
         # degree, so its size is about the square of the relative error.
         charge = np.minimum(_POLLUTION * np.exp(-rate * (mesh.counts - 4).clip(0)), 1)
-        weights = np.maximum(weights, charge * reach * clearance)
+        # Across a thin cell, a given error stands for a larger one in the flux.
+        extents = mesh.extents / (1 if mesh.mapped else np.array(mesh.lengths))
+        thinness = (extents[:, space].max(1, keepdims=True) / extents / _THIN).clip(1)
+        weights = np.maximum(weights, charge * reach * clearance * thinness)
         in_time = np.isin(names, TIME)
         weights[:, in_time], spread[:, in_time] = np.sqrt(mesh.shares)[:, None], 0
-    return Indicators(mesh, local, tails, rate, ends, weights, spread, growth)
+    return Indicators(mesh, local, tails, rate, ends, weights, spread)
 
 
 def without_spill(found: Indicators) -> Indicators:
@@ -208,5 +203,4 @@ def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
         tails=np.where(chosen[..., None], np.inf, found.tails),
         rate=np.where(chosen, rate, found.rate),
         ends=found.ends & ~chosen[..., None],
-        growth=np.where(chosen, 1, found.growth),
     )

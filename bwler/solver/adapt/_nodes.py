@@ -26,7 +26,7 @@ class Nodes(NamedTuple):
     @classmethod
     def of(cls, system: System, mesh: Mesh, tol: float) -> "Nodes":
         """More for more digits, and fewer where a cell has many axes."""
-        d, digits = len(mesh.bases), round(-math.log10(tol))
+        d, digits = max(len(mesh.bases) - system.is_instant, 1), round(-math.log10(tol))
         orders = orders_in_chart(system, mesh).max(0)
         beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
         counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)

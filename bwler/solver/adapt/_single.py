@@ -1,10 +1,12 @@
 """Whether a single element should get more nodes, which its fast solvers favour, or be split."""
 
 import math
+from collections.abc import Callable
 
 import numpy as np
 
-from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.pde._system import System
+from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import NOISE, Indicators
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._estimate import HOPELESS
@@ -25,15 +27,18 @@ _LONGEST, _LONGEST_CHEAP, _LONGEST_UNCOUPLED, _LONGEST_FOURIER = 64, 128, 200, 6
 _DISCOUNT, _SMALL_STEP = 5 / 6, 16
 
 
-def _wanted(attempt: Attempt, found: Indicators, k: int, level: float) -> int:
+Longest = Callable[[Mesh, int, int], int]
+
+
+def _wanted(found: Indicators, k: int, level: float, error: float) -> int:
     """The nodes that it would need if its coefficients kept falling as they do."""
-    n, error = found.mesh.most[k], found.local[0, k]
-    if error > _UNRESOLVED or attempt.estimate.error > HOPELESS:
+    n, local = found.mesh.most[k], found.local[0, k]
+    if local > _UNRESOLVED or error > HOPELESS:
         return n + n // 2
-    return n + math.ceil(math.log(max(error / max(level, NOISE / 4), 2)) / found.rate[0, k]) + 1
+    return n + math.ceil(math.log(max(local / max(level, NOISE / 4), 2)) / found.rate[0, k]) + 1
 
 
-def _longest(solver: Solver, mesh: Mesh, k: int, n: int) -> int:
+def longest_at_once(solver: Solver, mesh: Mesh, k: int, n: int) -> int:
     """The most nodes along axis k that are a better choice than cells, judged at n of them."""
     counts = np.where(np.arange(len(mesh.bases)) == k, n, mesh.counts)
     seconds = solver.direct_cost(mesh.with_counts(counts)).seconds
@@ -51,25 +56,33 @@ def _longest(solver: Solver, mesh: Mesh, k: int, n: int) -> int:
 
 
 def grown(
-    solver: Solver, attempt: Attempt, found: Indicators, chosen: np.ndarray, level: float
+    system: System,
+    found: Indicators,
+    chosen: np.ndarray,
+    level: float,
+    error: float,
+    longest: Longest,
+    few_modes: int = _SHORT,
 ) -> Mesh | None:
-    """With more nodes along the chosen axes. None if one of those is better split."""
+    """With more nodes along the chosen axes. None if one of those is better split.
+
+    A Fourier axis with fewer than `few_modes` always grows.
+    """
     mesh, counts = found.mesh, found.mesh.counts.copy()
     for k in np.flatnonzero(chosen[0]).tolist():
-        n, wanted = mesh.most[k], _wanted(attempt, found, k, level)
+        n, wanted = mesh.most[k], _wanted(found, k, level, error)
         step = min(wanted, 2 * n, n + max(int(_DISCOUNT * (wanted - n)), _SMALL_STEP))
         longer, likely = min(wanted, 4 * n), max(step, wanted * 2 // 3)
-        if attempt.estimate.error > HOPELESS:
+        if error > HOPELESS:
             step = wanted
         if (
-            solver.system.order(k) == 0
+            system.order(k) == 0
             and wanted < _SLOW_WITHOUT * n
-            and longer <= _longest(solver, mesh, k, longer)
+            and longer <= longest(mesh, k, longer)
         ):
             counts[0, k] = longer
-        elif n < _SHORT or (
-            wanted < (_SLOW + mesh.bases[k].periodic) * n
-            and likely <= _longest(solver, mesh, k, likely)
+        elif n < (few_modes if mesh.bases[k].periodic else _SHORT) or (
+            wanted < (_SLOW + mesh.bases[k].periodic) * n and likely <= longest(mesh, k, likely)
         ):
             counts[0, k] = step
         else:

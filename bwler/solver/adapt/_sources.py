@@ -17,7 +17,7 @@ from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._scaling import reach
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._transfer import interpolated
-from bwler.solver.verify._residuals import finite_rows, screen_counts
+from bwler.solver.verify._residuals import MOST_SAMPLES, finite_rows, screen_counts
 
 # Beyond this relative error, only a solve can tell how much a source matters.
 _ROUGH = 3e-3
@@ -25,8 +25,8 @@ _ROUGH = 3e-3
 _VISIBLE = 1e-3
 _TINY = 1e-300
 _MOST_PASSES = 16
-# The samples along an axis of a cell: this many more than its nodes, or else at most the second.
-_EXTRA, _MOST_SAMPLES = 4, 200
+# The samples along an axis of a cell are at least this many more than its nodes.
+_EXTRA = 4
 # Sources are narrow if one element would need this many times the nodes of the cells.
 _NARROW = 6
 
@@ -88,7 +88,7 @@ def _resolved(solver: Solver, mesh: Mesh, tol: float, least: np.ndarray, is_even
     nodes = Nodes.of(solver.system, mesh, tol)
     for _ in range(_MOST_PASSES):
         fine = mesh.with_counts(
-            np.maximum(screen_counts(mesh).clip(max=_MOST_SAMPLES), mesh.counts + _EXTRA)
+            np.maximum(screen_counts(mesh).clip(max=MOST_SAMPLES), mesh.counts + _EXTRA)
         )
         found = indicators(mesh, fine, _responses(solver, fine, least), spreads=not is_even)
         if found.total <= tol:

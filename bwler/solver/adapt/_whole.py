@@ -1,19 +1,24 @@
-"""The goal of reaching a tolerance over the whole domain at once."""
+"""The adaptive loop over the whole domain: solve, estimate, mark, refine."""
 
 import math
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial
+from typing import NamedTuple
 
 import numpy as np
 
-from bwler.solver.adapt._attempt import Attempt
+from bwler.pde._system import System
+from bwler.solver._monitor import OverBudgetError
+from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.solver.adapt._features import around_features
 from bwler.solver.adapt._indicators import traced
-from bwler.solver.adapt._loop import ROUNDING_LIMIT, Goal, Outcome, Stagnation, adapt
+from bwler.solver.adapt._limits import ROUNDING_LIMIT, Stagnation, budget_limit
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
-from bwler.solver.adapt._single import grown
+from bwler.solver.adapt._single import grown, longest_at_once
+from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.verify._estimate import origins
@@ -28,8 +33,8 @@ _PROOF = 1e-6
 _USABLE, _RESOLVED = 0.3, 0.03
 # Coefficients below this are too close to rounding for any refinement to lower the error.
 _ROUNDED = 1e-13
-# An error in time may come from the one in space unless it is this many times as large.
-_RINGING = 30
+# A mesh that costs too much is tried for a tolerance this many times as large.
+_FEWER_DIGITS = 5
 # Gauss-Newton goes this far below the tolerance.
 _NEWTON_MARGIN = 100
 # The count of idle meshes starts again in a single element with a larger error than this, and when
@@ -37,10 +42,22 @@ _NEWTON_MARGIN = 100
 _COARSE, _SURPRISE = 1e-4, 100
 
 
-@dataclass
-class Whole(Goal):
-    """`accepts` may refuse the next mesh, given the error so far. That ends the loop."""
+class Outcome(NamedTuple):
+    best: Attempt
+    limit: str | None = None  # why it stopped short, as a sentence with a remedy
 
+
+@dataclass
+class Whole:
+    """
+    Attributes:
+        system: A variant of the solver's own.
+        accepts: It may refuse the next mesh, given the error so far. That ends the loop.
+    """
+
+    solver: Solver
+    tol: float
+    system: System | None = None
     guess: Guess | None = None
     accepts: Callable[[Mesh, float], bool] = lambda *_: True
     _best: Attempt | None = None
@@ -51,10 +68,19 @@ class Whole(Goal):
     _is_rough: bool = False  # whether the last mesh went without an estimate
     _stagnation: Stagnation = field(default_factory=lambda: Stagnation(1.5))
 
-    def reach(self, mesh: Mesh) -> tuple[Attempt, str | None]:
-        best, limit = adapt(self, mesh)
-        assert best is not None
-        return best, limit
+    def reach(self, mesh: Mesh) -> Outcome:
+        outcome = self.judge(attempt := self.solve(mesh, None))
+        try:
+            while outcome is None:
+                if isinstance(better := self.refine(attempt), Outcome):
+                    return better
+                attempt.release()
+                outcome = self.judge(attempt := self.solve(better, attempt))
+        except OverBudgetError:
+            return self.stop(budget_limit(self.solver))
+        except OUT_OF_MEMORY:
+            return self.stop("A finer grid does not fit in the free memory, so raise tol")
+        return outcome
 
     def solve(self, mesh: Mesh, before: Attempt | None) -> Attempt:
         start = self.guess
@@ -62,7 +88,9 @@ class Whole(Goal):
             # On many cells, a linear solve costs less than carrying a guess over.
             is_needless = not mesh.is_single and self.solver.is_linear(mesh)
             start = None if is_needless else before.patch
-        return self._attempt(mesh, start, self.tol / _NEWTON_MARGIN)
+        return self.solver.attempt(
+            mesh, start, system=self.system, tolerance=self.tol / _NEWTON_MARGIN
+        )
 
     def _status(self, attempt: Attempt) -> str:
         is_first = self._best is None or self._best.grid.mesh.is_single
@@ -82,6 +110,7 @@ class Whole(Goal):
         return "inaccurate"
 
     def judge(self, attempt: Attempt) -> Outcome | None:
+        """Estimates the error. None asks for a better mesh."""
         status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
         if status == "converged":
             return Outcome(attempt)
@@ -116,36 +145,45 @@ class Whole(Goal):
         self._stagnation.note(attempt.error, 1 if attempt.error < _RESOLVED else 1 / _PATIENCE)
         return None
 
-    def _better(self, attempt: Attempt) -> Mesh:
+    def _better(self, attempt: Attempt, tol: float) -> Mesh:
         mesh, found = attempt.grid.mesh, attempt.indicators
         if self._failures:
             return mesh.with_counts(mesh.counts + (mesh.counts // 2 if mesh.is_single else 3))
         if _is_traceable(attempt):
             found = traced(found, origins(attempt.estimate))
-        level = threshold(found, self.tol, attempt.error)
-        nodes = Nodes.of(attempt.grid.system, mesh, self.tol)
+        level = threshold(found, tol, attempt.error)
+        nodes = Nodes.of(attempt.grid.system, mesh, tol)
         if attempt is self._suspect:
-            return refined(found, marked(found, 0, attempt.error, self.tol), 0, nodes)
-        chosen = marked(found, level, attempt.error, self.tol)
-        if mesh.mapped and (k := attempt.grid.system.time_axis) is not None:
-            # A start that the cells do not resolve rings in time, which no nodes in time cure.
-            errors = np.hypot.reduce(found.errors, 0)
-            in_space = np.delete(errors, k).max()
-            chosen[:, k] &= errors[k] > _RINGING * in_space or in_space < self.tol
-        longer = mesh.is_single and grown(self.solver, attempt, found, chosen, level / 2)
-        return longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)
+            return refined(found, marked(found, 0, attempt.error, tol), 0, nodes)
+        chosen = marked(found, level, attempt.error, tol)
+        longest, system = partial(longest_at_once, self.solver), attempt.grid.system
+        longer = mesh.is_single and grown(system, found, chosen, level / 2, attempt.error, longest)
+        mesh = longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)
+        features = self.solver.features(tol)
+        return around_features(mesh, features, range(len(mesh.bases)), nodes.usual)
+
+    def _affordable(self, attempt: Attempt) -> Mesh:
+        """The better mesh, or if that would cost too much, one for fewer digits."""
+        solver, tol = self.solver, self.tol
+        while not solver.can_afford(mesh := solver.cheapest(self._better(attempt, tol))):
+            if (tol := _FEWER_DIGITS * tol) > attempt.error or self._failures:
+                raise OverBudgetError
+        if tol > self.tol and attempt.grid.mesh.covers(mesh):
+            raise OverBudgetError
+        return mesh
 
     def refine(self, attempt: Attempt) -> Mesh | Outcome:
-        mesh, idle = self._better(attempt), self._stagnation.idle
-        is_same = (
-            mesh.has_cells_of(attempt.grid.mesh) and (mesh.counts <= attempt.grid.mesh.counts).all()
-        )
+        """Marks and refines, or else says why that is no use."""
+        mesh, idle = self._affordable(attempt), self._stagnation.idle
+        if attempt.is_rough and attempt.grid.mesh.covers(mesh):
+            attempt.take_estimate()  # which may show what its own coefficients do not
+            return self.judge(attempt) or self.refine(attempt)
         is_noise = attempt.indicators.local.max() < _ROUNDED
-        if is_same or idle >= _PATIENCE or (idle and is_noise):
+        if attempt.grid.mesh.covers(mesh) or idle >= _PATIENCE or (idle and is_noise):
             return self.stop(ROUNDING_LIMIT if is_noise else _singularity(attempt))
-        return mesh if self.accepts(mesh, attempt.error) else Outcome(self._best)
+        return mesh if self.accepts(mesh, attempt.error) else self.stop(None)
 
-    def stop(self, limit: str) -> Outcome:
+    def stop(self, limit: str | None) -> Outcome:
         assert self._best is not None
         return Outcome(
             self._suspect if self._suspect and self._best.error > _PROOF else self._best, limit

@@ -156,7 +156,9 @@ class Collocation:
         for observed in system.observations:
             points = self.layout.at(observed.points.detach().numpy())
             values = observed.values.detach().to(self.device)
-            misfit = Residual(functools.partial(_misfit, observed.term, values), "the data")
+            misfit = Residual(
+                functools.partial(_misfit, observed.term, values), "the data", outputs=1
+            )
             weights = torch.full_like(values, weight / system.unit(observed))
             yield Block(system, misfit, (), points, weights=weights, is_data=True)
         unit = weight / system.unit(system.observations[0])

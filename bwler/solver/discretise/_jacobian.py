@@ -11,7 +11,7 @@ from torch import Tensor
 from bwler._native import extension
 from bwler.models._autograd import Term
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._points import Points, natively
+from bwler.solver.discretise._points import Points, linearly, natively
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._rules import GridLine
 from bwler.solver.discretise._scaling import Scaling
@@ -86,7 +86,9 @@ class Jacobian:
     def apply(self, x: Tensor) -> Tensor:
         batch = x.shape[:-2]
         if self._is_native:
-            return natively(self.native.apply, x.reshape(-1, self.grid.unknowns)).view(*batch, -1)
+            return linearly(
+                self.native.apply, self.native.adjoint, x.reshape(-1, self.grid.unknowns)
+            ).view(*batch, -1)
         sample = functools.cache(lambda points, term: points.apply(x[..., term[0], :], term[1]))
         y = x.new_zeros(*batch, len(self.residual))
         for one, coefficients, part in zip(self.rows, self._scaled, self.split(y), strict=True):

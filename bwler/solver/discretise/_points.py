@@ -12,7 +12,7 @@ from torch import Tensor
 from bwler._native import extension
 from bwler.models._autograd import Term
 from bwler.solver.discretise._rules import GridLine, Line
-from bwler.solver.mesh._bases import grids, multiply
+from bwler.solver.mesh._bases import grids, multiply, waves
 from bwler.solver.mesh._maps import Metric, chain_rule
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Orders, in_block
@@ -25,6 +25,25 @@ def natively(function: Callable[..., np.ndarray], x: Tensor, *arguments: Any) ->
     """Calls the extension, whose memory is the host's."""
     found = function(x.detach().cpu().numpy(), *arguments, torch.get_num_threads())
     return torch.from_numpy(found).to(x.device)
+
+
+Map = Callable[..., np.ndarray]
+
+
+class _Linear(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, x: Tensor, function: Map, transpose: Map) -> Tensor:
+        ctx.function, ctx.transpose = function, transpose
+        return natively(function, x)
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        return linearly(ctx.transpose, ctx.function, grad), None, None
+
+
+def linearly(function: Map, transpose: Map, x: Tensor) -> Tensor:
+    """`natively`, for a linear map that autograd may have to follow."""
+    return _Linear.apply(x, function, transpose) if x.requires_grad else natively(function, x)
 
 
 class Points:
@@ -55,14 +74,26 @@ class Points:
         is_small = math.prod(longer) * sum(longer) <= _MOST_WORK and max(longer) <= _MOST_NODES
         self.is_native = not self.is_grid or (is_small and device.type == "cpu")
         self._highest, self._native = (-1,) * len(lines), None
+        self._maps: dict[Orders, Any] = {}
+        self._products: dict[Orders, Callable[[Tensor], Tensor]] = {}
         self._factors: dict[Orders, dict[Orders, Tensor]] = {}
         self._lengths: dict[tuple[Orders, int, bool], Tensor] = {}
+
+    @functools.cached_property
+    def extrapolated(self) -> "Points":
+        """With `Line.extrapolated`, if there are corner modes for spare points to settle."""
+        has_spare = [bool(line.table.spare.any()) for line in self.lines]
+        if sum(has_spare) < 2:
+            return self
+        pairs = zip(self.lines, has_spare, strict=True)
+        lines = [line.extrapolated() if has else line for line, has in pairs]
+        return Points(self.mesh, self.device, self.cells, lines, self.exact)
 
     def forget(self, also_factors: bool = True) -> None:
         """Frees what it has worked out for each point, which it can work out again."""
         for name in "metric", "chart", "_indices":
             vars(self).pop(name, None)
-        self._lengths = {}
+        self._lengths, self._maps = {}, {}
         self._factors = {} if also_factors else self._factors
 
     def tensor(self, array: np.ndarray) -> Tensor:
@@ -165,7 +196,8 @@ class Points:
             )
         return self._native
 
-    def _chain_rule(self, orders: Orders) -> dict[Orders, Tensor] | None:
+    def in_domain(self, orders: Orders) -> dict[Orders, Tensor] | None:
+        """A derivative in the domain, as factors on those in the chart. None if it is the same."""
         mesh = self.mesh
         if not any(orders[k] for k in mesh.mapped):
             return None
@@ -184,7 +216,7 @@ class Points:
         """The same sum of terms, with derivatives in the chart."""
         found: dict[Term, Tensor] = {}
         for (field, orders), a in coefficients.items():
-            factors = self._chain_rule(orders)
+            factors = self.in_domain(orders)
             for inner, b in [(orders, None)] if factors is None else factors.items():
                 part = a if b is None else a * b
                 found[field, inner] = (
@@ -194,7 +226,7 @@ class Points:
 
     def sample(self, x: Tensor, terms: Collection[Term]) -> dict[Term, Tensor]:
         """Some derivatives at every point, from the coefficients `(fields, size)`."""
-        rules = {term: self._chain_rule(term[1]) for term in terms}
+        rules = {term: self.in_domain(term[1]) for term in terms}
         inner = list({(f, o): None for (f, own), rule in rules.items() for o in rule or [own]})
         if not self.is_native:
             samples: Any = [self.apply(x[field], orders) for field, orders in inner]
@@ -215,27 +247,54 @@ class Points:
         terms = [(field, orders or (0,) * len(self.lines)) for field in range(len(x))]
         return torch.stack(list(self.sample(x, terms).values()))
 
-    def _matrices(self, orders: Orders) -> list[Tensor]:
-        return [line.matrix(order) for line, order in zip(self.grid_lines, orders, strict=True)]
+    def _map(self, orders: Orders) -> Any:
+        if orders not in self._maps:
+            ones = np.ones(self.count)
+            rows = self.native([orders]), [(0, orders, ones)], ones, None
+            self._maps[orders] = extension.solver.Terms(1, [rows])
+        return self._maps[orders]
 
     def apply(self, x: Tensor, orders: Orders) -> Tensor:
-        """In a single element, from coefficients `(..., size)` to a derivative `(..., points)`."""
-        found = multiply(x.unflatten(-1, self.mesh.most), self._matrices(orders))
-        return found.flatten(-len(orders)) * self.metric_factor(orders)
+        """From coefficients `(..., size)` to a derivative in the chart, `(..., points)`."""
+        if self.mesh.size == self.count == 1 and not any(orders):
+            return x
+        if not self.is_grid:
+            own = self._map(orders)
+            found = linearly(own.apply, own.adjoint, x.reshape(-1, x.shape[-1]))
+            return found.view(*x.shape[:-1], self.count)
+        if orders not in self._products:
+            self._products[orders] = self._on_grid(orders)
+        return self._products[orders](x)
+
+    def _on_grid(self, orders: Orders) -> Callable[[Tensor], Tensor]:
+        lines, factor = list(zip(self.grid_lines, orders, strict=True)), self.metric_factor(orders)
+        lines = [(line, n) for line, n in lines if not line.is_identity(n)]
+        if len(lines) == 1 and not lines[0][0].by_fft:
+            matrix = lines[0][0].matrix(lines[0][1]).T * factor
+            return lambda x: x @ matrix
+        matrices = [None if line.by_fft else line.matrix(n) for line, n in lines]
+
+        def apply(x: Tensor) -> Tensor:
+            x = multiply(x.unflatten(-1, [line.n for line, _ in lines]), matrices)
+            for dim, (line, order) in enumerate(lines, -len(lines)):
+                x = waves(x, dim, order) if line.by_fft else x
+            return x.flatten(-len(lines)) * factor
+
+        return apply
 
     def transposed(self, y: Tensor, orders: Orders) -> Tensor:
         """The transpose of `apply`."""
-        y = y.unflatten(-1, self.counts[0].tolist())
-        found = multiply(y, [matrix.T for matrix in self._matrices(orders)])
+        if self.is_native:
+            own = self._map(orders)
+            found = linearly(own.adjoint, own.apply, y.reshape(-1, self.count))
+            return found.view(*y.shape[:-1], self.mesh.size)
+        matrices = [line.matrix(n).T for line, n in zip(self.grid_lines, orders, strict=True)]
+        found = multiply(y.unflatten(-1, self.counts[0].tolist()), matrices)
         return found.flatten(-len(orders)) * self.metric_factor(orders)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose of `values`, from `(fields, points)` to `(fields, size)`."""
-        zero, ones = (0,) * len(self.lines), np.ones(self.count)
-        if not self.is_native:
-            return self.transposed(y, zero)
-        rows = self.native([zero]), [(0, zero, ones)], ones, None
-        return natively(extension.solver.Terms(1, [rows]).adjoint, y)
+        return self.transposed(y, (0,) * len(self.lines))
 
     def lengths(self, orders: Orders, mesh: Mesh, level: bool = False) -> Tensor:
         """The length of each row of a derivative in the chart, with the node counts of `mesh`.

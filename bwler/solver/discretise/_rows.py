@@ -14,6 +14,7 @@ from bwler.models._autograd import Term
 from bwler.pde._residual import Derivatives, Residual, differentiable
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._scheme import spare_points
@@ -141,7 +142,9 @@ class Block:
         """With zeros at the points that `where` leaves out."""
         if self.mask is None:
             return vector
-        return vector.new_zeros(len(self.mask)).masked_scatter(self.mask, vector)
+        return vector.new_zeros(*vector.shape[:-1], len(self.mask)).masked_scatter(
+            self.mask, vector
+        )
 
     def state(self, x: Tensor, with_gradients: bool = False) -> State:
         known = self.points.sample(x, self.residual.terms) if self.residual.terms else {}
@@ -155,28 +158,35 @@ class Block:
 
     def outputs(self, x: Tensor) -> list[Tensor]:
         """With the graph of whatever else the residual uses."""
-        return [self.spread(output) for output in self.residual(self.state(x))]
+        return [self.spread(output) for output in with_limits(self.residual, self.state(x))]
 
     def linearise(self, x: Tensor) -> list[Rows]:
         if isinstance(function := self.residual.function, Derivatives):
             pairs = zip(function.terms, self.outputs(x), strict=True)
             return [Rows(self, output, {term: self.ones}) for term, output in pairs]
         with differentiable():
-            state = self.state(x, with_gradients=True)
-            return [
-                Rows(self, self.spread(output.detach()), self._coefficients(output, state._terms))
-                for output in self.residual(state)
-            ]
+            found = linearised(self.residual, self.state(x, with_gradients=True))
+        return [
+            Rows(self, self.spread(values), {term: self.spread(a) for term, a in slopes.items()})
+            for values, slopes in found
+        ]
 
-    def _coefficients(self, output: Tensor, terms: dict[Term, Tensor]) -> dict[Term, Tensor]:
-        """A residual is pointwise, so one backward pass gives them at all of its points."""
-        if not output.requires_grad or not terms:
-            return {}
-        grads = torch.autograd.grad(
-            output.sum(), [*terms.values()], retain_graph=True, allow_unused=True
-        )
-        pairs = zip(terms, grads, strict=True)
-        return {term: self.spread(a) for term, a in pairs if a is not None and a.any()}
+
+def linearised(residual: Residual, state: State) -> list[tuple[Tensor, dict[Term, Tensor]]]:
+    """Each output, and its Jacobian coefficients. The state's terms must require gradients.
+
+    A residual is pointwise, so one backward pass gives them at all of its points.
+    """
+    found, terms = [], state._terms
+    for output in with_limits(residual, state):
+        slopes: Sequence[Tensor | None] = [None] * len(terms)
+        if output.requires_grad and terms:
+            slopes = torch.autograd.grad(
+                output.sum(), [*terms.values()], retain_graph=True, allow_unused=True
+            )
+        pairs = zip(terms, slopes, strict=True)
+        found.append((output.detach(), {t: a for t, a in pairs if a is not None and a.any()}))
+    return found
 
 
 class Jumps(Block):

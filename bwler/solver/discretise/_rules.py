@@ -1,11 +1,14 @@
 """Collocation points along one axis of the reference element, and the basis functions at them."""
 
+import copy
 import functools
 from collections.abc import Sequence
 from typing import Literal, NamedTuple
 
 import numpy as np
 import torch
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import block_diag
 from scipy.special import roots_jacobi, roots_legendre
 from torch import Tensor
 
@@ -13,6 +16,8 @@ from bwler.solver.mesh._bases import Basis, runs
 
 # Beyond this many, Gauss's points take long to find, and a close approximation serves.
 _MOST_EXACT = 100
+# More Fourier modes than this are summed faster by an FFT.
+_MOST_BY_MATRIX = 400
 
 
 class Gauss(NamedTuple):
@@ -98,7 +103,19 @@ class Line:
         )
         lengths = np.array([len(own.points) for own in rules])
         self.starts, self.counts = (lengths.cumsum() - lengths)[index], lengths[index]
-        self._modes: dict[tuple[int, int], np.ndarray] = {}
+        self._rules, self._modes = rules, dict[tuple[int, int], np.ndarray]()
+        self._extension: np.ndarray | None = None
+
+    def extrapolated(self) -> "Line":
+        """One whose spare points get what the polynomial through the other points has there."""
+        line, blocks = copy.copy(self), []
+        for x, _, spare in self._rules:
+            blocks.append(block := np.diag(~spare * 1.0))
+            if spare.any():
+                table = legvander(x, (~spare).sum() - 1)
+                block[np.ix_(spare, ~spare)] = table[spare] @ np.linalg.inv(table[~spare])
+        line._extension, line._modes = block_diag(*blocks), {}
+        return line
 
     @classmethod
     def of_kind(cls, basis: Basis, kind: Kind, counts: np.ndarray, spans: np.ndarray) -> "Line":
@@ -126,7 +143,7 @@ class Line:
                 found = np.diff(self.basis.modes(np.array([-1.0, 1.0]), n, order), axis=0)
             else:
                 found = self.basis.modes(self.table.points, n, order)
-            self._modes[n, order] = found
+            self._modes[n, order] = found if self._extension is None else self._extension @ found
         return self._modes[n, order]
 
 
@@ -137,7 +154,12 @@ class GridLine:
         self.line, self.n, self.device = line, n, device
         self.count = len(line.table.points)
         self.is_end = self.count == 1 and (line.kind == "jump" or abs(line.table.points[0]) == 1)
+        is_at_nodes = line.basis == Basis(True) and self.count == n and line.kind is not None
+        self.by_fft = is_at_nodes and n % 2 == 1 and n > _MOST_BY_MATRIX
         self._matrices: dict[int, Tensor] = {}
+
+    def is_identity(self, order: int) -> bool:
+        return self.n == self.count == 1 and order == 0 and self.line.kind != "jump"
 
     def matrix(self, order: int) -> Tensor:
         """From coefficients to a derivative on the reference element."""

@@ -19,7 +19,7 @@ Spare = Literal["nowhere", "in equations", "everywhere"]
 
 def is_one_grid(system: System, mesh: Mesh) -> bool:
     """Whether all the points will form grids in one element."""
-    return mesh.is_single and not system.is_all_at_once
+    return mesh.is_single and not (system.is_all_at_once or system.is_instant)
 
 
 def orders_in_chart(system: System, mesh: Mesh) -> np.ndarray:
@@ -51,6 +51,7 @@ def _is_determined(system: System, mesh: Mesh) -> bool:
         and min(in_space) in (2, 4)
         and (
             TIME not in domain._names
+            or system.is_instant
             or (system.time_axis is not None and (orders[:, system.time_axis] == 1).all())
         )
         and all(
@@ -70,17 +71,34 @@ def _is_determined(system: System, mesh: Mesh) -> bool:
     )
 
 
+def _is_ode_among_data(system: System) -> bool:
+    """Gauss's points then leave just the solutions open. Spare ones would outweigh the data."""
+    if not system.is_all_at_once or len(system.domain._names) > 1 or system.domain._periodic:
+        return False
+    orders = [
+        max((n for _, (n,) in e.terms), default=0)
+        for e in system.equations
+        for _ in range(e.outputs or len(e.terms))
+    ]
+    return min(orders, default=0) > 0 and sorted(orders) == sorted(n for (n,) in system.orders)
+
+
 def spare_points(system: System, mesh: Mesh) -> Spare:
     """The fewest that are safe, since each kind makes the factorisation slower.
 
     The corner modes vanish on every line of Gauss points, so only a mixed derivative sees them.
     Without one they can be dropped, and the system is square. With one, that is unstable.
     """
+    if _is_ode_among_data(system):
+        return "nowhere"
     if not _is_determined(system, mesh):
         return "everywhere"
     terms = (term for r in (*system.equations, *system.conditions) for term in r.terms)
     is_mixed = mesh.mapped or any(np.count_nonzero(orders) > 1 for _, orders in terms)
-    return "in equations" if is_mixed else "nowhere"
+    if not is_mixed:
+        return "nowhere"
+    # The more closely neighbours match, the less the fastest waves grow.
+    return "everywhere" if system.is_instant and system.has_waves else "in equations"
 
 
 def _is_start(system: System, residual: Residual) -> bool:
@@ -110,7 +128,11 @@ def kinds(system: System, mesh: Mesh, residual: Residual | None, spare: Spare) -
     """Where a residual goes along each axis. None stands for the jumps between cells."""
     is_equation = residual is not None and residual.is_equation
     usual = orders = orders_in_chart(system, mesh).max(0)
-    if residual is not None and is_equation and residual.outputs:
+    if (
+        residual is not None
+        and is_equation
+        and (residual.outputs or (spare == "nowhere" and residual.terms))
+    ):
         orders = _highest(residual.terms, mesh)
     found, is_general = [], spare == "everywhere"
     has_spare = is_general or (is_equation and spare != "nowhere")
@@ -120,7 +142,9 @@ def kinds(system: System, mesh: Mesh, residual: Residual | None, spare: Spare) -
     for k, (name, basis) in enumerate(zip(system.domain._names, mesh.bases, strict=True)):
         order = int(orders[k])
         kind: Kind = Gauss(order, name == TIME and order == 1, has_spare)
-        if is_one_grid(system, mesh) or basis.periodic or basis.stencil:
+        if name == TIME and system.is_instant:
+            kind = Gauss(0)
+        elif is_one_grid(system, mesh) or basis.periodic or basis.stencil:
             # Along an axis with no derivative, the nodes keep the lines of the grid uncoupled.
             kind = "inner" if is_equation and usual[k] else "nodes"
         elif name == TIME and is_general:

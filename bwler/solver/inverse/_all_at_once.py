@@ -16,12 +16,19 @@ from bwler.pde._system import Kind, System
 from bwler.solver._strategy import allowance, budget, report
 from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._indicators import indicators, root_mean_square
+from bwler.solver.adapt._marking import marked, threshold
+from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import at_data, observed, undetermined
+from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._grids import GridSpec, given_mesh
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.nonlinear._transfer import interpolated
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._verdict import Verdict
@@ -32,6 +39,8 @@ _DATA_WEIGHT = 1e-7
 _EARLY_WEIGHTS = 1e-1, 1e-3, 1e-5
 # The relative steps at which Gauss-Newton stops: with the unknowns held, and with those weights.
 _HELD_STEP, _EARLY_STEP = 1e-3, 1e-6
+# The first mesh holds smoothed data to this relative error, after at most so many refinements.
+_RESOLVED, _MOST_PASSES = 1e-3, 12
 
 
 def _lifted(system: System) -> System:
@@ -59,15 +68,45 @@ def _mean(attempt: Attempt, field: int) -> Tensor:
     return weights
 
 
+def _resolving(solver: Solver, mesh: Mesh, matched: Matched, goal: float) -> Mesh:
+    """One that holds the smoothed data, as far as they are more than noise."""
+    tol, nodes = max(_RESOLVED, matched.noise), Nodes.of(solver.system, mesh, goal)
+    for _ in range(_MOST_PASSES):
+        dense = mesh.with_counts(2 * mesh.counts)
+        x = interpolated(
+            dense, solver.device, lambda p: matched.fields(p.tensor(p.coordinates())).T
+        )
+        x = torch.stack([own / (root_mean_square(dense, own[None]) or 1) for own in x])
+        if (found := indicators(mesh, dense, x, False)).total <= tol:
+            break
+        level = threshold(found, tol, found.total)
+        better = refined(found, marked(found, level, found.total, tol), level, nodes, is_even=True)
+        if not solver.can_afford(better):
+            break
+        mesh = better
+    return mesh
+
+
 def invert_all_at_once(
-    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
+    solver: Solver,
+    grid: GridSpec | None,
+    tol: float | None,
+    initial: Guess | None,
+    matched: Matched | None,
 ) -> tuple[Solution, Verdict]:
+    if matched is not None:
+        solver = replace(solver, system=replace(solver.system, unknowns=matched.unknowns))
     system, goal, count = solver.system, tol or _DEFAULT_TOL, len(solver.system.fields)
-    solver.allowance = allowance(tol)
+    solver.allowance = allowance(solver, tol)
     frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
     mesh = first_mesh(frozen, goal) if grid is None else given_mesh(system, grid, solver.device)
+    if matched is not None and grid is None and not mesh.cut.any():
+        mesh = _resolving(frozen, mesh, matched, goal)
     start = frozen.attempt(
-        mesh, initial, system=_weighted(frozen.system, _EARLY_WEIGHTS[0]), tolerance=_HELD_STEP
+        mesh,
+        initial or (matched.fields if matched else None),
+        system=_weighted(frozen.system, _EARLY_WEIGHTS[0]),
+        tolerance=_HELD_STEP,
     ).patch
     one = Collocation(system, mesh, solver.device).constant(1)[:1]
     start = Patch(

@@ -5,7 +5,9 @@ the data cannot loosen the equations, and all of the forward solver's adaptivity
 """
 
 import copy
+import itertools
 import math
+from collections.abc import Iterator
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -16,14 +18,24 @@ from bwler.pde._data import Observation
 from bwler.pde._system import System
 from bwler.solver._strategy import forward
 from bwler.solver.adapt._attempt import Solver
+from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._sensitivity import tangents
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
+from bwler.solver.verify._estimate import HOPELESS
 from bwler.solver.verify._verdict import Verdict
 
-_AIM, _ROUGH, _MOST_TRIALS = 1e-11, 1e-4, 40
+# The accuracy of the first trial, and the most trials.
+_ROUGH, _MOST_TRIALS = 1e-4, 40
+# With no `tol`, the last trials' accuracy is this share of the noise, within these bounds.
+_BELOW_NOISE, _AIMS = 1e-5, (1e-11, 1e-7)
+# A gain is lost in a trial's error below this many times that, and in the noise below the second
+# share of a standard error. No gain below the third number is more than rounding.
+_ABOVE_ERROR, _SIGNIFICANT, _LEAST_GAIN = 3, 1e-3, 1e-14
+# A step that fails is cut by this factor, and given up below this share.
+_CUT, _LEAST_SHARE = 4, 1e-3
 # A step changes an unknown by at most this factor, until it has tried this often to change its
 # sign.
 _MOST_FACTOR, _SIGN_TRIES = 4.0, 3
@@ -32,6 +44,10 @@ _MOST_FACTOR, _SIGN_TRIES = 4.0, 3
 _INDISTINCT = 1e-6
 # A fit with a larger misfit may be a local minimum.
 POOR_FIT = 0.3
+# The first fit to the earliest data has them halved this often.
+_HALVINGS = 4
+
+Fit = tuple[Solution, Verdict]
 
 
 def at_data(system: System, fields: Fields) -> np.ndarray:
@@ -67,7 +83,7 @@ class _Trial(NamedTuple):
 
     @property
     def is_solved(self) -> bool:
-        return self.solution.error_estimate < 0.1
+        return self.solution.error_estimate < HOPELESS
 
 
 class _Slopes(NamedTuple):
@@ -118,8 +134,13 @@ def undetermined(names: list[str]) -> Verdict:
 
 
 def _fit(
-    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
-) -> tuple[Solution, Verdict] | None:
+    solver: Solver,
+    grid: GridSpec | None,
+    tol: float | None,
+    initial: Guess | None,
+    must_be_near: bool = False,
+) -> Fit | None:
+    """If it `must_be_near`, a guess that fits poorly is returned as it is."""
     system, names = solver.system, list(solver.system.unknowns)
     data = observed(system)
 
@@ -144,19 +165,24 @@ def _fit(
         return best.solution, best.verdict._replace(
             message=f"at the guess {best.solution.unknowns}, {best.verdict.message}"
         )
+    if must_be_near and not best.misfit < POOR_FIT:
+        return best.solution, Verdict("stalled", "the guess is far from the data.")
     if not names:
         return forward(best.solver, grid, tol, initial)
 
     slopes, share, held = _Slopes.at(best, system), 1.0, np.zeros(len(names))
     for _ in range(_MOST_TRIALS):
-        solver.monitor.rescue.best = lambda best=best: best.solution
+        if not solver.is_trial:
+            solver.monitor.rescue.best = lambda best=best: best.solution
         step = slopes.step(best.misfits)
         gain = np.linalg.norm(best.misfits @ slopes.left) / math.sqrt(len(data))
         # There is no use in solving far below the noise.
-        final = tol or min(max(_AIM, 1e-5 * math.sqrt(max(best.misfit**2 - gain**2, 0))), 1e-7)
-        floor = max(3 * best.solution.error_estimate, 1e-14)
-        is_done = gain < max(floor, 1e-3 * best.misfit / math.sqrt(len(data))) or share < 1e-3
-        if is_done and (best.accuracy <= 3 * final if tol is None else best.accuracy <= tol):
+        noise = math.sqrt(max(best.misfit**2 - gain**2, 0))
+        final = tol / _ABOVE_ERROR if tol else min(max(_AIMS[0], _BELOW_NOISE * noise), _AIMS[1])
+        floor = max(_ABOVE_ERROR * best.solution.error_estimate, _LEAST_GAIN)
+        is_done = gain < max(floor, _SIGNIFICANT * best.misfit / math.sqrt(len(data)))
+        is_done |= share < _LEAST_SHARE
+        if is_done and best.accuracy <= final * (1 if tol else _ABOVE_ERROR):
             break
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.nan_to_num(step / best.unknowns, nan=0, posinf=0, neginf=0)
@@ -173,7 +199,7 @@ def _fit(
             best, share = trial, min(2 * share, 1)
             slopes = slopes if is_done else _Slopes.at(best, system)
         else:
-            share /= 4
+            share /= _CUT
     else:
         share = 0
 
@@ -183,13 +209,13 @@ def _fit(
         verdict = undetermined(
             [name for name, free in zip(names, slopes.free, strict=True) if free]
         )
-    elif share < 1e-3:
+    elif share < _LEAST_SHARE:
         verdict = Verdict(
             "stalled",
             f"the fit stalled at {solution.unknowns}, with a relative misfit of {best.misfit:.1e}. "
             "Give a closer guess.",
         )
-    elif tol is None:
+    elif tol is None or solution.error_estimate <= tol:
         verdict = Verdict("converged")
     return solution, verdict
 
@@ -203,27 +229,62 @@ def _until(system: System, k: int, end: float) -> System:
     return replace(system, domain=domain, observations=tuple(early))
 
 
-def fit_unknowns(
-    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
-) -> tuple[Solution, Verdict] | None:
-    """None if the equations and conditions alone do not give one solution.
-
-    The misfit of a long evolution has many local minima. So if the fit is poor, it is repeated on
-    the earliest data alone, and then on ever more of them.
-    """
-    system, k = solver.system, solver.system.time_axis
-    first = _fit(solver, grid, tol, initial)
-    if first is None or k is None or not system.unknowns or misfit(system, first[0]) < POOR_FIT:
-        return first
+def _on_ever_more_data(solver: Solver, k: int) -> Solver:
+    """With guesses from fits to the earliest data. A long evolution's misfit has many valleys."""
+    system = solver.system
     times = np.sort(np.concatenate([o.points[:, k].detach().numpy() for o in system.observations]))
     times, guesses = times[times > system.domain._ends[k][0]], system.unknowns
-    for count in (len(times) >> halvings for halvings in (4, 3, 2, 1)):
+    for count in (len(times) >> halvings for halvings in range(_HALVINGS, 0, -1)):
         if count >= 2 * len(guesses):
             shorter = _until(replace(system, unknowns=guesses), k, float(times[count - 1]))
-            if found := _fit(replace(solver, system=shorter), None, _ROUGH, None):
+            if found := _fit(replace(solver, system=shorter, is_trial=True), None, _ROUGH, None):
                 guesses = {
                     name: x.new_tensor(found[0].unknowns[name]) for name, x in guesses.items()
                 }
-    second = _fit(replace(solver, system=replace(system, unknowns=guesses)), grid, tol, initial)
-    fits = [fit for fit in (first, second) if fit]
-    return min(fits, key=lambda fit: np.nan_to_num(misfit(system, fit[0]), nan=math.inf))
+    return replace(solver, system=replace(system, unknowns=guesses))
+
+
+def fits_from(
+    solver: Solver,
+    grid: GridSpec | None,
+    tol: float | None,
+    initial: Guess | None,
+    is_matched: bool,
+) -> Iterator[Fit | None]:
+    """A fit from the solver's guesses, and for an evolution a more careful one after that."""
+    k = solver.system.time_axis if solver.system.unknowns else None
+    yield _fit(solver, grid, tol, initial, must_be_near=is_matched and k is not None)
+    if k is not None:
+        yield _fit(_on_ever_more_data(solver, k), grid, tol, initial)
+
+
+def best_fit(system: System, fits: Iterator[Fit | None]) -> Fit | None:
+    """The first that is not poor, or else the best. None if the very first is."""
+    found: list[tuple[float, Fit]] = []
+    for fit in fits:
+        if fit is None and not found:
+            return None
+        if fit is not None:
+            gap = np.nan_to_num(misfit(system, fit[0]), nan=math.inf)
+            if gap < POOR_FIT and fit[1].status != "stalled":
+                return fit
+            found.append((gap, fit))
+    return min(found, key=lambda pair: pair[0])[1]
+
+
+def fit_unknowns(
+    solver: Solver,
+    grid: GridSpec | None,
+    tol: float | None,
+    initial: Guess | None,
+    matched: Matched | None,
+) -> Fit | None:
+    """From the data's guess, and if need be from the user's.
+
+    None if the equations and conditions alone do not give one solution.
+    """
+    fits = fits_from(solver, grid, tol, initial, False)
+    if matched is not None:
+        own = replace(solver, system=replace(solver.system, unknowns=matched.unknowns))
+        fits = itertools.chain(fits_from(own, grid, tol, initial, True), fits)
+    return best_fit(solver.system, fits)

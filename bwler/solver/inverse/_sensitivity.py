@@ -1,128 +1,105 @@
 """How a solution changes with what its residuals use, by the implicit function theorem.
 
-The residual r(u, p) stays zero, so du = -J⁺ (∂r/∂p) dp. Each slab passes its change on to the next
-through that slab's start, and the adjoint runs through the slabs in reverse.
+The residual r(u, p) stays zero, so du = -J⁺ (∂r/∂p) dp. A march applies this to each slab in turn.
 """
 
 from collections.abc import Sequence
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import TIME
 from bwler.pde._system import System
 from bwler.solver.adapt._attempt import Solver
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._scaling import choose_scaling
-from bwler.solver.linear._cgls import (
-    Preconditioner,
-    SlowConvergenceError,
-    least_norm,
-    least_squares,
-)
+from bwler.solver.linear._cgls import SlowConvergenceError, least_norm, least_squares
 from bwler.solver.linear._choice import factorise
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
-from bwler.solver.time._slabs import continued, start_rows
+from bwler.solver.time._record import Marched
+from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
+
+# The relative accuracy of a tangent, and the most iterations for it.
+_ACCURACY, _ITERATIONS = 1e-9, 40
 
 
-class Slab:
-    """One patch of a solution, with the problem that it solves."""
-
-    def __init__(self, solver: Solver, system: System, patch: Patch, before: Patch | None) -> None:
-        if before is not None:
-            system = continued(system, system.domain._names.index(TIME), before)
-        self.solver, self.patch = solver, patch
-        self.grid = Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0])
-        self.values = patch.coeffs
-        self._jacobian: Jacobian | None = None
-
-    def residual(self) -> Tensor:
-        """Unscaled, and with the graph of whatever the residuals use."""
-        with torch.enable_grad():
-            return self.grid.residual(self.values)
-
-    @property
-    def jacobian(self) -> Jacobian:
-        if self._jacobian is None:
-            rows = self.grid.linearise(self.values)
-            self._jacobian = Jacobian(
-                self.grid, rows, choose_scaling(self.values, rows, self.grid, None)
-            )
-        return self._jacobian
-
-    def factor(self) -> Preconditioner:
-        return factorise(self.jacobian, 0.0, self.solver.monitor)
+def _grid(solver: Solver, system: System, patch: Patch) -> Collocation:
+    return Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0])
 
 
-def slabs(solver: Solver, system: System, fields: Fields) -> list[Slab]:
-    befores = [None, *fields.patches]
-    return [Slab(solver, system, *pair) for pair in zip(fields.patches, befores, strict=False)]
+def _jacobian(grid: Collocation, values: Tensor) -> Jacobian:
+    rows = grid.linearise(values)
+    return Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
+
+
+def _slope(leaf: Tensor, residual: Tensor) -> Tensor:
+    """y · ∂r/∂p is linear in y, so its gradient is ∂r/∂p."""
+    if not residual.requires_grad:
+        return torch.zeros_like(residual)
+    with torch.enable_grad():
+        y = torch.zeros_like(residual, requires_grad=True)
+        (pulled,) = torch.autograd.grad(residual, leaf, y, create_graph=True, allow_unused=True)
+    return y.detach() if pulled is None else torch.autograd.grad(pulled, y, retain_graph=True)[0]
 
 
 def tangents(solver: Solver, fields: Fields) -> list[Fields]:
     """The derivative of a solution in each of the problem's unknowns."""
     leaves = {name: x.detach().requires_grad_() for name, x in solver.system.unknowns.items()}
-    found: list[list[Patch]] = [[] for _ in leaves]
-    for slab in slabs(solver, replace(solver.system, unknowns=leaves), fields):
-        residual, jacobian, factor = slab.residual(), slab.jacobian, slab.factor()
-        for leaf, patches in zip(leaves.values(), found, strict=True):
-            push = torch.zeros_like(residual)
-            if residual.requires_grad:
-                with torch.enable_grad():  # y · ∂r/∂p is linear in y, so its gradient is ∂r/∂p
-                    y = push.clone().requires_grad_()
-                    (pulled,) = torch.autograd.grad(
-                        residual, leaf, y, create_graph=True, allow_unused=True
-                    )
-                    push = (
-                        push
-                        if pulled is None
-                        else torch.autograd.grad(pulled, y, retain_graph=True)[0]
-                    )
-            push = push * jacobian.weights + (start_rows(jacobian, patches[-1]) if patches else 0)
-            change = least_squares(
-                jacobian, push, factor, solver.monitor, tolerance=1e-9, iterations=40
-            )[0]
-            patches.append(Patch(slab.grid.mesh, change * jacobian.units))
-    return [Fields(fields.domain, patches) for patches in found]
-
-
-class _Implicit(torch.autograd.Function):
-    """Gives the solution's values as a function of its residuals, in which it is linear."""
-
-    @staticmethod
-    def forward(ctx: Any, parts: list[Slab], refusal: str | None, *residuals: Tensor) -> Any:
-        ctx.parts, ctx.refusal = parts, refusal
-        return tuple(slab.patch.coeffs.clone() for slab in parts)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        refusal = ctx.refusal or (
-            "a second time, as create_graph=True asks" if torch.is_grad_enabled() else None
+    system = replace(solver.system, unknowns=leaves)
+    pushes = [partial(_slope, leaf) for leaf in leaves.values()]
+    if isinstance(fields, Marched):
+        return changes(fields, system, pushes, solver.monitor)
+    (patch,) = fields.patches
+    grid = _grid(solver, system, patch)
+    with torch.enable_grad():
+        residual = grid.residual(patch.coeffs)
+    jacobian = _jacobian(grid, patch.coeffs)
+    factor, found = factorise(jacobian, 0.0, solver.monitor), []
+    for push in pushes:
+        rows = push(residual) * jacobian.weights
+        change, _ = least_squares(
+            jacobian, rows, factor, solver.monitor, tolerance=_ACCURACY, iterations=_ITERATIONS
         )
-        if refusal:
-            raise NotImplementedError(f"a solve cannot be differentiated {refusal}")
-        results, carried = [], None
-        for i, slab in reversed(list(enumerate(ctx.parts))):
-            jacobian, grad = slab.jacobian, grads[i] if carried is None else grads[i] + carried
-            wanted = grad * jacobian.units
-            try:
-                multipliers = -least_norm(jacobian, wanted, slab.factor())
-            except SlowConvergenceError:
-                raise NotImplementedError(
-                    "the adjoint of this matrix-free solve does not converge; use fewer nodes"
-                ) from None
-            results.append(multipliers * jacobian.weights)
-            if i:
-                with torch.enable_grad():
-                    before = ctx.parts[i - 1].patch
-                    leaf = before.coeffs.detach().requires_grad_()
-                    rows = start_rows(jacobian, replace(before, coeffs=leaf))
-                    (carried,) = torch.autograd.grad(rows, leaf, multipliers)
-        return None, None, *reversed(results)
+        found.append(Fields(fields.domain, [Patch(patch.mesh, change * jacobian.units)]))
+    return found
+
+
+class _Change(torch.autograd.Function):
+    """Zero, as a function of the residual that has the solution's derivative."""
+
+    @staticmethod
+    def forward(ctx: Any, residual: Tensor, jacobian: Jacobian, solver: Solver) -> Tensor:
+        ctx.jacobian, ctx.monitor = jacobian, solver.monitor
+        return jacobian.grid.zeros()
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        if torch.is_grad_enabled():
+            raise NotImplementedError(SECOND_TIME)
+        jacobian = ctx.jacobian
+        try:
+            factor = factorise(jacobian, 0.0, ctx.monitor)
+            multipliers = least_norm(jacobian, grad * jacobian.units, factor)
+        except SlowConvergenceError:
+            raise NotImplementedError(
+                "the adjoint of this matrix-free solve does not converge; use fewer nodes"
+            ) from None
+        return -multipliers * jacobian.weights, None, None
+
+
+class _Refusal(torch.autograd.Function):
+    @staticmethod
+    def forward(ctx: Any, kind: str, like: Tensor, *graphs: Tensor) -> Tensor:
+        ctx.kind = kind
+        return like.new_zeros(())
+
+    @staticmethod
+    def backward(ctx: Any, grad: Tensor) -> Any:
+        raise NotImplementedError(f"a solve cannot be differentiated {ctx.kind}")
 
 
 def with_gradients(
@@ -130,25 +107,26 @@ def with_gradients(
 ) -> Fields:
     """The same fields, tied to the graphs of the residuals and of `others` if they have any.
 
-    With a `refusal`, which says what kind of solve this was, backward raises.
+    With a `refusal`, which says what kind of solve this was, backward raises. The Jacobians are
+    taken now, since an optimizer may change the tensors before backward.
     """
-    first = Slab(solver, solver.system, fields.patches[0], None)
-    residuals = [first.residual(), *others]
-    if not any(r.requires_grad for r in residuals):
+    system, first = solver.system, fields.patches[0]
+    if isinstance(fields, Marched):
+        graphs = [*residuals(fields, system), *others]
+    else:
+        grid = _grid(solver, system, first)
+        with torch.enable_grad():
+            graphs = [grid.residual(first.coeffs), *others]
+    if not any(graph.requires_grad for graph in graphs):
         return fields
-    parts = [
-        first,
-        *(
-            Slab(solver, solver.system, *pair)
-            for pair in zip(fields.patches[1:], fields.patches, strict=False)
-        ),
-    ]
-    if refusal is None:
-        residuals = [residuals[0], *(slab.residual() for slab in parts[1:])]
-        for slab in parts:  # now, since an optimizer may change the tensors before backward
-            _ = slab.jacobian
+    jacobian = None if refusal or isinstance(fields, Marched) else _jacobian(grid, first.coeffs)
     with torch.enable_grad():
-        values = _Implicit.apply(parts, refusal, *residuals)
-    return Fields(
-        fields.domain, [replace(p, coeffs=x) for p, x in zip(fields.patches, values, strict=True)]
-    )
+        if refusal:
+            zeros = [_Refusal.apply(refusal, first.coeffs, *graphs)] * len(fields.patches)
+        elif isinstance(fields, Marched):
+            (change,) = changes(fields, system, [lambda r: r - r.detach()], solver.monitor)
+            zeros = [patch.coeffs for patch in change.patches]
+        else:
+            zeros = [_Change.apply(graphs[0], jacobian, solver)]
+        pairs = zip(fields.patches, zeros, strict=True)
+        return Fields(fields.domain, [replace(p, coeffs=p.coeffs + zero) for p, zero in pairs])

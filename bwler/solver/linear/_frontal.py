@@ -18,7 +18,7 @@ from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.linear._protocol import Cost, Factor, Split
 
 # A smaller pivot means a singular problem, which is for the verdict to report.
-_LEAST_PIVOT = 1e-14
+LEAST_PIVOT = 1e-14
 # A laptop's operations a second, and its seconds for each byte of the factor.
 _FLOPS, _SECONDS_A_BYTE = 4e10, 4e-9
 # The operations and the bytes of the unions, over the cube and the square of the first cut's λs.
@@ -33,6 +33,28 @@ def _cost(flops: float, size: float) -> Cost:
     return Cost(0.005 + flops / _FLOPS + _SECONDS_A_BYTE * size, size, on_host=True)
 
 
+def forecast_of(grid: Collocation) -> tuple[float, float]:
+    """About the operations and the bytes of the factorisation."""
+    mesh, orders = grid.mesh, orders_in_chart(grid.system, grid.mesh)
+    is_square = grid.spare == "nowhere"
+    is_split = mesh.is_split
+    points = (mesh.counts - orders.max(0) * (grid.spare != "everywhere")).clip(1).astype(float)
+    unknowns = len(orders) * mesh.counts.prod(1, float)
+    interface = 2 * (points.prod(1)[:, None] / points * orders.sum(0) * is_split).sum(1)
+    width = unknowns + interface
+    height = width - interface / 2 * is_square + _CUT_ROWS * unknowns * mesh.cut
+    dims = max(is_split.sum(), 1)
+    cells = interface.sum() ** 2 / (np.square(interface).sum() or 1) or 1  # the large ones
+    first_cut = interface.sum() / 2 / (dims * cells ** (1 / dims))
+    share = 0.4 if is_square else 1  # its fronts have half as many rows
+    flops = (
+        1.5 * (height * width * np.minimum(height, width)).sum()
+        + share * _UNION_FLOPS * first_cut**3
+    )
+    size = 4 * (width * height).sum() + 16 * (width * height).max() + _UNION_BYTES * first_cut**2
+    return flops, size
+
+
 class SparseQR(Factor):
     is_exact, staleness = True, 0.2
 
@@ -42,37 +64,18 @@ class SparseQR(Factor):
 
     @staticmethod
     def cost(grid: Collocation, split: Split) -> Cost:
-        mesh, orders = grid.mesh, orders_in_chart(grid.system, grid.mesh)
-        is_square = grid.spare == "nowhere"
-        is_split = mesh.is_split
-        points = (mesh.counts - orders.max(0) * (grid.spare != "everywhere")).clip(1).astype(float)
-        unknowns = len(orders) * mesh.counts.prod(1, float)
-        interface = 2 * (points.prod(1)[:, None] / points * orders.sum(0) * is_split).sum(1)
-        width = unknowns + interface
-        height = width - interface / 2 * is_square + _CUT_ROWS * unknowns * mesh.cut
-        dims = max(is_split.sum(), 1)
-        cells = interface.sum() ** 2 / (np.square(interface).sum() or 1) or 1  # the large ones
-        first_cut = interface.sum() / 2 / (dims * cells ** (1 / dims))
-        share = 0.4 if is_square else 1  # its fronts have half as many rows
-        flops = (
-            1.5 * (height * width * np.minimum(height, width)).sum()
-            + share * _UNION_FLOPS * first_cut**3
-        )
-        size = (
-            4 * (width * height).sum() + 16 * (width * height).max() + _UNION_BYTES * first_cut**2
-        )
-        return _cost(flops, size)
+        return _cost(*forecast_of(grid))
 
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         grid = jacobian.grid
-        pivot = EXTENSION / 10 if grid.mesh.cut.any() else _LEAST_PIVOT
+        pivot = EXTENSION / 10 if grid.mesh.cut.any() else LEAST_PIVOT
         least = pivot * cell_weights(grid.mesh).min()
         self._native = extension.solver.Frontal(jacobian.native, grid.used, damping, least)
         if self._native.bytes > LARGE_FACTOR:
             grid.forget(also_factors=False)
         begin_factorising(grid, _cost(self._native.flops, self._native.bytes), monitor)
         while self._native.advance(torch.get_num_threads()):
-            pass  # each call is short, so that Ctrl-C gets through
+            monitor.work.spend(0)  # each call is short, so that Ctrl-C and the clock get through
 
     def __call__(self, x: Tensor) -> Tensor:
         return natively(self._native.solve, x.flatten(1)).view(x.shape)

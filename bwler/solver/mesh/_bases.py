@@ -71,6 +71,32 @@ def multiply(x: Tensor, matrices: Sequence[Tensor | None]) -> Tensor:
     return x
 
 
+def waves(coeffs: Tensor, dim: int, order: int) -> Tensor:
+    """A derivative at the nodes, from an odd number of Fourier coefficients along a dimension."""
+    x, n = coeffs.movedim(dim, -1), coeffs.shape[dim]
+    spectrum = torch.complex(x[..., 1::2], -x[..., 2::2]) * _symbol(n, order, x.device)
+    spectrum = torch.cat([x[..., :1] * (order == 0), spectrum], -1)
+    return torch.fft.irfft(spectrum, n, norm="forward").movedim(-1, dim)
+
+
+@functools.lru_cache(maxsize=64)
+def _symbol(n: int, order: int, device: torch.device) -> Tensor:
+    return torch.from_numpy((1j * np.pi * np.arange(1, n // 2 + 1)) ** order / 2).to(device)
+
+
+def from_spectrum(x: Tensor, dims: Sequence[int]) -> Tensor:
+    """From `rfftn` of values at odd numbers of nodes, with norm="forward", to coefficients."""
+    for dim in dims:
+        x = x.movedim(dim, -1)
+        if dim == dims[-1]:
+            x, pairs = x.real, 2 * torch.view_as_real(x[..., 1:].conj_physical())
+        else:
+            ahead, back = x[..., 1:].chunk(2, -1)
+            pairs = torch.stack([ahead + back.flip(-1), 1j * (ahead - back.flip(-1))], -1)
+        x = torch.cat([x[..., :1], pairs.flatten(-2)], -1).movedim(-1, dim)
+    return x
+
+
 def runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """For runs of these lengths in a row: each entry's run, and its place within that."""
     owners = np.repeat(np.arange(len(counts)), counts)

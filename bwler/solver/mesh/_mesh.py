@@ -123,6 +123,10 @@ class Mesh:
             and [b.periodic for b in self.bases] == [b.periodic for b in other.bases]
         )
 
+    def covers(self, other: "Mesh") -> bool:
+        """Whether it has the other's cells, each with at least as many nodes."""
+        return self.has_cells_of(other) and bool((other.counts <= self.counts).all())
+
     @functools.cached_property
     def memo(self) -> dict[str, Any]:
         """What has been worked out from the cells, whatever their node counts."""

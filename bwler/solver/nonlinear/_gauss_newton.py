@@ -1,5 +1,6 @@
 """Damped Gauss-Newton on one grid."""
 
+import itertools
 import math
 from typing import NamedTuple
 
@@ -25,6 +26,8 @@ MOST_STEPS = 60
 ROUNDING = 20 * EPSILON
 # The relative accuracy of a step, and the most iterations for it.
 _STEP_ACCURACY, _STEP_ITERATIONS = 1e-4, 40
+# On a graded mesh even a slightly stale factor may be poor. It is renewed after this many.
+_STALE_ITERATIONS = 8
 _MOST_HALVINGS = 8
 # Steps that shrink by less than the first factor are rounding. By the second, they are Newton's.
 _SLOWLY, _QUADRATICALLY = 10, 100
@@ -80,6 +83,28 @@ def _line_search(
     return 0.0, None
 
 
+def _step(
+    jacobian: Jacobian, factor: Preconditioner, monitor: Monitor, damping: float, is_stale: bool
+) -> tuple[Tensor, Tensor, bool]:
+    """Also the residual that it should leave, and whether the iterations sufficed."""
+    most, calls = _STALE_ITERATIONS if is_stale else _STEP_ITERATIONS, itertools.count()
+
+    def counted(x: Tensor) -> Tensor:
+        next(calls)
+        return factor(x)
+
+    step, left = least_squares(
+        jacobian,
+        jacobian.residual,
+        counted if is_stale else factor,
+        monitor,
+        damping=damping,
+        tolerance=_STEP_ACCURACY,
+        iterations=most,
+    )
+    return step, left, next(calls) < most
+
+
 def gauss_newton(
     grid: Collocation,
     values: Tensor,
@@ -102,15 +127,12 @@ def gauss_newton(
 
     for _ in range(steps):
         residual = jacobian.residual
-        step, left = least_squares(
-            jacobian,
-            residual,
-            factor,
-            monitor,
-            damping=damping,
-            tolerance=_STEP_ACCURACY,
-            iterations=_STEP_ITERATIONS,
-        )
+        is_stale = factor.is_exact and _change(factored, rows) > 0
+        step, left, is_solved = _step(jacobian, factor, monitor, damping, is_stale)
+        if is_stale and not is_solved:
+            del factor  # so that two are never held at once
+            factor, factored = factorise(jacobian, damping, monitor), rows
+            step, left, _ = _step(jacobian, factor, monitor, damping, False)
         scaled, change = values / jacobian.units, grid.visible(step).norm().item()
         size = max(grid.visible(scaled).norm().item(), change) or 1.0
         relative_step = change / size

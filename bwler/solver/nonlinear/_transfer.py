@@ -14,19 +14,25 @@ from bwler.solver.mesh._patch import Patch
 
 
 def interpolated(mesh: Mesh, device: torch.device, function: Callable[[Points], Tensor]) -> Tensor:
-    """The coefficients of a function that gives `(fields, points)`, from points inside the cells.
+    """The coefficients of a function that gives `(fields, points)` inside the cells."""
+    points = on_every_cell(mesh, device, "inner")
+    return analysed(points, function(points))
 
-    The basis functions are orthogonal on those points.
-    """
+
+def on_every_cell(mesh: Mesh, device: torch.device, kind: Kind) -> Points:
     layout = Layout(mesh, device)
-    kinds: list[Kind] = ["nodes" if basis.periodic else "inner" for basis in mesh.bases]
-    points = layout.gridded(np.arange(len(mesh)), kinds, layout.spans(len(mesh)))
-    factors = np.ones(1)
+    kinds: list[Kind] = ["nodes" if basis.periodic else kind for basis in mesh.bases]
+    return layout.gridded(np.arange(len(mesh)), kinds, layout.spans(len(mesh)))
+
+
+def analysed(points: Points, values: Tensor) -> Tensor:
+    """The coefficients of values at every cell's inner points, on which the basis is orthogonal."""
+    mesh, factors = points.mesh, np.ones(1)
     for k, basis in enumerate(mesh.bases):
         index, n = mesh.indices(k), mesh.per_cell(mesh.counts[:, k])
         is_real = (index == 0) | (basis.periodic & (index == n - 1) & (n % 2 == 0))
         factors = factors * (2 - is_real) / n
-    return points.adjoint(function(points)) * points.tensor(factors[mesh.within(mesh.counts)])
+    return points.adjoint(values) * points.tensor(factors[mesh.within(mesh.counts)])
 
 
 def transferred(patch: Patch, mesh: Mesh) -> Tensor:

@@ -1,1 +1,1 @@
-"""Slabs of time, and their lengths."""
+"""Evolution problems, marched through slabs of time by the method of lines."""

@@ -1,224 +1,201 @@
-"""Solves an initial-value problem in slabs of time, each with its own length and grid in space."""
+"""Marches an evolution through its interval, and again if it amplifies the slabs' errors."""
 
+import itertools
 import math
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from functools import partial
 
 import numpy as np
-import torch
-from torch import Tensor
 
-from bwler.solver.adapt._attempt import Attempt, OverBudgetError, Solver
+from bwler.solver._monitor import OverBudgetError
+from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import NOISE
-from bwler.solver.adapt._loop import ROUNDING_LIMIT, adapt, budget_limit
-from bwler.solver.linear._cgls import least_squares
+from bwler.solver.adapt._limits import ROUNDING_LIMIT, budget_limit
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
-from bwler.solver.time._slabs import continued, extrapolated, start_rows
-from bwler.solver.time._step import STEPS, Step
-from bwler.solver.verify._estimate import ACCURACY, ITERATIONS, SAFETY
+from bwler.solver.time._evolution import CannotMarchError, Evolution
+from bwler.solver.time._front import Front
+from bwler.solver.time._pass import SINGULAR, Pass, StalledError
+from bwler.solver.time._remesh import at_an_instant
 from bwler.solver.verify._verdict import Verdict
 
-_MOST_PASSES = 3
+_MOST_PASSES = 4
+# The next pass aims this far below the goal, and is expected to take this much more work.
+_MARGIN, _MORE_WORK = 10, 1.3
+# With no `tol`, an error within this factor of the goal is not worth another pass.
+_CLOSE_ENOUGH = 30
+# A pass plans to use this share of the work that is left. Once it has used the second share of
+# that and will not finish, each slab's tolerance is `_HURRY` times the last, up to `_LOOSEST`.
+_RESERVE, _HURRY_FROM, _HURRY, _LOOSEST = 0.8, 1 / 4, 3, 1e-3
+# A pass whose meshes cost too much from early on starts again with this many times the tolerance.
+_FEWER_DIGITS = 100
+# It has stalled if these seconds of work take it less than this share of its longest slab further.
+_MOST_IDLE, _HEADWAY = 10, 0.01
 
 
-class _Pass:
-    """One march through the interval, in which each slab adds an error of about `aim`."""
+def _stops(solver: Solver, evolution: Evolution, goal: float) -> tuple[list[float], list[float]]:
+    """The times that no slab crosses, and those of them that end the interval or are jumps.
 
-    def __init__(self, solver: Solver, k: int, goal: float, mesh: Mesh, sizes: Tensor) -> None:
-        self.solver, self.k, self.goal, self.mesh = solver, k, goal, mesh
-        self.lower, self.upper = solver.system.domain._ends[k]
-        self.patches: list[Patch] = []
-        self.errors: list[Patch] = []
-        # For each field: its scale, and the integrals of its square and its error's.
-        zeros = torch.zeros(len(solver.system.fields), dtype=torch.float64, device=solver.device)
-        self.known_sizes = sizes
-        self.scales, self.squares, self.error_squares = zeros, zeros, zeros
-        self.limit = ROUNDING_LIMIT
-        self.failure: Verdict | None = None
-        self.last: Attempt | None = None
+    A slab that ends on a pulse has a stage there, and so cannot miss it.
+    """
+    k, is_back = evolution.k, evolution.end < evolution.begin
+    stops = [evolution.begin, *(jumps := [*solver.breakpoints[k], evolution.end])]
+    for centre, widths, _ in solver.features(goal):
+        if np.abs(np.subtract(stops, centre[k])).min() > widths[k]:
+            stops.append(float(centre[k]))
+    return sorted(stops[1:], reverse=is_back), sorted(jumps, reverse=is_back)
 
-    def _spanning(self, lower: float, mesh: Mesh, length: float) -> Mesh:
-        """No slab crosses a breakpoint, or leaves a sliver before one."""
-        end = next((x for x in self.solver.breakpoints[self.k] if x > lower), self.upper)
-        upper = end if length > 0.9 * (end - lower) else lower + min(length, (end - lower) / 2)
-        return mesh.spanning(self.k, lower, upper)
 
-    def _step(self, mesh: Mesh, initial: Guess | None) -> Step:
-        k, before = self.k, self.patches[-1] if self.patches else None
-        return Step(
-            self.solver,
-            self.goal,
-            None if before is None else continued(self.solver.system, k, before),
-            STEPS,
-            k=k,
-            guess=initial or before,
-            first_guess=initial or (before and extrapolated(before, k, mesh.upper[0, k])),
-            sizes=self.known_sizes,
-            stretched=partial(self._spanning, mesh.lower[0, k]),
-        )
+@dataclass
+class _Headway:
+    """Notices slabs that have collapsed, as they do before a shock or a blow-up."""
 
-    def _keep(self, attempt: Attempt) -> None:
-        estimate, length = attempt.estimate, attempt.grid.mesh.widths[0, self.k]
-        fine, units = estimate.jacobian.grid, estimate.jacobian.units
-        correction = estimate.correction
-        if self.errors:
-            push, monitor = start_rows(estimate.jacobian, self.errors[-1]), self.solver.monitor
-            inherited, _ = least_squares(
-                estimate.jacobian,
-                push,
-                estimate.factor,
-                monitor,
-                tolerance=ACCURACY,
-                iterations=ITERATIONS,
-            )
-            correction = correction + inherited
-        self.patches.append(attempt.patch)
-        self.errors.append(Patch(fine.mesh, correction * units))
-        share, scales = float(length) / (self.upper - self.lower), units.flatten()
-        squares = (
-            scales.new_tensor(attempt.grid.squares(attempt.fit.values / units).sum(1)) * scales**2
-        )
-        self.squares = self.squares + share * squares
-        missed = (
-            SAFETY**2 * scales.new_tensor(fine.squares(correction).sum(1)) * scales**2
-            + estimate.floor**2 * squares
-        )
-        self.error_squares = self.error_squares + share * missed
-        self.scales = self.scales.maximum(scales * bool(estimate.size))
-        self.known_sizes = self.known_sizes.maximum(self.squares.sqrt())
+    time: float
+    spent: float
+    longest: float = 0.0
 
-    def run(self, initial: Guess | None, allowance: float) -> None:
-        """Lowers its sights if it would otherwise need more work than `allowance`."""
-        solver, k = self.solver, self.k
-        mesh = self._spanning(self.lower, self.mesh, self.mesh.widths[0, k])
-        begun, spent, ideal = solver.monitor.work.spent, 0.0, 1e-300
-        while True:
-            step = self._step(mesh, initial)
+    def idle(self, run: Pass, spent: float) -> float:
+        """The work since the march last moved on by much of its longest slab."""
+        self.longest = max(self.longest, abs(run.record.taken[-1].slab.length))
+        if abs(run.front.time - self.time) > _HEADWAY * self.longest:
+            self.time, self.spent = run.front.time, spent
+        return spent - self.spent
+
+
+def _hurry(run: Pass, spent: float, latest: float, allowance: float) -> None:
+    """Lowers its sights if it would otherwise run out of work."""
+    count, front = len(run.record.taken), run.front
+    elapsed, length = abs(front.time - front.evolution.begin), run.control.length
+    slabs = (front.evolution.duration - elapsed) / length
+    if length > elapsed / 2:  # they grow geometrically
+        slabs = math.log(front.evolution.duration / elapsed, 1 + length / elapsed)
+    is_late = spent + min(latest, spent / count) * slabs > allowance
+    if spent > _HURRY_FROM * allowance and is_late and _HURRY * run.tol < _LOOSEST:
+        run.tol, run.limit = _HURRY * run.tol, budget_limit(front.solver)
+
+
+def _solution(run: Pass, status: str) -> Solution:
+    front = run.front
+    return run.record.solution(
+        status, front.mesh, front.solver.monitor.progress.history, front.state
+    )
+
+
+def _salvage(run: Pass, otherwise: Callable[[], Solution] | None) -> Solution | None:
+    return _solution(run, "inaccurate") if run.record.taken else otherwise() if otherwise else None
+
+
+class _March:
+    """What the passes through one interval share."""
+
+    def __init__(
+        self, solver: Solver, evolution: Evolution, goal: float, guess: Guess | None
+    ) -> None:
+        self.stops, self.jumps = _stops(solver, evolution, goal)
+        self.solver, self.evolution = solver, replace(evolution, jumps=frozenset(self.jumps))
+        self.goal, self.guess, self.work = goal, guess, solver.monitor.work
+        self.begun = self.work.spent  # when the last pass began
+
+    def _begin(self, mesh: Mesh, length: float, tol: float, sizes: np.ndarray) -> Pass:
+        self.begun = self.work.spent
+        front = Front(self.solver, self.evolution, mesh, tol, self.guess)
+        return Pass(front, length, self.goal, tol, sizes)
+
+    def _to(self, stop: float, run: Pass) -> None:
+        work, headway = self.work, _Headway(run.front.time, self.work.spent)
+        while run.front.time != stop:
+            before = work.spent
+            run.advance(stop)
+            if stop in self.jumps and headway.idle(run, work.spent) > _MOST_IDLE:
+                raise StalledError("stalled", SINGULAR)
+            allowance = _RESERVE * (self.solver.budget - self.begun)
+            _hurry(run, work.spent - self.begun, work.spent - before, allowance)
+
+    def _run(self, run: Pass) -> Verdict | None:
+        """Says why, if it does not get to the end."""
+        following = dict(itertools.pairwise([self.evolution.begin, *self.jumps]))
+        try:
+            for stop in self.stops:
+                if run.front.time in following:
+                    run.restart(following[run.front.time])
+                self._to(stop, run)
+        except StalledError as error:
+            status, reason = error.args
+            if status == "stalled" and not run.record.taken:
+                raise CannotMarchError from error
+        except (OverBudgetError, *OUT_OF_MEMORY):
+            status, reason = "inaccurate", budget_limit(self.solver)
+        else:
+            return None
+        return Verdict(status, f"the solver could not get past t={run.front.time:.6g}. {reason}.")
+
+    def first(self, mesh: Mesh, tol: float) -> tuple[Pass, Verdict | None]:
+        """For fewer digits, if its meshes cost too much from early on."""
+        solver, evolution, rescue = self.solver, self.evolution, self.solver.monitor.rescue
+        try:
+            run = self._begin(mesh, evolution.duration, tol, np.zeros(len(evolution.orders)))
+        except OverBudgetError:
+            if tol > _LOOSEST:
+                raise
+            return self.first(mesh, _FEWER_DIGITS * tol)
+        run.limit = run.limit if tol == self.goal else budget_limit(solver)
+        if not solver.is_trial:
+            rescue.best = partial(_salvage, run, rescue.best)
+        failure = self._run(run)
+        is_early = self.work.spent - self.begun < _HURRY_FROM * (solver.budget - self.begun)
+        if failure and failure.status == "inaccurate" and is_early and tol <= _LOOSEST:
+            return self.first(mesh, _FEWER_DIGITS * tol)
+        return run, failure
+
+    def improved(self, best: Pass, enough: float) -> Pass:
+        """Passes with ever smaller tolerances, while they gain."""
+        for _ in range(_MOST_PASSES - 1):
+            error, slab, spent = best.record.error, best.record.taken[0].slab, self.work.spent
+            if (
+                not enough < error < math.inf
+                or best.tol < 3 * NOISE
+                or best.limit != ROUNDING_LIMIT
+            ):
+                break
+            tol = max(best.tol * self.goal / error / _MARGIN, 2 * NOISE)
             try:
-                attempt, limit = adapt(step, mesh)
-            finally:
-                self.last = step.last or self.last
-            self.limit = limit or self.limit
-            if attempt is None or (not self.patches and attempt.not_unique):
-                self.failure = self._why(limit)
-                return
-            self._keep(attempt)
-            end, length = attempt.grid.mesh.upper[0, k], attempt.grid.mesh.widths[0, k]
-            if end == self.upper:
-                return
-            work = solver.monitor.work.spent - begun - spent
-            spent = solver.monitor.work.spent - begun
-            slabs = min((self.upper - end) / length, 10 + 4 * spent / work)
-            if spent > allowance / 3 and spent + work * slabs > allowance and self.goal < 1e-4:
-                self.goal, self.limit = 3 * self.goal, budget_limit(solver)
-            # Where the best length has been falling, it is likely to go on doing so.
-            before, ideal = ideal, length * step.stretch(step.time_level / 4)
-            wanted = ideal * min(ideal / before, 1)
-            if step.is_ringing or step.in_time < max(step.time_level / 1e3, NOISE / 4):
-                wanted = max(wanted, 1.5 * length)
-            mesh = self._spanning(
-                end, step.ahead(attempt), min(max(wanted, length / 2), 3 * length)
-            )
-
-    def _why(self, reason: str | None = None) -> Verdict:
-        assert self.last is not None
-        if not self.patches and (verdict := self.last.verdict(self.goal)).status == "not_unique":
-            return verdict
-        reached = self.patches[-1].mesh.upper[0, self.k] if self.patches else self.lower
-        reason = reason or (
-            "The solution may blow up or form a shock there, or the conditions may contradict each "
-            "other. End the interval earlier, or add some viscosity"
-        )
-        return Verdict("stalled", f"the solver could not get past t={reached:.6g}. {reason}.")
-
-    @property
-    def is_complete(self) -> bool:
-        return bool(self.errors) and self.errors[-1].mesh.upper[0, self.k] == self.upper
-
-    @property
-    def error(self) -> float:
-        if not self.is_complete:
-            return math.inf
-        weights = self.scales.where(self.scales > 0, 1) ** -2
-        change, size = ((x @ weights).item() for x in (self.error_squares, self.squares))
-        return max(math.sqrt(change / (size or change or 1.0)), 2e-16)
-
-    def solution(self, status: str) -> Solution:
-        system, k, patches = self.solver.system, self.k, list(self.patches)
-        errors = [replace(patch, coeffs=-patch.coeffs) for patch in self.errors]
-        if not self.is_complete:
-            assert self.last is not None
-            known = patches[-1] if patches else self.last.patch
-            rest = known.mesh.spanning(
-                k, known.mesh.upper[0, k] if patches else self.lower, self.upper
-            )
-            rest = rest.with_counts(np.ones(1))
-            unknown = Patch(rest, known.coeffs.new_full((len(known.coeffs), len(rest)), math.nan))
-            patches, errors = [*patches, unknown], [*errors, unknown]
-        values, error = Fields(system.domain, patches), Fields(system.domain, errors)
-        return Solution(
-            values, error, system.fields, status, self.error, self.solver.monitor.progress.history
-        )
-
-
-def _salvage(run: _Pass, otherwise: Callable[[], Solution] | None) -> Solution | None:
-    return run.solution("inaccurate") if run.errors else otherwise() if otherwise else None
+                self.work.expect(_MORE_WORK * (spent - self.begun), self.solver.budget)
+                run = self._begin(slab.lines.mesh, abs(slab.length), tol, best.record.sizes.typical)
+                if (failure := self._run(run)) and failure.status == "inaccurate":
+                    raise OverBudgetError
+            except (OverBudgetError, *OUT_OF_MEMORY):
+                best.limit = budget_limit(self.solver)
+                break
+            except CannotMarchError:
+                break
+            best = min(best, run, key=lambda own: own.record.error)
+            if not run.record.error < error / 2:
+                break
+        return best
 
 
 def march(
     solver: Solver,
-    k: int,
+    evolution: Evolution,
+    first: Mesh,
     goal: float,
     tol: float | None,
-    mesh: Mesh,
-    initial: Guess | None,
-    sizes: Tensor,
+    guess: Guess | None,
 ) -> tuple[Solution, Verdict]:
-    """`mesh` is the first slab's, and `sizes` a guess at each field's root mean square."""
-    best, local = None, min(max(goal / 10, 1e-13), goal / 4)
-    for _ in range(_MOST_PASSES):
-        begun, latest = solver.monitor.work.spent, _Pass(solver, k, local, mesh, sizes)
-        if not solver.is_trial:
-            earlier = solver.monitor.rescue.best
-            solver.monitor.rescue.best = partial(_salvage, best or latest, earlier)
-        try:
-            latest.run(initial, 0.8 * (solver.budget - begun))
-        except (OverBudgetError, *OUT_OF_MEMORY):
-            if latest.last is None and best is None:
-                raise
-            if latest.last is not None:
-                latest.failure = latest._why(budget_limit(solver))
-            if best is not None:
-                best.limit = budget_limit(solver)
-                break
-        improved = best is None or latest.error < best.error / 2
-        if best is None or latest.error < best.error:
-            best = latest
-        # The problem has amplified the slabs' errors, so the next pass makes them smaller.
-        if (
-            latest.error <= goal
-            or latest.failure
-            or not improved
-            or local < 3 * NOISE
-            or latest.goal > local
-        ):
-            break
-        if solver.monitor.work.spent + 1.3 * (solver.monitor.work.spent - begun) > solver.budget:
-            best.limit = budget_limit(solver)
-            break
-        if tol is None and latest.error < 30 * goal:
-            break
-        if not (
-            sizes > 3 * latest.squares.sqrt()
-        ).all():  # else the guess at the sizes was at fault
-            local = max(local * min(goal / latest.error / 4, 0.1), 2 * NOISE)
-        sizes = latest.squares.sqrt()
-    assert best is not None
-    verdict = best.failure or Verdict.of_error(best.error, tol, best.limit)
-    return best.solution(verdict.status), verdict
+    """`first` is the first mesh in space and time.
+
+    Raises:
+        CannotMarchError: Not even the first slab could be taken.
+    """
+    k, passes = evolution.k, _March(solver, evolution, goal, guess)
+    mesh = at_an_instant(first.take(first.lower[:, k] == first.lower[:, k].min()), k)
+    best, verdict = passes.first(
+        mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), goal
+    )
+    if verdict is None:
+        best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
+        verdict = Verdict.of_error(best.record.error, tol, best.limit)
+    return _solution(best, verdict.status), verdict

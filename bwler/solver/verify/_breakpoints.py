@@ -1,6 +1,6 @@
 """Finds where a problem's data jump or have a kink, so that cells end there."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
@@ -10,32 +10,48 @@ from torch import Tensor
 from bwler.geometry._box import Box
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import as_pairs
-from bwler.geometry._shapes import Face, Flat, Primitive
+from bwler.geometry._shapes import Face, Flat, Primitive, fixed
 from bwler.pde._residual import Residual
-from bwler.pde._state import Term
 from bwler.pde._system import System
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._fitted import faces_of
+from bwler.solver.verify._features import Switches
+from bwler.solver.verify._triggers import CONSTANTS, constant_terms
+from bwler.solver.verify._zoom import thinned
 
 Line = Callable[[np.ndarray], np.ndarray]
 
-_SAMPLES, _LINES, _MOST_EDGES = 1000, 5, 24
+# The samples along a line, and the lines along each axis.
+_SAMPLES, _LINES = 1000, 5
+# The most breakpoints along an axis whose panels cross those of another, and along any other.
+_MOST_EDGES, _MOST_IN_A_ROW = 24, 400
+# The most roots of switches, times the lines, that are tried, and the share of the way to the next
+# root that a step is.
+_MOST_TRIES, _STEP = 5000, 0.01
+# Data are rough where their fourth differences are this many times those nearby, and above the
+# second share of the data.
+_ROUGHER, _NOISE = 10, 1e3 * EPSILON
+# The samples along an edge of the outline.
 _EDGE_SAMPLES = 200
+# A peak of roughness is above the first share of the data, and is followed for so many levels, or
+# down to the third share. One that falls by the last factor in a level is smooth.
+_LEAST_PEAK, _MOST_LEVELS, _ROUNDED, _SMOOTHER = 1e6 * EPSILON, 40, 1e4 * EPSILON, 150
 # Samples lie at this share of their intervals, where no breakpoint is likely to.
 _OFFSET = 0.382
-# Breakpoints that are closer than this share of their line are one.
-_SAME = 1e-9
+# Breakpoints that are closer than this share of their line are one. Samples place a weak kink
+# only to within the second share.
+_SAME, _SAME_IF_SAMPLED = 1e-9, 1e-5
 
 
 def _for_constants(
     system: System, residual: Residual, face: Face, points: Tensor, normals: Tensor | None = None
 ) -> Tensor:
-    """Its outputs `(points, outputs)` if every term is some constant, which leaves the data."""
+    """Its outputs `(points, outputs)` if every term is some constant, which leaves the data.
 
-    def constant(term: Term) -> Tensor:
-        return torch.full_like(points[:, 0], 0.3 + 0.1 * np.sin(hash(term) % 1000))
-
-    return torch.stack(residual(system.state(face, points, constant, normals)), 1)
+    With terms of zero, data that are nothing but rounding would seem to jump everywhere.
+    """
+    state = system.state(face, points, constant_terms(points, CONSTANTS[1]), normals)
+    return torch.stack(residual(state), 1)
 
 
 def _along(
@@ -79,15 +95,15 @@ def _last_float(line: Line, sizes: np.ndarray, x: np.ndarray) -> float:
 def _close_in(line: Line, sizes: np.ndarray, lower: float, upper: float) -> float | None:
     """Follows the roughest spot until floats or rounding run out. None if it turns smooth."""
     before = 0.0
-    for level in range(40):
+    for level in range(_MOST_LEVELS):
         x = np.linspace(lower, upper, 49)
         roughness = _roughness(line(x)[0], sizes)
         peak = int(roughness.argmax())
         # The step is 8 times smaller each time. That lowers a jump's peak not at all, and a kink's
         # 8 times.
-        if level and roughness[peak] < before / 150:
+        if level and roughness[peak] < before / _SMOOTHER:
             return None
-        if roughness[peak] < 1e4 * EPSILON or x[1] - x[0] < max(2 * EPSILON * abs(x[peak]), 1e-25):
+        if roughness[peak] < _ROUNDED or x[1] - x[0] < max(2 * EPSILON * abs(x[peak]), 1e-25):
             return _last_float(line, sizes, x[peak : peak + 5]) if level > 2 else None
         before, lower, upper = roughness[peak], x[max(peak - 1, 0)], x[min(peak + 5, 48)]
     return None
@@ -102,9 +118,9 @@ def _on_line(line: Line, x: np.ndarray, values: np.ndarray, sizes: np.ndarray) -
     roughness = _roughness(values, sizes)
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(roughness, 5, "edge"), 11)
     is_peak = (windows.argmax(1) == 5) & (
-        roughness > 10 * windows[:, [0, -1]].max(1) + 1e6 * EPSILON
+        roughness > _ROUGHER * windows[:, [0, -1]].max(1) + _LEAST_PEAK
     )
-    peaks = np.flatnonzero(is_peak)[: _MOST_EDGES + 1]
+    peaks = np.flatnonzero(is_peak)[: _MOST_IN_A_ROW + 1]
     found = (_close_in(line, sizes, x[max(i - 1, 0)], x[min(i + 5, len(x) - 1)]) for i in peaks)
     return [edge for edge in found if edge is not None]
 
@@ -144,11 +160,7 @@ def _on_face(
 ) -> list[float]:
     ends, d = np.array(system.domain._ends), len(system.domain._names)
     count = 1 if len(face) == d - 1 else _LINES
-    shares = (
-        np.random.default_rng(0)
-        .permuted(np.tile((np.arange(count) + 0.45) / count, (d, 1)), axis=1)
-        .T
-    )
+    shares = np.random.default_rng(0).permuted(np.tile(_shares(count), (d, 1)), axis=1).T
     bases = ends[:, 0] + shares * np.diff(ends)[:, 0]
     for j, side in face:
         bases[:, j] = ends[j, side]
@@ -168,36 +180,60 @@ def _on_face(
     return edges[agreeing >= min(count, 2)].tolist()
 
 
-def find_breakpoints(system: System, device: torch.device) -> list[list[float]]:
-    """For each axis, in ascending order."""
+def _confirmed(switches: Switches) -> list[float]:
+    """Those at which the residual is rough. An intermediate's switch may have no effect."""
+    probe, k, roots, lines = switches
+    gaps = np.diff([0, *roots, 1])
+    steps = _STEP * np.minimum(gaps[1:], gaps[:-1]).clip(_SAME)[:, None]
+    points = np.tile(
+        thinned(lines, 1 + _MOST_TRIES // len(roots))[:, None, None], (1, len(roots), 14, 1)
+    )
+    points[..., k] = (roots[:, None] + steps * (np.arange(14) - 6.5)).clip(0, 1)
+    with np.errstate(invalid="ignore"):
+        values = np.concatenate([probe(points, x).outputs for x in CONSTANTS])
+        rough = np.nan_to_num(np.abs(np.diff(values, 4)), posinf=0)
+    noise = _NOISE * np.nan_to_num(np.abs(values), posinf=0).max(-1)
+    # The middle four differences span the root, and the outer ones do not.
+    is_rough = rough[..., 3:7].max(-1) > _ROUGHER * rough[..., [0, 1, 8, 9]].max(-1) + noise
+    places = probe.chart(np.tile(roots[:, None], lines.shape[1]))[0][:, k]
+    return places[is_rough.any((0, 1))].tolist()
+
+
+def _shares(count: int) -> np.ndarray:
+    return (np.arange(count) + 0.45) / count
+
+
+def _is_for_edges(face: Face, box: Box, k: int) -> bool:
+    """On the walls of a plane domain, `switches` finds them."""
+    return isinstance(face, Primitive) or (
+        box._is_plane and k in box._space and _is_wall(face, box)
+    )
+
+
+def find_breakpoints(
+    system: System, device: torch.device, switches: Sequence[Switches] = ()
+) -> list[list[float]]:
+    """For each axis, in ascending order: from some `switches`, and from samples of the data."""
     box, result = system.domain, []
-    for k, (lower, upper) in enumerate(system.domain._ends):
-        found = sorted(
+    for k, (lower, upper) in enumerate(box._ends):
+        own = (s for s in switches if s.k == k and not _is_for_edges(s.probe.face, box, k))
+        exact = [x for group in own for x in _confirmed(group)]
+        if box._space == (k,):  # on a line, a shape's ends need cut no cell
+            exact += [x for shape in box._shapes for x in shape._bounds[:, 0].tolist()]
+        sampled = [
             edge
             for residual in (*system.equations, *system.conditions)
             for face in residual.faces
-            if not isinstance(face, Primitive) and k not in dict(face)
-            if residual.has_data
-            and not (face and box._is_plane and k in box._space and _is_wall(face, box))
-            for edge in _on_face(system, residual, face, k, device)
-        )
-        if box._space == (k,):  # on a line, a shape's ends need cut no cell
-            found = sorted(
-                [
-                    *found,
-                    *(
-                        x
-                        for s in box._shapes
-                        for x in s._bounds[:, 0].tolist()
-                        if lower < x < upper
-                    ),
-                ]
-            )
-        gaps = np.diff([lower, *found]) / (upper - lower)
-        distinct = [
-            _rounded(x, upper - lower) for x, gap in zip(found, gaps, strict=True) if gap > _SAME
+            if residual.has_data and not _is_for_edges(face, box, k) and k not in dict(fixed(face))
+            for edge in _on_face(system, residual, fixed(face), k, device)
         ]
-        result.append(distinct if len(distinct) <= _MOST_EDGES else [])
+        distinct = [lower, upper]
+        for found, least in (exact, _SAME), (sampled, _SAME_IF_SAMPLED):
+            for x in found:
+                gap = np.abs(np.subtract(distinct, x)).min() / (upper - lower)
+                distinct += [_rounded(x, upper - lower)] * bool(lower < x < upper and gap > least)
+        most = _MOST_EDGES if len(box._space) > 1 and k in box._space else _MOST_IN_A_ROW
+        result.append(sorted(distinct[2:]) if len(distinct) <= most + 2 else [])
     return result
 
 

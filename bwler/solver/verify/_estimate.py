@@ -39,7 +39,7 @@ _FINER = 1.5
 # Cholesky's factor is blind to singular values below about the square root of its rounding error.
 _HIDDEN = 1e-7
 # The data are unseen if their misfit is this many times that on the finer grid.
-_UNSEEN = 30
+UNSEEN = 30
 # The correction's relative accuracy, and its most iterations: usually, and near rounding.
 ACCURACY, ITERATIONS, _FEW_ITERATIONS = 1e-2, 30, 6
 # The finer grid has at least this many more Fourier modes, and more nodes in a dense element.
@@ -161,7 +161,7 @@ def estimate_error(
 
     # A narrow feature of the data can fall between the points of both grids.
     missed = screen(fit, fine.mesh, monitor) if error < HOPELESS else None
-    if missed and (unseen := missed.overall > _UNSEEN * max(misfit, ROUNDING)):
+    if missed and (unseen := missed.overall > UNSEEN * max(misfit, ROUNDING)):
         floor = min(missed.overall / (soft().singular_values[-1].item() or EPSILON), 1.0)
         error, before = max(error, floor), missed
     return Estimate(

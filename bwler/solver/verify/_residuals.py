@@ -16,8 +16,10 @@ from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 
 # The points, in all and along one axis, at which the data are screened.
 _SCREEN_POINTS, _SCREEN_NODES = 40_000, 4096
+# The most along an axis of one cell from which coefficients are taken.
+MOST_SAMPLES = 200
 # A screen is worth its cost if its points are this much closer than the finer grid's.
-_CLOSER = 1.5
+CLOSER = 1.5
 
 
 class Misfits(NamedTuple):
@@ -56,10 +58,14 @@ def scaled_like(fit: Fit, grid: Collocation, rows: list[Rows]) -> Jacobian:
     return Jacobian(grid, rows, Scaling(scales, [row_weights(one, scales, own) for one in rows]))
 
 
+def screen_count(d: int) -> int:
+    """The points along each of d axes."""
+    return min(round(_SCREEN_POINTS ** (1 / d)), _SCREEN_NODES)
+
+
 def screen_counts(mesh: Mesh) -> np.ndarray:
     """The node counts whose points are everywhere about as close as a fixed grid's, or closer."""
-    count = min(round(_SCREEN_POINTS ** (1 / len(mesh.bases))), _SCREEN_NODES)
-    lengths = np.diff(mesh.domain._ends)[:, 0]
+    count, lengths = screen_count(len(mesh.bases)), np.diff(mesh.domain._ends)[:, 0]
     lengths[list(mesh.mapped)] = [mesh.lengths[k] for k in mesh.mapped]
     wanted = np.ceil(count * mesh.extents / lengths).clip(max=count)
     return np.maximum(wanted.astype(int), mesh.counts)
@@ -70,7 +76,7 @@ def screen(fit: Fit, fine: Mesh, monitor: Monitor) -> Misfits | None:
     grid, mesh = fit.jacobian.grid, fit.jacobian.grid.mesh
     counts = screen_counts(mesh)
     wanted = tuple(r for r in (*grid.system.equations, *grid.system.conditions) if r.has_data)
-    if not wanted or (counts <= _CLOSER * fine.counts).all():
+    if not wanted or (counts <= CLOSER * fine.counts).all():
         return None
     blocks = grid.placed(Layout(mesh, grid.device, counts), wanted)
     if not (rows := finite_rows([one for block in blocks for one in block.linearise(fit.values)])):

@@ -25,6 +25,8 @@ _THIN = 1e-4
 _STIFF, _FREE_AMONG_DATA = 1e-5, 1e-7
 # A residual that is nothing but rounding: in one element, and where weak rows magnify it.
 _NOTHING = 1e-14, 1e-10
+# It is also this far below that of the smoothest function which is no solution.
+_BELOW_SMOOTH = 0.1
 # A mode's terms cancel if this share of them is left: with too few initial conditions, with too few
 # others, and with enough.
 _CANCELS = 0.3, 2e-3, 1e-4
@@ -157,8 +159,13 @@ def why_not_unique(soft: SoftModes) -> str | None:
     size = math.hypot(*(term.norm().item() for terms in jacobian.terms(mode) for term in terms))
     is_one_grid = jacobian.grid.is_one_grid
     nothing = _NOTHING[not is_one_grid]
+    if not is_one_grid and not missing:  # rows are as long as the highest mode's derivative
+        smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, system.domain._space]
+        nothing = min(nothing, _BELOW_SMOOTH * smoothest.min(initial=1) ** max(system.space_orders))
     share = _CANCELS[0 if TIME in missing else 1 if missing else 2]
-    cancels = (is_one_grid or TIME in missing) and residual < size * share
+    cancels = (
+        is_one_grid or TIME in missing or (system.is_instant and mesh.is_single)
+    ) and residual < size * share
     is_free = (
         any(is_floating) or residual <= nothing or (cancels and residual < max(mesh.tails(mode)))
     )

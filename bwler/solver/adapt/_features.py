@@ -1,0 +1,56 @@
+"""Cells small enough for their points to meet the narrow features of the data."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._tree import balanced, can_split, split
+from bwler.solver.verify._features import Feature
+
+# A feature's tails reach this many of its widths. It is met by points the second number apart.
+_REACH, _SPACING = 30, 2
+# No more cells are made for features than this.
+_MOST_CELLS = 3000
+
+
+def _near(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
+    """Which cells it reaches."""
+    reach, flat = _REACH * feature.widths, [k for k in axes if k not in mesh.mapped]
+    low, high = feature.centre - reach, feature.centre + reach
+    found = ((mesh.lower <= high) & (mesh.upper >= low))[:, flat].all(1)
+    if mesh.mapped:
+        steps = np.diag(np.isin(np.arange(len(reach)), mesh.mapped) * reach[[*mesh.mapped]].min())
+        points = feature.centre + np.concatenate([share * steps for share in (-1, -0.3, 0, 0.3, 1)])
+        blocks, chart = mesh.to_chart(points)
+        holds = (mesh.lower[:, None] <= chart.clip(0, 1)) & (
+            chart.clip(0, 1) <= mesh.upper[:, None]
+        )
+        found &= (holds[..., mesh.mapped].all(2) & (mesh.blocks[:, None] == blocks)).any(1)
+    return found
+
+
+def too_coarse(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
+    """`(cells, axes)`: where the points, along some axes, may all miss it."""
+    widths = np.where(np.isin(np.arange(len(mesh.bases)), axes), feature.widths, np.inf)
+    if mesh.mapped:
+        widths[list(mesh.mapped)] = widths[list(mesh.mapped)].min()
+    found = mesh.extents > _SPACING * widths * mesh.counts
+    return found & _near(mesh, feature, axes)[:, None] if found.any() else found
+
+
+def around_features(
+    mesh: Mesh, features: Sequence[Feature], axes: Sequence[int], counts: np.ndarray
+) -> Mesh:
+    """Cells that are too coarse along some axes get these node counts, and then are halved."""
+    given = mesh
+    while features and len(mesh) < len(given) + _MOST_CELLS:
+        chosen = np.any([too_coarse(mesh, own, axes) for own in features], 0)
+        if (more := chosen & (mesh.counts < counts) & [not b.periodic for b in mesh.bases]).any():
+            mesh = mesh.with_counts(np.where(more, counts, mesh.counts))
+        elif (halved := chosen & can_split(mesh)).any():
+            mesh, parents, _ = split(mesh, halved)
+            mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts)).trimmed()
+        else:
+            break
+    return balanced(mesh) if len(mesh) > len(given) else mesh

@@ -1,0 +1,190 @@
+"""A first guess at the unknowns from the data alone, by gradient matching (Varah, 1982).
+
+The observed fields are smoothed, and put into the equations. The unknowns, and any fields that are
+not observed, then make those hold as well as they can. No equation is solved, so the misfit has
+none of the valleys that an oscillating or chaotic solution gives it.
+"""
+
+import functools
+import math
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+import torch
+from scipy import sparse
+from scipy.sparse.linalg import splu
+from torch import Tensor
+
+from bwler.geometry._box import TIME
+from bwler.pde._residual import differentiable
+from bwler.pde._state import Term
+from bwler.pde._system import System
+from bwler.solver.discretise._rows import linearised
+from bwler.solver.inverse._splines import DEGREE, Splines
+from bwler.solver.time._evolution import Evolution
+from bwler.solver.verify._zoom import thinned
+
+# Data show a field's derivatives if they have this many places along each axis, and its spline
+# misses those that are held out by less than the second share of their spread.
+_FEWEST_PLACES, _MOST_MISS = 10, 0.3
+# The most data that are smoothed, and the most points at which the equations are matched.
+_MOST_DATA, _MOST_POINTS = 10_000, 4000
+# Levenberg-Marquardt: the most steps; the first damping, its factor and its bounds; the last gain.
+_MOST_STEPS, _FIRST_DAMPING, _FACTOR, _DAMPINGS, _LEAST_GAIN = 100, 1e-6, 10, (1e-12, 1e6), 1e-4
+# Until the relative misfit is below the first number, it tries guesses that are off by the second
+# either way, and ones of the third size.
+_MATCHES, _OFF_BY, _SMALL = 1e-2, 1e3, 1e-2
+
+
+class Matched(NamedTuple):
+    """`noise` is about the relative error of the smoothed fields."""
+
+    unknowns: dict[str, Tensor]
+    splines: Splines
+    coeffs: np.ndarray  # (fields, size)
+    noise: float
+
+    def fields(self, points: Tensor) -> Tensor:
+        matrix = self.splines.matrix(points.cpu().numpy(), (0,) * points.shape[1])
+        return torch.from_numpy(matrix @ self.coeffs.T).to(points.device)
+
+
+class _Matching:
+    """The variables are the coefficients of each field that is not `known`, and the unknowns."""
+
+    def __init__(
+        self, system: System, splines: Splines, known: dict[int, np.ndarray], points: np.ndarray
+    ) -> None:
+        count = len(system.fields)
+        self.system = replace(system, fields=(*system.fields, *system.unknowns), unknowns={})
+        self.splines, self.known = splines, known
+        free = [f for f in range(len(self.system.fields)) if f not in known]
+        ends = np.cumsum([0, *(splines.size if f < count else 1 for f in free)])
+        self.slices = {f: slice(*ends[i : i + 2]) for i, f in enumerate(free)}
+        self.size, self._count = int(ends[-1]), count
+        self.placed = [(equation, points) for equation in system.equations]
+        if (evolution := Evolution.of(system)) is not None:
+            k, first = evolution.k, np.unique(points[:, list(system.domain._space)], axis=0)
+            step = (splines.upper[k] - splines.lower[k]) / splines.intervals[k]
+            if splines.lower[k] - step <= evolution.begin <= splines.upper[k] + step:
+                first = np.insert(first, k, evolution.begin, 1)
+                self.placed += [(own, first) for own in evolution.starts if own.where is None]
+        self._matrix = functools.cache(lambda i, orders: splines.matrix(self.placed[i][1], orders))
+
+    def _basis(self, i: int, term: Term) -> sparse.csr_array:
+        if term[0] < self._count:
+            return self._matrix(i, term[1])
+        return sparse.csr_array(np.ones((len(self.placed[i][1]), 1)))
+
+    def _sample(self, i: int, term: Term, x: np.ndarray) -> np.ndarray:
+        own = self.known[term[0]] if term[0] in self.known else x[self.slices[term[0]]]
+        return self._basis(i, term) @ own
+
+    def _rows(self, i: int, x: np.ndarray) -> list[tuple[Tensor, dict[Term, Tensor]]]:
+        residual, points = self.placed[i]
+        at = torch.from_numpy(points).to(residual.device)
+
+        def compute(term: Term) -> Tensor:
+            return torch.from_numpy(self._sample(i, term, x)).to(at).requires_grad_()
+
+        with differentiable():
+            return linearised(residual, self.system.state(residual.faces[0], at, compute))
+
+    def _weight(self, slopes: dict[Term, Tensor], x: np.ndarray) -> float:
+        """One over the size of the leading term: the highest derivative, first of all in time."""
+        names = self.system.domain._names
+        own = [term for term in slopes if term[0] < self._count]
+        if not own:
+            return 0.0
+        leading = max(own, key=lambda t: (TIME in names and t[1][names.index(TIME)], sum(t[1])))
+        size = math.sqrt(np.square(self._sample(0, leading, x)).mean())
+        return 1 / (slopes[leading].norm().item() * size or 1)
+
+    def linearise(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
+        """The rows, their Jacobian, and their weights."""
+        values, blocks, weights = [], [], []
+        for i in range(len(self.placed)):
+            for output, slopes in self._rows(i, x):
+                row = {
+                    f: sparse.csr_array((len(output), s.stop - s.start))
+                    for f, s in self.slices.items()
+                }
+                for term, a in slopes.items():
+                    if term[0] in row:
+                        row[term[0]] += sparse.diags_array(a.cpu().numpy()) @ self._basis(i, term)
+                values.append(output.cpu().numpy())
+                blocks.append(sparse.hstack(list(row.values())))
+                weights.append(np.full(len(output), self._weight(slopes, x)))
+        return np.concatenate(values), sparse.vstack(blocks, "csr"), np.concatenate(weights)
+
+    def minimise(self, x: np.ndarray) -> tuple[float, np.ndarray]:
+        """By Levenberg-Marquardt. Gives the relative misfit too."""
+        (rows, jacobian, weights), damping = self.linearise(x), _FIRST_DAMPING
+        for _ in range(_MOST_STEPS):
+            misfit, scaled = np.linalg.norm(rows * weights), sparse.diags_array(weights) @ jacobian
+            gram = scaled.T @ scaled
+            if not math.isfinite(misfit + gram.sum()) or damping > _DAMPINGS[1]:
+                break
+            diagonal = gram.diagonal()
+            damped = gram + sparse.diags_array(damping * diagonal + (diagonal == 0))
+            trial = x - splu(sparse.csc_array(damped)).solve(scaled.T @ (rows * weights))
+            found = self.linearise(trial)
+            if not (left := np.linalg.norm(found[0] * weights)) < misfit:
+                damping *= _FACTOR
+                continue
+            x, (rows, jacobian, weights) = trial, found
+            if left > (1 - _LEAST_GAIN) * misfit and damping <= _FIRST_DAMPING:
+                break
+            damping = max(damping / _FACTOR, _DAMPINGS[0])
+        return np.nan_to_num(np.linalg.norm(rows * weights), nan=math.inf), x
+
+
+def _data(system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
+    """For each field that has enough of them, the points and the values."""
+    found = {}
+    for field in range(len(system.fields)):
+        own = [o for o in system.observations if o.term[0] == field and not any(o.term[1])]
+        if own:
+            table = torch.cat([torch.cat([o.points, o.values[:, None]], 1) for o in own])
+            rows = table.detach().numpy()
+            rows = thinned(rows[np.lexsort(rows.T[::-1])], _MOST_DATA)
+            if all(len(np.unique(column)) >= _FEWEST_PLACES for column in rows.T):
+                found[field] = rows[:, :-1], rows[:, -1]
+    return found
+
+
+def _points(splines: Splines, data: Sequence[np.ndarray]) -> np.ndarray:
+    if len(splines.intervals) == 1:
+        return np.linspace(splines.lower, splines.upper, 2 * splines.size)
+    return thinned(np.concatenate(data), _MOST_POINTS)
+
+
+def match(system: System) -> Matched | None:
+    """None if the data are too few, or too noisy, to be differentiated."""
+    data, count = _data(system), len(system.fields)
+    is_short = sum(equation.outputs for equation in system.equations) < count
+    if not data or not system.unknowns or is_short or np.max(system.orders) >= DEGREE:
+        return None
+    splines = Splines.over(max((points for points, _ in data.values()), key=len))
+    fits = {field: splines.fit(*own) for field, own in data.items()}
+    known = {field: coeffs for field, (coeffs, miss) in fits.items() if miss < _MOST_MISS}
+    if not known or (len(known) < count and len(splines.intervals) > 1):
+        return None
+    matching = _Matching(system, splines, known, _points(splines, [data[f][0] for f in known]))
+    guesses = np.array([x.item() for x in system.unknowns.values()])
+    hidden = np.tile(next(iter(known.values())), count - len(known))
+    misfit, x = math.inf, guesses
+    for start in guesses, guesses / _OFF_BY, np.copysign(_SMALL, guesses), guesses * _OFF_BY:
+        with np.errstate(all="ignore"):
+            found = matching.minimise(np.append(hidden, start))
+        misfit, x = found if found[0] < misfit / 2 else (misfit, x)
+        if misfit < _MATCHES:
+            break
+    if not math.isfinite(misfit):
+        return None
+    values = zip(system.unknowns.items(), x[len(hidden) :].tolist(), strict=True)
+    coeffs = [known[f] if f in known else x[matching.slices[f]] for f in range(count)]
+    unknowns = {name: guess.new_tensor(value) for (name, guess), value in values}
+    return Matched(unknowns, splines, np.stack(coeffs), max(fits[f][1] for f in known))

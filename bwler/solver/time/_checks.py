@@ -1,0 +1,123 @@
+"""What no error estimate shows: too few conditions, too many, and data that no point has met."""
+
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._rows import Block, Rows
+from bwler.solver.discretise._scaling import choose_scaling, reach
+from bwler.solver.linear._choice import factorise
+from bwler.solver.nonlinear._gauss_newton import Fit
+from bwler.solver.time._lines import Linearisation, Lines
+from bwler.solver.time._radau import along
+from bwler.solver.time._remesh import at_an_instant
+from bwler.solver.time._slab import Slab
+from bwler.solver.time._start import Start
+from bwler.solver.verify._estimate import UNSEEN
+from bwler.solver.verify._residuals import CLOSER, screen_counts, violation
+from bwler.solver.verify._uniqueness import soft_modes, why_not_unique
+
+# No rate of growth is likely to be this multiple of a natural one.
+_UNLIKELY = 0.7391
+
+
+def _steady_fit(rows: list[Rows], lines: Lines, values: Tensor) -> Fit:
+    jacobian = Jacobian(lines.grid, rows, choose_scaling(values, rows, lines.grid, None))
+    return Fit(values, jacobian, torch.clone, True)
+
+
+def _natural_rate(linear: Linearisation) -> float:
+    """That at which the derivatives in time weigh as much as those in space, over the domain."""
+    lines, rates = linear.lines, []
+    for rows in linear.rows:
+        sizes = np.zeros(lines.evolution.depth + 1)
+        for (_, orders), a in rows.coefficients.items():
+            scales = 2 / np.array(lines.mesh.lengths) * (np.arange(len(orders)) != lines.k)
+            in_space = math.prod(x**n for x, n in zip(scales, orders, strict=True) if x)
+            sizes[orders[lines.k]] += any(orders) * a.abs().max().item() * in_space
+        if sizes[0] and (top := int(np.flatnonzero(sizes)[-1])):
+            rates.append((sizes[0] / sizes[top]) ** (1 / top))
+    return min(rates, default=1 / lines.evolution.duration)
+
+
+def is_determined(slab: Slab, monitor: Monitor) -> bool:
+    """Whether a step has one solution. If it has for one length, it has for almost all."""
+    lines, linear = slab.lines, slab.linearise()
+    if not linear.is_finite():
+        return False
+    rate = math.copysign(_UNLIKELY * _natural_rate(linear), slab.length)
+    fit = _steady_fit(linear.steady(lambda x: x[-1], rate), lines, slab.start[0])
+    fit = fit._replace(factor=factorise(fit.jacobian, 0.0, monitor))
+    return why_not_unique(soft_modes(fit)) is None
+
+
+def contradiction(slab: Slab) -> float:
+    """How far the worst lasting condition is from holding at the end."""
+    if not slab.lines.is_overdetermined:
+        return 0.0
+    rows = slab.linearise().steady(lambda x: x[-1], 1 / slab.length)
+    return violation(_steady_fit(rows, slab.lines, slab.derivatives[0][-1]))
+
+
+def unmet_start(start: Start, slab: Slab, scales: np.ndarray) -> float:
+    """How far the first slab is from what the conditions say of terms beyond the state."""
+    k, worst, zero = slab.lines.k, 0.0, (0,) * len(slab.lines.mesh.bases)
+    for term, values in zip(start.terms, start.values, strict=True):
+        (field, orders), rate = term, term[1][k]
+        if term not in start.evolution.terms:
+            if rate > start.evolution.orders[field]:
+                return math.inf
+            stages = slab.derivatives[rate][:, field]
+            found = start.points.apply(along(slab.radau.at(np.zeros(1)), stages)[0], zero)
+            size = max(values.abs().max().item(), scales[field] / abs(slab.length) ** orders[k])
+            worst = max(worst, (found - values).abs().mean().item() / size)
+    return worst
+
+
+class Screen:
+    """The residuals that have data, on a grid in space and time that is the same for every mesh."""
+
+    def __init__(self, lines: Lines, fine: Lines) -> None:
+        self._lines, system, mesh, k = lines, lines.grid.system, lines.mesh, lines.k
+        whole = mesh.spanning(k, *mesh.domain._ends[k])
+        counts = screen_counts(whole)
+        self._rate = counts[0, k] / lines.evolution.duration
+        counts = at_an_instant(mesh, k, counts).counts
+        self._is_closer = bool((counts > CLOSER * fine.mesh.counts).any())
+        wanted = tuple(r for r in (*system.equations, *system.conditions) if r.has_data)
+        self._blocks = list(lines.grid.placed(Layout(mesh, lines.grid.device, counts), wanted))
+
+    def _by_cell(self, block: Block, values: Tensor) -> np.ndarray:
+        points, squares = block.points, values.nan_to_num(0, 0, 0).square().mean(0).cpu().numpy()
+        sums = np.bincount(points.owners, squares, len(points.mesh))
+        return np.sqrt(sums / np.bincount(points.owners, minlength=len(sums)).clip(1))
+
+    def unseen(self, slab: Slab, fine: Linearisation, errors: np.ndarray) -> np.ndarray:
+        """The cells whose residual is far above the finer grid's, and that of `errors`."""
+        lines, found = self._lines, np.zeros(len(self._lines.mesh), bool)
+        count = math.ceil(self._rate * abs(slab.length))
+        if not self._blocks or not (self._is_closer or count > CLOSER * len(fine.residual)):
+            return found
+        shares = (np.arange(count) + 0.5) / count
+        derivatives = [along(slab.radau.at(shares), stages) for stages in slab.derivatives]
+        sizes = fine.sizes(2 / abs(slab.length))
+        for block in self._blocks:
+            outputs = lines.outputs(
+                block, slab.begin + slab.length * shares, derivatives, block.system
+            )
+            pairs = zip(fine.rows, sizes, strict=False)
+            same = [
+                x
+                for x in pairs
+                if (x[0].block.residual, x[0].block.face) == (block.residual, block.face)
+            ]
+            for output, (seen, typical) in zip(outputs, same, strict=False):
+                least = sum(a * errors[f] for f, a in reach(typical, lines.mesh).items())
+                bound = UNSEEN * self._by_cell(seen.block, seen.values)
+                found |= self._by_cell(block, output) > bound + least / np.sqrt(lines.mesh.shares)
+        return found

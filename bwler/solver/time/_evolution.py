@@ -1,0 +1,86 @@
+"""A problem that can be marched: its state, its direction, and what holds at each instant."""
+
+from dataclasses import dataclass, replace
+
+from bwler.geometry._box import TIME
+from bwler.geometry._shapes import fixed
+from bwler.pde._residual import Residual
+from bwler.pde._state import Term
+from bwler.pde._system import System
+
+
+class CannotMarchError(Exception):
+    """It is no regular evolution after all, and is left to a solve in space and time at once."""
+
+
+def timeless(term: Term, k: int) -> Term:
+    field, orders = term
+    return field, (*orders[:k], 0, *orders[k + 1 :])
+
+
+@dataclass(frozen=True, eq=False)
+class Evolution:
+    """Its state `(depth, fields, size)` has each field's derivatives in time, below its order.
+
+    Attributes:
+        instant: The equations and the lasting conditions, with no derivative in time among their
+            `terms`. So they are placed as those of a steady problem are.
+        starts: The conditions at `begin`, which is the interval's upper end in a backward march.
+        orders: Each field's highest derivative in time. One with none is algebraic.
+        jumps: The times at which the data may jump.
+    """
+
+    instant: System
+    starts: tuple[Residual, ...]
+    k: int
+    begin: float
+    end: float
+    orders: tuple[int, ...]
+    jumps: frozenset[float] = frozenset()
+
+    @classmethod
+    def of(cls, system: System) -> "Evolution | None":
+        """None unless all that is given at a fixed time is given on one whole end."""
+        box = system.domain
+        if TIME not in box._names or TIME in box.periodic or system.is_all_at_once:
+            return None
+        k = box._names.index(TIME)
+        timed = {face for c in system.conditions for face in c.faces if k in dict(fixed(face))}
+        if system.order(k) == 0 or timed not in ({((k, 0),)}, {((k, 1),)}):
+            return None
+        starts = tuple(c for c in system.conditions if timed & set(c.faces))
+        lasting = [c for c in system.conditions if c not in starts]
+        terms = [term for r in (*system.equations, *lasting) for term in r.terms]
+        orders = [max(o[k] for g, o in terms if g == f) for f in range(len(system.fields))]
+
+        def steady(residual: Residual) -> Residual:
+            return replace(residual, terms=frozenset(timeless(t, k) for t in residual.terms))
+
+        instant = replace(
+            system,
+            equations=tuple(map(steady, system.equations)),
+            conditions=tuple(map(steady, lasting)),
+            orders=tuple(timeless((0, own), k)[1] for own in system.orders),
+            is_instant=True,
+            has_waves=max(orders) > 1,
+        )
+        begin, end = box._ends[k][:: 1 if ((k, 0),) in timed else -1]
+        return cls(instant, starts, k, begin, end, tuple(orders))
+
+    @property
+    def depth(self) -> int:
+        return max(self.orders)
+
+    @property
+    def duration(self) -> float:
+        return abs(self.end - self.begin)
+
+    @property
+    def terms(self) -> list[Term]:
+        """Those of the state."""
+        axes = range(len(self.instant.domain._names))
+        return [
+            (f, tuple(q * (j == self.k) for j in axes))
+            for f, order in enumerate(self.orders)
+            for q in range(order)
+        ]

@@ -1,0 +1,196 @@
+"""One march through the interval, in which each slab adds an error of about the tolerance.
+
+A slab is solved, and then corrected once on a grid that is finer in space and in time. The
+correction's highest modes are the slab's own errors, which decide whether it is taken. It starts
+from the correction at the end of the slab before, so as a whole it is the solution's error.
+"""
+
+import math
+
+import numpy as np
+
+from bwler.solver.adapt._limits import ROUNDING_LIMIT, Stagnation
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.time._checks import contradiction, unmet_start
+from bwler.solver.time._control import Controller
+from bwler.solver.time._errors import Errors, Gauge
+from bwler.solver.time._evolution import CannotMarchError
+from bwler.solver.time._front import Corrected, Front
+from bwler.solver.time._record import Record, Taken
+from bwler.solver.time._remesh import densest
+from bwler.solver.time._start import Start
+from bwler.solver.time._stepper import Solved
+from bwler.solver.verify._estimate import LEAST_VIOLATION
+
+# Newton's method stops at this share of the tolerance, since all of its error is handed on.
+_IN_NEWTON = 1e-4
+# A slab whose own coefficients show this many times too large an error needs no correction.
+_CLEARLY = 5
+# Of the errors in time and in space, one that is this many times smaller may come from the other.
+_SPOILED = 10
+# A rejected slab tells the size of the solution if its relative error is below this.
+_ROUGH = 0.3
+# The most tries at one slab. It gives up on space after this many meshes that gain less than that.
+_MOST_TRIES, _PATIENCE, _GAIN = 80, 4, 1.2
+# A slab is at least this many floats long, and this share of the interval.
+_LEAST_FLOATS, _LEAST_SHARE = 500, 1e-24
+# Cells may merge once slabs are this many times longer, or after the second number of them. That
+# is worth a new mesh if it leaves at most the third share of the nodes.
+_MERGE_GROWTH, _MERGE_SLABS, _MERGED_SHARE = 3, 10, 0.8
+# A condition that is missed by this many times the tolerance is contradicted.
+_CONTRADICTION = 100
+
+SINGULAR = (
+    "The solution may blow up or form a shock there, or the conditions may contradict each other. "
+    "End the interval earlier, or add some viscosity"
+)
+
+
+class StalledError(Exception):
+    """No slab can be taken. Its arguments are a status, and a sentence with a remedy."""
+
+
+class Pass:
+    """
+    Attributes:
+        expected: A guess at each field's root mean square over the whole interval.
+        limit: Why the error may be above the goal, as a sentence with a remedy.
+    """
+
+    def __init__(
+        self, front: Front, length: float, goal: float, tol: float, expected: np.ndarray
+    ) -> None:
+        self.front, self.tol, self.expected, self.limit = front, tol, expected, ROUNDING_LIMIT
+        self.record, self.control = Record(front.evolution, goal), Controller(front.radau.m, length)
+        self._jumped_at, self._next_jump, self._least_in_space = (
+            front.time,
+            front.evolution.end,
+            0.0,
+        )
+        self._merged_at = 0, math.inf  # the count of slabs, and the length
+        self._stagnation, self._has_start = Stagnation(_GAIN), False
+
+    def advance(self, stop: float) -> None:
+        """Takes one slab towards a stop."""
+        front, begin = self.front, self.front.time
+        least = max(_LEAST_FLOATS * EPSILON * abs(begin), _LEAST_SHARE * front.evolution.duration)
+        self._stagnation, mesh = Stagnation(_GAIN), front.mesh
+        for _ in range(_MOST_TRIES):
+            front.solver.monitor.work.expect(0, front.solver.budget)
+            length = self.control.towards(distance := abs(stop - begin))
+            if length < min(least, distance):
+                break
+            end = stop if length == distance else begin + math.copysign(length, stop - begin)
+            is_new, mesh = mesh is not front.mesh or begin == self._jumped_at, front.mesh
+            if self._try(end, is_new):
+                return
+        raise StalledError("stalled", SINGULAR)
+
+    def restart(self, jump: float) -> None:
+        """At the start or a jump, up to the next. A `where` may keep other points from here on."""
+        front = self.front
+        self._jumped_at, self._next_jump, self._least_in_space = front.time, jump, 0.0
+        if self.record.taken and any(c.where for c in front.evolution.instant.conditions):
+            front.move_to(front.mesh.spanning(front.evolution.k, *sorted([front.time, jump])))
+
+    def _try(self, end: float, is_new: bool) -> bool:
+        """Takes the slab, or else changes the length or the mesh. A new mesh is checked early."""
+        front, length = self.front, abs(end - self.front.time)
+        known = np.maximum(self.expected, self.record.sizes.typical)
+        self.control.order = front.radau.m
+        accuracy = max(_IN_NEWTON * self.tol, EPSILON)
+        solved = front.stepper.newton(front.held(end), front.state.new_tensor(known), accuracy)
+        if solved is None:
+            return self._fail(length)
+        elapsed = (end - self._jumped_at) / (self._next_jump - self._jumped_at)
+        gauge = Gauge(
+            solved, self.tol, known, elapsed, self._least_in_space, front.solver.features(self.tol)
+        )
+        if not math.isfinite(gauge.rounding + gauge.measures.sum()):  # the squares overflow
+            return self._fail(length)
+        if gauge.tails[0] < _ROUGH:
+            share = length / front.evolution.duration
+            self.expected = np.maximum(self.expected, math.sqrt(share) / 2 * gauge.sizes.typical)
+        if not self._has_start and (mesh := self._for_start(gauge)) is not front.mesh:
+            front.move_to(mesh)
+            return False
+        if (errors := gauge.forecast(is_new)).worst > _CLEARLY:
+            return self._retry(errors, gauge)
+        if (corrected := front.corrected(solved)) is None:
+            return self._fail(length)
+        if (errors := gauge.measured(corrected)).worst > 1:
+            return self._retry(errors, gauge)
+        unseen = front.screen.unseen(solved.slab, corrected.linear, gauge.allowed * gauge.measures)
+        if unseen.any():
+            front.move_to(gauge.remesher.halved(front.mesh, unseen))
+            return self._fail(length)
+        self._take(solved, corrected, gauge, errors)
+        return True
+
+    def _fail(self, length: float) -> bool:
+        self.control.fail(length)
+        return False
+
+    def _for_start(self, gauge: Gauge) -> Mesh:
+        """The first state is sampled densely, since a slab may smooth away what the mesh misses."""
+        front, mesh, stagnation = self.front, self.front.mesh, Stagnation(_GAIN)
+        self._has_start = True
+        while mesh.domain._space and stagnation.idle < 2 * _PATIENCE:
+            dense = densest(mesh, front.evolution.k)
+            start = Start(front.evolution, dense, front.solver.device)
+            front.solver.monitor.work.spend(start.seconds)
+            found = gauge.of_start(mesh, dense, start.state(start.values))
+            stagnation.note(found.total)
+            if found.total <= gauge.remesher.allowed or not (
+                better := gauge.remesher.refined(found)
+            ):
+                break
+            front.afford(mesh := better)
+        return mesh
+
+    def _retry(self, errors: Errors, gauge: Gauge) -> bool:
+        """With a shorter slab, a finer mesh, or both."""
+        in_time, in_space, found, _ = errors
+        if math.isinf(errors.worst):
+            return self._fail(abs(gauge.slab.length))
+        if in_time > max(1, in_space / _SPOILED):
+            self.control.reject(abs(gauge.slab.length), in_time)
+            self._stagnation = Stagnation(_GAIN)
+        if found is not None and in_space > max(1, in_time / _SPOILED):
+            self._stagnation.note(in_space, 1 if found.total < _ROUGH**3 else 1 / _PATIENCE)
+            if self._stagnation.idle >= _PATIENCE or not (mesh := gauge.remesher.refined(found)):
+                self._least_in_space = 2 * found.total
+            else:
+                is_due = len(self.record.taken) > self._merged_at[0]
+                self.front.move_to(self._merged(mesh, errors, gauge) if is_due else mesh)
+        return False
+
+    def _merged(self, mesh: Mesh, errors: Errors, gauge: Gauge) -> Mesh:
+        self._merged_at = len(self.record.taken), abs(gauge.slab.length)
+        return gauge.remesher.merged(mesh, errors.snapshots)
+
+    def _take(self, solved: Solved, corrected: Corrected, gauge: Gauge, errors: Errors) -> None:
+        front, record, slab, length = self.front, self.record, solved.slab, abs(solved.slab.length)
+        if front.start and unmet_start(front.start, slab, gauge.measures) > math.sqrt(self.tol):
+            raise CannotMarchError
+        if (missed := contradiction(slab)) > max(
+            _CONTRADICTION * record.goal * gauge.leeway, LEAST_VIOLATION
+        ):
+            raise StalledError(
+                "no_solution", "Check that the conditions agree with each other and the equations"
+            )
+        taken = Taken(slab, solved.units, front.stepper.factor)
+        record.add(
+            taken, gauge.sizes, corrected.fine, corrected.change, max(gauge.rounding, missed)
+        )
+        front.advance(slab, corrected)
+        self.control.accept(length, errors.in_time, solved.steps, abs(slab.end - self._jumped_at))
+
+        count, before = self._merged_at
+        if len(record.taken) == 1:
+            self._merged_at = 0, length
+        elif len(record.taken) >= count + _MERGE_SLABS or length > _MERGE_GROWTH * before:
+            mesh = self._merged(front.mesh, errors, gauge)
+            if mesh.size < _MERGED_SHARE * front.mesh.size and not record.is_complete:
+                front.move_to(mesh)

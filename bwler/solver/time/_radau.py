@@ -1,0 +1,66 @@
+"""Radau IIA: collocation in time at m points, the last of which is the end of the slab.
+
+It is L-stable, holds constraints at every stage, and has order 2m - 1 at the end. See Hairer and
+Wanner, "Solving Ordinary Differential Equations II", sections IV.5 and IV.8.
+"""
+
+import functools
+
+import numpy as np
+import torch
+from numpy.polynomial.chebyshev import chebvander
+from numpy.polynomial.legendre import legvander
+from scipy.linalg import schur
+from torch import Tensor
+
+from bwler.solver.discretise._rules import Gauss, rule
+
+
+class Radau:
+    """The tables for a slab of length 1. Each applies to values at the stages, along the rows.
+
+    Attributes:
+        derivative: To the slopes there of the polynomial that also starts from zero.
+        modes: To the orthonormal Legendre coefficients of their interpolant.
+        chebyshev: From a value at the start and those at the stages, to m + 1 coefficients.
+        values: From those back to the stages.
+    """
+
+    def __init__(self, m: int, device: torch.device) -> None:
+        self.m, self.device = m, device
+        x = rule(False, Gauss(0, radau=True), m).points
+        self.points, nodes = (x + 1) / 2, np.append(-1.0, x)
+        gaps = nodes[:, None] - nodes + np.eye(m + 1)
+        slopes = 2 * gaps.prod(1)[:, None] / gaps.prod(1) / gaps * (1 - np.eye(m + 1))
+        self.matrix = (slopes - np.diag(slopes.sum(1)))[1:, 1:]
+        self._legendre = np.linalg.inv(legvander(x, m - 1))
+        self.derivative, self.weights = self._tensor(self.matrix), self._tensor(self._legendre[0])
+        self.modes = self._tensor(self._legendre / np.sqrt(2 * np.arange(m) + 1)[:, None])
+        self.chebyshev = self._tensor(np.linalg.inv(chebvander(nodes, m)))
+        self.values = self._tensor(chebvander(x, m))
+
+    def _tensor(self, matrix: np.ndarray) -> Tensor:
+        return torch.from_numpy(np.ascontiguousarray(matrix)).to(self.device)
+
+    def at(self, shares: np.ndarray) -> Tensor:
+        """To their interpolant at some shares of the slab."""
+        return self._tensor(legvander(2 * shares - 1, self.m - 1) @ self._legendre)
+
+    @functools.cached_property
+    def schur(self) -> tuple[np.ndarray, np.ndarray]:
+        """S and Q of `derivative` = Q S Qᵀ. For an even m, S has 2 × 2 blocks on its diagonal."""
+        return schur(self.matrix)
+
+    @functools.cached_property
+    def eigen(self) -> tuple[Tensor, Tensor, Tensor]:
+        """The eigenvalues, the eigenvectors and their inverse, which costs m / 2 digits."""
+        values, vectors = np.linalg.eig(self.matrix)
+        return self._tensor(values), self._tensor(vectors), self._tensor(np.linalg.inv(vectors))
+
+
+radau = functools.lru_cache(maxsize=32)(Radau)
+
+
+def along(matrix: Tensor, stages: Tensor) -> Tensor:
+    """Applies a table to the first dimension."""
+    return (matrix @ stages.flatten(1)).unflatten(1, stages.shape[1:])

@@ -1,0 +1,112 @@
+"""What a march has found so far: its slabs, their errors, and the sizes of the fields."""
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from bwler.solver._monitor import Step
+from bwler.solver.linear._frontal import LARGE_FACTOR
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._solution import Solution
+from bwler.solver.time._evolution import Evolution
+from bwler.solver.time._radau import along
+from bwler.solver.time._slab import Slab
+from bwler.solver.time.factors._protocol import SlabFactor
+from bwler.solver.verify._estimate import SAFETY
+
+# A field is only the others' error if it is below this many times the tolerance, or the second
+# number, of the size at which it would matter. No error below the third share of that is asked for.
+_VOID, _ALWAYS_VOID, _LEAST_ERROR = 10, 1e-12, 10 * EPSILON
+
+
+class Taken(NamedTuple):
+    """A slab, with what its gradient needs. Factors are kept while they take little memory."""
+
+    slab: Slab
+    units: Tensor
+    factor: SlabFactor | None
+
+
+class Marched(Fields):
+    """Fields with the slabs that they come from, in the order of the march."""
+
+    def __init__(self, patches: Sequence[Patch], taken: Sequence[Taken]) -> None:
+        super().__init__(patches[0].mesh.domain, patches)
+        self.taken = taken
+
+
+class Sizes(NamedTuple):
+    """Each field's root mean square, its largest coefficient, and the size at which it matters."""
+
+    typical: np.ndarray
+    largest: np.ndarray
+    needed: np.ndarray
+
+    def scales(self, tol: float) -> np.ndarray:
+        """What its error is measured by."""
+        is_void = self.largest < (_VOID * tol + _ALWAYS_VOID) * self.needed
+        least = np.where(is_void, self.needed, self.needed * min(_LEAST_ERROR / tol, 1))
+        return np.maximum(self.typical, least * (self.largest < self.needed)).clip(1e-140)
+
+
+class Record:
+    def __init__(self, evolution: Evolution, goal: float) -> None:
+        self.evolution, self.goal, self.reached = evolution, goal, evolution.begin
+        self.taken, self._patches, self._errors = list[Taken](), list[Patch](), list[Patch]()
+        zeros = np.zeros(len(evolution.orders))
+        # The means are over the whole interval, with zero for what is yet to come.
+        self.sizes, self._missed = Sizes(zeros, zeros, zeros), zeros
+        self._bytes, self._factor = 0.0, 0
+
+    def add(self, taken: Taken, sizes: Sizes, fine: Slab, change: Slab, floor: float) -> None:
+        """`fine` is it on the finer grid, `change` its correction, and `floor` a further error."""
+        slab, share = taken.slab, abs(taken.slab.length) / self.evolution.duration
+        series, better = slab.series(), fine.series() + change.series()
+        errors = -better
+        errors[: len(series)] += fine.lines.mesh.packed(slab.lines.mesh.padded(series))
+        self._patches.append(slab.patch(series))
+        self._errors.append(fine.patch(errors))
+        missed = SAFETY**2 * fine.mean_squares(along(fine.radau.values, errors))
+        self._missed = self._missed + share * (missed + (floor * sizes.typical) ** 2)
+        self.sizes = Sizes(
+            np.hypot(self.sizes.typical, math.sqrt(share) * sizes.typical),
+            np.maximum(self.sizes.largest, sizes.largest),
+            np.maximum(self.sizes.needed, sizes.needed),
+        )
+        if taken.factor is not None and id(taken.factor) != self._factor:
+            self._bytes, self._factor = self._bytes + taken.factor.cost.bytes, id(taken.factor)
+        self.taken.append(taken if self._bytes < LARGE_FACTOR else taken._replace(factor=None))
+        self.reached = slab.end
+
+    @property
+    def is_complete(self) -> bool:
+        return self.reached == self.evolution.end
+
+    @property
+    def error(self) -> float:
+        """Relative to each field's own size."""
+        if not self.is_complete:
+            return math.inf
+        found = float(np.hypot.reduce(np.sqrt(self._missed) / self.sizes.scales(self.goal)))
+        return max(found, EPSILON) if found < math.inf else math.inf
+
+    def solution(self, status: str, mesh: Mesh, history: list[Step], like: Tensor) -> Solution:
+        """It is NaN beyond the time that was reached."""
+        evolution, patches, errors = self.evolution, self._patches, self._errors
+        if not self.is_complete:
+            rest = mesh.spanning(evolution.k, *sorted([self.reached, evolution.end]))
+            nothing = like.new_full((len(evolution.orders), len(rest)), math.nan)
+            unknown = Patch(rest.with_counts(np.ones(1)), nothing)
+            patches, errors = [*patches, unknown], [*errors, unknown]
+        order, system = (1 if evolution.begin < evolution.end else -1), evolution.instant
+        values, error = (
+            Marched(patches[::order], self.taken),
+            Fields(system.domain, errors[::order]),
+        )
+        return Solution(values, error, system.fields, status, self.error, history)

@@ -1,0 +1,90 @@
+"""One slab of time: the state at its start, and how the fields have changed at each stage."""
+
+import functools
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.time._lines import Linearisation, Lines
+from bwler.solver.time._radau import Radau, along
+
+# A jump is taken to be within this many floats of where it was found.
+_FLOATS = 8
+
+
+@dataclass(frozen=True, eq=False)
+class Slab:
+    """It is linear in `start` and `increments`, so it may as well hold a change of a solution.
+
+    Attributes:
+        start: `(depth, fields, size)`. For an algebraic field it is only a first guess.
+        increments: `(m, fields, size)`.
+    """
+
+    lines: Lines
+    radau: Radau
+    begin: float
+    end: float
+    start: Tensor
+    increments: Tensor
+
+    @property
+    def length(self) -> float:
+        """Negative in a backward march."""
+        return self.end - self.begin
+
+    @property
+    def times(self) -> np.ndarray:
+        """The last is short of a jump by as much as the data's own rounding may move that."""
+        evolution, last = self.lines.evolution, self.end
+        if last in evolution.jumps:
+            gap = _FLOATS * EPSILON * max(abs(last), evolution.duration)
+            last -= math.copysign(min(gap, abs(self.length) / self.radau.m**2), self.length)
+        return np.append(self.begin + self.length * self.radau.points[:-1], last)
+
+    @functools.cached_property
+    def derivatives(self) -> list[Tensor]:
+        """Each is the slope of the polynomial through the one before it and that one's start."""
+        matrix = self.radau.derivative / self.length
+        found = [self.start[0] + self.increments, along(matrix, self.increments)]
+        for start in self.start[1:]:
+            found.append(along(matrix, found[-1] - start))
+        return found
+
+    @property
+    def last(self) -> Tensor:
+        """The state that it hands on."""
+        return torch.stack([stages[-1] for stages in self.derivatives[:-1]])
+
+    def with_values(self, start: Tensor, increments: Tensor) -> "Slab":
+        return Slab(self.lines, self.radau, self.begin, self.end, start, increments)
+
+    def linearise(self) -> Linearisation:
+        return self.lines.linearise(self.times, self.derivatives)
+
+    def mean_squares(self, stages: Tensor) -> np.ndarray:
+        """Each field's, over the slab."""
+        return (self.radau.weights @ self.lines.squares(stages)).cpu().numpy()
+
+    def series(self) -> Tensor:
+        """`(m + 1, fields, size)`: Chebyshev coefficients in time, as it goes from begin to end."""
+        first = torch.zeros_like(self.increments[:1])
+        if 0 in (orders := self.lines.evolution.orders):  # an algebraic field has no start
+            is_algebraic = first.new_tensor(orders)[:, None] == 0
+            first = along(self.radau.at(np.zeros(1)), self.increments) * is_algebraic
+        found = along(self.radau.chebyshev, torch.cat([first, self.increments]))
+        return torch.cat([found[:1] + self.start[:1], found[1:]])
+
+    def patch(self, series: Tensor) -> Patch:
+        """The fields with such a series."""
+        lines, k, count = self.lines, self.lines.k, len(series)
+        if self.length < 0:
+            series = series * series.new_tensor((-1.0) ** np.arange(count))[:, None, None]
+        mesh = lines.with_time(count)
+        coeffs = mesh.packed(lines.mesh.padded(series).squeeze(3 + k).movedim(0, 2 + k))
+        return Patch(mesh.spanning(k, *sorted([self.begin, self.end])), coeffs)

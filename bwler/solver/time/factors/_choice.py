@@ -1,0 +1,27 @@
+"""Chooses the factor for a mesh."""
+
+import torch
+
+from bwler.pde._system import System
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.linear._protocol import Cost
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.time._evolution import Evolution
+from bwler.solver.time.factors._dense import Dense
+from bwler.solver.time.factors._protocol import SlabFactor
+from bwler.solver.time.factors._schur import Schur
+from bwler.solver.time.factors._wavenumbers import Wavenumbers
+
+
+def kind_for(mesh: Mesh, system: System) -> type[SlabFactor]:
+    if not mesh.domain._space:
+        return Dense
+    is_fourier = [mesh.bases[k].periodic for k in mesh.domain._periodic]
+    is_whole = mesh.is_single and not any(condition.where for condition in system.conditions)
+    return Wavenumbers if is_whole and is_fourier and all(is_fourier) else Schur
+
+
+def least_cost(evolution: Evolution, mesh: Mesh, stages: int, device: torch.device) -> Cost:
+    """That of one factor."""
+    system = evolution.instant
+    return kind_for(mesh, system).forecast(Collocation(system, mesh, device), stages)

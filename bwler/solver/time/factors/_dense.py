@@ -1,0 +1,50 @@
+"""The factor of an ODE's slab."""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.linear._protocol import Cost
+from bwler.solver.time._lines import Linearisation
+from bwler.solver.time._radau import Radau
+from bwler.solver.time.factors._protocol import BYTE_SECONDS, CALL_SECONDS, SlabFactor
+
+
+class Dense(SlabFactor):
+    """With no space, the Jacobian is small enough to invert as it is."""
+
+    @staticmethod
+    def forecast(grid: Collocation, stages: int) -> Cost:
+        size = stages * grid.unknowns
+        return Cost(10 * CALL_SECONDS + size**3 / 1e10, 8 * size**2)
+
+    def __init__(
+        self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
+    ) -> None:
+        m, depth, rows = radau.m, linear.lines.evolution.depth, linear.rows
+        places = [(q, i, f) for i, one in enumerate(rows) for f, (q,) in one.coefficients]
+        own = [a for one in rows for a in one.coefficients.values()]
+        slopes, scales = np.zeros((depth + 1, len(rows), len(units), m)), units.cpu().numpy()
+        if places:
+            slopes[tuple(zip(*places, strict=True))] = torch.cat(own, 1).T.cpu().numpy()
+        derivative, whole = radau.matrix / length, np.zeros((m, len(rows), m, len(units)))
+        for q, a in enumerate(slopes * scales[:, None]):
+            power = np.linalg.matrix_power(derivative, q)
+            whole += a.transpose(2, 0, 1)[:, :, None] * power[:, None, :, None]
+        matrix = whole.reshape(m * len(rows), -1)
+        with np.errstate(all="ignore"):
+            lengths = np.abs(matrix).max(1).clip(1e-300)
+            try:
+                invert = np.linalg.inv if len(rows) == len(units) else np.linalg.pinv
+                inverse = invert(matrix / lengths[:, None]) / lengths * np.tile(scales, m)[:, None]
+            except np.linalg.LinAlgError:
+                inverse = np.full(matrix.T.shape, np.nan)
+        self._inverse = torch.from_numpy(inverse).to(units.device)
+        self.cost = self.forecast(linear.lines.grid, m)
+        self.seconds = CALL_SECONDS + BYTE_SECONDS * self.cost.bytes
+        monitor.work.spend(self.cost.seconds)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return (self._inverse @ rows.flatten()).view(len(rows), -1, 1)

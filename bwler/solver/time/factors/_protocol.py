@@ -1,0 +1,50 @@
+"""What every factor of a slab provides, and the frozen rows that it starts from."""
+
+from abc import ABC, abstractmethod
+
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.discretise._scaling import row_weights
+from bwler.solver.linear._protocol import Cost
+from bwler.solver.time._lines import Linearisation
+from bwler.solver.time._radau import Radau
+
+# A laptop's seconds for the Python around one call of a solver, and for reading a byte of a factor.
+CALL_SECONDS, BYTE_SECONDS = 3e-5, 1.2e-10
+
+
+class SlabFactor(ABC):
+    """`cost` is that of making it, and `seconds` that of applying it. Autograd can transpose it."""
+
+    cost: Cost
+    seconds: float
+
+    @staticmethod
+    @abstractmethod
+    def forecast(grid: Collocation, stages: int) -> Cost:
+        """About `cost`, without building anything."""
+
+    @abstractmethod
+    def __init__(
+        self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
+    ) -> None: ...
+
+    @abstractmethod
+    def __call__(self, rows: Tensor) -> Tensor: ...
+
+
+def frozen(linear: Linearisation, radau: Radau) -> list[Rows]:
+    """The rows with their mean coefficients over the slab, and the jumps."""
+    means = (
+        one._replace(coefficients={t: radau.weights @ a for t, a in one.coefficients.items()})
+        for one in linear.rows
+    )
+    return [*means, *linear.lines.jumps]
+
+
+def weights_of(linear: Linearisation, radau: Radau, length: float, units: Tensor) -> list[Tensor]:
+    """T's eigenvalues are about m in size."""
+    return [row_weights(one, units, linear.lines.grid) for one in linear.sizes(radau.m / length)]

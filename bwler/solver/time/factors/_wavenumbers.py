@@ -1,0 +1,117 @@
+"""The factor of a slab on one element with Fourier axes."""
+
+import functools
+import math
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.linear._memory import begin_factorising
+from bwler.solver.linear._protocol import Cost
+from bwler.solver.mesh._bases import from_spectrum
+from bwler.solver.time._evolution import timeless
+from bwler.solver.time._lines import Linearisation, points_for
+from bwler.solver.time._radau import Radau, along
+from bwler.solver.time.factors._protocol import (
+    BYTE_SECONDS,
+    CALL_SECONDS,
+    SlabFactor,
+    frozen,
+    weights_of,
+)
+
+# A laptop's complex operations a second, in many small matrices.
+_BATCHED_FLOPS = 2e9
+
+
+def _inverse(matrices: Tensor) -> Tensor:
+    """Of full rank, and with at least as many rows as columns. Otherwise it is not finite."""
+    rows, columns = matrices.shape[-2:]
+    if rows == columns == 1:
+        return 1 / matrices
+    if rows == columns:
+        lengths = matrices.abs().amax(-1, keepdim=True)
+        return torch.linalg.inv_ex(matrices / lengths).inverse / lengths.mT
+    q, r = torch.linalg.qr(torch.nn.functional.pad(matrices, (0, 0, 0, max(columns - rows, 0))))
+    return torch.linalg.solve_triangular(r, q.mH[..., :rows], upper=True)
+
+
+class Wavenumbers(SlabFactor):
+    """In a single element, averaging the coefficients along Fourier axes uncouples the modes."""
+
+    @staticmethod
+    def forecast(grid: Collocation, stages: int) -> Cost:
+        mesh = grid.mesh
+        modes = math.prod(
+            n for n, basis in zip(mesh.most, mesh.bases, strict=True) if basis.periodic
+        )
+        width = grid.unknowns / modes
+        size = stages * modes / 2 * width**2
+        return Cost(20 * CALL_SECONDS + size * width / _BATCHED_FLOPS, 4 * 16 * size)
+
+    def __init__(
+        self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
+    ) -> None:
+        mesh, self._radau, self._units = linear.lines.mesh, radau, units[:, None]
+        self._axes = axes = [k for k, basis in enumerate(mesh.bases) if basis.periodic]
+        self._rest = [k for k in range(len(mesh.bases)) if k not in axes]
+        self._counts, self._most = [mesh.most[k] for k in axes], mesh.most
+        self._shapes = [one.block.points.counts[0].tolist() for one in linear.rows]
+        indices = [np.fft.fftfreq(n, 1 / n) for n in self._counts[:-1]]
+        self._indices = np.meshgrid(*indices, np.arange(self._counts[-1] // 2 + 1), indexing="ij")
+
+        height = sum(math.prod(shape[k] for k in self._rest) for shape in self._shapes)
+        width = len(units) * mesh.size // math.prod(self._counts)
+        self.cost = self.forecast(linear.lines.grid, radau.m)
+        self.seconds = 10 * CALL_SECONDS + BYTE_SECONDS * self.cost.bytes
+        begin_factorising(linear.lines.grid, self.cost, monitor)
+
+        rates, rows = radau.eigen[0] / length, frozen(linear, radau)
+        matrix = torch.cat([self._matrix(one, rates, linear.lines.k) for one in rows], 2)
+        weights = units.new_ones(height)
+        if height != width:
+            own = zip(weights_of(linear, radau, length, units), self._shapes, strict=True)
+            weights = torch.cat([x.view(shape).mean(axes).flatten() for x, shape in own])
+        self._inverses = _inverse(matrix * weights[:, None]) * weights
+
+    def _matrix(self, rows: Rows, rates: Tensor, time: int) -> Tensor:
+        """`(rates, wavenumbers, rows, fields × modes)`, with those of the other axes."""
+        points = rows.block.points
+        shape = points.counts[0].tolist()
+        sizes = (math.prod(own[k] for k in self._rest) for own in (shape, self._most))
+        found = rates.new_zeros(len(self._units), len(rates), self._indices[0].size, *sizes)
+        for term, a in rows.coefficients.items():
+            field, orders = timeless(term, time)
+            # A condition at one place along an axis goes to the mean along it.
+            symbols = (
+                (1j * np.pi * index) ** orders[k] * (index == 0 if shape[k] == 1 else 1)
+                for k, index in zip(self._axes, self._indices, strict=True)
+            )
+            symbol = points.tensor(functools.reduce(np.multiply, symbols).ravel())
+            lines = points_for(points, term[1][time]).grid_lines
+            others = functools.reduce(torch.kron, (lines[k].matrix(orders[k]) for k in self._rest))
+            mean = a.view(shape).mean(self._axes).reshape(-1, 1) * points.metric_factor(orders)
+            scaled = mean * others * self._units[field]
+            found[field] += torch.outer(rates ** term[1][time], symbol)[..., None, None] * scaled
+        return found.movedim(0, 3).flatten(3)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        m, order = len(rows), [1 + k for k in (*self._axes, *self._rest)]
+        dims, parts = list(range(1, 1 + len(self._axes))), []
+        own = rows.split([math.prod(shape) for shape in self._shapes], 1)
+        for part, shape in zip(own, self._shapes, strict=True):
+            part = part.unflatten(1, shape).permute(0, *order).flatten(len(dims) + 1)
+            parts.append(part.expand(m, *self._counts, -1))
+        spectrum = torch.fft.rfftn(torch.cat(parts, -1), dim=dims, norm="forward")
+        x = along(self._radau.eigen[2], spectrum.flatten(1, -2))
+        x = along(self._radau.eigen[1], (self._inverses * x[:, :, None]).sum(3))
+        x = from_spectrum(x.unflatten(1, spectrum.shape[1:-1]), dims)
+        x = x.unflatten(-1, (len(self._units), *(self._most[k] for k in self._rest)))
+        x = x.movedim(len(dims) + 1, 1).movedim(
+            list(range(2, 2 + len(order))), [1 + k for k in order]
+        )
+        return x.flatten(2) * self._units
