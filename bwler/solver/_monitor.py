@@ -12,8 +12,11 @@ from bwler.solver.mesh._patch import Patch
 
 # The least time between two lines, unless a long wait follows.
 _PAUSE_SECONDS = 0.5
-# The clock may be this many times the count of work, and that the second number times the total.
+# The clock and the count of work may differ by this factor. The count may be the second number
+# times the total.
 _CLOCK_LEAD, _OVERRUN = 1.3, 1.1
+# Less work than this tells little about the machine's pace.
+_WARM_UP = 0.2
 
 
 class Step(NamedTuple):
@@ -68,7 +71,7 @@ class Work:
     """A model of the seconds that the run has taken on a laptop.
 
     Budgets are counted in it, so that a result does not depend on how fast or busy the machine is.
-    Only a `total` that the user gives also minds the clock, if that runs well ahead.
+    Only a `total` that the user gives also minds the clock, if that runs well ahead or behind.
     """
 
     def __init__(self, total: float = math.inf) -> None:
@@ -79,7 +82,12 @@ class Work:
     def spent(self) -> float:
         if math.isinf(self.total):
             return self._counted
-        return max(self._counted, (time.perf_counter() - self._started) / _CLOCK_LEAD)
+        clock = time.perf_counter() - self._started
+        return min(max(self._counted, clock / _CLOCK_LEAD), clock * _CLOCK_LEAD)
+
+    def forecast(self, seconds: float) -> float:
+        """What some more of the model's seconds will add to `spent`, at the pace so far."""
+        return seconds * (self.spent + _WARM_UP) / (self._counted + _WARM_UP)
 
     def spend(self, seconds: float) -> None:
         """Raises, once, if that is well past the total. What is left to do then reports."""

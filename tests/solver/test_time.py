@@ -2,6 +2,7 @@
 
 import itertools
 from math import pi
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -18,6 +19,7 @@ from torch import cos, exp, sin
 from trust import worst_error
 
 from bwler import Ball, Box, SolveError, load, solve
+from bwler.solver import _monitor
 from bwler.solver.linear._gmres import gmres
 from bwler.solver.time._control import Controller
 from bwler.solver.time._radau import radau
@@ -317,6 +319,18 @@ def test_a_budget_that_reaches_nothing_still_says_so(grid):
     attempt = solve(heat((lambda s: s.u, WALLS)), grid, budget=1e-6, strict=False)
     assert (attempt.status, attempt.error_estimate) == ("inaccurate", np.inf)
     assert attempt([[0.5, 0.5]]).shape == (1, 1)
+
+
+@pytest.mark.parametrize("pace", [0.1, 1, 10])
+def test_a_budget_lasts_as_long_on_a_fast_machine_as_on_a_slow_one(monkeypatch, pace):
+    clock = [0.0]
+    monkeypatch.setattr(_monitor, "time", SimpleNamespace(perf_counter=lambda: clock[0]))
+    work = _monitor.Work(20)
+    while work.spent + work.forecast(0.1) < work.total:
+        clock[0] += 0.1 * pace
+        work.spend(0.1)
+    assert 10 < clock[0] < 40
+    assert pace / 2 < work.forecast(1) < 2 * pace
 
 
 @pytest.mark.parametrize("budget", [0, -1, np.nan, "10"])

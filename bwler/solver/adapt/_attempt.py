@@ -252,9 +252,9 @@ class Solver:
         return min(mesh, product, key=lambda own: self.plan(own)[1].seconds)
 
     def can_afford(self, mesh: Mesh) -> bool:
-        cost = self.plan(mesh)[1]
-        most = min(_LARGEST_SHARE * self.allowance, self.budget - self.monitor.work.spent)
-        return cost.bytes <= MOST_BYTES and cost.seconds <= most
+        cost, work = self.plan(mesh)[1], self.monitor.work
+        most = min(_LARGEST_SHARE * self.allowance, self.budget - work.spent)
+        return cost.bytes <= MOST_BYTES and work.forecast(cost.seconds) <= most
 
     def attempt(
         self,
@@ -267,7 +267,7 @@ class Solver:
     ) -> Attempt:
         """`system` is a variant of the solver's own."""
         iterative, cost = self.plan(mesh)
-        self.monitor.work.expect(cost.seconds, self.budget)
+        self.monitor.work.expect(self.monitor.work.forecast(cost.seconds), self.budget)
         grid = Collocation(system or self.system, mesh, self.device, iterative)
         check_size(grid, cost)
         if cost.seconds > _SLOW_SECONDS and math.isinf(self.budget):

@@ -88,7 +88,8 @@ class Front:
     def afford(self, mesh: Mesh) -> None:
         fine, stages = finer_in_space(mesh, self.evolution.k), self._stages(mesh) + _FINER_STAGES
         cost = least_cost(self.evolution, fine, stages, self.solver.device)
-        self.solver.monitor.work.expect(cost.seconds, self.solver.budget)
+        work = self.solver.monitor.work
+        work.expect(work.forecast(cost.seconds), self.solver.budget)
         if _COPIES * cost.bytes > MOST_BYTES:
             raise OverBudgetError
 
