@@ -89,6 +89,11 @@ def is_mutating(op: Any) -> bool:
     return _is_mutable(op._schema)
 
 
+def version_of(x: Tensor) -> int:
+    """It rises with each change in place, but for a tensor made in inference mode."""
+    return 0 if x.is_inference() else x._version
+
+
 def as_constant(number: float) -> float:
     """Under torch.compile, the value of a symbolic number, which the graph is then tied to."""
     from torch.fx.experimental.symbolic_shapes import guard_scalar  # slow to import

@@ -88,6 +88,24 @@ class Box:
             sides.append((k, gaps.index(min(gaps))))
         return Place(self, (tuple(sorted(sides)),))
 
+    def _faces(self, place: Place) -> tuple[Face, ...]:
+        """The faces of a place that have a part in the domain."""
+        if not isinstance(place, Place):
+            raise TypeError(f"`on` must be box.boundary or such as box.face(t=0), got {place!r}")
+        box = place.box or self
+        if ([*box.bounds.items()], box._periodic) != ([*self.bounds.items()], self._periodic):
+            raise ValueError(f"`on` is a place of {box}, but the domain is {self}")
+        for face in place.faces:
+            if isinstance(face, Primitive) and face not in self._shapes:
+                raise ValueError(
+                    f"{face} is not part of the domain {self}; pose the problem on box - shape "
+                    "or box & shape"
+                )
+        faces = tuple(f for f in place.faces if not self._cuts or len(self._cover(f, 32)[0]))
+        if not faces:
+            raise ValueError(f"no part of {place} touches the domain {self}")
+        return faces
+
     def __sub__(self, shape: Shape) -> "Box":
         return self._cut(shape, -1)
 
@@ -96,18 +114,43 @@ class Box:
 
     __rand__ = __and__
 
-    def _cut(self, shape: Shape, sign: int) -> "Box":
+    def _check_shape(self, shape: Shape, use: str) -> None:
         if not isinstance(shape, Shape):
-            raise TypeError(f"a domain is cut by a Ball, a Polygon or a Curve, got {shape!r}")
+            raise TypeError(f"{use} a Ball, a Polygon or a Curve, got {shape!r}")
         if shape._bounds.shape[1] != len(self._space):
             raise ValueError(
                 f"{shape} has {shape._bounds.shape[1]} dimensions, but needs one for each space "
                 f"axis of {self}"
             )
+
+    def _with_region(self, cuts: Sequence[tuple[Shape, int]], inner: Sequence[Shape]) -> "Box":
         lower, upper = zip(*(self._ends[k] for k in self._space), strict=True)
-        cuts = (*(self._region.cuts if self._region else ()), (shape, sign))
+        primitives = dict.fromkeys(own for shape in inner for own, _ in shape._primitives)
         domain = copy.copy(self)
-        domain._region = Region(lower, upper, tuple(dict.fromkeys(cuts)))
+        domain._region = Region(lower, upper, tuple(dict.fromkeys(cuts)), tuple(primitives))
+        domain._region = domain._region if cuts or inner else None
+        return domain
+
+    @property
+    def _cuts(self) -> tuple[tuple[Shape, int], ...]:
+        return self._region.cuts if self._region else ()
+
+    def _following(self, shapes: Sequence[Shape]) -> "Box":
+        """The same domain. In the plane, its fitted meshes follow these shapes within it."""
+        inner = self._region.inner if self._region else ()
+        is_same = len(self._space) != 2 or not (shapes or inner)
+        return self if is_same else self._with_region(self._cuts, shapes)
+
+    def _in_shape(self, shape: Shape, points: Tensor) -> Tensor:
+        """Its boundary counts as inside."""
+        x = on_host(points.double())[:, self._space]
+        slack = 4 * sys.float_info.epsilon * np.abs(shape._bounds).max()
+        return torch.from_numpy(shape._depth(x) >= -slack).to(points.device)
+
+    def _cut(self, shape: Shape, sign: int) -> "Box":
+        self._check_shape(shape, "a domain is cut by")
+        domain = self._with_region((*self._cuts, (shape, sign)), ())
+        assert domain._region is not None
         if domain._region.is_empty():
             spans = zip((self._names[k] for k in self._space), *shape._bounds, strict=True)
             where = ", ".join(f"{name} from {a:.6g} to {b:.6g}" for name, a, b in spans)
@@ -236,6 +279,10 @@ class Box:
             return f"the boundary of {face}"
         return ", ".join(f"{self._names[k]}={self._ends[k][side]:g}" for k, side in face)
 
+    def _describe_point(self, point: Any) -> str:
+        pairs = zip(self._names, np.asarray(point).tolist(), strict=True)
+        return ", ".join(f"{name}={x:g}" for name, x in pairs)
+
     def __eq__(self, other: object) -> bool:
         return isinstance(other, Box) and repr(self) == repr(other)
 
@@ -245,6 +292,6 @@ class Box:
     def __repr__(self) -> str:
         parts = [f"{name}={ends}" for name, ends in self.bounds.items()]
         box = f"Box({', '.join(parts + [f'periodic={self.periodic}'] * bool(self._periodic))})"
-        for shape, sign in self._region.cuts if self._region else ():
+        for shape, sign in self._cuts:
             box = f"({box} & {shape})" if sign > 0 else f"{box} - {shape}"
         return box

@@ -62,6 +62,7 @@ def _strokes(
     lower: Sequence[float],
     upper: Sequence[float],
     shapes: Sequence[Primitive],
+    inner: Sequence[Primitive],
     lines: Sequence[Sequence[float]],
 ) -> list[_Stroke]:
     (left, bottom), (right, top) = lower, upper
@@ -75,6 +76,7 @@ def _strokes(
     pieces: list[tuple[list[Path], Label | None]] = [
         *(([Path(a, b)], side) for a, b, side in sides),
         *((paths, shape) for shape in shapes for paths in shape._pieces),
+        *((paths, None) for shape in inner for paths in shape._pieces),
         *(([Path(complex(x, bottom), complex(x, top))], None) for x in lines[0]),
         *(([Path(complex(left, y), complex(right, y))], None) for y in lines[1]),
     ]
@@ -125,11 +127,12 @@ def outline(
     upper: Sequence[float],
     shapes: Sequence[Primitive],
     combine: Combine,
+    inner: Sequence[Primitive],
     lines: Sequence[Sequence[float]] = ((), ()),
 ) -> Outline:
-    """`lines` has, for each axis, the coordinates at which an inner line crosses the domain."""
+    """Inner lines follow the `inner` shapes, and cross each axis at its coordinates in `lines`."""
     size = max(map(abs, (*lower, *upper)))
-    vertices, parts = _cut(_strokes(lower, upper, shapes, lines), size)
+    vertices, parts = _cut(_strokes(lower, upper, shapes, inner, lines), size)
     middles = np.array([path.samples[8] for _, _, path, _ in parts])
     beside = np.array([1j * _BESIDE * (path.end - path.start) for _, _, path, _ in parts])
     runs: dict[Label | None, dict[int, int]] = defaultdict(lambda: defaultdict(int))

@@ -8,7 +8,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from bwler.geometry._outline import Label, Outline, outline
+from bwler.geometry._outline import Edge, Label, Outline, outline
 from bwler.geometry._paths import as_complex, as_pairs, chebyshev_points
 from bwler.geometry._shapes import SNAP, Primitive, Shape, Surface, joined, lattice
 
@@ -20,11 +20,12 @@ NUDGE = 1e-9
 
 @dataclass(frozen=True)
 class Region:
-    """A box, and shapes that are each kept (+1) or removed (-1)."""
+    """A box, shapes that are each kept (+1) or removed (-1), and `inner` ones that only part it."""
 
     lower: Corner
     upper: Corner
     cuts: tuple[tuple[Shape, int], ...]
+    inner: tuple[Primitive, ...] = ()
 
     def slack(self, epsilon: float = sys.float_info.epsilon) -> float:
         """How far rounding alone may put a point of the boundary outside."""
@@ -45,6 +46,8 @@ class Region:
 
     def depth(self, points: np.ndarray) -> np.ndarray:
         """Positive within all the cuts. In size it is at most the distance to their boundary."""
+        if not self.cuts:
+            return np.full(len(points), np.inf)
         low, high = np.fmin.reduce(points, initial=np.inf), np.fmax.reduce(points, initial=-np.inf)
         # A cut that is far from all the points needs no more than its distance.
         gaps = np.maximum(self._bounds[0] - high, low - self._bounds[1]).max(1)
@@ -55,17 +58,18 @@ class Region:
         return found
 
     def _combine(self, depth: Callable[[Primitive], np.ndarray]) -> np.ndarray:
-        return functools.reduce(np.minimum, (sign * cut._combine(depth) for cut, sign in self.cuts))
+        depths = (sign * cut._combine(depth) for cut, sign in self.cuts)
+        return functools.reduce(np.minimum, depths, np.full(1, np.inf))
 
     def outline_with(self, lines: Sequence[Sequence[float]]) -> Outline:
         """In the plane. `lines` has for each axis the coordinates of lines across the domain."""
         if not any(lines):
             return self.outline
-        return outline(self.lower, self.upper, [*self.primitives], self._combine, lines)
+        return outline(self.lower, self.upper, [*self.primitives], self._combine, self.inner, lines)
 
     @functools.cached_property
     def outline(self) -> Outline:
-        return outline(self.lower, self.upper, [*self.primitives], self._combine)
+        return outline(self.lower, self.upper, [*self.primitives], self._combine, self.inner)
 
     def on_outline(self, label: Label, count: int) -> Surface:
         """Points on each edge with this label, and the domain's outward normals."""
@@ -95,12 +99,15 @@ class Region:
         reach = max(slack, 4 * SNAP * max(map(abs, (*self.lower, *self.upper))))
         if len(doubtful := np.flatnonzero(np.abs(depth) <= slack + reach * at_side)):
             aside = behind[doubtful] + step * np.array([0.6, 0.8])
-            outside[doubtful] = ~(self._on_edges(points[doubtful], reach) | (self.depth(aside) > 0))
+            outside[doubtful] = ~(
+                self.on_edges(points[doubtful], reach, self.outline.edges) | (self.depth(aside) > 0)
+            )
         return outside
 
-    def _on_edges(self, points: np.ndarray, reach: float) -> np.ndarray:
+    @staticmethod
+    def on_edges(points: np.ndarray, reach: float, edges: Sequence[Edge]) -> np.ndarray:
         found = np.zeros(len(points), bool)
-        for edge in self.outline.edges:
+        for edge in edges:
             lower, upper = edge.path.bounds
             own = ((lower - reach <= points) & (points <= upper + reach)).all(1) & ~found
             if own.any():

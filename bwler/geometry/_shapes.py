@@ -44,7 +44,7 @@ class Shape(ABC):
     @property
     def boundary(self) -> "Place":
         """The part of the shape's boundary that bounds the domain."""
-        return Place(None, tuple(dict.fromkeys(shape for shape, _ in self._primitives)))
+        return Place(None, tuple(dict.fromkeys(shape for shape, _ in self._primitives)), self)
 
     def __or__(self, other: "Shape") -> "Shape":
         return Combination("|", self, other) if isinstance(other, Shape) else NotImplemented
@@ -163,6 +163,7 @@ class Place:
 
     box: Any  # None if the faces are all shapes
     faces: tuple[Face, ...]
+    shape: Shape | None = None  # whose boundary it is
 
     def __repr__(self) -> str:
         describe = self.box._describe if self.box else "the boundary of {}".format

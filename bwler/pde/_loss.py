@@ -13,6 +13,7 @@ from bwler.axes import Axis
 from bwler.models import BWLer, BWLerHat
 from bwler.models._autograd import Term
 from bwler.models._sampling import check_count, like
+from bwler.pde._coupled import coupled_sites
 from bwler.pde._probes import probe
 from bwler.pde._residual import Residual
 from bwler.pde._sites import Nodes, Random, Site, sites
@@ -67,10 +68,11 @@ def choose_sites(
     ]
     if collocation == "nodes":
         axes = _nodal_grid(system, own, points)
-        key = axes, own, tuple(wraps), device
+        key = axes, own, tuple(wraps), device, like(model).dtype
         if system.memo.get("sites", (None,))[0] != key:
             with torch.inference_mode(False):
                 chosen = list(sites(system, Nodes(system, axes, device), wraps, own))
+                chosen += coupled_sites(system, axes, wraps, own, like(model))
             system.memo["sites"] = key, chosen
         return system.memo["sites"][1]
     if collocation not in ("uniform", "chebyshev"):
@@ -80,7 +82,15 @@ def choose_sites(
     count: Any = _DEFAULT_POINTS if points is None else points
     check_count(f"with {collocation} collocation, points", count)
     scheme = Random(system, count, collocation == "chebyshev", generator, device)
-    return list(sites(system, scheme, wraps, own))
+    chosen = list(sites(system, scheme, wraps, own))
+    if system.integrals or any(e.differentiates or e.shapes for e in system.equations):
+        drawn = count, own, tuple(wraps), device, like(model).dtype
+        if system.memo.get("coupled", (None,))[0] != drawn:
+            with torch.inference_mode(False):
+                axes = _nodal_grid(system, own, count)
+                system.memo["coupled"] = drawn, coupled_sites(system, axes, wraps, own, like(model))
+        chosen += system.memo["coupled"][1]
+    return chosen
 
 
 def weighted_sites(
@@ -100,11 +110,17 @@ def weighted_sites(
         own = 1.0 if residual.is_equation else condition_weight * (residual.weight or 1.0)
         return own / counts[residual]
 
-    return {site.shard(*shard) if shard[1] > 1 else site: weight(site.residual) for site in chosen}
+    return {
+        site.shard(*shard) if shard[1] > 1 else site: weight(site.residual)
+        / (shard[1] if site.combine else 1)
+        for site in chosen
+    }
 
 
 def residuals(system: System, site: Site, compute: Callable[[Term], Tensor]) -> list[Tensor]:
     outputs = site.residual(system.state(site.face, site.points, compute, site.normals))
+    if site.combine is not None:
+        return [site.combine(i, output) for i, output in enumerate(outputs)]
     return [output if site.data is None else output - site.data for output in outputs]
 
 

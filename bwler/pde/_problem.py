@@ -10,9 +10,10 @@ from torch import Tensor
 
 from bwler.axes._axis import EXACT, coordinates
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Place, Primitive
+from bwler.geometry._shapes import Place
 from bwler.pde import _loss
 from bwler.pde._data import from_table, observation
+from bwler.pde._jumps import warn_about_form
 from bwler.pde._residual import Function, Residual
 from bwler.pde._state import _readings
 from bwler.pde._system import Kind, System
@@ -24,6 +25,19 @@ def _check_name(name: str, names: list[str]) -> None:
     if names.count(name) > 1 or name == "d":
         use = "is taken by the method s.d" if name == "d" else "is used twice"
         raise ValueError(f"the name {name!r} {use}; choose another")
+
+
+def _totals(equals: Any, integral: Residual) -> tuple[Any, ...]:
+    """One for each output. Tensors stay as they are, since they may require gradients."""
+    is_many = isinstance(equals, tuple | list) or getattr(equals, "ndim", 0) > 0
+    totals = tuple(equals) if is_many else (equals,) * integral.outputs
+    if len(totals) != integral.outputs:
+        raise ValueError(
+            f"{integral.label} has {integral.outputs} outputs, so equals needs one number or as "
+            f"many; got {equals!r}"
+        )
+    coordinates([x.item() if hasattr(x, "item") else x for x in totals], integral.label, "equals")
+    return totals
 
 
 class Problem:
@@ -63,6 +77,7 @@ class Problem:
         """Requires `residual(s) = 0` throughout the domain."""
         label = f"equation {len(self._system.equations) + 1}"
         self._add("equations", Residual(residual, label, is_equation=True))
+        warn_about_form(self._system, self._system.equations[-1])
 
     def _add(self, kind: Kind, residual: Residual) -> None:
         self._system = self._system.adding(kind, residual)
@@ -81,9 +96,7 @@ class Problem:
             where: Keeps part of the place, as `lambda s: s.x < 0.5` does. It sees coordinates only.
             weight: Multiplies the condition's squared residual. `solve` needs none.
         """
-        if not isinstance(on, Place):
-            raise TypeError(f"`on` must be box.boundary or such as box.face(t=0), got {on!r}")
-        faces = self._faces(on)
+        faces = self.domain._faces(on)
         if where is not None and not callable(where):
             raise TypeError(f"`where` must be such as `lambda s: s.x < 0.5`, got {where!r}")
         if weight is not None and not 0 < weight < math.inf:
@@ -92,6 +105,22 @@ class Problem:
             residual, f"condition {len(self._system.conditions) + 1}", faces, where, weight
         )
         self._add("conditions", added)
+
+    def integral(self, residual: Function, on: Place | None = None, equals: Any = 0.0) -> None:
+        """Fixes the integral of `residual(s)` over the domain or a place, at each time if any.
+
+        `integral(lambda s: s.u)` settles the constant that Neumann conditions leave open. With no
+        space axis, the integral is over time.
+
+        Args:
+            equals: A number or a tensor of one, or a tuple with one for each output.
+        """
+        faces = ((),) if on is None else self.domain._faces(on)
+        label = f"integral {len(self._system.integrals) + 1}"
+        system = self._system.adding("integrals", Residual(residual, label, faces))
+        *others, added = system.integrals
+        added = replace(added, equals=_totals(equals, added))
+        self._system = replace(system, integrals=(*others, added))
 
     def unknown(self, name: str, guess: float) -> Tensor:
         """Declares a number to be found, which later residuals use as `s.<name>`.
@@ -135,28 +164,6 @@ class Problem:
             raise ValueError(f"weight must be positive and finite, got {weight!r}")
         label = f"penalty {len(self._system.penalties) + 1}"
         self._add("penalties", Residual(residual, label, weight=weight))
-
-    def _faces(self, place: Place) -> tuple[Face, ...]:
-        """The faces of a place that have a part in the domain."""
-        domain, box = self.domain, place.box or self.domain
-        if (box._names, box._ends, box._periodic) != (
-            domain._names,
-            domain._ends,
-            domain._periodic,
-        ):
-            raise ValueError(f"`on` is a place of {box}, but the domain is {domain}")
-        for face in place.faces:
-            if isinstance(face, Primitive) and face not in (
-                domain._region.primitives if domain._region else ()
-            ):
-                raise ValueError(
-                    f"{face} is not part of the domain {domain}; pose the problem on box - shape "
-                    "or box & shape"
-                )
-        faces = tuple(f for f in place.faces if not domain._region or len(domain._cover(f, 32)[0]))
-        if not faces:
-            raise ValueError(f"no part of {place} touches the domain {domain}")
-        return faces
 
     def loss(
         self,

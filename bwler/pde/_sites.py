@@ -1,7 +1,7 @@
 """Where a training loss imposes each residual: on a grid's nodes, or at random points."""
 
 import math
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
 
@@ -24,7 +24,8 @@ _MOST_DRAWS = 100
 class Site:
     """A residual at points of one face. With `minus`, it sees the fields' jumps from those points.
 
-    The points may be a grid of `coords`, or the part of one that `mask` keeps.
+    The points may be a grid of `coords`, or the part of one that `mask` keeps. `combine` makes one
+    row of an output's values at several points.
     """
 
     residual: Residual
@@ -35,6 +36,7 @@ class Site:
     mask: Tensor | None = None
     data: Tensor | None = None  # what to subtract from the residual
     minus: "Site | None" = None
+    combine: Callable[[int, Tensor], Tensor] | None = None
     matrices: dict[tuple[int, Axis, int, torch.dtype], Tensor | None] = field(default_factory=dict)
 
     def kept(self, box: Box) -> "Site":
@@ -48,7 +50,9 @@ class Site:
         return Site(self.residual, self.face, self.points[mask], normals, self.coords, mask)
 
     def shard(self, rank: int, count: int) -> "Site":
-        """Every `count`-th point."""
+        """Every `count`-th point, unless they are combined."""
+        if self.combine is not None:
+            return self
         own, mask = slice(rank, None, count), None
         if self.coords is not None:
             mask = (
@@ -162,7 +166,7 @@ def sites(
 ) -> Iterator[Site]:
     """`wraps` tells along which axes the model is periodic by itself, and `axes` are its own."""
     box = system.domain
-    for residual in system.residuals:
+    for residual in (*system.equations, *system.conditions, *system.penalties):
         found = [
             scheme.site(residual, face, {k: box._ends[k][side] for k, side in fixed(face)})
             for face in residual.faces
@@ -182,7 +186,7 @@ def sites(
         breaks = [(x, math.nextafter(x, lower)) for x in (axes[k]._breaks[1:-1] if axes else ())]
         seams = [(upper, lower)] * (k in box._periodic and not wraps[k])
         for pairs, at_seam in ((breaks, False), (seams, True)):
-            if pairs and (matching := system.matching(k, at_seam)):
+            if pairs and (matching := system.matching(k, at_seam, k in box._space)):
                 for one, other in pairs:
                     site = scheme.site(matching, (), {k: one})
                     site.minus = site.moved(k, other)

@@ -2,14 +2,22 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
+from numbers import Number
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from bwler._torch_internals import version_of
 from bwler.axes._axis import is_whole
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Primitive
+from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
+from bwler.pde._chain import Chain, Variable, shifted
+
+# Which of some points are in a shape.
+Sides = Callable[[Shape], Tensor]
+_OPERATORS = "grad", "div", "lap", "inside"
 
 
 def _spellings(text: str, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
@@ -33,10 +41,26 @@ def _readings(name: str, fields: tuple[str, ...], axes: tuple[str, ...]) -> froz
     )
 
 
+class NeedsChainError(Exception):
+    """An expression is to be differentiated, in a run that has not kept its graph."""
+
+
+class _Plain(NamedTuple):
+    """A tensor that was just a derivative of a field when it was handed out, or a stack of them."""
+
+    tensor: Tensor
+    version: int
+    terms: Any
+
+
 class State:
     """Coordinates `s.x`, fields `s.u` and derivatives `s.u_xy`, as 1-D tensors of equal length.
 
     A derivative is computed when it is first asked for, and `_terms` records it.
+
+    Args:
+        normals: The domain's, with a column for each space axis, unless the face is flat.
+        sides: For points that may lie on a shape's boundary, and belong to one side of it.
     """
 
     def __init__(
@@ -48,30 +72,21 @@ class State:
         compute: Callable[[Term], Tensor],
         normals: Tensor | None = None,
         unknowns: Mapping[str, Tensor] | None = None,
+        sides: Sides | None = None,
     ) -> None:
-        self._unknowns = unknowns or {}
-        self._normals = normals  # on a shape's boundary, with a column for each space axis
-        self._box, self._fields, self._face = box, fields, face
-        self._points, self._compute = points, compute
-        self._terms: dict[Term, Tensor] = {}
-        self._gave_coordinates = False
+        self._box, self._fields, self._face, self._unknowns = box, fields, face, unknowns or {}
+        self._points, self._compute, self._normals, self._sides = points, compute, normals, sides
+        self._terms, self._plain = dict[Term, Tensor](), dict[int, _Plain]()
+        self._chain: Chain | None = None
+        self._gave_coordinates = self._differentiates = False
 
     def _with(
         self, points: Tensor, compute: Callable[[Term], Tensor], normals: Tensor | None
     ) -> "State":
         """On the same face, with other points or terms."""
-        return State(self._box, self._fields, self._face, points, compute, normals, self._unknowns)
-
-    def d(self, field: str, /, **orders: int) -> Tensor:
-        """A derivative by its orders, such as `s.d("u", theta=2, r=1)`."""
-        if field not in self._fields:
-            raise ValueError(f"there is no field {field!r}; {self._offer()}")
-        counts = [0] * len(self._box._names)
-        for name, order in orders.items():
-            if not is_whole(order) or order < 0:
-                raise ValueError(f"an order is a whole number, 0 or more; got {name}={order!r}")
-            counts[self._box._index(name)] = int(order)
-        return self._term((self._fields.index(field), tuple(counts)))
+        sides = self._sides if points is self._points else None
+        own = self._box, self._fields, self._face
+        return State(*own, points, compute, normals, self._unknowns, sides)
 
     def _term(self, term: Term) -> Tensor:
         if term not in self._terms:
@@ -79,13 +94,138 @@ class State:
         # Copies keep an in-place operation in the residual from changing a later use.
         return self._terms[term].clone()
 
-    def __getattr__(self, name: str) -> Tensor:
+    def _variable(self, key: Variable) -> Tensor:
+        if not isinstance(key, int):
+            return self._term(key)
+        self._gave_coordinates = True
+        return self._points[:, key].clone()
+
+    def _give(self, key: Variable) -> Tensor:
+        if self._chain is None or (isinstance(key, int) and not self._differentiates):
+            return self._variable(key)  # a coordinate with no graph can go to NumPy
+        return self._chain.give(key)
+
+    def _noted(self, tensor: Tensor, terms: Any) -> Tensor:
+        self._plain[id(tensor)] = _Plain(tensor, version_of(tensor), terms)
+        return tensor
+
+    def _as_plain(self, x: Any) -> Any:
+        found = self._plain.get(id(x))
+        return found.terms if found and found.version == version_of(x) else None
+
+    def _derivative(self, term: Term) -> Tensor:
+        return self._noted(self._give(term), term)
+
+    def _stacked(self, parts: list[Tensor]) -> Tensor:
+        terms = [self._as_plain(part) for part in parts]
+        return self._noted(torch.stack(parts), None if None in terms else terms)
+
+    def _entries(self, x: Any) -> list[Any]:
+        terms = self._as_plain(x)
+        return [*x] if terms is None else [*map(self._of_terms, terms)]
+
+    def _of_terms(self, terms: Any) -> Tensor:
+        if isinstance(terms, list):
+            return self._stacked([*map(self._of_terms, terms)])
+        return self._derivative(terms)
+
+    def _along(self, x: Any, counts: Sequence[int]) -> Tensor:
+        """A derivative of a field's name, of an expression, or of each of several."""
+        if isinstance(x, str):
+            if x not in self._fields:
+                raise ValueError(f"there is no field {x!r}; {self._offer()}")
+            return self._derivative((self._fields.index(x), tuple(counts)))
+        if isinstance(x, Number) or (isinstance(x, Tensor) and x.ndim == 0):
+            return x * self._points.new_full((len(self._points),), not any(counts))
+        if isinstance(x, tuple | list) or (isinstance(x, Tensor) and x.ndim > 1):
+            return self._stacked([self._along(entry, counts) for entry in self._entries(x)])
+        if not isinstance(x, Tensor) or len(x) != len(self._points):
+            got = f"the shape {tuple(x.shape)}" if isinstance(x, Tensor) else repr(x)
+            raise TypeError(
+                f"a derivative takes a field's name, or a tensor with one number a point; got {got}"
+            )
+        steps = [k for k, count in enumerate(counts) for _ in range(count)]
+        if (term := self._as_plain(x)) is not None:
+            return self._derivative(functools.reduce(shifted, steps, term))
+        if self._chain is None:
+            raise NeedsChainError
+        return functools.reduce(self._chain.derivative, steps, x.to(self._points.dtype))
+
+    def d(self, expression: Any, /, **orders: int) -> Tensor:
+        """A derivative by its orders, such as `s.d("u", theta=2)` or `s.d(k * s.u_x, x=1)`."""
+        counts = [0] * len(self._box._names)
+        for name, order in orders.items():
+            if not is_whole(order) or order < 0:
+                raise ValueError(f"an order is a whole number, 0 or more; got {name}={order!r}")
+            counts[self._box._index(name)] = int(order)
+        return self._along(expression, counts)
+
+    def _units(self, name: str) -> list[list[int]]:
+        """The orders of the first derivative along each space axis."""
+        if not self._box._space:
+            raise ValueError(f"s.{name} needs a space axis, but {self._box} has only time")
+        return [[int(j == k) for j in range(len(self._box._names))] for k in self._box._space]
+
+    def _grad(self, f: Any) -> Tensor:
+        return self._stacked([self._along(f, unit) for unit in self._units("grad")])
+
+    def _div(self, vector: Any) -> Tensor:
+        units = self._units("div")
+        is_stack = isinstance(vector, Tensor) and vector.ndim > 1
+        if not (is_stack or isinstance(vector, tuple | list)) or len(vector) != len(units):
+            got = f"the shape {tuple(vector.shape)}" if isinstance(vector, Tensor) else repr(vector)
+            names = ", ".join(self._box._names[k] for k in self._box._space)
+            raise ValueError(
+                f"s.div takes one entry for each of {names}, as s.grad gives them; got "
+                f"{f'{len(vector)} entries' if isinstance(vector, tuple | list) else got}"
+            )
+        return functools.reduce(torch.add, map(self._along, self._entries(vector), units))
+
+    def _lap(self, f: Any) -> Tensor:
+        return self._div(self._grad(f))
+
+    def _inside(self, shape: Shape) -> Tensor:
+        self._box._check_shape(shape, "s.inside takes")
+        self._gave_coordinates = True
+        if self._sides is None:
+            return self._box._in_shape(shape, self._points)
+        return self._sides(shape).clone()
+
+    def _wall(self, name: str, remedy: str) -> tuple[int, int] | None:
+        """The axis across a flat face, and its outward sign. None where the normals are given."""
+        if self._normals is not None and (isinstance(self._face, Primitive) or not self._face):
+            return None
+        assert not isinstance(self._face, Primitive)
+        if len(self._face) != 1:
+            where = f"the edge {self._box._describe(self._face)}" if self._face else "an equation"
+            raise AttributeError(
+                f"s.{name} needs a face with one normal, which {where} does not have; {remedy}"
+            )
+        ((k, side),) = self._face
+        return k, 2 * side - 1
+
+    def _normal(self) -> Tensor:
+        if (wall := self._wall("normal", "use it on a wall or a shape's boundary")) is None:
+            assert self._normals is not None
+            return self._normals.T.clone()
+        if wall[0] not in self._box._space:
+            raise AttributeError("s.normal lies in space, so a face of time has none")
+        found = self._points.new_tensor([wall[1] * (k == wall[0]) for k in self._box._space])
+        return found[:, None].repeat(1, len(self._points))
+
+    def _normal_derivative(self, field: str) -> Tensor:
+        names = self._box._names
+        wall = self._wall(f"{field}_n", f"name the direction, as in s.{field}_{names[-1]}")
+        if wall is None:
+            return (self._grad(field) * self._normal()).sum(0)
+        return self.d(field, **{names[wall[0]]: 1}) * wall[1]
+
+    def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
         axes = self._box._names
         if name in axes:
-            self._gave_coordinates = True
-            return self._points[:, axes.index(name)].clone()
+            return self._give(axes.index(name))
         if name in self._fields:
             return self.d(name)
         if name in self._unknowns:
@@ -94,24 +234,14 @@ class State:
         if len(readings) > 1:
             raise AttributeError(f's.{name} can be read in several ways; use s.d("u", x=2)\'s form')
         for term in readings:
-            return self._term(term)
+            return self._derivative(term)
         if name.endswith("_n") and name[:-2] in self._fields:
             return self._normal_derivative(name[:-2])
+        if name == "normal":
+            return self._normal()
+        if name in _OPERATORS:
+            return getattr(self, f"_{name}")
         raise AttributeError(f"s.{name} does not exist; {self._offer()}")
-
-    def _normal_derivative(self, field: str) -> Tensor:
-        if isinstance(self._face, Primitive):
-            assert self._normals is not None
-            slopes = [self.d(field, **{self._box._names[k]: 1}) for k in self._box._space]
-            return (torch.stack(slopes, 1) * self._normals).sum(1)
-        if len(self._face) != 1:
-            where = f"the edge {self._box._describe(self._face)}" if self._face else "an equation"
-            raise AttributeError(
-                f"s.{field}_n needs a face with one normal, which {where} does not have; "
-                f"name the direction, as in s.{field}_{self._box._names[-1]}"
-            )
-        ((k, side),) = self._face
-        return self.d(field, **{self._box._names[k]: 1}) * (1 if side else -1)
 
     def _offer(self) -> str:
         coordinates = f"the coordinates are {', '.join(self._box._names)}"

@@ -1,6 +1,6 @@
 """A problem as the solver and the loss read it."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
@@ -8,13 +8,20 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._box import TIME, Box
-from bwler.geometry._shapes import Face, fixed
+from bwler.geometry._shapes import Face, Shape, fixed
 from bwler.models._autograd import Term
 from bwler.pde._data import Observation
-from bwler.pde._residual import Residual, inspected
-from bwler.pde._state import State
+from bwler.pde._inspection import inspected
+from bwler.pde._residual import Derivatives, Residual
+from bwler.pde._state import Sides, State
 
-Kind = Literal["equations", "conditions", "penalties"]
+Kind = Literal["equations", "conditions", "integrals", "penalties"]
+
+
+def _with_fluxes(equations: tuple[Residual, ...], has_first_order: bool) -> tuple[Residual, ...]:
+    """Where no coefficient can jump, the fields' own derivatives serve as well, and cost less."""
+    may_jump = any((e.depth and e.has_data) or (e.shapes and has_first_order) for e in equations)
+    return tuple(e for e in equations if may_jump and not isinstance(e.function, Derivatives))
 
 
 @dataclass(frozen=True, eq=False)
@@ -25,6 +32,8 @@ class System:
         orders: The highest derivative of each field along each axis in any equation, or -1 for a
             field that is in none. A variant with other equations keeps them.
         space_orders: The same for the derivatives along all the space axes together.
+        fluxes: The equations, if neighbours are to match their fluxes in place of the fields' last
+            derivatives. A variant with other equations keeps them too.
         data_weight: The weight of the observations among the solver's rows. None leaves them out.
         is_instant: Whether it stands for an evolution at one time, on a mesh with one node in time.
         has_waves: Whether that evolution is of second order in time, or higher.
@@ -37,9 +46,11 @@ class System:
     space_orders: tuple[int, ...]
     equations: tuple[Residual, ...] = ()
     conditions: tuple[Residual, ...] = ()
+    integrals: tuple[Residual, ...] = ()
     penalties: tuple[Residual, ...] = ()
     observations: tuple[Observation, ...] = ()
     unknowns: dict[str, Tensor] = field(default_factory=dict)
+    fluxes: tuple[Residual, ...] = ()
     data_weight: float | None = None
     is_instant: bool = False
     has_waves: bool = False
@@ -53,15 +64,47 @@ class System:
         """With one more residual, which is checked."""
         residual = inspected(residual, self.domain, (self.fields, self.unknowns))
         orders, in_space = list(self.orders), list(self.space_orders)
-        for f, own in () if kind == "conditions" else residual.terms:
+        for f, own in () if kind in ("conditions", "integrals") else residual.terms:
             orders[f] = tuple(map(max, orders[f], own))
             in_space[f] = max(in_space[f], sum(own[k] for k in self.domain._space))
         changes: dict[str, Any] = {kind: (*getattr(self, kind), residual)}
+        if kind == "equations":
+            changes["fluxes"] = _with_fluxes(changes[kind], 1 in in_space)
         return replace(self, orders=tuple(orders), space_orders=tuple(in_space), **changes)
 
     @property
     def residuals(self) -> tuple[Residual, ...]:
-        return *self.equations, *self.conditions, *self.penalties
+        return *self.equations, *self.conditions, *self.integrals, *self.penalties
+
+    @property
+    def with_data(self) -> tuple[Residual, ...]:
+        """The equations, conditions and integrals that depend on the coordinates."""
+        return tuple(r for r in (*self.equations, *self.conditions, *self.integrals) if r.has_data)
+
+    @property
+    def shapes(self) -> tuple[Shape, ...]:
+        """Those that the residuals ask `s.inside` about."""
+        return tuple(dict.fromkeys(shape for r in self.residuals for shape in r.shapes))
+
+    @property
+    def flux_depth(self) -> int:
+        """How many of the last derivatives the fluxes stand for."""
+        return max((max(equation.depth, 1) for equation in self.fluxes), default=0)
+
+    def beside_fluxes(self, orders: Sequence[int], at_seam: bool) -> list[int]:
+        """From each field's order across a face, to how many of its own derivatives match there.
+
+        A field that has no equation of its own, such as an unknown coefficient, keeps them all.
+        """
+        others = (r for r in (*self.equations, *self.penalties) if r not in self.fluxes)
+        is_short = sum(equation.outputs for equation in self.fluxes) < len(self.fields)
+        kept = {f for r in others for f, _ in r.terms} if is_short else set()
+        return [
+            max(order, at_seam)
+            if order < 1 or f in kept or (is_short and order < max(orders))
+            else max(order - self.flux_depth, 0)
+            for f, order in enumerate(orders)
+        ]
 
     @property
     def is_all_at_once(self) -> bool:
@@ -78,19 +121,33 @@ class System:
         sides = {dict(fixed(face)).get(k) for c in self.conditions for face in c.faces}
         return k if sides - {None} == {0} else None
 
+    def free_time(self, integral: Residual) -> int | None:
+        """The index of time, if the integral holds at each time. With no space, it is over time."""
+        box = self.domain
+        if TIME not in box._names or not box._space:
+            return None
+        k = box._names.index(TIME)
+        return None if k in dict(fixed(integral.faces[0])) else k
+
     def order(self, k: int) -> int:
         """The highest derivative along axis k in any equation."""
         return max(0, *(orders[k] for orders in self.orders))
 
-    def matching(self, k: int, at_seam: bool) -> Residual | None:
+    def matching(self, k: int, at_seam: bool, with_fluxes: bool = False) -> Residual | None:
         """The derivatives that are continuous along axis k, if there are any.
 
         They are those below each field's order, and across a periodic seam its value too.
         """
+        own = [orders[k] for orders in self.orders]
+        counts = (
+            self.beside_fluxes(own, at_seam)
+            if with_fluxes and self.fluxes
+            else [max(n, at_seam) for n in own]
+        )
         terms = [
-            (f, tuple(order * (j == k) for j in range(len(orders))))
-            for f, orders in enumerate(self.orders)
-            for order in range(max(orders[k], at_seam))
+            (f, tuple(order * (j == k) for j in range(len(self.domain._names))))
+            for f, count in enumerate(counts)
+            for order in range(count)
         ]
         label = f"{'periodicity' if at_seam else 'continuity'} in {self.domain._names[k]}"
         return Residual.of_terms(terms, label) if terms else None
@@ -106,5 +163,6 @@ class System:
         points: Tensor,
         compute: Callable[[Term], Tensor],
         normals: Tensor | None = None,
+        sides: Sides | None = None,
     ) -> State:
-        return State(self.domain, self.fields, face, points, compute, normals, self.unknowns)
+        return State(self.domain, self.fields, face, points, compute, normals, self.unknowns, sides)

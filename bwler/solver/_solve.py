@@ -82,6 +82,8 @@ def solve(
     wants_graph = torch.is_grad_enabled()
     guesses = {name: x.detach().clone() for name, x in system.unknowns.items()}
     work = Work() if budget is None else Work(min(float(budget), _LONGEST))
+    domain = system.domain._following(system.shapes if grid is None else ())
+    system = replace(system, domain=domain)
     solver = Solver(replace(system, unknowns=guesses), where, Monitor(Progress(progress), work))
     try:
         with torch.inference_mode(False), torch.no_grad():

@@ -5,16 +5,16 @@ import math
 
 from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._continuation import continuation
-from bwler.solver.adapt._features import too_coarse
-from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._first import first_mesh, mesh_of_grid
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.nonlinear._grids import GridSpec, given_mesh
+from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._march import march
 from bwler.solver.verify._estimate import HOPELESS
+from bwler.solver.verify._near import too_coarse
 from bwler.solver.verify._verdict import Verdict
 
 _DEFAULT_TOL = 1e-12
@@ -42,14 +42,14 @@ def forward(
 ) -> tuple[Solution, Verdict]:
     if grid is None:
         return _choose(solver, tol, initial)
-    attempt = solver.attempt(given_mesh(solver.system, grid, solver.device), initial)
+    attempt = solver.attempt(mesh := mesh_of_grid(solver, grid), initial)
     solution = attempt.solution(verdict := attempt.verdict(tol))
-    mesh, axes = attempt.grid.mesh, range(len(attempt.grid.mesh.bases))
+    axes = range(len(mesh.bases))
     features = solver.features(solution.error_estimate)
     missed = [own for own in features if too_coarse(mesh, own, axes).any()]
     if missed and verdict.status in ("converged", "inaccurate"):
         worst = max(missed, key=lambda own: own.weight)
-        at = ", ".join(f"{n}={x:g}" for n, x in zip(mesh.domain._names, worst.centre, strict=True))
+        at = mesh.domain._describe_point(worst.centre)
         remedy = f"The grid misses a narrow feature of the data at {at}: use more nodes, or no grid"
         solution.error_estimate, verdict = worst.weight, Verdict.of_error(worst.weight, tol, remedy)
     return solution, verdict

@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bwler.models import BWLer
 from bwler.models._autograd import Term
-from bwler.optim._hessian import Objective, flatten, total
+from bwler.optim._hessian import Hessian, Objective, flatten, total
 from bwler.pde import _loss
 from bwler.pde._kronecker import Couplings
 from bwler.pde._sampler import Sampler
@@ -142,8 +142,9 @@ class ExplicitLoss(Objective):
         assert loss is not None
         return loss.to(self.params[0].dtype), self.pulled_back(gradients)
 
-    def hessian(self) -> "StoredHessian":
-        return StoredHessian(self)
+    def hessian(self) -> "StoredHessian | Hessian":
+        is_pointwise = all(site.combine is None for site in self.sites)
+        return StoredHessian(self) if is_pointwise else Hessian(self, self.params)
 
 
 class StoredHessian:

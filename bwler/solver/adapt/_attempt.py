@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._box import TIME
+from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
 from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_square, with_misfits
@@ -202,7 +203,22 @@ class Solver:
 
     @functools.cached_property
     def breakpoints(self) -> list[list[float]]:
-        return find_breakpoints(self.system, self.device, self._findings.switches)
+        return find_breakpoints(self.system, self.device, self._findings.switches, self._jumps)
+
+    @functools.cached_property
+    def _jumps(self) -> list[np.ndarray]:
+        return flux_jumps(self.system, [feature.centre for feature in self._findings.features])
+
+    def check_jumps(self, mesh: Mesh, remedy: str) -> None:
+        """Within a cell no point would notice one, and the result would be for one material."""
+        box = self.system.domain
+        for k, points in enumerate(self._jumps):
+            step = SAME * np.diff(box._ends)[:, 0] * (np.arange(len(box._ends)) == k)
+            cells = [
+                mesh.locate(*mesh.to_chart(x)) for x in (points - step, points + step) if len(x)
+            ]
+            if cells and (missed := (cells[0] == cells[1]) | (k not in box._space)).any():
+                raise unmatched_jump(box, k, points[missed][0], remedy)
 
     def features(self, tol: float) -> list[Feature]:
         """Those that may change the solution by that much."""
@@ -303,8 +319,7 @@ class Solver:
         if isinstance(guess, Patch):
             return self._start(grid, None)
         point = fault.block.points.coordinates()[(~fault.finite()).cpu().numpy().argmax()]
-        names = grid.system.domain._names
-        at = ", ".join(f"{name}={x:g}" for name, x in zip(names, point.tolist(), strict=True))
+        at = grid.system.domain._describe_point(point)
         raise ValueError(
             f"{fault.block.label} or its derivative is not finite at {at}. Remove the singularity, "
             "or if it depends on the fields, give a guess that avoids it with initial=."

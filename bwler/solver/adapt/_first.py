@@ -5,14 +5,14 @@ import numpy as np
 from bwler.axes import Piecewise
 from bwler.geometry._outline import Edge
 from bwler.solver.adapt._attempt import Solver
-from bwler.solver.adapt._features import around_features
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._sources import around_sources
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced
-from bwler.solver.nonlinear._grids import make_axes
+from bwler.solver.nonlinear._grids import GridSpec, given_mesh, make_axes
 from bwler.solver.verify._breakpoints import switches
+from bwler.solver.verify._near import around_features
 
 # The nodes along each axis of a single element with one, two, three or more of them.
 _FIRST_NODES = 24, 16, 10, 6
@@ -22,6 +22,16 @@ _KIND_NODES = 96
 _FEWER = 3
 # A laptop's seconds to mesh an edge of the outline.
 _EDGE_SECONDS = 0.003
+_FOLLOWED = (
+    "Cells follow a jump that lies across an axis, or in a bounded plane one that is written with "
+    "s.inside(shape). Smooth any other"
+)
+
+
+def mesh_of_grid(solver: Solver, grid: GridSpec) -> Mesh:
+    mesh = given_mesh(solver.system, grid, solver.device)
+    solver.check_jumps(mesh, "Leave out the grid, or give a Piecewise axis with a break there")
+    return mesh
 
 
 def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
@@ -43,6 +53,7 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
         return switches(system, solver.device, edge)
 
     mesh = balanced(fitted_mesh(box, axes, cuts)) if box._is_plane else Mesh.of_axes(box, axes)
+    solver.check_jumps(mesh, _FOLLOWED)
     nodes = Nodes.of(system, mesh, tol)
     counts = np.maximum(nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapped), nodes.fewest + 2)
     if len(mesh) > 1 or mesh.mapped:

@@ -11,7 +11,6 @@ import numpy as np
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._attempt import Attempt, Solver
-from bwler.solver.adapt._features import around_features
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._limits import ROUNDING_LIMIT, Stagnation, budget_limit
 from bwler.solver.adapt._marking import marked, threshold
@@ -22,6 +21,7 @@ from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.verify._estimate import origins
+from bwler.solver.verify._near import around_features
 from bwler.solver.verify._verdict import Verdict
 
 # It gives up after this many meshes in a row that do not lower the error by a third, or that fail.

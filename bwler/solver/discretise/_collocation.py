@@ -1,28 +1,24 @@
 """A system on a mesh: its rows, their linearisation, and norms over the domain."""
 
 import functools
-import itertools
 import math
-from collections import defaultdict
-from collections.abc import Iterator, Sequence
-from typing import Any
+from collections.abc import Iterator
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import TIME
 from bwler.models._autograd import Term
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
 from bwler.pde._system import System
 from bwler.solver.discretise import _scheme
+from bwler.solver.discretise._integrals import integral_block
+from bwler.solver.discretise._joints import Joints
 from bwler.solver.discretise._layout import Layout
-from bwler.solver.discretise._mortar import Joint, Mortar, between_cut_cells
 from bwler.solver.discretise._points import Points
-from bwler.solver.discretise._rows import Block, Jumps, Rows
+from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._rules import Kind
-from bwler.solver.mesh._faces import Faces, faces
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Orders
 
@@ -79,7 +75,8 @@ class Collocation:
     def _blocks(self) -> Iterator[Block]:
         system, mesh, d = self.system, self.mesh, len(self.mesh.bases)
         yield from self.placed(self.layout, (*system.equations, *system.conditions))
-        yield from self._seams() if self.is_one_grid else self._joints()
+        yield from Joints(system, self.layout, self._kinds(None), self.spare).blocks()
+        yield from (integral_block(system, own, self.layout) for own in system.integrals)
         if len(cut := np.flatnonzero(mesh.cut)):
             terms = [(f, (0,) * d) for f in range(self.shape[0])]
             nodes = self.layout.gridded(cut, ["nodes"] * d, self.layout.spans(len(cut)))
@@ -88,68 +85,6 @@ class Collocation:
             )
         if system.data_weight is not None and system.observations:
             yield from self._data(system.data_weight)
-
-    def _seams(self) -> Iterator[Block]:
-        """In a single element, a jump is a difference along one axis."""
-        for k in self.system.domain._periodic:
-            if not self.mesh.bases[k].periodic and (matching := self.system.matching(k, True)):
-                kinds: list[Kind] = [
-                    "jump" if j == k else x for j, x in enumerate(self._kinds(None))
-                ]
-                points = self.layout.gridded(np.zeros(1, int), kinds, self.layout.spans(1))
-                yield Block(self.system, matching, (), points)
-
-    def _joints(self) -> Iterator[Block]:
-        mesh, found = self.mesh, faces(self.mesh)
-        # The faces across either axis of the plane go together.
-        axes = np.where(np.isin(found.normals[:, 0], mesh.mapped), -1, found.normals[:, 0])
-        groups = np.stack([axes, found.seams >= 0, mesh.cut[found.cells].any(1)], 1)
-        for k, at_seam, is_cut in sorted(set(map(tuple, groups.tolist()))):
-            chosen = found.take((groups == (k, at_seam, is_cut)).all(1))
-            yield from self._jumps(chosen, mesh.mapped[0] if k < 0 else k, at_seam, is_cut)
-
-    def _jumps(self, chosen: Faces, k: int, at_seam: bool, is_cut: bool) -> Iterator[Block]:
-        """The derivatives across some faces that are below each field's order."""
-        system, mesh, name = self.system, self.mesh, self.system.domain._names[k]
-        orders = np.maximum(_scheme.orders_in_chart(system, mesh)[:, k], at_seam).tolist()
-        if not any(orders):
-            return
-        kind = "periodicity" if at_seam else "continuity"
-        label = f"{kind} in {'the plane' if k in mesh.mapped else name}"
-        normals = None
-        is_isotropic = k in mesh.mapped or (
-            k in system.domain._space and self.spare == "in equations"
-        )
-
-        def across(points: Points, field: int, order: int) -> dict[Term, Tensor]:
-            normal = (
-                {k: np.ones(points.count)}
-                if normals is None
-                else dict(zip(mesh.mapped, normals.T, strict=True))
-            )
-            found = _across(
-                normal, order, len(mesh.bases), system.domain._space if is_isotropic else (k,)
-            )
-            return {
-                (field, orders): points.tensor(a + np.zeros(points.count))
-                for orders, a in found.items()
-            }
-
-        def block(points: Points, values: Mortar, fluxes: Mortar) -> Block:
-            sums = [
-                (across(points, field, order), values if 2 * order < count else fluxes)
-                for field, count in enumerate(orders)
-                for order in range(count)
-            ]
-            return Jumps(system, label, points, sums)
-
-        if is_cut:
-            for points, mortar in between_cut_cells(self.layout, chosen, k, self._kinds(None)):
-                yield block(points, mortar, mortar)
-        else:
-            joint = Joint(self.layout, chosen, self._kinds(None), name == TIME)
-            normals = joint.normals() if k in mesh.mapped else None
-            yield block(joint.points, joint.mortar(True), joint.mortar(max(orders) < 2))
 
     def _data(self, weight: float) -> Iterator[Block]:
         system, total = self.system, sum(len(o.values) for o in self.system.observations)
@@ -230,20 +165,6 @@ class Collocation:
         """The mean over the domain of each field times each basis function."""
         parts = (points.adjoint(points.values(x) * weights) for points, weights in self.quadrature)
         return functools.reduce(torch.add, parts)
-
-
-def _across(
-    normal: dict[int, np.ndarray], order: int, d: int, axes: Sequence[int]
-) -> dict[Orders, Any]:
-    """The derivative of some order that neighbours match: u, ∂u/∂n, Δu, ∂Δu/∂n and so on.
-
-    With plain normal derivatives, a plate's cells would exert small forces at their corners.
-    """
-    found: dict[Orders, Any] = defaultdict(int)
-    for twice in itertools.product(axes, repeat=order // 2):
-        for once, a in normal.items() if order % 2 else [(None, 1)]:
-            found[tuple(2 * twice.count(j) + (j == once) for j in range(d))] += a
-    return found
 
 
 def _misfit(term: Term, values: Tensor, state: State) -> Tensor:

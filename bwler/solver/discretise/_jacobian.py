@@ -2,6 +2,7 @@
 
 import copy
 import functools
+from collections.abc import Iterator
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from torch import Tensor
 from bwler._native import extension
 from bwler.models._autograd import Term
 from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._integrals import averaged
 from bwler.solver.discretise._points import Points, linearly, natively
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._rules import GridLine
@@ -62,7 +64,7 @@ class Jacobian:
     def _scaled(self) -> list[dict[Term, Tensor]]:
         return [
             {
-                term: a * self.scaling.fields[term[0]] * weights
+                term: a * self.scaling.fields[term[0]] * (1 if one.mortar else weights)
                 for term, a in one.coefficients.items()
             }
             for one, weights in zip(self.rows, self.scaling.weights, strict=True)
@@ -70,7 +72,14 @@ class Jacobian:
 
     @functools.cached_property
     def grid_rows(self) -> list[GridRows]:
-        return [on_grid(*pair) for pair in zip(self.rows, self._scaled, strict=True)]
+        """For preconditioners. They are exact but for an integral's."""
+        found = []
+        for one, scaled, weights in zip(self.rows, self._scaled, self.scaling.weights, strict=True):
+            if one.mortar:
+                one = averaged(one._replace(coefficients=scaled))
+                scaled = {term: a * weights for term, a in one.coefficients.items()}
+            found.append(on_grid(one, scaled))
+        return found
 
     def terms(self, x: Tensor) -> list[list[Tensor]]:
         """For each group of rows, the terms whose sum is its part of the product with x."""
@@ -83,6 +92,9 @@ class Jacobian:
             found.append([weights * (mortar(part) if mortar else part) for part in parts])
         return found
 
+    def _groups(self, y: Tensor) -> Iterator[tuple[Rows, dict[Term, Tensor], Tensor, Tensor]]:
+        return zip(self.rows, self._scaled, self.scaling.weights, self.split(y), strict=True)
+
     def apply(self, x: Tensor) -> Tensor:
         batch = x.shape[:-2]
         if self._is_native:
@@ -91,9 +103,10 @@ class Jacobian:
             ).view(*batch, -1)
         sample = functools.cache(lambda points, term: points.apply(x[..., term[0], :], term[1]))
         y = x.new_zeros(*batch, len(self.residual))
-        for one, coefficients, part in zip(self.rows, self._scaled, self.split(y), strict=True):
+        for one, coefficients, weights, part in self._groups(y):
             for term, a in coefficients.items():
-                part.addcmul_(a, sample(one.block.points, term))
+                own = sample(one.block.points, term)
+                part.addcmul_(*((weights, one.mortar(a * own)) if one.mortar else (a, own)))
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:
@@ -102,7 +115,8 @@ class Jacobian:
             found = natively(self.native.adjoint, y.reshape(-1, y.shape[-1]))
             return found.view(*batch, *self.grid.shape)
         weighted: dict[tuple[Points, Term], Tensor] = {}
-        for one, coefficients, part in zip(self.rows, self._scaled, self.split(y), strict=True):
+        for one, coefficients, weights, part in self._groups(y):
+            part = one.mortar.transposed(weights * part) if one.mortar else part
             for term, a in coefficients.items():
                 key = one.block.points, term
                 weighted[key] = weighted[key].addcmul_(a, part) if key in weighted else a * part

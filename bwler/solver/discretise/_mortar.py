@@ -20,7 +20,7 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.solver.discretise._layout import Layout
-from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._points import Points, linearly, natively
 from bwler.solver.discretise._rules import Gauss, Kind, Line, distinct, rule
 from bwler.solver.mesh._bases import grids
 from bwler.solver.mesh._faces import Faces
@@ -48,7 +48,11 @@ class Mortar:
         return extension.solver.Mortar(self.matrix.indptr, self.matrix.indices, self.matrix.data)
 
     def __call__(self, x: Tensor) -> Tensor:
-        return torch.from_numpy(self.matrix @ x.cpu().numpy()).to(x.device)
+        """Along the last dimension. Autograd can follow it."""
+        return linearly(lambda x, _: (self.matrix @ x.T).T, lambda y, _: y @ self.matrix, x)
+
+    def transposed(self, y: Tensor) -> Tensor:
+        return natively(lambda y, _: y @ self.matrix, y)
 
     def lengths(self, lengths: Tensor) -> Tensor:
         """About those of its rows, from those at the points."""
@@ -166,16 +170,29 @@ class Joint:
             counts.append(lengths[index])
         face, indices = grids(np.stack(starts, 1), np.stack(counts, 1))
 
-        strides = points.sizes[:, None] // points.counts.cumprod(1)
-        strides = np.take_along_axis(strides.reshape(faces.axes.shape), faces.axes, 2)
-        columns = (points.sizes.cumsum() - points.sizes).reshape(-1, 2)[face]
-        rows, values = self._sides[tester][face], np.ones(len(face))
-        for k, ((i, q, weights), index) in enumerate(zip(tables, indices, strict=True)):
+        rows, values, places = self._sides[tester][face], np.ones(len(face)), []
+        for (i, q, weights), index in zip(tables, indices, strict=True):
             rows, values = rows * (i.max() + 1) + i[index], values * weights[index]
-            columns += strides[face, :, k] * q[index, None]
+            places.append(q[index])
+        columns = self._pairs(face, places)
         return Mortar.of_entries(
             rows.repeat(2), columns.ravel(), np.outer(values, [1, -1]).ravel(), points.count
         )
+
+    def _pairs(self, face: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
+        """`(count, 2)`: the points on both sides, from their face and their place along its axes."""
+        points, axes = self.points, self.faces.axes
+        strides = points.sizes[:, None] // points.counts.cumprod(1)
+        strides = np.take_along_axis(strides.reshape(axes.shape), axes, 2)
+        found = (points.sizes.cumsum() - points.sizes).reshape(-1, 2)[face]
+        for k, place in enumerate(places):
+            found += strides[face, :, k] * place[:, None]
+        return found
+
+    def pairs(self) -> np.ndarray:
+        """`(count, 2)`: each point of a face's first cell, and the same point of its second."""
+        counts = np.take_along_axis(self.points.counts[::2], self.faces.axes[:, 0], 1)
+        return self._pairs(*grids(0 * counts, counts))
 
     def normals(self) -> np.ndarray:
         """On a fitted mesh, `(points, 2)`: the unit normal from each face's first cell."""

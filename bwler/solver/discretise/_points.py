@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from bwler._native import extension
+from bwler.geometry._shapes import Shape
 from bwler.models._autograd import Term
 from bwler.solver.discretise._rules import GridLine, Line
 from bwler.solver.mesh._bases import grids, multiply, waves
@@ -19,6 +20,8 @@ from bwler.solver.mesh._patch import Orders, in_block
 
 # With more multiply-adds than this for a term, or longer axes, torch's products are the faster.
 _MOST_WORK, _MOST_NODES = 2e6, 200
+# A point's side of a shape is that of the point this share of the way to its cell's centre.
+_INWARD = 1e-4
 
 
 def natively(function: Callable[..., np.ndarray], x: Tensor, *arguments: Any) -> Tensor:
@@ -153,6 +156,16 @@ class Points:
         z, found = self.metric.forward((0, 0)), self.chart.copy()
         found[:, self.mesh.mapped[0]], found[:, self.mesh.mapped[1]] = z.real, z.imag
         return found
+
+    def inside(self, shape: Shape) -> Tensor:
+        """Which are in a shape. One on its boundary is on the side of its cell."""
+        mesh, region = self.mesh, self.mesh.domain._region
+        if mesh.mapped and region and all(own in region.inner for own, _ in shape._primitives):
+            centres = torch.from_numpy(mesh.centres[self.cells])
+            return self.tensor(self.of_elements(mesh.domain._in_shape(shape, centres).numpy()))
+        inward = (mesh.lower + mesh.upper)[self.owners] / 2 - self.chart
+        x = mesh.physical(self.owners, self.chart + _INWARD * inward)
+        return mesh.domain._in_shape(shape, self.tensor(x))
 
     def _from_tables(self, name: str, product: Any = np.multiply) -> np.ndarray:
         own = {k: getattr(line.table, name)[line.entries[1]] for k, line in enumerate(self.lines)}

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._shapes import Face
+from bwler.geometry._shapes import Face, Shape
 from bwler.models._autograd import Term
 from bwler.pde._residual import Derivatives, Residual, differentiable
 from bwler.pde._state import State
@@ -78,7 +78,8 @@ class Rows(NamedTuple):
 class Block:
     """One residual at a set of points, or at the part of them that its `where` keeps.
 
-    Data and penalties come with `weights`, which take the place of the solver's own scaling.
+    Data and penalties come with `weights`, which take the place of the solver's own scaling. With
+    `mortars`, each output goes through its own.
     """
 
     def __init__(
@@ -91,20 +92,23 @@ class Block:
         *,
         weights: Tensor | None = None,
         is_data: bool = False,
+        mortars: Sequence[Mortar] = (),
     ) -> None:
         self.system, self.residual, self.face, self.points = system, residual, face, points
-        self.weights, self.is_data = weights, is_data
+        self.weights, self.is_data, self.mortars = weights, is_data, mortars
         self.normals = None if normals is None else points.tensor(normals)
         self.mask = None
         if residual.where is not None:
             self.mask = residual.selected(system.domain, face, points.tensor(points.coordinates()))
             self.normals = None if self.normals is None else self.normals[self.mask]
         self.count = points.count if self.mask is None else int(self.mask.sum())
-        self._row_weights: dict[Mortar | None, Tensor] = {}
+        self._row_weights, self._sides = dict[Mortar | None, Tensor](), dict[Shape, Tensor]()
 
     @property
     def height(self) -> int:
         """The number of its rows."""
+        if self.mortars:
+            return sum(mortar.matrix.shape[0] for mortar in self.mortars)
         return self.count * (self.residual.outputs or len(self.residual.terms))
 
     @property
@@ -121,6 +125,13 @@ class Block:
     def coordinates(self) -> Tensor:
         x = self.points.tensor(self.points.coordinates())
         return x if self.mask is None else x[self.mask]
+
+    def sides(self, shape: Shape) -> Tensor:
+        """A point on the shape's boundary is on the side of its cell."""
+        if shape not in self._sides:
+            found = self.points.inside(shape)
+            self._sides[shape] = found if self.mask is None else found[self.mask]
+        return self._sides[shape]
 
     def row_weights(self, mortar: Mortar | None) -> Tensor:
         """How much each row counts, once all have the same length."""
@@ -154,11 +165,18 @@ class Block:
             found = found if self.mask is None else found[self.mask]
             return found.detach().requires_grad_(with_gradients)
 
-        return self.system.state(self.face, self.coordinates, compute, self.normals)
+        return self.system.state(self.face, self.coordinates, compute, self.normals, self.sides)
+
+    def rows(self, i: int, output: Tensor, slopes: dict[Term, Tensor]) -> Rows:
+        """Those of output i, which is given at the points that `where` keeps."""
+        values, mortar = self.spread(output), self.mortars[i] if self.mortars else None
+        coefficients = {term: self.spread(a) for term, a in slopes.items()}
+        return Rows(self, mortar(values) if mortar else values, coefficients, mortar)
 
     def outputs(self, x: Tensor) -> list[Tensor]:
         """With the graph of whatever else the residual uses."""
-        return [self.spread(output) for output in with_limits(self.residual, self.state(x))]
+        outputs = with_limits(self.residual, self.state(x))
+        return [self.rows(i, output, {}).values for i, output in enumerate(outputs)]
 
     def linearise(self, x: Tensor) -> list[Rows]:
         if isinstance(function := self.residual.function, Derivatives):
@@ -166,10 +184,7 @@ class Block:
             return [Rows(self, output, {term: self.ones}) for term, output in pairs]
         with differentiable():
             found = linearised(self.residual, self.state(x, with_gradients=True))
-        return [
-            Rows(self, self.spread(values), {term: self.spread(a) for term, a in slopes.items()})
-            for values, slopes in found
-        ]
+        return [self.rows(i, *own) for i, own in enumerate(found)]
 
 
 def linearised(residual: Residual, state: State) -> list[tuple[Tensor, dict[Term, Tensor]]]:
@@ -200,12 +215,9 @@ class Jumps(Block):
         sums: Sequence[tuple[dict[Term, Tensor], Mortar]],
     ) -> None:
         terms = [term for coefficients, _ in sums for term in coefficients]
-        super().__init__(system, Residual.of_terms(terms, label), (), points)
+        mortars = [mortar for _, mortar in sums]
+        super().__init__(system, Residual.of_terms(terms, label), (), points, mortars=mortars)
         self._sums = sums
-
-    @property
-    def height(self) -> int:
-        return sum(mortar.matrix.shape[0] for _, mortar in self._sums)
 
     def linearise(self, x: Tensor) -> list[Rows]:
         known = self.points.sample(x, self.residual.terms)

@@ -34,8 +34,9 @@ class Gauss(NamedTuple):
     has_spare: bool = False
 
 
-# "inner" is as many points as nodes, none at an end. "jump" is the upper end minus the lower.
-Kind = Literal["nodes", "inner", "jump"] | Gauss
+# "inner" is as many points as nodes, none at an end. "jump" is the upper end minus the lower, and
+# "mean" the mean over the element.
+Kind = Literal["nodes", "inner", "jump", "mean"] | Gauss
 
 
 class Rule(NamedTuple):
@@ -73,6 +74,8 @@ def rule(periodic: bool, kind: Kind, n: int, first: float = -1.0, last: float = 
     """For a cell with n nodes, on the part from `first` to `last`. That may be just one point."""
     if first == last or kind == "jump":
         return Rule(np.array([first]), np.ones(1), np.zeros(1, bool))
+    if kind == "mean":
+        return rule(periodic, kind, n, 0.0, 0.0)
     if (first, last) != (-1, 1):
         whole = rule(periodic, kind, n)
         return whole._replace(points=(first + last) / 2 + (last - first) / 2 * whole.points)
@@ -136,11 +139,19 @@ class Line:
         owners, places = runs(self.counts)
         return owners, self.starts[owners] + places
 
+    def _means(self, n: int, order: int) -> np.ndarray:
+        if self.basis.periodic:
+            return np.eye(1, n) * (order == 0)
+        x, weights = roots_legendre(n // 2 + 1)
+        return weights[None] / 2 @ self.basis.modes(x, n, order)
+
     def modes(self, n: int, order: int) -> np.ndarray:
         """A derivative of each of n basis functions, at each of the table's points."""
         if (n, order) not in self._modes:
             if self.kind == "jump":
                 found = np.diff(self.basis.modes(np.array([-1.0, 1.0]), n, order), axis=0)
+            elif self.kind == "mean":
+                found = self._means(n, order)
             else:
                 found = self.basis.modes(self.table.points, n, order)
             self._modes[n, order] = found if self._extension is None else self._extension @ found

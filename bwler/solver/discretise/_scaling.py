@@ -88,13 +88,14 @@ def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
         for (field, orders), a in points.in_chart(rows.coefficients).items()
     ]
     length = functools.reduce(torch.hypot, parts or [torch.zeros_like(rows.values)]).abs()
-    length = rows.mortar.lengths(length) if rows.mortar else length
+    length = rows.mortar.lengths(length) if rows.mortar and parts else length
     least, most = (x.item() for x in length.aminmax())
     if most == 0:
         # No field has any effect here yet, so the residual itself is the only unit there is.
         return torch.full_like(length, 1 / (rows.values.abs().max().item() or 1.0))
     if least < _WEAKEST_ROW * most and not rows.mortar:
         length = length.maximum(_floor(length, rows))
+    length = length.where(length > 0, most) if least == 0 else length
     weights = math.sqrt(block.residual.weight or 1.0) * block.row_weights(rows.mortar) / length
     return weights if block.mask is None else weights * block.mask
 

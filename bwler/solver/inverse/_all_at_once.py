@@ -15,7 +15,7 @@ from bwler.pde._residual import Residual
 from bwler.pde._system import Kind, System
 from bwler.solver._strategy import allowance, budget, report
 from bwler.solver.adapt._attempt import Attempt, Solver
-from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._first import first_mesh, mesh_of_grid
 from bwler.solver.adapt._indicators import indicators, root_mean_square
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
@@ -26,7 +26,7 @@ from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import at_data, observed, undetermined
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
-from bwler.solver.nonlinear._grids import GridSpec, given_mesh
+from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.nonlinear._transfer import interpolated
 from bwler.solver.solution._fields import Fields
@@ -46,7 +46,7 @@ _RESOLVED, _MOST_PASSES = 1e-3, 12
 def _lifted(system: System) -> System:
     d, count = len(system.domain._names), len(system.fields)
     lifted = System.empty(system.domain, (*system.fields, *system.unknowns))
-    kinds: tuple[Kind, ...] = "equations", "conditions", "penalties"
+    kinds: tuple[Kind, ...] = "equations", "conditions", "integrals", "penalties"
     for kind in kinds:
         for residual in getattr(system, kind):
             lifted = lifted.adding(kind, residual)
@@ -99,7 +99,7 @@ def invert_all_at_once(
     system, goal, count = solver.system, tol or _DEFAULT_TOL, len(solver.system.fields)
     solver.allowance = allowance(solver, tol)
     frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
-    mesh = first_mesh(frozen, goal) if grid is None else given_mesh(system, grid, solver.device)
+    mesh = first_mesh(frozen, goal) if grid is None else mesh_of_grid(frozen, grid)
     if matched is not None and grid is None and not mesh.cut.any():
         mesh = _resolving(frozen, mesh, matched, goal)
     start = frozen.attempt(

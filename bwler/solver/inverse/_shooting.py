@@ -25,7 +25,12 @@ _OFFSET = 10.0
 def shoot(solver: Solver, tol: float | None, matched: Matched) -> tuple[Solution, Verdict] | None:
     """None if the problem is of another kind, or the fit fails."""
     system, splines = solver.system, matched.splines
-    if system.domain._names != (TIME,) or system.conditions or system.domain._periodic:
+    if (
+        system.domain._names != (TIME,)
+        or system.conditions
+        or system.integrals
+        or system.domain._periodic
+    ):
         return None
     if not (terms := [(f, (q,)) for f, (order,) in enumerate(system.orders) for q in range(order)]):
         return None

@@ -17,6 +17,7 @@ from torch import Tensor
 
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._integrals import Mean
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._rules import Gauss, rule
@@ -146,7 +147,7 @@ class SeparableFactor(Factor):
             across = [
                 k for k, line in enumerate(points.lines) if (np.abs(line.table.points) == 1).all()
             ]
-            if len(across) > 1:
+            if len(across) > 1 or isinstance(rows.mortar, Mean):
                 continue
             for k in across:
                 end = int(points.lines[k].table.points[0] > 0)

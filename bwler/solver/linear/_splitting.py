@@ -36,7 +36,8 @@ def _is_constant(slope: Tensor, k: int) -> bool:
 def separable(rows: list[GridRows], bases: Sequence[Basis]) -> Split:
     found = {}
     for k, axis in enumerate(bases):
-        terms = [(orders[k], a) for one in rows for (_, orders), a in one.coefficients.items()]
+        own = (one for one in rows if one.lines[k].line.kind != "mean")
+        terms = [(orders[k], a) for one in own for (_, orders), a in one.coefficients.items()]
         on_nodes = all(one.lines[k].line.kind != "inner" for one in rows)
         if on_nodes and not any(order for order, _ in terms):
             found[k] = "nodes"

@@ -46,17 +46,15 @@ def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Out
 
 def _kinks(outline: Outline) -> np.ndarray:
     """The vertices at which the outline does not go straight on with the same labels."""
-    arrivals, departures = defaultdict(list), defaultdict(list)
+    departures = defaultdict(list)
     for edge in outline.edges:
         first, last = edge.path.tangent(np.array([0.0, 1.0]))
         departures[edge.start].append((first, edge.labels))
-        arrivals[edge.end].append((last, edge.labels))
+        departures[edge.end].append((-last, edge.labels))
     smooth = [
         v
-        for v, ((before, own), *others) in arrivals.items()
-        if not others and len(departures[v]) == 1
-        for after, labels in departures[v]
-        if abs(after - before) < _STRAIGHT and own == labels
+        for v, ((before, own), *others) in departures.items()
+        if len(others) == 1 and abs(others[0][0] + before) < _STRAIGHT and own == others[0][1]
     ]
     return np.delete(outline.vertices, smooth)
 

@@ -8,6 +8,7 @@ import torch
 
 from bwler.axes import Axis, Chebyshev
 from bwler.axes._axis import EXACT
+from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import on_grid
@@ -29,18 +30,19 @@ def _shrunk(mesh: Mesh) -> Mesh:
     return mesh.with_counts(np.minimum(mesh.counts, _TRIAL_NODES if is_small else _FEWEST_NODES))
 
 
-def _at_random(grid: Collocation, seed: int) -> list[Rows]:
+def _at_random(grid: Collocation, seed: int, others: tuple[Residual, ...] = ()) -> list[Rows]:
     state = torch.rand(grid.shape, generator=torch.Generator().manual_seed(seed), **EXACT)
-    blocks = grid.placed(grid.layout, (*grid.system.equations, *grid.system.conditions))
+    blocks = grid.placed(grid.layout, (*grid.system.equations, *grid.system.conditions, *others))
     return [rows for block in blocks for rows in block.linearise(state.to(grid.device))]
 
 
 def is_linear(system: System, mesh: Mesh, device: torch.device) -> bool:
     """Compares the linearisations at two random states. It guides the cost, never the result."""
     grid = Collocation(system, _shrunk(mesh), device)
+    first, second = (_at_random(grid, seed, system.integrals) for seed in (0, 1))
     return all(
         a.keys() == b.keys() and all(torch.equal(a[term], b[term]) for term in a)
-        for (_, _, a, _), (_, _, b, _) in zip(_at_random(grid, 0), _at_random(grid, 1), strict=True)
+        for (_, _, a, _), (_, _, b, _) in zip(first, second, strict=True)
     )
 
 
@@ -58,7 +60,7 @@ def _roughness(
     small = [Chebyshev(_TRIAL_NODES, a.lower, a.upper) if a._panels > 1 else a for a in axes]
     mesh = _shrunk(Mesh.of_axes(system.domain, small))
     mesh.counts[:, k] = n
-    grid = Collocation(replace(system, data_weight=None), mesh, device)
+    grid = Collocation(replace(system, data_weight=None, integrals=()), mesh, device)
     analysis = mesh.bases[k].analysis(n)
     worst = 0.0
     for rows in grid.linearise(grid.constant(0.5)):

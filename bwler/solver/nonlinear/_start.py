@@ -69,7 +69,9 @@ def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
         ]
 
     wanted = Residual(mismatch, "initial", is_equation=True)
-    fitting = replace(system, equations=(wanted,), conditions=(), observations=())
+    fitting = replace(
+        system, equations=(wanted,), conditions=(), integrals=(), observations=(), fluxes=()
+    )
     helper = Collocation(fitting, grid.mesh, grid.device)
     return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=2).values
 
@@ -82,7 +84,7 @@ def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
         (f, tuple(int(j == k) for j in range(d))) for f in range(grid.shape[0]) for k in along
     ]
     flatness = Residual.of_terms(slopes, "flatness", weight=_FLATNESS, is_equation=True)
-    system = replace(system, equations=(flatness,), penalties=())
+    system = replace(system, equations=(flatness,), penalties=(), fluxes=())
     helper = Collocation(system, grid.mesh, grid.device)
     if first_fault(helper.linearise(guess)) is not None:
         return guess

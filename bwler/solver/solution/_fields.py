@@ -31,11 +31,15 @@ class Fields:
         x = points.reshape(-1, d).to(self.device)
         if len(self.patches) > 1 or not self.patches[0].mesh.is_single:
             self._check(x)
+        found = self.unchecked(x, orders)
+        return found.reshape(*points.shape[:-1], found.shape[1]).to(points.device)
+
+    def unchecked(self, x: Tensor, orders: Orders) -> Tensor:
+        """Shape `(M, fields)`, at points `(M, d)` that are known to be in the domain."""
         for k in self.domain._periodic:
             if not all(patch.mesh.bases[k].periodic for patch in self.patches):
                 x = self._wrapped(x, k)
-        found = self.patches[0](x, orders) if len(self.patches) == 1 else self._in_slabs(x, orders)
-        return found.reshape(*points.shape[:-1], found.shape[1]).to(points.device)
+        return self.patches[0](x, orders) if len(self.patches) == 1 else self._in_slabs(x, orders)
 
     def detached(self) -> "Fields":
         return Fields(self.domain, [replace(p, coeffs=p.coeffs.detach()) for p in self.patches])

@@ -49,11 +49,11 @@ def _shape_from_data(data: dict[str, Any]) -> Shape:
 
 
 def domain_to_data(box: Box) -> dict[str, Any]:
-    cuts = box._region.cuts if box._region else ()
     return {
         "bounds": [[name, *ends] for name, ends in box.bounds.items()],
         "periodic": box.periodic,
-        "shapes": [_shape_to_data(shape) | {"kept": sign > 0} for shape, sign in cuts],
+        "shapes": [_shape_to_data(shape) | {"kept": sign > 0} for shape, sign in box._cuts],
+        "inner": [*map(_shape_to_data, box._region.inner if box._region else ())],
     }
 
 
@@ -61,7 +61,7 @@ def domain_from_data(data: dict[str, Any]) -> Box:
     box = Box(periodic=data["periodic"], **{name: (a, b) for name, a, b in data["bounds"]})
     for shape in data["shapes"]:
         box = box & _shape_from_data(shape) if shape["kept"] else box - _shape_from_data(shape)
-    return box
+    return box._following([*map(_shape_from_data, data.get("inner", ()))])
 
 
 def maps_to_data(maps: Maps | None) -> dict[str, Any] | None:

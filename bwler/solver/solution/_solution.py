@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -12,7 +13,9 @@ from bwler import _archive, _export
 from bwler._archive import PathLike
 from bwler._calls import Deriv
 from bwler._version import __version__
-from bwler.axes._axis import Device
+from bwler.axes._axis import EXACT, Device
+from bwler.geometry._shapes import Place
+from bwler.pde._residual import Function
 from bwler.pde._system import System
 from bwler.solver._monitor import Step
 from bwler.solver.mesh._mesh import Mesh
@@ -20,6 +23,7 @@ from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
 from bwler.solver.solution._checks import require
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._integration import integrate
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -70,6 +74,24 @@ class Solution:
     def derivative(self, points: Any, deriv: Deriv) -> Tensor:
         """The derivative with one order in `deriv` for each axis, with shape `(M, fields)`."""
         return self._values(points, deriv)
+
+    def integrate(
+        self, f: Function, on: Place | None = None, *, at: Mapping[str, float] | None = None
+    ) -> Tensor:
+        """The integral of `f(s)` over the domain or a place, time included.
+
+        `s` is as in a residual. The result is one number, or a vector if `f` gives several.
+
+        Args:
+            on: A face, a boundary, or that of any shape within the domain.
+            at: Fixes axes, as in `{"t": 1}`.
+        """
+        system = System.empty(self.domain, self.fields)
+        unknowns = {name: torch.tensor(x, **EXACT) for name, x in self.unknowns.items()}
+        accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
+        return integrate(
+            replace(system, unknowns=unknowns), self._values, f, on, at or {}, accuracy
+        )
 
     def _residual(self, points: Tensor) -> Tensor:
         """The equations' outputs `(M, outputs)`."""

@@ -48,9 +48,11 @@ class Evolution:
         timed = {face for c in system.conditions for face in c.faces if k in dict(fixed(face))}
         if system.order(k) == 0 or timed not in ({((k, 0),)}, {((k, 1),)}):
             return None
+        if any(system.free_time(integral) is None for integral in system.integrals):
+            return None
         starts = tuple(c for c in system.conditions if timed & set(c.faces))
         lasting = [c for c in system.conditions if c not in starts]
-        terms = [term for r in (*system.equations, *lasting) for term in r.terms]
+        terms = [term for r in (*system.equations, *lasting, *system.integrals) for term in r.terms]
         orders = [max(o[k] for g, o in terms if g == f) for f in range(len(system.fields))]
 
         def steady(residual: Residual) -> Residual:
@@ -60,6 +62,7 @@ class Evolution:
             system,
             equations=tuple(map(steady, system.equations)),
             conditions=tuple(map(steady, lasting)),
+            integrals=tuple(map(steady, system.integrals)),
             orders=tuple(timeless((0, own), k)[1] for own in system.orders),
             is_instant=True,
             has_waves=max(orders) > 1,

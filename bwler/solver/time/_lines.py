@@ -94,7 +94,8 @@ class Lines:
         count = sum(int((rows.block.row_weights(rows.mortar) >= 1).sum()) for rows in self.jumps)
         for block in self.blocks:
             kept = True if block.mask is None else block.mask.cpu().numpy()
-            count += block.residual.outputs * int((~block.points.spare & kept).sum())
+            own = block.residual.outputs * int((~block.points.spare & kept).sum())
+            count += block.height if block.mortars else own
         return count > self.grid.shape[0] * self.grid.used.sum()
 
     def state(
@@ -115,14 +116,21 @@ class Lines:
             return found.flatten().detach().requires_grad_(with_gradients)
 
         normals = None if block.normals is None else block.normals.repeat(len(times), 1)
-        return system.state(block.face, points.flatten(0, 1), compute, normals)
+        return system.state(
+            block.face,
+            points.flatten(0, 1),
+            compute,
+            normals,
+            lambda x: block.sides(x).repeat(len(times)),
+        )
 
     def outputs(
         self, block: Block, times: np.ndarray, derivatives: Derivatives, system: System
     ) -> list[Tensor]:
         """Each `(times, points)`, with the graph of whatever else the residual uses."""
         state = self.state(block, times, sampler(derivatives, self.k), system)
-        return [block.spread(x.reshape(len(times), -1)) for x in with_limits(block.residual, state)]
+        outputs = with_limits(block.residual, state)
+        return [block.rows(i, x.reshape(len(times), -1), {}).values for i, x in enumerate(outputs)]
 
     def joined(self, parts: list[Tensor], values: Tensor) -> Tensor:
         """All the rows `(times, rows)`, from those of the blocks."""
@@ -133,9 +141,9 @@ class Lines:
         with differentiable():
             for block in self.blocks:
                 state = self.state(block, times, sample, block.system, with_gradients=True)
-                for values, slopes in linearised(block.residual, state):
-                    own = {t: block.spread(a.reshape(len(times), -1)) for t, a in slopes.items()}
-                    rows.append(Rows(block, block.spread(values.reshape(len(times), -1)), own))
+                for i, (values, slopes) in enumerate(linearised(block.residual, state)):
+                    own = {t: a.reshape(len(times), -1) for t, a in slopes.items()}
+                    rows.append(block.rows(i, values.reshape(len(times), -1), own))
         return Linearisation(self, rows, self.joined([one.values for one in rows], derivatives[0]))
 
     def squares(self, x: Tensor) -> Tensor:
@@ -163,20 +171,21 @@ class Linearisation:
 
     def apply(self, derivatives: Derivatives) -> Tensor:
         sample, parts = sampler(derivatives, self.lines.k), []
-        for block, values, coefficients, _ in self.rows:
+        for block, values, coefficients, mortar in self.rows:
             products = [a * sample(block.points, term) for term, a in coefficients.items()]
-            parts.append(functools.reduce(torch.add, products) if products else 0 * values)
+            part = functools.reduce(torch.add, products) if products else 0 * values
+            parts.append(mortar(part) if mortar and products else part)
         return self.lines.joined(parts, derivatives[0])
 
     def steady(self, reduce: Callable[[Tensor], Tensor], rate: float) -> list[Rows]:
         """The rows at one time, to which `reduce` takes them, with `rate` in place of ∂/∂t."""
         k, found = self.lines.k, []
-        for block, values, coefficients, _ in self.rows:
+        for block, values, coefficients, mortar in self.rows:
             own: dict[Term, Tensor] = {}
             for term, a in coefficients.items():
                 part, key = reduce(a) * rate ** term[1][k], timeless(term, k)
                 own[key] = own[key] + part if key in own else part
-            found.append(Rows(block, reduce(values), own))
+            found.append(Rows(block, reduce(values), own, mortar))
         return [*found, *self.lines.jumps]
 
     def sizes(self, rate: float) -> list[Rows]:

@@ -9,7 +9,6 @@ from torch import Tensor
 
 from bwler.geometry._box import TIME
 from bwler.pde._system import System
-from bwler.solver.adapt._features import around_features
 from bwler.solver.adapt._indicators import NOISE, Indicators, indicators, tails_of
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
@@ -22,6 +21,7 @@ from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.verify._estimate import finer
 from bwler.solver.verify._features import Feature
+from bwler.solver.verify._near import around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_counts
 
 # By the number of space axes: a new mesh aims this far below the error allowed, so that it lasts;

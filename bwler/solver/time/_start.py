@@ -67,7 +67,7 @@ class Start:
             found = found if block.mask is None else found[block.mask]
             return found.detach().requires_grad_(with_gradients)
 
-        return block.system.state(block.face, block.coordinates, compute)
+        return block.system.state(block.face, block.coordinates, compute, None, block.sides)
 
     def linearise(self, values: Tensor) -> list[Rows]:
         with differentiable():

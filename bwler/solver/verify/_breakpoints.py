@@ -11,12 +11,12 @@ from bwler.geometry._box import Box
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import Face, Flat, Primitive, fixed
+from bwler.pde._jumps import CONSTANTS, constant_terms, on_shapes, planes
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.verify._features import Switches
-from bwler.solver.verify._triggers import CONSTANTS, constant_terms
 from bwler.solver.verify._zoom import thinned
 
 Line = Callable[[np.ndarray], np.ndarray]
@@ -50,7 +50,10 @@ def _for_constants(
 
     With terms of zero, data that are nothing but rounding would seem to jump everywhere.
     """
-    state = system.state(face, points, constant_terms(points, CONSTANTS[1]), normals)
+    # In the plane the cells follow the shapes anyway.
+    outside = torch.zeros_like(points[:, 0], dtype=torch.bool)
+    sides = (lambda _: outside) if system.domain._is_plane else None
+    state = system.state(face, points, constant_terms(points, CONSTANTS[1]), normals, sides)
     return torch.stack(residual(state), 1)
 
 
@@ -144,7 +147,7 @@ def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
 
     s = (np.arange(_EDGE_SAMPLES) + _OFFSET) / _EDGE_SAMPLES
     for face in faces_of(box, edge.labels):
-        for condition in (c for c in system.conditions if c.has_data and face in c.faces):
+        for condition in (c for c in system.with_data if face in c.faces):
             values = line(condition, face, s)
             found += _on_line(partial(line, condition, face), s, values[0], _sizes(values))
     marks = np.sort(found)
@@ -211,20 +214,26 @@ def _is_for_edges(face: Face, box: Box, k: int) -> bool:
 
 
 def find_breakpoints(
-    system: System, device: torch.device, switches: Sequence[Switches] = ()
+    system: System,
+    device: torch.device,
+    switches: Sequence[Switches] = (),
+    jumps: Sequence[np.ndarray] = (),
 ) -> list[list[float]]:
-    """For each axis, in ascending order: from some `switches`, and from samples of the data."""
+    """For each axis, in ascending order: from `switches`, fluxes' `jumps` and samples of data."""
     box, result = system.domain, []
     for k, (lower, upper) in enumerate(box._ends):
         own = (s for s in switches if s.k == k and not _is_for_edges(s.probe.face, box, k))
         exact = [x for group in own for x in _confirmed(group)]
         if box._space == (k,):  # on a line, a shape's ends need cut no cell
-            exact += [x for shape in box._shapes for x in shape._bounds[:, 0].tolist()]
+            shapes = *box._shapes, *(own for x in system.shapes for own, _ in x._primitives)
+            exact += [x for shape in shapes for x in shape._bounds[:, 0].tolist()]
+        if jumps and k in box._space:
+            exact += planes(system, k, jumps[k][~(on_shapes(system, jumps[k]) & box._is_plane)])
         sampled = [
             edge
-            for residual in (*system.equations, *system.conditions)
+            for residual in system.with_data
             for face in residual.faces
-            if residual.has_data and not _is_for_edges(face, box, k) and k not in dict(fixed(face))
+            if not _is_for_edges(face, box, k) and k not in dict(fixed(face))
             for edge in _on_face(system, residual, fixed(face), k, device)
         ]
         distinct = [lower, upper]

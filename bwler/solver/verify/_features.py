@@ -12,10 +12,11 @@ from bwler.geometry._box import TIME, Box
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import Flat, Primitive, lattice
+from bwler.pde._jumps import CONSTANTS
 from bwler.pde._system import System
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_count
-from bwler.solver.verify._triggers import CONSTANTS, Probe, Sample
+from bwler.solver.verify._triggers import Probe, Sample
 from bwler.solver.verify._zoom import Spots, follow, grid_along, thinned
 
 # Sampling finds a feature if the screen's points are at most this many of its widths apart.
@@ -80,7 +81,7 @@ def _on_edges(box: Box, edges: Sequence[Edge], s: np.ndarray) -> tuple[np.ndarra
 def _probes(system: System, device: torch.device) -> Iterator[Probe]:
     """One for each flat face of each residual with data, and one for all of its plane shapes."""
     box = system.domain
-    for residual in (r for r in (*system.equations, *system.conditions) if r.has_data):
+    for residual in system.with_data:
         shapes = [face for face in residual.faces if isinstance(face, Primitive)]
         for face in (face for face in residual.faces if not isinstance(face, Primitive)):
             yield Probe(system, residual, face, partial(_in_box, box, face), device)

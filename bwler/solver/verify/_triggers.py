@@ -15,8 +15,8 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bwler.geometry._shapes import Face
+from bwler.pde._jumps import CONSTANTS, constant_terms
 from bwler.pde._residual import Residual
-from bwler.pde._state import Term
 from bwler.pde._system import System
 
 
@@ -41,9 +41,6 @@ _COMPARISONS = {
     *("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"),
     *("maximum", "minimum", "fmax", "fmin", "clamp", "clip", "clamp_min", "clamp_max"),
 }
-# The sizes of terms at which data are looked at. The first shows sources, in whatever units, and
-# the second coefficients.
-CONSTANTS = 0.0, 0.3
 # A residual is given an odd number of points, and at least this many.
 _FEWEST_POINTS = 37
 # A higher power is as steep as an exponential.
@@ -87,11 +84,6 @@ class _Recorder(TorchFunctionMode):
                 self.values.append(rows.double().cpu().numpy())
                 self.kinds += [kind] * len(rows)
         return result
-
-
-def constant_terms(points: Tensor, size: float) -> Callable[[Term], Tensor]:
-    """They differ, so that none cancel."""
-    return lambda term: torch.full_like(points[:, 0], size * (1 + np.sin(hash(term) % 1000) / 3))
 
 
 class Sample(NamedTuple):

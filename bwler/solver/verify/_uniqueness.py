@@ -87,7 +87,7 @@ def _missing_conditions(system: System) -> dict[str, str]:
             for side in (0, 1)
             for _ in range(condition.outputs * (((k, side),) in condition.faces))
         ]
-        if k in box._periodic or len(sides) >= order or (box._region and name != TIME):
+        if k in box._periodic or len(sides) >= order or (box._shapes and name != TIME):
             continue
         kind = f"{'initial' if name == TIME else 'boundary'} condition"
         wanted = f"{order} {kind}s" if order > 1 else f"one {kind}"
@@ -183,8 +183,9 @@ def why_not_unique(soft: SoftModes) -> str | None:
     elif is_floating[index]:
         corner = system.domain._describe(tuple((k, 0) for k in range(len(mesh.bases))))
         remedy = (
-            "any constant can be added to it, as with only Neumann or periodic conditions. Add a "
-            f"Dirichlet condition, or fix its value at one point with on=box.face({corner})"
+            "any constant can be added to it, as with only Neumann or periodic conditions. Fix its "
+            f"mean with problem.integral(lambda s: s.{field}), add a Dirichlet condition, or fix "
+            f"its value at one point with on=box.face({corner})"
         )
     else:
         remedy = (

@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._integrals import averaged
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.linear._protocol import Cost
@@ -60,7 +61,8 @@ class Wavenumbers(SlabFactor):
         self._axes = axes = [k for k, basis in enumerate(mesh.bases) if basis.periodic]
         self._rest = [k for k in range(len(mesh.bases)) if k not in axes]
         self._counts, self._most = [mesh.most[k] for k in axes], mesh.most
-        self._shapes = [one.block.points.counts[0].tolist() for one in linear.rows]
+        rows = [averaged(one) if one.mortar else one for one in frozen(linear, radau)]
+        self._shapes = [one.block.points.counts[0].tolist() for one in rows]
         indices = [np.fft.fftfreq(n, 1 / n) for n in self._counts[:-1]]
         self._indices = np.meshgrid(*indices, np.arange(self._counts[-1] // 2 + 1), indexing="ij")
 
@@ -70,7 +72,7 @@ class Wavenumbers(SlabFactor):
         self.seconds = 10 * CALL_SECONDS + BYTE_SECONDS * self.cost.bytes
         begin_factorising(linear.lines.grid, self.cost, monitor)
 
-        rates, rows = radau.eigen[0] / length, frozen(linear, radau)
+        rates = radau.eigen[0] / length
         matrix = torch.cat([self._matrix(one, rates, linear.lines.k) for one in rows], 2)
         weights = units.new_ones(height)
         if height != width:

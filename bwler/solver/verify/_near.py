@@ -40,7 +40,11 @@ def too_coarse(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
 
 
 def around_features(
-    mesh: Mesh, features: Sequence[Feature], axes: Sequence[int], counts: np.ndarray
+    mesh: Mesh,
+    features: Sequence[Feature],
+    axes: Sequence[int],
+    counts: np.ndarray,
+    balances: bool = True,
 ) -> Mesh:
     """Cells that are too coarse along some axes get these node counts, and then are halved."""
     given = mesh
@@ -53,4 +57,4 @@ def around_features(
             mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts)).trimmed()
         else:
             break
-    return balanced(mesh) if len(mesh) > len(given) else mesh
+    return balanced(mesh) if balances and len(mesh) > len(given) else mesh

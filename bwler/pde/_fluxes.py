@@ -1,0 +1,110 @@
+"""What the equations demand across a face on which their coefficients may jump.
+
+The derivative of a flux F along axis k has the singular part nₖ [F] there, for the normal n and the
+jump [F]. So an equation holds across the face if Σ c nₖ [F] = 0, over its derivatives and its mean
+slopes c in those. That sum may have derivatives in it too, which give the next demand.
+"""
+
+import sys
+from collections.abc import Mapping, Sequence
+
+import torch
+from torch import Tensor
+
+from bwler.geometry._box import Box
+from bwler.pde._chain import shifted, slopes
+from bwler.pde._residual import Residual
+from bwler.pde._state import State, Term
+from bwler.pde._system import System
+
+# A jump is taken to be within this many floats of the face that follows it.
+_FLOATS = 32
+
+
+def off_face(box: Box, axes: Sequence[int], epsilon: float = sys.float_info.epsilon) -> float:
+    """How far from a face across some axes its two sides read the coefficients."""
+    return _FLOATS * epsilon * max(abs(x) for k in axes for x in box._ends[k])
+
+
+class Fluxes:
+    """The function of a residual whose outputs are to be the same on both sides of some faces.
+
+    It has `system.flux_depth` groups of them, each with one for every output of an equation. A
+    state may have the points several times in a row.
+
+    Args:
+        normals: At each point, their components along the axes that cross the faces.
+        opposite: Each point's partner on the other side.
+        orders: Each field's order along those axes.
+    """
+
+    def __init__(
+        self,
+        system: System,
+        normals: Mapping[int, Tensor],
+        opposite: Tensor,
+        orders: Sequence[int],
+    ) -> None:
+        self._system, self._normals = system, normals
+        self._opposite, self._orders = opposite, orders
+
+    def residual(self, label: str) -> Residual:
+        equations = self._system.fluxes
+        return Residual(
+            self,
+            label,
+            outputs=self._system.flux_depth * sum(e.outputs for e in equations),
+            has_data=False,  # so that no point is ever left out
+            differentiates=True,
+            chained=frozenset(term for e in equations for term in e.chained or ()),
+        )
+
+    def _order(self, term: Term) -> int:
+        return sum(term[1][k] for k in self._normals)
+
+    def _leads(self, term: Term, level: int) -> bool:
+        return self._order(term) >= max(self._orders[term[0]] - level, 1)
+
+    def _normal(self, k: int, flux: Tensor) -> Tensor:
+        return (flux.view(-1, len(self._opposite)) * self._normals[k]).flatten()
+
+    def _across(self, x: Tensor) -> Tensor:
+        return x.detach().view(-1, len(self._opposite))[:, self._opposite].flatten()
+
+    def _parts(self, state: State, output: Tensor, level: int) -> list[tuple[Tensor, Tensor]]:
+        """Each slope c with its nₖ F. An output with no leading derivative demands nothing."""
+        chain = state._chain
+        assert chain is not None
+        steps = [step for step in chain.steps if step.k in self._normals]
+        terms = [x for x in chain.given if not isinstance(x, int) and self._leads(x, level)]
+        found = slopes(output, [*(step.result for step in steps), *(chain.given[x] for x in terms)])
+        parts, leads = [], False
+        for step, slope in zip(steps, found, strict=False):
+            if slope is not None:
+                parts.append((slope, self._normal(step.k, step.flux)))
+                leads |= any(self._leads(term, level) for term in step.terms)
+        for term, slope in zip(terms, found[len(steps) :], strict=True):
+            for k in (k for k in self._normals if term[1][k] and slope is not None):
+                flux = chain.give(shifted(term, k, -1)) * (term[1][k] / self._order(term))
+                parts.append((slope, self._normal(k, flux)))
+                leads = True
+        return parts if leads else []
+
+    def __call__(self, state: State) -> list[Tensor]:
+        outputs = [output for equation in self._system.fluxes for output in equation(state)]
+        found, zero = [], torch.zeros_like(outputs[0])
+        for level in range(self._system.flux_depth):
+            parts = [self._parts(state, output, level) for output in outputs]
+            outputs = [
+                sum(((c.detach() + self._across(c)) / 2 * flux for c, flux in own), zero)
+                for own in parts
+            ]
+            for output, own in zip(outputs, parts, strict=True):
+                # These are zero. They put each side's share of the slopes' change at its own point.
+                changes = (
+                    (c - c.detach()) / 2 * (flux.detach() - self._across(flux))
+                    for c, flux in own
+                    if c.requires_grad
+                )
+                found.append(sum(changes, output))
+        return found

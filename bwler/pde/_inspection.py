@@ -1,0 +1,228 @@
+"""The trial run of a residual, which finds its mistakes as soon as it is added."""
+
+import warnings
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import torch
+from torch import Tensor
+from torch.overrides import TorchFunctionMode
+
+from bwler.axes._axis import EXACT
+from bwler.geometry._box import Box
+from bwler.geometry._shapes import Face, Primitive, Shape, fixed
+from bwler.pde._chain import Step
+from bwler.pde._precision import InDouble
+from bwler.pde._residual import Residual, differentiable
+from bwler.pde._state import NeedsChainError, State, Term
+
+# The fields, and the unknowns.
+Names = tuple[tuple[str, ...], Mapping[str, Tensor]]
+# The steps of two finite differences, as shares of the box, and how closely slopes agree.
+_STEPS, _AGREEMENT = (1e-5, 1e-8), 1e-2
+
+
+class _Watch(TorchFunctionMode):
+    """Notes where a residual's other tensors are, and any float32 constant that lost digits."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.rounded = False
+        self.device = torch.device("cpu")
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        for x in args if getattr(func, "__name__", "") != "__get__" else ():
+            if isinstance(x, Tensor) and not x.is_meta:
+                self.device = self.device if x.is_cpu else x.device
+                if x.dtype == torch.float32 and x.layout == torch.strided:
+                    self.rounded |= bool(((x.detach() * 1024).frac().abs() > 0).any())
+        return func(*args, **(kwargs or {}))
+
+
+class _Trial:
+    """Calls a residual at random points of one face, with random fields and derivatives."""
+
+    COUNT = 13
+
+    def __init__(self, residual: Residual, box: Box, names: Names, face: Face, device: Any) -> None:
+        self.residual, self.arguments, self.device = residual, (box, names[0], face), device
+        self.unknowns = names[1]
+        self.generator = torch.Generator().manual_seed(0)
+        ends = torch.tensor(box._ends, **EXACT).to(device)
+        columns = [lower + (upper - lower) * self.random() for lower, upper in ends]
+        for k, side in fixed(face):
+            columns[k] = ends[k, side].expand(self.COUNT)
+        self.points, self.normals = torch.stack(columns, 1), None
+        if box._region is not None:
+            points, normals = (torch.from_numpy(x).to(device) for x in box._cover(face, 8))
+            chosen = (self.random() * len(points)).long()
+            self.points[:, box._space] = points[chosen]
+            self.normals = normals[chosen] if isinstance(face, Primitive) else None
+        self.inputs: dict[Term, Tensor] = {}
+        self.sides: dict[Shape, Tensor] = {}
+        self.steps: list[Step] = []
+        self.uses_coordinates = False
+
+    def random(self) -> Tensor:
+        return torch.rand(self.COUNT, generator=self.generator, **EXACT).to(self.device)
+
+    def run(
+        self, rows: Any = slice(None), nudge: tuple[Term, float] | None = None, shift: Any = 0
+    ) -> Tensor:
+        """`nudge` is added to a term, and `shift` to the points."""
+
+        def compute(term: Term) -> Tensor:
+            if term not in self.inputs:
+                self.inputs[term] = (0.2 + 0.6 * self.random()).requires_grad_()
+            return self.inputs[term][rows] + (nudge[1] if nudge and nudge[0] == term else 0)
+
+        def sides(shape: Shape) -> Tensor:
+            if shape not in self.sides:
+                self.sides[shape] = self.random() < 0.5
+            return self.sides[shape][rows]
+
+        def function(state: State) -> Any:
+            self.steps = state._chain.steps if state._chain else []
+            return self.residual.function(state)
+
+        normals = None if self.normals is None else self.normals[rows]
+        points = self.points[rows] + shift
+        state = State(*self.arguments, points, compute, normals, self.unknowns, sides)
+        outputs = replace(self.residual, function=function)(state)
+        self.uses_coordinates |= state._gave_coordinates
+        return torch.stack(outputs)
+
+    def check_pointwise(self, outputs: Tensor) -> None:
+        size = outputs.detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
+        for rows in ([7, 2, 11, 3, 5], [0, 12, 1, 4]):
+            if ((self.run(rows) - outputs[:, rows]).abs() > 1e-5 * size).any():
+                raise ValueError(
+                    f"{self.residual.label} is not pointwise: its value at one point depends on "
+                    "the others, as with mean(), sum(), flip() or random numbers. Write an "
+                    "integral as one more field v, with v_x = u."
+                )
+
+    def check_slopes(self, outputs: Tensor) -> None:
+        """A residual that responds to a term which autograd does not see has been detached."""
+        for term, leaf in list(self.inputs.items()):
+            # The gradient of a step function is zero too, but its autograd graph is intact.
+            moved = (self.run(nudge=(term, 0.1)) - outputs).abs().gt(0).sum(1) == self.COUNT
+            for output in (o for o, responds in zip(outputs, moved, strict=True) if responds):
+                if (
+                    not output.requires_grad
+                    or not torch.autograd.grad(
+                        output.sum(), leaf, retain_graph=True, materialize_grads=True
+                    )[0].any()
+                ):
+                    raise ValueError(
+                        f"{self.residual.label} uses a field in a way that autograd cannot follow, "
+                        "as with detach(), NumPy or math. Use torch's functions on the fields."
+                    )
+
+    def check_fluxes(self) -> None:
+        """Finite differences show data under a derivative that autograd does not see."""
+        box, steps = self.arguments[0], self.steps
+        for k in {step.k for step in steps} if self.uses_coordinates else ():
+            (lower, upper), differences = box._ends[k], []
+            for share in _STEPS:
+                shift = torch.zeros_like(self.points)
+                shift[:, k] = (share * (upper - lower)) * (
+                    (lower + upper) / 2 - self.points[:, k]
+                ).sign()
+                self.run(shift=shift)
+                pairs = zip(self.steps, steps, strict=True)
+                differences.append([(a.flux - b.flux) / shift[:, k] for a, b in pairs])
+            for step, rough, fine in zip(steps, *differences, strict=True):
+                missed = (rough - (0 if step.own_slope is None else step.own_slope)).abs()
+                bound = _AGREEMENT * rough.abs()
+                is_hidden = ((rough - fine).abs() < bound) & (missed > 10 * bound)
+                if step.k == k and 2 * is_hidden.sum() > self.COUNT:
+                    raise ValueError(
+                        f"{self.residual.label} differentiates data along {box._names[k]} that "
+                        "autograd cannot follow, as with detach() or NumPy. Use torch's functions, "
+                        "or bwler.ops.bary_interp for a table."
+                    )
+
+
+def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = True) -> Residual:
+    """Checks a residual, and notes what it uses."""
+    fields = names[0]
+    if not callable(residual.function):
+        raise TypeError(
+            f"{residual.label} must be a function such as `lambda s: s.{fields[0]} - 1`, "
+            f"got {residual.function!r}"
+        )
+    terms, shapes, steps = set[Term](), dict[Shape, Tensor](), list[Step]()
+    watch, has_data = _Watch(), residual.where is not None
+    with differentiable():
+        residual = replace(residual, chained=None)
+        residual = replace(
+            residual, needs_double=residual.needs_double or _needs_double(residual, box, names)
+        )
+        for face in residual.faces:
+            trial, outputs = _first_run(residual, box, names, face, watch)
+            residual = trial.residual
+            steps, shapes = steps + trial.steps, shapes | trial.sides
+            trial.check_fluxes()
+            trial.check_pointwise(outputs)
+            trial.check_slopes(outputs)
+            residual.selected(box, face, trial.points)
+            terms |= trial.inputs.keys()
+            has_data |= trial.uses_coordinates
+    if needs_field and not terms:
+        raise ValueError(f"{residual.label} uses none of the fields {', '.join(fields)}")
+    if watch.rounded:
+        warnings.warn(
+            f"{residual.label} uses a float32 tensor, which holds only 7 digits. Make it with "
+            "dtype=torch.float64, or use a Python number.",
+            stacklevel=4,
+        )
+    return replace(
+        residual,
+        outputs=len(outputs),
+        terms=frozenset(terms),
+        has_data=has_data,
+        device=watch.device,
+        shapes=tuple(shapes),
+        chained=frozenset(term for step in steps for term in step.terms),
+        depth=max((step.depth for step in steps), default=0),
+    )
+
+
+def _needs_double(residual: Residual, box: Box, names: Names) -> bool:
+    """Not if it then fails, as a float32 network does. Any other fault is reported later."""
+    try:
+        with warnings.catch_warnings(), InDouble() as mode:
+            warnings.simplefilter("ignore")
+            _first_run(residual, box, names, residual.faces[0], _Watch())
+    except (RuntimeError, TypeError, ValueError, AttributeError):
+        return False
+    return mode.is_used
+
+
+def _first_run(
+    residual: Residual, box: Box, names: Names, face: Face, watch: _Watch
+) -> tuple[_Trial, Tensor]:
+    device = watch.device
+    trial = _Trial(residual, box, names, face, device)
+    try:
+        with watch:
+            return trial, trial.run()
+    except NeedsChainError:
+        return _first_run(replace(residual, differentiates=True), box, names, face, watch)
+    except (RuntimeError, TypeError, ValueError) as error:
+        if watch.device != device:  # the residual holds tensors on a GPU, so try it there
+            return _first_run(residual, box, names, face, watch)
+        for symptom, advice in {
+            "numpy": "NumPy cannot be differentiated, so use torch's functions on the fields",
+            "size of tensor": "the solver picks the points, so compute data from coordinates",
+            "Boolean value": "each quantity holds many points, so use torch.where, not `if`",
+            "Python scalar": "a quantity holds many points, so use torch's functions, not math's",
+            "require grad": "derivatives need no autograd call, so write them as s.u_x",
+        }.items():
+            if symptom.lower() in str(error).lower():
+                raise ValueError(f"{residual.label} failed: {advice}. ({error})") from error
+        raise

@@ -1,0 +1,183 @@
+"""Gauss's rule on the parts of a mesh's cells that make up the domain, a face or a slice."""
+
+from collections.abc import Callable, Collection
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+from bwler.geometry._paths import as_pairs
+from bwler.geometry._shapes import SNAP, Face, Primitive, Shape, fixed
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._rules import Gauss, Kind
+from bwler.solver.mesh._bases import grids
+from bwler.solver.mesh._maps import UNITS
+from bwler.solver.mesh._mesh import Mesh
+
+# The most points along an axis of a piece.
+MOST_POINTS = 48
+# A block's side lies on a curve if it does at these parameters. A point the last share of the way
+# across the block tells on which side.
+_PROBES, _WITHIN = np.array([0.37, 0.61]), 1e-4
+
+
+class Pieces(NamedTuple):
+    """Boxes in the reference elements of some cells.
+
+    Attributes:
+        spans: `(pieces, axes, 2)`. Along an axis that is fixed, both ends are the same.
+        across: The axis of the chart that crosses its face in space, or -1.
+    """
+
+    cells: np.ndarray
+    spans: np.ndarray
+    across: np.ndarray
+
+    @classmethod
+    def whole(cls, mesh: Mesh) -> "Pieces":
+        spans = np.tile([-1.0, 1.0], (len(mesh), len(mesh.bases), 1))
+        return cls(np.arange(len(mesh)), spans, np.full(len(mesh), -1))
+
+    @classmethod
+    def joined(cls, parts: Collection["Pieces"]) -> "Pieces":
+        return cls(*map(np.concatenate, zip(*parts, strict=True)))
+
+    def take(self, chosen: np.ndarray) -> "Pieces":
+        return Pieces(*(x[chosen] for x in self))
+
+    @property
+    def is_free(self) -> np.ndarray:
+        return self.spans[..., 0] != self.spans[..., 1]
+
+    def divided(self, counts: np.ndarray) -> "Pieces":
+        """Into `(pieces, axes)` equal parts along the axes that are free."""
+        counts = np.where(self.is_free, counts, 1)
+        owners, indices = grids(0 * counts, counts)
+        found, shares = self.take(owners), np.stack(indices, 1)[..., None] + [0, 1]
+        first, last = found.spans[..., :1], found.spans[..., 1:]
+        return found._replace(spans=first + (last - first) * shares / counts[owners, :, None])
+
+    def sliced(self, mesh: Mesh, k: int, x: float) -> "Pieces":
+        """Where an axis that is not mapped is at x. A break belongs to the cells above it."""
+        lower, upper = mesh.lower[self.cells, k], mesh.upper[self.cells, k]
+        x = np.clip(x, mesh.lower[:, k].min(), mesh.upper[:, k].max())
+        found = self.take(
+            chosen := (lower <= x) & ((x < upper) | (upper == mesh.upper[:, k].max()))
+        )
+        found.spans[:, k] = (2 * (x - lower) / (upper - lower) - 1)[chosen, None]
+        return found
+
+
+def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Pieces:
+    """Those for which `is_on` holds, given points of theirs and points just within their cells."""
+    whole, space, parts = Pieces.whole(mesh), list(mesh.domain._space), []
+    for k in space:
+        for end, ends in enumerate((mesh.lower, mesh.upper)):
+            own = whole.take(ends[:, k] == end if mesh.mapped else whole.cells)
+            own.spans[:, k], own.across[:] = 2 * end - 1, k
+            cells = own.cells.repeat(len(_PROBES))
+            chart = mesh.lower[cells] + mesh.widths[cells] * np.resize(_PROBES, len(cells))[:, None]
+            chart[:, k], within = ends[cells, k], chart.copy()
+            within[:, k] = chart[:, k] + (1 - 2 * end) * _WITHIN * (
+                1 if mesh.mapped else mesh.widths[cells, k]
+            )
+            found = is_on(*(mesh.physical(cells, x)[:, space] for x in (chart, within)))
+            parts.append(own.take(found.reshape(-1, len(_PROBES)).all(1)))
+    return Pieces.joined(parts)
+
+
+def _reach(mesh: Mesh) -> float:
+    """Rounding may leave a side this far from its curve."""
+    return 8 * SNAP * np.abs(np.take(mesh.domain._ends, mesh.domain._space, 0)).max()
+
+
+def around(mesh: Mesh, shape: Shape) -> Pieces:
+    """The boundary of a shape that the cells follow, seen from within it."""
+    return _sides(
+        mesh, lambda x, y: (np.abs(shape._depth(x)) < _reach(mesh)) & (shape._depth(y) > 0)
+    )
+
+
+def _on_outline(mesh: Mesh, labels: Collection[object]) -> Pieces:
+    region = mesh.domain._region
+    assert region is not None
+    edges = [edge for edge in region.outline.edges if not set(labels).isdisjoint(edge.labels)]
+    return _sides(mesh, lambda x, _: region.on_edges(x, _reach(mesh), edges))
+
+
+def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
+    """The faces must all fix time in the same way. With no fixed axis, a face is the domain."""
+    box, parts, labels = mesh.domain, [], list[object]()
+    for face in faces:
+        walls = [(k, end) for k, end in fixed(face) if k in box._space]
+        if mesh.mapped and len(walls) > 1:
+            raise ValueError(f"{box._describe(face)} is a point; evaluate the fields there instead")
+        if mesh.mapped and (walls or isinstance(face, Primitive)):
+            labels += [(box._space.index(k), end) for k, end in walls] or [face]
+        elif isinstance(face, Primitive):  # the end of an interval
+            region = box._region
+            assert region is not None
+            parts.append(
+                _sides(
+                    mesh,
+                    lambda x, _, own=face: (
+                        np.maximum(np.abs(own._depth(x)), region.depth(x)) < _reach(mesh)
+                    ),  # type: ignore[misc]
+                )
+            )
+        else:
+            parts.append(Pieces.whole(mesh))
+            for k, end in walls:
+                own = parts.pop()
+                own = own.take((mesh.lower, mesh.upper)[end][own.cells, k] == box._ends[k][end])
+                own.spans[:, k], own.across[:] = 2 * end - 1, k
+                parts.append(own)
+    found = Pieces.joined(parts + [_on_outline(mesh, labels)] if labels else parts)
+    for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in box._space):
+        found = found.sliced(mesh, k, box._ends[k][end])
+    return found
+
+
+class Quadrature(NamedTuple):
+    """`normals` are the outward ones of the pieces' cells, with a column for each space axis."""
+
+    points: Points
+    weights: np.ndarray
+    normals: np.ndarray
+
+    @classmethod
+    def on(
+        cls,
+        pieces: Pieces,
+        mesh: Mesh,
+        device: torch.device,
+        counts: np.ndarray,
+        time: int | None = None,
+    ) -> "Quadrature":
+        """`counts` are the points `(cells, axes)`. The weights leave out the axis `time`."""
+        kinds: list[Kind] = [
+            "nodes" if k == time and basis.periodic else Gauss(0)
+            for k, basis in enumerate(mesh.bases)
+        ]
+        points = Layout(mesh, device, counts).gridded(pieces.cells, kinds, pieces.spans)
+        lengths = mesh.widths[pieces.cells] * np.diff(pieces.spans)[..., 0] / 2
+        lengths = np.where(pieces.is_free, lengths, 1)
+        weights = points.outer(
+            {
+                k: (line.table.weights[line.entries[1]] * lengths[line.entries[0], k])
+                ** (k != time)
+                for k, line in enumerate(points.lines)
+            }
+        )
+        across = points.of_elements(pieces.across)
+        signs = points.of_elements(pieces.spans[np.arange(len(pieces.cells)), pieces.across, 0])
+        normals = 1.0 * (across[:, None] == mesh.domain._space)
+        if mesh.mapped and across.min() < 0:
+            weights = weights * points.metric.determinant
+        elif mesh.mapped:
+            index = (across == mesh.mapped[1]).astype(int)
+            tangents = np.choose(1 - index, [points.metric.forward(unit) for unit in UNITS])
+            weights = weights * np.abs(tangents)
+            normals = as_pairs(tangents / np.abs(tangents) * (2j * index - 1j))
+        return cls(points, weights, normals * signs[:, None])
