@@ -4,6 +4,7 @@ from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -35,6 +36,7 @@ class System:
         fluxes: The equations, if neighbours are to match their fluxes in place of the fields' last
             derivatives. A variant with other equations keeps them too.
         data_weight: The weight of the observations among the solver's rows. None leaves them out.
+        tolerances: One for each field, if they have their own. One that is not judged has infinity.
         is_instant: Whether it stands for an evolution at one time, on a mesh with one node in time.
         has_waves: Whether that evolution is of second order in time, or higher.
         memo: What the loss has worked out from all this.
@@ -52,6 +54,7 @@ class System:
     unknowns: dict[str, Tensor] = field(default_factory=dict)
     fluxes: tuple[Residual, ...] = ()
     data_weight: float | None = None
+    tolerances: tuple[float, ...] = ()
     is_instant: bool = False
     has_waves: bool = False
     memo: dict[str, Any] = field(default_factory=dict, init=False)
@@ -75,6 +78,12 @@ class System:
     @property
     def residuals(self) -> tuple[Residual, ...]:
         return *self.equations, *self.conditions, *self.integrals, *self.penalties
+
+    @property
+    def strictness(self) -> np.ndarray:
+        """How much each field's relative error counts, beside that of the most exacting one."""
+        own = np.array(self.tolerances or [1.0] * len(self.fields))
+        return own.min() / own
 
     @property
     def with_data(self) -> tuple[Residual, ...]:

@@ -2,6 +2,7 @@
 
 import math
 import warnings
+from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 
@@ -29,6 +30,8 @@ from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._verdict import Verdict
 
+Tolerance = float | Mapping[str, float] | None
+
 _WARN_ABOVE = 1e-6
 # An infinite budget counts as this one, since the default has no total at all.
 _LONGEST = 1e12
@@ -38,7 +41,7 @@ def solve(
     problem: Problem,
     grid: GridSpec | None = None,
     *,
-    tol: float | None = None,
+    tol: Tolerance = None,
     budget: float | None = None,
     initial: Guess | None = None,
     strict: bool = True,
@@ -53,7 +56,8 @@ def solve(
         grid: A node count or an axis for each direction. Without it, the solver chooses
             nodes, panels and slabs of time until the error is below `tol`, or 1e-12, or until
             refining no longer pays.
-        tol: The relative L2 error that the solution must reach.
+        tol: The relative L2 error that the solution must reach, or a dict of those by field. A
+            field that is left out is not judged.
         budget: About the seconds that it may take. The default is 75 with `tol`, 20 without, and
             no limit on a given grid. If they run out, the result is the best attempt so far.
         initial: A first guess, as a model or any callable from points `(M, d)` to the fields.
@@ -68,9 +72,7 @@ def solve(
         MemoryError: The grid would not fit in memory.
         KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """
-    system = _compiled(problem)
-    if tol is not None and not 0 < tol < 1:
-        raise ValueError(f"tol is a relative error between 0 and 1, such as 1e-10; got {tol!r}")
+    system, tol = _with_tolerances(_compiled(problem), tol)
     if budget is not None and not (isinstance(budget, Real) and budget > 0):
         raise ValueError(f"budget is a positive number of seconds, such as 10; got {budget!r}")
     if initial is not None and not callable(initial):
@@ -215,6 +217,26 @@ def _device_of(system: System, initial: Guess | None) -> torch.device:
     elif isinstance(initial, torch.nn.Module):
         devices += [parameter.device for parameter in initial.parameters()]
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
+
+
+def _with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | None]:
+    """Also gives the smallest."""
+    if tol is None:
+        return system, None
+    given = dict(tol) if isinstance(tol, Mapping) else {system.fields[0]: tol}
+    if strangers := [name for name in given if name not in system.fields]:
+        raise ValueError(
+            f"tol names {strangers[0]!r}, but the fields are {', '.join(system.fields)}"
+        )
+    if not given or not all(x is not None and 0 < x < 1 for x in given.values()):
+        raise ValueError(
+            "tol is a relative error between 0 and 1, such as 1e-10, or a dict of those by field; "
+            f"got {tol!r}"
+        )
+    if isinstance(tol, Mapping):
+        own = tuple(float(given.get(name, math.inf)) for name in system.fields)
+        system = replace(system, tolerances=own)
+    return system, min(given.values())
 
 
 def _compiled(problem: Problem) -> System:

@@ -3,6 +3,7 @@
 import contextlib
 import math
 
+from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._continuation import continuation
 from bwler.solver.adapt._first import first_mesh, mesh_of_grid
@@ -22,6 +23,8 @@ _DEFAULT_TOL = 1e-12
 _BUDGET, _CASUAL_BUDGET = 75, 20
 # The most nodes in time of an evolution that is not marched, and its largest error on the way.
 _ONE_SLAB_NODES, _SMOOTH = 24, 0.03
+# Far from a solution, Gauss-Newton may take many steps on a mesh whose solve takes this long.
+_CHEAP_SECONDS = 0.15
 
 
 def allowance(solver: Solver, tol: float | None) -> float:
@@ -58,12 +61,24 @@ def forward(
 def _at_once(
     solver: Solver, first: Mesh, goal: float, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
-    best, limit = Whole(solver, goal, guess=initial).reach(first)
-    is_lost = best.verdict(tol).status in ("stalled", "no_solution") or best.error > HOPELESS
-    may_continue = is_lost and initial is None and solver.system.time_axis is None
-    if may_continue and not solver.is_linear(first) and (rough := continuation(solver)):
+    """While a nonlinear problem has no digit, continuation is tried before any costly mesh."""
+    may_continue, refused = initial is None and solver.system.time_axis is None, []
+
+    def accepts(mesh: Mesh, error: float) -> bool:
+        is_costly = error > 1 and solver.plan(mesh)[1].seconds > _CHEAP_SECONDS
+        refused.extend([mesh] * (may_continue and is_costly and not solver.is_linear(first)))
+        return not refused
+
+    best, limit = Whole(solver, goal, guess=initial, accepts=accepts).reach(first)
+    is_lost = (
+        refused or best.verdict(tol).status in ("stalled", "no_solution") or best.error > HOPELESS
+    )
+    if may_continue and is_lost and not solver.is_linear(first) and (rough := continuation(solver)):
         solver.budget += 2 * solver.plan(rough.grid.mesh)[1].seconds
         best, limit = Whole(solver, goal, guess=rough.patch).reach(rough.grid.mesh)
+    elif refused:
+        with contextlib.suppress(OverBudgetError):
+            best, limit = Whole(solver, goal).reach(first)
     return report(best, limit, tol)
 
 

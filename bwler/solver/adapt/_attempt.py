@@ -33,6 +33,7 @@ from bwler.solver.verify._breakpoints import find_breakpoints
 from bwler.solver.verify._estimate import LEAST_VIOLATION, SAFETY, Estimate, estimate_error, finer
 from bwler.solver.verify._features import Feature, Findings, find_features
 from bwler.solver.verify._residuals import violation
+from bwler.solver.verify._sizes import Measure
 from bwler.solver.verify._uniqueness import SoftModes, soft_modes, why_not_unique
 from bwler.solver.verify._verdict import Verdict, has_extra_conditions, judge
 
@@ -92,7 +93,7 @@ class Attempt:
         if not self.grid.is_one_grid and cost_of(self.grid, {}).bytes > LARGE_FACTOR:
             _ = self._soft  # the last use of the factor, which makes room for the finer one
             self.release()
-        return estimate_error(self.fit, self.size, lambda: self._soft, self._monitor)
+        return estimate_error(self.fit, self.measure, lambda: self._soft, self._monitor)
 
     @functools.cached_property
     def not_unique(self) -> str | None:
@@ -112,12 +113,13 @@ class Attempt:
     @functools.cached_property
     def _own_indicators(self) -> Indicators:
         mesh, x = self.grid.mesh, self.fit.values / self.fit.jacobian.units
+        if self.grid.system.tolerances:
+            return self._indicate(mesh, x * self.measure.factors, self.measure.size)
         return self._indicate(mesh, x, root_mean_square(mesh, x))
 
     @functools.cached_property
-    def size(self) -> float:
-        """The root mean square of the scaled fields."""
-        return self.grid.norm(self.fit.values / self.fit.jacobian.units)
+    def measure(self) -> Measure:
+        return Measure.of(self.grid, self.fit.values / self.fit.jacobian.units)
 
     def skip_estimate_above(self, tol: float) -> bool:
         """Makes it rough if its own coefficients show a larger error, which saves a factor."""
@@ -150,8 +152,9 @@ class Attempt:
         if self.is_rough:
             return self._own_indicators
         estimate = self.estimate
-        x, fine = estimate.values + estimate.correction, estimate.jacobian.grid
-        return with_misfits(self._indicate(fine.mesh, x, estimate.size or fine.norm(x)), estimate)
+        fine, (factors, size) = estimate.jacobian.grid, estimate.measure
+        x = (estimate.values + estimate.correction) * factors
+        return with_misfits(self._indicate(fine.mesh, x, size or fine.norm(x)), estimate)
 
     def free_fields(self) -> list[str]:
         """The fields that take part in the softest mode."""

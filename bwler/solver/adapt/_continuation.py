@@ -14,7 +14,8 @@ from bwler.solver.adapt._attempt import Attempt, Solver
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._whole import Whole
 
-_TOL, _MOST_STAGES = 1e-3, 30
+# The error of each stage, the relative step at which Gauss-Newton stops, and the most stages.
+_TOL, _LAST_STEP, _MOST_STAGES = 1e-2, 1e-3, 30
 # The easiest problem to try, as the power of 10 by which it is eased.
 _STARTS = 1, 3, 6
 
@@ -65,13 +66,15 @@ def _weaker_data(system: System, factor: float) -> System:
 def _follow(solver: Solver, path: Path) -> Attempt | None:
     def stage(power: float, last: Attempt | None) -> Attempt | None:
         system = path(solver.system, 10**power)
-        mesh = last.grid.mesh if last else first_mesh(solver, _TOL)
         if last is not None:  # a step that is too long shows before any refinement
-            trial = solver.attempt(mesh, last.patch, system=system, tolerance=_TOL, steps=_STEPS)
-            if not trial.fit.converged or trial.estimate.error > _LOST:
+            last.release()
+            last = solver.attempt(
+                last.grid.mesh, last.patch, system=system, tolerance=_LAST_STEP, steps=_STEPS
+            )
+            if not last.fit.converged or last.estimate.error > _LOST:
                 return None
-            last = trial
-        best = Whole(solver, _TOL, system, guess=last.patch if last else None).reach(mesh)[0]
+        loop = Whole(solver, _TOL, system, guess=last.patch if last else None)
+        best = loop.reach(last or first_mesh(solver, _TOL))[0]
         return best if best.verdict(_TOL).status == "converged" else None
 
     power: float

@@ -9,9 +9,10 @@ from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._sources import around_sources
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._tree import balanced
+from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._grids import GridSpec, given_mesh, make_axes
 from bwler.solver.verify._breakpoints import switches
+from bwler.solver.verify._clashes import has_clash
 from bwler.solver.verify._near import around_features
 
 # The nodes along each axis of a single element with one, two, three or more of them.
@@ -54,6 +55,8 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
 
     mesh = balanced(fitted_mesh(box, axes, cuts)) if box._is_plane else Mesh.of_axes(box, axes)
     solver.check_jumps(mesh, _FOLLOWED)
+    if mesh.is_single and has_clash(system, solver.device):  # no polynomial would come close
+        mesh = split(mesh, np.ones(mesh.counts.shape, bool))[0]
     nodes = Nodes.of(system, mesh, tol)
     counts = np.maximum(nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapped), nodes.fewest + 2)
     if len(mesh) > 1 or mesh.mapped:

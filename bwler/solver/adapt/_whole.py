@@ -68,8 +68,10 @@ class Whole:
     _is_rough: bool = False  # whether the last mesh went without an estimate
     _stagnation: Stagnation = field(default_factory=lambda: Stagnation(1.5))
 
-    def reach(self, mesh: Mesh) -> Outcome:
-        outcome = self.judge(attempt := self.solve(mesh, None))
+    def reach(self, first: Mesh | Attempt) -> Outcome:
+        outcome = self.judge(
+            attempt := self.solve(first, None) if isinstance(first, Mesh) else first
+        )
         try:
             while outcome is None:
                 if isinstance(better := self.refine(attempt), Outcome):

@@ -140,10 +140,20 @@ class Collocation:
     def quadrature(self) -> list[tuple[Points, Tensor]]:
         return self.layout.quadrature()
 
+    @functools.cached_property
+    def _leniency(self) -> Tensor:
+        mesh = self.mesh
+        by_size = np.sqrt(mesh.shares / mesh.shares.max()).repeat(mesh.counts.prod(1))
+        found = np.where(self.system.strictness[:, None] < 1, by_size, 1)
+        return torch.from_numpy(found).to(self.device)
+
     def visible(self, x: Tensor) -> Tensor:
-        """The coefficients, or if cells are cut, samples of about their norm within the domain."""
+        """The coefficients, or if cells are cut, samples of about their norm within the domain.
+
+        A field that is judged leniently may be unbounded, so its small cells count for little.
+        """
         if not self.mesh.cut.any():
-            return x
+            return x * self._leniency if self.system.tolerances else x
         samples = torch.cat([points.values(x) for points, _ in self.quadrature], 1)
         return samples * math.sqrt(len(self.mesh) / samples.shape[1])
 

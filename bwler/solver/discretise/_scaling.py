@@ -36,6 +36,14 @@ def reach(rows: Rows, mesh: Mesh) -> dict[int, float]:
     return {field: size for field, size in sizes.items() if size > 0}
 
 
+def _by_size(rows: Rows) -> Rows:
+    """With small cells counting for little, since a lenient field may be singular in them."""
+    points, shares = rows.block.points, rows.block.points.mesh.shares
+    factors = points.tensor(np.sqrt(shares / shares.max())[points.owners])
+    own = {term: a * factors for term, a in rows.coefficients.items()}
+    return rows._replace(values=rows.values * (1 if rows.mortar else factors), coefficients=own)
+
+
 def field_scales(
     values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
 ) -> Tensor:
@@ -48,7 +56,7 @@ def field_scales(
     scales = list(own)
     table = [
         (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.mesh))
-        for r in rows
+        for r in (map(_by_size, rows) if grid.system.strictness.min() < 1 else rows)
     ]
     for _ in own:
         for f, size in enumerate(own):

@@ -54,7 +54,12 @@ def _lifted(system: System) -> System:
     if slopes := [(f, unit) for f in range(count, len(lifted.fields)) for unit in units]:
         constant = Residual.of_terms(slopes, "the unknowns' constancy", is_equation=True)
         lifted = lifted.adding("equations", constant)
-    return replace(lifted, observations=system.observations, data_weight=_DATA_WEIGHT)
+    tolerances = system.tolerances and system.tolerances + (min(system.tolerances),) * len(
+        system.unknowns
+    )
+    return replace(
+        lifted, tolerances=tolerances, observations=system.observations, data_weight=_DATA_WEIGHT
+    )
 
 
 def _weighted(system: System, weight: float) -> System:

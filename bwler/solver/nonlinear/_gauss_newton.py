@@ -136,7 +136,7 @@ def gauss_newton(
         scaled, change = values / jacobian.units, grid.visible(step).norm().item()
         size = max(grid.visible(scaled).norm().item(), change) or 1.0
         relative_step = change / size
-        at_rounding = residual.norm() <= ROUNDING * max(size, scaled.norm().item())
+        at_rounding = residual.norm() <= ROUNDING * max(size, scaled.norm() * grid.mesh.cut.any())
         done = damping == 0 and bool(
             relative_step <= max(tolerance, ROUNDING)
             or (at_rounding and relative_step >= last_step / _SLOWLY)

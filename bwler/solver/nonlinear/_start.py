@@ -35,6 +35,8 @@ _STRIDE_STEPS, _COARSE_STEPS = 10, 25
 _LONGER, _SHORTEST = 1.3, 1e-3
 # The weight of flatness, beside that of the conditions.
 _FLATNESS = 1e-4
+# A field that is below this share of its scale is zero.
+_NOISE = 1e-9
 
 
 def _checked(values: Tensor, system: System) -> Tensor:
@@ -88,9 +90,10 @@ def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
     helper = Collocation(system, grid.mesh, grid.device)
     if first_fault(helper.linearise(guess)) is not None:
         return guess
-    return grid.restricted(
-        gauss_newton(helper, guess, monitor.silent(), tolerance=_ROUGH_STEP).values
-    )
+    fit = gauss_newton(helper, guess, monitor.silent(), tolerance=_ROUGH_STEP)
+    # A field of rounding errors would be taken to be of that size.
+    is_driven = (fit.values / fit.jacobian.units).abs().amax(1, keepdim=True) > _NOISE
+    return grid.restricted(fit.values * is_driven)
 
 
 def usable(grid: Collocation, values: Tensor) -> bool:

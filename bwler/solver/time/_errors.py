@@ -14,11 +14,11 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.time._front import Corrected
 from bwler.solver.time._radau import along
-from bwler.solver.time._record import Sizes
 from bwler.solver.time._remesh import Remesher, by_axes
 from bwler.solver.time._slab import Slab
 from bwler.solver.time._stepper import Solved, units_of
 from bwler.solver.verify._features import Feature
+from bwler.solver.verify._sizes import Sizes
 
 # The shares of the tolerance: of the error in time, and by the number of space axes of that in
 # space. The first is hardly handed on. The second is, and on a line it costs little to lower.
@@ -72,6 +72,7 @@ class Gauge:
             needed = units_of(solved.linear, slab, 2 / evolution.duration).cpu().numpy()
         self.sizes = Sizes(np.sqrt(slab.mean_squares(values)), largest, needed)
         self.measures = np.maximum(self.sizes.scales(tol), known)
+        self.measures /= evolution.instant.strictness.clip(EPSILON)
         self._scales = values.new_tensor(self.measures)[:, None]
         if 0 in evolution.orders:  # a multiplier takes up the start's error over the slab's length
             units = units_of(solved.linear, slab, 1 / slab.length)[:, None]

@@ -19,10 +19,7 @@ from bwler.solver.time._radau import along
 from bwler.solver.time._slab import Slab
 from bwler.solver.time.factors._protocol import SlabFactor
 from bwler.solver.verify._estimate import SAFETY
-
-# A field is only the others' error if it is below this many times the tolerance, or the second
-# number, of the size at which it would matter. No error below the third share of that is asked for.
-_VOID, _ALWAYS_VOID, _LEAST_ERROR = 10, 1e-12, 10 * EPSILON
+from bwler.solver.verify._sizes import Sizes
 
 
 class Taken(NamedTuple):
@@ -39,20 +36,6 @@ class Marched(Fields):
     def __init__(self, patches: Sequence[Patch], taken: Sequence[Taken]) -> None:
         super().__init__(patches[0].mesh.domain, patches)
         self.taken = taken
-
-
-class Sizes(NamedTuple):
-    """Each field's root mean square, its largest coefficient, and the size at which it matters."""
-
-    typical: np.ndarray
-    largest: np.ndarray
-    needed: np.ndarray
-
-    def scales(self, tol: float) -> np.ndarray:
-        """What its error is measured by."""
-        is_void = self.largest < (_VOID * tol + _ALWAYS_VOID) * self.needed
-        least = np.where(is_void, self.needed, self.needed * min(_LEAST_ERROR / tol, 1))
-        return np.maximum(self.typical, least * (self.largest < self.needed)).clip(1e-140)
 
 
 class Record:
@@ -93,7 +76,8 @@ class Record:
         """Relative to each field's own size."""
         if not self.is_complete:
             return math.inf
-        found = float(np.hypot.reduce(np.sqrt(self._missed) / self.sizes.scales(self.goal)))
+        errors = np.sqrt(self._missed) / self.sizes.scales(self.goal)
+        found = float(np.hypot.reduce(errors * self.evolution.instant.strictness))
         return max(found, EPSILON) if found < math.inf else math.inf
 
     def solution(self, status: str, mesh: Mesh, history: list[Step], like: Tensor) -> Solution:

@@ -22,6 +22,7 @@ from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 from bwler.solver.verify._residuals import Misfits, finite_rows, scaled_like, screen, violation
+from bwler.solver.verify._sizes import Measure
 from bwler.solver.verify._uniqueness import SoftModes
 
 # The finer grid has an error too, so the correction is smaller than the error.
@@ -58,7 +59,7 @@ class Estimate(NamedTuple):
     after: Misfits  # what the correction leaves of that
     unseen: bool  # whether data fall between the points of both grids
     is_violated: bool  # whether a condition that does not hold is most of the error
-    size: float  # the solution's root mean square
+    measure: Measure
     values: Tensor
     correction: Tensor
     jacobian: Jacobian
@@ -71,14 +72,10 @@ def origins(estimate: Estimate) -> np.ndarray:
     These are the residuals weighted by the solution of the adjoint problem (Becker and Rannacher).
     """
     jacobian, grid = estimate.jacobian, estimate.jacobian.grid
-    adjoint = jacobian.apply(estimate.factor(grid.integrals(estimate.correction)[None])[0])
+    (factors, size), correction = estimate.measure, estimate.correction
+    adjoint = jacobian.apply(estimate.factor(grid.integrals(correction * factors**2)[None])[0])
     parts = np.abs(jacobian.cell_sums(adjoint * jacobian.residual))
-    return (
-        parts
-        / (np.hypot.reduce(parts) or 1)
-        * grid.norm(estimate.correction)
-        / (estimate.size or 1)
-    )
+    return parts / (np.hypot.reduce(parts) or 1) * grid.norm(correction * factors) / (size or 1)
 
 
 def finer(mesh: Mesh, by_half: bool) -> Mesh:
@@ -131,7 +128,7 @@ def _amplified(soft: SoftModes, values: Tensor) -> float:
 
 
 def estimate_error(
-    fit: Fit, size: float, soft: Callable[[], SoftModes], monitor: Monitor
+    fit: Fit, measure: Measure, soft: Callable[[], SoftModes], monitor: Monitor
 ) -> Estimate:
     coarse, scaled = fit.jacobian.grid, fit.values / fit.jacobian.units
     is_dense = NormalFactor.takes(coarse)
@@ -149,7 +146,8 @@ def estimate_error(
         jacobian, jacobian.residual, factor, monitor, tolerance=ACCURACY, iterations=iterations
     )
     after = Misfits.of(fit, jacobian, left, fine.mesh.counts)
-    change, rounding = SAFETY * fine.norm(correction), _rounding(fit, scaled)
+    factors, size = measure
+    change, rounding = SAFETY * fine.norm(correction * factors), _rounding(fit, scaled * factors)
     rounding += _amplified(soft(), scaled) if is_dense else 0
     floor, violated = max(rounding / (size or 1.0), after.overall / _NORM, EPSILON), 0.0
     if not coarse.is_one_grid:  # a few more nodes gain little on a singularity
@@ -172,7 +170,7 @@ def estimate_error(
         after,
         unseen,
         is_violated,
-        size,
+        measure,
         values,
         correction,
         jacobian,

@@ -1,0 +1,60 @@
+"""Finds the corners of a rectangle at which two walls give a field different values."""
+
+import itertools
+
+import numpy as np
+import torch
+
+from bwler.geometry._shapes import Flat
+from bwler.pde._residual import differentiable
+from bwler.pde._system import System
+from bwler.solver.discretise._rows import linearised
+
+# The conditions are read at the first share of the wall from the corner, and compared with their
+# size at the others.
+_SHARES = np.array([1e-12, 0.2, 0.5, 0.8])
+# They clash if no values meet them to within this share of that size.
+_CLASH = 1e-2
+
+
+def _on_wall(
+    system: System, wall: Flat, corner: np.ndarray, device: torch.device
+) -> list[np.ndarray]:
+    """For each output that has no derivatives, `(1 + fields, points)`: its values and slopes."""
+    box, found = system.domain, []
+    along = (2 * np.mean(box._ends, 1) - 2 * corner) * (np.arange(2) != wall[0][0])
+    points = torch.from_numpy(corner + np.outer(_SHARES, along)).to(device)
+    for condition in (c for c in system.conditions if wall in c.faces):
+        kept = condition.selected(box, wall, points)
+        if kept is not None and not kept[0]:
+            continue
+        x = points if kept is None else points.where(kept[:, None], points[:1])
+        state = system.state(wall, x, lambda _: points.new_zeros(len(points), requires_grad=True))
+        with differentiable():
+            outputs = linearised(condition, state)
+        for values, slopes in outputs:
+            if slopes and not any(any(orders) for _, orders in slopes):
+                own = (slopes.get((f, (0, 0)), 0 * values) for f in range(len(system.fields)))
+                found.append(torch.stack([values, *own]).cpu().numpy())
+    return found
+
+
+def has_clash(system: System, device: torch.device) -> bool:
+    """As under the lid of a cavity. The conditions are linearised at zero."""
+    box = system.domain
+    if len(box._space) != 2 or len(box._names) != 2 or box._periodic:
+        return False
+    for ends in itertools.product((0, 1), repeat=2):
+        corner = np.array([box._ends[k][end] for k, end in enumerate(ends)])
+        walls = (((k, end),) for k, end in enumerate(ends))
+        if not (own := [x for wall in walls for x in _on_wall(system, wall, corner, device)]):
+            continue
+        rows = np.array(own)
+        with np.errstate(all="ignore"):
+            rows /= np.abs(rows[:, 1:]).max(1, keepdims=True)
+        if np.isfinite(rows).all():
+            values, slopes = rows[:, 0, 0], rows[:, 1:, 0]
+            left = values - slopes @ np.linalg.lstsq(slopes, values, rcond=None)[0]
+            if np.abs(left).max() > _CLASH * np.abs(rows[:, 0]).max():
+                return True
+    return False

@@ -1,0 +1,45 @@
+"""What each field's error is measured by."""
+
+import math
+from typing import NamedTuple
+
+import numpy as np
+from torch import Tensor
+
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.mesh._bases import EPSILON
+
+# A field is only the others' error if it is below this many times the tolerance, or the second
+# number, of the size at which it would matter. No error below the third share of that is asked for.
+_VOID, _ALWAYS_VOID, _LEAST_ERROR = 10, 1e-12, 10 * EPSILON
+
+
+class Sizes(NamedTuple):
+    """Each field's root mean square, its largest coefficient, and the size at which it matters."""
+
+    typical: np.ndarray
+    largest: np.ndarray
+    needed: np.ndarray
+
+    def scales(self, tol: float | np.ndarray) -> np.ndarray:
+        """What its error is measured by."""
+        is_void = self.largest < (_VOID * tol + _ALWAYS_VOID) * self.needed
+        least = np.where(is_void, self.needed, self.needed * np.minimum(_LEAST_ERROR / tol, 1))
+        return np.maximum(self.typical, least * (self.largest < self.needed)).clip(1e-140)
+
+
+class Measure(NamedTuple):
+    """The relative error of scaled fields is the norm of `factors` times their error, over `size`."""
+
+    factors: Tensor  # (fields, 1)
+    size: float
+
+    @classmethod
+    def of(cls, grid: Collocation, scaled: Tensor) -> "Measure":
+        system, squares = grid.system, grid.squares(scaled).sum(1)
+        if not system.tolerances:
+            return cls(scaled.new_ones(len(scaled), 1), math.sqrt(squares.sum()))
+        largest = grid.visible(scaled).abs().amax(1).cpu().numpy()
+        sizes = Sizes(np.sqrt(squares), largest, np.ones(len(scaled)))
+        found = system.strictness / sizes.scales(min(system.tolerances))
+        return cls(scaled.new_tensor(found)[:, None], 1.0)
