@@ -6,7 +6,7 @@ from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise
 from bwler.geometry import Ball, Box, Curve, Polygon
 from bwler.models import MLP, BWLer, BWLerHat
 from bwler.pde import Problem
-from bwler.solver import Solution, SolveError, load, solve
+from bwler.solver import Solution, SolveError, eigensolve, load, solve
 from bwler.tables import read_table
 from bwler.training import train
 
@@ -27,6 +27,7 @@ __all__ = [
     "SolveError",
     "__version__",
     "diagnostics",
+    "eigensolve",
     "load",
     "ops",
     "optim",

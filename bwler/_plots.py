@@ -71,7 +71,7 @@ def plot_solution(
 ) -> Figure:
     """A row for each field with its error, and a last one for the residual and the coefficients."""
     at, free = dict(at), [name for name in box.bounds if name not in at]
-    at |= {name: sum(box.bounds[name]) / 2 for name in free[:-2]}
+    at |= {name: sum(box._window[box._index(name)]) / 2 for name in free[:-2]}
     if not (free := free[-2:]):
         raise ValueError(f"at={at} fixes every axis; leave one or two to draw")
     coords = box._uniform(1000 if len(free) == 1 else 300, at)

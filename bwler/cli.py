@@ -22,9 +22,9 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler._version import __version__
-from bwler.axes._axis import EXACT
 from bwler.models._sampling import at_points, grid_points
 from bwler.pde import Problem
+from bwler.pde._parts import split, with_parts
 from bwler.problems import _CATALOGUE
 from bwler.solver import Solution, SolveError, load, solve
 from bwler.tables._read import coordinates_in, read_table
@@ -54,12 +54,13 @@ def _build() -> dict[str, Any]:
 
 def _l2re(solution: Solution, exact: Callable[[Tensor], Tensor]) -> float:
     """The relative L2 error on a uniform grid, of 200 points an axis in one or two dimensions."""
-    bounds = solution.domain.bounds.values()
-    count = min(200, round(1e5 ** (1 / len(bounds))))
-    coords = [torch.linspace(lower, upper, count, **EXACT) for lower, upper in bounds]
-    points = grid_points(coords)
+    count = min(200, round(1e5 ** (1 / len(solution.domain.bounds))))
+    points, exact = (
+        grid_points(solution.domain._uniform(count, {})),
+        with_parts(exact, solution._parts),
+    )
     points = points[solution.domain.contains(points)]
-    found, expected = at_points(solution, points).T, at_points(exact, points).T
+    found, expected = at_points(solution._values, points).T, at_points(exact, points).T
     if found.shape != expected.shape:
         raise ValueError(f"problem.exact gives {len(expected)} columns for {len(found)} fields")
     return ((found - expected).norm() / expected.norm()).item()
@@ -132,7 +133,7 @@ def _solve(args: argparse.Namespace) -> int:
             "error_estimate": solution.error_estimate,
         }
         if solution.unknowns:
-            report["unknowns"] = solution.unknowns
+            report["unknowns"] = split(solution.unknowns)
             report["standard_errors"] = {
                 name: x if math.isfinite(x) else None
                 for name, x in solution.standard_errors.items()
@@ -184,9 +185,9 @@ def _eval(args: argparse.Namespace) -> int:
         )
     if solution.status != "converged":
         warnings.warn(f"the solution's status is {solution.status}", stacklevel=1)
-    rows = torch.cat([points, solution(points)], 1).numpy()
+    rows = torch.cat([points, solution._values(points)], 1).numpy()
     np.savetxt(
-        sys.stdout, rows, "%.17g", ",", header=",".join([*axes, *solution.fields]), comments=""
+        sys.stdout, rows, "%.17g", ",", header=",".join([*axes, *solution._parts]), comments=""
     )
     return 0
 

@@ -139,7 +139,7 @@ def collocation_condition(
         if isinstance(model, BWLer):
             model = BWLer._holding(model.values.detach().double(), model.axes)
         else:
-            model = BWLer(model, len(problem.fields), device="cpu")
+            model = BWLer(model, len(problem._system.fields), device="cpu")
         sites = _loss.choose_sites(problem._system, model, collocation, points, generator)
         parts = _loss.weighted_residuals(
             problem._system, model, _loss.weighted_sites(sites, condition_weight)

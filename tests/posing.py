@@ -15,9 +15,11 @@ CIRCLE = Box(x=(0, 2 * math.pi), periodic="x")
 WALLS, START = "walls", {"t": 0}
 
 
-def pose(box, equation, *conditions, fields="u"):
+def pose(box, equation, *conditions, fields="u", dtype=torch.float64, guess=None):
     """Each condition is a residual and its place: WALLS, a Place, or the arguments of box.face."""
-    problem = Problem(box, fields)
+    problem = Problem(box, fields, dtype)
+    if guess is not None:
+        problem.unknown("lam", guess)
     problem.equation(equation)
     for residual, place in conditions:
         place = box.face(**place) if isinstance(place, dict) else place
@@ -29,7 +31,8 @@ def error(solution, exact):
     """The relative L2 error of the worst field. A field that is zero is measured by the largest."""
     bounds = solution.domain.bounds.values()
     count = [1000, 200, 20, 8][len(bounds) - 1]
-    lines = [torch.linspace(*ends, count, dtype=torch.float64, device="cpu") for ends in bounds]
+    ends = [[x if math.isfinite(x) else math.copysign(12, x) for x in own] for own in bounds]
+    lines = [torch.linspace(*own, count, dtype=torch.float64, device="cpu") for own in ends]
     points = torch.cartesian_prod(*lines).reshape(-1, len(bounds))
     points = points[solution.domain.contains(points)]
     expected = exact(*points.T)

@@ -118,6 +118,27 @@ def test_the_flow_example(capsys):
     assert json.loads(capsys.readouterr().out)["l2re"] < 1e-13
 
 
+GALLERY = {
+    "two_layers": [1e-10],
+    "inclusion": [1e-10],
+    "plate_with_a_hole": [1e-10],
+    "neumann": [1e-11],
+    "membrane": [1e-9],
+    "orr_sommerfeld": [1e-9],
+    "blasius": [1e-8],
+    "cavity": [1e-4],
+    "cylinder": [1e-6, 1e-4],
+}
+
+
+@pytest.mark.parametrize(
+    "path", sorted((ROOT / "examples" / "gallery").glob("*.py")), ids=lambda path: path.stem
+)
+def test_each_example_of_the_gallery_meets_its_reference(path):
+    errors = example(f"gallery/{path.stem}")["errors"].values()
+    assert all(error <= bound for error, bound in zip(errors, GALLERY[path.stem], strict=True))
+
+
 LAYERS = [
     "_version",
     "_torch_internals",
@@ -156,7 +177,11 @@ SOLVER_LAYERS = [
     "time",
     "_strategy",
     "inverse",
+    "_unbounded",
+    "_posing",
+    "eigen",
     "_solve",
+    "_eigensolve",
 ]
 
 

@@ -16,17 +16,20 @@ from bwler.axes import Axis, Chebyshev, Fourier
 from bwler.axes._axis import EXACT, interval, is_whole
 from bwler.geometry._outline import Label
 from bwler.geometry._region import Region
-from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface
+from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface, primitives_of
+from bwler.geometry._stretch import Stretch, Stretches
 from bwler.models._sampling import as_points, at_points, check_count, grid_points
 
 TIME = "t"
+# Pictures and exports show an unbounded axis up to this many times the scale of its map.
+_SHOWN = 2
 
 
 class Box:
     """A product of intervals, such as `Box(t=(0, 1), x=(0, 2 * pi), periodic="x")`.
 
     The keywords name the axes, in the order of a point's columns. An axis named `t` is time.
-    `periodic` takes one name or several.
+    `periodic` takes one name or several. A space axis may be unbounded, as in `x=(0, math.inf)`.
 
     `box - shape` and `box & shape` are domains with the same methods. A shape spans the axes other
     than time.
@@ -37,21 +40,26 @@ class Box:
     ) -> None:
         if not bounds:
             raise ValueError("a Box needs at least one axis, as in Box(x=(0, 1))")
-        ends = []
+        ends, self._stretches = list[tuple[float, float]](), Stretches()
         for name, pair in bounds.items():
             if not hasattr(pair, "__len__") or len(pair) != 2:
                 raise TypeError(f"axis {name} needs a pair (lower, upper), got {pair!r}")
+            if name != TIME and (stretch := Stretch.between(name, *pair)):
+                self._stretches[len(ends)], pair = stretch, stretch.ends
             ends.append(interval(pair[0], pair[1], f"axis {name}"))
         self._names, self._ends = tuple(bounds), tuple(ends)
         wanted = periodic if isinstance(periodic, tuple | list | set | frozenset) else (periodic,)
         self._periodic = tuple(sorted({self._index(name) for name in wanted}))
+        for k in self._stretches.keys() & self._periodic:
+            raise ValueError(f"axis {self._names[k]} is unbounded, so it cannot be periodic")
         self._space = tuple(k for k, name in enumerate(self._names) if name != TIME)
         self._region: Region | None = None
 
     @property
     def bounds(self) -> Mapping[str, tuple[float, float]]:
         """Each axis's name and interval, in the order of a point's columns."""
-        return dict(zip(self._names, self._ends, strict=True))
+        own = {k: (stretch.lower, stretch.upper) for k, stretch in self._stretches.items()}
+        return {name: own.get(k, self._ends[k]) for k, name in enumerate(self._names)}
 
     @property
     def periodic(self) -> tuple[str, ...]:
@@ -78,9 +86,9 @@ class Box:
         sides = []
         for name, value in at.items():
             k = self._index(name)
-            lower, upper = self._ends[k]
-            gaps = [abs(float(value) - end) for end in (lower, upper)]
-            if not min(gaps) <= 1e-12 * (upper - lower):
+            lower, upper = self.bounds[name]
+            gaps = [0.0 if value == end else abs(float(value) - end) for end in (lower, upper)]
+            if not min(gaps) <= 1e-12 * (self._ends[k][1] - self._ends[k][0]):
                 raise ValueError(
                     f"{name}={value} is not a face of the box; its faces along {name} are "
                     f"{name}={lower} and {name}={upper}"
@@ -125,9 +133,8 @@ class Box:
 
     def _with_region(self, cuts: Sequence[tuple[Shape, int]], inner: Sequence[Shape]) -> "Box":
         lower, upper = zip(*(self._ends[k] for k in self._space), strict=True)
-        primitives = dict.fromkeys(own for shape in inner for own, _ in shape._primitives)
         domain = copy.copy(self)
-        domain._region = Region(lower, upper, tuple(dict.fromkeys(cuts)), tuple(primitives))
+        domain._region = Region(lower, upper, tuple(dict.fromkeys(cuts)), primitives_of(inner))
         domain._region = domain._region if cuts or inner else None
         return domain
 
@@ -138,17 +145,22 @@ class Box:
     def _following(self, shapes: Sequence[Shape]) -> "Box":
         """The same domain. In the plane, its fitted meshes follow these shapes within it."""
         inner = self._region.inner if self._region else ()
-        is_same = len(self._space) != 2 or not (shapes or inner)
+        is_same = len(self._space) != 2 or self._stretches or not (shapes or inner)
         return self if is_same else self._with_region(self._cuts, shapes)
 
     def _in_shape(self, shape: Shape, points: Tensor) -> Tensor:
         """Its boundary counts as inside."""
-        x = on_host(points.double())[:, self._space]
+        x = self._stretches.to_axes(on_host(points.double()))[:, self._space]
         slack = 4 * sys.float_info.epsilon * np.abs(shape._bounds).max()
         return torch.from_numpy(shape._depth(x) >= -slack).to(points.device)
 
     def _cut(self, shape: Shape, sign: int) -> "Box":
         self._check_shape(shape, "a domain is cut by")
+        if self._stretches:
+            raise ValueError(
+                f"{self} is unbounded, so no shape can cut it. Bound it, or for the outside of a "
+                "disc use polar coordinates"
+            )
         domain = self._with_region((*self._cuts, (shape, sign)), ())
         assert domain._region is not None
         if domain._region.is_empty():
@@ -177,11 +189,21 @@ class Box:
         points = as_points(points, len(self._names), None)
         x = points.detach().reshape(-1, len(self._names))
         epsilon = torch.finfo(x.dtype if x.is_floating_point() else torch.float64).eps
+        x = self._stretches.to_chart(x)[0]
         inside = self._contains(x) & x.isfinite().all(1)
         for k, ends in enumerate(self._ends):
             if k not in self._periodic:
                 inside &= ~is_outside(x[:, k], Chebyshev(1, *ends), epsilon)
         return inside.reshape(points.shape[:-1])
+
+    @property
+    def _window(self) -> list[tuple[float, float]]:
+        """The bounds of a picture."""
+        found = list(self._ends)
+        for k, stretch in self._stretches.items():
+            reach = _SHOWN * stretch.scale
+            found[k] = (stretch.origin + reach * found[k][0], stretch.origin + reach * found[k][1])
+        return found
 
     def _uniform(self, counts: int | Sequence[int] | None, at: Mapping[str, float]) -> list[Tensor]:
         """Equally spaced coordinates along each axis, or the one that `at` gives."""
@@ -198,7 +220,8 @@ class Box:
         for count in counts:
             check_count("each of counts", count, 2)
         lines = {
-            k: torch.linspace(*self._ends[k], n, **EXACT) for k, n in zip(free, counts, strict=True)
+            k: torch.linspace(*self._window[k], n, **EXACT)
+            for k, n in zip(free, counts, strict=True)
         }
         return [
             lines[k] if k in lines else torch.tensor([given[k]], **EXACT)
@@ -249,6 +272,8 @@ class Box:
 
     def _check_axis(self, k: int, axis: Axis) -> None:
         name, ends = self._names[k], self._ends[k]
+        if k in self._stretches and (axis.lower, axis.upper) != ends:
+            raise ValueError(f"{name} is unbounded, so no axis spans it; give a node count")
         if math.dist((axis.lower, axis.upper), ends) > axis._slack(sys.float_info.epsilon):
             raise ValueError(f"{axis} does not span {name}={ends}; give it the box's bounds")
         if axis.periodic and k not in self._periodic:
@@ -277,10 +302,12 @@ class Box:
     def _describe(self, face: Face) -> str:
         if isinstance(face, Primitive):
             return f"the boundary of {face}"
-        return ", ".join(f"{self._names[k]}={self._ends[k][side]:g}" for k, side in face)
+        return ", ".join(
+            f"{self._names[k]}={self.bounds[self._names[k]][side]:g}" for k, side in face
+        )
 
     def _describe_point(self, point: Any) -> str:
-        pairs = zip(self._names, np.asarray(point).tolist(), strict=True)
+        pairs = zip(self._names, self._stretches.to_axes(np.asarray(point)).tolist(), strict=True)
         return ", ".join(f"{name}={x:g}" for name, x in pairs)
 
     def __eq__(self, other: object) -> bool:

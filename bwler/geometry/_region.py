@@ -177,7 +177,9 @@ class Region:
         self, k: int, lines: np.ndarray, start: float, end: float
     ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The line, the start and the length of each stretch within the domain."""
-        crossings = np.hstack([shape._crossings(k, lines) for shape in self.primitives])
+        crossings = np.hstack(
+            [lines[:, :0], *(own._crossings(k, lines) for own in self.primitives)]
+        )
         marks = np.full((len(lines), crossings.shape[1] + 2), end)
         marks[:, 0], marks[:, 2:] = start, np.fmin(crossings, end).clip(start)
         marks.sort(1)

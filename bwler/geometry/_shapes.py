@@ -2,7 +2,7 @@
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -44,7 +44,7 @@ class Shape(ABC):
     @property
     def boundary(self) -> "Place":
         """The part of the shape's boundary that bounds the domain."""
-        return Place(None, tuple(dict.fromkeys(shape for shape, _ in self._primitives)), self)
+        return Place(None, primitives_of([self]), self)
 
     def __or__(self, other: "Shape") -> "Shape":
         return Combination("|", self, other) if isinstance(other, Shape) else NotImplemented
@@ -145,6 +145,10 @@ class Primitive(Shape):
     @abstractmethod
     def _scatter(self, uniform: np.ndarray) -> Surface:
         """Uniform points of the boundary, from uniform points of the unit cube."""
+
+
+def primitives_of(shapes: Iterable[Shape]) -> tuple[Primitive, ...]:
+    return tuple(dict.fromkeys(own for shape in shapes for own, _ in shape._primitives))
 
 
 # The axes that a flat face fixes, each with its side: 0 for the lower end and 1 for the upper.

@@ -58,7 +58,7 @@ def _across_shapes(system: System, axes: Sequence[Axis], epsilon: float) -> Iter
     box, space = system.domain, list(system.domain._space)
     lower, upper = np.array(box._ends)[space].T
     count = max((axes[k].n for k in space), default=0)
-    for shape in dict.fromkeys(own for x in system.shapes for own, _ in x._primitives):
+    for shape in system.outlines:
         surface, normals = shape._surface(lower, upper, count)
         lines = [np.zeros(1) if k in space else _gauss(x)[0] for k, x in enumerate(axes)]
         times = lattice(lines)
@@ -117,19 +117,19 @@ def _integral_site(
         normal = [2.0 * walls[k] - 1 if k in walls else 0.0 for k in box._space]
         parts.append((x, weights.prod(1), np.tile(normal, (len(x), 1))))
     times = np.zeros(1) if time is None else _gauss(axes[time])[0]
-    x, weights, normals = (
+    points, shares, outward = (
         torch.from_numpy(np.concatenate(column * len(times))).to(device)
         for column in zip(*parts, strict=True)
     )
-    weights = weights[: len(x) // len(times)]
+    shares = shares[: len(points) // len(times)]
     if time is not None:
-        x[:, time] = x.new_tensor(times).repeat_interleave(len(weights))
-    scale = math.sqrt(len(weights)) / weights.sum()
+        points[:, time] = points.new_tensor(times).repeat_interleave(len(shares))
+    scale = math.sqrt(len(shares)) / shares.sum()
 
     def combine(i: int, output: Tensor) -> Tensor:
-        return scale * (output.view(len(times), -1) @ weights - integral.total(i, output))
+        return scale * (output.view(len(times), -1) @ shares - integral.total(i, output))
 
-    return Site(integral, (), x, normals, combine=combine)
+    return Site(integral, (), points, outward, combine=combine)
 
 
 def coupled_sites(

@@ -10,6 +10,7 @@ from torch import Tensor
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import Box
 from bwler.models._autograd import Term
+from bwler.pde._parts import IMAG, REAL, is_complex, joined, wholes
 from bwler.pde._state import _readings
 from bwler.tables._read import coordinates_in, find_column
 
@@ -21,17 +22,17 @@ class Observation:
     values: Tensor
 
 
-def _as_tensor(data: Any, name: str, with_gaps: bool = False) -> Tensor:
+def _as_tensor(
+    data: Any, name: str, with_gaps: bool = False, may_be_complex: bool = False
+) -> Tensor:
     try:
         data = data.to_numpy() if hasattr(data, "to_numpy") else data
-        found = (
-            data
-            if isinstance(data, Tensor)
-            else torch.tensor(data.copy() if hasattr(data, "strides") else data, **EXACT)
-        )
+        dtype = torch.complex128 if may_be_complex else torch.float64
+        data = data.copy() if hasattr(data, "strides") else data
+        found = data if isinstance(data, Tensor) else torch.tensor(data, dtype=dtype, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
         raise TypeError(f"{name} must be an array of real numbers ({error})") from None
-    if found.is_complex():
+    if found.is_complex() and not may_be_complex:
         raise TypeError(f"{name} must be real, got {found.dtype}")
     if not (finite := found.isfinite() | (found.isnan() & with_gaps)).all():
         place = (~finite).nonzero()[0].tolist()
@@ -39,18 +40,15 @@ def _as_tensor(data: Any, name: str, with_gaps: bool = False) -> Tensor:
     return found
 
 
-def observation(
+def observations(
     box: Box, fields: tuple[str, ...], points: Any, values: Any, field: str
-) -> Observation:
-    d = len(box._names)
-    terms = (
-        {(fields.index(field), (0,) * d)}
-        if field in fields
-        else _readings(field, fields, box._names)
-    )
+) -> list[Observation]:
+    """One for each part of the field."""
+    d, names = len(box._names), wholes(fields)
+    terms = {(names[field], (0,) * d)} if field in names else _readings(field, fields, box._names)
     if len(terms) != 1:
-        raise ValueError(f"there is no field {field!r}; the fields are {', '.join(fields)}")
-    x, y = _as_tensor(points, "points"), _as_tensor(values, "values")
+        raise ValueError(f"there is no field {field!r}; the fields are {', '.join(names)}")
+    x, y = _as_tensor(points, "points"), _as_tensor(values, "values", False, is_complex(fields))
     shapes = tuple(x.shape), tuple(y.shape)
     if x.ndim < 2 or (d == 1 and len(x) == 1):
         x = x.reshape(-1, 1) if d == 1 else x.reshape(1, -1)
@@ -66,14 +64,19 @@ def observation(
             f"columns are {', '.join(box._names)}, or keep those for which domain.contains is true"
         )
     x = x.to(**EXACT, copy=True)
-    for k, (lower, upper) in enumerate(box._ends):
+    for k, (lower, upper) in enumerate(box.bounds.values()):
         column = x[:, k]
         if k in box._periodic:
             column = column.where(
                 (lower <= column) & (column <= upper), lower + (column - lower) % (upper - lower)
             )
         x = torch.cat([x[:, :k], column.clamp(lower, upper)[:, None], x[:, k + 1 :]], 1)
-    return Observation(next(iter(terms)), x, y.flatten().to(**EXACT, copy=True))
+    ((index, orders),), y = terms, y.flatten()
+    parts = [y.real, y.imag if y.is_complex() else torch.zeros_like(y)][: 1 + is_complex(fields)]
+    return [
+        Observation((index + i, orders), x, own.to(**EXACT, copy=True))
+        for i, own in enumerate(parts)
+    ]
 
 
 def from_table(
@@ -86,10 +89,15 @@ def from_table(
     """Every field that has a column, or `field` from `column`. Rows with a NaN are skipped."""
     axes = coordinates_in(table, box._names)
     others = {name: values for name, values in table.items() if name not in axes}
+    if is_complex(fields):
+        pairs = [
+            x for x in others if {x.partition(".")[0] + part for part in (REAL, IMAG)} <= {*others}
+        ]
+        others |= joined({name: _as_tensor(others[name], name, True).double() for name in pairs})
     wanted = (
-        {field or fields[0]: column}
+        {field or next(iter(wholes(fields))): column}
         if column
-        else {name: name for name in ([field] if field else fields)}
+        else {name: name for name in ([field] if field else wholes(fields))}
     )
     found = {name: find_column(others, label) for name, label in wanted.items()}
     if not any(found.values()):
@@ -98,14 +106,14 @@ def from_table(
             "Name one, as in observe(table, 'usol')"
         )
     points = torch.stack([_as_tensor(table[name], name, True).flatten() for name in axes], 1)
-    observations = []
+    added = []
     for name, label in found.items():
         if label:
-            x, y = points, _as_tensor(table[label], label, True)
-            if y.numel() == len(x):  # or else `observation` reports the shapes
+            x, y = points, _as_tensor(others[label], label, True, is_complex(fields))
+            if y.numel() == len(x):  # or else `observations` reports the shapes
                 known = ~(x.isnan().any(1) | y.flatten().isnan().to(x.device))
                 x, y = x[known], y.flatten()[known]
                 if not len(y):
                     raise ValueError(f"no row has both {label!r} and {axes}; check the table")
-            observations.append(observation(box, fields, x, y, name))
-    return observations
+            added += observations(box, fields, x, y, name)
+    return added

@@ -84,7 +84,9 @@ class Fluxes:
                 parts.append((slope, self._normal(step.k, step.flux)))
                 leads |= any(self._leads(term, level) for term in step.terms)
         for term, slope in zip(terms, found[len(steps) :], strict=True):
-            for k in (k for k in self._normals if term[1][k] and slope is not None):
+            if slope is None:
+                continue
+            for k in (k for k in self._normals if term[1][k]):
                 flux = chain.give(shifted(term, k, -1)) * (term[1][k] / self._order(term))
                 parts.append((slope, self._normal(k, flux)))
                 leads = True

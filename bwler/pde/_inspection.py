@@ -13,12 +13,14 @@ from bwler.axes._axis import EXACT
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Primitive, Shape, fixed
 from bwler.pde._chain import Step
-from bwler.pde._precision import InDouble
+from bwler.pde._parts import wholes
+from bwler.pde._precision import WIDER, InDouble
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import NeedsChainError, State, Term
 
 # The fields, and the unknowns.
 Names = tuple[tuple[str, ...], Mapping[str, Tensor]]
+_ROUNDING = 1e-12
 # The steps of two finite differences, as shares of the box, and how closely slopes agree.
 _STEPS, _AGREEMENT = (1e-5, 1e-8), 1e-2
 
@@ -37,8 +39,9 @@ class _Watch(TorchFunctionMode):
         for x in args if getattr(func, "__name__", "") != "__get__" else ():
             if isinstance(x, Tensor) and not x.is_meta:
                 self.device = self.device if x.is_cpu else x.device
-                if x.dtype == torch.float32 and x.layout == torch.strided:
-                    self.rounded |= bool(((x.detach() * 1024).frac().abs() > 0).any())
+                if x.dtype in WIDER and x.layout == torch.strided:
+                    parts = torch.view_as_real(x.detach().resolve_conj() + 0j)
+                    self.rounded |= bool(((parts * 1024).frac().abs() > 0).any())
         return func(*args, **(kwargs or {}))
 
 
@@ -63,6 +66,7 @@ class _Trial:
             self.normals = normals[chosen] if isinstance(face, Primitive) else None
         self.inputs: dict[Term, Tensor] = {}
         self.sides: dict[Shape, Tensor] = {}
+        self.are_complex: tuple[bool, ...] = ()
         self.steps: list[Step] = []
         self.uses_coordinates = False
 
@@ -86,7 +90,9 @@ class _Trial:
 
         def function(state: State) -> Any:
             self.steps = state._chain.steps if state._chain else []
-            return self.residual.function(state)
+            outputs = self.residual.checked(self.residual.function(state), state)
+            self.are_complex = tuple(output.is_complex() for output in outputs)
+            return outputs
 
         normals = None if self.normals is None else self.normals[rows]
         points = self.points[rows] + shift
@@ -95,10 +101,17 @@ class _Trial:
         self.uses_coordinates |= state._gave_coordinates
         return torch.stack(outputs)
 
+    def _noise(self, outputs: Tensor) -> Tensor | float:
+        """A part of a complex output may be nothing but the other's rounding."""
+        sizes = outputs.detach().nan_to_num(0, 0, 0).abs()
+        return _ROUNDING * sizes.max() if len(outputs) > 1 else 0.0
+
     def check_pointwise(self, outputs: Tensor) -> None:
         size = outputs.detach().nan_to_num(0, 0, 0).abs().amax(1, keepdim=True)
         for rows in ([7, 2, 11, 3, 5], [0, 12, 1, 4]):
-            if ((self.run(rows) - outputs[:, rows]).abs() > 1e-5 * size).any():
+            if (
+                (self.run(rows) - outputs[:, rows]).abs() > 1e-5 * size + self._noise(outputs)
+            ).any():
                 raise ValueError(
                     f"{self.residual.label} is not pointwise: its value at one point depends on "
                     "the others, as with mean(), sum(), flip() or random numbers. Write an "
@@ -109,7 +122,9 @@ class _Trial:
         """A residual that responds to a term which autograd does not see has been detached."""
         for term, leaf in list(self.inputs.items()):
             # The gradient of a step function is zero too, but its autograd graph is intact.
-            moved = (self.run(nudge=(term, 0.1)) - outputs).abs().gt(0).sum(1) == self.COUNT
+            moved = (self.run(nudge=(term, 0.1)) - outputs).abs().gt(self._noise(outputs)).sum(
+                1
+            ) == self.COUNT
             for output in (o for o, responds in zip(outputs, moved, strict=True) if responds):
                 if (
                     not output.requires_grad
@@ -125,7 +140,9 @@ class _Trial:
     def check_fluxes(self) -> None:
         """Finite differences show data under a derivative that autograd does not see."""
         box, steps = self.arguments[0], self.steps
-        for k in {step.k for step in steps} if self.uses_coordinates else ():
+        for k in (
+            {step.k for step in steps} - box._stretches.keys() if self.uses_coordinates else ()
+        ):
             (lower, upper), differences = box._ends[k], []
             for share in _STEPS:
                 shift = torch.zeros_like(self.points)
@@ -149,7 +166,7 @@ class _Trial:
 
 def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = True) -> Residual:
     """Checks a residual, and notes what it uses."""
-    fields = names[0]
+    fields = [*wholes(names[0])]
     if not callable(residual.function):
         raise TypeError(
             f"{residual.label} must be a function such as `lambda s: s.{fields[0]} - 1`, "
@@ -183,6 +200,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
     return replace(
         residual,
         outputs=len(outputs),
+        are_complex=trial.are_complex,
         terms=frozenset(terms),
         has_data=has_data,
         device=watch.device,

@@ -11,6 +11,7 @@ from torch import Tensor
 
 from bwler.geometry._box import Box
 from bwler.pde._chain import Chain, slopes
+from bwler.pde._parts import wholes
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
@@ -96,9 +97,11 @@ def jumps_of(
     system: System, equation: Residual, reading: Reading, k: int, through: np.ndarray
 ) -> np.ndarray:
     box, read = system.domain, partial(_read, system, equation, reading, k)
-    for shape in (own for shape in equation.shapes for own, _ in shape._primitives):
+    for shape in system.outlines:
         centre = np.mean(box._ends, 1)
-        centre[list(box._space)] = shape._bounds.mean(0)
+        centre[list(box._space)] = [
+            *map(box._stretches.chart_of, box._space, shape._bounds.mean(0))
+        ]
         through = np.vstack([through, centre])
     values = read(x := _lines(box, k, through))
     with np.errstate(invalid="ignore"):
@@ -131,9 +134,13 @@ def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.nd
 
 def on_shapes(system: System, points: np.ndarray) -> np.ndarray:
     """Which of them lie on the boundary of a shape that the residuals ask about."""
-    x, reach = points[:, system.domain._space], SAME * np.abs(system.domain._ends).max()
-    shapes = (own for shape in system.shapes for own, _ in shape._primitives)
-    return np.any([np.zeros(len(x), bool), *(np.abs(own._depth(x)) < reach for own in shapes)], 0)
+    x, reach = (
+        system.domain._stretches.to_axes(points)[:, system.domain._space],
+        SAME * np.abs(system.domain._ends).max(),
+    )
+    return np.any(
+        [np.zeros(len(x), bool), *(np.abs(own._depth(x)) < reach for own in system.outlines)], 0
+    )
 
 
 def planes(system: System, k: int, points: np.ndarray) -> list[float]:
@@ -167,7 +174,7 @@ def warn_about_form(system: System, equation: Residual) -> None:
 
     for k in box._space if top > 1 and equation.has_data else ():
         if len(found := jumps_of(system, equation, leading, k, np.zeros((0, len(box._names))))):
-            u, x = system.fields[0], box._names[k]
+            u, x = next(iter(wholes(system.fields))), box._names[k]
             form = f"s.div(k * s.grad(s.{u}))" if top == 2 else f"s.d(k * s.{u}_{x}{x}, {x}=2)"
             warnings.warn(
                 f"in {equation.label}, a coefficient of the highest derivative jumps at "

@@ -60,6 +60,10 @@ def choose_sites(
 ) -> list[Site]:
     if not system.equations and not system.conditions:
         raise ValueError("the problem has no residual yet; add one with problem.equation")
+    if system.domain._stretches:
+        raise NotImplementedError(
+            f"a training loss needs bounds, which {system.domain} lacks. Use solve"
+        )
     own, device = _model_axes(system, model), like(model).device
     is_ablated = isinstance(model, BWLerHat) and "net" in (model._evaluate, model._differentiate)
     wraps = [

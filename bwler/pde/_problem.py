@@ -8,12 +8,13 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bwler.axes._axis import EXACT, coordinates
+from bwler.axes._axis import coordinates
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Place
 from bwler.pde import _loss
-from bwler.pde._data import from_table, observation
+from bwler.pde._data import from_table, observations
 from bwler.pde._jumps import warn_about_form
+from bwler.pde._parts import parts_of, wholes
 from bwler.pde._residual import Function, Residual
 from bwler.pde._state import _readings
 from bwler.pde._system import Kind, System
@@ -27,17 +28,27 @@ def _check_name(name: str, names: list[str]) -> None:
         raise ValueError(f"the name {name!r} {use}; choose another")
 
 
+def _number(x: Any, may_be_complex: bool, owner: str, name: str) -> complex | float:
+    number = x.item() if hasattr(x, "item") else x
+    if may_be_complex and isinstance(number, complex):
+        return complex(*coordinates([number.real, number.imag], owner, name))
+    return coordinates([number], owner, name)[0]
+
+
 def _totals(equals: Any, integral: Residual) -> tuple[Any, ...]:
-    """One for each output. Tensors stay as they are, since they may require gradients."""
+    """One for each real output. Tensors stay such, since they may require gradients."""
     is_many = isinstance(equals, tuple | list) or getattr(equals, "ndim", 0) > 0
-    totals = tuple(equals) if is_many else (equals,) * integral.outputs
-    if len(totals) != integral.outputs:
+    count, found = len(integral.are_complex), []
+    if len(totals := tuple(equals) if is_many else (equals,) * count) != count:
         raise ValueError(
-            f"{integral.label} has {integral.outputs} outputs, so equals needs one number or as "
-            f"many; got {equals!r}"
+            f"{integral.label} has {count} outputs, so equals needs one number or as many; got "
+            f"{equals!r}"
         )
-    coordinates([x.item() if hasattr(x, "item") else x for x in totals], integral.label, "equals")
-    return totals
+    for x, has_parts in zip(totals, integral.are_complex, strict=True):
+        number = _number(x, has_parts, integral.label, "equals")
+        x = x if isinstance(x, Tensor) else number
+        found += [x.real, x.imag if isinstance(number, complex) else 0.0][: 1 + has_parts]
+    return tuple(found)
 
 
 class Problem:
@@ -47,12 +58,22 @@ class Problem:
     offers 1-D tensors of equal length: coordinates `s.x`, fields `s.u`, derivatives `s.u_t`,
     `s.u_xxy` and `s.d("u", theta=2)`, and on a face the outward normal derivative `s.u_n`.
 
+    `s.d`, `s.grad`, `s.div` and `s.lap` take any expression. `s.normal` is the outward normal, and
+    `s.inside(shape)` tells one material from another.
+
+    Args:
+        dtype: With `torch.complex128`, the fields and unknowns are complex.
+
     Attributes:
         exact: A reference solution from points `(M, d)` to `(M, fields)`, or None. The command
             line reports the error against it; the solver never reads it.
     """
 
-    def __init__(self, domain: Box, fields: str | Sequence[str] = "u") -> None:
+    def __init__(
+        self, domain: Box, fields: str | Sequence[str] = "u", dtype: torch.dtype = torch.float64
+    ) -> None:
+        if dtype not in (torch.float64, torch.complex128):
+            raise ValueError(f"dtype must be torch.float64 or torch.complex128, got {dtype!r}")
         if not isinstance(domain, Box):
             raise TypeError(f"the domain must be such as Box(x=(0, 1)), got {domain!r}")
         fields = (fields,) if isinstance(fields, str) else tuple(fields)
@@ -62,7 +83,7 @@ class Problem:
         for name in names:
             _check_name(name, names)
         self.exact: Callable[[Tensor], Tensor] | None = None
-        self._system = System.empty(domain, fields)
+        self._system = System.empty(domain, parts_of(fields) if dtype.is_complex else fields)
 
     @property
     def domain(self) -> Box:
@@ -71,7 +92,7 @@ class Problem:
     @property
     def fields(self) -> tuple[str, ...]:
         """The names of the fields, in the order of a solution's columns."""
-        return self._system.fields
+        return tuple(wholes(self._system.fields))
 
     def equation(self, residual: Function) -> None:
         """Requires `residual(s) = 0` throughout the domain."""
@@ -122,10 +143,10 @@ class Problem:
         added = replace(added, equals=_totals(equals, added))
         self._system = replace(system, integrals=(*others, added))
 
-    def unknown(self, name: str, guess: float) -> Tensor:
+    def unknown(self, name: str, guess: complex) -> Tensor:
         """Declares a number to be found, which later residuals use as `s.<name>`.
 
-        Returns the float64 parameter that holds it. `loss` is differentiable in it, and `train`
+        Returns the parameter that holds it. `loss` is differentiable in it, and `train`
         updates it. `solve` starts from its value, and reports its result in `Solution.unknowns`.
         """
         _check_name(name, [*self.domain._names, *self.fields, *self._system.unknowns, name])
@@ -133,11 +154,10 @@ class Problem:
             f"{f}_n" for f in self.fields
         ]:
             raise ValueError(f"s.{name} already means a derivative; choose another name")
-        (value,) = coordinates(
-            [guess.item() if hasattr(guess, "item") else guess], f"the unknown {name}", "guess"
-        )
+        value = _number(guess, self._system.is_complex, f"the unknown {name}", "guess")
+        dtype = torch.complex128 if self._system.is_complex else torch.float64
         with torch.inference_mode(False):
-            parameter = torch.nn.Parameter(torch.tensor(value, **EXACT))
+            parameter = torch.nn.Parameter(torch.tensor(value, dtype=dtype, device="cpu"))
         self._system = replace(self._system, unknowns={**self._system.unknowns, name: parameter})
         return parameter
 
@@ -150,9 +170,11 @@ class Problem:
         if isinstance(points, Mapping):
             if not isinstance(values, str | None):
                 raise TypeError(f"with a table, values is the name of a column; got {values!r}")
-            added = from_table(self.domain, self.fields, points, values, field)
+            added = from_table(self.domain, self._system.fields, points, values, field)
         else:
-            added = [observation(self.domain, self.fields, points, values, field or self.fields[0])]
+            added = observations(
+                self.domain, self._system.fields, points, values, field or self.fields[0]
+            )
         self._system = replace(self._system, observations=(*self._system.observations, *added))
 
     def penalty(self, residual: Function, weight: float) -> None:

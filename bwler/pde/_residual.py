@@ -11,6 +11,7 @@ from torch import Tensor
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Shape
 from bwler.pde._chain import Chain
+from bwler.pde._parts import is_complex
 from bwler.pde._precision import InDouble
 from bwler.pde._state import State, Term
 
@@ -38,9 +39,10 @@ class Residual:
     faces: tuple[Face, ...] = ((),)
     where: Callable[[Any], Tensor] | None = None
     weight: float | None = None
-    equals: Any = 0.0  # of an integral: a number or a tensor, for all the outputs or for each
+    equals: tuple[Any, ...] = ()  # of an integral: a number or a tensor for each output
     is_equation: bool = False
     outputs: int = 0
+    are_complex: tuple[bool, ...] = ()  # for each that the function returns
     terms: frozenset[Term] = frozenset()
     has_data: bool = True  # whether it depends on the coordinates
     needs_double: bool = False  # whether it would make float32 tensors of Python numbers
@@ -72,13 +74,22 @@ class Residual:
         return tuple(output.detach() for output in outputs)
 
     def _run(self, state: State) -> tuple[Tensor, ...]:
+        """A complex output gives two."""
         with (
             InDouble()
             if self.needs_double and state._points.dtype == torch.float64
             else nullcontext()
         ):
-            result = self.function(state)
-        shape = (len(state._points),)
+            outputs = self.checked(self.function(state), state)
+        if not is_complex(state._fields):
+            return outputs
+        return tuple(
+            part for x in outputs for part in ((x.real, x.imag) if x.is_complex() else (x,))
+        )
+
+    def checked(self, result: Any, state: State) -> tuple[Tensor, ...]:
+        """The outputs in a result. A vector, as from `s.grad`, has one for each space axis."""
+        shape, dtype = (len(state._points),), state._points.dtype
         vector = (len(state._box._space), *shape)
         outputs = tuple(
             output
@@ -90,14 +101,14 @@ class Residual:
                 raise TypeError(
                     f"{self.label} must return a tensor or a tuple of them, got {output!r}"
                 )
-            if output.dtype != state._points.dtype:
+            if output.dtype != dtype and not (
+                output.dtype == torch.complex128 and is_complex(state._fields)
+            ):
                 advice = {
                     torch.bool: "Return `left - right`, not `left == right`.",
-                    torch.complex128: "Make the real and imaginary parts two fields.",
+                    torch.complex128: "For complex fields, pass dtype=torch.complex128 to Problem.",
                 }.get(output.dtype, "Do not convert the fields.")
-                raise TypeError(
-                    f"{self.label} must return {state._points.dtype}, got {output.dtype}. {advice}"
-                )
+                raise TypeError(f"{self.label} must return {dtype}, got {output.dtype}. {advice}")
             if output.shape != shape:
                 raise ValueError(
                     f"{self.label} must return one number a point, shape {shape}, but gave "
@@ -108,8 +119,7 @@ class Residual:
 
     def total(self, i: int, like: Tensor) -> Tensor:
         """What the integral of output i is to be."""
-        equals = self.equals[i] if isinstance(self.equals, tuple) else self.equals
-        return torch.as_tensor(equals, dtype=like.dtype, device=like.device)
+        return torch.as_tensor(self.equals[i], dtype=like.dtype, device=like.device)
 
     def selected(self, box: Box, face: Face, points: Tensor) -> Tensor | None:
         """The mask of the points that `where` keeps, if there is a `where`."""

@@ -2,18 +2,18 @@
 
 import functools
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from numbers import Number
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
-from bwler._torch_internals import version_of
+from bwler._torch_internals import on_host, version_of
 from bwler.axes._axis import is_whole
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._chain import Chain, Variable, shifted
+from bwler.pde._parts import REAL, joined, wholes
 
 # Which of some points are in a shape.
 Sides = Callable[[Shape], Tensor]
@@ -34,7 +34,7 @@ def _readings(name: str, fields: tuple[str, ...], axes: tuple[str, ...]) -> froz
     """Every derivative that a name such as u_xy can mean."""
     return frozenset(
         (index, tuple(spelling.count(axis) for axis in axes))
-        for index, field in enumerate(fields)
+        for field, index in wholes(fields).items()
         if name.startswith(field + "_")
         for spelling in _spellings(name[len(field) + 1 :], axes)
         if spelling
@@ -77,6 +77,7 @@ class State:
         self._box, self._fields, self._face, self._unknowns = box, fields, face, unknowns or {}
         self._points, self._compute, self._normals, self._sides = points, compute, normals, sides
         self._terms, self._plain = dict[Term, Tensor](), dict[int, _Plain]()
+        self._names = wholes(fields)
         self._chain: Chain | None = None
         self._gave_coordinates = self._differentiates = False
 
@@ -95,10 +96,19 @@ class State:
         return self._terms[term].clone()
 
     def _variable(self, key: Variable) -> Tensor:
-        if not isinstance(key, int):
-            return self._term(key)
-        self._gave_coordinates = True
-        return self._points[:, key].clone()
+        """A coordinate or a derivative along the axes. The points and terms are in the chart."""
+        box, points = self._box, self._points
+        self._gave_coordinates |= isinstance(key, int)
+        if not box._stretches:
+            return points[:, key].clone() if isinstance(key, int) else self._term(key)
+        chart = on_host(points)  # so that the map is not taken for the problem's data
+        if isinstance(key, int):
+            return points.new_tensor(box._stretches.to_axes(chart)[:, key])
+        gaps = {k: stretch.gap(chart[:, k]) for k, stretch in box._stretches.items()}
+        parts = box._stretches.factors(key, chart, gaps).items()
+        return functools.reduce(
+            torch.add, (points.new_tensor(a) * self._term((key[0], own)) for own, a in parts)
+        )
 
     def _give(self, key: Variable) -> Tensor:
         if self._chain is None or (isinstance(key, int) and not self._differentiates):
@@ -114,7 +124,11 @@ class State:
         return found.terms if found and found.version == version_of(x) else None
 
     def _derivative(self, term: Term) -> Tensor:
-        return self._noted(self._give(term), term)
+        """For a complex field, the term is that of its real part."""
+        found, (field, orders) = self._give(term), term
+        if self._fields[field].endswith(REAL):
+            found = torch.complex(found, self._give((field + 1, orders)))
+        return self._noted(found, term)
 
     def _stacked(self, parts: list[Tensor]) -> Tensor:
         terms = [self._as_plain(part) for part in parts]
@@ -132,10 +146,10 @@ class State:
     def _along(self, x: Any, counts: Sequence[int]) -> Tensor:
         """A derivative of a field's name, of an expression, or of each of several."""
         if isinstance(x, str):
-            if x not in self._fields:
+            if x not in self._names:
                 raise ValueError(f"there is no field {x!r}; {self._offer()}")
-            return self._derivative((self._fields.index(x), tuple(counts)))
-        if isinstance(x, Number) or (isinstance(x, Tensor) and x.ndim == 0):
+            return self._derivative((self._names[x], tuple(counts)))
+        if isinstance(x, int | float | complex) or (isinstance(x, Tensor) and x.ndim == 0):
             return x * self._points.new_full((len(self._points),), not any(counts))
         if isinstance(x, tuple | list) or (isinstance(x, Tensor) and x.ndim > 1):
             return self._stacked([self._along(entry, counts) for entry in self._entries(x)])
@@ -149,6 +163,8 @@ class State:
             return self._derivative(functools.reduce(shifted, steps, term))
         if self._chain is None:
             raise NeedsChainError
+        if x.is_complex():
+            return torch.complex(self._along(x.real, counts), self._along(x.imag, counts))
         return functools.reduce(self._chain.derivative, steps, x.to(self._points.dtype))
 
     def d(self, expression: Any, /, **orders: int) -> Tensor:
@@ -226,16 +242,17 @@ class State:
         axes = self._box._names
         if name in axes:
             return self._give(axes.index(name))
-        if name in self._fields:
+        if name in self._names:
             return self.d(name)
-        if name in self._unknowns:
-            return self._unknowns[name].to(self._points.device).expand(len(self._points)).clone()
+        if name in self._unknowns or name + REAL in self._unknowns:
+            value = joined(self._unknowns)[name]
+            return value.to(self._points.device).expand(len(self._points)).clone()
         readings = _readings(name, self._fields, axes)
         if len(readings) > 1:
             raise AttributeError(f's.{name} can be read in several ways; use s.d("u", x=2)\'s form')
         for term in readings:
             return self._derivative(term)
-        if name.endswith("_n") and name[:-2] in self._fields:
+        if name.endswith("_n") and name[:-2] in self._names:
             return self._normal_derivative(name[:-2])
         if name == "normal":
             return self._normal()
@@ -247,9 +264,9 @@ class State:
         coordinates = f"the coordinates are {', '.join(self._box._names)}"
         if not self._fields:
             return f"here {coordinates}, and there are no fields"
-        example = f"{self._fields[0]}_{self._box._names[-1]}"
+        example = f"{next(iter(self._names))}_{self._box._names[-1]}"
         return (
-            f"{coordinates}, the fields are {', '.join(self._fields)}, and derivatives are "
+            f"{coordinates}, the fields are {', '.join(self._names)}, and derivatives are "
             f"written as in s.{example} and s.{example}{self._box._names[-1]}. "
             f"The unknowns declared so far are: {', '.join(self._unknowns) or 'none'}"
         )

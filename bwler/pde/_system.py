@@ -9,10 +9,11 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._box import TIME, Box
-from bwler.geometry._shapes import Face, Shape, fixed
+from bwler.geometry._shapes import Face, Primitive, Shape, fixed, primitives_of
 from bwler.models._autograd import Term
 from bwler.pde._data import Observation
 from bwler.pde._inspection import inspected
+from bwler.pde._parts import is_complex
 from bwler.pde._residual import Derivatives, Residual
 from bwler.pde._state import Sides, State
 
@@ -30,6 +31,7 @@ class System:
     """Fields, residuals and places. It never changes: `dataclasses.replace` makes a variant.
 
     Attributes:
+        fields: They are real. A complex field has two parts.
         orders: The highest derivative of each field along each axis in any equation, or -1 for a
             field that is in none. A variant with other equations keeps them.
         space_orders: The same for the derivatives along all the space axes together.
@@ -39,6 +41,7 @@ class System:
         tolerances: One for each field, if they have their own. One that is not judged has infinity.
         is_instant: Whether it stands for an evolution at one time, on a mesh with one node in time.
         has_waves: Whether that evolution is of second order in time, or higher.
+        is_eigenproblem: Whether it is solved near a resonance, where least squares would blur that.
         memo: What the loss has worked out from all this.
     """
 
@@ -57,6 +60,7 @@ class System:
     tolerances: tuple[float, ...] = ()
     is_instant: bool = False
     has_waves: bool = False
+    is_eigenproblem: bool = False
     memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -80,6 +84,10 @@ class System:
         return *self.equations, *self.conditions, *self.integrals, *self.penalties
 
     @property
+    def is_complex(self) -> bool:
+        return is_complex(self.fields)
+
+    @property
     def strictness(self) -> np.ndarray:
         """How much each field's relative error counts, beside that of the most exacting one."""
         own = np.array(self.tolerances or [1.0] * len(self.fields))
@@ -94,6 +102,11 @@ class System:
     def shapes(self) -> tuple[Shape, ...]:
         """Those that the residuals ask `s.inside` about."""
         return tuple(dict.fromkeys(shape for r in self.residuals for shape in r.shapes))
+
+    @property
+    def outlines(self) -> tuple[Primitive, ...]:
+        """What those are made of."""
+        return primitives_of(self.shapes)
 
     @property
     def flux_depth(self) -> int:
@@ -163,7 +176,9 @@ class System:
 
     def unit(self, observed: Observation) -> float:
         """The size of all the data of the same kind."""
-        values = torch.cat([o.values for o in self.observations if o.term == observed.term])
+        kinds = [(o.term[0] >> self.is_complex, o.term[1]) for o in (observed, *self.observations)]
+        pairs = zip(self.observations, kinds[1:], strict=True)
+        values = torch.cat([o.values for o, kind in pairs if kind == kinds[0]])
         return values.detach().square().mean().sqrt().item() or 1.0
 
     def state(

@@ -2,7 +2,6 @@
 
 import math
 import warnings
-from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
 
@@ -12,11 +11,13 @@ from bwler._torch_internals import in_transform
 from bwler.axes import Chebyshev
 from bwler.axes._axis import Device
 from bwler.pde import Problem
+from bwler.pde._parts import joined
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor, OverBudgetError, Progress, Work
+from bwler.solver._posing import Tolerance, compiled, device_of, in_chart, prepared, with_tolerances
 from bwler.solver._strategy import allowance, forward
-from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._limits import budget_limit
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._matching import match
 from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
@@ -28,11 +29,9 @@ from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution, SolveError
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.verify._limits import with_limits
+from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
 
-Tolerance = float | Mapping[str, float] | None
-
-_WARN_ABOVE = 1e-6
 # An infinite budget counts as this one, since the default has no total at all.
 _LONGEST = 1e12
 
@@ -72,21 +71,20 @@ def solve(
         MemoryError: The grid would not fit in memory.
         KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """
-    system, tol = _with_tolerances(_compiled(problem), tol)
+    system, tol = with_tolerances(compiled(problem, "solve"), tol)
     if budget is not None and not (isinstance(budget, Real) and budget > 0):
         raise ValueError(f"budget is a positive number of seconds, such as 10; got {budget!r}")
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
     # A tensor's device has an index, so what is cached for it stays with that one GPU.
-    where = _device_of(system, initial) if device is None else torch.empty(0, device=device).device
+    where = device_of(system, initial) if device is None else torch.empty(0, device=device).device
     if in_transform():
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
-    guesses = {name: x.detach().clone() for name, x in system.unknowns.items()}
     work = Work() if budget is None else Work(min(float(budget), _LONGEST))
-    domain = system.domain._following(system.shapes if grid is None else ())
-    system = replace(system, domain=domain)
-    solver = Solver(replace(system, unknowns=guesses), where, Monitor(Progress(progress), work))
+    system = prepared(system, follows_shapes=grid is None)
+    initial = None if initial is None else in_chart(initial, system)
+    solver = Solver(system, where, Monitor(Progress(progress), work))
     try:
         with torch.inference_mode(False), torch.no_grad():
             try:
@@ -94,6 +92,9 @@ def solve(
             except OverBudgetError:
                 solution, verdict = _out_of_work(solver, tol)
             work.finish()
+            largest = max(solution._values.patches, key=lambda patch: patch.mesh.size)
+            if (verdict := with_limits(system, largest, verdict, tol)).status == "no_solution":
+                solution.error_estimate = math.inf
             _complete(solution, verdict, solver, wants_graph)
     except torch.OutOfMemoryError as error:
         raise MemoryError(
@@ -103,6 +104,7 @@ def solve(
         if (best := _best_so_far(solver)) is None:
             raise
         best.status = "interrupted"
+        _join_unknowns(best)
         if not strict:
             warnings.warn(
                 "solve was interrupted, and returns its best attempt so far", stacklevel=2
@@ -119,7 +121,7 @@ def solve(
     if verdict.status != "converged":
         if strict:
             raise SolveError(verdict.message, solution)
-    elif tol is None and solution.error_estimate > _WARN_ABOVE:
+    elif tol is None and solution.error_estimate > WARN_ABOVE:
         warnings.warn(
             f"the estimated error on {solution._where} is {solution.error_estimate:.1e}. Pass a "
             "tol: a larger one accepts "
@@ -127,7 +129,7 @@ def solve(
             stacklevel=2,
         )
     if verdict.status == "converged" and system.observations:
-        _warn_about_fit(solver.system, solution)
+        _warn_about_fit(problem._system, solution)
     return solution
 
 
@@ -164,6 +166,13 @@ def _run(
     return found or invert_all_at_once(solver, grid, tol, initial, matched)
 
 
+def _join_unknowns(solution: Solution) -> None:
+    solution.unknowns = joined(solution.unknowns)
+    solution.standard_errors = {
+        name: abs(x) for name, x in joined(solution.standard_errors).items()
+    }
+
+
 def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph: bool) -> None:
     system = solver.system
     solution.status = verdict.status
@@ -172,6 +181,7 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
         for name, x in system.unknowns.items()
     }
     solution._system = replace(system, unknowns=fitted)
+    _join_unknowns(solution)
     solver.monitor.progress.close()
     solver.monitor = solver.monitor.silent()
     if wants_graph and not all(patch.coeffs.isnan().all() for patch in solution._values.patches):
@@ -208,44 +218,3 @@ def _out_of_work(solver: Solver, tol: float | None) -> tuple[Solution, Verdict]:
     assert best is not None
     solver.allowance = allowance(solver, tol)
     return best, Verdict("inaccurate", f"the solver did not finish. {budget_limit(solver)}.")
-
-
-def _device_of(system: System, initial: Guess | None) -> torch.device:
-    devices = [residual.device for residual in system.residuals]
-    if isinstance(initial, Solution):
-        devices.append(initial._values.device)
-    elif isinstance(initial, torch.nn.Module):
-        devices += [parameter.device for parameter in initial.parameters()]
-    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))
-
-
-def _with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | None]:
-    """Also gives the smallest."""
-    if tol is None:
-        return system, None
-    given = dict(tol) if isinstance(tol, Mapping) else {system.fields[0]: tol}
-    if strangers := [name for name in given if name not in system.fields]:
-        raise ValueError(
-            f"tol names {strangers[0]!r}, but the fields are {', '.join(system.fields)}"
-        )
-    if not given or not all(x is not None and 0 < x < 1 for x in given.values()):
-        raise ValueError(
-            "tol is a relative error between 0 and 1, such as 1e-10, or a dict of those by field; "
-            f"got {tol!r}"
-        )
-    if isinstance(tol, Mapping):
-        own = tuple(float(given.get(name, math.inf)) for name in system.fields)
-        system = replace(system, tolerances=own)
-    return system, min(given.values())
-
-
-def _compiled(problem: Problem) -> System:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"solve takes a bwler.Problem, got {problem!r}")
-    system = problem._system
-    if system.penalties and not system.observations:
-        raise ValueError("a penalty is weighed against data; add some with problem.observe")
-    absent = [f for f, orders in zip(system.fields, system.orders, strict=True) if orders[0] < 0]
-    if absent:
-        raise ValueError(f"no equation involves {', '.join(absent)}; add one with problem.equation")
-    return system

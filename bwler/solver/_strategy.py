@@ -4,9 +4,10 @@ import contextlib
 import math
 
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._continuation import continuation
 from bwler.solver.adapt._first import first_mesh, mesh_of_grid
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._grids import GridSpec
@@ -18,7 +19,7 @@ from bwler.solver.verify._estimate import HOPELESS
 from bwler.solver.verify._near import too_coarse
 from bwler.solver.verify._verdict import Verdict
 
-_DEFAULT_TOL = 1e-12
+DEFAULT_TOL = 1e-12
 # The work that choosing the grid may take, in a laptop's seconds: with `tol`, and without.
 _BUDGET, _CASUAL_BUDGET = 75, 20
 # The most nodes in time of an evolution that is not marched, and its largest error on the way.
@@ -66,7 +67,8 @@ def _at_once(
 
     def accepts(mesh: Mesh, error: float) -> bool:
         is_costly = error > 1 and solver.plan(mesh)[1].seconds > _CHEAP_SECONDS
-        refused.extend([mesh] * (may_continue and is_costly and not solver.is_linear(first)))
+        if may_continue and is_costly and not solver.is_linear(first):
+            refused.append(mesh)
         return not refused
 
     best, limit = Whole(solver, goal, guess=initial, accepts=accepts).reach(first)
@@ -97,7 +99,7 @@ def _in_one_element(
 
 
 def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[Solution, Verdict]:
-    goal, solver.allowance = tol or _DEFAULT_TOL, allowance(solver, tol)
+    goal, solver.allowance = tol or DEFAULT_TOL, allowance(solver, tol)
     evolution = Evolution.of(solver.system)
     first = first_mesh(solver, goal, is_marched=evolution is not None)
     if evolution is not None and not first.cut.any():

@@ -32,7 +32,7 @@ class Losses:
         last = self._last and self._last[1]
         if self.moves and isinstance(last, ExplicitLoss) and last.move_to(weights):
             return last
-        _probes.check_outputs(len(self.model.values), self.problem.fields)
+        _probes.check_outputs(len(self.model.values), self.problem._system.fields)
         loss = ExplicitLoss(
             self.problem._system, self.model, weights, self.params, self.is_fixed, self.moves
         )

@@ -35,7 +35,7 @@ def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bo
         and params[0] is model.values
         and params[0].device.type in _backend._NATIVE_DEVICES
         and params[0].dtype in (torch.float32, torch.float64)
-        and all(id(p) in unknowns for p in params[1:])
+        and all(id(p) in unknowns and not p.is_complex() for p in params[1:])
     )
 
 

@@ -70,7 +70,7 @@ def test_bad_arguments_are_named(call, message):
         (lambda s: s.d("u", z=1), "'z'.*t, x"),
         (lambda s: s.d("u", x=-1), "x=-1"),
         (lambda s: s.u == 1, "left - right"),
-        (lambda s: s.u * 1j, "two fields"),
+        (lambda s: s.u * 1j, "dtype=torch.complex128"),
         (lambda s: s.u.float(), "float32"),
         (lambda s: None, "None"),
         (lambda s: s.x, "none of the fields"),

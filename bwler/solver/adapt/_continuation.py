@@ -10,8 +10,9 @@ from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
 
 # The error of each stage, the relative step at which Gauss-Newton stops, and the most stages.

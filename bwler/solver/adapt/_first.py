@@ -4,8 +4,8 @@ import numpy as np
 
 from bwler.axes import Piecewise
 from bwler.geometry._outline import Edge
-from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._sources import around_sources
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh

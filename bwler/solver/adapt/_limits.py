@@ -3,7 +3,7 @@
 import math
 from dataclasses import dataclass
 
-from bwler.solver.adapt._attempt import MOST_BYTES, Solver
+from bwler.solver.adapt._solver import MOST_BYTES, Solver
 
 ROUNDING_LIMIT = "Rounding limits it, so raise tol"
 

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import numpy as np
 
 from bwler.pde._system import System
-from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import NOISE, Indicators
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._estimate import HOPELESS
 
@@ -44,6 +44,8 @@ def longest_at_once(solver: Solver, mesh: Mesh, k: int, n: int) -> int:
     seconds = solver.direct_cost(mesh.with_counts(counts)).seconds
     if len(mesh.bases) > 2 and solver.may_iterate:
         return _LONGEST_CHEAP
+    if solver.system.is_eigenproblem and not mesh.bases[k].periodic:  # it has no faster solver
+        return _LONGEST_CHEAP * (seconds < _QUICK)
     if solver.system.order(k) == 0:
         return _LONGEST_UNCOUPLED * (seconds < _QUICK)
     if mesh.bases[k].periodic and solver.may_iterate:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import indicators, root_mean_square
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows

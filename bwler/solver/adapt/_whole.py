@@ -10,17 +10,19 @@ import numpy as np
 
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._limits import ROUNDING_LIMIT, Stagnation, budget_limit
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._single import grown, longest_at_once
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.verify._estimate import origins
+from bwler.solver.verify._limits import without_limit
 from bwler.solver.verify._near import around_features
 from bwler.solver.verify._verdict import Verdict
 
@@ -114,7 +116,9 @@ class Whole:
     def judge(self, attempt: Attempt) -> Outcome | None:
         """Estimates the error. None asks for a better mesh."""
         status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
-        if status == "converged":
+        if status == "converged" or without_limit(
+            attempt.grid.system, attempt.patch, self.tol, False
+        ):
             return Outcome(attempt)
         if self._is_rough and not attempt.is_rough:  # the earlier errors were only guesses
             best, self._stagnation = None, Stagnation(self._stagnation.factor)
@@ -151,7 +155,7 @@ class Whole:
         mesh, found = attempt.grid.mesh, attempt.indicators
         if self._failures:
             return mesh.with_counts(mesh.counts + (mesh.counts // 2 if mesh.is_single else 3))
-        if _is_traceable(attempt):
+        if attempt.is_traceable and attempt.error < _USABLE:
             found = traced(found, origins(attempt.estimate))
         level = threshold(found, tol, attempt.error)
         nodes = Nodes.of(attempt.grid.system, mesh, tol)
@@ -192,16 +196,9 @@ class Whole:
         )
 
 
-def _is_traceable(attempt: Attempt) -> bool:
-    grid = attempt.grid
-    if attempt.is_rough or grid.is_one_grid or grid.iterative or grid.mesh.cut.any():
-        return False
-    return attempt.error < _USABLE and not attempt.estimate.unseen
-
-
 def _singularity(attempt: Attempt) -> str:
     mesh = attempt.grid.mesh
-    centre = mesh.centres[attempt.indicators.local.max(1).argmax()]
+    centre = mesh.domain._stretches.to_axes(mesh.centres[attempt.indicators.local.max(1).argmax()])
     digits = 4 - np.floor(np.log10(mesh.lengths)).astype(int)
     places = (
         f"{name}={round(x, n) + 0:g}"

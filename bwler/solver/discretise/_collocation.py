@@ -89,7 +89,9 @@ class Collocation:
     def _data(self, weight: float) -> Iterator[Block]:
         system, total = self.system, sum(len(o.values) for o in self.system.observations)
         for observed in system.observations:
-            points = self.layout.at(observed.points.detach().numpy())
+            points = self.layout.at(
+                system.domain._stretches.to_chart(observed.points.detach())[0].numpy()
+            )
             values = observed.values.detach().to(self.device)
             misfit = Residual(
                 functools.partial(_misfit, observed.term, values), "the data", outputs=1
@@ -178,4 +180,4 @@ class Collocation:
 
 
 def _misfit(term: Term, values: Tensor, state: State) -> Tensor:
-    return state._term(term) - values
+    return state._variable(term) - values

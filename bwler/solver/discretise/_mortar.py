@@ -180,7 +180,7 @@ class Joint:
         )
 
     def _pairs(self, face: np.ndarray, places: list[np.ndarray]) -> np.ndarray:
-        """`(count, 2)`: the points on both sides, from their face and their place along its axes."""
+        """`(count, 2)`: the points on both sides, from their face and their place on it."""
         points, axes = self.points, self.faces.axes
         strides = points.sizes[:, None] // points.counts.cumprod(1)
         strides = np.take_along_axis(strides.reshape(axes.shape), axes, 2)

@@ -62,9 +62,8 @@ class Pieces(NamedTuple):
         """Where an axis that is not mapped is at x. A break belongs to the cells above it."""
         lower, upper = mesh.lower[self.cells, k], mesh.upper[self.cells, k]
         x = np.clip(x, mesh.lower[:, k].min(), mesh.upper[:, k].max())
-        found = self.take(
-            chosen := (lower <= x) & ((x < upper) | (upper == mesh.upper[:, k].max()))
-        )
+        chosen = np.flatnonzero((lower <= x) & ((x < upper) | (upper == mesh.upper[:, k].max())))
+        found = self.take(chosen)
         found.spans[:, k] = (2 * (x - lower) / (upper - lower) - 1)[chosen, None]
         return found
 
@@ -74,7 +73,7 @@ def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) ->
     whole, space, parts = Pieces.whole(mesh), list(mesh.domain._space), []
     for k in space:
         for end, ends in enumerate((mesh.lower, mesh.upper)):
-            own = whole.take(ends[:, k] == end if mesh.mapped else whole.cells)
+            own = whole.take(np.flatnonzero((ends[:, k] == end) | (not mesh.mapped)))
             own.spans[:, k], own.across[:] = 2 * end - 1, k
             cells = own.cells.repeat(len(_PROBES))
             chart = mesh.lower[cells] + mesh.widths[cells] * np.resize(_PROBES, len(cells))[:, None]
@@ -82,8 +81,13 @@ def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) ->
             within[:, k] = chart[:, k] + (1 - 2 * end) * _WITHIN * (
                 1 if mesh.mapped else mesh.widths[cells, k]
             )
-            found = is_on(*(mesh.physical(cells, x)[:, space] for x in (chart, within)))
-            parts.append(own.take(found.reshape(-1, len(_PROBES)).all(1)))
+            found = is_on(
+                *(
+                    mesh.domain._stretches.to_axes(mesh.physical(cells, x))[:, space]
+                    for x in (chart, within)
+                )
+            )
+            parts.append(own.take(np.flatnonzero(found.reshape(-1, len(_PROBES)).all(1))))
     return Pieces.joined(parts)
 
 
@@ -106,6 +110,12 @@ def _on_outline(mesh: Mesh, labels: Collection[object]) -> Pieces:
     return _sides(mesh, lambda x, _: region.on_edges(x, _reach(mesh), edges))
 
 
+def _at_ends(mesh: Mesh, interval: Primitive) -> Pieces:
+    region, reach = mesh.domain._region, _reach(mesh)
+    assert region is not None
+    return _sides(mesh, lambda x, _: np.maximum(abs(interval._depth(x)), region.depth(x)) < reach)
+
+
 def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
     """The faces must all fix time in the same way. With no fixed axis, a face is the domain."""
     box, parts, labels = mesh.domain, [], list[object]()
@@ -115,17 +125,8 @@ def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
             raise ValueError(f"{box._describe(face)} is a point; evaluate the fields there instead")
         if mesh.mapped and (walls or isinstance(face, Primitive)):
             labels += [(box._space.index(k), end) for k, end in walls] or [face]
-        elif isinstance(face, Primitive):  # the end of an interval
-            region = box._region
-            assert region is not None
-            parts.append(
-                _sides(
-                    mesh,
-                    lambda x, _, own=face: (
-                        np.maximum(np.abs(own._depth(x)), region.depth(x)) < _reach(mesh)
-                    ),  # type: ignore[misc]
-                )
-            )
+        elif isinstance(face, Primitive):
+            parts.append(_at_ends(mesh, face))
         else:
             parts.append(Pieces.whole(mesh))
             for k, end in walls:
@@ -133,7 +134,7 @@ def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
                 own = own.take((mesh.lower, mesh.upper)[end][own.cells, k] == box._ends[k][end])
                 own.spans[:, k], own.across[:] = 2 * end - 1, k
                 parts.append(own)
-    found = Pieces.joined(parts + [_on_outline(mesh, labels)] if labels else parts)
+    found = Pieces.joined([*parts, _on_outline(mesh, labels)] if labels else parts)
     for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in box._space):
         found = found.sliced(mesh, k, box._ends[k][end])
     return found
@@ -170,6 +171,9 @@ class Quadrature(NamedTuple):
                 for k, line in enumerate(points.lines)
             }
         )
+        for k, stretch in mesh.domain._stretches.items():
+            is_free = points.of_elements(pieces.is_free[:, k])
+            weights = weights * np.where(is_free, stretch.slope(points.chart[:, k]), 1)
         across = points.of_elements(pieces.across)
         signs = points.of_elements(pieces.spans[np.arange(len(pieces.cells)), pieces.across, 0])
         normals = 1.0 * (across[:, None] == mesh.domain._space)

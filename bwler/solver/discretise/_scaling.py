@@ -8,6 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.pde._parts import shared
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.mesh._mesh import Mesh
@@ -52,7 +53,7 @@ def field_scales(
     A field is also given at least the size at which it matters in one of its equations. Otherwise
     a field that should be zero would shrink out of sight of the linear solver.
     """
-    own = grid.visible(values).abs().amax(1).tolist()
+    own = shared(grid.visible(values).abs().amax(1).cpu().numpy(), grid.system.fields).tolist()
     scales = list(own)
     table = [
         (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.mesh))
@@ -71,7 +72,7 @@ def field_scales(
                 scales[f] = max(size, min(by_equations, default=0.0))
             else:
                 scales[f] = max(by_conditions) or min(filter(None, by_equations), default=0.0)
-    found = values.new_tensor(scales)
+    found = values.new_tensor(shared(np.array(scales), grid.system.fields))
     if before is not None:
         found = torch.where((found < _VANISHED * before) & (before != 1), before, found)
     return torch.where((found > _LEAST_SCALE) & found.isfinite(), found, 1.0).reshape(-1)

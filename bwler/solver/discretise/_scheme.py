@@ -18,8 +18,13 @@ Spare = Literal["nowhere", "in equations", "everywhere"]
 
 
 def is_one_grid(system: System, mesh: Mesh) -> bool:
-    """Whether all the points will form grids in one element."""
-    return mesh.is_single and not (system.is_all_at_once or system.is_instant)
+    """Whether all the points will form grids in one element, which is solved by least squares.
+
+    On an unbounded line that would give up digits at the finite end for the far field's.
+    """
+    is_on_a_ray = len(mesh.bases) == 1 and system.domain._stretches
+    is_special = system.is_all_at_once or system.is_instant or system.is_eigenproblem
+    return mesh.is_single and not (is_special or is_on_a_ray)
 
 
 def orders_in_chart(system: System, mesh: Mesh) -> np.ndarray:
@@ -43,6 +48,8 @@ def _is_determined(system: System, mesh: Mesh) -> bool:
     """
     domain, orders = system.domain, orders_in_chart(system, mesh)
     if is_one_grid(system, mesh) or system.is_all_at_once or (domain._region and not mesh.mapped):
+        return False
+    if domain._stretches:  # an equation degenerates at an infinite end
         return False
     in_space = {own[k] for own in system.orders for k in domain._space} | {*system.space_orders}
     return (

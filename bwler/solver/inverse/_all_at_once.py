@@ -14,12 +14,13 @@ from torch import Tensor
 from bwler.pde._residual import Residual
 from bwler.pde._system import Kind, System
 from bwler.solver._strategy import allowance, budget, report
-from bwler.solver.adapt._attempt import Attempt, Solver
+from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._first import first_mesh, mesh_of_grid
 from bwler.solver.adapt._indicators import indicators, root_mean_square
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.inverse._matching import Matched
@@ -138,7 +139,7 @@ def invert_all_at_once(
     assert solution._error is not None
     solution._values = own(solution._values)
     solution._error = own(solution._error)
-    solution.fields = system.fields
+    solution._parts = system.fields
     fit = (
         joint.attempt(attempt.grid.mesh, attempt.patch, steps=0).fit
         if system.unknowns

@@ -167,6 +167,8 @@ def match(system: System) -> Matched | None:
     is_short = sum(equation.outputs for equation in system.equations) < count
     if not data or not system.unknowns or is_short or np.max(system.orders) >= DEGREE:
         return None
+    if system.domain._stretches:
+        return None
     splines = Splines.over(max((points for points, _ in data.values()), key=len))
     fits = {field: splines.fit(*own) for field, own in data.items()}
     known = {field: coeffs for field, (coeffs, miss) in fits.items() if miss < _MOST_MISS}

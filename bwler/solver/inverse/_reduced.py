@@ -17,7 +17,7 @@ import torch
 from bwler.pde._data import Observation
 from bwler.pde._system import System
 from bwler.solver._strategy import forward
-from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._sensitivity import tangents
 from bwler.solver.nonlinear._grids import GridSpec

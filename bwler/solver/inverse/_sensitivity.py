@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bwler.pde._system import System
-from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._scaling import choose_scaling

@@ -12,7 +12,7 @@ from torch import Tensor
 from bwler.geometry._box import TIME
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
-from bwler.solver.adapt._attempt import Solver
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import POOR_FIT, best_fit, fits_from, misfit
 from bwler.solver.solution._solution import Solution

@@ -24,4 +24,7 @@ def wires(mesh: Mesh, at: Mapping[int, float]) -> np.ndarray:
     cells = np.flatnonzero(chosen).repeat(len(steps))
     chart = mesh.lower[cells]
     chart[:, free] += mesh.widths[cells][:, free] * np.tile(shares, (chosen.sum(), 1))
-    return mesh.physical(cells, chart)[:, free].reshape(-1, len(steps), 2)
+    x = mesh.domain._stretches.to_axes(mesh.physical(cells, chart)).clip(
+        *np.array(mesh.domain._window).T
+    )
+    return x[:, free].reshape(-1, len(steps), 2)

@@ -1,6 +1,6 @@
 """A first guess for a nonlinear problem: from a function, or from the problem alone."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import replace
 from functools import partial
 from typing import Any
@@ -66,9 +66,8 @@ def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
 
     def mismatch(state: State) -> list[Tensor]:
         wanted = _checked(at_points(function, state._points).T, system)
-        return [
-            state.d(field) - column for field, column in zip(system.fields, wanted, strict=True)
-        ]
+        zero = (0,) * len(system.domain._names)
+        return [state._term((field, zero)) - column for field, column in enumerate(wanted)]
 
     wanted = Residual(mismatch, "initial", is_equation=True)
     fitting = replace(
@@ -76,6 +75,24 @@ def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
     )
     helper = Collocation(fitting, grid.mesh, grid.device)
     return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=2).values
+
+
+def _definitions(grid: Collocation) -> Iterator[Residual]:
+    """The outputs such as f′ - u, by which a field that grows without bound follows another."""
+    system = grid.system
+    for block in grid.placed(grid.layout, system.equations):
+        for i, rows in enumerate(block.linearise(grid.constant(1))):
+            orders = {
+                f: max(sum(o) for g, o in rows.coefficients if g == f) for f, _ in rows.coefficients
+            }
+            if sorted(orders.values()) == [0, 1]:
+                yield Residual(
+                    partial(_output, block.residual, i), "a definition", is_equation=True
+                )
+
+
+def _output(residual: Residual, i: int, state: State) -> Tensor:
+    return residual(state)[i]
 
 
 def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
@@ -86,7 +103,8 @@ def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
         (f, tuple(int(j == k) for j in range(d))) for f in range(grid.shape[0]) for k in along
     ]
     flatness = Residual.of_terms(slopes, "flatness", weight=_FLATNESS, is_equation=True)
-    system = replace(system, equations=(flatness,), penalties=(), fluxes=())
+    equations = flatness, *(_definitions(grid) if system.domain._stretches else ())
+    system = replace(system, equations=equations, penalties=(), fluxes=())
     helper = Collocation(system, grid.mesh, grid.device)
     if first_fault(helper.linearise(guess)) is not None:
         return guess

@@ -104,7 +104,7 @@ def check_slabs(patches: Sequence[Patch], domain: Box) -> None:
     require(
         len(patches) == 1 or (patches and TIME in domain._names), "it has the wrong number of slabs"
     )
-    for k, (name, (lower, upper)) in enumerate(domain.bounds.items()):
+    for k, (name, (lower, upper)) in enumerate(zip(domain._names, domain._ends, strict=True)):
         if k in domain._space and domain._region is not None:
             continue
         spans = np.array([(p.mesh.lower[:, k].min(), p.mesh.upper[:, k].max()) for p in patches])

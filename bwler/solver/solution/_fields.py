@@ -1,5 +1,6 @@
 """Fields on a whole domain, made of one mesh for each slab of time."""
 
+import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -29,13 +30,22 @@ class Fields:
             points = torch.tensor(points, dtype=torch.float64, device=self.device)
         points, orders = as_points(points, d, self), as_orders(deriv, d)
         x = points.reshape(-1, d).to(self.device)
-        if len(self.patches) > 1 or not self.patches[0].mesh.is_single:
+        if len(self.patches) > 1 or not self.patches[0].mesh.is_single or self.domain._stretches:
             self._check(x)
-        found = self.unchecked(x, orders)
+        found = self._stretched(x, orders) if self.domain._stretches else self.unchecked(x, orders)
         return found.reshape(*points.shape[:-1], found.shape[1]).to(points.device)
 
+    def _stretched(self, x: Tensor, orders: Orders) -> Tensor:
+        chart, gaps = self.domain._stretches.to_chart(x)
+        sample, columns = functools.cache(functools.partial(self.unchecked, chart)), []
+        for field in range(len(self.patches[0].coeffs)):
+            factors = self.domain._stretches.factors((field, orders), chart, gaps)
+            parts = (a * sample(own)[:, field] for own, a in factors.items())
+            columns.append(functools.reduce(torch.add, parts))
+        return torch.stack(columns, 1)
+
     def unchecked(self, x: Tensor, orders: Orders) -> Tensor:
-        """Shape `(M, fields)`, at points `(M, d)` that are known to be in the domain."""
+        """What the solver holds, `(M, fields)`, at points of the chart that are in the domain."""
         for k in self.domain._periodic:
             if not all(patch.mesh.bases[k].periodic for patch in self.patches):
                 x = self._wrapped(x, k)
@@ -69,6 +79,13 @@ class Fields:
         epsilon = torch.finfo(x.dtype if x.is_floating_point() else torch.float64).eps
         for k, ends in enumerate(self.domain._ends):
             axis, column = Chebyshev(1, *ends), x[:, k].detach()
+            if stretch := self.domain._stretches.get(k):
+                if len(far := column[is_outside(stretch.to_chart(column)[0], axis, epsilon)]):
+                    name = self.domain._names[k]
+                    raise ValueError(
+                        f"{name}={far[0].item()} lies outside the domain {self.domain}"
+                    )
+                continue
             if k not in self.domain._periodic and len(
                 far := column[is_outside(column, axis, epsilon)]
             ):

@@ -1,9 +1,7 @@
-"""The integral of a function of a solution, by Gauss's rule on pieces that are halved as needed."""
+"""The integral of a function of a solution: its place, and cells that follow the integrand."""
 
 import functools
-import itertools
-import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -12,31 +10,25 @@ import torch
 from torch import Tensor
 
 from bwler.axes import Piecewise
+from bwler.geometry import Ball
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Place, Primitive, Shape, fixed
-from bwler.pde._fluxes import off_face
+from bwler.geometry._shapes import Face, Place, Primitive, Shape, fixed
 from bwler.pde._inspection import inspected
 from bwler.pde._residual import Function, Residual
 from bwler.pde._state import State
 from bwler.pde._system import System
-from bwler.solver.discretise._limits import with_limits
-from bwler.solver.discretise._quadrature import MOST_POINTS, Pieces, Quadrature, around, on_faces
+from bwler.solver.discretise._quadrature import Pieces, around, on_faces
 from bwler.solver.mesh._bases import EPSILON, Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.solution._cubature import Cubature, Rule, among_balls, in_cells
 from bwler.solver.solution._fields import Fields
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import find_features
 from bwler.solver.verify._near import around_features
 
-# The fewest points along an axis, and how many times as many the better of two rules has.
-_FEWEST_POINTS, _FINER = 10, 1.3
-# The rules must agree to this share of the solution's error, or else to rounding.
-_SHARE, _ROUNDING = 0.1, 50 * EPSILON
-# An error this many times what was aimed at gets a warning.
-_LEEWAY = 1e3
-# The most halvings, the most points that they may add, and the points in one call.
-_MOST_LEVELS, _MOST_POINTS, _AT_A_TIME = 45, 2e6, 2e5
+# The fewest points along an axis of a cell.
+_FEWEST_POINTS = 10
 
 
 class _Integrand:
@@ -45,7 +37,7 @@ class _Integrand:
     def __init__(self, f: Function) -> None:
         if not callable(f):
             raise TypeError(f"integrate takes a function such as `lambda s: s.u**2`, got {f!r}")
-        self._f, self._shape, self._is_complex = f, tuple[int, ...](), False
+        self._f, self._shape, self.is_complex = f, tuple[int, ...](), False
 
     def _stacked(self, x: Any, like: Tensor) -> Tensor:
         if isinstance(x, tuple | list):
@@ -60,12 +52,12 @@ class _Integrand:
 
     def __call__(self, state: State) -> list[Tensor]:
         found = self._stacked(self._f(state), torch.zeros_like(state._points[:, 0]))
-        self._shape, self._is_complex = tuple(found.shape[:-1]), found.is_complex()
+        self._shape, self.is_complex = tuple(found.shape[:-1]), found.is_complex()
         rows = found.reshape(-1, found.shape[-1])
-        return [*rows.real, *rows.imag] if self._is_complex else [*rows]
+        return [*rows.real, *rows.imag] if self.is_complex else [*rows]
 
     def result(self, totals: Tensor) -> Tensor:
-        return (torch.complex(*totals.chunk(2)) if self._is_complex else totals).view(self._shape)
+        return (torch.complex(*totals.chunk(2)) if self.is_complex else totals).view(self._shape)
 
 
 def _cut_at(mesh: Mesh, k: int, marks: Sequence[float]) -> Mesh:
@@ -121,11 +113,6 @@ def _cells(fields: Fields, system: System, at: Mapping[int, float]) -> Mesh:
         or any(map(cuts, domain._region.outline.edges))  # type: ignore[union-attr]
     ):
         mesh = fitted_mesh(domain, _axes(mesh, breaks), cuts)
-    elif len(space) > 2 and (domain._region or system.shapes):
-        raise NotImplementedError(
-            "integrate takes shapes only on a line or in a plane. In more dimensions, sum "
-            "solution(points) by a rule of your own"
-        )
     for k in (k for k in range(len(breaks)) if k not in mesh.mapped):
         mesh = _cut_at(mesh, k, breaks[k])
     mesh = mesh.with_counts(mesh.counts.clip(_FEWEST_POINTS)).trimmed()
@@ -134,9 +121,10 @@ def _cells(fields: Fields, system: System, at: Mapping[int, float]) -> Mesh:
 
 
 def _slice(domain: Box, faces: Sequence[Any], at: Mapping[str, float]) -> dict[int, float]:
-    found = {domain._index(name): float(x) for name, x in at.items()}
-    for k, x in found.items():
-        name, (lower, upper) = domain._names[k], domain._ends[k]
+    found = {}
+    for name, x in at.items():
+        k = domain._index(name)
+        found[k], (lower, upper) = domain._stretches.chart_of(k, float(x)), domain.bounds[name]
         if not lower <= x <= upper:
             raise ValueError(f"at has {name}={x:g}, which lies outside {domain}")
         if any(
@@ -150,69 +138,14 @@ def _slice(domain: Box, faces: Sequence[Any], at: Mapping[str, float]) -> dict[i
     return found
 
 
-class _Sums:
-    """The integrals over each of some pieces."""
-
-    def __init__(self, system: System, residual: Residual, fields: Fields, mesh: Mesh) -> None:
-        self._system, self._residual, self._fields, self.mesh = system, residual, fields, mesh
-        self.device, self.parts = (
-            fields.device,
-            -(-(_FINER * mesh.counts + 2) // MOST_POINTS).astype(int),
-        )
-        self.counts = np.minimum(mesh.counts, int(MOST_POINTS / _FINER) - 2)
-
-    def sizes(self, pieces: Pieces) -> np.ndarray:
-        return np.where(pieces.is_free, self.counts[pieces.cells], 1).prod(1)
-
-    def _of(self, pieces: Pieces, counts: np.ndarray) -> Tensor:
-        box, fields = self._system.domain, self._fields
-        points, weights, normals = Quadrature.on(pieces, self.mesh, fields.device, counts)
-        x = points.coordinates().copy()
-        if box._space:  # each side of an interface or a slit has its own values
-            x[:, box._space] -= off_face(box, box._space) * normals
-        at = points.tensor(x)
-        sample = functools.cache(lambda orders: fields.unchecked(at, orders))
-        state = self._system.state(
-            (), at, lambda term: sample(term[1])[:, term[0]], points.tensor(normals)
-        )
-        values = torch.stack(with_limits(self._residual, state)) * points.tensor(weights)
-        owners = points.tensor(points.of_elements(np.arange(len(pieces.cells))))
-        both = torch.cat([values, values.detach().abs()])
-        return both.new_zeros(len(both), len(pieces.cells)).index_add(1, owners, both)
-
-    def __call__(self, pieces: Pieces, is_fine: bool) -> list[Tensor]:
-        """Each `(outputs, pieces)`: of the integrand, and of its size."""
-        counts = (_FINER * self.counts + 2).astype(int) if is_fine else self.counts
-        batches = self.sizes(pieces).cumsum() // _AT_A_TIME
-        found = [self._of(pieces.take(batches == i), counts) for i in np.unique(batches)]
-        return [*torch.cat(found, 1).chunk(2)]
-
-
-def _adaptively(sums: _Sums, pieces: Pieces, accuracy: float) -> Tensor:
-    pieces, work = pieces.divided(sums.parts[pieces.cells]), 0
-    total, size, error = torch.zeros((3, 1), dtype=torch.float64, device=sums.device)
-    for level in itertools.count():
-        with torch.no_grad():
-            rough = sums(pieces, False)[0]
-        values, sizes = sums(pieces, True)
-        whole = (size + sizes.sum(1)).clamp(1e-300)[:, None]
-        errors = ((values.detach() - rough).abs() / whole).amax(0)
-        is_open = errors > (accuracy - error).clamp(accuracy / 10) / len(errors)
-        is_open &= error + errors.sum() > accuracy
-        halves = pieces.take(is_open.cpu().numpy()).divided(np.array(2))
-        work += sums.sizes(halves).sum()
-        is_open &= bool(level < _MOST_LEVELS and work < _MOST_POINTS)
-        total, size = total + values[:, ~is_open].sum(1), size + sizes[:, ~is_open].sum(1)
-        error, pieces = error + errors[~is_open].sum(), halves
-        if not is_open.any():
-            break
-    if error > _LEEWAY * accuracy:
-        warnings.warn(
-            f"the integral has a relative error of about {error.item():.0e}, or does not exist. The "
-            "integrand is singular, or jumps along a curve: write such a jump with s.inside(shape).",
-            stacklevel=4,
-        )
-    return total
+def _among_balls(
+    system: System, mesh: Mesh, faces: Sequence[Face], contour: Sequence[Shape]
+) -> Iterator[tuple[Rule, Pieces]]:
+    if flat := [face for face in faces if not isinstance(face, Primitive)]:
+        yield functools.partial(among_balls, system, mesh, None, None), on_faces(mesh, flat)
+    for ball in (face for face in faces if isinstance(face, Ball)):
+        rule = functools.partial(among_balls, system, mesh, ball, next(iter(contour), None))
+        yield rule, Pieces.whole(mesh)
 
 
 def integrate(
@@ -238,10 +171,22 @@ def integrate(
     system = replace(system, domain=domain._following(shapes), integrals=(placed,))
     with torch.no_grad():
         mesh = _cells(fields, system, fixes)
-    pieces = around(mesh, contour[0]) if contour else on_faces(mesh, faces)
-    for k, x in fixes.items():
-        pieces = pieces.sliced(mesh, k, x)
-    if not len(pieces.cells):
+    parts: list[tuple[Rule, Pieces]] = []
+    if len(domain._space) > 2 and (domain._region or shapes):
+        parts += _among_balls(system, mesh, on.faces if on else faces, contour)
+    else:
+        pieces = around(mesh, contour[0]) if contour else on_faces(mesh, faces)
+        parts.append((functools.partial(in_cells, mesh), pieces))
+    totals = []
+    for rule, pieces in parts:
+        for k, x in fixes.items():
+            pieces = pieces.sliced(mesh, k, x)
+        if len(pieces.cells):
+            totals.append(
+                Cubature(system, residual, fields, mesh, rule, error).over(
+                    pieces, integrand.is_complex
+                )
+            )
+    if not totals:
         raise ValueError(f"no part of {on or 'the slice'} lies in the domain {domain}")
-    sums = _Sums(system, residual, fields, mesh)
-    return integrand.result(_adaptively(sums, pieces, max(_SHARE * error, _ROUNDING)))
+    return integrand.result(torch.stack(totals).sum(0))

@@ -1,5 +1,7 @@
 """A solution's domain and fields as plain data. docs/files.md describes the format."""
 
+import math
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,7 @@ from bwler.solver.solution._checks import check_maps, check_patch, check_slabs, 
 from bwler.solver.solution._fields import Fields
 
 _BASES = "Chebyshev", "Fourier"
+_MOST_GROWTH = 10
 _CELLS = "lower", "upper", "counts", "blocks"
 
 
@@ -52,6 +55,7 @@ def domain_to_data(box: Box) -> dict[str, Any]:
     return {
         "bounds": [[name, *ends] for name, ends in box.bounds.items()],
         "periodic": box.periodic,
+        "stretches": [[own.scale, own.growth] for own in box._stretches.values()],
         "shapes": [_shape_to_data(shape) | {"kept": sign > 0} for shape, sign in box._cuts],
         "inner": [*map(_shape_to_data, box._region.inner if box._region else ())],
     }
@@ -59,6 +63,11 @@ def domain_to_data(box: Box) -> dict[str, Any]:
 
 def domain_from_data(data: dict[str, Any]) -> Box:
     box = Box(periodic=data["periodic"], **{name: (a, b) for name, a, b in data["bounds"]})
+    for k, (scale, growth) in zip(box._stretches, data.get("stretches", ()), strict=True):
+        require(
+            0 < scale < math.inf and set(growth) <= set(range(_MOST_GROWTH)), "an axis has no map"
+        )
+        box._stretches[k] = replace(box._stretches[k], scale=scale, growth=tuple(growth))
     for shape in data["shapes"]:
         box = box & _shape_from_data(shape) if shape["kept"] else box - _shape_from_data(shape)
     return box._following([*map(_shape_from_data, data.get("inner", ()))])

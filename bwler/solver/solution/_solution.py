@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -15,6 +16,7 @@ from bwler._calls import Deriv
 from bwler._version import __version__
 from bwler.axes._axis import EXACT, Device
 from bwler.geometry._shapes import Place
+from bwler.pde._parts import as_whole, is_complex, joined, parts_of, split, wholes, with_parts
 from bwler.pde._residual import Function
 from bwler.pde._system import System
 from bwler.solver._monitor import Step
@@ -36,7 +38,7 @@ class Solution:
         status: "converged"; or else "inaccurate", "not_unique", "no_solution", "stalled" or
             "interrupted".
         error_estimate: The estimated relative L2 error.
-        unknowns, standard_errors: For each of the problem's unknowns, a float.
+        unknowns, standard_errors: For each of the problem's unknowns, a number.
         history: One record a step, with the fields `grid`, `residual`, `step` and `seconds`.
         domain, fields: Those of the problem.
     """
@@ -51,11 +53,15 @@ class Solution:
         history: list[Step],
     ) -> None:
         self._values, self._error = values, error
-        self.domain, self.fields = values.domain, fields
+        self.domain, self._parts = values.domain, fields
         self.status, self.error_estimate, self.history = status, float(error_estimate), history
-        self.unknowns: dict[str, float] = {}
+        self.unknowns: dict[str, Any] = {}
         self.standard_errors: dict[str, float] = {}
         self._system: System | None = None  # for its residual, which is code and is never saved
+
+    @property
+    def fields(self) -> tuple[str, ...]:
+        return tuple(wholes(self._parts))
 
     @property
     def _mesh(self) -> Mesh:
@@ -69,11 +75,11 @@ class Solution:
 
     def __call__(self, points: Any) -> Tensor:
         """The fields `(M, fields)` at points `(M, d)`."""
-        return self._values(points)
+        return as_whole(self._values(points), self._parts)
 
     def derivative(self, points: Any, deriv: Deriv) -> Tensor:
         """The derivative with one order in `deriv` for each axis, with shape `(M, fields)`."""
-        return self._values(points, deriv)
+        return as_whole(self._values(points, deriv), self._parts)
 
     def integrate(
         self, f: Function, on: Place | None = None, *, at: Mapping[str, float] | None = None
@@ -86,8 +92,8 @@ class Solution:
             on: A face, a boundary, or that of any shape within the domain.
             at: Fixes axes, as in `{"t": 1}`.
         """
-        system = System.empty(self.domain, self.fields)
-        unknowns = {name: torch.tensor(x, **EXACT) for name, x in self.unknowns.items()}
+        system = System.empty(self.domain, self._parts)
+        unknowns = {name: torch.tensor(x, **EXACT) for name, x in split(self.unknowns).items()}
         accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
         return integrate(
             replace(system, unknowns=unknowns), self._values, f, on, at or {}, accuracy
@@ -96,13 +102,16 @@ class Solution:
     def _residual(self, points: Tensor) -> Tensor:
         """The equations' outputs `(M, outputs)`."""
         assert self._system is not None
-        x = points.to(self._values.device)
-        state = self._system.state((), x, lambda term: self._values(x, term[1])[:, term[0]])
+        x = self.domain._stretches.to_chart(points.to(self._values.device))[0]
+        state = self._system.state((), x, lambda t: self._values.unchecked(x, t[1])[:, t[0]])
         return torch.stack([r for equation in self._system.equations for r in equation(state)], 1)
 
     def _wires(self, at: Mapping[str, float]) -> list[np.ndarray]:
         """The outlines of the cells in a slice, unless there is only one."""
-        fixed = {self.domain._index(name): x for name, x in at.items()}
+        box = self.domain
+        fixed = {
+            box._index(name): box._stretches.chart_of(box._index(name), x) for name, x in at.items()
+        }
         found = [own for patch in self._values.patches for own in wires(patch.mesh, fixed)]
         return found if len(found) > 1 else []
 
@@ -125,18 +134,19 @@ class Solution:
         from bwler._plots import plot_solution  # matplotlib takes a second to import
 
         residual = None if self._system is None else self._residual
-        pictures = self, self._error, exact, residual, self._values.decay(), self._wires
-        return plot_solution(*pictures, self.domain, self.fields, at or {}, path)
+        exact = exact and with_parts(exact, self._parts)
+        pictures = self._values, self._error, exact, residual, self._values.decay(), self._wires
+        return plot_solution(*pictures, self.domain, self._parts, at or {}, path)
 
     def _on_grid(
         self, counts: int | Sequence[int] | None, at: Mapping[str, float] | None
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, Any]]:
         coords = self.domain._uniform(counts, at or {})
-        values = self.domain._sample(self, coords).numpy()
+        values = self.domain._sample(self._values, coords).numpy()
         return (
             {name: x.numpy() for name, x in zip(self.domain._names, coords, strict=True)},
-            dict(zip(self.fields, values, strict=True)),
-            {"status": self.status, "error_estimate": self.error_estimate, **self.unknowns},
+            joined(dict(zip(self._parts, values, strict=True))),
+            {"status": self.status, "error_estimate": self.error_estimate, **split(self.unknowns)},
         )
 
     def export(
@@ -151,7 +161,9 @@ class Solution:
         Args:
             counts: The points along every axis, or along each one that `at` does not fix.
         """
-        _export.export(path, *self._on_grid(counts, at))
+        coords, fields, attributes = self._on_grid(counts, at)
+        keeps_complex = Path(path).suffix.lower() == ".npz"
+        _export.export(path, coords, fields if keeps_complex else split(fields), attributes)
 
     def to_xarray(
         self, counts: int | Sequence[int] | None = None, *, at: Mapping[str, float] | None = None
@@ -164,13 +176,13 @@ class Solution:
         content = {
             "written_by": __version__,
             "domain": _saving.domain_to_data(self.domain),
-            "fields": self.fields,
+            "fields": self._parts,
             "maps": _saving.maps_to_data(self._mesh.maps),
             "values": _saving.fields_to_data(self._values),
             "error": self._error and _saving.fields_to_data(self._error),
             "status": self.status,
             "error_estimate": self.error_estimate,
-            "unknowns": self.unknowns,
+            "unknowns": split(self.unknowns),
             "standard_errors": self.standard_errors,
             "history": [step._asdict() for step in self.history],
         }
@@ -205,6 +217,7 @@ def load(path: PathLike, *, device: Device = None) -> Solution:
 def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
     domain, names = _saving.domain_from_data(data["domain"]), tuple(data["fields"])
     require(all(isinstance(name, str) for name in names), "a field has no name")
+    require(not is_complex(names) or names == parts_of(wholes(names)), "a field lacks a part")
     maps = _saving.maps_from_data(data["maps"], domain) if version > 1 else None
     values, error = (
         None
@@ -215,7 +228,10 @@ def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
     assert values is not None
     history = [Step(**step | {"grid": tuple(step["grid"])}) for step in data["history"]]
     solution = Solution(values, error, names, data["status"], data["error_estimate"], history)
-    solution.unknowns, solution.standard_errors = {**data["unknowns"]}, {**data["standard_errors"]}
+    solution.unknowns, solution.standard_errors = (
+        joined(data["unknowns"]),
+        {**data["standard_errors"]},
+    )
     return solution
 
 

@@ -70,7 +70,9 @@ class Gauge:
         largest = needed = values.abs().amax((0, 2)).cpu().numpy()
         if len(largest) > 1 and (largest < _SMALL * solved.units.cpu().numpy()).any():
             needed = units_of(solved.linear, slab, 2 / evolution.duration).cpu().numpy()
-        self.sizes = Sizes(np.sqrt(slab.mean_squares(values)), largest, needed)
+        self.sizes = Sizes.of(
+            evolution.instant.fields, np.sqrt(slab.mean_squares(values)), largest, needed
+        )
         self.measures = np.maximum(self.sizes.scales(tol), known)
         self.measures /= evolution.instant.strictness.clip(EPSILON)
         self._scales = values.new_tensor(self.measures)[:, None]

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.adapt._attempt import MOST_BYTES, Solver
+from bwler.solver.adapt._solver import MOST_BYTES, Solver
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.time._checks import Screen, is_determined

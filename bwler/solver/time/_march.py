@@ -9,9 +9,9 @@ from functools import partial
 import numpy as np
 
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.adapt._attempt import Solver
 from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import ROUNDING_LIMIT, budget_limit
+from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess

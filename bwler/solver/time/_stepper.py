@@ -7,6 +7,7 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bwler.pde._parts import shared
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._scaling import field_scales, reach
 from bwler.solver.linear._gmres import Krylov, gmres
@@ -178,6 +179,7 @@ class Stepper:
     def _units(self, linear: Linearisation, slab: Slab, least: Tensor) -> Tensor:
         """Where the fields' own sizes have served, the equations are asked only now and then."""
         own = slab.derivatives[0].abs().amax((0, 2)).maximum(least)
+        own = own.new_tensor(shared(own.cpu().numpy(), self.lines.grid.system.fields))
         if self._unasked > 0 and own.all():
             self._unasked -= 1
             return own

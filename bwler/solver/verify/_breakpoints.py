@@ -225,8 +225,12 @@ def find_breakpoints(
         own = (s for s in switches if s.k == k and not _is_for_edges(s.probe.face, box, k))
         exact = [x for group in own for x in _confirmed(group)]
         if box._space == (k,):  # on a line, a shape's ends need cut no cell
-            shapes = *box._shapes, *(own for x in system.shapes for own, _ in x._primitives)
-            exact += [x for shape in shapes for x in shape._bounds[:, 0].tolist()]
+            shapes = *box._shapes, *system.outlines
+            exact += [
+                box._stretches.chart_of(k, x)
+                for shape in shapes
+                for x in shape._bounds[:, 0].tolist()
+            ]
         if jumps and k in box._space:
             exact += planes(system, k, jumps[k][~(on_shapes(system, jumps[k]) & box._is_plane)])
         sampled = [

@@ -21,7 +21,14 @@ from bwler.solver.linear._splitting import splitting_of
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
-from bwler.solver.verify._residuals import Misfits, finite_rows, scaled_like, screen, violation
+from bwler.solver.verify._residuals import (
+    Misfits,
+    finite_rows,
+    imbalance,
+    scaled_like,
+    screen,
+    violation,
+)
 from bwler.solver.verify._sizes import Measure
 from bwler.solver.verify._uniqueness import SoftModes
 
@@ -31,6 +38,9 @@ SAFETY = 2.0
 HOPELESS = 0.1
 # A condition that misses by less than this may only be short of nodes.
 LEAST_VIOLATION = 1e-9
+# An equation that misses by the first share of its terms has no solution. The error is at least
+# such a share over the second number.
+_FALSE_SOURCE, _WEAKER = 0.03, 30
 # About the norm of the scaled Jacobian: no error can be smaller than its residual over this.
 _NORM = 3.0
 # A factorisation of fewer operations costs less than the iterations that it saves.
@@ -127,6 +137,12 @@ def _amplified(soft: SoftModes, values: Tensor) -> float:
     return EPSILON / 4 * (image * sums).norm().item() / max(image.square().sum().item(), EPSILON**2)
 
 
+def _stubborn_imbalance(fit: Fit, fine: Jacobian, values: Tensor, left: Tensor) -> float:
+    """That which more nodes do not halve. An integral or a limit may be a condition too many."""
+    own = imbalance(fit.jacobian, fit.values / fit.jacobian.units, fit.jacobian.residual)
+    return own if own and imbalance(fine, values, left) > own / 2 else 0.0
+
+
 def estimate_error(
     fit: Fit, measure: Measure, soft: Callable[[], SoftModes], monitor: Monitor
 ) -> Estimate:
@@ -154,6 +170,10 @@ def estimate_error(
         change *= 1 + 2 * min(after.overall / (before.overall or 1.0), 1) ** 2
         violated = violation(fit)
     is_violated = violated > max(LEAST_VIOLATION, change / (size or 1.0))
+    if not coarse.is_one_grid and (coarse.system.integrals or coarse.system.domain._stretches):
+        stubborn = _stubborn_imbalance(fit, jacobian, values + correction, left)
+        is_violated |= stubborn > max(_FALSE_SOURCE, change / (size or 1.0))
+        floor = max(floor, stubborn / _WEAKER)
     floor, misfit = max(floor, violated), before.overall
     error, unseen = max((change + rounding) / (size or change or 1.0), floor), False
 

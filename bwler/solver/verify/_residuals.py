@@ -3,8 +3,10 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 from torch import Tensor
 
+from bwler.geometry._shapes import fixed
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -20,6 +22,8 @@ _SCREEN_POINTS, _SCREEN_NODES = 40_000, 4096
 MOST_SAMPLES = 200
 # A screen is worth its cost if its points are this much closer than the finer grid's.
 CLOSER = 1.5
+# A field that nears its limit slowly may miss it by this share, until cells are graded there.
+_SLOW_LIMIT = 0.05
 
 
 class Misfits(NamedTuple):
@@ -109,5 +113,38 @@ def violation(fit: Fit) -> float:
         areas = np.where(points.counts > 1, mesh.extents[points.cells] / mesh.lengths, 1).prod(1)
         order, areas = np.argsort(ratios), points.shares * points.of_elements(areas)
         middle = np.searchsorted(areas[order].cumsum(), areas.sum() / 2)
-        worst = max(worst, ratios[order[middle]])
+        is_limit = any(
+            k in mesh.domain._stretches and mesh.domain._ends[k][end]
+            for k, end in fixed(block.face)
+        )
+        worst = max(worst, ratios[order[middle]] * (ratios[order[middle]] > _SLOW_LIMIT * is_limit))
     return float(worst)
+
+
+def imbalance(jacobian: Jacobian, values: Tensor, residual: Tensor) -> float:
+    """How far the worst equation is from holding at Gauss's points, beside its terms, in the mean.
+
+    A condition too many is otherwise met by a false source, whose rows grow ever weaker as the
+    cells shrink. `values` and `residual` are scaled.
+    """
+    grid, worst = jacobian.grid, 0.0
+    growth, scales = max(values.abs().max().item(), 1.0), jacobian.scaling.fields.tolist()
+    groups = (
+        jacobian.rows,
+        jacobian.scaling.weights,
+        jacobian.split(residual),
+        jacobian.terms(values),
+    )
+    for rows, weights, left, terms in zip(*groups, strict=True):
+        block, points = rows.block, rows.block.points
+        if block.residual.is_equation and terms:
+            usual = sum(
+                a.abs() * (scales[field] * np.prod((2 / np.array(grid.mesh.lengths)) ** orders))
+                for (field, orders), a in rows.coefficients.items()
+            )
+            shares = points.tensor(points.shares * grid.mesh.shares[points.owners])
+            shares = (shares / (weights * usual)).nan_to_num(0, 0, 0)
+            excess = (left.abs() - 10 * ROUNDING * growth * block.row_weights(None)).clamp(0)
+            size = (torch.stack(terms).abs().sum(0) @ shares).item() + 1
+            worst = max(worst, (excess @ shares).item() / size)
+    return worst

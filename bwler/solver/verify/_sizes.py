@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from bwler.pde._parts import shared
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.mesh._bases import EPSILON
 
@@ -21,6 +22,10 @@ class Sizes(NamedTuple):
     largest: np.ndarray
     needed: np.ndarray
 
+    @classmethod
+    def of(cls, fields: tuple[str, ...], *sizes: np.ndarray) -> "Sizes":
+        return cls(*(shared(own, fields) for own in sizes))
+
     def scales(self, tol: float | np.ndarray) -> np.ndarray:
         """What its error is measured by."""
         is_void = self.largest < (_VOID * tol + _ALWAYS_VOID) * self.needed
@@ -29,7 +34,7 @@ class Sizes(NamedTuple):
 
 
 class Measure(NamedTuple):
-    """The relative error of scaled fields is the norm of `factors` times their error, over `size`."""
+    """A relative error is the norm of `factors` times the scaled error, over `size`."""
 
     factors: Tensor  # (fields, 1)
     size: float
@@ -40,6 +45,6 @@ class Measure(NamedTuple):
         if not system.tolerances:
             return cls(scaled.new_ones(len(scaled), 1), math.sqrt(squares.sum()))
         largest = grid.visible(scaled).abs().amax(1).cpu().numpy()
-        sizes = Sizes(np.sqrt(squares), largest, np.ones(len(scaled)))
+        sizes = Sizes.of(system.fields, np.sqrt(squares), largest, np.ones(len(scaled)))
         found = system.strictness / sizes.scales(min(system.tolerances))
         return cls(scaled.new_tensor(found)[:, None], 1.0)

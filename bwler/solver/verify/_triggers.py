@@ -60,7 +60,7 @@ def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kin
     elif name in ("pow", "ipow", "float_power") and others:
         if isinstance(power := others[0], Tensor) or abs(power) > _HIGH_POWER:
             yield Kind.STEEP, power * torch.as_tensor(first).abs().log()
-        if isinstance(power, Tensor) or power < 0 or power % 1:
+        if isinstance(power, Tensor | complex) or power < 0 or power % 1:
             yield Kind.POLE, first
 
 
@@ -79,6 +79,10 @@ class _Recorder(TorchFunctionMode):
         result = func(*args, **(kwargs or {}))
         name = name.strip("_").removeprefix("special_").removeprefix("linalg_")
         for kind, x in _triggers(name, given, result) if given else ():
+            if (
+                isinstance(x, Tensor) and x.is_complex()
+            ):  # exp is as large as the real part makes it
+                x = x.real if kind == Kind.STEEP else x.abs()
             if isinstance(x, Tensor) and x.is_floating_point() and self.count in x.shape:
                 rows = x.detach().movedim(x.shape.index(self.count), -1).reshape(-1, self.count)
                 self.values.append(rows.double().cpu().numpy())

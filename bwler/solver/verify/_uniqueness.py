@@ -85,9 +85,13 @@ def _missing_conditions(system: System) -> dict[str, str]:
             side
             for condition in system.conditions
             for side in (0, 1)
-            for _ in range(condition.outputs * (((k, side),) in condition.faces))
+            for _ in range(len(condition.are_complex) * (((k, side),) in condition.faces))
         ]
-        if k in box._periodic or len(sides) >= order or (box._shapes and name != TIME):
+        if (
+            k in (*box._periodic, *box._stretches)
+            or len(sides) >= order
+            or (box._shapes and name != TIME)
+        ):
             continue
         kind = f"{'initial' if name == TIME else 'boundary'} condition"
         wanted = f"{order} {kind}s" if order > 1 else f"one {kind}"
@@ -175,7 +179,7 @@ def why_not_unique(soft: SoftModes) -> str | None:
 
     index = int(jacobian.grid.visible(mode).norm(dim=1).argmax())
     index = is_floating.index(True) if any(is_floating) else index
-    field = system.fields[index]
+    field = system.fields[index].partition(".")[0]
     if missing:
         remedy = "; ".join(missing.values())
     elif is_short:

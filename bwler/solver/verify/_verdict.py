@@ -10,6 +10,8 @@ from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 from bwler.solver.verify._estimate import HOPELESS, Estimate
 
+# Without a tolerance, a larger error gets a warning.
+WARN_ABOVE = 1e-6
 # A contradiction below this only adds to the error estimate.
 _NEGLIGIBLE = 1e-10
 # A residual is stubborn if a finer grid leaves this share of it.

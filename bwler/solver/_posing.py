@@ -1,0 +1,79 @@
+"""From a user's problem and arguments to what the solver reads."""
+
+import math
+from collections.abc import Mapping
+from dataclasses import replace
+
+import torch
+from torch import Tensor
+
+from bwler.models._sampling import at_points
+from bwler.pde import Problem
+from bwler.pde._parts import split, wholes, with_parts
+from bwler.pde._system import System
+from bwler.solver._unbounded import with_stretches
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._solution import Solution
+
+Tolerance = float | Mapping[str, float] | None
+
+
+def compiled(problem: Problem, caller: str) -> System:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"{caller} takes a bwler.Problem, got {problem!r}")
+    system = problem._system
+    if system.penalties and not system.observations:
+        raise ValueError("a penalty is weighed against data; add some with problem.observe")
+    absent = [name for name, f in wholes(system.fields).items() if system.orders[f][0] < 0]
+    if absent:
+        raise ValueError(f"no equation involves {', '.join(absent)}; add one with problem.equation")
+    return system
+
+
+def with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | None]:
+    """Also gives the smallest."""
+    if tol is None:
+        return system, None
+    names = wholes(system.fields)
+    given = dict(tol) if isinstance(tol, Mapping) else dict.fromkeys(names, tol)
+    if strangers := [name for name in given if name not in names]:
+        raise ValueError(f"tol names {strangers[0]!r}, but the fields are {', '.join(names)}")
+    if not given or not all(x is not None and 0 < x < 1 for x in given.values()):
+        raise ValueError(
+            "tol is a relative error between 0 and 1, such as 1e-10, or a dict of those by field; "
+            f"got {tol!r}"
+        )
+    if isinstance(tol, Mapping):
+        own = tuple(float(given.get(name.partition(".")[0], math.inf)) for name in system.fields)
+        system = replace(system, tolerances=own)
+    return system, min(given.values())
+
+
+def prepared(system: System, follows_shapes: bool) -> System:
+    """With real unknowns of its own, and with what its domain needs to know of the residuals."""
+    guesses = {name: x.detach().clone() for name, x in split(system.unknowns).items()}
+    domain = system.domain._following(system.shapes if follows_shapes else ())
+    return with_stretches(replace(system, domain=domain, unknowns=guesses))
+
+
+def in_chart(guess: Guess, system: System) -> Guess:
+    """As the solver holds the fields: by parts, and on unbounded axes without their growth."""
+    box, guess = system.domain, with_parts(guess, system.fields)
+
+    def stretched(chart: Tensor) -> Tensor:
+        found = at_points(guess, chart.new_tensor(box._stretches.to_axes(chart.cpu().numpy())))
+        for k, stretch in box._stretches.items():
+            powers = found.new_tensor([*map(stretch.power, range(found.shape[1]))])
+            found = found * stretch.gap(chart[:, k, None]) ** powers
+        return found
+
+    return stretched if box._stretches else guess
+
+
+def device_of(system: System, initial: Guess | None) -> torch.device:
+    devices = [residual.device for residual in system.residuals]
+    if isinstance(initial, Solution):
+        devices.append(initial._values.device)
+    elif isinstance(initial, torch.nn.Module):
+        devices += [parameter.device for parameter in initial.parameters()]
+    return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))

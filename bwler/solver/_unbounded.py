@@ -1,0 +1,102 @@
+"""Fits the maps of unbounded axes to a problem: their scales, and the growth of its fields."""
+
+import copy
+from collections import defaultdict
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.geometry._shapes import Face, fixed
+from bwler.geometry._stretch import Stretches
+from bwler.pde._jumps import CONSTANTS, constant_terms
+from bwler.pde._parts import shared
+from bwler.pde._residual import Residual, differentiable
+from bwler.pde._state import Term
+from bwler.pde._system import System
+from bwler.solver.discretise._rows import linearised
+
+# The distances at which an equation's terms are weighed against each other.
+_DISTANCES = np.logspace(-15, 15, 241)
+# The scale is this many times the distance over which its solutions change.
+_SCALES = 3
+
+
+def _linearised(
+    system: System, residual: Residual, face: Face, x: np.ndarray, size: float
+) -> list[tuple[Tensor, dict[Term, Tensor]]]:
+    """In the axes' own coordinates and derivatives, with terms of some size."""
+    box, points = copy.copy(system.domain), torch.from_numpy(x).to(residual.device)
+    box._stretches, terms = Stretches(), constant_terms(points, size)
+    state = replace(system, domain=box).state(face, points, lambda t: terms(t).requires_grad_())
+    with differentiable():
+        return linearised(replace(residual, has_data=False), state)
+
+
+def _anywhere(system: System, count: int) -> np.ndarray:
+    lower, upper = np.array(system.domain._ends).T
+    shares = np.random.default_rng(0).uniform(0.2, 0.7, (count, len(lower)))
+    return lower + shares * (upper - lower)
+
+
+def _distances(system: System, equation: Residual, k: int) -> Iterator[float]:
+    """Those at which a field's lower derivatives in an output begin to outweigh a higher one."""
+    box, stretch = system.domain, system.domain._stretches[k]
+    x = box._stretches.to_axes(_anywhere(system, 1)).repeat(len(_DISTANCES), 0)
+    x[:, k] = stretch.origin + _DISTANCES * (1 if stretch.ends[1] else -1)
+    rates = np.array([2 / (upper - lower) for lower, upper in box.bounds.values()])
+    rates[k] = 1
+    for _, slopes in _linearised(system, equation, (), x, CONSTANTS[1]):
+        sizes: dict[int, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
+        for (field, orders), a in slopes.items():
+            size = a.abs().cpu().numpy() * np.prod(rates**orders)
+            sizes[field >> system.is_complex][orders[k]] += size
+        for own, order in ((x, order) for x in sizes.values() for order in x):
+            with np.errstate(all="ignore"):
+                lower = [(a / own[order]) ** (1 / (order - n)) for n, a in own.items() if n < order]
+                ratio = _DISTANCES * np.nan_to_num(np.max([0 * _DISTANCES, *lower], 0), posinf=0)
+            yield from _DISTANCES[ratio > _SCALES + 2 * ratio[0]][:1].tolist()
+
+
+def _growth(system: System, k: int) -> tuple[int, ...]:
+    """A field whose derivative is to have a limit other than zero grows as that power.
+
+    An equation such as f′ = u hands the limit of one field on to the other's derivative.
+    """
+    box, found, chart = system.domain, np.full(len(system.fields), -1), _anywhere(system, 5)
+    for condition in system.conditions:
+        for face in condition.faces:
+            if (end := dict(fixed(face)).get(k)) is None or not box._ends[k][end]:
+                continue
+            x = box._stretches.to_axes(
+                np.where(np.arange(chart.shape[1]) == k, box._ends[k][end], chart)
+            )
+            for values, slopes in _linearised(system, condition, face, x, 0.0):
+                for field, _ in slopes if values.any() else ():
+                    lowest = min(orders[k] for f, orders in slopes if f == field)
+                    found[field] = max(found[field], lowest)
+    pairs = [
+        sorted(slopes, key=lambda term: term[1][k])
+        for equation in system.equations
+        for _, slopes in _linearised(
+            system, equation, (), box._stretches.to_axes(chart), CONSTANTS[1]
+        )
+        if len(slopes) == 2
+    ]
+    for (given, own), (field, orders) in pairs * len(found):
+        if found[field] < 0 <= found[given] and not any(own):
+            found[field] = found[given] + orders[k]
+    return tuple(shared(found.clip(0), system.fields).tolist())
+
+
+def with_stretches(system: System) -> System:
+    box, found = copy.copy(system.domain), Stretches()
+    for k, stretch in box._stretches.items():
+        distances = [x for equation in system.equations for x in _distances(system, equation, k)]
+        scale = max(distances, default=abs(stretch.origin) or 1.0)
+        found[k] = replace(stretch, scale=scale, growth=_growth(system, k))
+    box._stretches = found
+    return replace(system, domain=box) if found else system

@@ -1,0 +1,225 @@
+"""The modes on one mesh, as an attempt of the adaptive loop. A finer one gives their error."""
+
+import functools
+import math
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from scipy.optimize import linear_sum_assignment
+from torch import Tensor
+
+from bwler.solver.adapt._attempt import Attempt
+from bwler.solver.adapt._indicators import Indicators, root_mean_square
+from bwler.solver.adapt._solver import Solver
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.eigen._arnoldi import SAME, Spectrum, nearest
+from bwler.solver.eigen._pencil import Pencil
+from bwler.solver.linear._cgls import SlowConvergenceError
+from bwler.solver.linear._memory import check_size
+from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.nonlinear._gauss_newton import Fit
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.nonlinear._transfer import transferred
+from bwler.solver.verify._estimate import SAFETY, Estimate, finer
+from bwler.solver.verify._residuals import Misfits
+from bwler.solver.verify._sizes import Measure
+from bwler.solver.verify._verdict import Verdict
+
+# The shift keeps the first share of the other eigenvalues' distance from the nearest, which would
+# otherwise drown them. It is moved to the second share, at most so often.
+_CLEARANCE, _ASIDE, _MOST_MOVES = 1e-3, 0.0437, 3
+# An eigenvalue below this share of the distance to the next counts as zero, with that as its size.
+_ZERO = 1e-3
+# Eigenvalues are one if they differ by less than this many times their errors.
+_APART = 10
+# In a cut cell, the finer mesh is taken to have this share of the error.
+_CUT_GAIN = 0.05
+# The relative error where the meshes disagree altogether.
+_LOST = 2.0
+
+
+@dataclass
+class Search:
+    """What the attempts share. `step` is a change of the eigenvalue that matters."""
+
+    guess: complex
+    count: int
+    degree: int
+    step: float
+    accuracy: float
+    shift: complex
+
+
+class Found(NamedTuple):
+    """A mode's eigenvalue and error, and those that it cannot be told from, itself among them."""
+
+    value: complex
+    error: float  # relative, of both
+    uncertainty: float  # of the eigenvalue
+    cluster: np.ndarray
+
+
+def _with_sines(mesh: Mesh) -> Mesh:
+    """A last cosine without its sine would have a false eigenvalue."""
+    return mesh.with_counts(mesh.counts | [basis.periodic for basis in mesh.bases])
+
+
+def _fields(pencil: Pencil, spectrum: Spectrum) -> Tensor:
+    """`(modes, fields, size)`. A real problem's conjugate pair gives its two parts."""
+    vectors = spectrum.vectors
+    if pencil.dtype is float:
+        vectors = np.where(spectrum.values.imag[:, None] < 0, vectors.imag, vectors.real)
+    found = [pencil.fields(x) for x in vectors]
+    return torch.stack([x / (pencil.grid.norm(x) or 1) for x in found])
+
+
+def times(factor: complex, fields: Tensor) -> Tensor:
+    """A number times fields `(..., parts, size)`, which are complex unless it is real."""
+    if not factor.imag:
+        return factor.real * fields
+    turned = torch.stack([-fields[..., 1::2, :], fields[..., ::2, :]], -2).flatten(-3, -2)
+    return factor.real * fields + factor.imag * turned
+
+
+def _projected(mode: Tensor, others: Tensor, grid: Collocation) -> Tensor:
+    """Onto their span, over the domain."""
+    if grid.system.is_complex:
+        others = torch.cat([others, times(1j, others)])
+    samples = [
+        torch.cat([(points.values(x) * w.sqrt()).flatten() for points, w in grid.quadrature])
+        .cpu()
+        .numpy()
+        for x in (mode, *others)
+    ]
+    mixture = np.linalg.lstsq(np.stack(samples[1:], 1), samples[0], rcond=None)[0]
+    return torch.tensordot(mode.new_tensor(mixture), others, 1)
+
+
+class Modes(Attempt):
+    """`fields` are scaled, and of size 1. The fit has the first of them."""
+
+    def __init__(self, solver: "EigenSolver", pencil: Pencil, spectrum: Spectrum) -> None:
+        self._solver, self.spectrum, self.fields = solver, spectrum, _fields(pencil, spectrum)
+        self.count, units = min(solver.search.count, len(self.fields)), pencil.jacobian.units
+        fit = Fit(self.fields[0] * units, pencil.jacobian, pencil.factor, True)
+        super().__init__(fit, solver.monitor)
+        self.patch = Patch(self.grid.mesh, (self.fields[: self.count] * units).flatten(0, 1))
+        self.found: list[Found] = []
+
+    @functools.cached_property
+    def _own_indicators(self) -> Indicators:
+        mesh, x = self.grid.mesh, self.fields[: self.count].flatten(0, 1)
+        return self._indicate(mesh, x, root_mean_square(mesh, x) / math.sqrt(self.count))
+
+    def skip_estimate_above(self, tol: float) -> bool:
+        return not math.isnan(self.spectrum.beyond) and super().skip_estimate_above(tol)
+
+    @property
+    def is_traceable(self) -> bool:
+        return False
+
+    @functools.cached_property
+    def estimate(self) -> Estimate:
+        solver, mesh, values = self._solver, self.grid.mesh, self.spectrum.values
+        self._monitor.progress.show(mesh, "estimating the error")
+        _ = self.not_unique  # the last use of the factor, which makes room for the finer one
+        self.release()
+        pencil = solver.pencil(_with_sines(finer(mesh, False)), self.grid.iterative)
+        fine, spectrum = pencil.grid, solver.spectrum(pencil, self.patch)
+        better = _fields(pencil, spectrum)
+        own = fine.mesh.packed(mesh.padded(self.patch.coeffs)).view(-1, *fine.shape)
+        own = own / pencil.jacobian.units
+        own = torch.stack([x / fine.norm(x) for x in own])
+
+        gaps = np.abs(values[:, None] - spectrum.values)
+        partners = dict(zip(*linear_sum_assignment(gaps[: self.count]), strict=True))
+        guess, corrections = solver.search.guess, []
+        for i, mode in enumerate(own):
+            j, value = partners.get(i, 0), values[i]
+            # One that only the finer mesh has may be nearer to the guess.
+            nearer = abs(value - guess) - abs(spectrum.values[min(i, len(better) - 1)] - guess)
+            is_matched = i in partners and not math.isnan(self.spectrum.beyond + spectrum.beyond)
+            error = max(gaps[i, j], nearer) if is_matched else math.inf
+            is_zero = abs(value) <= _ZERO * spectrum.beyond < math.inf
+            size = spectrum.beyond if is_zero else abs(value) or pencil.step
+            width = max(_APART * error, SAME * solver.search.accuracy * size)
+            cluster = np.abs(spectrum.values - spectrum.values[j]) <= width
+            if pencil.dtype is float:
+                cluster |= np.abs(spectrum.values.conj() - spectrum.values[j]) <= width
+            corrections.append(_projected(mode, better[cluster], fine) - mode)
+            both = max(SAFETY * error / size, SAFETY * fine.norm(corrections[-1]), EPSILON)
+            same = np.flatnonzero(np.abs(values - value) <= width)
+            self.found.append(Found(value, both, max(SAFETY * error, EPSILON * size), same))
+        error = max(found.error for found in self.found)
+        squares = fine.squares(torch.cat(corrections)).sum(0)
+        before = Misfits(np.sqrt(squares / mesh.shares), math.sqrt(squares.sum()))
+        return Estimate(
+            error=min(error, _LOST) if self.count == solver.search.count else _LOST,
+            floor=EPSILON,
+            before=before,
+            misfit=before.overall,
+            after=Misfits(_CUT_GAIN * before.by_cell, _CUT_GAIN * before.overall),
+            unseen=False,
+            is_violated=False,
+            measure=Measure(own.new_ones(1, 1), 1.0),
+            values=own.flatten(0, 1),
+            correction=torch.cat(corrections),
+            jacobian=pencil.jacobian,
+            factor=torch.clone,
+        )
+
+    def verdict(self, tol: float | None) -> Verdict:
+        if message := self.not_unique:
+            return Verdict("not_unique", f"every number is an eigenvalue: {message}")
+        if math.isnan(self.spectrum.beyond):
+            remedy = "Check that no condition is one too many, or give a closer guess"
+            return Verdict("no_solution", f"no eigenvalue was found. {remedy}.")
+        return Verdict.of_error(self.estimate.error, tol, "Refining does not lower it")
+
+
+@dataclass(kw_only=True)
+class EigenSolver(Solver):
+    search: Search
+
+    def pencil(self, mesh: Mesh, iterative: bool) -> Pencil:
+        unknowns = {name: x.clone() for name, x in self.system.unknowns.items()}
+        grid, search = (
+            Collocation(replace(self.system, unknowns=unknowns), mesh, self.device, iterative),
+            self.search,
+        )
+        return Pencil(grid, search.shift, search.step, search.degree, self.monitor)
+
+    def spectrum(self, pencil: Pencil, modes: Patch | None) -> Spectrum:
+        """`modes` are where to start."""
+        search, start = self.search, None
+        if modes is not None and not pencil.grid.mesh.cut.any():
+            own = modes.coeffs.unflatten(0, (-1, pencil.grid.shape[0])).sum(0)
+            own = pencil.grid.restricted(transferred(Patch(modes.mesh, own), pencil.grid.mesh))
+            start = pencil.vector(own / pencil.jacobian.units)
+        return nearest(pencil, search.guess, search.count, search.accuracy, start)
+
+    def attempt(self, mesh: Mesh, guess: Guess | None, **_: Any) -> Attempt:
+        search, work, mesh = self.search, self.monitor.work, _with_sines(mesh)
+        iterative, cost = self.plan(mesh)
+        work.expect(work.forecast(cost.seconds), self.budget)
+        check_size(Collocation(self.system, mesh, self.device, iterative), cost)
+        try:
+            for _move in range(_MOST_MOVES):
+                pencil = self.pencil(mesh, iterative)
+                spectrum = self.spectrum(pencil, guess if isinstance(guess, Patch) else None)
+                least = np.abs(spectrum.values - search.shift).min()
+                if not least < _CLEARANCE * spectrum.beyond < search.step:
+                    break
+                search.shift -= _ASIDE * spectrum.beyond
+            found = Modes(self, pencil, spectrum)
+            if iterative:
+                found.take_estimate()  # which iterates too, and may fail in the same way
+        except SlowConvergenceError:
+            self.may_iterate = False
+            return self.attempt(mesh, guess)
+        self.monitor.progress.record(mesh, 0.0, 0.0)
+        return found

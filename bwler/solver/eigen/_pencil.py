@@ -1,0 +1,107 @@
+"""An eigenproblem on one mesh, shifted and inverted.
+
+The rows are Σ μʲ Aⱼ x, for the eigenvalue's distance μ from a shift. Let zⱼ = Aⱼ x + μ zⱼ₊₁ for
+j ≥ 1. Then T z = z / μ, where T applies the solver's own factor of A₀ to z₁, and so the largest
+eigenvalues of T are wanted. Unlike x, the rows z show nothing of a cut cell beyond the domain.
+"""
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._rows import Jumps, Rows
+from bwler.solver.discretise._scaling import choose_scaling
+from bwler.solver.eigen._checks import at_value
+from bwler.solver.linear._cgls import least_squares
+from bwler.solver.linear._choice import factorise
+from bwler.solver.nonlinear._gauss_newton import first_fault
+
+# The relative accuracy of a solve, and its most iterations. Each gains about as many digits again.
+_ACCURACY, _ITERATIONS = 1e-7, 4
+_MATRIX_FREE_ACCURACY = 1e-14
+
+
+def rows_at(grid: Collocation, value: complex) -> list[Rows]:
+    """The grid's system must have unknowns of its own, since they are overwritten."""
+    for name, x in at_value(grid.system, value).unknowns.items():
+        grid.system.unknowns[name].copy_(x)
+    rows = grid.linearise(grid.zeros())
+    if (fault := first_fault(rows)) is not None:
+        raise ValueError(
+            f"a coefficient of {fault.block.label} is not finite; remove the singularity"
+        )
+    return rows
+
+
+def _combined(samples: list[list[Rows]], factors: np.ndarray) -> list[Rows]:
+    """A sum over samples whose factors add up to zero, so what is the same in all drops out."""
+    found = []
+    for first, *others in zip(*samples, strict=True):
+        own = {}
+        for term in {term: None for rows in (first, *others) for term in rows.coefficients}:
+            base = first.coefficients.get(term, 0)
+            pairs = zip(others, factors[1:].tolist(), strict=True)
+            total = sum(c * (rows.coefficients.get(term, 0) - base) for rows, c in pairs)
+            if isinstance(total, Tensor) and total.any():
+                own[term] = total
+        found.append(first._replace(coefficients=own))
+    return found
+
+
+class Pencil:
+    """T. Its vectors are complex if the problem is, and μ is in units of `step`."""
+
+    def __init__(
+        self, grid: Collocation, shift: complex, step: float, degree: int, monitor: Monitor
+    ) -> None:
+        self.grid, self.shift, self.step, self._monitor = grid, shift, step, monitor
+        places = np.array([0.0, 1, -1, 2, -2])[: degree + 1]
+        samples = [rows_at(grid, shift + step * x) for x in places[::-1]][::-1]
+        scaling = choose_scaling(grid.constant(1), samples[0], grid, None)
+        self.jacobian = Jacobian(grid, samples[0], scaling)
+        self.factor = factorise(self.jacobian, 0.0, monitor)
+        powers = np.linalg.inv(np.vander(places, increasing=True))[1:]
+        self._others = [Jacobian(grid, _combined(samples, own), scaling) for own in powers]
+        self.dtype = complex if grid.system.is_complex else float
+        # The rows that the eigenvalue enters: their real parts, and any imaginary ones.
+        indices = self.jacobian.split(torch.arange(len(self.jacobian.residual), device=grid.device))
+        groups = [i for i, rows in enumerate(samples[0]) if not isinstance(rows.block, Jumps)]
+        pairs = np.reshape(groups, (-1, 1 + grid.system.is_complex)).tolist()
+        used = [
+            own for own in pairs if any(x.rows[i].coefficients for x in self._others for i in own)
+        ]
+        self._places = [torch.cat([indices[i] for i in part]) for part in zip(*used, strict=True)]
+        self.size = degree * len(self._places[0])
+
+    def _rows(self, x: Tensor) -> np.ndarray:
+        """`(degree, rows)`: each Aⱼ x."""
+        rows = torch.stack([own.apply(x) for own in self._others])
+        parts = [rows[:, own].cpu().numpy() for own in self._places]
+        return parts[0] + 1j * parts[1] if self.dtype is complex else parts[0]
+
+    def vector(self, x: Tensor) -> np.ndarray:
+        """About the z of some scaled fields."""
+        return self._rows(x).ravel()
+
+    def fields(self, z: np.ndarray) -> Tensor:
+        """The scaled fields x / μ."""
+        rows, first = torch.zeros_like(self.jacobian.residual), z[: len(self._places[0])]
+        for places, part in zip(self._places, (first.real, first.imag), strict=False):
+            rows[places] = rows.new_tensor(part)
+        accuracy = _MATRIX_FREE_ACCURACY if self.grid.iterative else _ACCURACY
+        return least_squares(
+            self.jacobian,
+            rows,
+            self.factor,
+            self._monitor,
+            tolerance=accuracy,
+            iterations=_ITERATIONS,
+        )[0]
+
+    def __call__(self, z: np.ndarray) -> np.ndarray:
+        found = self._rows(self.fields(z.ravel()))
+        found[:-1] += z.reshape(found.shape)[1:]
+        return found.ravel()

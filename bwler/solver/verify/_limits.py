@@ -1,0 +1,71 @@
+"""Whether the fields have a limit at the infinite ends of their axes.
+
+The error is measured in the chart, where all that lies far out is too thin to show.
+"""
+
+import numpy as np
+
+from bwler.pde._parts import shared
+from bwler.pde._system import System
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._rules import Gauss
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
+
+# A field must have settled where the gap is below this, a million times the scale from the origin.
+_FAR = 1e-6
+# It has not if it changes there by more than this share of its size, and than so many tolerances.
+_UNSETTLED, _ABOVE_TOL = 1e-2, 3
+# A field below this many tolerances, beside the largest, may be nothing but error.
+_VOID = 100
+_REMEDY = (
+    "On an unbounded axis every field needs a limit. If one grows, give the limit of its slope as "
+    "a condition, or subtract the growth. If it oscillates, bound the axis."
+)
+
+
+def _changes(patch: Patch, k: int, end: float, with_last: bool) -> np.ndarray:
+    """How much each field varies far out, and in its last modes in the cells at that end."""
+    mesh = patch.mesh
+    gaps = np.abs(np.stack([mesh.lower[:, k], mesh.upper[:, k]]) - end)
+    coeffs = np.moveaxis(mesh.padded(patch.coeffs.detach()).abs().cpu().numpy(), 2 + k, -1)
+    sizes = coeffs.reshape(*coeffs.shape[:2], -1, mesh.most[k]).max(2)
+    first = np.where(
+        gaps.max(0) < _FAR,
+        1,
+        np.where(with_last & (gaps.min(0) == 0), mesh.counts[:, k] - 3, np.inf),
+    )
+    return (sizes * (np.arange(mesh.most[k]) >= first.clip(1)[:, None])).max((1, 2))
+
+
+def without_limit(system: System, patch: Patch, tol: float, is_final: bool) -> Verdict | None:
+    """Unless the mesh `is_final`, a wide cell at the end may only be short of nodes."""
+    box, mesh, count = system.domain, patch.mesh, len(system.fields)
+    if not box._stretches:
+        return None
+    if len(patch.coeffs) > count:  # several modes
+        each = (
+            without_limit(system, Patch(mesh, x), tol, is_final) for x in patch.coeffs.split(count)
+        )
+        return next(filter(None, each), None)
+    layout, cells = Layout(mesh, patch.coeffs.device), np.arange(len(mesh))
+    points = layout.gridded(cells, [Gauss(0)] * len(mesh.bases), layout.spans(len(mesh)))
+    weights = points.shares * mesh.shares[points.owners]
+    sizes = shared(points.values(patch.coeffs).abs().cpu().numpy() @ weights, system.fields)
+    is_judged = sizes > min(_VOID * tol, _UNSETTLED) * sizes.max()
+    for k in box._stretches:
+        for side in np.flatnonzero(box._ends[k]).tolist():
+            changes = _changes(patch, k, box._ends[k][side], is_final) * is_judged
+            is_open = changes * system.strictness > _ABOVE_TOL * tol * sizes
+            for field in np.flatnonzero(is_open & (changes > _UNSETTLED * sizes)):
+                name, place = system.fields[field].partition(".")[0], box._describe(((k, side),))
+                return Verdict("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
+    return None
+
+
+def with_limits(system: System, patch: Patch, verdict: Verdict, tol: float | None) -> Verdict:
+    """The last verdict, once the limits are looked at too."""
+    if not system.domain._stretches or verdict.status == "not_unique":
+        return verdict
+    found = without_limit(system, patch, tol or WARN_ABOVE, verdict.status == "converged")
+    return found or verdict._replace(message=f"{verdict.message} {_REMEDY}")
