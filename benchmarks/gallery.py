@@ -22,7 +22,7 @@ NAMES = (
 )
 HEAD = """# Gallery
 
-Each picture links to a short example. `python benchmarks/gallery.py` runs them and writes this page. Errors are relative, and in L2 for a field. A time is the median of {rounds} runs of the whole file, on {machine}. [Y](performance.md#solver) was {unit:.2f} s.
+Each picture links to a short example. `python benchmarks/gallery.py` runs them and writes this page. Errors are relative, and in L2 for a field. A time is the median of {rounds} runs of the whole file, on {machine}. Y, the time of [ETDRK4 on Burgers](performance.md#against-classical-codes-and-deepxde), was {unit:.2f} s.
 
 | | Problem | Error | Seconds | Y |
 |---|---|---|--:|--:|

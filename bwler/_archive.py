@@ -57,6 +57,8 @@ def write(path: PathLike, kind: str, content: Any) -> None:
             raise TypeError(
                 f"cannot save {tensor!r}: only tensors, numbers, strings and lists can be"
             )
+        if tensor.dtype == torch.complex128:  # which safetensors lacks
+            return {"$complex": refer(torch.view_as_real(tensor.resolve_conj()))}
         name = str(len(tensors))
         tensors[name] = tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
         return {"$tensor": name}
@@ -95,7 +97,10 @@ def read(path: PathLike, kind: str) -> tuple[Any, int]:
         ) from error
     if header.get("sha256") != _digest(header.get("content", ""), tensors):
         raise ValueError(f"{path} is damaged: its checksum is wrong. Restore it from a copy")
-    content = json.loads(
-        header["content"], object_hook=lambda x: tensors[x["$tensor"]] if "$tensor" in x else x
-    )
-    return content, int(header["version"])
+
+    def resolve(entry: dict[str, Any]) -> Any:
+        if "$complex" in entry:
+            return torch.view_as_complex(entry["$complex"])
+        return tensors[entry["$tensor"]] if "$tensor" in entry else entry
+
+    return json.loads(header["content"], object_hook=resolve), int(header["version"])

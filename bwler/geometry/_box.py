@@ -144,6 +144,8 @@ class Box:
 
     def _following(self, shapes: Sequence[Shape]) -> "Box":
         """The same domain. In the plane, its fitted meshes follow these shapes within it."""
+        for shape in shapes:
+            self._check_shape(shape, "cells follow")
         inner = self._region.inner if self._region else ()
         is_same = len(self._space) != 2 or self._stretches or not (shapes or inner)
         return self if is_same else self._with_region(self._cuts, shapes)

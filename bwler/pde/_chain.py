@@ -4,6 +4,7 @@ An expression is a pointwise function of coordinates and terms. Autograd gives i
 those, and the derivative of a term is another term.
 """
 
+import itertools
 import math
 from collections.abc import Callable, Collection, Sequence
 from typing import NamedTuple
@@ -23,7 +24,8 @@ class Step(NamedTuple):
     Attributes:
         terms: Those that it has given rise to.
         own_slope: The part of the result that comes from the coordinate itself.
-        depth: How many derivatives of expressions in space are nested here. Only a trial counts.
+        nested: The axes of each chain of derivatives of expressions in space that ends
+            here. Only a trial notes them.
     """
 
     flux: Tensor
@@ -31,7 +33,7 @@ class Step(NamedTuple):
     result: Tensor
     terms: frozenset[Term]
     own_slope: Tensor | None
-    depth: int
+    nested: frozenset[tuple[int, ...]]
 
 
 def shifted(term: Term, k: int, by: int = 1) -> Term:
@@ -79,18 +81,19 @@ class Chain:
             self.given[key] = self._variable(key).clone()
         return self.given[key].clone()
 
-    def _trace(self, flux: Tensor, k: int) -> tuple[set[Term], int]:
-        """The terms that reach it, and its depth. A NaN gets past a factor that is zero for now."""
+    def _trace(self, flux: Tensor, k: int) -> tuple[set[Term], set[tuple[int, ...]]]:
+        """The terms that reach it, and its nesting. A NaN gets past a factor that is now zero."""
         terms = [key for key in self._variables if not isinstance(key, int)]
         inputs = [*map(self._variables.__getitem__, terms), *(step.result for step in self.steps)]
         reaches = [x is not None and bool(x.isnan().any()) for x in slopes(flux, inputs, math.nan)]
-        inner = [s.depth for s, own in zip(self.steps, reaches[len(terms) :], strict=True) if own]
+        inner = itertools.compress(self.steps, reaches[len(terms) :])
+        chains = {axes for step in inner for axes in step.nested} or {()}
         found = {shifted(term, k) for term, own in zip(terms, reaches, strict=False) if own}
-        return found, max(inner, default=0) + (k in self._space)
+        return found, {axes + (k,) * (k in self._space) for axes in chains}
 
     def derivative(self, flux: Tensor, k: int) -> Tensor:
         flux, keys = flux.clone(), [x for x in self._variables if x == k or not isinstance(x, int)]
-        expected, depth = self._trace(flux, k) if self._expected is None else (self._expected, 0)
+        expected, nested = self._trace(flux, k) if self._expected is None else (self._expected, ())
         found = dict(zip(keys, slopes(flux, [self._variables[key] for key in keys]), strict=True))
         own_slope, terms = found.pop(k, None), set[Term]()
         result = torch.zeros_like(flux) if own_slope is None else own_slope.clone()
@@ -102,7 +105,7 @@ class Chain:
                 result = result + slope * self._variable(term)
         if not result.requires_grad:
             self._leaves.add(id(result.requires_grad_()))
-        self.steps.append(Step(flux, k, result, frozenset(terms), own_slope, depth))
+        self.steps.append(Step(flux, k, result, frozenset(terms), own_slope, frozenset(nested)))
         return result.clone()
 
     def has_other_leaves(self, outputs: Sequence[Tensor]) -> bool:

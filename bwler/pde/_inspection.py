@@ -206,7 +206,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         device=watch.device,
         shapes=tuple(shapes),
         chained=frozenset(term for step in steps for term in step.terms),
-        depth=max((step.depth for step in steps), default=0),
+        nested=frozenset(axes for step in steps for axes in step.nested),
     )
 
 

@@ -1,5 +1,6 @@
 """Finds where the coefficients of the equations jump, by sampling them along lines."""
 
+import itertools
 import warnings
 from collections.abc import Callable, Sequence
 from dataclasses import replace
@@ -126,10 +127,17 @@ def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.nd
     d = len(system.domain._names)
     equations = [e for e in system.equations if e.differentiates and e.has_data]
     given = np.reshape(through, (-1, d))
-    return [
-        np.concatenate([given[:0], *(jumps_of(system, e, _fluxes, k, given) for e in equations)])
-        for k in range(d)
-    ]
+    found = [[given[:0]] for _ in range(d)]
+    for equation, k in itertools.product(equations, range(d)):
+        found[k].append(points := jumps_of(system, equation, _fluxes, k, given))
+        is_mixed = any(len(set(axes)) > 1 for axes in equation.nested)
+        if len(points) and is_mixed and max(system.space_orders) > 2:
+            raise NotImplementedError(
+                f"{equation.label} has a jump at {system.domain._describe_point(points[0])} under "
+                "derivatives along two axes, as a plate's twisting moment would. Its force on the "
+                "interface is not matched, so smooth the jump, or write s.lap(k * s.lap(s.u))."
+            )
+    return [*map(np.concatenate, found)]
 
 
 def on_shapes(system: System, points: np.ndarray) -> np.ndarray:

@@ -50,13 +50,18 @@ class Residual:
     shapes: tuple[Shape, ...] = ()  # those that it asks `s.inside` about
     differentiates: bool = False  # whether it takes the derivative of an expression
     chained: frozenset[Term] | None = None  # the terms that come of that
-    depth: int = 0  # how many such derivatives in space are nested
+    nested: frozenset[tuple[int, ...]] = frozenset()  # the space axes of each chain of those
 
     @classmethod
     def of_terms(cls, terms: Sequence[Term], label: str, **options: Any) -> "Residual":
         """The residual whose outputs are just these derivatives."""
         function = Derivatives(tuple(terms))
         return cls(function, label, terms=frozenset(terms), has_data=False, **options)
+
+    @property
+    def depth(self) -> int:
+        """How many derivatives of expressions in space are nested."""
+        return max(map(len, self.nested), default=0)
 
     def __call__(self, state: State) -> tuple[Tensor, ...]:
         state._differentiates = self.differentiates

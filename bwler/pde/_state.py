@@ -243,7 +243,7 @@ class State:
         if name in axes:
             return self._give(axes.index(name))
         if name in self._names:
-            return self.d(name)
+            return self._derivative((self._names[name], (0,) * len(axes)))
         if name in self._unknowns or name + REAL in self._unknowns:
             value = joined(self._unknowns)[name]
             return value.to(self._points.device).expand(len(self._points)).clone()

@@ -58,7 +58,7 @@ def _scale(system: System, mesh: Mesh, device: torch.device, guess: complex) -> 
 def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.ndarray:
     """The mixtures of some modes `(modes, fields, size)` that are."""
     count, zero = len(modes), (0,) * len(mesh.bases)
-    names = tuple(f"{name}{i}" for i in range(count) for name in range(len(system.fields)))
+    names = tuple(map(str, range(count * len(system.fields))))
 
     def products(state: State) -> Tensor:
         x = torch.stack([state._variable((f, zero)) for f in range(len(names))])

@@ -35,7 +35,7 @@ def _as_tensors(history: History) -> dict[str, Any]:
     """As JSON, a long history would pass the 100 MB that safetensors allows its header."""
 
     def column(numbers: list[float]) -> Tensor:
-        return torch.from_numpy(np.array(numbers, np.float64))
+        return torch.from_numpy(np.array(numbers) + 0.0)
 
     return {
         "loss": column(history.loss),

@@ -79,6 +79,33 @@ def test_a_file_of_each_version(version, tmp_path):
     assert solution.plot(tmp_path / "u.png").axes
 
 
+def test_files_of_version_3():
+    """Hydrogen's ground state as a complex field, and a disc that conducts 3 times as well."""
+    mode, disc = (bwler.load(HERE / f"version_3_{name}.safetensors") for name in ("mode", "disc"))
+    assert mode.unknowns == {"lam": pytest.approx(-0.5 + 0j, rel=1e-6)}
+    assert mode([2.0]).item() == pytest.approx(4 * np.exp(-2) + 0j, rel=1e-6)
+    assert disc([[0.2, 0.1], [0.8, 0]])[:, 0].tolist() == pytest.approx([0.1, 0.7], abs=1e-3)
+
+
+@pytest.mark.parametrize(
+    ("name", "key", "entry"),
+    [
+        ("mode", "stretches", []),
+        ("mode", "stretches", [[0, [0, 0]]]),
+        ("mode", "stretches", [[1, [-1, 0]]]),
+        ("mode", "stretches", [[1, "a"]]),
+        ("disc", "inner", []),
+        ("disc", "inner", [{"kind": "Ball", "centre": [0], "radius": 1}]),
+    ],
+)
+def test_a_damaged_domain_with_a_good_checksum(name, key, entry, tmp_path):
+    content, _ = _archive.read(HERE / f"version_3_{name}.safetensors", "solution")
+    content["domain"][key] = entry
+    _archive.write(tmp_path / "u", "solution", content)
+    with pytest.raises(ValueError, match="is damaged"):
+        bwler.load(tmp_path / "u")
+
+
 @pytest.mark.parametrize("name", ["slabs", "fit", "stencil"])
 def test_files_of_version_1_open_whole(name, tmp_path):
     """Beside each file is what release 0.1.0 made of it."""

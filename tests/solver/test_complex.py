@@ -14,7 +14,7 @@ from bwler import Ball, Box, Problem, solve
 from bwler.cli import main
 
 posed = functools.partial(pose, dtype=torch.complex128)
-ONE = lambda s: s.u - 1, {"x": 0}  # noqa: E731
+ONE = lambda s: s.u - 1, {"x": 0}
 
 
 def outgoing(x):
@@ -23,7 +23,7 @@ def outgoing(x):
 
 @functools.cache
 def wave():
-    radiates = lambda s: s.u_n - 20j * s.u, {"x": 1}  # noqa: E731
+    radiates = lambda s: s.u_n - 20j * s.u, {"x": 1}
     return assert_solves(posed(LINE, lambda s: s.u_xx + 400 * s.u, ONE, radiates), outgoing, 1e-12)
 
 
@@ -55,7 +55,7 @@ def test_files_exports_and_plots(tmp_path, capsys):
 
 
 def test_a_part_that_is_only_rounding_is_not_judged_on_its_own():
-    walls = lambda s: s.u - s.x.cos() * cmath.exp(1j * cmath.pi), WALLS  # noqa: E731
+    walls = lambda s: s.u - s.x.cos() * cmath.exp(1j * cmath.pi), WALLS
     for tol in 1e-12, {"u": 1e-12}:
         solution = solve(posed(LINE, lambda s: s.u_xx + s.u, walls), tol=tol)
         assert error(solution, lambda x: -x.cos()) < 1e-12
@@ -120,6 +120,18 @@ def test_a_model_in_training_has_an_output_for_each_part():
     assert problem.loss(Formula(lambda x: (x.cos(), x.sin()))) < 1e-28
     with pytest.raises(ValueError, match=r"u\.real, u\.imag"):
         problem.loss(Formula(torch.cos))
+
+
+def test_training_resumes_with_a_complex_unknown(tmp_path):
+    def run(steps):
+        problem = posed(LINE, lambda s: s.u_x - s.lam * s.u, ONE, guess=1j)
+        problem.observe(x := np.linspace(0, 1, 9), np.exp((0.3 + 1.4j) * x))
+        model = bwler.BWLer([bwler.Chebyshev(12, 0, 1)], 2).double()
+        return bwler.train(model, problem, "nncg", steps=steps, checkpoint=tmp_path / "run")
+
+    first, found = (run(steps).unknowns["lam"] for steps in (3, 40))
+    assert found[:3] == first[:3]
+    assert found[-1] == pytest.approx(0.3 + 1.4j, rel=1e-6)
 
 
 def test_the_command_line(tmp_path, capsys):

@@ -192,6 +192,14 @@ def test_a_jump_that_no_face_follows_is_refused(box, k, grid, remedy):
         solve(problem, grid, tol=1e-6)
 
 
+def test_a_jump_in_a_twisting_moment_is_refused():
+    def plate(s):
+        return s.div(s.div(layered(s) * s.grad(s.grad(s.u)))) - 1
+
+    with pytest.raises(NotImplementedError, match=r"equation 1.*x=1.*twisting"):
+        solve(pose(Box(x=(0, 2), y=(0, 1)), plate, (lambda s: (s.u, s.u_n), WALLS)))
+
+
 def test_a_jump_under_a_derivative_in_time_is_refused():
     problem = pose(
         Box(t=(0, 1)), lambda s: s.d((1.0 + (s.t > 0.4)) * s.u, t=1), (lambda s: s.u - 1, START)

@@ -1,5 +1,6 @@
 """Reaches a hard nonlinear steady problem through a path of easier ones."""
 
+import itertools
 from collections.abc import Callable
 from dataclasses import replace
 
@@ -21,8 +22,8 @@ _TOL, _LAST_STEP, _MOST_STAGES = 1e-2, 1e-3, 30
 _STARTS = 1, 3, 6
 
 Path = Callable[[System, float], System]
-# A stride, in those powers, grows by this factor after a success, and is given up below the second.
-_LONGER, _SHORTEST = 1.3, 0.01
+# A stride, in those powers: the first, its factor after a success, and the shortest.
+_FIRST_STRIDE, _LONGER, _SHORTEST = 0.5, 1.3, 0.01
 # It was too long if it takes more Gauss-Newton steps than this, or leaves a larger error.
 _STEPS, _LOST = 10, 0.3
 
@@ -64,29 +65,26 @@ def _weaker_data(system: System, factor: float) -> System:
     )
 
 
-def _follow(solver: Solver, path: Path) -> Attempt | None:
-    def stage(power: float, last: Attempt | None) -> Attempt | None:
-        system = path(solver.system, 10**power)
-        if last is not None:  # a step that is too long shows before any refinement
-            last.release()
-            last = solver.attempt(
-                last.grid.mesh, last.patch, system=system, tolerance=_LAST_STEP, steps=_STEPS
-            )
-            if not last.fit.converged or last.estimate.error > _LOST:
-                return None
-        loop = Whole(solver, _TOL, system, guess=last.patch if last else None)
-        best = loop.reach(last or first_mesh(solver, _TOL))[0]
-        return best if best.verdict(_TOL).status == "converged" else None
+def _stage(solver: Solver, path: Path, power: float, last: Attempt | None) -> Attempt | None:
+    system = path(solver.system, 10**power)
+    if last is not None:  # a step that is too long shows before any refinement
+        last.release()
+        last = solver.attempt(
+            last.grid.mesh, last.patch, system=system, tolerance=_LAST_STEP, steps=_STEPS
+        )
+        if not last.fit.converged or last.estimate.error > _LOST:
+            return None
+    loop = Whole(solver, _TOL, system, guess=last.patch if last else None)
+    best = loop.reach(last or first_mesh(solver, _TOL))[0]
+    return best if best.verdict(_TOL).status == "converged" else None
 
-    power: float
-    for power in _STARTS:
-        if (reached := stage(power, None)) is not None:
-            break
-    stride = 0.5
+
+def _follow(solver: Solver, path: Path, power: float, reached: Attempt) -> Attempt | None:
+    stride = _FIRST_STRIDE
     for _ in range(_MOST_STAGES):
-        if reached is None or power == 0 or stride < _SHORTEST:
+        if power == 0 or stride < _SHORTEST:
             break
-        if (ahead := stage(max(power - stride, 0), reached)) is not None:
+        if (ahead := _stage(solver, path, max(power - stride, 0), reached)) is not None:
             reached, power, stride = ahead, max(power - stride, 0), _LONGER * stride
         else:
             stride = min(stride, power) / 3
@@ -94,8 +92,14 @@ def _follow(solver: Solver, path: Path) -> Attempt | None:
 
 
 def continuation(solver: Solver) -> Attempt | None:
-    """A rough solution, if either path leads to one."""
+    """A rough solution, if either path leads to one. That with the nearer start comes first."""
+    followed = set[Path]()
     try:
-        return _follow(solver, _stiffer) or _follow(solver, _weaker_data)
+        for power, path in itertools.product(_STARTS, (_stiffer, _weaker_data)):
+            if path not in followed and (start := _stage(solver, path, power, None)):
+                followed.add(path)
+                if found := _follow(solver, path, power, start):
+                    return found
     except (OverBudgetError, ValueError):  # an eased problem need not even be finite
-        return None
+        pass
+    return None
