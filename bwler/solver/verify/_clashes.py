@@ -12,7 +12,7 @@ from bwler.solver.discretise._rows import linearised
 
 # The conditions are read at the first share of the wall from the corner, and compared with their
 # size at the others.
-_SHARES = np.array([1e-12, 0.2, 0.5, 0.8])
+_SHARES = np.array([1e-8, 0.2, 0.5, 0.8])
 # They clash if no values meet them to within this share of that size.
 _CLASH = 1e-2
 
