@@ -1,4 +1,4 @@
-"""The L-shaped membrane. Its lowest eigenvalue is from Trefethen and Betcke (2006)."""
+"""The L-shaped membrane. Its lowest mode is singular at the inner corner."""
 
 import bwler
 

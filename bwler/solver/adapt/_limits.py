@@ -11,7 +11,7 @@ ROUNDING_LIMIT = "Rounding limits it, so raise tol"
 def budget_limit(solver: Solver) -> str:
     return (
         f"A finer grid would pass the solver's budget of about {solver.allowance:.3g} s on a "
-        f"laptop and {MOST_BYTES / 1e9:.0f} GB, so raise budget or tol, or choose a grid"
+        f"laptop and {MOST_BYTES / 1e9:.0f} GB, so {solver.remedy}"
     )
 
 

@@ -4,6 +4,7 @@ import functools
 import math
 import warnings
 from dataclasses import dataclass
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -41,6 +42,8 @@ _OVERHEAD = 0.02
 
 @dataclass
 class Solver:
+    remedy: ClassVar[str] = "raise budget or tol, or choose a grid"  # if it runs out of work
+
     system: System
     device: torch.device
     monitor: Monitor

@@ -2,36 +2,29 @@
 
 import functools
 import math
-from dataclasses import dataclass, replace
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
+from bwler.solver._monitor import Monitor
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import Indicators, root_mean_square
-from bwler.solver.adapt._solver import Solver
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.eigen._arnoldi import SAME, Spectrum, nearest
+from bwler.solver.eigen._arnoldi import SAME, Spectrum
 from bwler.solver.eigen._pencil import Pencil
-from bwler.solver.linear._cgls import SlowConvergenceError
-from bwler.solver.linear._memory import check_size
 from bwler.solver.mesh._bases import EPSILON
-from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._gauss_newton import Fit
-from bwler.solver.nonlinear._start import Guess
-from bwler.solver.nonlinear._transfer import transferred
-from bwler.solver.verify._estimate import SAFETY, Estimate, finer
+from bwler.solver.verify._estimate import SAFETY, Estimate
 from bwler.solver.verify._residuals import Misfits
 from bwler.solver.verify._sizes import Measure
 from bwler.solver.verify._verdict import Verdict
 
-# The shift keeps the first share of the other eigenvalues' distance from the nearest, which would
-# otherwise drown them. It is moved to the second share, at most so often.
-_CLEARANCE, _ASIDE, _MOST_MOVES = 1e-3, 0.0437, 3
 # An eigenvalue below this share of the distance to the next counts as zero, with that as its size.
 _ZERO = 1e-3
 # Eigenvalues are one if they differ by less than this many times their errors.
@@ -61,11 +54,6 @@ class Found(NamedTuple):
     error: float  # relative, of both
     uncertainty: float  # of the eigenvalue
     cluster: np.ndarray
-
-
-def _with_sines(mesh: Mesh) -> Mesh:
-    """A last cosine without its sine would have a false eigenvalue."""
-    return mesh.with_counts(mesh.counts | [basis.periodic for basis in mesh.bases])
 
 
 def _fields(pencil: Pencil, spectrum: Spectrum) -> Tensor:
@@ -102,11 +90,19 @@ def _projected(mode: Tensor, others: Tensor, grid: Collocation) -> Tensor:
 class Modes(Attempt):
     """`fields` are scaled, and of size 1. The fit has the first of them."""
 
-    def __init__(self, solver: "EigenSolver", pencil: Pencil, spectrum: Spectrum) -> None:
-        self._solver, self.spectrum, self.fields = solver, spectrum, _fields(pencil, spectrum)
-        self.count, units = min(solver.search.count, len(self.fields)), pencil.jacobian.units
+    def __init__(
+        self,
+        search: Search,
+        pencil: Pencil,
+        spectrum: Spectrum,
+        on_finer: Callable[[Patch], tuple[Pencil, Spectrum]],
+        monitor: Monitor,
+    ) -> None:
+        self._search, self._on_finer = search, on_finer
+        self.spectrum, self.fields = spectrum, _fields(pencil, spectrum)
+        self.count, units = min(search.count, len(self.fields)), pencil.jacobian.units
         fit = Fit(self.fields[0] * units, pencil.jacobian, pencil.factor, True)
-        super().__init__(fit, solver.monitor)
+        super().__init__(fit, monitor)
         self.patch = Patch(self.grid.mesh, (self.fields[: self.count] * units).flatten(0, 1))
         self.found: list[Found] = []
 
@@ -124,20 +120,19 @@ class Modes(Attempt):
 
     @functools.cached_property
     def estimate(self) -> Estimate:
-        solver, mesh, values = self._solver, self.grid.mesh, self.spectrum.values
+        search, mesh, values = self._search, self.grid.mesh, self.spectrum.values
         self._monitor.progress.show(mesh, "estimating the error")
         _ = self.not_unique  # the last use of the factor, which makes room for the finer one
         self.release()
-        pencil = solver.pencil(_with_sines(finer(mesh, False)), self.grid.iterative)
-        fine, spectrum = pencil.grid, solver.spectrum(pencil, self.patch)
-        better = _fields(pencil, spectrum)
+        pencil, spectrum = self._on_finer(self.patch)
+        fine, better = pencil.grid, _fields(pencil, spectrum)
         own = fine.mesh.packed(mesh.padded(self.patch.coeffs)).view(-1, *fine.shape)
         own = own / pencil.jacobian.units
         own = torch.stack([x / fine.norm(x) for x in own])
 
         gaps = np.abs(values[:, None] - spectrum.values)
         partners = dict(zip(*linear_sum_assignment(gaps[: self.count]), strict=True))
-        guess, corrections = solver.search.guess, []
+        guess, corrections = search.guess, []
         for i, mode in enumerate(own):
             j, value = partners.get(i, 0), values[i]
             # One that only the finer mesh has may be nearer to the guess.
@@ -146,7 +141,7 @@ class Modes(Attempt):
             error = max(gaps[i, j], nearer) if is_matched else math.inf
             is_zero = abs(value) <= _ZERO * spectrum.beyond < math.inf
             size = spectrum.beyond if is_zero else abs(value) or pencil.step
-            width = max(_APART * error, SAME * solver.search.accuracy * size)
+            width = max(_APART * error, SAME * search.accuracy * size)
             cluster = np.abs(spectrum.values - spectrum.values[j]) <= width
             if pencil.dtype is float:
                 cluster |= np.abs(spectrum.values.conj() - spectrum.values[j]) <= width
@@ -158,7 +153,7 @@ class Modes(Attempt):
         squares = fine.squares(torch.cat(corrections)).sum(0)
         before = Misfits(np.sqrt(squares / mesh.shares), math.sqrt(squares.sum()))
         return Estimate(
-            error=min(error, _LOST) if self.count == solver.search.count else _LOST,
+            error=min(error, _LOST) if self.count == search.count else _LOST,
             floor=EPSILON,
             before=before,
             misfit=before.overall,
@@ -179,47 +174,3 @@ class Modes(Attempt):
             remedy = "Check that no condition is one too many, or give a closer guess"
             return Verdict("no_solution", f"no eigenvalue was found. {remedy}.")
         return Verdict.of_error(self.estimate.error, tol, "Refining does not lower it")
-
-
-@dataclass(kw_only=True)
-class EigenSolver(Solver):
-    search: Search
-
-    def pencil(self, mesh: Mesh, iterative: bool) -> Pencil:
-        unknowns = {name: x.clone() for name, x in self.system.unknowns.items()}
-        grid, search = (
-            Collocation(replace(self.system, unknowns=unknowns), mesh, self.device, iterative),
-            self.search,
-        )
-        return Pencil(grid, search.shift, search.step, search.degree, self.monitor)
-
-    def spectrum(self, pencil: Pencil, modes: Patch | None) -> Spectrum:
-        """`modes` are where to start."""
-        search, start = self.search, None
-        if modes is not None and not pencil.grid.mesh.cut.any():
-            own = modes.coeffs.unflatten(0, (-1, pencil.grid.shape[0])).sum(0)
-            own = pencil.grid.restricted(transferred(Patch(modes.mesh, own), pencil.grid.mesh))
-            start = pencil.vector(own / pencil.jacobian.units)
-        return nearest(pencil, search.guess, search.count, search.accuracy, start)
-
-    def attempt(self, mesh: Mesh, guess: Guess | None, **_: Any) -> Attempt:
-        search, work, mesh = self.search, self.monitor.work, _with_sines(mesh)
-        iterative, cost = self.plan(mesh)
-        work.expect(work.forecast(cost.seconds), self.budget)
-        check_size(Collocation(self.system, mesh, self.device, iterative), cost)
-        try:
-            for _move in range(_MOST_MOVES):
-                pencil = self.pencil(mesh, iterative)
-                spectrum = self.spectrum(pencil, guess if isinstance(guess, Patch) else None)
-                least = np.abs(spectrum.values - search.shift).min()
-                if not least < _CLEARANCE * spectrum.beyond < search.step:
-                    break
-                search.shift -= _ASIDE * spectrum.beyond
-            found = Modes(self, pencil, spectrum)
-            if iterative:
-                found.take_estimate()  # which iterates too, and may fail in the same way
-        except SlowConvergenceError:
-            self.may_iterate = False
-            return self.attempt(mesh, guess)
-        self.monitor.progress.record(mesh, 0.0, 0.0)
-        return found

@@ -1,0 +1,75 @@
+"""From the modes on the last mesh to solutions of unit norm."""
+
+import math
+import warnings
+
+import numpy as np
+import torch
+from scipy.linalg import cholesky, solve_triangular
+from torch import Tensor
+
+from bwler.pde._parts import wholes
+from bwler.pde._state import State
+from bwler.pde._system import System
+from bwler.solver.adapt._solver import Solver
+from bwler.solver.eigen._checks import at_value
+from bwler.solver.eigen._modes import Modes, times
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._integration import integrate
+from bwler.solver.solution._solution import Solution
+from bwler.solver.verify._verdict import Verdict
+
+
+def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.ndarray:
+    """The mixtures of some modes `(modes, fields, size)` that are."""
+    count, zero = len(modes), (0,) * len(mesh.bases)
+    names = tuple(map(str, range(count * len(system.fields))))
+
+    def products(state: State) -> Tensor:
+        x = torch.stack([state._variable((f, zero)) for f in range(len(names))])
+        x = (torch.complex(x[::2], x[1::2]) if system.is_complex else x).unflatten(0, (count, -1))
+        return (x[:, None] * x.conj()).sum(2)
+
+    fields = Fields(system.domain, [Patch(mesh, modes.flatten(0, 1))])
+    gram = integrate(System.empty(system.domain, names), fields, products, None, {}, error)
+    return solve_triangular(cholesky(gram.cpu().numpy(), lower=True), np.eye(count), lower=True)
+
+
+def _mixed(mixture: np.ndarray, modes: Tensor) -> Tensor:
+    return torch.stack([*map(times, mixture.tolist(), modes)]).sum(0)
+
+
+def solutions(solver: Solver, best: Modes, verdict: Verdict) -> list[Solution]:
+    """Within a cluster they are orthogonal. Each one's largest value is positive."""
+    system, estimate, mesh, found = solver.system, best.estimate, best.grid.mesh, []
+    (name,), fine = wholes(tuple(system.unknowns)), estimate.jacobian.grid
+    modes = best.patch.coeffs.unflatten(0, (best.count, -1))
+    errors, copies = (
+        (x.unflatten(0, (best.count, -1)) * estimate.jacobian.units)
+        for x in (-estimate.correction, estimate.values)
+    )
+    errors *= (modes.flatten(1).norm(dim=1) / copies.flatten(1).norm(dim=1))[:, None, None]
+    for i, (value, error, uncertainty, cluster) in enumerate(best.found):
+        own = cluster[cluster <= i] if verdict.status == "converged" else np.array([i])
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore" if verdict.status != "converged" else "default")
+            mixture = _orthonormal(system, mesh, modes[own], min(error, 1.0))[-1]
+        mode = _mixed(mixture, modes[own])
+        values = torch.cat([points.values(mode) for points, _ in best.grid.quadrature], 1)
+        values = torch.complex(values[::2], values[1::2]) if system.is_complex else values
+        mixture = mixture / values.flatten()[values.abs().argmax()].sgn().item()
+        fields, missed = (
+            Fields(system.domain, [Patch(on, _mixed(mixture, x[own]))])
+            for on, x in ((mesh, modes), (fine.mesh, errors))
+        )
+        history = solver.monitor.progress.history
+        error = error if verdict.status in ("converged", "inaccurate") else math.inf
+        found.append(
+            solution := Solution(fields, missed, system.fields, verdict.status, error, history)
+        )
+        solution._system = at_value(system, value)
+        solution.unknowns = {name: complex(value) if system.is_complex else float(value.real)}
+        solution.standard_errors = {name: uncertainty}
+    return found
