@@ -10,7 +10,7 @@ from torch import Tensor
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import Box
 from bwler.models._autograd import Term
-from bwler.pde._parts import IMAG, REAL, is_complex, joined, wholes
+from bwler.pde._parts import is_complex, joined, parts_of, whole_of, wholes
 from bwler.pde._state import _readings
 from bwler.tables._read import coordinates_in, find_column
 
@@ -90,9 +90,7 @@ def from_table(
     axes = coordinates_in(table, box._names)
     others = {name: values for name, values in table.items() if name not in axes}
     if is_complex(fields):
-        pairs = [
-            x for x in others if {x.partition(".")[0] + part for part in (REAL, IMAG)} <= {*others}
-        ]
+        pairs = [x for x in others if {*parts_of([whole_of(x)])} <= {*others}]
         others |= joined({name: _as_tensor(others[name], name, True).double() for name in pairs})
     wanted = (
         {field or next(iter(wholes(fields))): column}

@@ -15,19 +15,27 @@ def parts_of(names: Iterable[str]) -> tuple[str, ...]:
     return tuple(name + part for name in names for part in (REAL, IMAG))
 
 
+def whole_of(part: str) -> str:
+    """The user's name: "u" of "u.real", "u.imag" and "u"."""
+    return part.removesuffix(REAL).removesuffix(IMAG)
+
+
 @functools.lru_cache(maxsize=256)
 def wholes(parts: tuple[str, ...]) -> dict[str, int]:
     """The user's names, each with the index of its first part."""
-    return {name.removesuffix(REAL): i for i, name in enumerate(parts) if not name.endswith(IMAG)}
+    return {whole_of(name): i for i, name in enumerate(parts) if not name.endswith(IMAG)}
 
 
 def is_complex(parts: tuple[str, ...]) -> bool:
     return bool(parts) and parts[0].endswith(REAL)
 
 
-def as_whole(columns: Tensor, parts: tuple[str, ...]) -> Tensor:
-    """From a column for each part, to one for each of the user's fields."""
-    return torch.complex(columns[..., ::2], columns[..., 1::2]) if is_complex(parts) else columns
+def as_whole(values: Tensor, parts: tuple[str, ...], dim: int = -1) -> Tensor:
+    """From an entry along `dim` for each part, to one for each of the user's fields."""
+    if not is_complex(parts):
+        return values
+    last = values.movedim(dim, -1)
+    return torch.complex(last[..., ::2], last[..., 1::2]).movedim(-1, dim)
 
 
 def with_parts(

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bwler.models._sampling import at_points
 from bwler.pde import Problem
-from bwler.pde._parts import split, wholes, with_parts
+from bwler.pde._parts import split, whole_of, wholes, with_parts
 from bwler.pde._system import System
 from bwler.solver._unbounded import with_stretches
 from bwler.solver.nonlinear._start import Guess
@@ -44,7 +44,7 @@ def with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | Non
             f"got {tol!r}"
         )
     if isinstance(tol, Mapping):
-        own = tuple(float(given.get(name.partition(".")[0], math.inf)) for name in system.fields)
+        own = tuple(float(given.get(whole_of(name), math.inf)) for name in system.fields)
         system = replace(system, tolerances=own)
     return system, min(given.values())
 

@@ -144,8 +144,7 @@ class Collocation:
 
     @functools.cached_property
     def _leniency(self) -> Tensor:
-        mesh = self.mesh
-        by_size = np.sqrt(mesh.shares / mesh.shares.max()).repeat(mesh.counts.prod(1))
+        by_size = self.mesh.weights.repeat(self.mesh.counts.prod(1))
         found = np.where(self.system.strictness[:, None] < 1, by_size, 1)
         return torch.from_numpy(found).to(self.device)
 

@@ -39,8 +39,8 @@ def reach(rows: Rows, mesh: Mesh) -> dict[int, float]:
 
 def _by_size(rows: Rows) -> Rows:
     """With small cells counting for little, since a lenient field may be singular in them."""
-    points, shares = rows.block.points, rows.block.points.mesh.shares
-    factors = points.tensor(np.sqrt(shares / shares.max())[points.owners])
+    points = rows.block.points
+    factors = points.tensor(points.mesh.weights[points.owners])
     own = {term: a * factors for term, a in rows.coefficients.items()}
     return rows._replace(values=rows.values * (1 if rows.mortar else factors), coefficients=own)
 

@@ -8,7 +8,7 @@ import torch
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
-from bwler.pde._parts import wholes
+from bwler.pde._parts import as_whole, wholes
 from bwler.pde._state import State
 from bwler.pde._system import System
 from bwler.solver.adapt._solver import Solver
@@ -29,7 +29,7 @@ def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.
 
     def products(state: State) -> Tensor:
         x = torch.stack([state._variable((f, zero)) for f in range(len(names))])
-        x = (torch.complex(x[::2], x[1::2]) if system.is_complex else x).unflatten(0, (count, -1))
+        x = as_whole(x, system.fields, 0).unflatten(0, (count, -1))
         return (x[:, None] * x.conj()).sum(2)
 
     fields = Fields(system.domain, [Patch(mesh, modes.flatten(0, 1))])
@@ -58,7 +58,7 @@ def solutions(solver: Solver, best: Modes, verdict: Verdict) -> list[Solution]:
             mixture = _orthonormal(system, mesh, modes[own], min(error, 1.0))[-1]
         mode = _mixed(mixture, modes[own])
         values = torch.cat([points.values(mode) for points, _ in best.grid.quadrature], 1)
-        values = torch.complex(values[::2], values[1::2]) if system.is_complex else values
+        values = as_whole(values, system.fields, 0)
         mixture = mixture / values.flatten()[values.abs().argmax()].sgn().item()
         fields, missed = (
             Fields(system.domain, [Patch(on, _mixed(mixture, x[own]))])

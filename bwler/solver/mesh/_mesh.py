@@ -208,6 +208,11 @@ class Mesh:
         return volumes / volumes.sum()
 
     @functools.cached_property
+    def weights(self) -> np.ndarray:
+        """What each cell's values count for in a 2-norm, with 1 for the largest cell."""
+        return np.sqrt(self.shares / self.shares.max())
+
+    @functools.cached_property
     def _tree(self) -> Any:
         places = _BLOCKS_APART * self.blocks[:, None]
         corners = np.hstack([places - 1, self.lower]), np.hstack([places + 1, self.upper])

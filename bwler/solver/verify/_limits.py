@@ -5,7 +5,7 @@ The error is measured in the chart, where all that lies far out is too thin to s
 
 import numpy as np
 
-from bwler.pde._parts import shared
+from bwler.pde._parts import shared, whole_of
 from bwler.pde._system import System
 from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._rules import Gauss
@@ -58,7 +58,7 @@ def without_limit(system: System, patch: Patch, tol: float, is_final: bool) -> V
             changes = _changes(patch, k, box._ends[k][side], is_final) * is_judged
             is_open = changes * system.strictness > _ABOVE_TOL * tol * sizes
             for field in np.flatnonzero(is_open & (changes > _UNSETTLED * sizes)):
-                name, place = system.fields[field].partition(".")[0], box._describe(((k, side),))
+                name, place = whole_of(system.fields[field]), box._describe(((k, side),))
                 return Verdict("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
     return None
 

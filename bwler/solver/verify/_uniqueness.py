@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import TIME
+from bwler.pde._parts import whole_of
 from bwler.pde._system import System
 from bwler.solver.discretise._collocation import EXTENSION
 from bwler.solver.discretise._jacobian import Jacobian
@@ -179,7 +180,7 @@ def why_not_unique(soft: SoftModes) -> str | None:
 
     index = int(jacobian.grid.visible(mode).norm(dim=1).argmax())
     index = is_floating.index(True) if any(is_floating) else index
-    field = system.fields[index].partition(".")[0]
+    field = whole_of(system.fields[index])
     if missing:
         remedy = "; ".join(missing.values())
     elif is_short:
