@@ -141,6 +141,27 @@ def test_blasius_as_a_system_and_from_a_guess():
     assert again.integrate(lambda s: s.u * (1 - s.u)).item() == pytest.approx(2 * BLASIUS, rel=1e-9)
 
 
+def falling(power, tol):
+    """Solves for (1 + x) ** -power, whose integral is 1 / (power - 1) if it has one."""
+    factor = power * (power + 1)
+    return solve(pose(RAY, lambda s: s.u_xx - factor * s.u / (1 + s.x) ** 2, ONE, ZERO), tol=tol)
+
+
+@pytest.mark.parametrize(
+    ("power", "tol"), [(1, 1e-8), (1.5, 1e-6), (1.5, 1e-10), (2.5, 1e-10), (3, 1e-6)]
+)
+def test_an_integral_whose_tail_is_lost_in_the_error_warns(power, tol):
+    solution = falling(power, tol)
+    with pytest.warns(UserWarning, match="slowly falling tail"):
+        solution.integrate(lambda s: s.u)
+
+
+@pytest.mark.parametrize("power", [2, 3, 4])
+def test_an_integral_with_a_resolved_tail(power):
+    found = falling(power, 1e-10).integrate(lambda s: s.u)
+    assert found.item() == pytest.approx(1 / (power - 1), rel=1e-9)
+
+
 def test_an_integral_over_the_whole_line_as_a_constraint():
     problem = pose(WHOLE, lambda s: s.u_x + s.x * s.u)
     problem.integral(lambda s: s.u, equals=1)

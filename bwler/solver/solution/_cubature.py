@@ -28,14 +28,17 @@ from bwler.solver.solution._fields import Fields
 _FINER = 1.3
 # They must agree to this share of the solution's error, or else to rounding.
 _SHARE, _ROUNDING = 0.1, 50 * EPSILON
-# An error this many times what was aimed at gets a warning.
-_LEEWAY = 1e3
+# An error this many times what was aimed at gets a warning. Over an unbounded axis the estimate
+# includes noise, which makes it a few times too high.
+_LEEWAY, _UNBOUNDED_LEEWAY = 1e3, 3e3
 # The most halvings, the most points that they may add, and the points in one call.
 _MOST_LEVELS, _MOST_POINTS, _AT_A_TIME = 45, 4e6, 2e5
 # At a point, a solution's error may be this many times its mean.
 _PEAK_ERROR = 30
 # An unbounded axis's gap is below this far out.
 _FAR = 1 / 16
+# The halvings of the gap that float64 tells apart.
+_OCTAVES = 54
 # A sine of the parameter takes this many times the points. The last share of a box tells its sides.
 _BY_SINES, _BESIDE = 2.5, 1e-9
 
@@ -126,6 +129,8 @@ class Cubature:
         self._counts = np.minimum(mesh.counts, int(MOST_POINTS / _FINER) - 2)
         self._peaks = torch.zeros(integrand.outputs, 1, dtype=torch.float64, device=fields.device)
         self._work = 0
+        # For each doubling of the distance, the integral of the sizes that counted as zero.
+        self._dropped = self._peaks.new_zeros(integrand.outputs, _OCTAVES)
 
     def _tensor(self, x: np.ndarray) -> Tensor:
         return torch.from_numpy(x).to(self._fields.device)
@@ -153,7 +158,9 @@ class Cubature:
         with torch.no_grad():
             return values, (run(self._error) - values).abs().nan_to_num(0, 0, 0)
 
-    def _without_tails(self, values: Tensor, x: np.ndarray) -> Tensor:
+    def _without_tails(
+        self, values: Tensor, noise: Tensor, x: np.ndarray, weights: Tensor
+    ) -> Tensor:
         """Over an unbounded axis, the solution's error would add up without bound.
 
         So an integrand that has fallen to that level far out counts as zero.
@@ -164,7 +171,18 @@ class Cubature:
         gap, sizes = self._tensor(np.min(gaps, 0)), values.detach().abs()
         self._peaks = self._peaks.maximum(sizes.amax(1, keepdim=True))
         is_noise = (sizes <= _PEAK_ERROR * self._error * self._peaks) | (gap > _FAR)
-        return values * ((gap > _FAR) | ~is_noise.all(1, keepdim=True))
+        is_kept = (gap > _FAR) | ~is_noise.all(1, keepdim=True)
+        octaves = (-gap.log2()).clamp(0, _OCTAVES - 1).long()
+        lost = torch.where(is_kept, 0, (sizes - noise).clamp(0) * weights)
+        self._dropped = self._dropped.maximum(
+            torch.zeros_like(self._dropped).index_add(1, octaves, lost)
+        )
+        return values * is_kept
+
+    def _tails(self) -> Tensor:
+        """About what each output's tail was worth: its nearest octave, as the rest is noise."""
+        nearest = (self._dropped > 0).byte().argmax(1, keepdim=True)
+        return self._dropped.gather(1, nearest)[:, 0]
 
     def _sums(self, pieces: Pieces, counts: np.ndarray) -> Tensor:
         """`(3, outputs, pieces)`: of the integrand, of its size and of its noise."""
@@ -173,8 +191,8 @@ class Cubature:
         for own in (pieces.take(batches == i) for i in np.unique(batches)):
             x, weights, normals, owners = self._rule(own, counts)
             values, noise = self._values(x, normals)
-            values = self._without_tails(values, x)
-            parts = torch.stack([values, values.detach().abs(), noise]) * self._tensor(weights)
+            values = self._without_tails(values, noise, x, shares := self._tensor(weights))
+            parts = torch.stack([values, values.detach().abs(), noise]) * shares
             zeros = parts.new_zeros(*parts.shape[:2], len(own.cells))
             found.append(zeros.index_add(2, self._tensor(owners), parts))
             self._work += len(x)
@@ -183,14 +201,15 @@ class Cubature:
     def over(self, pieces: Pieces, has_parts: bool) -> Tensor:
         """If it `has_parts`, the real parts come first, and then the imaginary ones."""
         pieces, accuracy = pieces.divided(self._parts[pieces.cells]), self._accuracy
-        total, size, error = self._peaks.new_zeros(3, 1)
+        total, size, error, spread = self._peaks.new_zeros(4, 1)
         for level in itertools.count():
             before = self._work
             values, sizes, noise = self._sums(pieces, (_FINER * self._counts + 2).astype(int))
             sizes = sizes + sizes.roll(len(sizes) // 2, 0) if has_parts else sizes
             with torch.no_grad():
-                gaps = (values - self._sums(pieces, self._counts)[0]).abs() - noise
-                errors = (gaps.clamp(0) / (size + sizes.sum(1)).clamp(1e-300)[:, None]).amax(0)
+                gaps = (values - self._sums(pieces, self._counts)[0]).abs()
+                scales = (size + sizes.sum(1)).clamp(1e-300)[:, None]
+                errors = ((gaps - noise).clamp(0) / scales).amax(0)
             is_open = errors > (accuracy - error).clamp(accuracy / 10) / len(errors)
             is_open &= error + errors.sum() > accuracy
             halves = pieces.take(is_open.cpu().numpy()).divided(np.array(2))
@@ -201,13 +220,18 @@ class Cubature:
                 size + sizes[:, ~is_open].sum(1).detach(),
             )
             error, pieces = error + errors[~is_open].sum(), halves
+            spread = spread + gaps[:, ~is_open].sum(1)
             if not is_open.any():
                 break
-        if error > _LEEWAY * accuracy:
+        leeway = _LEEWAY
+        if self._system.domain._stretches:  # where noise excuses nothing, as it has no bound
+            error = ((spread + self._tails()) / size.clamp(1e-300)).amax()
+            leeway = _UNBOUNDED_LEEWAY
+        if error > leeway * accuracy:
             warnings.warn(
                 f"the integral has a relative error of about {error.item():.0e}, or does not "
                 "exist. Write a jump along a curve with s.inside(shape), and subtract any "
-                "singularity, or any limit at an infinite end.",
+                "singularity, and any limit or slowly falling tail at an infinite end.",
                 stacklevel=4,
             )
         return total
