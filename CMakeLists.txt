@@ -24,9 +24,9 @@ endif()
 include_directories(csrc)
 
 find_package(Threads REQUIRED)
+file(GLOB solver CONFIGURE_DEPENDS csrc/solver/*.cpp)
 add_library(bwler_cpu STATIC csrc/cpu/dispatch.cpp csrc/cpu/drivers.cpp csrc/cpu/threads.cpp
-                             csrc/solver/frontal.cpp csrc/solver/locate.cpp
-                             csrc/solver/ordering.cpp csrc/solver/sampler.cpp csrc/solver/terms.cpp)
+                             ${solver})
 target_link_libraries(bwler_cpu PUBLIC Threads::Threads ${CMAKE_DL_LIBS})
 
 # One source is compiled once per instruction set; dispatch.cpp chooses at run time.

@@ -54,6 +54,9 @@ class Resident(Tensor):
     def new_tensor(self, data, **options):  # torch's own asks a device guard for the index
         return torch.tensor(data, **{"dtype": self.dtype, "device": self.device} | options)
 
+    def numpy(self, *, force=False):
+        return self.detach().cpu().numpy() if force else super().numpy()
+
     def tolist(self):
         return self.detach().cpu().tolist()
 

@@ -106,7 +106,7 @@ def test_the_reaction_example_learns():
 def test_the_examples_that_write_files(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     assert example("files")["solution"].unknowns == {"heating": pytest.approx(40, abs=1e-9)}
-    first, again = (example("distributed")["history"] for _ in range(2))
+    first, again = (example("several_processes")["history"] for _ in range(2))
     assert first.loss[-1] < first.loss[0] / 100
     assert again == first
 
@@ -175,6 +175,7 @@ SOLVER_LAYERS = [
     "solution",
     "adapt",
     "time",
+    "_precedent",
     "_strategy",
     "inverse",
     "_unbounded",

@@ -2,13 +2,15 @@
 
 import functools
 import sys
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 from numpy.polynomial import chebyshev
 from scipy.optimize import brentq
+
+from bwler._native import extension
 
 # Enough coefficients to hold a quarter of a circle, and much wilder paths, to rounding.
 TERMS = 32
@@ -45,11 +47,8 @@ def between(a: Any, b: Any, s: Any) -> np.ndarray:
 
 
 def series(coeffs: np.ndarray, s: Any) -> np.ndarray:
-    """A Chebyshev series on [0, 1], at a cost that does not grow with its length for few points."""
-    if np.size(s) > 200:
-        return chebyshev.chebval(2 * s - 1, coeffs)
-    angles = np.arccos(np.clip(2 * s - 1, -1, 1))
-    return np.cos(np.multiply.outer(angles, np.arange(len(coeffs)))) @ coeffs
+    """A Chebyshev series on [0, 1]."""
+    return extension.solver.series(coeffs, s)[()]
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,8 +69,7 @@ class Path:
         return cls(start, end, coeffs[: max(needed[-1] + 1, 3)] if len(needed) else None)
 
     def __call__(self, s: Any) -> np.ndarray:
-        chord = between(self.start, self.end, s)
-        return chord if self.bulge is None else chord + series(self.bulge, s) * ((s > 0) & (s < 1))
+        return extension.solver.path(self.start, self.end, self.bulge, s)[()]
 
     @functools.cached_property
     def _slope(self) -> np.ndarray:
@@ -125,7 +123,7 @@ class Path:
 
     def nearest(self, z: np.ndarray) -> np.ndarray:
         """The parameter of the nearest point to each of z."""
-        if self.bulge is None:
+        if self.bulge is None or not z.size:
             return ((z - self.start) / (self.end - self.start)).real.clip(0, 1)
         s = SAMPLES[np.abs(z[..., None] - self.samples).argmin(-1)]
         for _ in range(_NEWTON_STEPS):
@@ -141,6 +139,18 @@ class Path:
     def extremes(self, direction: complex) -> list[float]:
         """The parameters at which it turns back along a direction."""
         return _roots(lambda s: (self.velocity(s) / direction).real, SAMPLES, 0.0)
+
+
+def along(paths: Sequence[Path], index: np.ndarray, s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and the tangents, each on its own path."""
+    order, found = np.argsort(index, kind="stable"), np.empty((2, len(s)), complex)
+    ends = np.searchsorted(index[order], np.arange(len(paths) + 1)).tolist()
+    inside = s.clip(1e-12, 1 - 1e-12)
+    for path, first, last in zip(paths, ends, ends[1:], strict=False):
+        if last > first:
+            own = order[first:last]
+            found[0, own], found[1, own] = path(s[own]), path.velocity(inside[own])
+    return found[0], found[1] / np.maximum(np.abs(found[1]), 1e-300)
 
 
 def _roots(function: Callable[[Any], Any], marks: np.ndarray, noise: float) -> list[float]:

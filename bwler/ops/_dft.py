@@ -10,13 +10,14 @@ from torch import Tensor
 from bwler._native import extension
 
 
-def _roots(powers: np.ndarray, period: int) -> np.ndarray:
+def unity(powers: np.ndarray, period: int) -> np.ndarray:
+    """Powers of the root of unity exp(-2πi / period)."""
     return np.exp(-4j * np.arcsin(np.longdouble(1)) * (powers % period) / period)
 
 
 def _bluestein(n: int, period: int, length: int) -> tuple[np.ndarray, np.ndarray]:
     """The chirp at n points, and the spectrum of the filter that is convolved with it."""
-    chirp = _roots(np.arange(n) ** 2, 2 * period)
+    chirp = unity(np.arange(n) ** 2, 2 * period)
     response = np.zeros(length, chirp.dtype)
     response[:n] = response[-np.arange(n)] = chirp.conj()
     return chirp, scipy.fft.fft(response, norm="forward")
@@ -50,7 +51,7 @@ def cpu_table(n: int) -> Tensor:
     """That of `Dft` in csrc/arguments.hpp."""
     length = cpu_plan(n)[0]
     return _pairs(
-        _roots(np.arange(length), length), *(_bluestein(n, n, length) if length > n else ())
+        unity(np.arange(length), length), *(_bluestein(n, n, length) if length > n else ())
     )
 
 
@@ -63,4 +64,4 @@ def cuda_table(n: int, period: int) -> Tensor:
     length = cuda_length(n)
     chirp, spectrum = _bluestein(n, period, length)
     spectrum = spectrum.reshape((2,) * (length.bit_length() - 1)).T.ravel()
-    return _pairs(chirp, spectrum, _roots(np.arange(length // 2), length))
+    return _pairs(chirp, spectrum, unity(np.arange(length // 2), length))

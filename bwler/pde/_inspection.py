@@ -179,13 +179,16 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         residual = replace(
             residual, needs_double=residual.needs_double or _needs_double(residual, box, names)
         )
-        for face in residual.faces:
+        shape = next((face for face in residual.faces if isinstance(face, Primitive)), None)
+        # It cannot tell one shape from another, and walls differ only in their normals.
+        for face in (f for f in residual.faces if f is shape or not isinstance(f, Primitive)):
             trial, outputs = _first_run(residual, box, names, face, watch)
             residual = trial.residual
             steps, shapes = steps + trial.steps, shapes | trial.sides
-            trial.check_fluxes()
-            trial.check_pointwise(outputs)
-            trial.check_slopes(outputs)
+            if face is shape or not trial.inputs.keys() <= terms or not terms:
+                trial.check_fluxes()
+                trial.check_pointwise(outputs)
+                trial.check_slopes(outputs)
             residual.selected(box, face, trial.points)
             terms |= trial.inputs.keys()
             has_data |= trial.uses_coordinates
@@ -203,6 +206,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         are_complex=trial.are_complex,
         terms=frozenset(terms),
         has_data=has_data,
+        example=(face, trial.points, trial.normals),
         device=watch.device,
         shapes=tuple(shapes),
         chained=frozenset(term for step in steps for term in step.terms),

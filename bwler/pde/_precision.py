@@ -14,7 +14,7 @@ from torch.overrides import TorchFunctionMode
 WIDER = {torch.float32: torch.float64, torch.complex64: torch.complex128}
 
 
-def _tensors(args: Sequence[Any]) -> list[Tensor]:
+def tensors_in(args: Sequence[Any]) -> list[Tensor]:
     nested = (x if isinstance(x, tuple | list) else (x,) for x in args)
     return [x for own in nested for x in own if isinstance(x, Tensor)]
 
@@ -30,7 +30,7 @@ class InDouble(TorchFunctionMode):
         result = func(*args, **(kwargs := kwargs or {}))
         if not isinstance(result, Tensor) or result.dtype not in WIDER:
             return result
-        tensors, name = _tensors([*args, *kwargs.values()]), getattr(func, "__name__", "")
+        tensors, name = tensors_in([*args, *kwargs.values()]), getattr(func, "__name__", "")
         if (
             any(x.is_floating_point() or x.is_complex() for x in tensors)
             or kwargs.get("dtype") is not None

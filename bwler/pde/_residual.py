@@ -31,7 +31,7 @@ def differentiable() -> Iterator[None]:
 class Residual:
     """An equation, whose one face fixes no axis, or a condition, or an integrand.
 
-    `inspected` fills in the attributes from `outputs` on. The solver's own residuals skip it.
+    `inspected` fills in most attributes from `outputs` on. The solver's own residuals skip it.
     """
 
     function: Function
@@ -46,17 +46,24 @@ class Residual:
     terms: frozenset[Term] = frozenset()
     has_data: bool = True  # whether it depends on the coordinates
     needs_double: bool = False  # whether it would make float32 tensors of Python numbers
+    example: tuple[Face, Tensor, Tensor | None] | None = None  # some of its points, and normals
     device: torch.device = _CPU  # of the tensors that it brings with it
     shapes: tuple[Shape, ...] = ()  # those that it asks `s.inside` about
     differentiates: bool = False  # whether it takes the derivative of an expression
     chained: frozenset[Term] | None = None  # the terms that come of that
     nested: frozenset[tuple[int, ...]] = frozenset()  # the space axes of each chain of those
 
+    # `System.as_of_now` finds these.
+    is_affine: bool = False  # in the fields
+    has_graph: bool = True  # whether it may use a tensor that requires gradients
+
     @classmethod
     def of_terms(cls, terms: Sequence[Term], label: str, **options: Any) -> "Residual":
         """The residual whose outputs are just these derivatives."""
         function = Derivatives(tuple(terms))
-        return cls(function, label, terms=frozenset(terms), has_data=False, **options)
+        return cls(
+            function, label, terms=frozenset(terms), has_data=False, is_affine=True, **options
+        )
 
     @property
     def depth(self) -> int:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal
+from typing import Any, Literal, get_args
 
 import numpy as np
 import torch
@@ -11,10 +11,11 @@ from torch import Tensor
 from bwler.geometry._box import TIME, Box
 from bwler.geometry._shapes import Face, Primitive, Shape, fixed, primitives_of
 from bwler.models._autograd import Term
+from bwler.pde._affine import Affine
 from bwler.pde._data import Observation
 from bwler.pde._inspection import inspected
 from bwler.pde._parts import is_complex
-from bwler.pde._residual import Derivatives, Residual
+from bwler.pde._residual import Derivatives, Residual, differentiable
 from bwler.pde._state import Sides, State
 
 Kind = Literal["equations", "conditions", "integrals", "penalties"]
@@ -86,6 +87,31 @@ class System:
     @property
     def is_complex(self) -> bool:
         return is_complex(self.fields)
+
+    def _as_of_now(self, residual: Residual) -> Residual:
+        assert residual.example is not None
+        face, points, normals = residual.example
+        if (kept := residual.selected(self.domain, face, points)) is not None:
+            points, normals = points[kept], None if normals is None else normals[kept]
+        if not len(points):
+            return residual
+        ones = torch.ones_like(points[:, 0])
+        state = self.state(face, points, lambda _: ones, normals)
+        with differentiable(), Affine(ones) as proof:
+            outputs = *residual(state), *residual.equals
+        is_known = residual.has_data or not state._gave_coordinates
+        return replace(
+            residual,
+            is_affine=proof.holds and is_known and not residual.differentiates,
+            has_graph=any(getattr(x, "requires_grad", False) for x in outputs),
+        )
+
+    def as_of_now(self) -> "System":
+        """With what a run of each residual shows. Its tensors may have changed since it was added."""
+        new = {residual: self._as_of_now(residual) for residual in self.residuals}
+        kinds = *get_args(Kind), "fluxes"
+        changes: dict[str, Any] = {x: tuple(map(new.get, getattr(self, x))) for x in kinds}
+        return replace(self, **changes)
 
     @property
     def strictness(self) -> np.ndarray:

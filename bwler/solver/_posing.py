@@ -53,7 +53,7 @@ def prepared(system: System, follows_shapes: bool) -> System:
     """With real unknowns of its own, and with what its domain needs to know of the residuals."""
     guesses = {name: x.detach().clone() for name, x in split(system.unknowns).items()}
     domain = system.domain._following(system.shapes if follows_shapes else ())
-    return with_stretches(replace(system, domain=domain, unknowns=guesses))
+    return with_stretches(replace(system, domain=domain, unknowns=guesses)).as_of_now()
 
 
 def in_chart(guess: Guess, system: System) -> Guess:

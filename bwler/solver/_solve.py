@@ -13,6 +13,7 @@ from bwler.axes._axis import Device
 from bwler.pde import Problem
 from bwler.pde._parts import joined
 from bwler.pde._system import System
+from bwler.solver import _precedent
 from bwler.solver._monitor import Monitor, OverBudgetError, Progress, Work
 from bwler.solver._posing import Tolerance, compiled, device_of, in_chart, prepared, with_tolerances
 from bwler.solver._strategy import allowance, forward
@@ -83,8 +84,8 @@ def solve(
     wants_graph = torch.is_grad_enabled()
     work = Work() if budget is None else Work(min(float(budget), _LONGEST))
     system = prepared(system, follows_shapes=grid is None)
-    initial = None if initial is None else in_chart(initial, system)
-    solver = Solver(system, where, Monitor(Progress(progress), work))
+    solver = _solver(system, where, monitor := Monitor(Progress(progress), work), initial)
+    initial = None if initial is None else in_chart(initial, system := solver.system)
     try:
         with torch.inference_mode(False), torch.no_grad():
             try:
@@ -96,6 +97,8 @@ def solve(
             if (verdict := with_limits(system, largest, verdict, tol)).status == "no_solution":
                 solution.error_estimate = math.inf
             _complete(solution, verdict, solver, wants_graph)
+            if solver.known and solver.known.has_factors and verdict.status == "converged":
+                _precedent.keep(solution, solver.known)
     except torch.OutOfMemoryError as error:
         raise MemoryError(
             f'{where} ran out of memory. Use fewer nodes, a larger tol, or device="cpu".'
@@ -117,6 +120,7 @@ def solve(
         raise
     finally:
         solver.monitor.progress.close()
+        monitor.rescue.best = solver.known = solver.precedent = None
 
     if verdict.status != "converged":
         if strict:
@@ -131,6 +135,22 @@ def solve(
     if verdict.status == "converged" and system.observations:
         _warn_about_fit(problem._system, solution)
     return solution
+
+
+def _solver(
+    system: System, device: torch.device, monitor: Monitor, initial: Guess | None
+) -> Solver:
+    known = _precedent.take(initial)
+    if system.observations or system.unknowns or not _precedent.is_on(initial, system.domain):
+        return Solver(system, device, monitor)
+    assert isinstance(initial, Solution)
+    solver = Solver(replace(system, domain=initial.domain), device, monitor)  # with its outline
+    if initial._parts == system.fields:
+        solver.precedent, solver.known = (
+            initial,
+            known if known and known.grid.device == device else None,
+        )
+    return solver
 
 
 def _warn_about_fit(system: System, solution: Solution) -> None:

@@ -2,16 +2,19 @@
 
 import contextlib
 import math
+from dataclasses import replace
 
 from bwler.solver._monitor import OverBudgetError
+from bwler.solver._precedent import note_origin, serves
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._continuation import continuation
-from bwler.solver.adapt._first import first_mesh, mesh_of_grid
+from bwler.solver.adapt._first import adopted, first_mesh, mesh_of_grid
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._march import march
@@ -46,7 +49,15 @@ def forward(
 ) -> tuple[Solution, Verdict]:
     if grid is None:
         return _choose(solver, tol, initial)
-    attempt = solver.attempt(mesh := mesh_of_grid(solver, grid), initial)
+    mesh, known = mesh_of_grid(solver, grid), solver.known
+    if (
+        known
+        and mesh.bases == known.grid.mesh.bases
+        and mesh.covers(known.grid.mesh)
+        and known.grid.mesh.covers(mesh)
+    ):
+        mesh, initial = known.grid.mesh, known.patch
+    solver.known = attempt = solver.attempt(mesh, initial)
     solution = attempt.solution(verdict := attempt.verdict(tol))
     axes = range(len(mesh.bases))
     features = solver.features(solution.error_estimate)
@@ -81,7 +92,7 @@ def _at_once(
     elif refused:
         with contextlib.suppress(OverBudgetError):
             best, limit = Whole(solver, goal).reach(first)
-    return report(best, limit, tol)
+    return _reported(solver, best, limit, tol)
 
 
 def _in_one_element(
@@ -98,20 +109,67 @@ def _in_one_element(
     return best if best.verdict(goal).status == "converged" else None
 
 
-def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[Solution, Verdict]:
-    goal, solver.allowance = tol or DEFAULT_TOL, allowance(solver, tol)
+def _from_nothing(
+    solver: Solver, goal: float, tol: float | None, initial: Guess | None
+) -> tuple[Solution, Verdict]:
     evolution = Evolution.of(solver.system)
     first = first_mesh(solver, goal, is_marched=evolution is not None)
     if evolution is not None and not first.cut.any():
-        k, work = evolution.k, solver.monitor.work
-        solver.budget = min(work.spent + solver.allowance, work.total)
+        k = evolution.k
         if not solver.features(goal) and (best := _in_one_element(solver, first, k, goal, initial)):
-            return report(best, None, tol)
+            return _reported(solver, best, None, tol)
         with contextlib.suppress(CannotMarchError):
             return march(solver, evolution, first, goal, tol, initial)
     first = first if evolution is None else first_mesh(solver, goal)
     solver.budget = budget(solver, first)
     return _at_once(solver, first, goal, tol, initial)
+
+
+def _from_precedent(
+    solver: Solver, precedent: Solution, goal: float, tol: float | None
+) -> tuple[Solution, Verdict] | None:
+    """None if it does not converge from there."""
+    patches = [
+        replace(p, coeffs=p.coeffs.detach().to(solver.device)) for p in precedent._values.patches
+    ]
+    with contextlib.suppress(CannotMarchError):
+        if precedent._is_marched and (evolution := Evolution.of(solver.system)):
+            found = march(
+                solver,
+                evolution,
+                patches[0].mesh,
+                goal,
+                tol,
+                Fields(precedent.domain, patches),
+                patches,
+            )
+            return found if found[1].status == "converged" else None
+        first = adopted(solver, patches[0].mesh, goal, range(len(patches[0].mesh.bases)))
+        solver.budget = budget(solver, first)
+        best, limit = Whole(solver, goal, guess=patches[0]).reach(first)
+        if best.verdict(tol).status == "converged":
+            return _reported(solver, best, limit, tol)
+    return None
+
+
+def _choose(solver: Solver, tol: float | None, initial: Guess | None) -> tuple[Solution, Verdict]:
+    goal, work, solver.allowance = tol or DEFAULT_TOL, solver.monitor.work, allowance(solver, tol)
+    solver.budget, found = min(work.spent + solver.allowance, work.total), None
+    if solver.precedent is not None and serves(solver, solver.precedent, goal):
+        found = _from_precedent(solver, solver.precedent, goal, tol)
+    if found is None:
+        solver.precedent = solver.known = None
+        found = _from_nothing(solver, goal, tol, initial)
+    if found[1].status == "converged":
+        note_origin(solver, found[0], goal)
+    return found
+
+
+def _reported(
+    solver: Solver, best: Attempt, limit: str | None, tol: float | None
+) -> tuple[Solution, Verdict]:
+    solver.known = best
+    return report(best, limit, tol)
 
 
 def report(best: Attempt, limit: str | None, tol: float | None) -> tuple[Solution, Verdict]:

@@ -124,34 +124,73 @@ void reflect_columns(const Sweep& sweep, double* block, Index columns, Index str
   });
 }
 
-void substitute_forward(const double* row, Index count, Index width, double* x) {
-  for (Index i = 0; i < count; row += width - i, ++i) {
-    const double solved = x[i] /= row[0];
-    Index j = i + 1;
-    for (; j + kLanes<double> <= width; j += kLanes<double>) {
-      store(x + j, load(x + j) - solved * load(row + j - i));
-    }
-    for (; j < width; ++j) x[j] -= solved * row[j - i];
+// Substitution takes R rows at a time, since each row alone would wait for the one before it.
+template <int R>
+struct RowBlock {
+  const double* rows[R];  // each indexed by its column
+
+  RowBlock(const double* all, Index first, Index width) {
+    for (Index r = 0, i = first; r < R; ++r, ++i) rows[r] = all + i * width - i * (i + 1) / 2;
   }
+};
+
+void substitute_forward(const double* all, Index count, Index width, double* x) {
+  for_tiles<4>(0, count, [&](auto high, Index i) {
+    constexpr int R = decltype(high)::value;
+    const RowBlock<R> block(all, i, width);
+    double solved[R];
+    BWLER_UNROLL
+    for (int r = 0; r < R; ++r) {
+      double rest = x[i + r];
+      BWLER_UNROLL
+      for (int c = 0; c < r; ++c) rest -= solved[c] * block.rows[c][i + r];
+      x[i + r] = solved[r] = rest * (1 / block.rows[r][i + r]);
+    }
+    Index j = i + R;
+    for (; j + kLanes<double> <= width; j += kLanes<double>) {
+      Doubles rest = load(x + j);
+      BWLER_UNROLL
+      for (int r = 0; r < R; ++r) rest -= solved[r] * load(block.rows[r] + j);
+      store(x + j, rest);
+    }
+    for (; j < width; ++j) {
+      BWLER_UNROLL
+      for (int r = 0; r < R; ++r) x[j] -= solved[r] * block.rows[r][j];
+    }
+  });
 }
 
-void substitute_backward(const double* row, Index count, Index width, double* x) {
+void substitute_backward(const double* all, Index count, Index width, double* x) {
   constexpr int lanes = kLanes<double>;
-  row += count * width - count * (count - 1) / 2;
-  for (Index i = count - 1; i >= 0; --i) {
-    row -= width - i;
+  for_tiles<4>(0, count, [&](auto high, Index done) {
+    constexpr int R = decltype(high)::value;
+    const Index i = count - done - R;
+    const RowBlock<R> block(all, i, width);
     // From the end, so that the numbers that were solved last are needed last.
-    Doubles sums[2] = {};
+    Doubles sums[R] = {};
+    double rest[R];
     Index j = width;
-    for (; j - 2 * lanes > i; j -= 2 * lanes) {
-      sums[0] += load(x + j - lanes) * load(row + j - i - lanes);
-      sums[1] += load(x + j - 2 * lanes) * load(row + j - i - 2 * lanes);
+    for (; j - lanes >= i + R; j -= lanes) {
+      BWLER_UNROLL
+      for (int r = 0; r < R; ++r) sums[r] += load(x + j - lanes) * load(block.rows[r] + j - lanes);
     }
-    double sum = 0;
-    for (int lane = 0; lane < lanes; ++lane) sum += sums[0][lane] + sums[1][lane];
-    while (--j > i) sum += x[j] * row[j - i];
-    x[i] = (x[i] - sum) / row[0];
-  }
+    BWLER_UNROLL
+    for (int r = 0; r < R; ++r) {
+      rest[r] = x[i + r];
+      BWLER_UNROLL
+      for (int lane = 0; lane < lanes; ++lane) rest[r] -= sums[r][lane];
+    }
+    while (--j >= i + R) {
+      BWLER_UNROLL
+      for (int r = 0; r < R; ++r) rest[r] -= x[j] * block.rows[r][j];
+    }
+    BWLER_UNROLL
+    for (int r = R - 1; r >= 0; --r) {
+      const double solved = x[i + r] = rest[r] * (1 / block.rows[r][i + r]);
+      BWLER_UNROLL
+      for (int c = 0; c < r; ++c) rest[c] -= solved * block.rows[c][i + r];
+    }
+  });
 }
 
 }  // namespace

@@ -11,6 +11,7 @@
 #include "cpu/rows.hpp"
 #include "cpu/scatter.hpp"
 #include "cpu/spectral.hpp"
+#include "cpu/stages.hpp"
 #include "cpu/windowed.hpp"
 
 namespace bwler::cpu {
@@ -36,6 +37,7 @@ static constexpr Kernels<T> kKernels = {kVectors * kLanes<T>,
 const InstructionSet BWLER_ISA = {
     kKernels<float>,
     kKernels<double>,
-    {eliminate_panel, reflect_columns, substitute_forward, substitute_backward, contract_first}};
+    {eliminate_panel, reflect_columns, substitute_forward, substitute_backward, contract_first,
+     multiply_lines, sum_waves, add_multiple, add_product, inner_product}};
 
 }  // namespace bwler::cpu

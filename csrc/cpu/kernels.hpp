@@ -72,6 +72,14 @@ struct Submatrix {
   Index rows, columns, stride;
 };
 
+// A derivative at n nodes from an odd number n of Fourier coefficients, or the transpose of that.
+// The arrays have pairs (real, imaginary): those of a Dft, and a factor for each wavenumber.
+struct Waves {
+  Index n;
+  const double *roots, *symbols;
+  bool transposed;
+};
+
 struct SolverKernels {
   // Finds the reflections for the kPanel columns from `left`.
   void (*eliminate_panel)(Sweep&);
@@ -82,6 +90,14 @@ struct SolverKernels {
   void (*substitute_backward)(const double* rows, Index count, Index width, double* x);
   // y (rest, columns) = xᵀ matrix, for x (rows, rest). It may write 7 numbers past the end of y.
   void (*contract_first)(const double* x, Index rest, const Submatrix& matrix, double* y);
+  // Both map the rows of x (n, width) to those of y, which start on multiples of 64 bytes. The
+  // second takes 32 n numbers of scratch.
+  void (*multiply_lines)(const Submatrix& matrix, const double* x, Index width, double* y);
+  void (*sum_waves)(const Waves&, const double* x, Index width, double* y, double* scratch);
+  // y += factor x, and y += factor a x.
+  void (*add_multiple)(Index count, double factor, const double* x, double* y);
+  void (*add_product)(Index count, double factor, const double* a, const double* x, double* y);
+  double (*inner_product)(Index count, const double* x, const double* y);
 };
 
 struct InstructionSet {

@@ -11,27 +11,33 @@ void contract_first(const double* x, Index rest, const Submatrix& matrix, double
   using V = Vector<double>;
   constexpr int lanes = kLanes<double>;
   const Index vectors = vectors_for<double>(matrix.columns);
-  const auto columns = [&](auto wide, Index v) {
-    for_tiles<kRows>(0, rest, [&](auto high, Index i) {
-      constexpr int R = decltype(high)::value, P = decltype(wide)::value;
-      V sums[R][P] = {};
-      BWLER_ROLLED
-      for (Index k = 0; k < matrix.rows; ++k) {
-        BWLER_UNROLL
-        for (int r = 0; r < R; ++r) {
-          BWLER_UNROLL
-          for (int p = 0; p < P; ++p)
-            sums[r][p] +=
-                x[k * rest + i + r] * load(matrix.entries + k * matrix.stride + (v + p) * lanes);
-        }
-      }
+  const auto tile = [&](auto high, Index i, auto wide, Index v) {
+    constexpr int R = decltype(high)::value, P = decltype(wide)::value;
+    V sums[R][P] = {};
+    BWLER_ROLLED
+    for (Index k = 0; k < matrix.rows; ++k) {
       BWLER_UNROLL
       for (int r = 0; r < R; ++r) {
         BWLER_UNROLL
         for (int p = 0; p < P; ++p)
-          store(y + (i + r) * matrix.columns + (v + p) * lanes, sums[r][p]);
+          sums[r][p] +=
+              x[k * rest + i + r] * load(matrix.entries + k * matrix.stride + (v + p) * lanes);
       }
+    }
+    BWLER_UNROLL
+    for (int r = 0; r < R; ++r) {
+      BWLER_UNROLL
+      for (int p = 0; p < P; ++p) store(y + (i + r) * matrix.columns + (v + p) * lanes, sums[r][p]);
+    }
+  };
+  // A lone row takes more vectors at once, so that its sums do not wait for each other.
+  if (rest == 1) {
+    return for_tiles<6>(0, vectors, [&](auto wide, Index v) {
+      tile(std::integral_constant<int, 1>{}, 0, wide, v);
     });
+  }
+  const auto columns = [&](auto wide, Index v) {
+    for_tiles<kRows>(0, rest, [&](auto high, Index i) { tile(high, i, wide, v); });
   };
   // The last vector of a row spills into the next row, so it is written before that row's first.
   if (vectors % 2) columns(std::integral_constant<int, 1>{}, vectors - 1);

@@ -2,6 +2,7 @@
 
 #include <algorithm>
 #include <cmath>
+#include <cstring>
 #include <limits>
 #include <numeric>
 
@@ -17,12 +18,6 @@ constexpr int kNewtonSteps = 60;
 
 double cross(Point a, Point b) { return a.real() * b.imag() - a.imag() * b.real(); }
 double length(Point z) { return std::abs(z.real()) + std::abs(z.imag()); }
-
-// A derivative of the line from a to b. From the nearer end, which keeps both ends exact.
-Point line(Point a, Point b, double s, int order) {
-  if (order) return order == 1 ? b - a : Point();
-  return s < 0.5 ? a + s * (b - a) : b - (1 - s) * (b - a);
-}
 
 std::vector<Point> differentiated(const std::vector<Point>& series) {
   std::vector<Point> slope(series.size() + 1);
@@ -44,6 +39,20 @@ std::vector<std::vector<std::vector<Point>>> all_series(const Point* bulges, Ind
 }
 
 }  // namespace
+
+Point line(Point a, Point b, double s, int order) {
+  if (order) return order == 1 ? b - a : Point();
+  return s < 0.5 ? a + s * (b - a) : b - (1 - s) * (b - a);
+}
+
+Point series(const Point* coefficients, Index count, double s) {
+  Point b1, b2;
+  for (Index j = count - 1; j > 0; --j) {
+    const Point next = coefficients[j] - b2 + (4 * s - 2) * b1;
+    b2 = b1, b1 = next;
+  }
+  return coefficients[0] + (2 * s - 1) * b1 - b2;
+}
 
 BoxTree::BoxTree(const double* lower, const double* upper, Index count, Index dimensions)
     : dims(dimensions) {
@@ -136,21 +145,38 @@ BoxTree Maps::bounds() {
 
 Point Maps::bulge(Index side, double s, int order) const {
   if (order >= int(series_[side].size()) || (order == 0 && (s <= 0 || s >= 1))) return {};
-  const std::vector<Point>& series = series_[side][order];
-  Point b1, b2;
-  for (size_t j = series.size() - 1; j > 0; --j) {
-    const Point next = series[j] + (4 * s - 2) * b1 - b2;
-    b2 = b1, b1 = next;
-  }
-  return series[0] + (2 * s - 1) * b1 - b2;
+  return series(series_[side][order].data(), Index(series_[side][order].size()), s);
+}
+
+template <class Bulge>
+Point Maps::blend(Index block, double s, double t, int i, int j, Bulge side) const {
+  const Point* c = &corners_[4 * block];
+  Point z = line(line(c[0], c[1], t, j), line(c[2], c[3], t, j), s, i);
+  if (i < 2) z += line(side(4 * block, t, j), side(4 * block + 1, t, j), s, i);
+  if (j < 2) z += line(side(4 * block + 2, s, i), side(4 * block + 3, s, i), t, j);
+  return z;
 }
 
 Point Maps::at(Index block, double s, double t, int i, int j) const {
-  const Point* c = &corners_[4 * block];
-  Point z = line(line(c[0], c[1], t, j), line(c[2], c[3], t, j), s, i);
-  if (i < 2) z += line(bulge(4 * block, t, j), bulge(4 * block + 1, t, j), s, i);
-  if (j < 2) z += line(bulge(4 * block + 2, s, i), bulge(4 * block + 3, s, i), t, j);
-  return z;
+  return blend(block, s, t, i, j, [&](auto... where) { return bulge(where...); });
+}
+
+void Maps::at(const Index* block, const double* x, Index count, int i, int j, Point* z) const {
+  struct {
+    Index side = -1;
+    double s = 0;
+    Point value;
+  } known[4][128];
+  const auto remembered = [&](Index side, double s, int order) {
+    if (order >= int(series_[side].size())) return Point();
+    std::uint64_t bits;
+    std::memcpy(&bits, &s, sizeof bits);
+    auto& entry = known[side % 4][bits * 0x9e3779b97f4a7c15 >> 57];  // Fibonacci hashing
+    if (entry.side != side || entry.s != s) entry = {side, s, bulge(side, s, order)};
+    return entry.value;
+  };
+  for (Index p = 0; p < count; ++p)
+    z[p] = blend(block[p], x[2 * p], x[2 * p + 1], i, j, remembered);
 }
 
 // Newton's method within the square. It returns the distance from z that is left.

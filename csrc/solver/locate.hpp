@@ -41,6 +41,12 @@ class BoxTree {
   std::vector<double> lower_, upper_;
 };
 
+// A derivative of the line from a to b. From the nearer end, which keeps both ends exact.
+std::complex<double> line(std::complex<double> a, std::complex<double> b, double s, int order);
+
+// A Chebyshev series on [0, 1], by Clenshaw's recurrence.
+std::complex<double> series(const std::complex<double>* coefficients, Index count, double s);
+
 // Transfinite maps from the unit square: each is bilinear in its corners, plus for each curved side
 // a Chebyshev series that fades linearly towards the opposite side.
 class Maps {
@@ -53,6 +59,9 @@ class Maps {
   // The derivative of orders (i, j) at (s, t).
   Point at(Index block, double s, double t, int i, int j) const;
 
+  // The same at `count` points (s, t). In a grid, each side is evaluated only once for each line.
+  void at(const Index* block, const double* x, Index count, int i, int j, Point* z) const;
+
   // The block nearest to z, and its coordinates there.
   Index invert(Point z, double* found) const;
 
@@ -62,6 +71,8 @@ class Maps {
   static constexpr int kSamples = 7;
 
   Point bulge(Index side, double s, int order) const;
+  template <class Bulge>
+  Point blend(Index block, double s, double t, int i, int j, Bulge side) const;
   double invert_in(Index block, Point z, double* found) const;
   BoxTree bounds();
 

@@ -1,6 +1,10 @@
 #include "solver/sampler.hpp"
 
 #include <algorithm>
+#include <cmath>
+#include <complex>
+#include <limits>
+#include <numeric>
 #include <stdexcept>
 
 #include "cpu/threads.hpp"
@@ -16,6 +20,20 @@ Table::Table(const double* entries, Index point_count, Index mode_count)
   std::copy_n(entries, points * modes, by_point.begin());
   for (Index i = 0; i < points; ++i) {
     for (Index j = 0; j < modes; ++j) by_mode[j * points + i] = entries[i * modes + j];
+  }
+}
+
+Table::Table(std::vector<double> roots_of_unity, Index order)
+    : points(Index(roots_of_unity.size()) / 2), modes(points), roots(std::move(roots_of_unity)) {
+  Index rest = points;
+  for (Index prime = 3; prime <= kLargestRadix; prime += 2) {
+    while (rest > 1 && rest % prime == 0) rest /= prime;
+  }
+  if (rest != 1) throw std::invalid_argument("an FFT needs an odd length with small factors");
+  for (Index k = 0; 2 * k < points; ++k) {
+    std::complex<double> symbol = 1;
+    for (Index i = 0; i < order; ++i) symbol *= std::complex(0.0, -std::acos(-1.0) * double(k));
+    symbols.push_back(symbol.real()), symbols.push_back(symbol.imag());
   }
 }
 
@@ -49,6 +67,9 @@ Sampler::Sampler(std::vector<Index> mode_counts, std::vector<Index> owners,
       for (const Table& table : tables_[k]) {
         if (start < 0 || m < 1 || n < 1 || start + m > table.points || n > table.modes)
           throw std::invalid_argument("an element lies outside its table");
+        if (table.roots.empty()) continue;
+        if (m != table.points || n != m) throw std::invalid_argument("an FFT takes a whole axis");
+        longest_fft_ = std::max(longest_fft_, n);
       }
       count *= m, most *= std::max(m, n), sum += std::min(m, n);
     }
@@ -57,8 +78,8 @@ Sampler::Sampler(std::vector<Index> mode_counts, std::vector<Index> owners,
   }
 }
 
-void Sampler::check(const Orders& orders) const {
-  bool is_known = Index(orders.size()) == dims;
+void Sampler::check(const Orders& orders, Index lanes) const {
+  bool is_known = Index(orders.size()) == dims && (lanes > 1 || longest_fft_ == 0);
   for (Index k = 0; is_known && k < dims; ++k) {
     is_known = orders[k] >= 0 && orders[k] < Index(tables_[k].size());
   }
@@ -73,33 +94,36 @@ double Sampler::factor(Index element, const Orders& orders) const {
   return product;
 }
 
-// Each matrix takes the first axis and makes it the last, so all of them restore the order.
-const double* Sampler::forward(Index element, const Orders& orders, const double* x,
-                               double* scratch) const {
-  const auto contract = cpu::selected().solver.contract_first;
+const double* Sampler::product(Index element, const Orders& orders, const double* x, Index lanes,
+                               bool transposed, double* scratch) const {
+  const cpu::SolverKernels& kernels = cpu::selected().solver;
   const Index cell = cells[element];
-  Index size = first_mode[cell + 1] - first_mode[cell];
+  Index outer = 1, inner = lanes * (transposed ? first_point[element + 1] - first_point[element]
+                                               : first_mode[cell + 1] - first_mode[cell]);
   for (Index k = 0; k < dims; ++k) {
     const Table& table = tables_[k][orders[k]];
-    const Index n = sizes[cell * dims + k], m = counts_[element * dims + k];
-    double* y = scratch + k % 2 * room;
-    contract(x, size / n, {&table.by_mode[starts_[element * dims + k]], n, m, table.points}, y);
-    x = y, size = size / n * m;
-  }
-  return x;
-}
-
-const double* Sampler::backward(Index element, const Orders& orders, const double* x,
-                                double* scratch) const {
-  const auto contract = cpu::selected().solver.contract_first;
-  Index size = first_point[element + 1] - first_point[element];
-  for (Index k = 0; k < dims; ++k) {
-    const Table& table = tables_[k][orders[k]];
-    const Index n = sizes[cells[element] * dims + k], m = counts_[element * dims + k];
-    const double* block = &table.by_point[starts_[element * dims + k] * table.modes];
-    double* y = scratch + k % 2 * room;
-    contract(x, size / m, {block, m, n, table.modes}, y);
-    x = y, size = size / m * n;
+    const Index start = starts_[element * dims + k], n = sizes[cell * dims + k];
+    const Index m = counts_[element * dims + k], from = transposed ? m : n, to = transposed ? n : m;
+    const auto matrix = [&](bool by_point) -> cpu::Submatrix {
+      if (by_point) return {&table.by_point[start * table.modes], m, n, table.modes};
+      return {&table.by_mode[start], n, m, table.points};
+    };
+    if (m * n == 1 && table.roots.empty() && *matrix(true).entries == 1) continue;
+    double* y = x == scratch ? scratch + room * lanes : scratch;
+    inner /= from;
+    if (lanes == 1) {  // it takes the first axis and makes it the last, so all restore the order
+      kernels.contract_first(x, outer * inner, matrix(transposed), y);
+    }
+    for (Index i = 0; lanes > 1 && i < outer; ++i) {
+      const double* lines = x + i * from * inner;
+      if (table.roots.empty()) {
+        kernels.multiply_lines(matrix(!transposed), lines, inner, y + i * to * inner);
+      } else {
+        kernels.sum_waves({n, table.roots.data(), table.symbols.data(), transposed}, lines, inner,
+                          y + i * to * inner, scratch + 2 * room * lanes);
+      }
+    }
+    x = y, outer *= to;
   }
   return x;
 }
@@ -128,19 +152,56 @@ void Sampler::add_row(Index element, const Orders& orders, Index point, double w
   }
 }
 
-void Sampler::sample(const double* x, const std::vector<std::pair<Index, Orders>>& terms, double* y,
-                     int threads) const {
-  const int team = cpu::useful_threads(work * double(terms.size()), threads);
-  const Numbers memory(team * scratch());
-  cpu::parallel_for(elements(), team, [&](Index e, int worker) {
-    double* to = y + first_point[e];
-    for (const auto& [field, orders] : terms) {
-      const double* modes = x + field * size() + first_mode[cells[e]];
-      const double* found = forward(e, orders, modes, memory.get() + worker * scratch());
-      const double scale = factor(e, orders);
-      for (Index p = 0; p < first_point[e + 1] - first_point[e]; ++p) to[p] = scale * found[p];
-      to += points();
+void Sampler::lengths(const std::vector<std::pair<Orders, const double*>>& terms,
+                      const Index* modes, const Index* pooling, double* y) const {
+  std::vector<double> line, parts(terms.size() * room);
+  for (Index e = 0; e < elements(); ++e) {
+    const Index first = first_point[e], count = first_point[e + 1] - first;
+    for (size_t t = 0; t < terms.size(); ++t) {
+      double* part = &parts[t * room];
+      part[0] = factor(e, terms[t].first);
+      for (Index k = 0, outer = 1; k < dims; outer *= Index(line.size()), ++k) {
+        const Table& table = tables_[k][terms[t].first[k]];
+        const Index m = counts_[e * dims + k];
+        line.assign(m, 0.0);
+        for (Index j = 0; j < std::min(modes[cells[e] * dims + k], table.modes); ++j) {
+          const double* column = &table.by_mode[j * table.points + starts_[e * dims + k]];
+          for (Index i = 0; i < m; ++i) line[i] += column[i] * column[i];
+        }
+        if (pooling[k] == kMean) line.assign(m, std::reduce(line.begin(), line.end()) / double(m));
+        if (pooling[k] == kMost)
+          line.assign(m, double(*std::max_element(line.begin(), line.end())));
+        for (double& square : line) square = std::sqrt(square);
+        for (Index i = outer - 1; i >= 0; --i) {
+          for (Index j = m - 1; j >= 0; --j) part[i * m + j] = part[i] * line[j];
+        }
+      }
+      for (Index p = 0; p < count; ++p) part[p] = std::abs(part[p] * terms[t].second[first + p]);
     }
+    for (Index p = 0; p < count; ++p) {  // scaled, since the squares may overflow
+      double most = std::numeric_limits<double>::min(), sum = 0;
+      for (size_t t = 0; t < terms.size(); ++t) most = std::max(most, parts[t * room + p]);
+      const double inverse = 1 / most;
+      for (size_t t = 0; t < terms.size(); ++t) sum += std::pow(parts[t * room + p] * inverse, 2);
+      y[first + p] = most * std::sqrt(sum);
+    }
+  }
+}
+
+void Sampler::sample(const double* x, Index stages, Index fields,
+                     const std::vector<std::pair<Index, Orders>>& terms, double* y,
+                     int threads) const {
+  const Index lanes = lanes_for(stages), count = Index(terms.size());
+  const int team = cpu::useful_threads(work * double(count * lanes), threads);
+  const Numbers memory(team * scratch(lanes)), given(fields * size() * lanes);
+  to_lanes(x, stages, fields * size(), given.get());
+  cpu::parallel_for(elements() * count, team, [&](Index task, int worker) {
+    const Index e = task / count, i = task % count;
+    const auto& [field, orders] = terms[i];
+    const double* modes = given.get() + (field * size() + first_mode[cells[e]]) * lanes;
+    from_lanes(product(e, orders, modes, lanes, false, memory.get() + worker * scratch(lanes)),
+               stages, first_point[e + 1] - first_point[e], factor(e, orders),
+               y + i * stages * points() + first_point[e], points());
   });
 }
 

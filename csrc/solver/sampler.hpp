@@ -3,6 +3,8 @@
 // A field is the coefficients of each cell in turn. The points come in elements, each a grid within
 // one cell. An element's matrix along an axis is a block of that axis's table: some rows, which are
 // its points, and as many columns as its cell has coefficients.
+//
+// The stages of a slab go through together. They are then the last dimension, of `lanes` numbers.
 #pragma once
 
 #include <vector>
@@ -17,9 +19,11 @@ using Orders = std::vector<Index>;
 // One derivative of each basis function at each point, held both ways round.
 struct Table {
   Table(const double* entries, Index point_count, Index mode_count);
+  // Of n Fourier modes at their nodes, by the FFT with these roots. It serves only for stages.
+  Table(std::vector<double> roots_of_unity, Index order);
 
   Index points, modes;
-  std::vector<double> by_point, by_mode;
+  std::vector<double> by_point, by_mode, roots, symbols;
 };
 
 class Sampler {
@@ -30,24 +34,29 @@ class Sampler {
           std::vector<Index> counts, std::vector<double> metric,
           std::vector<std::vector<Table>> tables_by_order);
 
-  void check(const Orders& orders) const;
+  void check(const Orders& orders, Index lanes) const;
 
-  // From x (fields, size) to y (terms, points), for terms that are each a field and its orders.
-  void sample(const double* x, const std::vector<std::pair<Index, Orders>>& terms, double* y,
-              int threads) const;
+  // From x (stages, fields, size) to y (terms, stages, points), for terms that are each a field and
+  // its orders.
+  void sample(const double* x, Index stages, Index fields,
+              const std::vector<std::pair<Index, Orders>>& terms, double* y, int threads) const;
 
-  // These take one element, and `scratch()` numbers that they may overwrite. The first two return
-  // their result within those, and it lacks the element's `factor`.
-  const double* forward(Index element, const Orders& orders, const double* modes,
-                        double* scratch) const;
-  const double* backward(Index element, const Orders& orders, const double* values,
-                         double* scratch) const;
+  // From one element's modes to its points, or by the transpose back. The result lies within
+  // `scratch(lanes)` numbers that it may overwrite, and lacks the element's `factor`.
+  const double* product(Index element, const Orders& orders, const double* x, Index lanes,
+                        bool transposed, double* scratch) const;
   // Adds `weight` times the row of one point to `row`.
   void add_row(Index element, const Orders& orders, Index point, double weight, double* row,
                double* scratch) const;
 
+  // The lengths of the rows of Σ diag(a) B, with `modes` (cells, dims) columns along each axis. Its
+  // terms count as orthogonal. Along an axis, a row may have the mean or the most of its element's.
+  enum Pooling : Index { kOwn, kMean, kMost };
+  void lengths(const std::vector<std::pair<Orders, const double*>>& terms, const Index* modes,
+               const Index* pooling, double* y) const;
+
   double factor(Index element, const Orders& orders) const;
-  Index scratch() const { return 2 * room; }
+  Index scratch(Index lanes) const { return 2 * room * lanes + 32 * longest_fft_; }
   Index elements() const { return Index(cells.size()); }
   Index points() const { return first_point.back(); }
   Index size() const { return first_mode.back(); }
@@ -62,6 +71,7 @@ class Sampler {
   const std::vector<Index> starts_, counts_;
   const std::vector<double> metric_;
   const std::vector<std::vector<Table>> tables_;
+  Index longest_fft_ = 0;
 };
 
 }  // namespace bwler::solver

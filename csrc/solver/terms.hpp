@@ -11,7 +11,7 @@ namespace bwler::solver {
 struct Term {
   Index field;
   Orders orders;
-  std::vector<double> coefficients;  // one for each point
+  std::vector<double> coefficients;  // (points, lanes)
   // It has the elements and counts of its rows' sampler, but may have other tables.
   std::shared_ptr<const Sampler> sampler;
 };
@@ -37,9 +37,10 @@ class Terms {
     Index group, index;
   };
 
-  Terms(Index field_count, std::vector<Rows> all);
+  Terms(Index field_count, std::vector<Rows> all, Index stage_count = 1);
 
-  // From x (fields, size) to y (height), or by the transpose from y to x.
+  // From x (fields, size, lanes) to y (height, lanes), or by the transpose from y to x. With
+  // several stages, both start on multiples of 64 bytes.
   void apply(const double* x, double* y, int threads) const;
   void adjoint(const double* y, double* x, int threads) const;
 
@@ -53,13 +54,14 @@ class Terms {
 
   const Sampler& layout() const { return *groups[0].sampler; }
 
-  const Index fields;
+  const Index fields, stages, lanes;
   const std::vector<Rows> groups;
   std::vector<std::vector<Element>> members;  // of each cell
   Index height = 0, scratch = 0;
 
  private:
   double work_ = 0;
+  std::vector<Index> first_point_{0};  // of each group
 };
 
 }  // namespace bwler::solver

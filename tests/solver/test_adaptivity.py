@@ -162,7 +162,7 @@ def test_second_order_in_time_over_many_periods():
         return sin(pi * x) * cos(3 * pi * t)
 
     problem = pose(
-        Box(t=(0, 9), x=(0, 1)),
+        Box(t=(0, 20), x=(0, 1)),
         lambda s: s.u_tt - 9 * s.u_xx,
         (lambda s: s.u, WALLS),
         (lambda s: (s.u - sin(pi * s.x), s.u_t), START),

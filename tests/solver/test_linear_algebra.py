@@ -131,12 +131,12 @@ def native_terms(matrices, cells, rates, slopes):
         np.zeros((len(cells), len(sizes))),
         np.tile(counts, (len(cells), 1)),
         np.ones((len(cells), len(sizes))),
-        [matrix[None].numpy() for matrix in matrices],
+        [[matrix.numpy()] for matrix in matrices],
     )
     field = int(len(cells) > 1)
-    term = field, [0] * len(sizes), slopes.flatten().numpy()
+    term = field, [0] * len(sizes), slopes.flatten().numpy(), sampler
     return extension.solver.Terms(
-        field + 1, [(sampler, [term], np.repeat(rates, counts.prod()), None)]
+        field + 1, [(sampler, [term], np.repeat(rates, counts.prod()), None)], 1
     )
 
 

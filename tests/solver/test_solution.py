@@ -95,7 +95,7 @@ def test_the_plot_of_a_slice_with_its_residual_and_coefficients(tmp_path):
 @pytest.mark.parametrize("grid", [(20, 20), None])
 def test_ctrl_c_leaves_the_best_attempt(grid, monkeypatch):
     def interrupt(self, mesh, activity, expected=0):
-        if self._wanted is None and len(self.history) >= (3 if grid else 40):
+        if self._wanted is None and len(self.history) >= (3 if grid else 25):
             raise KeyboardInterrupt
 
     monkeypatch.setattr(Progress, "show", interrupt)

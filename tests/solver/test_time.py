@@ -224,7 +224,7 @@ def test_a_start_that_uses_a_derivative_in_space():
         return sin(3 * (x - 2 * t))
 
     problem = pose(
-        Box(t=(0, 9), x=(0, 1)),
+        Box(t=(0, 20), x=(0, 1)),
         lambda s: s.u_tt - 4 * s.u_xx,
         (lambda s: (s.u_t + 2 * s.u_x, s.u - sin(3 * s.x)), START),
         (equals(exact), {"x": 0}),

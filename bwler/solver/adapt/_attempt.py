@@ -21,10 +21,16 @@ from bwler.solver.nonlinear._start import usable
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
-from bwler.solver.verify._estimate import LEAST_VIOLATION, SAFETY, Estimate, estimate_error
+from bwler.solver.verify._estimate import (
+    LEAST_VIOLATION,
+    SAFETY,
+    Estimate,
+    estimate_error,
+    screened,
+)
 from bwler.solver.verify._residuals import violation
 from bwler.solver.verify._sizes import Measure
-from bwler.solver.verify._uniqueness import SoftModes, soft_modes, why_not_unique
+from bwler.solver.verify._uniqueness import SoftModes, carried_over, soft_modes, why_not_unique
 from bwler.solver.verify._verdict import Verdict, has_extra_conditions, judge
 
 # The unknowns of the small grid on which a matrix-free solve is checked for uniqueness, and its
@@ -34,15 +40,29 @@ _TRIAL_UNKNOWNS, _TRIAL_NODES = 1400, 7
 _OWN_SAFETY = 4.0
 # Where spare points settle many modes, those may be this many times the error.
 _SPARE_NOISE = 30
+# One element's estimate also tells a contradiction, so it is skipped only above this error.
+_COARSE_ELEMENT = 1e-4
 # A field takes part in a mode if it is this share of the largest.
 _TAKES_PART = 0.01
 
 
 class Attempt:
-    def __init__(self, fit: Fit, monitor: Monitor) -> None:
+    def __init__(self, fit: Fit, monitor: Monitor, known: "Attempt | None" = None) -> None:
+        """`known` is that of an earlier solve, whose factor the fit may have kept."""
         self.fit, self.grid, self._monitor = fit, fit.jacobian.grid, monitor
         self.patch = Patch(self.grid.mesh, fit.values)
         self._is_released = self._is_rough = False
+        self._known: Estimate | None = None
+        if known is not None and fit.factor is known.fit.factor:
+            if soft := carried_over(known._soft, fit.jacobian):
+                self._soft, self._known = soft, known.estimate
+            else:
+                self.fit = gauss_newton(self.grid, fit.values, monitor)
+                self.patch = Patch(self.grid.mesh, self.fit.values)
+
+    @property
+    def has_factors(self) -> bool:
+        return not (self._is_released or self.grid.iterative)
 
     def _with_factor(self) -> Fit:
         """The fit, or if that is matrix-free, its linearisation on a small grid."""
@@ -74,7 +94,9 @@ class Attempt:
         if not self.grid.is_one_grid and cost_of(self.grid, {}).bytes > LARGE_FACTOR:
             _ = self._soft  # the last use of the factor, which makes room for the finer one
             self.release()
-        return estimate_error(self.fit, self.measure, lambda: self._soft, self._monitor)
+        known, self._known = self._known, None
+        found = estimate_error(self.fit, self.measure, lambda: self._soft, self._monitor, known)
+        return screened(found, self.fit, lambda: self._soft, self._monitor)
 
     @functools.cached_property
     def not_unique(self) -> str | None:
@@ -104,13 +126,14 @@ class Attempt:
 
     def skip_estimate_above(self, tol: float) -> bool:
         """Makes it rough if its own coefficients show a larger error, which saves a factor."""
-        margin = _SPARE_NOISE if self.grid.spare == "everywhere" else 1
+        least = tol * (_SPARE_NOISE if self.grid.spare == "everywhere" else 1)
+        least = max(least, _COARSE_ELEMENT) if self.grid.is_one_grid else least
         self._is_rough = (
-            not (self.grid.is_one_grid or self.grid.mesh.cut.any() or "estimate" in vars(self))
+            not (self.grid.mesh.cut.any() or "estimate" in vars(self))
             and self.fit.converged
             and self._is_low_order
             and not has_extra_conditions(self.grid)
-            and (total := SAFETY * self._own_indicators.total) > tol * margin
+            and (total := SAFETY * self._own_indicators.total) > least
             and violation(self.fit) < max(LEAST_VIOLATION, total)
         )
         return self._is_rough

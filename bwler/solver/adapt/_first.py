@@ -1,9 +1,10 @@
 """The first mesh of a problem."""
 
+from collections.abc import Sequence
+
 import numpy as np
 
 from bwler.axes import Piecewise
-from bwler.geometry._outline import Edge
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._sources import around_sources
@@ -11,7 +12,6 @@ from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._grids import GridSpec, given_mesh, make_axes
-from bwler.solver.verify._breakpoints import switches
 from bwler.solver.verify._clashes import has_clash
 from bwler.solver.verify._near import around_features
 
@@ -21,8 +21,6 @@ _FIRST_NODES = 24, 16, 10, 6
 _KIND_NODES = 96
 # The cells of a plane domain start this far below their usual counts.
 _FEWER = 3
-# A laptop's seconds to mesh an edge of the outline.
-_EDGE_SECONDS = 0.003
 _FOLLOWED = (
     "Cells follow a jump that lies across an axis, or in a bounded plane one that is written with "
     "s.inside(shape). Smooth any other"
@@ -33,6 +31,14 @@ def mesh_of_grid(solver: Solver, grid: GridSpec) -> Mesh:
     mesh = given_mesh(solver.system, grid, solver.device)
     solver.check_jumps(mesh, "Leave out the grid, or give a Piecewise axis with a break there")
     return mesh
+
+
+def adopted(solver: Solver, mesh: Mesh, tol: float, axes: Sequence[int]) -> Mesh:
+    """An earlier solve's mesh, with cells for any new features along some axes."""
+    solver.check_jumps(mesh, _FOLLOWED)
+    return around_features(
+        mesh, solver.features(tol), axes, Nodes.of(solver.system, mesh, tol).usual
+    )
 
 
 def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
@@ -49,11 +55,9 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
         )
     ]
 
-    def cuts(edge: Edge) -> list[float]:
-        solver.monitor.work.spend(_EDGE_SECONDS)
-        return switches(system, solver.device, edge)
-
-    mesh = balanced(fitted_mesh(box, axes, cuts)) if box._is_plane else Mesh.of_axes(box, axes)
+    mesh = (
+        balanced(fitted_mesh(box, axes, solver.cuts)) if box._is_plane else Mesh.of_axes(box, axes)
+    )
     solver.check_jumps(mesh, _FOLLOWED)
     if mesh.is_single and has_clash(system, solver.device):  # no polynomial would come close
         mesh = split(mesh, np.ones(mesh.counts.shape, bool))[0]

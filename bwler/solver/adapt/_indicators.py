@@ -5,6 +5,7 @@ from dataclasses import dataclass, replace
 import numpy as np
 from torch import Tensor
 
+from bwler._native import extension
 from bwler.geometry._box import TIME
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._corners import clearances
@@ -77,7 +78,7 @@ class Indicators:
 
 
 def _at(tails: np.ndarray, index: np.ndarray) -> np.ndarray:
-    return np.take_along_axis(tails, index[..., None], -1)[..., 0]
+    return tails.ravel()[np.arange(0, tails.size, tails.shape[-1]).reshape(index.shape) + index]
 
 
 def _rate(tails: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
@@ -85,26 +86,18 @@ def _rate(tails: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
     return (np.log(gain) / (last - first).clip(1)).clip(_SLOWEST)
 
 
-def _weighted(mesh: Mesh, x: Tensor) -> np.ndarray:
-    """Padded coefficients whose squares add up to about the mean square."""
-    coeffs = mesh.padded(x).cpu().numpy()
-    for k in range(len(mesh.bases)):
-        coeffs = coeffs * np.where(mesh.indices(k), 0.5**0.5, 1)
-    return coeffs
+def _spectra(mesh: Mesh, x: Tensor, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The squared tails of each field, and the coherence at the ends. See `Spectra` in csrc."""
+    return extension.solver.spectra(mesh.counts, first, x.numpy(force=True))
+
+
+def tails_of(mesh: Mesh, x: Tensor) -> np.ndarray:
+    return np.sqrt(_spectra(mesh, x, mesh.counts)[0].sum(0))
 
 
 def root_mean_square(mesh: Mesh, x: Tensor) -> float:
     """About that over the domain."""
-    squares = np.square(_weighted(mesh, x)).sum(0).reshape(len(mesh), -1).sum(1)
-    return float(np.sqrt(mesh.shares @ squares))
-
-
-def tails_of(mesh: Mesh, x: Tensor) -> np.ndarray:
-    squares, d = np.square(_weighted(mesh, x)).sum(0), len(mesh.bases)
-    spectra = np.zeros((len(mesh), d, max(mesh.most) + 1))
-    for k, n in enumerate(mesh.most):
-        spectra[:, k, :n] = squares.sum(tuple(1 + j for j in range(d) if j != k))
-    return np.sqrt(spectra[..., ::-1].cumsum(-1)[..., ::-1])
+    return float(np.sqrt(mesh.shares @ tails_of(mesh, x)[:, 0, 0] ** 2))
 
 
 def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
@@ -112,26 +105,18 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
 
     An error `spreads` over the domain in a steady or a parabolic problem.
     """
-    tails, names, space = tails_of(known, x), mesh.domain._names, mesh.domain._space
+    names, space = mesh.domain._names, mesh.domain._space
     lacking = mesh.counts - (2 if known is mesh else 0)  # from there on, modes show the error
-    first = (lacking - np.maximum(2, mesh.counts // 3)).clip(1)
-    lacking = lacking.clip(1)
-    local = _at(tails, lacking)
-    rate = _rate(tails, first, lacking)
+    first, lacking = np.maximum([lacking - np.maximum(2, mesh.counts // 3), lacking], 1)
+    each, coherence = _spectra(known, x, first)
+    tails = np.sqrt(each.sum(0))
+    local, rate = _at(tails, lacking), _rate(tails, first, lacking)
     if len(x) > 1:  # a field that hardly varies, as a pressure may, has only the others' noise
-        each = np.stack([tails_of(known, field[None]) for field in x])
         main = np.take_along_axis(each, each[None, ..., 1:2].argmax(1), 0)[0]
-        rate = np.maximum(rate, _rate(main, first, lacking))
+        rate = np.maximum(rate, _rate(np.sqrt(main), first, lacking))
     local = local * np.exp(-np.minimum(rate, _FASTEST) * (mesh.counts - lacking))
 
-    coeffs = _weighted(known, x)
-    ends = np.zeros((*local.shape, 2), bool)
-    for k, basis in enumerate(mesh.bases):
-        last = coeffs * (known.indices(k) >= known.per_cell(first[:, k]))
-        lines = np.moveaxis(last, (1, 2 + k), (0, 1)).reshape(len(mesh), known.most[k], -1)
-        sizes, signs = np.linalg.norm(lines, axis=2), (-1.0) ** np.arange(known.most[k])
-        sums = np.linalg.norm(np.stack([signs, signs**2]) @ lines, axis=2)
-        ends[:, k] = (sums > _COHERENT * sizes.sum(1, keepdims=True)) & (not basis.periodic)
+    ends = (coherence > _COHERENT) & [[not basis.periodic] for basis in mesh.bases]
     weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
     if spreads and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
@@ -147,7 +132,7 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         extents = mesh.extents / (1 if mesh.mapped else np.array(mesh.lengths))
         thinness = (extents[:, space].max(1, keepdims=True) / extents / _THIN).clip(1)
         weights = np.maximum(weights, charge * reach * clearance * thinness)
-        in_time = np.isin(names, TIME)
+        in_time = [name == TIME for name in names]
         weights[:, in_time], spread[:, in_time] = np.sqrt(mesh.shares)[:, None], 0
     return Indicators(mesh, local, tails, rate, ends, weights, spread)
 

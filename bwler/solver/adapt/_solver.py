@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.geometry._outline import Edge
 from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
@@ -23,9 +24,10 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear import _grids
-from bwler.solver.nonlinear._gauss_newton import MOST_STEPS, first_fault, gauss_newton
+from bwler.solver.nonlinear._gauss_newton import MOST_STEPS, can_reuse, first_fault, gauss_newton
 from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
-from bwler.solver.verify._breakpoints import find_breakpoints
+from bwler.solver.solution._solution import Solution
+from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._estimate import finer
 from bwler.solver.verify._features import Feature, Findings, find_features
 
@@ -37,7 +39,9 @@ _SLOW_SECONDS = 60
 MOST_BYTES, _LARGEST_SHARE = 4e9, 1 / 2
 _MOST_PRODUCT_CELLS = 20_000
 # The Python around one attempt, in a laptop's seconds.
-_OVERHEAD = 0.02
+_OVERHEAD = 0.015
+# Those to mesh an edge of the outline.
+_EDGE_SECONDS = 0.002
 
 
 @dataclass
@@ -53,7 +57,10 @@ class Solver:
     is_trial: bool = False  # one of many solves within a fit, so no result for the user
 
     def __post_init__(self) -> None:
-        self._is_linear: bool | None = None
+        self.precedent: Solution | None = None  # whose meshes it starts from
+        self.known: Attempt | None = None  # the last of the precedent's solve, or of its own
+        self.known_cuts: list[tuple[Edge, list[float]]] = []
+        self._is_linear = all(residual.is_affine for residual in self.system.residuals) or None
         self._splits: dict[tuple[bool, ...], Split] = {}
 
     @functools.cached_property
@@ -67,6 +74,12 @@ class Solver:
     @functools.cached_property
     def _jumps(self) -> list[np.ndarray]:
         return flux_jumps(self.system, [feature.centre for feature in self._findings.features])
+
+    def cuts(self, edge: Edge) -> list[float]:
+        """The parameters at which an edge of the outline needs a vertex."""
+        self.monitor.work.spend(_EDGE_SECONDS)
+        self.known_cuts.append((edge, found := switches(self.system, self.device, edge)))
+        return found
 
     def check_jumps(self, mesh: Mesh, remedy: str) -> None:
         """Within a cell no point would notice one, and the result would be for one material."""
@@ -89,7 +102,7 @@ class Solver:
         return self._is_linear
 
     def _split(self, grid: Collocation) -> Split:
-        if not grid.is_one_grid:
+        if not grid.is_one_grid or len(grid.mesh.bases) == 1:
             return {}
         if (kinds := tuple(basis.periodic for basis in grid.mesh.bases)) not in self._splits:
             self._splits[kinds] = _grids.split_of(self.system, grid.mesh, self.device)
@@ -143,7 +156,10 @@ class Solver:
         """`system` is a variant of the solver's own."""
         iterative, cost = self.plan(mesh)
         self.monitor.work.expect(self.monitor.work.forecast(cost.seconds), self.budget)
-        grid = Collocation(system or self.system, mesh, self.device, iterative)
+        known, self.known = self.known, None
+        known = known if known and known.grid.mesh is mesh else None
+        layout = known.grid.layout if known else None
+        grid = Collocation(system or self.system, mesh, self.device, iterative, layout)
         check_size(grid, cost)
         if cost.seconds > _SLOW_SECONDS and math.isinf(self.budget):
             warnings.warn(
@@ -155,9 +171,10 @@ class Solver:
         _check_conditions(grid)
         try:
             values = self._start(grid, guess)
-            attempt = Attempt(
-                gauss_newton(grid, values, self.monitor, tolerance, steps), self.monitor
-            )
+            if known and (iterative or not can_reuse(known.fit, grid.linearise(values))):
+                known = None
+            fit = gauss_newton(grid, values, self.monitor, tolerance, steps, known and known.fit)
+            attempt = Attempt(fit, self.monitor, known)
             if iterative and attempt.fit.converged:
                 _ = attempt.estimate  # which iterates too, and may fail in the same way
         except SlowConvergenceError:

@@ -144,11 +144,11 @@ class Whole:
         elif self._failures == _MOST_FAILURES or (is_settled and attempt.error <= self.tol):
             return Outcome(self._suspect or attempt)
         # Until a mesh resolves the solution at all, more nodes need not help.
-        if (
-            mesh.is_single and attempt.error > _COARSE
-        ) or attempt.error > _SURPRISE * self._stagnation.record:
+        is_coarse = mesh.is_single and attempt.error > _COARSE
+        if is_coarse or attempt.error > _SURPRISE * self._stagnation.record:
             self._stagnation = Stagnation(self._stagnation.factor)
-        self._stagnation.note(attempt.error, 1 if attempt.error < _RESOLVED else 1 / _PATIENCE)
+        if not is_coarse:
+            self._stagnation.note(attempt.error, 1 if attempt.error < _RESOLVED else 1 / _PATIENCE)
         return None
 
     def _better(self, attempt: Attempt, tol: float) -> Mesh:

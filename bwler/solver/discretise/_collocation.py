@@ -37,10 +37,16 @@ class Collocation:
     """
 
     def __init__(
-        self, system: System, mesh: Mesh, device: torch.device, iterative: bool = False
+        self,
+        system: System,
+        mesh: Mesh,
+        device: torch.device,
+        iterative: bool = False,
+        layout: Layout | None = None,
     ) -> None:
+        """`layout` is that of another on the same mesh."""
         self.system, self.mesh, self.device, self.iterative = system, mesh, device, iterative
-        self.layout, self.shape = Layout(mesh, device), (len(system.fields), mesh.size)
+        self.layout, self.shape = layout or Layout(mesh, device), (len(system.fields), mesh.size)
         self.is_one_grid = _scheme.is_one_grid(system, mesh)
         self.spare = _scheme.spare_points(system, mesh)
         self._last: tuple[Tensor, list[Rows]] | None = None
@@ -61,14 +67,18 @@ class Collocation:
             return _scheme.unknown_modes(self.system, self.mesh)
         return np.ones(self.mesh.size, bool)
 
+    @functools.cached_property
+    def _drops_some(self) -> bool:
+        return not self.used.all()
+
     def _kinds(self, residual: Residual | None) -> tuple[Kind, ...]:
         return _scheme.kinds(self.system, self.mesh, residual, self.spare)
 
     def placed(self, layout: Layout, residuals: tuple[Residual, ...]) -> Iterator[Block]:
         """Equations and conditions at the points of a layout."""
-        place = functools.cache(lambda faces, kinds: list(layout.on(faces, kinds)))
         for residual in residuals:
-            for found in place(residual.faces, self._kinds(residual)):
+            key = residual.faces, self._kinds(residual)
+            for found in layout.kept(key, functools.partial(list, layout.on(*key))):
                 if (block := Block(self.system, residual, *found)).count:
                     yield block
 
@@ -105,12 +115,16 @@ class Collocation:
                 yield Block(system, penalty, (), points, weights=weights)
 
     def forget(self, also_factors: bool = True) -> None:
-        vars(self).pop("quadrature", None)
+        self.layout.forget("quadrature")
         for block in self.blocks:
             block.points.forget(also_factors)
 
-    def on(self, mesh: Mesh) -> "Collocation":
-        return Collocation(self.system, mesh, self.device, self.iterative)
+    def on(self, mesh: Mesh, layout: Layout | None = None) -> "Collocation":
+        return Collocation(self.system, mesh, self.device, self.iterative, layout)
+
+    @functools.cached_property
+    def is_affine(self) -> bool:
+        return all(block.residual.is_affine for block in self.blocks)
 
     def zeros(self) -> Tensor:
         return torch.zeros(self.shape, dtype=torch.float64, device=self.device)
@@ -122,7 +136,7 @@ class Collocation:
 
     def restricted(self, x: Tensor) -> Tensor:
         """Without the coefficients that are no unknowns."""
-        return x if self.used.all() else x * torch.from_numpy(self.used).to(x.device)
+        return x * torch.from_numpy(self.used).to(x.device) if self._drops_some else x
 
     @property
     def unknowns(self) -> int:
@@ -138,9 +152,9 @@ class Collocation:
         """The values of all the rows in one vector, with their graph."""
         return torch.cat([output for block in self.blocks for output in block.outputs(x)])
 
-    @functools.cached_property
+    @property
     def quadrature(self) -> list[tuple[Points, Tensor]]:
-        return self.layout.quadrature()
+        return self.layout.kept("quadrature", self.layout.quadrature)
 
     @functools.cached_property
     def _leniency(self) -> Tensor:

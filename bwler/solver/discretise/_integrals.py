@@ -25,8 +25,8 @@ _MORE_POINTS = 2
 class Mean(Mortar):
     """Each row's entries are positive, and add up to 1."""
 
-    def lengths(self, lengths: Tensor) -> Tensor:
-        return self(lengths)
+    def lengths(self, lengths: np.ndarray) -> np.ndarray:
+        return self.matrix @ lengths
 
 
 def _in_intervals(pieces: Pieces, mesh: Mesh, k: int) -> tuple[Pieces, np.ndarray]:

@@ -48,6 +48,13 @@ class Jacobian:
         moved.rows, moved.residual = rows, torch.cat([one.values for one in rows]) * self.weights
         return moved
 
+    def rows_after(self, step: Tensor) -> list[Rows]:
+        """Those of a problem that is affine."""
+        changes = self.split((self.apply(step) / self.weights).where(self.weights > 0, 0))
+        return [
+            one._replace(values=one.values + x) for one, x in zip(self.rows, changes, strict=True)
+        ]
+
     @functools.cached_property
     def native(self) -> Any:
         groups, scales = [], self.scaling.fields.tolist()
@@ -55,10 +62,10 @@ class Jacobian:
             self.rows, self.scaling.weights, strict=True
         ):
             own = block.points.in_chart(coefficients)
-            terms = [(f, orders, a.cpu().numpy() * scales[f]) for (f, orders), a in own.items()]
             sampler = block.points.native([orders for _, orders in own])
+            terms = [(f, o, a.numpy(force=True) * scales[f], sampler) for (f, o), a in own.items()]
             groups.append((sampler, terms, weights.cpu().numpy(), mortar and mortar.native))
-        return extension.solver.Terms(len(scales), groups)
+        return extension.solver.Terms(len(scales), groups, 1)
 
     @functools.cached_property
     def _scaled(self) -> list[dict[Term, Tensor]]:

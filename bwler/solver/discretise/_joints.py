@@ -1,5 +1,6 @@
 """What neighbouring cells match: each field's lower derivatives, and the equations' fluxes."""
 
+import functools
 import itertools
 from collections import defaultdict
 from collections.abc import Iterator, Sequence
@@ -104,7 +105,8 @@ class Joints:
                 (field, orders): meeting.points.tensor(a + zeros) for orders, a in found.items()
             }
 
-        for meeting in self._meetings(chosen, k, is_cut, max(orders)):
+        meetings = functools.partial(list, self._meetings(chosen, k, is_cut, max(orders)))
+        for meeting in self.layout.kept((k, at_seam, is_cut, max(orders), self.kinds), meetings):
             sums = [
                 (across(meeting, field, order), meeting.mortar(order, orders[field]))
                 for field, count in enumerate(counts)

@@ -3,7 +3,8 @@
 A whole cell gets a grid of points. A cell that a shape cuts gets a list of points in the domain.
 """
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
+from typing import Any, TypeVar
 
 import numpy as np
 import torch
@@ -16,6 +17,7 @@ from bwler.solver.mesh._mesh import Mesh
 
 # Points on one face of the domain. On a shape, each has the domain's outward normal.
 Placed = tuple[Face, Points, np.ndarray | None]
+Kept = TypeVar("Kept")
 
 
 class Layout:
@@ -25,6 +27,16 @@ class Layout:
         self.mesh, self.device = mesh, device
         self.counts = mesh.counts if counts is None else counts
         self.space, self.region = mesh.domain._space, mesh.domain._region
+        self._kept: dict[Hashable, Any] = {}
+
+    def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
+        """Points depend on no problem's data, so those who share a layout share them."""
+        if key not in self._kept:
+            self._kept[key] = make()
+        return self._kept[key]
+
+    def forget(self, key: Hashable) -> None:
+        self._kept.pop(key, None)
 
     def spans(self, count: int, face: Flat = ()) -> np.ndarray:
         """`(count, axes, 2)`: all of the reference element, or one of its faces."""

@@ -12,7 +12,6 @@ from collections.abc import Iterator, Sequence
 from typing import Any
 
 import numpy as np
-import torch
 from numpy.polynomial.legendre import legvander
 from scipy import sparse
 from scipy.sparse.csgraph import connected_components
@@ -54,12 +53,9 @@ class Mortar:
     def transposed(self, y: Tensor) -> Tensor:
         return natively(lambda y, _: y @ self.matrix, y)
 
-    def lengths(self, lengths: Tensor) -> Tensor:
+    def lengths(self, lengths: np.ndarray) -> np.ndarray:
         """About those of its rows, from those at the points."""
-        largest = np.maximum.reduceat(
-            lengths.cpu().numpy()[self.matrix.indices], self.matrix.indptr[:-1]
-        )
-        return torch.from_numpy(largest * np.sqrt(2)).to(lengths.device)
+        return -self.least(-lengths) * np.sqrt(2)
 
     def least(self, numbers: np.ndarray) -> np.ndarray:
         """For each row, the least of some numbers at its points."""

@@ -12,6 +12,7 @@ from torch import Tensor
 from bwler._native import extension
 from bwler.geometry._shapes import Shape
 from bwler.models._autograd import Term
+from bwler.ops._dft import unity
 from bwler.solver.discretise._rules import GridLine, Line
 from bwler.solver.mesh._bases import grids, multiply, waves
 from bwler.solver.mesh._maps import Metric, chain_rule
@@ -20,13 +21,17 @@ from bwler.solver.mesh._patch import Orders, in_block
 
 # With more multiply-adds than this for a term, or longer axes, torch's products are the faster.
 _MOST_WORK, _MOST_NODES = 2e6, 200
+# More Fourier modes than this are summed faster by the extension's FFT.
+_MOST_WAVES = 50
+# `Sampler::Pooling`.
+_MEAN, _MOST = 1, 2
 # A point's side of a shape is that of the point this share of the way to its cell's centre.
 _INWARD = 1e-4
 
 
 def natively(function: Callable[..., np.ndarray], x: Tensor, *arguments: Any) -> Tensor:
     """Calls the extension, whose memory is the host's."""
-    found = function(x.detach().cpu().numpy(), *arguments, torch.get_num_threads())
+    found = function(x.numpy(force=True), *arguments, torch.get_num_threads())
     return torch.from_numpy(found).to(x.device)
 
 
@@ -47,6 +52,11 @@ class _Linear(torch.autograd.Function):
 def linearly(function: Map, transpose: Map, x: Tensor) -> Tensor:
     """`natively`, for a linear map that autograd may have to follow."""
     return _Linear.apply(x, function, transpose) if x.requires_grad else natively(function, x)
+
+
+@functools.lru_cache(maxsize=32)
+def _roots(n: int) -> np.ndarray:
+    return unity(np.arange(n), n).astype(complex).view(float)
 
 
 class Points:
@@ -76,11 +86,10 @@ class Points:
         longer = list(map(max, self.counts[0].tolist(), mesh.most))
         is_small = math.prod(longer) * sum(longer) <= _MOST_WORK and max(longer) <= _MOST_NODES
         self.is_native = not self.is_grid or (is_small and device.type == "cpu")
-        self._highest, self._native = (-1,) * len(lines), None
+        self._samplers: dict[bool, tuple[Orders, Any]] = {}
         self._maps: dict[Orders, Any] = {}
         self._products: dict[Orders, Callable[[Tensor], Tensor]] = {}
         self._factors: dict[Orders, dict[Orders, Tensor]] = {}
-        self._lengths: dict[tuple[Orders, int, bool], Tensor] = {}
 
     @functools.cached_property
     def extrapolated(self) -> "Points":
@@ -96,7 +105,7 @@ class Points:
         """Frees what it has worked out for each point, which it can work out again."""
         for name in "metric", "chart", "_indices":
             vars(self).pop(name, None)
-        self._lengths, self._maps = {}, {}
+        self._maps = {}
         self._factors = {} if also_factors else self._factors
 
     def tensor(self, array: np.ndarray) -> Tensor:
@@ -193,21 +202,35 @@ class Points:
             (2 / w) ** n for w, n in zip(self.mesh.widths[0].tolist(), orders, strict=True)
         )
 
-    def native(self, wanted: Collection[Orders]) -> Any:
-        """The extension's sampler, with tables for at least these derivatives."""
-        highest = tuple(map(max, self._highest, (0,) * len(self.lines), *wanted))
-        if highest != self._highest:
-            mesh, self._highest = self.mesh, highest
+    @functools.cached_property
+    def _fft_axes(self) -> list[int]:
+        lines = enumerate(self.grid_lines if self.is_grid else ())
+        return [k for k, line in lines if line.is_fourier_grid and line.n > _MOST_WAVES]
+
+    def native(self, wanted: Collection[Orders], by_fft: bool = False) -> Any:
+        """The extension's sampler, with tables for at least these derivatives.
+
+        One that may go `by_fft` serves only for several stages at once.
+        """
+        by_fft = by_fft and bool(self._fft_axes)
+        known, sampler = self._samplers.get(by_fft, ((0,) * len(self.lines), None))
+        if (highest := tuple(map(max, known, known, *wanted))) != known or sampler is None:
+            mesh = self.mesh
             tables = [
-                np.stack([line.modes(n, order) for order in range(top + 1)])
-                for line, n, top in zip(self.lines, mesh.most, highest, strict=True)
+                [_roots(n)] * (top + 1)
+                if by_fft and k in self._fft_axes
+                else [line.modes(n, order) for order in range(top + 1)]
+                for k, (line, n, top) in enumerate(zip(self.lines, mesh.most, highest, strict=True))
             ]
-            starts = np.stack([x.starts for x in self.lines], 1)
-            metric = 2 / mesh.widths[self.cells]
-            self._native = extension.solver.Sampler(
+            starts, metric = (
+                np.transpose([x.starts for x in self.lines]),
+                2 / mesh.widths[self.cells],
+            )
+            sampler = extension.solver.Sampler(
                 mesh.counts, self.cells, starts, self.counts, metric, tables
             )
-        return self._native
+            self._samplers[by_fft] = highest, sampler
+        return sampler
 
     def in_domain(self, orders: Orders) -> dict[Orders, Tensor] | None:
         """A derivative in the domain, as factors on those in the chart. None if it is the same."""
@@ -238,13 +261,16 @@ class Points:
         return found
 
     def sample(self, x: Tensor, terms: Collection[Term]) -> dict[Term, Tensor]:
-        """Some derivatives at every point, from the coefficients `(fields, size)`."""
+        """Some derivatives at every point, from coefficients `(fields, size)` or a batch."""
         rules = {term: self.in_domain(term[1]) for term in terms}
         inner = list({(f, o): None for (f, own), rule in rules.items() for o in rule or [own]})
-        if not self.is_native:
-            samples: Any = [self.apply(x[field], orders) for field, orders in inner]
+        wanted = [orders for _, orders in inner]
+        if x.ndim == 3:
+            samples: Any = natively(self.native(wanted, len(x) > 1).sample, x, inner).unbind()
+        elif self.is_native:
+            samples = natively(self.native(wanted).sample, x[None], inner)[:, 0].unbind()
         else:
-            samples = natively(self.native([orders for _, orders in inner]).sample, x, inner)
+            samples = [self.apply(x[field], orders) for field, orders in inner]
         found = dict(zip(inner, samples, strict=True))
         return {
             term: found[term]
@@ -263,8 +289,8 @@ class Points:
     def _map(self, orders: Orders) -> Any:
         if orders not in self._maps:
             ones = np.ones(self.count)
-            rows = self.native([orders]), [(0, orders, ones)], ones, None
-            self._maps[orders] = extension.solver.Terms(1, [rows])
+            rows = (sampler := self.native([orders])), [(0, orders, ones, sampler)], ones, None
+            self._maps[orders] = extension.solver.Terms(1, [rows], 1)
         return self._maps[orders]
 
     def apply(self, x: Tensor, orders: Orders) -> Tensor:
@@ -309,24 +335,17 @@ class Points:
         """The transpose of `values`, from `(fields, points)` to `(fields, size)`."""
         return self.transposed(y, (0,) * len(self.lines))
 
-    def lengths(self, orders: Orders, mesh: Mesh, level: bool = False) -> Tensor:
-        """The length of each row of a derivative in the chart, with the node counts of `mesh`.
+    def lengths(
+        self, terms: list[tuple[Orders, np.ndarray]], mesh: Mesh, level: bool
+    ) -> np.ndarray:
+        """About that of each row of a sum of derivatives in the chart, with the nodes of `mesh`.
 
-        With `level`, rows count as the longest one, over the root of their quadrature weight.
+        With `level`, rows count as the longest one, over the root of their quadrature weight. Along
+        a Fourier axis they count as their mean, which keeps the modes uncoupled.
         """
-        if (key := (orders, mesh.size, level)) not in self._lengths:
-            factors = {}
-            for k, (line, order) in enumerate(zip(self.lines, orders, strict=True)):
-                owners, rows = line.entries
-                squares = np.square(line.modes(self.mesh.most[k], order)).cumsum(1)
-                if line.basis.periodic and line.kind:  # which keeps the Fourier modes uncoupled
-                    squares[:] = squares.mean(0)
-                elif level:
-                    squares = np.outer(
-                        line.table.weights.max() / line.table.weights, squares.max(0)
-                    )
-                cells = self.cells[owners]
-                own = np.sqrt(squares[rows, mesh.counts[cells, k] - 1])
-                factors[k] = own * (2 / (mesh.upper[cells, k] - mesh.lower[cells, k])) ** order
-            self._lengths[key] = self.tensor(self.outer(factors))
-        return self._lengths[key]
+        pooling = [_MEAN if x.basis.periodic and x.kind else _MOST * level for x in self.lines]
+        found = self.native([orders for orders, _ in terms]).lengths(terms, mesh.counts, pooling)
+        weights = {k: x.table.weights for k, x in enumerate(self.lines) if pooling[k] == _MOST}
+        if weights:
+            found *= self.outer({k: np.sqrt(w.max() / w) for k, w in weights.items()})
+        return found

@@ -219,6 +219,12 @@ class Jumps(Block):
         super().__init__(system, Residual.of_terms(terms, label), (), points, mortars=mortars)
         self._sums = sums
 
+    def at_zero(self) -> list[Rows]:
+        return [
+            Rows(self, self.points.tensor(np.zeros(mortar.matrix.shape[0])), own, mortar)
+            for own, mortar in self._sums
+        ]
+
     def linearise(self, x: Tensor) -> list[Rows]:
         known = self.points.sample(x, self.residual.terms)
         return [

@@ -166,7 +166,8 @@ class GridLine:
         self.count = len(line.table.points)
         self.is_end = self.count == 1 and (line.kind == "jump" or abs(line.table.points[0]) == 1)
         is_at_nodes = line.basis == Basis(True) and self.count == n and line.kind is not None
-        self.by_fft = is_at_nodes and n % 2 == 1 and n > _MOST_BY_MATRIX
+        self.is_fourier_grid = is_at_nodes and n % 2 == 1
+        self.by_fft = self.is_fourier_grid and n > _MOST_BY_MATRIX
         self._matrices: dict[int, Tensor] = {}
 
     def is_identity(self, order: int) -> bool:

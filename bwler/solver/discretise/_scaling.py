@@ -1,6 +1,5 @@
 """Scales for the fields and weights for the rows, which take the units out of a problem."""
 
-import functools
 import math
 from typing import NamedTuple
 
@@ -54,6 +53,8 @@ def field_scales(
     a field that should be zero would shrink out of sight of the linear solver.
     """
     own = shared(grid.visible(values).abs().amax(1).cpu().numpy(), grid.system.fields).tolist()
+    if len(own) == 1 and _LEAST_SCALE < own[0] < math.inf and before is None:
+        return values.new_tensor(own)
     scales = list(own)
     table = [
         (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.mesh))
@@ -78,39 +79,39 @@ def field_scales(
     return torch.where((found > _LEAST_SCALE) & found.isfinite(), found, 1.0).reshape(-1)
 
 
-def _floor(lengths: Tensor, rows: Rows) -> Tensor:
+def _floor(lengths: np.ndarray, cells: np.ndarray) -> np.ndarray:
     """For each row, the geometric mean of the lengths in its cell that are not zero."""
-    cells, own = rows.cells[0], lengths.cpu().numpy()
-    logs = np.log(np.where(own > 0, own, 1))
-    counts = np.bincount(cells, own > 0)
-    typical = np.where(counts > 0, np.exp(np.bincount(cells, logs) / counts.clip(1)), own.max())
-    return rows.block.points.tensor(_WEAKEST_ROW * typical[cells])
+    logs, counts = np.log(np.where(lengths > 0, lengths, 1)), np.bincount(cells, lengths > 0)
+    typical = np.where(counts > 0, np.exp(np.bincount(cells, logs) / counts.clip(1)), lengths.max())
+    return _WEAKEST_ROW * typical[cells]
 
 
 def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
     """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
-    block, points = rows.block, rows.block.points
+    block, points, units = rows.block, rows.block.points, scales.tolist()
     if block.weights is not None:
         return block.weights
-    parts = [
-        a * (scales[field] * points.lengths(orders, grid.mesh, grid.iterative and grid.is_one_grid))
-        for (field, orders), a in points.in_chart(rows.coefficients).items()
-    ]
-    length = functools.reduce(torch.hypot, parts or [torch.zeros_like(rows.values)]).abs()
-    length = rows.mortar.lengths(length) if rows.mortar and parts else length
-    least, most = (x.item() for x in length.aminmax())
+    own = points.in_chart(rows.coefficients)
+    terms = [(orders, (a * units[f]).numpy(force=True)) for (f, orders), a in own.items()]
+    length = points.lengths(terms, grid.mesh, grid.iterative and grid.is_one_grid)
+    length = rows.mortar.lengths(length) if rows.mortar else length
+    least, most = length.min(), length.max()
     if most == 0:
         # No field has any effect here yet, so the residual itself is the only unit there is.
-        return torch.full_like(length, 1 / (rows.values.abs().max().item() or 1.0))
+        return torch.full_like(rows.values, 1 / (rows.values.abs().max().item() or 1.0))
     if least < _WEAKEST_ROW * most and not rows.mortar:
-        length = length.maximum(_floor(length, rows))
-    length = length.where(length > 0, most) if least == 0 else length
-    weights = math.sqrt(block.residual.weight or 1.0) * block.row_weights(rows.mortar) / length
+        length = np.maximum(length, _floor(length, points.owners))
+    with np.errstate(all="ignore"):
+        inverse = math.sqrt(block.residual.weight or 1) / np.where(length > 0, length, most)
+    weights = points.tensor(inverse) * block.row_weights(rows.mortar)
     return weights if block.mask is None else weights * block.mask
+
+
+def scaling_for(scales: Tensor, rows: list[Rows], grid: Collocation) -> Scaling:
+    return Scaling(scales, [row_weights(one, scales, grid) for one in rows])
 
 
 def choose_scaling(
     values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
 ) -> Scaling:
-    scales = field_scales(values, rows, grid, before)
-    return Scaling(scales, [row_weights(one, scales, grid) for one in rows])
+    return scaling_for(field_scales(values, rows, grid, before), rows, grid)

@@ -12,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bwler.pde._system import System
+from bwler.solver._monitor import Monitor
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -28,7 +29,9 @@ _ACCURACY, _ITERATIONS = 1e-9, 40
 
 
 def _grid(solver: Solver, system: System, patch: Patch) -> Collocation:
-    return Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0])
+    known = solver.known
+    layout = known.grid.layout if known and known.grid.mesh is patch.mesh else None
+    return Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0], layout)
 
 
 def _jacobian(grid: Collocation, values: Tensor) -> Jacobian:
@@ -72,8 +75,10 @@ class _Change(torch.autograd.Function):
     """Zero, as a function of the residual that has the solution's derivative."""
 
     @staticmethod
-    def forward(ctx: Any, residual: Tensor, jacobian: Jacobian, solver: Solver) -> Tensor:
-        ctx.jacobian, ctx.monitor = jacobian, solver.monitor
+    def forward(
+        ctx: Any, residual: Tensor, jacobian: Jacobian, factor: Any, monitor: Monitor
+    ) -> Tensor:
+        ctx.jacobian, ctx.factor, ctx.monitor = jacobian, factor, monitor
         return jacobian.grid.zeros()
 
     @staticmethod
@@ -82,13 +87,13 @@ class _Change(torch.autograd.Function):
             raise NotImplementedError(SECOND_TIME)
         jacobian = ctx.jacobian
         try:
-            factor = factorise(jacobian, 0.0, ctx.monitor)
+            factor = ctx.factor or factorise(jacobian, 0.0, ctx.monitor)
             multipliers = least_norm(jacobian, grad * jacobian.units, factor)
         except SlowConvergenceError:
             raise NotImplementedError(
                 "the adjoint of this matrix-free solve does not converge; use fewer nodes"
             ) from None
-        return -multipliers * jacobian.weights, None, None
+        return -multipliers * jacobian.weights, None, None, None
 
 
 class _Refusal(torch.autograd.Function):
@@ -111,6 +116,8 @@ def with_gradients(
     taken now, since an optimizer may change the tensors before backward.
     """
     system, first = solver.system, fields.patches[0]
+    if not any([*(r.has_graph for r in system.residuals), *(x.requires_grad for x in others)]):
+        return fields
     if isinstance(fields, Marched):
         graphs = [*residuals(fields, system), *others]
     else:
@@ -119,7 +126,11 @@ def with_gradients(
             graphs = [grid.residual(first.coeffs), *others]
     if not any(graph.requires_grad for graph in graphs):
         return fields
-    jacobian = None if refusal or isinstance(fields, Marched) else _jacobian(grid, first.coeffs)
+    known, factor = solver.known, None
+    if known and known.has_factors and known.patch.coeffs is first.coeffs:
+        jacobian, factor = known.fit.jacobian, known.fit.factor
+    elif not (refusal or isinstance(fields, Marched)):
+        jacobian = _jacobian(grid, first.coeffs)
     with torch.enable_grad():
         if refusal:
             zeros = [_Refusal.apply(refusal, first.coeffs, *graphs)] * len(fields.patches)
@@ -127,6 +138,6 @@ def with_gradients(
             (change,) = changes(fields, system, [lambda r: r - r.detach()], solver.monitor)
             zeros = [patch.coeffs for patch in change.patches]
         else:
-            zeros = [_Change.apply(graphs[0], jacobian, solver)]
+            zeros = [_Change.apply(graphs[0], jacobian, factor, solver.monitor)]
         pairs = zip(fields.patches, zeros, strict=True)
         return Fields(fields.domain, [replace(p, coeffs=p.coeffs + zero) for p, zero in pairs])

@@ -3,6 +3,7 @@
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.linear._banded import BandedFactor
 from bwler.solver.linear._frontal import SparseQR
 from bwler.solver.linear._modal import ModalFactor
 from bwler.solver.linear._normal import NormalFactor
@@ -14,6 +15,7 @@ from bwler.solver.linear._wavenumbers import WavenumberFactor
 _SOLVERS: tuple[type[Factor], ...] = (
     SeparableFactor,
     WavenumberFactor,
+    BandedFactor,
     ModalFactor,
     NormalFactor,
     SparseQR,

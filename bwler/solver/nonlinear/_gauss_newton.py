@@ -2,6 +2,7 @@
 
 import itertools
 import math
+import operator
 from typing import NamedTuple
 
 import torch
@@ -11,9 +12,10 @@ from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
-from bwler.solver.discretise._scaling import choose_scaling, field_scales
+from bwler.solver.discretise._scaling import choose_scaling, field_scales, scaling_for
 from bwler.solver.linear._cgls import UNMOVED, Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
+from bwler.solver.linear._protocol import Factor
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._patch import Patch
 
@@ -46,6 +48,7 @@ class Fit(NamedTuple):
     jacobian: Jacobian
     factor: Preconditioner
     converged: bool
+    factored: list[Rows] | None = None  # the rows that the factor was made for
 
 
 def _change(before: list[Rows], after: list[Rows]) -> float:
@@ -62,6 +65,16 @@ def _change(before: list[Rows], after: list[Rows]) -> float:
     return max(changes)
 
 
+def can_reuse(known: Fit, rows: list[Rows]) -> bool:
+    """Whether the factor of another problem on the same mesh is close enough."""
+    if not isinstance(known.factor, Factor) or known.factored is None:
+        return False
+    shapes = (
+        [(one.block.points, len(one.values)) for one in own] for own in (known.factored, rows)
+    )
+    return operator.eq(*shapes) and _change(known.factored, rows) <= known.factor.staleness
+
+
 def first_fault(rows: list[Rows]) -> Rows | None:
     """The first rows with a value or a slope that is not finite."""
     return next((one for one in rows if not one.is_finite()), None)
@@ -76,15 +89,23 @@ def _line_search(
     """
     bound = jacobian.residual.norm() * rise
     for length in (0.5**k for k in range(1 if rise > 1 else _MOST_HALVINGS)):
-        rows = jacobian.grid.linearise(values + length * step * jacobian.units)
+        if jacobian.grid.is_affine:
+            rows = jacobian.rows_after(length * step)
+        else:
+            rows = jacobian.grid.linearise(values + length * step * jacobian.units)
         residual = torch.cat([one.values for one in rows]) * jacobian.weights
-        if first_fault(rows) is None and residual.norm() < bound:
+        if residual.norm() < bound and (jacobian.grid.is_affine or first_fault(rows) is None):
             return length, rows
     return 0.0, None
 
 
 def _step(
-    jacobian: Jacobian, factor: Preconditioner, monitor: Monitor, damping: float, is_stale: bool
+    jacobian: Jacobian,
+    factor: Preconditioner,
+    monitor: Monitor,
+    damping: float,
+    accuracy: float,
+    is_stale: bool,
 ) -> tuple[Tensor, Tensor, bool]:
     """Also the residual that it should leave, and whether the iterations sufficed."""
     most, calls = _STALE_ITERATIONS if is_stale else _STEP_ITERATIONS, itertools.count()
@@ -99,7 +120,7 @@ def _step(
         counted if is_stale else factor,
         monitor,
         damping=damping,
-        tolerance=_STEP_ACCURACY,
+        tolerance=accuracy,
         iterations=most,
     )
     return step, left, next(calls) < most
@@ -111,16 +132,23 @@ def gauss_newton(
     monitor: Monitor,
     tolerance: float = 0.0,
     steps: int = MOST_STEPS,
+    known: Fit | None = None,
 ) -> Fit:
     """Minimises the scaled residual from `values`, at which it must be finite.
 
     Each step solves the linearised problem, and is shortened until it is an improvement. Where no
     length will do, Levenberg-Marquardt damping turns the step towards the gradient. A `tolerance`
-    on the relative step ends the iteration before rounding does.
+    on the relative step ends the iteration before rounding does. It starts with the scales and
+    the factor of a `known` fit, for which `can_reuse` must hold.
     """
     rows, monitor.rescue.latest = grid.linearise(values), Patch(grid.mesh, values)
-    jacobian, factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None)), rows
-    factor = factorise(jacobian, 0.0, monitor)
+    if known is None:
+        jacobian, factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None)), rows
+        factor = factorise(jacobian, 0.0, monitor)
+    else:
+        assert isinstance(known.factor, Factor)
+        jacobian = Jacobian(grid, rows, scaling_for(known.jacobian.scaling.fields, rows, grid))
+        factor, factored = known.factor, known.factored or []
     damping, last_step, linear_steps, gains = 0.0, math.inf, 0, []
 
     is_steady = False  # whether the last step was a whole one
@@ -128,11 +156,14 @@ def gauss_newton(
     for _ in range(steps):
         residual = jacobian.residual
         is_stale = factor.is_exact and _change(factored, rows) > 0
-        step, left, is_solved = _step(jacobian, factor, monitor, damping, is_stale)
+        # One step solves an affine problem, if it is taken accurately enough.
+        is_last = grid.is_affine and factor.is_exact and tolerance > 0 and not (is_stale or damping)
+        accuracy = min(tolerance, _STEP_ACCURACY) if is_last else _STEP_ACCURACY
+        step, left, is_solved = _step(jacobian, factor, monitor, damping, accuracy, is_stale)
         if is_stale and not is_solved:
             del factor  # so that two are never held at once
             factor, factored = factorise(jacobian, damping, monitor), rows
-            step, left, _ = _step(jacobian, factor, monitor, damping, False)
+            step, left, _ = _step(jacobian, factor, monitor, damping, accuracy, False)
         scaled, change = values / jacobian.units, grid.visible(step).norm().item()
         size = max(grid.visible(scaled).norm().item(), change) or 1.0
         relative_step = change / size
@@ -171,7 +202,7 @@ def gauss_newton(
             )
         is_steady = length == 1 and damping == 0
         if done or (trial is None and (linear_steps or at_rounding)):
-            return Fit(values, jacobian, factor, True)
+            return Fit(values, jacobian, factor, True, factored)
         gains.append((jacobian.residual.norm() / residual.norm()).item())
         if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > _NO_GAIN and length < 1:
             break
@@ -195,4 +226,6 @@ def gauss_newton(
             )
             factored = rows
             factor = factorise(jacobian, damping, monitor)
+        elif is_last and is_solved and is_steady:
+            return Fit(values, jacobian, factor, True, factored)
     return Fit(values, jacobian, factor, False)

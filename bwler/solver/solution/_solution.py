@@ -57,6 +57,8 @@ class Solution:
         self.status, self.error_estimate, self.history = status, float(error_estimate), history
         self.unknowns: dict[str, Any] = {}
         self.standard_errors: dict[str, float] = {}
+        self._is_marched = False
+        self._origin: Any = None  # what its meshes were chosen for, if they were
         self._system: System | None = None  # for its residual, which is code and is never saved
 
     @property

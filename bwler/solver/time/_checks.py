@@ -104,13 +104,13 @@ class Screen:
         if not self._blocks or not (self._is_closer or count > CLOSER * len(fine.residual)):
             return found
         shares = (np.arange(count) + 0.5) / count
-        derivatives = [along(slab.radau.at(shares), stages) for stages in slab.derivatives]
-        sizes = fine.sizes(2 / abs(slab.length))
+        derivatives = along(slab.radau.at(shares), slab.stacked)
+        sizes = fine.sizes(2 / abs(slab.length), fine.varying)
         for block in self._blocks:
             outputs = lines.outputs(
                 block, slab.begin + slab.length * shares, derivatives, block.system
             )
-            pairs = zip(fine.rows, sizes, strict=False)
+            pairs = zip(fine.varying, sizes, strict=True)
             same = [
                 x
                 for x in pairs

@@ -19,6 +19,8 @@ _HELD = 0.9, 1.35
 _LEAST_TREND = 0.75
 # The factor after Newton's method has failed. It is squared for each further failure in a row.
 _AFTER_FAILURE = 0.4
+# In a slab that is long enough for more stages than this, the error grows as this power of it.
+_MOST_ORDER = 20
 # An error that falls as a lower power of the length is still taken to fall as this one.
 _LEAST_ORDER = 0.25
 # One that falls as a lower power than this in the first slab after a jump shows a singularity at
@@ -62,7 +64,7 @@ class Controller:
         """`steps` are Newton's, and `elapsed` is the time since the data last jumped."""
         excess = max(excess, _MOST_GROWTH**-self.order)
         safety = _SAFETY * min((2 * MOST_NEWTON_STEPS + 4) / (2 * MOST_NEWTON_STEPS + steps), 1)
-        factor = safety * excess ** (-1 / self.order)
+        factor = safety * excess ** (-1 / min(self.order, _MOST_ORDER))
         if self._accepted is not None:
             # The best length goes on changing as it has, but grows no faster than time elapses.
             before, excess_before, earlier = self._accepted

@@ -70,9 +70,10 @@ class Gauge:
         largest = needed = values.abs().amax((0, 2)).cpu().numpy()
         if len(largest) > 1 and (largest < _SMALL * solved.units.cpu().numpy()).any():
             needed = units_of(solved.linear, slab, 2 / evolution.duration).cpu().numpy()
-        self.sizes = Sizes.of(
-            evolution.instant.fields, np.sqrt(slab.mean_squares(values)), largest, needed
+        typical, rates = np.sqrt(slab.mean_squares(torch.cat(slab.derivatives[:2], 1))).reshape(
+            2, -1
         )
+        self.sizes = Sizes.of(evolution.instant.fields, typical, largest, needed)
         self.measures = np.maximum(self.sizes.scales(tol), known)
         self.measures /= evolution.instant.strictness.clip(EPSILON)
         self._scales = values.new_tensor(self.measures)[:, None]
@@ -84,7 +85,7 @@ class Gauge:
         self._most_leeway = tol**-0.5
         wanted = _LEEWAY / math.sqrt(elapsed)
         self.leeway = max(min(wanted, self._most_leeway), 1)
-        rates = np.sqrt(slab.mean_squares(slab.derivatives[1])) * np.array(evolution.orders, bool)
+        rates = rates * np.array(evolution.orders, bool)
         latest = max(abs(slab.begin), abs(slab.end))
         with np.errstate(invalid="ignore"):
             self.rounding = EPSILON / 4 * latest * (rates / self.measures).max()

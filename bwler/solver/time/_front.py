@@ -1,5 +1,6 @@
 """The state that a march has reached, with its error and all that the slabs on its mesh share."""
 
+import functools
 import math
 from typing import NamedTuple
 
@@ -7,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._monitor import OverBudgetError
+from bwler.solver._monitor import Monitor, OverBudgetError
 from bwler.solver.adapt._solver import MOST_BYTES, Solver
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
@@ -19,10 +20,13 @@ from bwler.solver.time._remesh import finer_in_space, moved
 from bwler.solver.time._slab import Slab
 from bwler.solver.time._start import Start
 from bwler.solver.time._stepper import Solved, Stepper
-from bwler.solver.time.factors._choice import least_cost
+from bwler.solver.time.factors._choice import kind_for, least_cost
+from bwler.solver.time.factors._schur import Schur
 
 # The stages beyond the digits asked for. They are fewer where a factor takes over these seconds.
 _MORE_STAGES, _SLOW_SECONDS, _FEWEST_STAGES, _MOST_STAGES = (8, 4, 2), (0.2, 1), 6, 16
+# Where it takes under these, most of a slab's time is Python's, and fewer slabs are the faster.
+_QUICK_SECONDS, _QUICK_STAGES = 2.5e-3, 32
 # An ODE with few fields costs only the Python around each slab, and so takes more.
 _FEW_FIELDS, _ODE_STAGES = 6, 24
 # The finer grid's further stages, and the relative accuracy of its correction. An ODE's has half
@@ -47,33 +51,49 @@ class Corrected(NamedTuple):
     early: Slab | None
 
 
+class _Finer:
+    """The grid on which a mesh's slabs are corrected."""
+
+    def __init__(self, lines: Lines, stages: int, monitor: Monitor) -> None:
+        mesh, device = finer_in_space(lines.mesh, lines.k), lines.grid.device
+        self.radau = radau(stages + (_FINER_STAGES if mesh.domain._space else stages // 2), device)
+        self.lines = Lines(lines.evolution, mesh, device)
+        self.stepper, self.screen = Stepper(self.lines, monitor), Screen(lines, self.lines)
+        monitor.work.spend(_MESH_SECONDS + _NODE_SECONDS * mesh.size)
+
+
 class Front:
     """
     Attributes:
         state: At `time`.
-        carried: Its correction, on the finer mesh.
         start: The conditions that gave the state, until a slab is taken.
     """
 
     state: Tensor
-    carried: Tensor
 
     def __init__(
         self, solver: Solver, evolution: Evolution, mesh: Mesh, tol: float, guess: Guess | None
     ) -> None:
-        """`guess` is for the algebraic fields. Without it they start from 0, or else from 1."""
+        """`guess` is for the algebraic fields."""
         self.solver, self.evolution, self.time = solver, evolution, evolution.begin
-        self._tol = tol
+        self._tol, self.guess = tol, guess
+        self.is_algebraic = torch.tensor(evolution.orders, device=solver.device)[:, None] == 0
         self.start: Start | None = None
-        if mesh.is_single and not Start(evolution, mesh, solver.device, "nodes").is_finite():
+        # The state and its correction, on the meshes of the last slab.
+        self._reached: tuple[Mesh, Tensor, Mesh, Tensor] | None = None
+        self.move_to(mesh)
+
+    def check(self) -> None:
+        """Whether the first slab is regular. With no guess, those fields start from 0 or else 1."""
+        evolution, mesh, monitor = self.evolution, self.mesh, self.solver.monitor
+        if mesh.is_single and not Start(evolution, mesh, self.solver.device, "nodes").is_finite():
             raise CannotMarchError  # the data have a pole on a wall, where no inner point is
-        is_open = guess is None and 0 in evolution.orders
-        for own in (guess, self._ones)[: 1 + is_open]:
-            self._guess = own
+        if not is_determined(self.held(evolution.end), monitor):
+            if self.guess is not None or 0 not in evolution.orders:
+                raise CannotMarchError
+            self.guess = self._ones
             self.move_to(mesh)
-            if is_determined(self.held(evolution.end), solver.monitor):
-                return
-        raise CannotMarchError
+            self.check()
 
     def _ones(self, points: Tensor) -> Tensor:
         return points.new_ones(len(points), len(self.evolution.orders))
@@ -82,72 +102,92 @@ class Front:
         if not mesh.domain._space and len(self.evolution.orders) <= _FEW_FIELDS:
             return _ODE_STAGES
         seconds = least_cost(self.evolution, mesh, _MOST_STAGES, self.solver.device).seconds
+        if seconds < _QUICK_SECONDS and kind_for(mesh, self.evolution.instant) is Schur:
+            return _QUICK_STAGES
         more = _MORE_STAGES[int(np.searchsorted(_SLOW_SECONDS, seconds))]
         return min(max(2 * round((more - math.log10(self._tol)) / 2), _FEWEST_STAGES), _MOST_STAGES)
 
-    def afford(self, mesh: Mesh) -> None:
-        fine, stages = finer_in_space(mesh, self.evolution.k), self._stages(mesh) + _FINER_STAGES
-        cost = least_cost(self.evolution, fine, stages, self.solver.device)
+    def afford(self, mesh: Mesh) -> int:
+        """Its number of stages, unless it costs too much."""
+        fine, stages = finer_in_space(mesh, self.evolution.k), self._stages(mesh)
+        cost = least_cost(self.evolution, fine, stages + _FINER_STAGES, self.solver.device)
         work = self.solver.monitor.work
         work.expect(work.forecast(cost.seconds), self.solver.budget)
         if _COPIES * cost.bytes > MOST_BYTES:
             raise OverBudgetError
+        return stages
+
+    @functools.cached_property
+    def finer(self) -> _Finer:
+        """Many a mesh is given up before it needs one."""
+        return _Finer(self.lines, self.radau.m, self.solver.monitor)
 
     def _up(self, x: Tensor) -> Tensor:
-        return self.fine.mesh.packed(self.mesh.padded(x)) if self.mesh.domain._space else x
-
-    def _use(self, mesh: Mesh) -> None:
-        solver, meshes = self.solver, (mesh, finer_in_space(mesh, self.evolution.k))
-        self.radau = radau(self._stages(mesh), solver.device)
-        more = _FINER_STAGES if mesh.domain._space else self.radau.m // 2
-        self._finer_radau = radau(self.radau.m + more, solver.device)
-        self.lines, self.fine = (Lines(self.evolution, own, solver.device) for own in meshes)
-        self.stepper, self._checker = (Stepper(x, solver.monitor) for x in (self.lines, self.fine))
-        self.mesh, self.screen = mesh, Screen(self.lines, self.fine)
-        solver.monitor.work.spend(_MESH_SECONDS + _NODE_SECONDS * mesh.size)
+        return self.finer.lines.mesh.packed(self.mesh.padded(x)) if self.mesh.domain._space else x
 
     def move_to(self, mesh: Mesh) -> None:
-        self.afford(mesh)
-        if self.time == self.evolution.begin:
-            self._use(mesh)
-            state, better = self._first_states()
+        solver = self.solver
+        self.radau = radau(self.afford(mesh), solver.device)
+        vars(self).pop("finer", None)
+        self.mesh, self.lines = mesh, Lines(self.evolution, mesh, solver.device)
+        self.stepper = Stepper(self.lines, solver.monitor)
+        solver.monitor.work.spend(_MESH_SECONDS + _NODE_SECONDS * mesh.size)
+        if self._reached is None:
+            self.start = Start(self.evolution, mesh, solver.device)
+            state = self._with_guess(self.start.state(self.start.values))
         else:
-            state, better = self.state, self._up(self.state) + self.carried
-            old, old_fine = self.mesh, self.fine.mesh
-            self._use(mesh)
-            state, better = moved(state, old, mesh), moved(better, old_fine, self.fine.mesh)
+            state = moved(self._reached[1], self._reached[0], mesh)
         self.state = self.lines.grid.restricted(state)
-        self.carried = self.fine.grid.restricted(better) - self._up(self.state)
 
-    def _first_states(self) -> tuple[Tensor, Tensor]:
-        evolution, guess = self.evolution, self._guess
-        self.start, fine = (
-            Start(evolution, x.mesh, x.grid.device) for x in (self.lines, self.fine)
-        )
-        state, better = (own.state(own.values) for own in (self.start, fine))
-        is_algebraic = state.new_tensor(evolution.orders)[:, None] == 0
-        if guess is not None:
+    def _with_guess(self, state: Tensor) -> Tensor:
+        evolution, guess = self.evolution, self.guess
+        if guess is not None and 0 in evolution.orders:
 
             def at_first(points: Tensor) -> Tensor:
                 is_time = torch.arange(points.shape[1], device=points.device) == evolution.k
                 return guess(points.masked_fill(is_time, evolution.begin))
 
             given = from_guess(self.lines.grid, at_first, self.solver.monitor)
-            state[0] = given.where(is_algebraic, state[0])
-        return state, self._up(state).where(is_algebraic, better)
+            state[0] = given.where(self.is_algebraic, state[0])
+        return state
+
+    def _better_state(self, state: Tensor) -> Tensor:
+        """What the finer grid has in place of that state."""
+        lines = self.finer.lines
+        if self._reached is not None:
+            *_, mesh, better = self._reached
+            if mesh is lines.mesh:
+                return better
+            return lines.grid.restricted(moved(better, mesh, lines.mesh))
+        start = Start(self.evolution, lines.mesh, lines.grid.device)
+        return lines.grid.restricted(state.where(self.is_algebraic, start.state(start.values)))
 
     def held(self, end: float) -> Slab:
-        """The first guess at a slab, in which nothing changes."""
+        """A slab in which nothing changes."""
         zeros = self.state.new_zeros(self.radau.m, *self.state.shape[1:])
         return Slab(self.lines, self.radau, self.time, end, self.state, zeros)
 
+    def guessed(self, end: float, known: Slab | None) -> Slab:
+        """The first guess at a slab, from one that has the same start and is at least as long."""
+        slab = self.held(end)
+        if known is None or abs(slab.length) > abs(known.length):
+            return slab
+        found = along(
+            known.radau.from_zero(self.radau.points * slab.length / known.length), known.increments
+        )
+        if known.lines is not self.lines:
+            found = self.lines.grid.restricted(moved(found, known.lines.mesh, self.mesh))
+        return slab.with_values(slab.start, found)
+
     def corrected(self, solved: Solved) -> Corrected | None:
-        slab, tables = solved.slab, self._finer_radau
-        increments = self._up(along(slab.radau.at(tables.points), slab.increments))
-        fine = Slab(self.fine, tables, slab.begin, slab.end, self._up(slab.start), increments)
-        linear = self._checker.linearise(fine)
+        slab, finer = solved.slab, self.finer
+        increments = self._up(along(slab.radau.onto(finer.radau), slab.increments))
+        start = self._up(slab.start)
+        fine = Slab(finer.lines, finer.radau, slab.begin, slab.end, start, increments)
+        linear = finer.stepper.linearise(fine)
         linear = linear if linear.is_finite() else linear.cleaned()
-        change = self._checker.response(linear, fine, solved.units, self.carried, _ACCURACY)
+        carried = self._better_state(start) - start
+        change = finer.stepper.response(linear, fine, solved.units, carried, _ACCURACY)
         return None if change is None else Corrected(fine, linear, change, self._early(slab))
 
     def _early(self, slab: Slab) -> Slab | None:
@@ -156,11 +196,12 @@ class Front:
             return None
         assert factor is not None
         at_start, times = slab.radau.at(np.zeros(1)), np.array([slab.begin])
-        derivatives = [along(at_start, stages) for stages in slab.derivatives]
+        derivatives = along(at_start, slab.stacked)
         parts = [x for b in lines.blocks for x in lines.outputs(b, times, derivatives, b.system)]
         rows = torch.nn.functional.pad(torch.cat(parts, 1), (0, 0, 0, slab.radau.m - 1))
         return slab.with_values(0 * slab.start, factor(rows.nan_to_num(0, 0, 0)))
 
     def advance(self, slab: Slab, corrected: Corrected) -> None:
         self.time, self.state, self.start = slab.end, slab.last, None
-        self.carried = corrected.fine.last - self._up(self.state) + corrected.change.last
+        better = corrected.fine.last + corrected.change.last
+        self._reached = self.mesh, self.state, corrected.fine.lines.mesh, better

@@ -1,32 +1,29 @@
 """The method of lines: an evolution on a mesh in space, at several times at once.
 
-Its argument is `derivatives`: for each order in time, the coefficients `(times, fields, size)`.
+Its argument is `derivatives`, the coefficients `(times, orders in time, fields, size)`.
 """
 
 import functools
 import math
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bwler._native import extension
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._limits import with_limits
-from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rows import Block, Jumps, Rows, linearised
-from bwler.solver.discretise._scaling import Scaling
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Orders
 from bwler.solver.time._evolution import CannotMarchError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
-
-Derivatives = Sequence[Tensor]
 
 # A `where` must keep the same points at these shares of the mesh's span in time.
 _WHERE_TIMES = 0.013, 0.21, 0.38, 0.62, 0.79, 0.987
@@ -41,41 +38,33 @@ def points_for(points: Points, rate: int) -> Points:
     return points.extrapolated if rate else points
 
 
-def sampler(derivatives: Derivatives, k: int) -> Callable[[Points, Term], Tensor]:
-    """Gives a term at some points, as `(times, points)`."""
-
-    @functools.cache
-    def in_chart(points: Points, field: int, rate: int, orders: Orders) -> Tensor:
-        return points_for(points, rate).apply(derivatives[rate][:, field], orders)
-
-    def sample(points: Points, term: Term) -> Tensor:
-        (field, orders), rate = timeless(term, k), term[1][k]
-        if (factors := points.in_domain(orders)) is None:
-            return in_chart(points, field, rate, orders)
-        parts = (a * in_chart(points, field, rate, own) for own, a in factors.items())
-        return functools.reduce(torch.add, parts)
-
-    return sample
-
-
 def _with_time(mesh: Mesh, k: int, count: int) -> Mesh:
     return mesh.with_counts(np.where(np.arange(len(mesh.bases)) == k, count, mesh.counts))
 
 
 class Lines:
-    """The mesh has one node in time, and spans no breakpoint in it."""
+    """The mesh has one node in time, and spans no breakpoint in it.
+
+    Attributes:
+        blocks: All but the jumps, with those that are `varying` first.
+        fixed: The rows at zero of the others, which are affine and the same at all times, and then
+            those of the jumps. No residual is run for them again.
+    """
 
     def __init__(self, evolution: Evolution, mesh: Mesh, device: torch.device) -> None:
         self.evolution, self.k, self.mesh = evolution, evolution.k, mesh
         self.grid = grid = Collocation(evolution.instant, mesh, device)
-        self.blocks = [block for block in grid.blocks if not isinstance(block, Jumps)]
-        self.jumps = [
-            rows for b in grid.blocks if isinstance(b, Jumps) for rows in b.linearise(grid.zeros())
-        ]
-        ones = [torch.ones_like(rows.values) for rows in self.jumps]
-        units = grid.zeros()[:, 0] + 1
-        self._jumps = Jacobian(grid, self.jumps, Scaling(units, ones)) if self.jumps else None
         self.with_time = functools.cache(functools.partial(_with_time, mesh, self.k))
+        self._terms, self._points = dict[Block, list[Term]](), dict[Block, tuple[bytes, Tensor]]()
+        own = [block for block in grid.blocks if not isinstance(block, Jumps)]
+        self.varying = [b for b in own if b.residual.has_data or not b.residual.is_affine]
+        self.is_affine = all(block.residual.is_affine for block in own)
+        self.blocks = self.varying + (others := [b for b in own if b not in self.varying])
+        zeros = grid.zeros().expand(1, evolution.depth + 1, -1, -1)
+        self.fixed = self._rows(others, np.array([evolution.begin]), zeros)
+        self._jumps = [rows for b in grid.blocks if isinstance(b, Jumps) for rows in b.at_zero()]
+        self.fixed += self._jumps
+        self._fixed_terms = dict[int, Any]()
         self._check_masks()
 
     def _check_masks(self) -> None:
@@ -91,103 +80,180 @@ class Lines:
     @functools.cached_property
     def is_overdetermined(self) -> bool:
         """Whether it has more rows than unknowns, without those at spare points."""
-        count = sum(int((rows.block.row_weights(rows.mortar) >= 1).sum()) for rows in self.jumps)
+        count = sum(int((rows.block.row_weights(rows.mortar) >= 1).sum()) for rows in self._jumps)
         for block in self.blocks:
             kept = True if block.mask is None else block.mask.cpu().numpy()
             own = block.residual.outputs * int((~block.points.spare & kept).sum())
             count += block.height if block.mortars else own
         return count > self.grid.shape[0] * self.grid.used.sum()
 
-    def state(
-        self,
-        block: Block,
-        times: np.ndarray,
-        sample: Callable[[Points, Term], Tensor],
-        system: System,
-        with_gradients: bool = False,
+    def _flat(self, term: Term) -> Term:
+        """With each derivative in time as a field of its own."""
+        return term[0] + term[1][self.k] * self.grid.shape[0], timeless(term, self.k)[1]
+
+    def _sample(self, points: Points, derivatives: Tensor, terms: list[Term]) -> dict[Term, Tensor]:
+        """Each `(times, points)`."""
+        groups, found = dict[Points, dict[Term, Term]](), {}
+        for term in terms:
+            groups.setdefault(points_for(points, term[1][self.k]), {})[self._flat(term)] = term
+        for where, own in groups.items():
+            found |= {own[t]: x for t, x in where.sample(derivatives.flatten(1, 2), own).items()}
+        return found
+
+    def _coordinates(self, block: Block, times: np.ndarray) -> Tensor:
+        """The block's points at each time in turn."""
+        if self._points.get(block, (None,))[0] != times.tobytes():
+            points = block.coordinates.expand(len(times), -1, -1).clone()
+            points[..., self.k] = block.points.tensor(times[:, None])
+            self._points[block] = times.tobytes(), points.flatten(0, 1)
+        return self._points[block][1]
+
+    def _state(
+        self, block: Block, times: np.ndarray, derivatives: Tensor, system: System, leaves: bool
     ) -> State:
-        """With the block's points at each time in turn."""
-        points = block.coordinates.expand(len(times), -1, -1).clone()
-        points[..., self.k] = block.points.tensor(times[:, None])
+        """The terms that the block has asked for before are sampled in one call."""
+        asked = self._terms.setdefault(block, [])
+        known = self._sample(block.points, derivatives, asked)
 
         def compute(term: Term) -> Tensor:
-            found = sample(block.points, term)
-            found = found if block.mask is None else found[:, block.mask]
-            return found.flatten().detach().requires_grad_(with_gradients)
+            if term not in known:
+                known.update(self._sample(block.points, derivatives, [term]))
+                asked.append(term)
+            found = known[term] if block.mask is None else known[term][:, block.mask]
+            return found.flatten().requires_grad_(leaves)
 
         normals = None if block.normals is None else block.normals.repeat(len(times), 1)
+        points, count = self._coordinates(block, times), len(times)
         return system.state(
-            block.face,
-            points.flatten(0, 1),
-            compute,
-            normals,
-            lambda x: block.sides(x).repeat(len(times)),
+            block.face, points, compute, normals, lambda shape: block.sides(shape).repeat(count)
         )
 
     def outputs(
-        self, block: Block, times: np.ndarray, derivatives: Derivatives, system: System
+        self, block: Block, times: np.ndarray, derivatives: Tensor, system: System
     ) -> list[Tensor]:
         """Each `(times, points)`, with the graph of whatever else the residual uses."""
-        state = self.state(block, times, sampler(derivatives, self.k), system)
-        outputs = with_limits(block.residual, state)
+        outputs = with_limits(block.residual, self._state(block, times, derivatives, system, False))
         return [block.rows(i, x.reshape(len(times), -1), {}).values for i, x in enumerate(outputs)]
 
-    def joined(self, parts: list[Tensor], values: Tensor) -> Tensor:
-        """All the rows `(times, rows)`, from those of the blocks."""
-        return torch.cat([*parts, self._jumps.apply(values)] if self._jumps else parts, 1)
+    def _rows(self, blocks: list[Block], times: np.ndarray, derivatives: Tensor) -> list[Rows]:
+        rows = []
+        for block in blocks:
+            with differentiable():
+                state = self._state(block, times, derivatives, block.system, True)
+                found = linearised(block.residual, state)
+            for i, (values, slopes) in enumerate(found):
+                own = {t: a.reshape(len(times), -1) for t, a in slopes.items()}
+                rows.append(block.rows(i, values.reshape(len(times), -1), own))
+        return rows
 
-    def linearise(self, times: np.ndarray, derivatives: Derivatives) -> "Linearisation":
-        sample, rows = sampler(derivatives, self.k), []
-        with differentiable():
-            for block in self.blocks:
-                state = self.state(block, times, sample, block.system, with_gradients=True)
-                for i, (values, slopes) in enumerate(linearised(block.residual, state)):
-                    own = {t: a.reshape(len(times), -1) for t, a in slopes.items()}
-                    rows.append(block.rows(i, values.reshape(len(times), -1), own))
-        return Linearisation(self, rows, self.joined([one.values for one in rows], derivatives[0]))
+    def group(self, rows: Rows, by_fft: bool, weights: Tensor | None = None) -> tuple[Any, ...]:
+        """Some rows as the extension's `Terms` takes them."""
+        points, terms, fields = rows.block.points, [], self.grid.shape[0]
+        in_chart = points.in_chart({self._flat(t): a for t, a in rows.coefficients.items()})
+        wanted = [orders for _, orders in in_chart]
+        for (field, orders), a in in_chart.items():
+            sampler = points_for(points, field // fields).native(wanted, by_fft)
+            terms.append(
+                (
+                    field,
+                    orders,
+                    a.squeeze(0).numpy(force=True) if a.ndim > 1 else a.numpy(force=True),
+                    sampler,
+                )
+            )
+        own = np.ones(rows.values.shape[-1]) if weights is None else weights.numpy(force=True)
+        return points.native(wanted, by_fft), terms, own, rows.mortar and rows.mortar.native
+
+    @functools.cached_property
+    def _fixed_groups(self) -> list[tuple[Any, ...]]:
+        return [self.group(rows, True) for rows in self.fixed]
+
+    def terms(self, rows: list[Rows], stages: int) -> Any:
+        """The linear map from derivatives to some varying rows and the fixed ones."""
+        if not rows and stages in self._fixed_terms:
+            return self._fixed_terms[stages]
+        groups = [*(self.group(one, True) for one in rows), *self._fixed_groups]
+        found = extension.solver.Terms(
+            (self.evolution.depth + 1) * self.grid.shape[0], groups, stages
+        )
+        return found if rows else self._fixed_terms.setdefault(stages, found)
+
+    @functools.cached_property
+    def _at_zero(self) -> Tensor:
+        return torch.cat([rows.values.flatten() for rows in self.fixed])
+
+    def linearise(self, times: np.ndarray, derivatives: Tensor) -> "Linearisation":
+        rows = self._rows(self.varying, times, derivatives)
+        parts = [one.values for one in rows]
+        if self.fixed:
+            parts.append(_apply(self.terms([], len(times)), derivatives) + self._at_zero)
+        return Linearisation(self, rows, torch.cat(parts, 1))
 
     def squares(self, x: Tensor) -> Tensor:
-        """From `(..., size)` to the mean square over space."""
+        """From `(count, fields, size)` to the mean square over space."""
         if self.mesh.size == 1:
             return x[..., 0].square()
         ((points, weights),) = self.grid.quadrature
-        return points.apply(x, (0,) * len(points.lines)).square() @ weights
+        flat, term = x.reshape(-1, 1, x.shape[-1]), (0, (0,) * len(points.lines))
+        return (points.sample(flat, [term])[term].square() @ weights).view(x.shape[:-1])
+
+
+def _apply(terms: Any, derivatives: Tensor) -> Tensor:
+    return linearly(terms.apply, terms.adjoint, derivatives.flatten(1))
 
 
 @dataclass(frozen=True, eq=False)
 class Linearisation:
-    """The values and coefficients of `rows` are `(times, points)`. `residual` has jumps too."""
+    """The coefficients of `varying` are `(times, points)`. `residual` has the fixed rows too."""
 
     lines: Lines
-    rows: list[Rows]
+    varying: list[Rows]
     residual: Tensor
 
+    @functools.cached_property
+    def rows(self) -> list[Rows]:
+        """All of them. The coefficients of the fixed ones are `(1, points)`."""
+        own = [*self.varying, *self.lines.fixed]
+        parts = self.residual.split([one.values.shape[-1] for one in own], 1)
+        return [
+            Rows(
+                one.block,
+                values,
+                {t: a.view(-1, a.shape[-1]) for t, a in one.coefficients.items()},
+                one.mortar,
+            )
+            for one, values in zip(own, parts, strict=True)
+        ]
+
     def is_finite(self) -> bool:
-        sums = (a.sum() for one in self.rows for a in one.coefficients.values())
-        return math.isfinite(sum(sums, self.residual.sum()).item())
+        sums = (a.sum().item() for one in self.varying for a in one.coefficients.values())
+        return math.isfinite(sum(sums, self.residual.sum().item()))
 
     def cleaned(self) -> "Linearisation":
-        return Linearisation(self.lines, finite_rows(self.rows), self.residual.nan_to_num(0, 0, 0))
+        return Linearisation(
+            self.lines, finite_rows(self.varying), self.residual.nan_to_num(0, 0, 0)
+        )
 
-    def apply(self, derivatives: Derivatives) -> Tensor:
-        sample, parts = sampler(derivatives, self.lines.k), []
-        for block, values, coefficients, mortar in self.rows:
-            products = [a * sample(block.points, term) for term, a in coefficients.items()]
-            part = functools.reduce(torch.add, products) if products else 0 * values
-            parts.append(mortar(part) if mortar and products else part)
-        return self.lines.joined(parts, derivatives[0])
+    @functools.cached_property
+    def _terms(self) -> Any:
+        return self.lines.terms(self.varying, len(self.residual))
 
-    def steady(self, reduce: Callable[[Tensor], Tensor], rate: float) -> list[Rows]:
+    def apply(self, derivatives: Tensor) -> Tensor:
+        return _apply(self._terms, derivatives)
+
+    def steady(
+        self, reduce: Callable[[Tensor], Tensor], rate: float, rows: list[Rows] | None = None
+    ) -> list[Rows]:
         """The rows at one time, to which `reduce` takes them, with `rate` in place of ∂/∂t."""
         k, found = self.lines.k, []
-        for block, values, coefficients, mortar in self.rows:
+        for block, values, coefficients, mortar in self.rows if rows is None else rows:
             own: dict[Term, Tensor] = {}
             for term, a in coefficients.items():
                 part, key = reduce(a) * rate ** term[1][k], timeless(term, k)
                 own[key] = own[key] + part if key in own else part
             found.append(Rows(block, reduce(values), own, mortar))
-        return [*found, *self.lines.jumps]
+        return found
 
-    def sizes(self, rate: float) -> list[Rows]:
+    def sizes(self, rate: float, rows: list[Rows] | None = None) -> list[Rows]:
         """Steady rows in which no terms cancel."""
-        return self.steady(lambda x: x.abs().amax(0), abs(rate))
+        return self.steady(lambda x: x.abs().amax(0), abs(rate), rows)

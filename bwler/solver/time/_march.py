@@ -2,7 +2,7 @@
 
 import itertools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 
@@ -14,17 +14,22 @@ from bwler.solver.adapt._limits import ROUNDING_LIMIT, budget_limit
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._front import Front
 from bwler.solver.time._pass import SINGULAR, Pass, StalledError
 from bwler.solver.time._remesh import at_an_instant
+from bwler.solver.time._replay import Replay
 from bwler.solver.verify._verdict import Verdict
 
 _MOST_PASSES = 4
 # The next pass aims this far below the goal, and is expected to take this much more work.
 _MARGIN, _MORE_WORK = 10, 1.3
+# A nonlinear problem on a line of Fourier modes aims this far below it at once, down to the second
+# number. Those digits cost little there, and may spare it a second pass.
+_SPARE, _LEAST_AIM = 30, 1e-11
 # With no `tol`, an error within this factor of the goal is not worth another pass.
 _CLOSE_ENOUGH = 30
 # A pass plans to use this share of the work that is left. Once it has used the second share of
@@ -92,17 +97,28 @@ class _March:
     """What the passes through one interval share."""
 
     def __init__(
-        self, solver: Solver, evolution: Evolution, goal: float, guess: Guess | None
+        self,
+        solver: Solver,
+        evolution: Evolution,
+        goal: float,
+        guess: Guess | None,
+        earlier: Sequence[Patch],
     ) -> None:
+        self.earlier = earlier
         self.stops, self.jumps = _stops(solver, evolution, goal)
         self.solver, self.evolution = solver, replace(evolution, jumps=frozenset(self.jumps))
         self.goal, self.guess, self.work = goal, guess, solver.monitor.work
         self.begun = self.work.spent  # when the last pass began
+        self._is_checked = False
 
     def _begin(self, mesh: Mesh, length: float, tol: float, sizes: np.ndarray) -> Pass:
         self.begun = self.work.spent
         front = Front(self.solver, self.evolution, mesh, tol, self.guess)
-        return Pass(front, length, self.goal, tol, sizes)
+        if not self._is_checked:  # on the coarsest mesh, where no mode is soft by its fineness
+            front.check()
+            self.guess, self._is_checked = front.guess, True
+        replay, self.earlier = Replay(self.earlier, self.evolution), ()
+        return Pass(front, length, self.goal, tol, sizes, replay)
 
     def _to(self, stop: float, run: Pass) -> None:
         work, headway = self.work, _Headway(run.front.time, self.work.spent)
@@ -141,7 +157,7 @@ class _March:
             if tol > _LOOSEST:
                 raise
             return self.first(mesh, _FEWER_DIGITS * tol)
-        run.limit = run.limit if tol == self.goal else budget_limit(solver)
+        run.limit = run.limit if tol <= self.goal else budget_limit(solver)
         if not solver.is_trial:
             rescue.best = partial(_salvage, run, rescue.best)
         failure = self._run(run)
@@ -184,17 +200,20 @@ def march(
     goal: float,
     tol: float | None,
     guess: Guess | None,
+    earlier: Sequence[Patch] = (),
 ) -> tuple[Solution, Verdict]:
-    """`first` is the first mesh in space and time.
+    """`first` is the first mesh in space and time. It follows the `earlier` slabs of a like problem.
 
     Raises:
         CannotMarchError: Not even the first slab could be taken.
     """
-    k, passes = evolution.k, _March(solver, evolution, goal, guess)
+    k, passes = evolution.k, _March(solver, evolution, goal, guess, earlier)
     mesh = at_an_instant(first.take(first.lower[:, k] == first.lower[:, k].min()), k)
-    best, verdict = passes.first(
-        mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), goal
-    )
+    space, system = mesh.domain._space, solver.system
+    is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
+    is_affine = all(equation.is_affine for equation in system.equations)
+    aim = max(goal / _SPARE, min(goal, _LEAST_AIM)) if is_cheap and not is_affine else goal
+    best, verdict = passes.first(mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), aim)
     if verdict is None:
         best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
         verdict = Verdict.of_error(best.record.error, tol, best.limit)

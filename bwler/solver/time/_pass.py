@@ -19,12 +19,17 @@ from bwler.solver.time._evolution import CannotMarchError
 from bwler.solver.time._front import Corrected, Front
 from bwler.solver.time._record import Record, Taken
 from bwler.solver.time._remesh import densest
+from bwler.solver.time._replay import Replay
+from bwler.solver.time._slab import Slab
 from bwler.solver.time._start import Start
 from bwler.solver.time._stepper import Solved
 from bwler.solver.verify._estimate import LEAST_VIOLATION
 
 # Newton's method stops at this share of the tolerance, since all of its error is handed on.
 _IN_NEWTON = 1e-4
+# While the mesh is far too coarse, it stops at this share of the last error in space instead. The
+# very first try, which only finds the sizes of the fields, stops at the second number.
+_WHILE_COARSE, _FOR_SIZES = 1e-5, 1e-2
 # A slab whose own coefficients show this many times too large an error needs no correction.
 _CLEARLY = 5
 # Of the errors in time and in space, one that is this many times smaller may come from the other.
@@ -59,22 +64,30 @@ class Pass:
     """
 
     def __init__(
-        self, front: Front, length: float, goal: float, tol: float, expected: np.ndarray
+        self,
+        front: Front,
+        length: float,
+        goal: float,
+        tol: float,
+        expected: np.ndarray,
+        replay: Replay,
     ) -> None:
         self.front, self.tol, self.expected, self.limit = front, tol, expected, ROUNDING_LIMIT
         self.record, self.control = Record(front.evolution, goal), Controller(front.radau.m, length)
-        self._jumped_at, self._next_jump, self._least_in_space = (
-            front.time,
-            front.evolution.end,
-            0.0,
-        )
+        self._jumped_at, self._next_jump = front.time, front.evolution.end
+        self._least_in_space, self._replay = 0.0, replay
         self._merged_at = 0, math.inf  # the count of slabs, and the length
         self._stagnation, self._has_start = Stagnation(_GAIN), False
+        self._tried: Slab | None = None  # the last slab that was solved and not taken
+        self._enough = 0.0 if replay else _FOR_SIZES  # for Newton's method, if not the tolerance
 
     def advance(self, stop: float) -> None:
         """Takes one slab towards a stop."""
         front, begin = self.front, self.front.time
         least = max(_LEAST_FLOATS * EPSILON * abs(begin), _LEAST_SHARE * front.evolution.duration)
+        stop = self._replay.next_stop(begin, stop)
+        if guess := self._replay.guess(front, self.tol):
+            self._tried, self.control.length = guess, abs(guess.length)
         self._stagnation, mesh = Stagnation(_GAIN), front.mesh
         for _ in range(_MOST_TRIES):
             front.solver.monitor.work.expect(0, front.solver.budget)
@@ -94,34 +107,49 @@ class Pass:
         if self.record.taken and any(c.where for c in front.evolution.instant.conditions):
             front.move_to(front.mesh.spanning(front.evolution.k, *sorted([front.time, jump])))
 
+    def _solve(self, end: float, accuracy: float) -> tuple[Solved, Gauge] | None:
+        front, known = self.front, np.maximum(self.expected, self.record.sizes.typical)
+        self.control.order = front.radau.m
+        guess, self._tried = front.guessed(end, self._tried), None
+        if (solved := front.stepper.newton(guess, front.state.new_tensor(known), accuracy)) is None:
+            return None
+        elapsed = (end - self._jumped_at) / (self._next_jump - self._jumped_at)
+        features = front.solver.features(self.tol)
+        gauge = Gauge(solved, self.tol, known, elapsed, self._least_in_space, features)
+        if not math.isfinite(gauge.rounding + gauge.measures.sum()):  # the squares overflow
+            return None
+        if gauge.tails[0] < _ROUGH:
+            share, self._tried = abs(guess.length) / front.evolution.duration, solved.slab
+            self.expected = np.maximum(self.expected, math.sqrt(share) / 2 * gauge.sizes.typical)
+        return solved, gauge
+
     def _try(self, end: float, is_new: bool) -> bool:
         """Takes the slab, or else changes the length or the mesh. A new mesh is checked early."""
         front, length = self.front, abs(end - self.front.time)
-        known = np.maximum(self.expected, self.record.sizes.typical)
-        self.control.order = front.radau.m
-        accuracy = max(_IN_NEWTON * self.tol, EPSILON)
-        solved = front.stepper.newton(front.held(end), front.state.new_tensor(known), accuracy)
-        if solved is None:
+        is_rough = self._enough > self.tol and not (front.lines.is_affine and self._has_start)
+        accuracy = self._enough if is_rough else max(_IN_NEWTON * self.tol, EPSILON)
+        if (found := self._solve(end, accuracy)) is None:
             return self._fail(length)
-        elapsed = (end - self._jumped_at) / (self._next_jump - self._jumped_at)
-        gauge = Gauge(
-            solved, self.tol, known, elapsed, self._least_in_space, front.solver.features(self.tol)
-        )
-        if not math.isfinite(gauge.rounding + gauge.measures.sum()):  # the squares overflow
-            return self._fail(length)
-        if gauge.tails[0] < _ROUGH:
-            share = length / front.evolution.duration
-            self.expected = np.maximum(self.expected, math.sqrt(share) / 2 * gauge.sizes.typical)
+        solved, gauge = found
         if not self._has_start and (mesh := self._for_start(gauge)) is not front.mesh:
             front.move_to(mesh)
+            self._enough *= _WHILE_COARSE
             return False
-        if (errors := gauge.forecast(is_new)).worst > _CLEARLY:
-            return self._retry(errors, gauge)
+        errors, self._enough = gauge.forecast(is_new or is_rough), 0.0
+        in_space = errors.found.total if errors.found else 0.0
+        if is_rough and min(in_space / accuracy, errors.in_space) < _CLEARLY * _SPOILED:
+            return False  # only an accurate solve can tell
+        if errors.worst > _CLEARLY:
+            self._enough = _WHILE_COARSE * min(in_space, 1)
+            is_noise = is_rough and gauge.tails[0] < _SPOILED * accuracy
+            return self._retry(errors._replace(in_time=0.0) if is_noise else errors, gauge)
         if (corrected := front.corrected(solved)) is None:
             return self._fail(length)
         if (errors := gauge.measured(corrected)).worst > 1:
             return self._retry(errors, gauge)
-        unseen = front.screen.unseen(solved.slab, corrected.linear, gauge.allowed * gauge.measures)
+        unseen = front.finer.screen.unseen(
+            solved.slab, corrected.linear, gauge.allowed * gauge.measures
+        )
         if unseen.any():
             front.move_to(gauge.remesher.halved(front.mesh, unseen))
             return self._fail(length)
@@ -185,11 +213,14 @@ class Pass:
             taken, gauge.sizes, corrected.fine, corrected.change, max(gauge.rounding, missed)
         )
         front.advance(slab, corrected)
+        self._tried = None
         self.control.accept(length, errors.in_time, solved.steps, abs(slab.end - self._jumped_at))
 
         count, before = self._merged_at
         if len(record.taken) == 1:
             self._merged_at = 0, length
+        elif self._replay:  # which has the meshes
+            return
         elif len(record.taken) >= count + _MERGE_SLABS or length > _MERGE_GROWTH * before:
             mesh = self._merged(front.mesh, errors, gauge)
             if mesh.size < _MERGED_SHARE * front.mesh.size and not record.is_complete:

@@ -16,6 +16,10 @@ from torch import Tensor
 from bwler.solver.discretise._rules import Gauss, rule
 
 
+def _chebyshev(x: np.ndarray, degree: int) -> np.ndarray:
+    return np.cos(np.outer(np.arccos(x.clip(-1, 1)), np.arange(degree + 1)))
+
+
 class Radau:
     """The tables for a slab of length 1. Each applies to values at the stages, along the rows.
 
@@ -33,18 +37,43 @@ class Radau:
         gaps = nodes[:, None] - nodes + np.eye(m + 1)
         slopes = 2 * gaps.prod(1)[:, None] / gaps.prod(1) / gaps * (1 - np.eye(m + 1))
         self.matrix = (slopes - np.diag(slopes.sum(1)))[1:, 1:]
-        self._legendre = np.linalg.inv(legvander(x, m - 1))
-        self.derivative, self.weights = self._tensor(self.matrix), self._tensor(self._legendre[0])
-        self.modes = self._tensor(self._legendre / np.sqrt(2 * np.arange(m) + 1)[:, None])
+        legendre, self._series = (
+            np.linalg.inv(legvander(x, m - 1)),
+            np.linalg.inv(_chebyshev(x, m - 1)),
+        )
+        self.derivative, self.weights = self._tensor(self.matrix), self._tensor(legendre[0])
+        self.modes = self._tensor(legendre / np.sqrt(2 * np.arange(m) + 1)[:, None])
         self.chebyshev = self._tensor(np.linalg.inv(chebvander(nodes, m)))
         self.values = self._tensor(chebvander(x, m))
 
     def _tensor(self, matrix: np.ndarray) -> Tensor:
         return torch.from_numpy(np.ascontiguousarray(matrix)).to(self.device)
 
+    def powers(self, depth: int, length: float) -> Tensor:
+        """To their derivatives of the orders up to `depth` in a slab, as `(m * orders, m)`."""
+        found = np.empty((self.m, depth + 1, self.m))
+        found[:, 0], found[:, 1] = np.eye(self.m), self.matrix / length
+        for order in range(2, depth + 1):
+            found[:, order] = found[:, 1] @ found[:, order - 1]
+        return self._tensor(found.reshape(-1, self.m))
+
     def at(self, shares: np.ndarray) -> Tensor:
         """To their interpolant at some shares of the slab."""
-        return self._tensor(legvander(2 * shares - 1, self.m - 1) @ self._legendre)
+        return self._tensor(_chebyshev(2 * shares - 1, self.m - 1) @ self._series)
+
+    @functools.cache  # noqa: B019, since the tables themselves are kept
+    def onto(self, other: "Radau") -> Tensor:
+        """To their interpolant at the other's stages."""
+        return self.at(other.points)
+
+    def from_zero(self, shares: np.ndarray) -> Tensor:
+        """The same for the polynomial that also starts from zero."""
+        return self._tensor(_chebyshev(2 * shares - 1, self.m)) @ self.chebyshev[:, 1:]
+
+    def from_series(self, series: Tensor, shares: np.ndarray, is_back: bool) -> Tensor:
+        """A Chebyshev series in time, at some shares of a slab that may run backwards."""
+        x = (2 * shares - 1) * (-1) ** is_back
+        return along(self._tensor(_chebyshev(x, len(series) - 1)), series)
 
     @functools.cached_property
     def schur(self) -> tuple[np.ndarray, np.ndarray]:
@@ -63,4 +92,4 @@ radau = functools.lru_cache(maxsize=32)(Radau)
 
 def along(matrix: Tensor, stages: Tensor) -> Tensor:
     """Applies a table to the first dimension."""
-    return (matrix @ stages.flatten(1)).unflatten(1, stages.shape[1:])
+    return (matrix @ stages.flatten(1)).view(-1, *stages.shape[1:])

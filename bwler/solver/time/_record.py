@@ -93,4 +93,6 @@ class Record:
             Marched(patches[::order], self.taken),
             Fields(system.domain, errors[::order]),
         )
-        return Solution(values, error, system.fields, status, self.error, history)
+        found = Solution(values, error, system.fields, status, self.error, history)
+        found._is_marched = True
+        return found

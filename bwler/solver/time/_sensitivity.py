@@ -1,12 +1,13 @@
 """How a march changes with what its residuals use. The slabs pass their changes on in turn."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
@@ -16,14 +17,17 @@ from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._record import Marched, Taken
 from bwler.solver.time._remesh import moved
 from bwler.solver.time._start import Start
-from bwler.solver.time._stepper import Stepper
+from bwler.solver.time._stepper import Stepper, jacobian_of
 
 # From a residual with its graph, to its change.
 Push = Callable[[Tensor], Tensor]
 
 SECOND_TIME = "a solve cannot be differentiated a second time, as create_graph=True asks"
-# The relative accuracy of a change, and the most runs of GMRES for it.
-_ACCURACY, _MOST_RUNS = 1e-11, 4
+# A change is solved for, and then refined, to these relative accuracies. The second round also takes
+# out the rounding errors of the factor. Each has at most so many runs of GMRES.
+_ACCURACIES, _MOST_RUNS = (1e-7, 1e-4), 4
+
+Map = Callable[[Tensor], Tensor]
 
 
 class _Equations:
@@ -33,39 +37,43 @@ class _Equations:
         self.slab, self.units, self.linear = taken.slab, taken.units, linear
         self.stepper = stepper if taken.factor is None else stepper.given(taken.factor)
 
-    def _refined(self, operator: Callable[[Tensor], Tensor], b: Tensor) -> Tensor:
+    def _iterated(self, operator: Map, b: Tensor, accuracy: float) -> Tensor:
         if self.stepper.is_exact_for(self.linear):
             return b
-        x, left, wanted = torch.zeros_like(b), b, _ACCURACY * b.norm().item()
+        x, left, wanted = torch.zeros_like(b), b, accuracy * b.norm().item()
         for _ in range(_MOST_RUNS):
             found = self.stepper.iterate(operator, left, wanted, self.linear)
             x = x + found.x
             if found.left <= wanted or not math.isfinite(wanted):
                 return x
             left = b - operator(x)
-        if not left.norm() <= math.sqrt(_ACCURACY) * b.norm():
-            raise ArithmeticError("the linearised equations of a slab do not converge; lower tol")
-        return x
+        raise ArithmeticError("the linearised equations of a slab do not converge; lower tol")
+
+    def _maps(self) -> tuple[Map, Map, Map]:
+        """The factor times the Jacobian, and each of the two."""
+        stepper, arguments = self.stepper, (self.linear, self.slab, self.units)
+        stepper.prepare(*arguments)
+        assert stepper.factor is not None
+        return stepper.operator(*arguments), stepper.factor, jacobian_of(self.linear, self.slab)
 
     def solve(self, rows: Tensor) -> Tensor:
-        if not rows.any():
-            return torch.zeros_like(self.slab.increments)
-        operator, units = self._operator(), self.units[:, None]
-        assert self.stepper.factor is not None
-        return self._refined(operator, self.stepper.factor(rows) / -units) * units
-
-    def _operator(self) -> Callable[[Tensor], Tensor]:
-        self.stepper.prepare(self.linear, self.slab, self.units)
-        return self.stepper.operator(self.linear, self.slab, self.units)
+        x, units = torch.zeros_like(self.slab.increments), self.units[:, None]
+        if rows.any():
+            operator, factor, jacobian = self._maps()
+            for accuracy in _ACCURACIES:
+                x -= self._iterated(operator, factor(rows + jacobian(x)) / units, accuracy) * units
+        return x
 
     def solve_transposed(self, grad: Tensor) -> Tensor:
-        operator, units, factor = self._operator(), self.units[:, None], self.stepper.factor
-        assert factor is not None
-        y = self._refined(_transposed(operator, grad), grad * units)
-        return _transposed(factor, self.linear.residual)(y / -units)
+        rows, units = torch.zeros_like(self.linear.residual), self.units[:, None]
+        operator, factor, jacobian = map(_transposed, self._maps(), (grad, rows, grad))
+        for accuracy in _ACCURACIES:
+            left = (grad + jacobian(rows)) * units
+            rows -= factor(self._iterated(operator, left, accuracy) / units)
+        return rows
 
 
-def _transposed(linear: Callable[[Tensor], Tensor], like: Tensor) -> Callable[[Tensor], Tensor]:
+def _transposed(linear: Map, like: Tensor) -> Map:
     with torch.enable_grad():
         x = torch.zeros_like(like, requires_grad=True)
         y = linear(x)
@@ -92,19 +100,20 @@ def _start(marched: Marched, system: System) -> Start:
 
 
 def _rows(taken: Taken, system: System) -> Tensor:
+    """All but the jumps, which nothing outside can change."""
     slab, lines = taken.slab, taken.slab.lines
     with torch.enable_grad():
-        outputs = (lines.outputs(b, slab.times, slab.derivatives, system) for b in lines.blocks)
-        return lines.joined([x for own in outputs for x in own], slab.derivatives[0])
+        outputs = (lines.outputs(b, slab.times, slab.stacked, system) for b in lines.blocks)
+        return torch.cat([x for own in outputs for x in own], 1)
 
 
-def residuals(marched: Marched, system: System) -> Iterator[Tensor]:
-    """Enough of them to show whether any has a graph."""
-    if marched.taken:
-        start = _start(marched, system)
-        with torch.enable_grad():
-            found = start.residual()
-        yield from (found, _rows(marched.taken[0], system), _rows(marched.taken[-1], system))
+def residuals(marched: Marched, system: System) -> list[Tensor]:
+    """Enough of them to have the graphs of them all."""
+    if not marched.taken:
+        return []
+    start = _start(marched, system)
+    with torch.enable_grad():
+        return [start.residual(), _rows(marched.taken[0], system)]
 
 
 def changes(
@@ -124,9 +133,10 @@ def changes(
             ]
             stepper = Stepper(lines, monitor)
         equations, rows = _Equations(taken, stepper.linearise(slab), stepper), _rows(taken, system)
+        jumps = 0, equations.linear.residual.shape[1] - rows.shape[1]
         for i, push in enumerate(pushes):
             held = slab.with_values(states[i], torch.zeros_like(slab.increments))
-            total = push(rows) + equations.linear.apply(held.derivatives)
+            total = pad(push(rows), jumps) + equations.linear.apply(held.stacked)
             change = slab.with_values(states[i], _Increments.apply(total, equations))
             states[i] = change.last
             found[i].append(change.patch(change.series()))

@@ -38,7 +38,7 @@ class Slab:
         """Negative in a backward march."""
         return self.end - self.begin
 
-    @property
+    @functools.cached_property
     def times(self) -> np.ndarray:
         """The last is short of a jump by as much as the data's own rounding may move that."""
         evolution, last = self.lines.evolution, self.end
@@ -57,6 +57,11 @@ class Slab:
         return found
 
     @property
+    def stacked(self) -> Tensor:
+        """Those as `Lines` takes them."""
+        return torch.stack(self.derivatives, 1)
+
+    @property
     def last(self) -> Tensor:
         """The state that it hands on."""
         return torch.stack([stages[-1] for stages in self.derivatives[:-1]])
@@ -65,7 +70,7 @@ class Slab:
         return Slab(self.lines, self.radau, self.begin, self.end, start, increments)
 
     def linearise(self) -> Linearisation:
-        return self.lines.linearise(self.times, self.derivatives)
+        return self.lines.linearise(self.times, self.stacked)
 
     def mean_squares(self, stages: Tensor) -> np.ndarray:
         """Each field's, over the slab."""

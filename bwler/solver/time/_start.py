@@ -42,6 +42,7 @@ class Start:
         used = {term for condition in evolution.starts for term in condition.terms}
         self.terms = sorted({*evolution.terms, *map(self._in_time, used)})
         self._is_chained = not used <= set(self.terms)
+        self._is_explicit = not self._is_chained and all(c.is_affine for c in evolution.starts)
         self.seconds = _SECONDS + _POINT_SECONDS * self.points.count * len(self.terms)
         system, self._blocks = evolution.instant, list[Block]()
         for condition in evolution.starts:
@@ -79,17 +80,17 @@ class Start:
 
     def _inverse(self, rows: list[Rows]) -> Callable[[Tensor], Tensor] | None:
         """Least squares at each point, from `(rows, points)` to `(terms, points)`."""
-        zero = torch.zeros_like(rows[0].values)
-        slopes = torch.stack(
-            [torch.stack([one.coefficients.get(t, zero) for t in self.terms], 1) for one in rows], 1
-        )
-        columns = slopes.abs().amax(1, keepdim=True).clamp(1e-300)
-        lengths = (slopes / columns).norm(dim=2, keepdim=True).clamp(1e-300)
+        slopes = np.zeros((self.points.count, len(rows), len(self.terms)))
+        for i, one in enumerate(rows):
+            for term in one.coefficients.keys() & self.terms:
+                slopes[:, i, self.terms.index(term)] = one.coefficients[term].numpy(force=True)
+        columns = np.abs(slopes).max(1, keepdims=True).clip(1e-300)
+        lengths = np.linalg.norm(slopes / columns, axis=2, keepdims=True).clip(1e-300)
         scaled = slopes / columns / lengths
-        if not (torch.linalg.det(gram := scaled.mT @ scaled) > _SINGULAR).all():
+        if not (np.linalg.det(gram := scaled.swapaxes(1, 2) @ scaled) > _SINGULAR).all():
             return None
-        inverse = torch.linalg.solve(gram, (scaled / lengths).mT) / columns.mT
-        return lambda misfits: (inverse * misfits.T[:, None]).sum(2).T
+        inverse = np.linalg.solve(gram, (scaled / lengths).swapaxes(1, 2)) / columns.swapaxes(1, 2)
+        return lambda misfits: (self.points.tensor(inverse.transpose(1, 2, 0)) * misfits).sum(1)
 
     @torch.no_grad()
     def _newton(self, values: Tensor) -> Tensor | None:
@@ -98,6 +99,8 @@ class Start:
             if not all(one.is_finite() for one in rows) or not (inverse := self._inverse(rows)):
                 return None
             values = values - (step := inverse(torch.stack([one.values for one in rows])))
+            if self._is_explicit and len(rows) == len(self.terms):
+                return values
             if (step.abs().amax(1) <= _LAST_STEP * values.abs().amax(1)).all():
                 return values if self.misfit(rows, values) <= 10 * _LAST_STEP else None
         return None

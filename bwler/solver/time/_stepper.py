@@ -15,7 +15,7 @@ from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._slab import Slab
 from bwler.solver.time.factors._choice import kind_for
 from bwler.solver.time.factors._dense import Dense
-from bwler.solver.time.factors._protocol import SlabFactor
+from bwler.solver.time.factors._protocol import BYTE_SECONDS, SlabFactor
 from bwler.solver.time.factors._schur import Schur
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
@@ -33,10 +33,11 @@ _NEWBORN = 1e-3
 _LENGTHS, _RESPONSES = 2.0, 4.0
 # The iterations that a change of length by a factor of e is expected to add to a slab.
 _ITERATIONS_AN_E = 40
-# Coefficients are no longer averaged once that has cost this many factorisations without it.
-_AVERAGING = 1.5
+# Coefficients are no longer averaged once that has cost this many times as much as a factor without
+# it, which is expected to need the second share of the iterations.
+_AVERAGING, _UNAVERAGED = 1.5, 0.2
 # A laptop's seconds for each group of rows and for each row: to linearise, and in an iteration.
-_LINEARISING, _ITERATING = (5e-4, 1.5e-7), (1.5e-4, 6e-8)
+_LINEARISING, _ITERATING = (4e-4, 1.2e-7), (6e-5, 3e-8)
 
 
 class Solved(NamedTuple):
@@ -53,6 +54,12 @@ def units_of(linear: Linearisation, slab: Slab, rate: float) -> Tensor:
     if len(largest) == 1 and (size := largest.amax(1)).item() > 0:
         return size.clamp(1e-140)
     return field_scales(largest, linear.sizes(rate), slab.lines.grid, None)
+
+
+def jacobian_of(linear: Linearisation, slab: Slab) -> Callable[[Tensor], Tensor]:
+    """From increments to rows."""
+    powers = slab.radau.powers(slab.lines.evolution.depth, slab.length)
+    return lambda x: linear.apply((powers @ x.flatten(1)).view(len(x), -1))
 
 
 class Stepper:
@@ -75,8 +82,7 @@ class Stepper:
         return self._kind is Dense and self._made_for is linear
 
     def _seconds(self, linear: Linearisation, each: tuple[float, float]) -> float:
-        groups = len(linear.rows) + len(self.lines.jumps)
-        return each[0] * groups + each[1] * linear.residual.numel()
+        return each[0] * (1 + len(linear.varying)) + each[1] * linear.residual.numel()
 
     def _iteration_seconds(self, linear: Linearisation) -> float:
         assert self.factor is not None
@@ -88,7 +94,7 @@ class Stepper:
         return linear
 
     def _responses_of(self, linear: Linearisation, slab: Slab) -> list[dict[int, float]]:
-        rows = linear.sizes(slab.radau.m / (self._length or slab.length))[: len(linear.rows)]
+        rows = linear.sizes(slab.radau.m / (self._length or slab.length), linear.varying)
         return [reach(one, self.lines.mesh) for one in rows]
 
     def _is_stale(self, linear: Linearisation, slab: Slab) -> bool:
@@ -109,7 +115,8 @@ class Stepper:
 
     def _renew(self, linear: Linearisation, slab: Slab, units: Tensor) -> None:
         if self._kind is Wavenumbers and self.factor is not None:
-            whole = Schur.forecast(self.lines.grid, slab.radau.m).seconds
+            cost = Schur.forecast(self.lines.grid, slab.radau.m)
+            whole = cost.seconds + _UNAVERAGED * self._wasted * BYTE_SECONDS * cost.bytes
             is_poor = self._wasted * self._iteration_seconds(linear) > _AVERAGING * whole
             self._kind = Schur if is_poor else Wavenumbers
         self.factor = None  # so that two are never held at once
@@ -127,11 +134,9 @@ class Stepper:
         self, linear: Linearisation, slab: Slab, units: Tensor
     ) -> Callable[[Tensor], Tensor]:
         """The factor times the Jacobian, on increments over their units."""
-        zero, scales, factor = torch.zeros_like(slab.start), units[:, None], self.factor
+        scales, factor, jacobian = units[:, None], self.factor, jacobian_of(linear, slab)
         assert factor is not None
-        return lambda x: (
-            factor(linear.apply(slab.with_values(zero, x * scales).derivatives)) / scales
-        )
+        return lambda x: factor(jacobian(x * scales)) / scales
 
     def iterate(
         self, operator: Callable[[Tensor], Tensor], b: Tensor, wanted: float, linear: Linearisation
@@ -172,7 +177,7 @@ class Stepper:
         """One Newton step, which also takes in a change of the start."""
         held = slab.with_values(start, torch.zeros_like(slab.increments))
         self.prepare(linear, slab, units)
-        rows = linear.residual + linear.apply(held.derivatives)
+        rows = linear.residual + linear.apply(held.stacked)
         found = self.solve(linear, slab, units, rows, lambda size: accuracy * size)
         return None if found is None else slab.with_values(start, found)
 
@@ -192,7 +197,7 @@ class Stepper:
         count = math.sqrt(slab.radau.m * len(self.lines.mesh))
 
         def accuracy(size: float) -> float:
-            forcing = max(min(size / count, _FORCING), _MOST_NOISE)
+            forcing = max(min(size / count, _FORCING) * (not self.lines.is_affine), _MOST_NOISE)
             return max(forcing * size, tol * count / 2)
 
         step, units, is_new, steps = None, least_units, True, 0

@@ -144,19 +144,28 @@ def _stubborn_imbalance(fit: Fit, fine: Jacobian, values: Tensor, left: Tensor) 
 
 
 def estimate_error(
-    fit: Fit, measure: Measure, soft: Callable[[], SoftModes], monitor: Monitor
+    fit: Fit,
+    measure: Measure,
+    soft: Callable[[], SoftModes],
+    monitor: Monitor,
+    known: Estimate | None = None,
 ) -> Estimate:
+    """`known` is that of a fit with the same factor. Its own then serves again too."""
     coarse, scaled = fit.jacobian.grid, fit.values / fit.jacobian.units
     is_dense = NormalFactor.takes(coarse)
-    fine = coarse.on(finer(coarse.mesh, is_dense))
+    if known is None:
+        fine = coarse.on(finer(coarse.mesh, is_dense))
+    else:
+        fine = coarse.on(known.jacobian.grid.mesh, known.jacobian.grid.layout)
     values = fine.mesh.packed(coarse.mesh.padded(scaled))
     jacobian = scaled_like(fit, fine, finite_rows(fine.linearise(values * fit.jacobian.units)))
     before = Misfits.of(fit, jacobian, jacobian.residual, fine.mesh.counts)
-    factor = (
-        _two_level(fit, soft(), jacobian, monitor)
-        if is_dense
-        else factorise(jacobian, 0.0, monitor)
-    )
+    if known is not None and known.jacobian.residual.shape == jacobian.residual.shape:
+        factor = known.factor
+    elif is_dense:
+        factor = _two_level(fit, soft(), jacobian, monitor)
+    else:
+        factor = factorise(jacobian, 0.0, monitor)
     iterations = _FEW_ITERATIONS if before.overall < 2 * ROUNDING else ITERATIONS
     correction, left = least_squares(
         jacobian, jacobian.residual, factor, monitor, tolerance=ACCURACY, iterations=iterations
@@ -175,24 +184,33 @@ def estimate_error(
         is_violated |= stubborn > max(_FALSE_SOURCE, change / (size or 1.0))
         floor = max(floor, stubborn / _WEAKER)
     floor, misfit = max(floor, violated), before.overall
-    error, unseen = max((change + rounding) / (size or change or 1.0), floor), False
-
-    # A narrow feature of the data can fall between the points of both grids.
-    missed = screen(fit, fine.mesh, monitor) if error < HOPELESS else None
-    if missed and (unseen := missed.overall > UNSEEN * max(misfit, ROUNDING)):
-        floor = min(missed.overall / (soft().singular_values[-1].item() or EPSILON), 1.0)
-        error, before = max(error, floor), missed
+    error = max((change + rounding) / (size or change or 1.0), floor)
     return Estimate(
         error,
         floor,
         before,
         misfit,
         after,
-        unseen,
+        False,
         is_violated,
         measure,
         values,
         correction,
         jacobian,
         factor,
+    )
+
+
+def screened(
+    estimate: Estimate, fit: Fit, soft: Callable[[], SoftModes], monitor: Monitor
+) -> Estimate:
+    """A narrow feature of the data can fall between the points of both grids."""
+    missed = (
+        screen(fit, estimate.jacobian.grid.mesh, monitor) if estimate.error < HOPELESS else None
+    )
+    if not (missed and missed.overall > UNSEEN * max(estimate.misfit, ROUNDING)):
+        return estimate
+    floor = min(missed.overall / (soft().singular_values[-1].item() or EPSILON), 1.0)
+    return estimate._replace(
+        error=max(estimate.error, floor), floor=floor, before=missed, unseen=True
     )

@@ -10,7 +10,7 @@ import torch
 
 from bwler.geometry._box import TIME, Box
 from bwler.geometry._outline import Edge
-from bwler.geometry._paths import as_pairs
+from bwler.geometry._paths import along, as_pairs
 from bwler.geometry._shapes import Flat, Primitive, lattice
 from bwler.pde._jumps import CONSTANTS
 from bwler.pde._system import System
@@ -69,13 +69,11 @@ def _in_box(box: Box, face: Flat, s: np.ndarray) -> tuple[np.ndarray, None]:
 
 def _on_edges(box: Box, edges: Sequence[Edge], s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The first space axis's parameter runs through the edges in turn."""
-    x, normals, along = _in_box(box, (), s)[0], np.zeros((len(s), 2)), s[:, box._space[0]]
-    index = (along * len(edges)).astype(int).clip(max=len(edges) - 1)
-    for i in np.unique(index):
-        own, path = along[index == i] * len(edges) - i, edges[i].path
-        x[np.ix_(index == i, box._space)] = as_pairs(path(own))
-        normals[index == i] = as_pairs(-1j * path.tangent(own))
-    return x, normals
+    x = _in_box(box, (), s)[0]
+    index = ((places := s[:, box._space[0]] * len(edges)).astype(int)).clip(max=len(edges) - 1)
+    z, tangents = along([edge.path for edge in edges], index, places - index)
+    x[:, box._space] = as_pairs(z)
+    return x, as_pairs(-1j * tangents)
 
 
 def _probes(system: System, device: torch.device) -> Iterator[Probe]:

@@ -12,7 +12,7 @@ from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._rows import Rows
-from bwler.solver.discretise._scaling import Scaling, reach, row_weights
+from bwler.solver.discretise._scaling import reach, scaling_for
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 
@@ -59,7 +59,7 @@ def finite_rows(rows: list[Rows]) -> list[Rows]:
 def scaled_like(fit: Fit, grid: Collocation, rows: list[Rows]) -> Jacobian:
     """Rows at other points than the fit's, scaled as its own are."""
     own, scales = fit.jacobian.grid, fit.jacobian.scaling.fields
-    return Jacobian(grid, rows, Scaling(scales, [row_weights(one, scales, own) for one in rows]))
+    return Jacobian(grid, rows, scaling_for(scales, rows, own))
 
 
 def screen_count(d: int) -> int:
@@ -82,7 +82,9 @@ def screen(fit: Fit, fine: Mesh, monitor: Monitor) -> Misfits | None:
     wanted = tuple(r for r in (*grid.system.equations, *grid.system.conditions) if r.has_data)
     if not wanted or (counts <= CLOSER * fine.counts).all():
         return None
-    blocks = grid.placed(Layout(mesh, grid.device, counts), wanted)
+    blocks = grid.placed(
+        grid.layout.kept("screen", lambda: Layout(mesh, grid.device, counts)), wanted
+    )
     if not (rows := finite_rows([one for block in blocks for one in block.linearise(fit.values)])):
         return None
     jacobian = scaled_like(fit, grid, rows)

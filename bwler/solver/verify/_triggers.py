@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from bwler.geometry._shapes import Face
+from bwler.geometry._shapes import Face, Primitive
 from bwler.pde._jumps import CONSTANTS, constant_terms
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
@@ -128,6 +128,10 @@ class Probe:
 
     def _applies(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which are in the domain, and which of those `where` keeps."""
+        if self.residual.where is None and (
+            not self.system.domain._cuts or isinstance(self.face, Primitive)
+        ):
+            return np.ones(len(parameters), bool), np.ones(len(parameters), bool)
         box, (x, normals) = self.system.domain, self.chart(parameters)
         inside = np.ones(len(x), bool)
         if normals is None and box._region is not None:

@@ -31,6 +31,8 @@ _BELOW_SMOOTH = 0.1
 # A mode's terms cancel if this share of them is left: with too few initial conditions, with too few
 # others, and with enough.
 _CANCELS = 0.3, 2e-3, 1e-4
+# Two problems are alike if a mode's residual differs by less than this factor.
+_ALIKE = 1.5
 
 
 class SoftModes(NamedTuple):
@@ -75,6 +77,15 @@ def soft_modes(fit: Fit) -> SoftModes:
         if singular_values[-1] > _STIFF and sweep > 0:
             break
     return SoftModes(jacobian, vectors, singular_values[-count:])
+
+
+def carried_over(soft: SoftModes, jacobian: Jacobian) -> SoftModes | None:
+    """For a Jacobian that is much the same. None if it is not on the softest mode, as near a
+    resonance, where the old factor would hide an error."""
+    old, new = (x.apply(soft.vectors[-1]).norm().item() for x in (soft.jacobian, jacobian))
+    if not old / _ALIKE < new < old * _ALIKE:
+        return None
+    return SoftModes(jacobian, soft.vectors, soft.singular_values * (new / old))
 
 
 def _missing_conditions(system: System) -> dict[str, str]:

@@ -12,10 +12,15 @@ from bwler.solver.time.factors._protocol import SlabFactor
 from bwler.solver.time.factors._schur import Schur
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
+# Fewer unknowns than this are factorised whole in less time than the Python around an FFT takes.
+_FEW_UNKNOWNS = 48
+
 
 def kind_for(mesh: Mesh, system: System) -> type[SlabFactor]:
     if not mesh.domain._space:
         return Dense
+    if len(system.fields) * mesh.size < _FEW_UNKNOWNS:
+        return Schur
     is_fourier = [mesh.bases[k].periodic for k in mesh.domain._periodic]
     is_whole = mesh.is_single and not any(condition.where for condition in system.conditions)
     return Wavenumbers if is_whole and is_fourier and all(is_fourier) else Schur

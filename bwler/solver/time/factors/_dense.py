@@ -25,7 +25,7 @@ class Dense(SlabFactor):
     ) -> None:
         m, depth, rows = radau.m, linear.lines.evolution.depth, linear.rows
         places = [(q, i, f) for i, one in enumerate(rows) for f, (q,) in one.coefficients]
-        own = [a for one in rows for a in one.coefficients.values()]
+        own = [a.expand(m, -1) for one in rows for a in one.coefficients.values()]
         slopes, scales = np.zeros((depth + 1, len(rows), len(units), m)), units.cpu().numpy()
         if places:
             slopes[tuple(zip(*places, strict=True))] = torch.cat(own, 1).T.cpu().numpy()

@@ -36,13 +36,16 @@ class SlabFactor(ABC):
     def __call__(self, rows: Tensor) -> Tensor: ...
 
 
-def frozen(linear: Linearisation, radau: Radau) -> list[Rows]:
-    """The rows with their mean coefficients over the slab, and the jumps."""
-    means = (
-        one._replace(coefficients={t: radau.weights @ a for t, a in one.coefficients.items()})
+def frozen(linear: Linearisation, radau: Radau, scales: list[float]) -> list[Rows]:
+    """The rows with their mean coefficients over the slab, for fields over these scales."""
+
+    def mean(field: int, a: Tensor) -> Tensor:
+        return (radau.weights @ a if len(a) > 1 else a[0]) * scales[field]
+
+    return [
+        one._replace(coefficients={t: mean(t[0], a) for t, a in one.coefficients.items()})
         for one in linear.rows
-    )
-    return [*means, *linear.lines.jumps]
+    ]
 
 
 def weights_of(linear: Linearisation, radau: Radau, length: float, units: Tensor) -> list[Tensor]:

@@ -61,7 +61,9 @@ class Wavenumbers(SlabFactor):
         self._axes = axes = [k for k, basis in enumerate(mesh.bases) if basis.periodic]
         self._rest = [k for k in range(len(mesh.bases)) if k not in axes]
         self._counts, self._most = [mesh.most[k] for k in axes], mesh.most
-        rows = [averaged(one) if one.mortar else one for one in frozen(linear, radau)]
+        rows = [
+            averaged(one) if one.mortar else one for one in frozen(linear, radau, units.tolist())
+        ]
         self._shapes = [one.block.points.counts[0].tolist() for one in rows]
         indices = [np.fft.fftfreq(n, 1 / n) for n in self._counts[:-1]]
         self._indices = np.meshgrid(*indices, np.arange(self._counts[-1] // 2 + 1), indexing="ij")
@@ -97,7 +99,7 @@ class Wavenumbers(SlabFactor):
             lines = points_for(points, term[1][time]).grid_lines
             others = functools.reduce(torch.kron, (lines[k].matrix(orders[k]) for k in self._rest))
             mean = a.view(shape).mean(self._axes).reshape(-1, 1) * points.metric_factor(orders)
-            scaled = mean * others * self._units[field]
+            scaled = mean * others
             found[field] += torch.outer(rates ** term[1][time], symbol)[..., None, None] * scaled
         return found.movedim(0, 3).flatten(3)
 

@@ -1,6 +1,6 @@
 """The time of an Adam step of a 3 x 64 MLP on 16,384 points. Compare the runs of
 
-OMP_NUM_THREADS=1 torchrun --nproc-per-node N benchmarks/distributed.py
+OMP_NUM_THREADS=1 torchrun --nproc-per-node N benchmarks/ranks.py
 """
 
 import os

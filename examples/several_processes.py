@@ -1,6 +1,6 @@
 """Trains a network on several processes, and resumes if it is run again.
 
-torchrun --nproc-per-node 2 examples/distributed.py
+torchrun --nproc-per-node 2 examples/several_processes.py
 """
 
 import torch

@@ -1,0 +1,143 @@
+"""A preconditioner for transport and waves on one large element with two axes.
+
+Along one axis it changes to Legendre's polynomials, integrated m times (Shen, 1994). Those vanish
+at the ends, and each of their first m derivatives has at most 2m + 1 of Legendre's. So with
+coefficients of degree p, the integrals that JᵀJ stands for couple only functions that are within
+2(m + p) of each other. A banded Cholesky factor then takes n⁴ operations where a dense one takes n⁶.
+"""
+
+import itertools
+
+import numpy as np
+import torch
+from numpy.polynomial import legendre
+from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
+from torch import Tensor
+
+from bwler.geometry._box import TIME
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver.discretise._points import natively
+from bwler.solver.discretise._rules import rule
+from bwler.solver.linear._cgls import SlowConvergenceError
+from bwler.solver.linear._memory import begin_factorising
+from bwler.solver.linear._protocol import Cost, Factor, Split
+
+# The coefficients keep the degrees above this share of their size, and at most this share of all.
+_VISIBLE, _MOST_DEGREES = 1e-3, 0.12
+# Added to the diagonal, relative to it, so that rounding cannot make a pivot negative.
+_SHIFT = 1e-13
+
+
+def _band_axis(grid: Collocation) -> int:
+    """The longer of those with polynomials."""
+    return max((0, 1), key=lambda k: grid.mesh.most[k] * (not grid.mesh.bases[k].periodic))
+
+
+def _cost(grid: Collocation, reach: int) -> Cost:
+    """With functions that are coupled up to `reach` apart, and some twenty iterations."""
+    band = grid.unknowns * (width := (reach + 1) * grid.unknowns / grid.mesh.most[_band_axis(grid)])
+    return Cost(0.02 + band * (width / 3e10 + 6e-8), 8 * 4 * band, on_host=True)
+
+
+def _functions(n: int, m: int) -> np.ndarray:
+    """Their Legendre coefficients, as columns. The first 2m are Legendre's own."""
+    found = np.eye(n)
+    if m and n > 2 * m:
+        found[:, 2 * m :] = legendre.legint(np.eye(n - m)[:, m:], m, lbnd=-1)
+    return found
+
+
+def _series(rows: GridRows, k: int, most: int) -> Tensor:
+    """`(terms, degrees, points across)`: Legendre's coefficients, without the quadrature's weights."""
+    x, weights, _ = rows.lines[k].line.table
+    fit = np.linalg.pinv(np.sqrt(weights)[:, None] * legendre.legvander(x, most))
+    return (
+        torch.from_numpy(fit) @ torch.stack([*rows.coefficients.values()]).movedim(1 + k, 1).cpu()
+    )
+
+
+def _degree(series: Tensor) -> int:
+    sizes = series.abs().amax((0, 2))
+    return int((sizes >= _VISIBLE * sizes.max()).nonzero().max())
+
+
+class BandedFactor(Factor):
+    @staticmethod
+    def takes(grid: Collocation) -> bool:
+        """Waves and odd orders in space, where `ModalFactor` has no eigenfunctions to go by."""
+        mesh, system = grid.mesh, grid.system
+        if not (grid.iterative and grid.is_one_grid and len(mesh.bases) == 2):
+            return False
+        if all(basis.periodic for basis in mesh.bases) or any(b.stencil for b in mesh.bases):
+            return False
+        orders = {name: system.order(k) for k, name in enumerate(system.domain._names)}
+        return any(n > 1 if name == TIME else n % 2 for name, n in orders.items())
+
+    @staticmethod
+    def cost(grid: Collocation, split: Split) -> Cost:
+        return _cost(grid, 2 * grid.system.order(_band_axis(grid)) + 2)
+
+    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
+        grid, groups = jacobian.grid, [rows for rows in jacobian.grid_rows if rows.coefficients]
+        self._k, self._sizes = (k := _band_axis(grid)), grid.mesh.most
+        n, across, fields = grid.mesh.most[k], grid.mesh.most[1 - k], grid.shape[0]
+        is_point = [rows.lines[k].count == 1 for rows in groups]
+        m = max(
+            o[k] + end
+            for rows, end in zip(groups, is_point, strict=True)
+            for _, o in rows.coefficients
+        )
+        series = [
+            _series(rows, k, 0 if end else int(_MOST_DEGREES * n))
+            for rows, end in zip(groups, is_point, strict=True)
+        ]
+        p = max(map(_degree, series))
+        reach = min(2 * (m + p), n - 1)
+        begin_factorising(grid, _cost(grid, reach), monitor)
+
+        basis, functions = grid.mesh.bases[k], _functions(n, m)
+        at_nodes = legendre.legvander(rule(False, "nodes", n).points, n - 1) @ functions
+        self._change = basis.analysis(n) @ torch.from_numpy(at_nodes)
+        x, weights = legendre.leggauss(n + p)
+        quadrature = torch.from_numpy(np.sqrt(weights / 2)[:, None] * legendre.legvander(x, p))
+        # Each function's rows of JᵀJ, from its own block on, and then a block of zeros.
+        gram = torch.zeros(
+            n, fields, across, reach + 2, fields, across, dtype=torch.float64, device="cpu"
+        )
+        for rows, end, own in zip(groups, is_point, series, strict=True):
+            terms = []
+            for (field, orders), a in zip(
+                rows.coefficients, own if end else quadrature @ own[:, : p + 1], strict=True
+            ):
+                if end:
+                    along = rows.lines[k].matrix(orders[k]).cpu() @ self._change
+                else:
+                    along = torch.from_numpy(
+                        legendre.legval(x, legendre.legder(functions, orders[k])).T
+                    )
+                other = a[..., None] * rows.lines[1 - k].matrix(orders[1 - k]).cpu()
+                terms.append((field, along, other))
+            for (f, left, a), (g, right, b) in itertools.product(terms, repeat=2):
+                later = torch.nn.functional.pad(right, (0, reach)).unfold(1, reach + 1, 1)
+                blocks = torch.tensordot(left[..., None] * later, a.mT @ b, ([0], [0]))
+                gram[:, f, :, :-1, g] += blocks.transpose(1, 2)
+
+        block, width = fields * across, (reach + 2) * fields * across
+        band = gram.as_strided((n, block, width - block), (block * width, width + 1, 1)).clone()
+        lengths = self._change.square().sum(0)[:, None]
+        band[..., 0] += _SHIFT * band[..., 0] + damping**2 * lengths + _SHIFT * (band[..., 0] == 0)
+        try:
+            self._lower = cholesky_banded(band.flatten(0, 1).numpy().T, True, True, False)
+        except LinAlgError:
+            raise SlowConvergenceError from None
+        self._change = self._change.to(grid.device)
+
+    def _solve(self, x: np.ndarray, _: int) -> np.ndarray:
+        return cho_solve_banded((self._lower, True), x.T, check_finite=False).T
+
+    def __call__(self, x: Tensor) -> Tensor:
+        lines = (x.unflatten(2, self._sizes).movedim(2 + self._k, -1) @ self._change).movedim(-1, 1)
+        found = natively(self._solve, lines.flatten(1)).reshape(lines.shape).movedim(1, -1)
+        return (found @ self._change.T).movedim(-1, 2 + self._k).flatten(2)
