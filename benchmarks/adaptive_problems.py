@@ -59,14 +59,18 @@ def discs(domain: Box, centres: list[tuple[float, float]], radius: float) -> Cas
     return Case(poisson(domain, exact), 1e-10, centres[0])
 
 
-def holes(columns: int, rows: int) -> Case:
-    """Discs of radius 0.08, jittered about a lattice. Twelve of them fill [-1, 1]²."""
+def jittered_lattice(columns: int, rows: int) -> list[tuple[float, float]]:
     jitter = np.random.default_rng(0).uniform(-0.08, 0.08, (columns, rows, 2))
-    centres = [
+    return [
         (-0.75 + i / 2 + jitter[i, j, 0], -2 / 3 + 2 * j / 3 + jitter[i, j, 1])
         for i, j in np.ndindex(columns, rows)
     ]
-    return discs(Box(x=(-1, columns / 2 - 1), y=(-1, 2 * rows / 3 - 1)), centres, 0.08)
+
+
+def holes(columns: int, rows: int) -> Case:
+    """Discs of radius 0.08. Twelve of them fill [-1, 1]²."""
+    box = Box(x=(-1, columns / 2 - 1), y=(-1, 2 * rows / 3 - 1))
+    return discs(box, jittered_lattice(columns, rows), 0.08)
 
 
 def peak(domain: Box, centre: tuple[float, ...], steepness: float, tol: float) -> Case:
@@ -89,6 +93,19 @@ def front(steepness: float = 1000) -> Case:
         return slope / r - 2 * steepness * (r - 0.7) * slope**2
 
     return Case(poisson(UNIT, exact, source), 1e-6)
+
+
+def layer(eps: float = 1e-4) -> Case:
+    """Hemker's problem, with an inner layer of width √(2 eps) at a turning point."""
+    problem = bwler.Problem(line := Box(x=(-1, 1)))
+
+    def source(x: Tensor) -> Tensor:
+        return eps * pi**2 * torch.cos(pi * x) + pi * x * torch.sin(pi * x)
+
+    problem.equation(lambda s: eps * s.u_xx + s.x * s.u_x + source(s.x))
+    problem.condition(lambda s: s.u - (s.x - 1), on=line.boundary)
+    problem.exact = lambda x: torch.cos(pi * x) + torch.erf(x / (2 * eps) ** 0.5)
+    return Case(problem, 1e-10)
 
 
 CASES: dict[str, Callable[[], Case]] = {

@@ -1,67 +1,83 @@
-"""The catalogue's Poisson problem by scikit-fem, with curved triangles of degree 4, its highest.
+"""Laplace's equation by NGSolve: curved triangles of high degree, graded towards a corner.
 
-The mesh is made for this domain: a ring of cells from each hole out to its quarter of the square.
+Each function meshes and solves. The degrees and sizes were chosen with the exact solution in view,
+and that search is not counted.
 """
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from math import cos, pi, sin
 
+import ngsolve as ng
 import numpy as np
-import skfem
-from skfem.models import laplace
+import torch
+from netgen.geom2d import SplineGeometry
 
-CENTRE, RADIUS = 0.3, 0.1
-# The corners of a quarter, counterclockwise, as complex numbers.
-CORNERS = np.array([0, 0.5, 0.5 + 0.5j, 0.5j, 0])
+ng.ngsglobals.msg_level = 0
+ng.SetNumThreads(torch.get_num_threads())
 
-
-@dataclass(repr=False)
-class CurvedMesh(skfem.MeshTri1):
-    elem: type = skfem.ElementTriP4
-    affine: bool = False
+Point = tuple[float, float]
 
 
-def _place(side: int, along: np.ndarray, out: np.ndarray) -> np.ndarray:
-    """From the unit square to the part of the first quarter between its hole and one side."""
-    centre = CENTRE * (1 + 1j)
-    edge = CORNERS[side] + (CORNERS[side + 1] - CORNERS[side]) * along - centre
-    return centre + edge * (RADIUS / np.abs(edge)) ** (1 - out)
+def _laplace(mesh: ng.Mesh, degree: int, data: ng.CoefficientFunction) -> ng.GridFunction:
+    space = ng.H1(mesh, order=degree, dirichlet=".*")
+    trial, test = space.TnT()
+    with ng.TaskManager():
+        energy = ng.grad(trial) * ng.grad(test) * ng.dx
+        form = ng.BilinearForm(energy, condense=True, symmetric=True).Assemble()
+        u = ng.GridFunction(space)
+        u.Set(data, ng.BND)
+        u.vec.data -= form.mat.Inverse(space.FreeDofs(True), "sparsecholesky") * (form.mat * u.vec)
+        u.vec.data += form.harmonic_extension * u.vec
+    return u
 
 
-def _mesh(cells: int) -> CurvedMesh:
-    square = skfem.MeshTri.init_tensor(*[np.linspace(0, 1, cells + 1)] * 2)
-
-    def block(index: int, x: np.ndarray) -> np.ndarray:
-        return _place(index % 4, *x) * 1j ** (index // 4)
-
-    vertices = np.concatenate([block(i, square.p) for i in range(16)])
-    _, first, numbers = np.unique(vertices.round(10), return_index=True, return_inverse=True)
-    numbers = numbers.reshape(16, -1)
-    # The element wants each triangle's vertices in ascending order.
-    local = [np.take_along_axis(square.t, own[square.t].argsort(0), 0) for own in numbers]
-    triangles = np.hstack([own[t] for own, t in zip(numbers, local, strict=True)])
-    straight = skfem.MeshTri(np.stack([vertices[first].real, vertices[first].imag]), triangles)
-    element = skfem.ElementTriP4()
-    dofs = skfem.assembly.Dofs(straight, element)
-    mixing = np.column_stack([1 - element.doflocs.sum(1), element.doflocs])
-    nodes = np.empty(dofs.N, complex)
-    nodes[dofs.element_dofs] = np.hstack(
-        [block(i, mixing @ square.p[:, t]) for i, t in enumerate(local)]
-    )
-    return CurvedMesh(np.stack([nodes.real, nodes.imag]), triangles)
+def corner(angle: float, degree: int, size: float, levels: int, ratio: float) -> ng.GridFunction:
+    """On the part of [-1, 1]² from the positive x axis to `angle`, which is 3π/2 or more."""
+    geometry, last = SplineGeometry(), (-cos(angle) / sin(angle), -1)
+    points = [(0, 0), (1, 0), (1, 1), (-1, 1), (-1, -1), last]
+    vertices = [geometry.AppendPoint(*point, hpref=int(point == (0, 0))) for point in points]
+    for ends in zip(vertices, vertices[1:] + vertices[:1], strict=True):
+        geometry.Append(["line", *ends])
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=size))
+    mesh.RefineHP(levels, ratio)
+    c, s = cos(angle / 2), sin(angle / 2)
+    turn = ng.atan2(c * ng.y - s * ng.x, c * ng.x + s * ng.y) + angle / 2
+    radius = ng.sqrt(ng.x**2 + ng.y**2)
+    return _laplace(mesh, degree, radius ** (pi / angle) * ng.sin(pi / angle * turn))
 
 
-def poisson_by_elements(cells: int) -> tuple[skfem.Basis, np.ndarray]:
-    """With 32 cells² triangles."""
-    basis = skfem.Basis(_mesh(cells), skfem.ElementTriP4())
-    fixed = basis.get_dofs().all()
-    values = (np.abs(basis.doflocs).max(0) > 0.5 - 1e-9).astype(float)
-    system = skfem.condense(laplace.assemble(basis), x=values, D=fixed)
-    return basis, skfem.solve(*system, permc_spec="MMD_AT_PLUS_A")
+def _with_holes(
+    half: float, centres: Sequence[Point], radius: float, degree: int, sizes: tuple[float, float]
+) -> ng.Mesh:
+    geometry = SplineGeometry()
+    geometry.AddRectangle((-half, -half), (half, half), bc="square")
+    for centre in centres:
+        geometry.AddCircle(centre, radius, leftdomain=0, rightdomain=1, maxh=sizes[1], bc="hole")
+    mesh = ng.Mesh(geometry.GenerateMesh(maxh=sizes[0]))
+    with ng.TaskManager():
+        mesh.Curve(degree)
+    return mesh
 
 
-def samples(basis: skfem.Basis, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """A seeded sample of the quadrature points, uniform over the domain, and the solution there."""
-    weights = basis.dx.ravel()
-    chosen = np.random.default_rng(0).choice(len(weights), 20_000, p=weights / weights.sum())
-    points = np.asarray(basis.global_coordinates()).reshape(2, -1).T
-    return points[chosen], np.asarray(basis.interpolate(values)).ravel()[chosen]
+def four_holes(degree: int, *sizes: float) -> ng.GridFunction:
+    """The catalogue's Poisson problem. `sizes` are of the triangles inside, and at the holes."""
+    centres = [(x, y) for x in (-0.3, 0.3) for y in (-0.3, 0.3)]
+    mesh = _with_holes(0.5, centres, 0.1, degree, sizes)
+    return _laplace(mesh, degree, mesh.BoundaryCF({"square": 1}, default=0))
+
+
+def logarithms(centres: Sequence[Point], degree: int, *sizes: float) -> ng.GridFunction:
+    """On [-1, 1]² less discs of radius 0.08. It is the sum of the logarithms of the distances."""
+    data = sum(ng.log((ng.x - a) ** 2 + (ng.y - b) ** 2) / 2 for a, b in centres)
+    return _laplace(_with_holes(1, centres, 0.08, degree, sizes), degree, data)
+
+
+def samples(u: ng.GridFunction) -> tuple[np.ndarray, np.ndarray]:
+    """A seeded sample of quadrature points, uniform over the domain, and the solution there."""
+    mesh = u.space.mesh
+    rules = {kind: ng.IntegrationRule(kind, 31) for kind in (ng.TRIG, ng.QUAD)}
+    points = mesh.MapToAllElements(rules, ng.VOL)
+    weights = np.concatenate([rules[element.type].weights for element in mesh.Elements()])
+    weights = weights * np.abs(ng.Det(ng.specialcf.JacobianMatrix(2))(points).ravel())
+    chosen = points[np.random.default_rng(0).choice(len(points), 20_000, p=weights / weights.sum())]
+    return ng.CoefficientFunction((ng.x, ng.y))(chosen), u(chosen).ravel()

@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 import torch
 from adaptive_problems import Case
-from integrators import kuramoto_sivashinsky_by_etdrk4
+from integrators import kuramoto_sivashinsky_reference
 from scipy import special
 from scipy.integrate import solve_ivp
 from torch import Tensor
@@ -28,7 +28,7 @@ def kuramoto_sivashinsky() -> Case:
     problem.condition(lambda s: s.u - s.x.cos() * (1 + s.x.sin()), on=box.face(t=0))
     return _known(
         problem,
-        lambda t, x: torch.from_numpy(kuramoto_sivashinsky_by_etdrk4()(t.numpy(), x.numpy())),
+        lambda t, x: torch.from_numpy(kuramoto_sivashinsky_reference()(t.numpy(), x.numpy())),
         1e-6,
     )
 

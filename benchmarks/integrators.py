@@ -1,6 +1,6 @@
-"""Classical spectral codes for the catalogue's evolution problems, in NumPy and SciPy.
+"""Classical codes for evolution problems and for a layer, in NumPy and SciPy.
 
-Each returns the solution at the final time as a function of x. Their grids and steps were chosen
+Each returns the solution, at the final time, as a function of x. Their grids and steps were chosen
 with the exact solution in view, and that search is not counted.
 """
 
@@ -10,7 +10,7 @@ from collections.abc import Callable, Iterator
 from math import pi
 
 import numpy as np
-from scipy.integrate import solve_ivp
+from scipy.integrate import solve_bvp, solve_ivp
 from scipy.interpolate import BarycentricInterpolator, make_interp_spline
 
 Profile = Callable[[np.ndarray], np.ndarray]
@@ -62,14 +62,24 @@ def burgers_by_etdrk4(n: int = 3072, steps: int = 6000, nu: float = 0.01 / pi) -
     return _series(np.fft.irfft(v, n), -1, 2)
 
 
+def _kuramoto_sivashinsky(n: int, steps: int) -> Iterator[np.ndarray]:
+    k, x = np.arange(n // 2 + 1), 2 * pi * np.arange(n) / n
+    start, linear = np.cos(x) * (1 + np.sin(x)), 100 * ((k / 16) ** 2 - (k / 16) ** 4)
+    yield np.fft.rfft(start)
+    yield from _etdrk4(start, linear, -50j / 16 * k, steps)
+
+
+def kuramoto_sivashinsky_by_etdrk4(n: int = 256, steps: int = 15_000) -> Profile:
+    (v,) = deque(_kuramoto_sivashinsky(n, steps), maxlen=1)
+    return _series(np.fft.irfft(v, n), 0, 2 * pi)
+
+
 @functools.cache
-def kuramoto_sivashinsky_by_etdrk4(
+def kuramoto_sivashinsky_reference(
     n: int = 384, steps: int = 40_000
 ) -> Callable[[np.ndarray, np.ndarray], np.ndarray]:
     """As a function of t and x, by a spline through the steps."""
-    k, x = np.arange(n // 2 + 1), 2 * pi * np.arange(n) / n
-    start, linear = np.cos(x) * (1 + np.sin(x)), 100 * ((k / 16) ** 2 - (k / 16) ** 4)
-    modes = [np.fft.rfft(start), *_etdrk4(start, linear, -50j / 16 * k, steps)][::10]
+    k, modes = np.arange(n // 2 + 1), [*_kuramoto_sivashinsky(n, steps)][::10]
     spline = make_interp_spline(
         np.linspace(0, 1, len(modes)), np.array(modes) * (1 + (k > 0)) / n, 7
     )
@@ -101,3 +111,16 @@ def reaction_by_dop853(tol: float = 1e-13, rho: float = 5, n: int = 128) -> Prof
     x = pi * (1 - np.cos(pi * np.arange(n) / (n - 1)))
     end = _dop853(lambda u: rho * u * (1 - u), np.exp(-8 * (x / pi - 1) ** 2), tol)
     return BarycentricInterpolator(x, end)
+
+
+def layer_by_solve_bvp(tol: float = 1e-7, eps: float = 1e-4) -> Profile:
+    def rate(x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        source = eps * pi**2 * np.cos(pi * x) + pi * x * np.sin(pi * x)
+        return np.stack([y[1], -(x * y[1] + source) / eps])
+
+    def ends(left: np.ndarray, right: np.ndarray) -> np.ndarray:
+        return np.array([left[0] + 2, right[0]])
+
+    mesh = np.linspace(-1, 1, 101)
+    found = solve_bvp(rate, ends, mesh, np.zeros((2, len(mesh))), tol=tol, max_nodes=10**6)
+    return lambda x: found.sol(x)[0]

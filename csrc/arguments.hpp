@@ -39,11 +39,13 @@ struct Interpolation {
 };
 
 // The gradient in the points of <samples, evaluate(work)>, which goes to work.output with the shape
-// of the points. It is for direct evaluation, with no panels.
+// of the points. It is for direct evaluation, with no panels. With `values` in place of
+// `samples`, one channel's values go there, and its slopes to work.output.
 template <class T>
 struct PointsGradient {
   Interpolation<T> work;
   const T* samples;
+  T* values;
 };
 
 // The cardinal functions of one axis at `count` points, which lie `stride` numbers apart. The

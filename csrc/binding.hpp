@@ -80,14 +80,16 @@ Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
 }
 
 template <class T>
-PointsGradient<T> points_gradient(const InterpolationTuple& from, Address samples) {
+PointsGradient<T> points_gradient(const InterpolationTuple& from, Address samples, bool is_output) {
   const Interpolation<T> work = interpolation<T>(from, false);
   for (int k = 0; k < work.dims; ++k) {
     if (work.panels[k] > 1 || work.taps != 0) {
       throw std::invalid_argument("the gradient's kernel takes no panels and no fine grid");
     }
   }
-  return {work, pointer<T>(samples, work.groups * work.batch * work.count)};
+  T* numbers = pointer<T>(samples, work.groups * work.batch * work.count);
+  if (is_output && work.batch != 1) throw std::invalid_argument("slopes are for one channel");
+  return {work, is_output ? nullptr : numbers, is_output ? numbers : nullptr};
 }
 
 template <class T>

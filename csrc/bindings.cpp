@@ -32,8 +32,8 @@ void bind_cpu(py::module_ module) {
       no_gil);
   module.def(
       "gradient",
-      [](const InterpolationTuple& work, Address samples, int threads) {
-        cpu::gradient(points_gradient<T>(work, samples), threads);
+      [](const InterpolationTuple& work, Address samples, bool is_output, int threads) {
+        return cpu::gradient(points_gradient<T>(work, samples, is_output), threads);
       },
       no_gil);
   module.def(

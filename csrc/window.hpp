@@ -21,17 +21,26 @@ constexpr int kNarrow = 8, kWide = 16;  // the taps of the two windows; float32 
 template <int taps>
 constexpr int kWindowTerms = taps == kWide ? 14 : 8;
 
-// The Taylor coefficients of arcsin(z) / z in z^2. At |z| <= 1/2 each term adds two bits.
+// arcsin(z) / z as a polynomial in z^2, for |z| <= 1/2. It is Taylor's series, from which Lanczos's
+// economisation has taken the highest terms: each is cancelled by a Chebyshev polynomial.
 template <class T>
 struct ArcsineSeries {
-  static constexpr int terms = sizeof(T) == 8 ? 24 : 10;
+  static constexpr int terms = sizeof(T) == 8 ? 14 : 6, kTaylor = 28;
   T c[terms] = {};
   constexpr ArcsineSeries() {
-    double binomial = 1;
-    for (int k = 0; k < terms; ++k) {
-      c[k] = T(binomial / (2 * k + 1));
+    double series[kTaylor] = {}, binomial = 1;
+    for (int k = 0; k < kTaylor; ++k) {
+      series[k] = binomial / (2 * k + 1);
       binomial *= (2.0 * k + 1) / (2 * k + 2);
     }
+    for (int n = kTaylor - 1; n >= terms; --n) {
+      double term = series[n];  // of that multiple of T_2n(2z)
+      for (int k = n; k > 0; --k) {
+        term *= -k * (2.0 * k - 1) / (8.0 * (n + k - 1) * (n - k + 1));
+        series[k - 1] -= term;
+      }
+    }
+    for (int k = 0; k < terms; ++k) c[k] = T(series[k]);
   }
 };
 

@@ -222,6 +222,7 @@ def test_running_out_of_device_memory(gpus):
     gpus.most_bytes = 5e5
     with pytest.raises(MemoryError, match="fewer nodes"):
         solve(problem, 600, device=FIRST)
+    gpus.most_bytes = 1e5
     with pytest.raises(bwler.SolveError, match="free memory") as caught:
         solve(problem, tol=1e-12, device=FIRST, progress=False)
     assert caught.value.solution([0.5]).device == FIRST

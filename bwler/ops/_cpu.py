@@ -35,9 +35,9 @@ def evaluate(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
     return _call("evaluate", like, work) and check
 
 
-def gradient(work: tuple[Any, ...], samples: Tensor) -> None:
+def gradient(work: tuple[Any, ...], samples: Tensor, is_output: bool) -> bool:
     """This one has no twin on a GPU."""
-    _call("gradient", samples, work, samples.data_ptr())
+    return _call("gradient", samples, work, samples.data_ptr(), is_output)
 
 
 def basis(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:

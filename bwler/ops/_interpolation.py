@@ -6,7 +6,7 @@ from torch import Tensor
 from bwler._calls import check_range
 from bwler._native import extension
 from bwler.axes._axis import from_keys
-from bwler.ops import _cpu, _devices, _paths, _products, _windowed
+from bwler.ops import _cpu, _devices, _lines, _paths, _products, _windowed
 from bwler.ops._memory import check_dtype, dense
 from bwler.ops._native_axes import describe
 
@@ -93,11 +93,55 @@ def points_gradient(
     """The gradient of <samples, evaluate(values, points)>, where `fuses_gradient` says so."""
     gradient, axes = torch.empty_like(points), describe(key, values, None)
     work = axes.fields, *shape, points.data_ptr(), values.data_ptr(), gradient.data_ptr(), 0
-    _cpu.gradient(work, samples)
+    _cpu.gradient(work, samples, False)
     return gradient
 
 
-def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> Tensor:
+def with_slopes(
+    values: Tensor, points: Tensor, key: str, epsilon: float
+) -> tuple[Tensor, Tensor] | None:
+    """On the CPU, one channel `(M,)` and its gradient `(M, d)`. None if a point is outside."""
+    axes, (count, d) = from_keys(key), points.shape
+    window = _paths.choose(key, (1, 1, count), values.dtype, _cpu.vector_bytes(), False, False)
+    if isinstance(window, str):
+        samples, slopes, native = (
+            values.new_empty(count),
+            torch.empty_like(points),
+            describe(key, values, epsilon),
+        )
+        work = (
+            native.fields,
+            1,
+            1,
+            count,
+            points.data_ptr(),
+            values.data_ptr(),
+            slopes.data_ptr(),
+            0,
+        )
+        return None if _cpu.gradient(work, samples, True) and native.checked else (samples, slopes)
+    grids = [(values, axes)]
+    for k, axis in enumerate(axes):
+        slope = _lines.along(values, 2 + k, axis._key, "exact_derivative", 1, False)
+        grids.append((slope, (*axes[:k], axis._derivative_axis(1), *axes[k + 1 :])))
+    if all(own == axes for _, own in grids):
+        grids = [(torch.cat([x for x, _ in grids], 1), axes)]
+    fine = [_windowed.upsample(x, own, window) for x, own in grids]
+    found = values.new_empty(1, 1 + d, count)
+    is_outside = read(
+        torch.cat(fine, 1) if fine[1:] else fine[0],
+        points,
+        found,
+        found.shape,
+        key,
+        epsilon,
+        window,
+    )
+    return None if is_outside else (found[0, 0].clone(), found[0, 1:].T)
+
+
+def sample(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> tuple[Tensor, bool]:
+    """By the fastest method. Also whether a point was outside."""
     samples, axes = new_samples(values, points, key), from_keys(key)
     values, points, kernels = dense(values), dense(points), _devices.kernels_for(values)
     method = _paths.fastest(key, samples.shape, samples.dtype, kernels, False)
@@ -108,7 +152,12 @@ def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) ->
     else:
         fine = _windowed.upsample(values, axes, method)
         outside = read(fine, points, samples, samples.shape, key, epsilon, method)
-    for k, axis in enumerate(axes if outside else ()):
+    return samples, outside
+
+
+def evaluate(values: Tensor, points: Tensor, key: str, epsilon: float | None) -> Tensor:
+    samples, outside = sample(values, points, key, epsilon)
+    for k, axis in enumerate(from_keys(key) if outside else ()):
         check_range(points[..., k], k, axis, epsilon or 0.0)
     return samples
 

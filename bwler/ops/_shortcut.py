@@ -1,6 +1,6 @@
 """`bary_interp` for its commonest call, where reading the arguments would cost more than the sums.
 
-That is plain tensors of one dtype, one set of points, and the direct kernel. What follows from
+That is plain tensors of one dtype, and one set of points. What follows from
 their shapes is worked out once. Every other call, and every error, is left to the general path.
 """
 
@@ -17,12 +17,22 @@ from bwler._native import extension
 from bwler._torch_internals import is_plain, records_gradients
 from bwler.axes._axis import keys
 from bwler.ops import _cpu, _devices, _paths, _rules
-from bwler.ops._interpolation import fuses_gradient, points_gradient, read, spread
+from bwler.ops._interpolation import (
+    fuses_gradient,
+    points_gradient,
+    read,
+    sample,
+    spread,
+    with_slopes,
+)
 from bwler.ops._memory import DTYPES, dense
 
 # Unless it is an error, a point outside means a second pass. Risk that only on so few
 # numbers, and not on a GPU, for whose answer the host would have to wait.
 _FEW = 1024
+# From this many points on, one channel's slopes are found along with its values if a gradient in
+# the points is wanted. They share most of their work, which backward would have to do again.
+_MANY = 2048
 
 
 class _Plan(NamedTuple):
@@ -33,6 +43,7 @@ class _Plan(NamedTuple):
     values: tuple[int, ...]  # and the shapes of the registered op
     points: tuple[int, ...]
     samples: tuple[int, ...]
+    is_eager: bool
 
 
 @functools.lru_cache(maxsize=1024)
@@ -55,10 +66,18 @@ def _plan(
         values=(1, batch, *[axis.n for axis in grid]),
         points=(1, count, d),
         samples=(1, batch, count),
+        is_eager=batch == 1 and count >= _MANY and all(axis._panels == 1 for axis in grid),
     )
 
 
 def _evaluate(values: Tensor, points: Tensor, plan: _Plan) -> Tensor | None:
+    if (
+        _paths.fastest(plan.key, plan.samples, values.dtype, _devices.kernels_for(values), False)
+        != "direct"
+    ):
+        shaped = values.reshape(plan.values), points.reshape(plan.points)
+        samples, outside = sample(*shaped, plan.key, plan.epsilon)
+        return None if outside else samples.resize_(plan.result)
     samples = values.new_empty(*plan.result)
     outside = read(dense(values), dense(points), samples, plan.samples, plan.key, plan.epsilon)
     return None if outside else samples
@@ -74,28 +93,41 @@ class BwlerInterp(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, values: Tensor, points: Tensor, plan: _Plan) -> Tensor | None:
         ctx.plan, ctx.signature = plan, _signature(values, points)
-        ctx.save_for_backward(values, points)
-        return _evaluate(values, points, plan)
+        if not (plan.is_eager and ctx.needs_input_grad[1] and values.is_cpu):
+            ctx.save_for_backward(values, points, None)
+            return _evaluate(values, points, plan)
+        shaped = dense(values).view(plan.values), dense(points).view(plan.points[1:])
+        samples, slopes = with_slopes(*shaped, plan.key, plan.epsilon) or (None, None)
+        ctx.save_for_backward(values, points, slopes)
+        return None if samples is None else samples.resize_(plan.result)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        plan, needs, (values, points) = ctx.plan, ctx.needs_input_grad, ctx.saved_tensors
+        plan, needs, (values, points, slopes) = ctx.plan, ctx.needs_input_grad, ctx.saved_tensors
         shape, key = plan.samples, plan.key
-        if (
+        # The signature changes if `.data` is assigned.
+        is_last = (
             _rules.is_last_derivative(grad, values, points)
-            and _signature(values, points) == ctx.signature  # unless `.data` has been assigned
+            and _signature(values, points) == ctx.signature
+        )
+        known = None
+        if is_last and slopes is not None:
+            known = torch.mul(slopes, grad.reshape(-1, 1), out=slopes.new_empty(slopes.shape))
+            known, needs = known.view(points.shape), (needs[0], False)
+        if (
+            is_last
             and (not needs[1] or fuses_gradient(key, shape, grad))
             and _paths.fastest(key, shape, grad.dtype, _devices.kernels_for(grad), True) == "direct"
         ):
             grad, values, points = dense(grad), dense(values), dense(points)
             return (
                 spread(grad, points, torch.empty_like(values), shape, key) if needs[0] else None,
-                points_gradient(values, grad, points, shape, key) if needs[1] else None,
+                points_gradient(values, grad, points, shape, key) if needs[1] else known,
                 None,
             )
         shaped = values.reshape(plan.values), points.reshape(plan.points)
         grads = _rules.evaluate_backward(grad.reshape(shape), needs, *shaped, key, None)
-        pairs = zip(grads, (values, points), strict=True)
+        pairs = zip((grads[0], grads[1] if known is None else known), (values, points), strict=True)
         return *(g if g is None else g.reshape(x.shape) for g, x in pairs), None
 
 
@@ -126,8 +158,6 @@ def bary_interp(
     kernels = _devices.kernels_for(values)
     may_retry = outside in ("nan", "clamp") and kernels is _cpu and points.numel() <= _FEW
     if plan is None or not (outside == "raise" or may_retry):
-        return None
-    if _paths.fastest(plan.key, plan.samples, values.dtype, kernels, False) != "direct":
         return None
     for step in plan.steps:
         values = _rules.along(values, *step)

@@ -62,7 +62,8 @@ WINDOWS = {
 
 @functools.lru_cache(maxsize=1024)
 def _cells(axis: Axis, oversampling: float) -> int:
-    gaps = max(axis.n - (not axis.periodic), 1)
+    """A Fourier axis has those of its derivative, which may take one more node."""
+    gaps = axis.n | 1 if axis.periodic else max(axis.n - 1, 1)
     return scipy.fft.next_fast_len(math.ceil(oversampling * gaps), real=True)
 
 

@@ -107,7 +107,7 @@ class System:
         )
 
     def as_of_now(self) -> "System":
-        """With what a run of each residual shows. Its tensors may have changed since it was added."""
+        """With what a run of each residual shows. Its tensors may have changed since."""
         new = {residual: self._as_of_now(residual) for residual in self.residuals}
         kinds = *get_args(Kind), "fluxes"
         changes: dict[str, Any] = {x: tuple(map(new.get, getattr(self, x))) for x in kinds}

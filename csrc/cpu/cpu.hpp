@@ -16,7 +16,7 @@ template <class T>
 void scatter(const Interpolation<T>& work, int threads);
 
 template <class T>
-void gradient(const PointsGradient<T>& job, int threads);
+bool gradient(const PointsGradient<T>& job, int threads);
 
 // Returns whether any point lay outside the axis.
 template <class T>

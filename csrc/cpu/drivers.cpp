@@ -55,7 +55,7 @@ Scratch scratch_for(const Interpolation<T>& work, int threads) {
 // Sorted points share more of their windows if a task has more of them.
 template <class T>
 Index tasks_per_thread(const Interpolation<T>& work) {
-  return work.taps != 0 && work.dims > 1 ? 2 : 4 * kTasksPerThread;
+  return work.taps != 0 && work.dims > 1 ? 1 : 4 * kTasksPerThread;
 }
 
 template <class T>
@@ -133,18 +133,20 @@ void scatter(const Interpolation<T>& work, int threads) {
 }
 
 template <class T>
-void gradient(const PointsGradient<T>& job, int threads) {
+bool gradient(const PointsGradient<T>& job, int threads) {
   const Interpolation<T>& work = job.work;
-  if (work.groups == 0 || work.count == 0) return;
+  if (work.groups == 0 || work.count == 0) return false;
   threads = threads_for(work, threads);
   const Index wanted = threads == 1 ? 1 : threads * tasks_per_thread(work);
   const Pieces points(work.count, ceil_div(wanted, work.groups), kernels<T>().tile);
   const Scratch scratch(total_nodes(work) + kGradientChannels / 4, threads);
   const auto kernel = kernels<T>().gradient;
+  std::atomic<bool> outside{false};
   parallel_for(work.groups * points.count, threads, [&](Index task, int worker) {
-    kernel(job, {task / points.count, {0, work.batch}, points[task % points.count]},
-           scratch.of(worker));
+    const Part part{task / points.count, {0, work.batch}, points[task % points.count]};
+    if (kernel(job, part, scratch.of(worker))) outside = true;
   });
+  return outside;
 }
 
 template <class T>
@@ -237,7 +239,7 @@ void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, in
 #define BWLER_INSTANTIATE(T)                                                 \
   template bool evaluate(const Interpolation<T>&, int);                      \
   template void scatter(const Interpolation<T>&, int);                       \
-  template void gradient(const PointsGradient<T>&, int);                     \
+  template bool gradient(const PointsGradient<T>&, int);                     \
   template bool basis(const BasisRows<T>&, int);                             \
   template void apply_folded(const FoldedProduct<T>&, int);                  \
   template void apply_form(const FoldedForm<T>&, int);                       \

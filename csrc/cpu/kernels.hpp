@@ -43,7 +43,7 @@ template <class T>
 struct Kernels {
   Index tile;  // the points that direct evaluation and the gradient take together
   InterpolationKernels<T> direct, narrow, wide;
-  void (*gradient)(const PointsGradient<T>&, const Part&, void* scratch);
+  bool (*gradient)(const PointsGradient<T>&, const Part&, void* scratch);
   bool (*basis)(const BasisRows<T>&, Range points, void* scratch);
   void (*apply_folded)(const FoldedProduct<T>&, Range lines, void* scratch);
   void (*apply_form)(const FoldedForm<T>&, Range lines, void* scratch);

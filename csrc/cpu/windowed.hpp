@@ -13,7 +13,7 @@ namespace {
 template <class T, int taps>
 struct Stencils {
   using V = Vector<T>;
-  static constexpr int lanes = kLanes<T>, kAhead = 12;
+  static constexpr int lanes = kLanes<T>, kAhead = 32;
   static constexpr int width = (taps + lanes - 1) / lanes;  // the vectors in a row of taps
   static_assert(width * lanes <= kMargin);
 
@@ -105,6 +105,71 @@ struct Stencils {
     }
   }
 
+  // Sorted points mostly overlap. In three dimensions a few of them, from some lane on, are added
+  // together to the box that holds their windows, which saves most of the stores.
+  static constexpr int kTogether = 4, kSpread = 6;
+  static constexpr bool kHasBoxes = taps == kWide && lanes >= kTogether;
+  struct Box {
+    Index corner, planes, rows;
+    T across[2][taps + kSpread][kTogether];  // each point's windows, as seen from the corner
+    V along[kTogether][width + 1];
+  };
+
+  bool find_box(int first, Box& box) const {
+    int low[3], extent[3], places[3][kTogether];
+    for (int k = 0; k < 3; ++k) {
+      int high = low[k] = int(cells[k][current][first]);
+      for (int i = 0; i < kTogether; ++i) {
+        const int cell = places[k][i] = int(cells[k][current][first + i]);
+        low[k] = cell < low[k] ? cell : low[k], high = cell > high ? cell : high;
+      }
+      extent[k] = high - low[k] + taps;
+      if (extent[k] > taps + (k < 2 ? kSpread : lanes)) return false;
+    }
+    // The box's rows are a vector longer than a window's, and must not pass the end of the axis.
+    const int excess = low[2] + (width + 1) * lanes - int(work.axes[2].n);
+    if (excess > low[2]) return false;
+    low[2] -= excess > 0 ? excess : 0;
+    box = {low[0] * stride[0] + low[1] * stride[1] + low[2], extent[0], extent[1], {}, {}};
+    for (int i = 0; i < kTogether; ++i) {
+      for (int k = 0; k < 2; ++k) {
+        BWLER_UNROLL
+        for (int j = 0; j < taps; ++j)
+          box.across[k][places[k][i] - low[k] + j][i] = weights[k][j][first + i];
+      }
+      T* line = reinterpret_cast<T*>(box.along[i]) + places[2][i] - low[2];
+      BWLER_UNROLL
+      for (int v = 0; v < width; ++v) store(line + v * lanes, last[v][first + i]);
+    }
+    return true;
+  }
+
+  // Adds the four points' windows to `fine`, a strip of a plane at a time.
+  void add_box(const Box& box, V amounts, int first, T* fine) const {
+    for (Index plane = 0; plane < box.planes; ++plane) {
+      for_tiles<3>(0, width + 1, [&](auto size, Index v) __attribute__((always_inline)) {
+        constexpr int P = decltype(size)::value;
+        V lines[kTogether][P];
+        BWLER_UNROLL
+        for (int i = 0; i < kTogether * P; ++i) {
+          const T amount = box.across[0][plane][i / P] * amounts[first + i / P];
+          lines[i / P][i % P] = box.along[i / P][v + i % P] * amount;
+        }
+        T* row = fine + box.corner + plane * stride[0] + v * lanes;
+        for (Index j = 0, rows = box.rows, step = stride[1]; j < rows; ++j, row += step) {
+          V sums[P];
+          BWLER_UNROLL
+          for (int p = 0; p < P; ++p) sums[p] = load(row + p * lanes);
+          BWLER_UNROLL
+          for (int i = 0; i < kTogether * P; ++i)
+            sums[i % P] += box.across[1][j][i / P] * lines[i / P][i % P];
+          BWLER_UNROLL
+          for (int p = 0; p < P; ++p) store(row + p * lanes, sums[p]);
+        }
+      });
+    }
+  }
+
   // The windows' sums over one grid, with one point a lane.
   BWLER_INLINE V read(const T* fine) const {
     V sums[lanes] = {};
@@ -144,61 +209,6 @@ struct Stencils {
     return sums[0] * unit;
   }
 
-  // Stores limit `add`, and sorted points mostly overlap. So if a few of them, from lane `first`
-  // on, are close, this adds their sum to the box that holds their windows. Needs three axes.
-  static constexpr int kTogether = 4, kSpread = 6;
-  bool add_together(V amounts, int first, T* fine) const {
-    int low[3], extent[3], places[3][kTogether];
-    for (int k = 0; k < 3; ++k) {
-      int high = low[k] = int(cells[k][current][first]);
-      for (int i = 0; i < kTogether; ++i) {
-        const int cell = places[k][i] = int(cells[k][current][first + i]);
-        low[k] = cell < low[k] ? cell : low[k], high = cell > high ? cell : high;
-      }
-      extent[k] = high - low[k] + taps;
-      if (extent[k] > taps + (k < 2 ? kSpread : lanes)) return false;
-    }
-    if (low[2] + (width + 1) * lanes > work.axes[2].n) return false;
-
-    // Each point's windows, as seen from the box's corner.
-    T across[2][taps + kSpread][kTogether] = {};
-    V along[kTogether][width + 1] = {};
-    for (int i = 0; i < kTogether; ++i) {
-      for (int k = 0; k < 2; ++k) {
-        BWLER_UNROLL
-        for (int j = 0; j < taps; ++j)
-          across[k][places[k][i] - low[k] + j][i] = weights[k][j][first + i];
-      }
-      T* line = reinterpret_cast<T*>(along[i]) + places[2][i] - low[2];
-      BWLER_UNROLL
-      for (int v = 0; v < width; ++v)
-        store(line + v * lanes, last[v][first + i] * amounts[first + i]);
-    }
-    for (int plane = 0; plane < extent[0]; ++plane) {
-      T* corner_row = fine + (low[0] + plane) * stride[0] + low[1] * stride[1] + low[2];
-      const auto strip = [&](auto size, Index v) __attribute__((always_inline)) {
-        constexpr int P = decltype(size)::value;
-        V lines[kTogether][P];
-        BWLER_UNROLL
-        for (int i = 0; i < kTogether * P; ++i)
-          lines[i / P][i % P] = along[i / P][v + i % P] * across[0][plane][i / P];
-        T* row = corner_row + v * lanes;
-        for (Index j = 0, rows = extent[1], step = stride[1]; j < rows; ++j, row += step) {
-          V sums[P];
-          BWLER_UNROLL
-          for (int p = 0; p < P; ++p) sums[p] = load(row + p * lanes);
-          BWLER_UNROLL
-          for (int i = 0; i < kTogether * P; ++i)
-            sums[i % P] += across[1][j][i / P] * lines[i / P][i % P];
-          BWLER_UNROLL
-          for (int p = 0; p < P; ++p) store(row + p * lanes, sums[p]);
-        }
-      };
-      for_tiles<3>(0, width + 1, strip);
-    }
-    return true;
-  }
-
   // The adjoint of `read`, for the first `used` lanes.
   BWLER_INLINE void add(V samples, Index used, T* fine) const {
     const V amounts = weighted(samples, unit);
@@ -213,13 +223,16 @@ struct Stencils {
     }
     const Index step = stride[work.dims - 2];
     const V* own = weights[work.dims - 2];
-    unsigned left = (1u << used) - 1;
-    if constexpr (taps == kWide && lanes >= kTogether) {
+    unsigned left = (1u << used) - 1;  // the lanes that are in no box
+    if constexpr (kHasBoxes) {
+      Box box;
       for (int lane = 0; work.dims == 3 && lane + kTogether <= used; lane += kTogether) {
-        if (add_together(amounts, lane, fine)) left &= ~(((1u << kTogether) - 1) << lane);
+        if (!find_box(lane, box)) continue;
+        add_box(box, amounts, lane, fine);
+        left &= ~(((1u << kTogether) - 1) << lane);
       }
-      if (left == 0) return;
     }
+    if (left == 0) return;
     for_planes([&](Index offset, V weight) __attribute__((always_inline)) {
       weight *= amounts;
       for (int lane = 0; lane < used; ++lane) {

@@ -60,7 +60,8 @@ class Solver:
         self.precedent: Solution | None = None  # whose meshes it starts from
         self.known: Attempt | None = None  # the last of the precedent's solve, or of its own
         self.known_cuts: list[tuple[Edge, list[float]]] = []
-        self._is_linear = all(residual.is_affine for residual in self.system.residuals) or None
+        is_affine = all(residual.is_affine for residual in self.system.residuals)
+        self._is_linear: bool | None = is_affine or None
         self._splits: dict[tuple[bool, ...], Split] = {}
 
     @functools.cached_property
@@ -173,7 +174,8 @@ class Solver:
             values = self._start(grid, guess)
             if known and (iterative or not can_reuse(known.fit, grid.linearise(values))):
                 known = None
-            fit = gauss_newton(grid, values, self.monitor, tolerance, steps, known and known.fit)
+            earlier = known.fit if known else None
+            fit = gauss_newton(grid, values, self.monitor, tolerance, steps, earlier)
             attempt = Attempt(fit, self.monitor, known)
             if iterative and attempt.fit.converged:
                 _ = attempt.estimate  # which iterates too, and may fail in the same way

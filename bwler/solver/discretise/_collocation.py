@@ -15,7 +15,7 @@ from bwler.pde._system import System
 from bwler.solver.discretise import _scheme
 from bwler.solver.discretise._integrals import integral_block
 from bwler.solver.discretise._joints import Joints
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import Layout, Placed
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._rules import Kind
@@ -78,7 +78,7 @@ class Collocation:
         """Equations and conditions at the points of a layout."""
         for residual in residuals:
             key = residual.faces, self._kinds(residual)
-            for found in layout.kept(key, functools.partial(list, layout.on(*key))):
+            for found in layout.kept(key, functools.partial(list[Placed], layout.on(*key))):
                 if (block := Block(self.system, residual, *found)).count:
                     yield block
 

@@ -105,7 +105,7 @@ class Joints:
                 (field, orders): meeting.points.tensor(a + zeros) for orders, a in found.items()
             }
 
-        meetings = functools.partial(list, self._meetings(chosen, k, is_cut, max(orders)))
+        meetings = functools.partial(list[_Meeting], self._meetings(chosen, k, is_cut, max(orders)))
         for meeting in self.layout.kept((k, at_seam, is_cut, max(orders), self.kinds), meetings):
             sums = [
                 (across(meeting, field, order), meeting.mortar(order, orders[field]))

@@ -3,7 +3,7 @@
 Along one axis it changes to Legendre's polynomials, integrated m times (Shen, 1994). Those vanish
 at the ends, and each of their first m derivatives has at most 2m + 1 of Legendre's. So with
 coefficients of degree p, the integrals that JᵀJ stands for couple only functions that are within
-2(m + p) of each other. A banded Cholesky factor then takes n⁴ operations where a dense one takes n⁶.
+2(m + p) of each other. A banded Cholesky factor then takes n⁴ operations, and a dense one n⁶.
 """
 
 import itertools
@@ -50,7 +50,7 @@ def _functions(n: int, m: int) -> np.ndarray:
 
 
 def _series(rows: GridRows, k: int, most: int) -> Tensor:
-    """`(terms, degrees, points across)`: Legendre's coefficients, without the quadrature's weights."""
+    """`(terms, degrees, points across)`: Legendre's coefficients, without quadrature weights."""
     x, weights, _ = rows.lines[k].line.table
     fit = np.linalg.pinv(np.sqrt(weights)[:, None] * legendre.legvander(x, most))
     return (

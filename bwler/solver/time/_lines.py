@@ -93,7 +93,7 @@ class Lines:
 
     def _sample(self, points: Points, derivatives: Tensor, terms: list[Term]) -> dict[Term, Tensor]:
         """Each `(times, points)`."""
-        groups, found = dict[Points, dict[Term, Term]](), {}
+        groups, found = dict[Points, dict[Term, Term]](), dict[Term, Tensor]()
         for term in terms:
             groups.setdefault(points_for(points, term[1][self.k]), {})[self._flat(term)] = term
         for where, own in groups.items():

@@ -202,7 +202,7 @@ def march(
     guess: Guess | None,
     earlier: Sequence[Patch] = (),
 ) -> tuple[Solution, Verdict]:
-    """`first` is the first mesh in space and time. It follows the `earlier` slabs of a like problem.
+    """`first` is the first mesh in space and time. It follows a like problem's `earlier` slabs.
 
     Raises:
         CannotMarchError: Not even the first slab could be taken.

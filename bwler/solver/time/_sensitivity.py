@@ -23,8 +23,8 @@ from bwler.solver.time._stepper import Stepper, jacobian_of
 Push = Callable[[Tensor], Tensor]
 
 SECOND_TIME = "a solve cannot be differentiated a second time, as create_graph=True asks"
-# A change is solved for, and then refined, to these relative accuracies. The second round also takes
-# out the rounding errors of the factor. Each has at most so many runs of GMRES.
+# A change is solved for, and then refined, to these relative accuracies. The second round also
+# takes out the rounding errors of the factor. Each has at most so many runs of GMRES.
 _ACCURACIES, _MOST_RUNS = (1e-7, 1e-4), 4
 
 Map = Callable[[Tensor], Tensor]
