@@ -216,15 +216,12 @@ def test_a_device_with_no_index_is_the_current_one(gpus):
 
 
 def test_running_out_of_device_memory(gpus):
-    problem = pose(
-        Box(x=(0, 1)), lambda s: s.u_xx + s.u * s.u_x - (900 * s.x).sin(), (lambda s: s.u, WALLS)
-    )
-    gpus.most_bytes = 5e5
+    problem = pose(Box(x=(0, 1)), lambda s: s.u_xx + 9e6 * s.u - 1, (lambda s: s.u, WALLS))
+    gpus.most_bytes = 1.5e5
     with pytest.raises(MemoryError, match="fewer nodes"):
         solve(problem, 600, device=FIRST)
-    gpus.most_bytes = 1e5
     with pytest.raises(bwler.SolveError, match="free memory") as caught:
-        solve(problem, tol=1e-12, device=FIRST, progress=False)
+        solve(problem, tol=1e-8, device=FIRST, progress=False)
     assert caught.value.solution([0.5]).device == FIRST
 
 

@@ -224,3 +224,8 @@ def test_each_layer_imports_only_from_earlier_ones(package, layers):
 def test_no_imports_form_a_circle():
     order = list(graphlib.TopologicalSorter(import_graph()).static_order())
     assert order.index("bwler.ops") < order.index("bwler.solver")
+
+
+def test_a_solve_does_not_wait_for_sympy():
+    code = "import sys, bwler; bwler.solve(bwler.problems.poisson(), tol=0.1)"
+    assert python(code + "; print('sympy' in sys.modules)", ROOT).stdout.strip() == "False"

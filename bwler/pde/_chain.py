@@ -45,8 +45,10 @@ def slopes(output: Tensor, inputs: Sequence[Tensor], seed: float = 1.0) -> Seque
     """Those of a pointwise output, with their graph."""
     if not output.requires_grad or not inputs:
         return [None] * len(inputs)
-    seeds = torch.full_like(output, seed)
-    return torch.autograd.grad(output, inputs, seeds, create_graph=True, allow_unused=True)
+    # Given a tensor of seeds, torch would import SymPy, which takes longer than most solves.
+    with torch.enable_grad():
+        total = output.sum() * seed
+    return torch.autograd.grad(total, inputs, create_graph=True, allow_unused=True)
 
 
 class Chain:

@@ -38,7 +38,7 @@ def _across_axes(
     box = system.domain
     for k, jumps in enumerate(flux_jumps(system)):
         (lower, upper), jumps = box._ends[k], jumps[~on_shapes(system, jumps)]
-        marks = planes(system, k, jumps) if k in box._space else []
+        marks = planes(box, k, jumps[:, k], jumps.shape[1]) if k in box._space else []
         gaps = np.abs(jumps[:, k, None] - marks).min(1, initial=math.inf)
         if len(missed := jumps[gaps > _ON_PLANE * (upper - lower)]):
             raise unmatched_jump(box, k, missed[0], "Write the jump with s.inside(shape)")

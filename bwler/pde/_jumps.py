@@ -77,12 +77,22 @@ def _closed_in(
     return ends[:, 1]
 
 
+def spread(box: Box, count: int) -> np.ndarray:
+    """`(count, axes)`: points for lines to pass through, no two of which share a coordinate."""
+    lower, upper = np.array(box._ends).T
+    shares = np.tile((np.arange(count) + 0.45) / count, (len(lower), 1))
+    return lower + np.random.default_rng(0).permuted(shares, axis=1).T * (upper - lower)
+
+
+def largest(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+    """The largest finite magnitude, which is safe to divide by."""
+    return np.nan_to_num(np.abs(values), posinf=0).max(axes).clip(1e-300)
+
+
 def _lines(box: Box, k: int, through: np.ndarray) -> np.ndarray:
     """`(lines, samples, axes)`. Those through given points have a sample there."""
-    (lower, upper), d = np.array(box._ends).T, len(box._ends)
-    count = _LINES if d > 1 else 1
-    shares = np.tile((np.arange(count) + 0.45) / count, (d, 1))
-    bases = lower + np.random.default_rng(0).permuted(shares, axis=1).T * (upper - lower)
+    lower, upper = np.array(box._ends).T
+    bases = spread(box, _LINES if len(lower) > 1 else 1)
     bases = np.concatenate([bases, through[((lower <= through) & (through <= upper)).all(1)]])
     x = bases[:, None].repeat(_SAMPLES, 1)
     step = (upper[k] - lower[k]) / _SAMPLES
@@ -106,7 +116,7 @@ def jumps_of(
         through = np.vstack([through, centre])
     values = read(x := _lines(box, k, through))
     with np.errstate(invalid="ignore"):
-        sizes = np.nan_to_num(np.abs(values), posinf=0).max((1, 2), keepdims=True).clip(1e-300)
+        sizes = largest(values, (1, 2))[:, None, None]
         steps = np.diff(values) / sizes
         padded = np.pad(steps, ((0, 0), (0, 0), (1, 1)), "reflect")
         gaps = np.fmin(np.abs(steps - padded[..., :-2]), np.abs(steps - padded[..., 2:]))
@@ -151,11 +161,14 @@ def on_shapes(system: System, points: np.ndarray) -> np.ndarray:
     )
 
 
-def planes(system: System, k: int, points: np.ndarray) -> list[float]:
-    """The coordinates along axis k at which the jumps lie on several lines, or on the only one."""
-    x, (lower, upper) = np.sort(points[:, k]), system.domain._ends[k]
+def planes(box: Box, k: int, places: np.ndarray, lines: int) -> list[float]:
+    """The coordinates along axis k at which jumps lie on several of the lines, or on the only one.
+
+    The others are on curves, which no break between cells can follow.
+    """
+    x, (lower, upper) = np.sort(places), box._ends[k]
     groups = np.split(x, np.flatnonzero(np.diff(x) > SAME * (upper - lower)) + 1)
-    return [float(own[0]) for own in groups if len(own) >= min(points.shape[1], 2)]
+    return [float(own[0]) for own in groups if len(own) >= min(lines, 2)]
 
 
 def unmatched_jump(box: Box, k: int, point: np.ndarray, remedy: str) -> ValueError:

@@ -71,6 +71,7 @@ class System:
     def adding(self, kind: Kind, residual: Residual) -> "System":
         """With one more residual, which is checked."""
         residual = inspected(residual, self.domain, (self.fields, self.unknowns))
+        residual = replace(residual, is_affine=False)  # it may have come from other fields
         orders, in_space = list(self.orders), list(self.space_orders)
         for f, own in () if kind in ("conditions", "integrals") else residual.terms:
             orders[f] = tuple(map(max, orders[f], own))

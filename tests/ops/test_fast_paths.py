@@ -238,3 +238,21 @@ def test_inputs_that_change_before_the_backward_pass_are_refused():
     x.detach().mul_(2)
     with pytest.raises(RuntimeError, match="inplace"):
         samples.backward()
+
+
+@pytest.mark.parametrize("count", [2500, 30_000])  # the second takes the window
+@pytest.mark.parametrize(
+    "axes",
+    [(Chebyshev(140),), (Chebyshev(9), Fourier(10)), (Chebyshev(7), Fourier(5), Chebyshev(6))],
+)
+def test_slopes_that_are_found_along_with_the_values(cpu_ops, axes, count):
+    points = inside(axes, count)
+    points[0] = torch.stack([axis.nodes()[0] for axis in axes])
+    check_value_and_gradients(cpu_ops, axes, 1, points)
+
+
+def test_those_slopes_have_derivatives_of_their_own():
+    x = torch.linspace(-1, 1, 2500, dtype=torch.float64, requires_grad=True)
+    values = Chebyshev(24).nodes().sin().requires_grad_()
+    (slopes,) = torch.autograd.grad(bary_interp(values, x).sum(), x, create_graph=True)
+    assert_near(torch.autograd.grad(slopes.sum(), x)[0], -x.sin(), 1e-11)

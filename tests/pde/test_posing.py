@@ -110,3 +110,27 @@ def test_the_boundary_leaves_out_time_and_periodic_axes():
     box = Box(t=(0, 1), x=(0, 1), y=(2, 3), z=(0, 1), periodic=("x", "z"))
     assert repr(box.boundary) == "y=2 and y=3"
     assert (box.periodic, list(box.bounds)) == (("x", "z"), ["t", "x", "y", "z"])
+
+
+@pytest.mark.parametrize(
+    ("equation", "is_affine"),
+    [
+        (lambda s: s.x.sin() * s.u_xx - s.u / (1 + s.x) + 3, True),
+        (
+            lambda s: (
+                s.u_xx + torch.where(s.x > 0.5, s.u, 2 * s.u) - torch.stack([s.u, s.x]).sum(0)
+            ),
+            True,
+        ),
+        (lambda s: s.u_xx + s.u * s.u_x, False),
+        (lambda s: s.u_xx + 1 / (9 + s.u), False),
+        (lambda s: s.u_xx + s.u.clamp(max=1e9), False),
+        (lambda s: s.u_xx + torch.where(s.u > 1e9, 0, s.u), False),
+        (lambda s: s.u_xx + (s.u + 1).mul_(s.u), False),
+        (lambda s: s.u_xx + torch.add(s.u, s.x, alpha=2) ** 2, False),
+    ],
+)
+def test_only_what_is_affine_for_all_values_is_taken_as_affine(equation, is_affine):
+    problem = Problem(Box(x=(0, 1)))
+    problem.equation(equation)
+    assert problem._system.as_of_now().equations[0].is_affine == is_affine

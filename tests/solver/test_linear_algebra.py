@@ -16,6 +16,7 @@ from bwler.solver._monitor import Monitor, Progress
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._scaling import choose_scaling
+from bwler.solver.linear._banded import BandedFactor
 from bwler.solver.linear._choice import factorise
 from bwler.solver.linear._separable import SeparableFactor
 from bwler.solver.linear._splitting import separable
@@ -191,3 +192,26 @@ def test_native_terms_are_kronecker_products(cpu_ops, shape, count):
     )
     (gradient,) = torch.autograd.grad(expected, x, y)
     assert_near(torch.from_numpy(terms.adjoint(y.numpy(), count)), gradient.flatten(1), 1e-13)
+
+
+@pytest.mark.parametrize(
+    ("equation", "conditions"),
+    [
+        (lambda s: s.u_t + 3 * s.u_x, [(lambda s: s.u, {"x": 0})]),
+        (lambda s: s.u_t + (2 + s.x * s.t) * s.u_x + s.u, [(lambda s: s.u, {"x": 0})]),
+        (lambda s: s.u_tt - 4 * s.u_xx, [(lambda s: s.u, WALLS), (lambda s: s.u_t, START)]),
+    ],
+)
+def test_the_banded_factor_leaves_few_iterations(equation, conditions):
+    box = Box(t=(0, 1), x=(0, 1))
+    problem = pose(box, equation, (lambda s: s.u, START), *conditions)
+    mesh = Mesh.of_axes(box, (Chebyshev(26, 0, 1), Chebyshev(24, 0, 1)))
+    grid = Collocation(problem._system, mesh, CPU, iterative=True)
+    rows = grid.linearise(values := randn(*grid.shape))
+    jacobian = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
+    factor = factorise(jacobian, 0.0, MONITOR)
+    assert isinstance(factor, BandedFactor)
+    dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
+    product = factor((dense.T @ dense).unflatten(1, grid.shape)).flatten(1)
+    sizes = torch.linalg.eigvals(product).abs()
+    assert sizes.max() / sizes.min() < 100 < torch.linalg.cond(dense)

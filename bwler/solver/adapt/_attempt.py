@@ -13,6 +13,7 @@ from bwler.solver._monitor import Monitor
 from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_square, with_misfits
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._choice import cost_of, factorise
+from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._frontal import LARGE_FACTOR
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
@@ -54,7 +55,7 @@ class Attempt:
         self._is_released = self._is_rough = False
         self._known: Estimate | None = None
         if known is not None and fit.factor is known.fit.factor:
-            if soft := carried_over(known._soft, fit.jacobian):
+            if soft := carried_over(known._soft, fit):
                 self._soft, self._known = soft, known.estimate
             else:
                 self.fit = gauss_newton(self.grid, fit.values, monitor)
@@ -177,9 +178,11 @@ class Attempt:
         """Frees the factors and the metric terms, which are most of its memory."""
         if self.grid.mesh.mapped:
             self.grid.forget()
-        self.fit, self._is_released = self.fit._replace(factor=torch.clone), True
+        self.fit, self._is_released = self.fit._replace(factor=torch.clone, factored=None), True
         if "estimate" in vars(self):
-            self.estimate = self.estimate._replace(factor=torch.clone)
+            self.estimate = self.estimate._replace(
+                factored=Factored(self.estimate.jacobian, torch.clone)
+            )
 
     def verdict(self, tol: float | None) -> Verdict:
         return judge(self.fit, self.estimate, lambda: self.not_unique, tol)

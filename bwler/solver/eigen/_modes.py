@@ -17,6 +17,7 @@ from bwler.solver.adapt._indicators import Indicators, root_mean_square
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.eigen._arnoldi import SAME, Spectrum
 from bwler.solver.eigen._pencil import Pencil
+from bwler.solver.linear._chords import Factored
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._gauss_newton import Fit
@@ -164,7 +165,7 @@ class Modes(Attempt):
             values=own.flatten(0, 1),
             correction=torch.cat(corrections),
             jacobian=pencil.jacobian,
-            factor=torch.clone,
+            factored=Factored(pencil.jacobian, torch.clone),
         )
 
     def verdict(self, tol: float | None) -> Verdict:

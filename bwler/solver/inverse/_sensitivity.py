@@ -19,6 +19,7 @@ from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.linear._cgls import SlowConvergenceError, least_norm, least_squares
 from bwler.solver.linear._choice import factorise
+from bwler.solver.linear._chords import Factored
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
 from bwler.solver.time._record import Marched
@@ -26,6 +27,8 @@ from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
 
 # The relative accuracy of a tangent, and the most iterations for it.
 _ACCURACY, _ITERATIONS = 1e-9, 40
+# That of an adjoint by the forward solve's factor.
+_ADJOINT_ACCURACY = 1e-11
 
 
 def _grid(solver: Solver, system: System, patch: Patch) -> Collocation:
@@ -76,19 +79,20 @@ class _Change(torch.autograd.Function):
 
     @staticmethod
     def forward(
-        ctx: Any, residual: Tensor, jacobian: Jacobian, factor: Any, monitor: Monitor
+        ctx: Any, residual: Tensor, jacobian: Jacobian, known: Factored | None, monitor: Monitor
     ) -> Tensor:
-        ctx.jacobian, ctx.factor, ctx.monitor = jacobian, factor, monitor
+        ctx.jacobian, ctx.known, ctx.monitor = jacobian, known, monitor
         return jacobian.grid.zeros()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         if torch.is_grad_enabled():
             raise NotImplementedError(SECOND_TIME)
-        jacobian = ctx.jacobian
+        jacobian, wanted = ctx.jacobian, grad * ctx.jacobian.units
         try:
-            factor = ctx.factor or factorise(jacobian, 0.0, ctx.monitor)
-            multipliers = least_norm(jacobian, grad * jacobian.units, factor)
+            multipliers = ctx.known and ctx.known.adjoint(jacobian, wanted, _ADJOINT_ACCURACY)
+            if multipliers is None:
+                multipliers = least_norm(jacobian, wanted, factorise(jacobian, 0.0, ctx.monitor))
         except SlowConvergenceError:
             raise NotImplementedError(
                 "the adjoint of this matrix-free solve does not converge; use fewer nodes"
@@ -126,9 +130,10 @@ def with_gradients(
             graphs = [grid.residual(first.coeffs), *others]
     if not any(graph.requires_grad for graph in graphs):
         return fields
-    known, factor = solver.known, None
-    if known and known.has_factors and known.patch.coeffs is first.coeffs:
-        jacobian, factor = known.fit.jacobian, known.fit.factor
+    known, factored = solver.known, None
+    if known and known.has_factors and known.fit.factored and known.patch.coeffs is first.coeffs:
+        jacobian, factored = known.fit.jacobian, Factored(known.fit.factored, known.fit.factor)
+        factored = factored if factored.has_chords else None
     elif not (refusal or isinstance(fields, Marched)):
         jacobian = _jacobian(grid, first.coeffs)
     with torch.enable_grad():
@@ -138,6 +143,6 @@ def with_gradients(
             (change,) = changes(fields, system, [lambda r: r - r.detach()], solver.monitor)
             zeros = [patch.coeffs for patch in change.patches]
         else:
-            zeros = [_Change.apply(graphs[0], jacobian, factor, solver.monitor)]
+            zeros = [_Change.apply(graphs[0], jacobian, factored, solver.monitor)]
         pairs = zip(fields.patches, zeros, strict=True)
         return Fields(fields.domain, [replace(p, coeffs=p.coeffs + zero) for p, zero in pairs])

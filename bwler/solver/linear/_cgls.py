@@ -28,6 +28,11 @@ class SlowConvergenceError(ArithmeticError):
     """The matrix-free preconditioner does not suit the problem."""
 
 
+def iteration_seconds(jacobian: Jacobian) -> float:
+    row_seconds = _ROW_SECONDS[jacobian.grid.iterative]
+    return _GROUP_SECONDS * len(jacobian.rows) + row_seconds * len(jacobian.residual)
+
+
 def least_squares(
     jacobian: Jacobian,
     residual: Tensor,
@@ -51,9 +56,7 @@ def least_squares(
     for count in range(_MOST_ITERATIONS + 1 if grid.iterative else iterations):
         if count == _MOST_ITERATIONS:
             raise SlowConvergenceError
-        monitor.work.spend(
-            _GROUP_SECONDS * len(jacobian.rows) + _ROW_SECONDS[grid.iterative] * len(left)
-        )
+        monitor.work.spend(iteration_seconds(jacobian))
         gradient = jacobian.adjoint(left) + damping**2 * x
         descent = -precondition(gradient[None])[0]
         slope = -(gradient * descent).sum().item()

@@ -15,6 +15,7 @@ from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._scaling import choose_scaling, field_scales, scaling_for
 from bwler.solver.linear._cgls import UNMOVED, Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
+from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._protocol import Factor
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._patch import Patch
@@ -48,7 +49,7 @@ class Fit(NamedTuple):
     jacobian: Jacobian
     factor: Preconditioner
     converged: bool
-    factored: list[Rows] | None = None  # the rows that the factor was made for
+    factored: Jacobian | None = None  # the one that the factor was made for, if it converged
 
 
 def _change(before: list[Rows], after: list[Rows]) -> float:
@@ -69,10 +70,9 @@ def can_reuse(known: Fit, rows: list[Rows]) -> bool:
     """Whether the factor of another problem on the same mesh is close enough."""
     if not isinstance(known.factor, Factor) or known.factored is None:
         return False
-    shapes = (
-        [(one.block.points, len(one.values)) for one in own] for own in (known.factored, rows)
-    )
-    return operator.eq(*shapes) and _change(known.factored, rows) <= known.factor.staleness
+    old = known.factored.rows
+    shapes = ([(one.block.points, len(one.values)) for one in own] for own in (old, rows))
+    return operator.eq(*shapes) and _change(old, rows) <= known.factor.staleness
 
 
 def first_fault(rows: list[Rows]) -> Rows | None:
@@ -126,6 +126,17 @@ def _step(
     return step, left, next(calls) < most
 
 
+def _chord_step(
+    jacobian: Jacobian, old: Factored, monitor: Monitor, accuracy: float, enough: float
+) -> tuple[Tensor, Tensor, bool] | None:
+    """As `_step`. None if only the least residual would be an improvement."""
+    if not old.has_chords or (found := old.solve(jacobian, monitor, accuracy, enough)) is None:
+        return None
+    step, left = found
+    is_short = jacobian.grid.visible(step).norm() <= enough
+    return (step, left, True) if is_short or left.norm() < jacobian.residual.norm() / 2 else None
+
+
 def gauss_newton(
     grid: Collocation,
     values: Tensor,
@@ -143,29 +154,39 @@ def gauss_newton(
     """
     rows, monitor.rescue.latest = grid.linearise(values), Patch(grid.mesh, values)
     if known is None:
-        jacobian, factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None)), rows
+        jacobian = factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
         factor = factorise(jacobian, 0.0, monitor)
     else:
         assert isinstance(known.factor, Factor)
+        assert known.factored is not None
         jacobian = Jacobian(grid, rows, scaling_for(known.jacobian.scaling.fields, rows, grid))
-        factor, factored = known.factor, known.factored or []
+        factor, factored = known.factor, known.factored
     damping, last_step, linear_steps, gains = 0.0, math.inf, 0, []
 
     is_steady = False  # whether the last step was a whole one
 
     for _ in range(steps):
         residual = jacobian.residual
-        is_stale = factor.is_exact and _change(factored, rows) > 0
+        scaled = values / jacobian.units
+        size = grid.visible(scaled).norm().item()
+        is_stale = factor.is_exact and _change(factored.rows, rows) > 0
         # One step solves an affine problem, if it is taken accurately enough.
-        is_last = grid.is_affine and factor.is_exact and tolerance > 0 and not (is_stale or damping)
+        is_last = grid.is_affine and factor.is_exact and tolerance > 0 and not damping
         accuracy = min(tolerance, _STEP_ACCURACY) if is_last else _STEP_ACCURACY
-        step, left, is_solved = _step(jacobian, factor, monitor, damping, accuracy, is_stale)
+        found = None
+        if is_stale and not damping:
+            found = _chord_step(
+                jacobian, Factored(factored, factor), monitor, accuracy, tolerance * size
+            )
+        step, left, is_solved = found or _step(
+            jacobian, factor, monitor, damping, accuracy, is_stale
+        )
         if is_stale and not is_solved:
             del factor  # so that two are never held at once
-            factor, factored = factorise(jacobian, damping, monitor), rows
-            step, left, _ = _step(jacobian, factor, monitor, damping, accuracy, False)
-        scaled, change = values / jacobian.units, grid.visible(step).norm().item()
-        size = max(grid.visible(scaled).norm().item(), change) or 1.0
+            factor, factored = factorise(jacobian, damping, monitor), jacobian
+            step, left, is_solved = _step(jacobian, factor, monitor, damping, accuracy, False)
+        change = grid.visible(step).norm().item()
+        size = max(size, change) or 1.0
         relative_step = change / size
         at_rounding = residual.norm() <= ROUNDING * max(size, scaled.norm() * grid.mesh.cut.any())
         done = damping == 0 and bool(
@@ -207,7 +228,7 @@ def gauss_newton(
         if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > _NO_GAIN and length < 1:
             break
 
-        was_damping, change = damping, _change(factored, rows)
+        was_damping, change = damping, _change(factored.rows, rows)
         if trial is None:
             damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
         elif length == 1:
@@ -221,10 +242,8 @@ def gauss_newton(
             or drift.max() > _MOST_DRIFT * drift.min()
         ):
             del factor  # so that two are never held at once
-            jacobian = Jacobian(
-                grid, rows, choose_scaling(values, rows, grid, jacobian.scaling.fields)
-            )
-            factored = rows
+            scaling = choose_scaling(values, rows, grid, jacobian.scaling.fields)
+            jacobian = factored = Jacobian(grid, rows, scaling)
             factor = factorise(jacobian, damping, monitor)
         elif is_last and is_solved and is_steady:
             return Fit(values, jacobian, factor, True, factored)

@@ -11,7 +11,7 @@ from bwler.geometry._box import Box
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import Face, Flat, Primitive, fixed
-from bwler.pde._jumps import CONSTANTS, constant_terms, on_shapes, planes
+from bwler.pde._jumps import CONSTANTS, SAME, constant_terms, largest, on_shapes, planes, spread
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.mesh._bases import EPSILON
@@ -38,9 +38,8 @@ _EDGE_SAMPLES = 200
 _LEAST_PEAK, _MOST_LEVELS, _ROUNDED, _SMOOTHER = 1e6 * EPSILON, 40, 1e4 * EPSILON, 150
 # Samples lie at this share of their intervals, where no breakpoint is likely to.
 _OFFSET = 0.382
-# Breakpoints that are closer than this share of their line are one. Samples place a weak kink
-# only to within the second share.
-_SAME, _SAME_IF_SAMPLED = 1e-9, 1e-5
+# Samples place a weak kink only to within this share of their line.
+_SAME_IF_SAMPLED = 1e-5
 
 
 def _for_constants(
@@ -112,10 +111,6 @@ def _close_in(line: Line, sizes: np.ndarray, lower: float, upper: float) -> floa
     return None
 
 
-def _sizes(values: np.ndarray) -> np.ndarray:
-    return np.nan_to_num(np.abs(values), posinf=0).max((0, 1)).clip(1e-300)
-
-
 def _on_line(line: Line, x: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> list[float]:
     """The jumps and kinks of a function that has these values at x."""
     roughness = _roughness(values, sizes)
@@ -149,9 +144,9 @@ def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
     for face in faces_of(box, edge.labels):
         for condition in (c for c in system.with_data if face in c.faces):
             values = line(condition, face, s)
-            found += _on_line(partial(line, condition, face), s, values[0], _sizes(values))
+            found += _on_line(partial(line, condition, face), s, values[0], largest(values, (0, 1)))
     marks = np.sort(found)
-    return marks[np.diff(marks, prepend=0) > _SAME].tolist()
+    return marks[np.diff(marks, prepend=0) > SAME].tolist()
 
 
 def _is_wall(face: Flat, box: Box) -> bool:
@@ -163,13 +158,12 @@ def _on_face(
 ) -> list[float]:
     ends, d = np.array(system.domain._ends), len(system.domain._names)
     count = 1 if len(face) == d - 1 else _LINES
-    shares = np.random.default_rng(0).permuted(np.tile(_shares(count), (d, 1)), axis=1).T
-    bases = ends[:, 0] + shares * np.diff(ends)[:, 0]
+    bases = spread(system.domain, count)
     for j, side in face:
         bases[:, j] = ends[j, side]
     x = ends[k, 0] + (np.arange(_SAMPLES) + _OFFSET) / _SAMPLES * (ends[k, 1] - ends[k, 0])
     values = _along(system, residual, face, k, bases, device, x)
-    sizes = _sizes(values)
+    sizes = largest(values, (0, 1))
     found = [
         edge
         for base, own in zip(bases, values, strict=True)
@@ -177,17 +171,14 @@ def _on_face(
             partial(_along, system, residual, face, k, base[None], device), x, own, sizes
         )
     ]
-    edges = np.array(found)
-    # An edge that is not at the same place on two lines is curved, and no break can follow it.
-    agreeing = (np.abs(edges[:, None] - edges) < _SAME * (ends[k, 1] - ends[k, 0])).sum(1)
-    return edges[agreeing >= min(count, 2)].tolist()
+    return planes(system.domain, k, np.array(found), count)
 
 
 def _confirmed(switches: Switches) -> list[float]:
     """Those at which the residual is rough. An intermediate's switch may have no effect."""
     probe, k, roots, lines = switches
     gaps = np.diff([0, *roots, 1])
-    steps = _STEP * np.minimum(gaps[1:], gaps[:-1]).clip(_SAME)[:, None]
+    steps = _STEP * np.minimum(gaps[1:], gaps[:-1]).clip(SAME)[:, None]
     points = np.tile(
         thinned(lines, 1 + _MOST_TRIES // len(roots))[:, None, None], (1, len(roots), 14, 1)
     )
@@ -200,10 +191,6 @@ def _confirmed(switches: Switches) -> list[float]:
     is_rough = rough[..., 3:7].max(-1) > _ROUGHER * rough[..., [0, 1, 8, 9]].max(-1) + noise
     places = probe.chart(np.tile(roots[:, None], lines.shape[1]))[0][:, k]
     return places[is_rough.any((0, 1))].tolist()
-
-
-def _shares(count: int) -> np.ndarray:
-    return (np.arange(count) + 0.45) / count
 
 
 def _is_for_edges(face: Face, box: Box, k: int) -> bool:
@@ -232,7 +219,8 @@ def find_breakpoints(
                 for x in shape._bounds[:, 0].tolist()
             ]
         if jumps and k in box._space:
-            exact += planes(system, k, jumps[k][~(on_shapes(system, jumps[k]) & box._is_plane)])
+            others = jumps[k][~(on_shapes(system, jumps[k]) & box._is_plane)]
+            exact += planes(box, k, others[:, k], len(box._ends))
         sampled = [
             edge
             for residual in system.with_data
@@ -241,7 +229,7 @@ def find_breakpoints(
             for edge in _on_face(system, residual, fixed(face), k, device)
         ]
         distinct = [lower, upper]
-        for found, least in (exact, _SAME), (sampled, _SAME_IF_SAMPLED):
+        for found, least in (exact, SAME), (sampled, _SAME_IF_SAMPLED):
             for x in found:
                 gap = np.abs(np.subtract(distinct, x)).min() / (upper - lower)
                 distinct += [_rounded(x, upper - lower)] * bool(lower < x < upper and gap > least)

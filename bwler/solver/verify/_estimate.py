@@ -16,6 +16,7 @@ from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.linear._cgls import Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
+from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._normal import NormalFactor
 from bwler.solver.linear._splitting import splitting_of
 from bwler.solver.mesh._bases import EPSILON
@@ -73,7 +74,7 @@ class Estimate(NamedTuple):
     values: Tensor
     correction: Tensor
     jacobian: Jacobian
-    factor: Preconditioner
+    factored: Factored
 
 
 def origins(estimate: Estimate) -> np.ndarray:
@@ -83,7 +84,8 @@ def origins(estimate: Estimate) -> np.ndarray:
     """
     jacobian, grid = estimate.jacobian, estimate.jacobian.grid
     (factors, size), correction = estimate.measure, estimate.correction
-    adjoint = jacobian.apply(estimate.factor(grid.integrals(correction * factors**2)[None])[0])
+    old, factor = estimate.factored
+    adjoint = old.apply(factor(grid.integrals(correction * factors**2)[None])[0])
     parts = np.abs(jacobian.cell_sums(adjoint * jacobian.residual))
     return parts / (np.hypot.reduce(parts) or 1) * grid.norm(correction * factors) / (size or 1)
 
@@ -160,16 +162,21 @@ def estimate_error(
     values = fine.mesh.packed(coarse.mesh.padded(scaled))
     jacobian = scaled_like(fit, fine, finite_rows(fine.linearise(values * fit.jacobian.units)))
     before = Misfits.of(fit, jacobian, jacobian.residual, fine.mesh.counts)
-    if known is not None and known.jacobian.residual.shape == jacobian.residual.shape:
-        factor = known.factor
-    elif is_dense:
-        factor = _two_level(fit, soft(), jacobian, monitor)
+    old = known and known.factored
+    is_alike = old and old.has_chords and old.jacobian.residual.shape == jacobian.residual.shape
+    if old and is_alike and (found := old.solve(jacobian, monitor, ACCURACY)):
+        factored, (correction, left) = old, found
     else:
-        factor = factorise(jacobian, 0.0, monitor)
-    iterations = _FEW_ITERATIONS if before.overall < 2 * ROUNDING else ITERATIONS
-    correction, left = least_squares(
-        jacobian, jacobian.residual, factor, monitor, tolerance=ACCURACY, iterations=iterations
-    )
+        factor = (
+            _two_level(fit, soft(), jacobian, monitor)
+            if is_dense
+            else factorise(jacobian, 0.0, monitor)
+        )
+        factored = Factored(jacobian, factor)
+        iterations = _FEW_ITERATIONS if before.overall < 2 * ROUNDING else ITERATIONS
+        correction, left = least_squares(
+            jacobian, jacobian.residual, factor, monitor, tolerance=ACCURACY, iterations=iterations
+        )
     after = Misfits.of(fit, jacobian, left, fine.mesh.counts)
     factors, size = measure
     change, rounding = SAFETY * fine.norm(correction * factors), _rounding(fit, scaled * factors)
@@ -197,7 +204,7 @@ def estimate_error(
         values,
         correction,
         jacobian,
-        factor,
+        factored,
     )
 
 

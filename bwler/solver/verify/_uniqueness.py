@@ -13,6 +13,7 @@ from bwler.pde._parts import whole_of
 from bwler.pde._system import System
 from bwler.solver.discretise._collocation import EXTENSION
 from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._protocol import Factor
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import Fit
@@ -31,8 +32,9 @@ _BELOW_SMOOTH = 0.1
 # A mode's terms cancel if this share of them is left: with too few initial conditions, with too few
 # others, and with enough.
 _CANCELS = 0.3, 2e-3, 1e-4
-# Two problems are alike if a mode's residual differs by less than this factor.
-_ALIKE = 1.5
+# Two problems are alike if a mode's residual differs by less than this factor, or if two chords
+# leave less than this share of it.
+_ALIKE, _LEFT = 1.5, 0.01
 
 
 class SoftModes(NamedTuple):
@@ -79,10 +81,16 @@ def soft_modes(fit: Fit) -> SoftModes:
     return SoftModes(jacobian, vectors, singular_values[-count:])
 
 
-def carried_over(soft: SoftModes, jacobian: Jacobian) -> SoftModes | None:
-    """For a Jacobian that is much the same. None if it is not on the softest mode, as near a
-    resonance, where the old factor would hide an error."""
-    old, new = (x.apply(soft.vectors[-1]).norm().item() for x in (soft.jacobian, jacobian))
+def carried_over(soft: SoftModes, fit: Fit) -> SoftModes | None:
+    """For a fit with the factor of a like problem. None if the two are not alike on the softest
+    mode, as near a resonance, where that factor would hide an error."""
+    jacobian, mode = fit.jacobian, soft.vectors[-1]
+    if fit.factored and Factored(fit.factored, fit.factor).has_chords:
+        for _ in range(2):  # what the chord method leaves of an error in that mode
+            mode = mode - fit.factor(fit.factored.adjoint(jacobian.apply(mode))[None])[0]
+        is_alike = jacobian.grid.visible(mode).norm() < _LEFT
+        return soft._replace(jacobian=jacobian) if is_alike else None
+    old, new = (x.apply(mode).norm().item() for x in (soft.jacobian, jacobian))
     if not old / _ALIKE < new < old * _ALIKE:
         return None
     return SoftModes(jacobian, soft.vectors, soft.singular_values * (new / old))
