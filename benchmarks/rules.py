@@ -1,0 +1,104 @@
+"""What each rule of the solver is worth: the broad family is solved again with it switched off.
+
+Work is the solver's own count, which is the same in every run. A rule that changes neither that nor
+any result has no place in the solver.
+"""
+
+import argparse
+import contextlib
+import multiprocessing
+import statistics
+from functools import partial
+from math import inf
+from typing import NamedTuple
+from unittest import mock
+
+import adaptive_problems
+import evolution_problems
+import torch
+from broad_problems import broad_case
+from trust import worst_error
+
+import bwler
+from bwler.solver._monitor import Work
+
+NAMED = adaptive_problems.CASES | evolution_problems.CASES
+HARD = [
+    *("L-shape", "corner of 7π/4", "hole of radius 0.005", "peak", "Kuramoto-Sivashinsky"),
+    *("Black-Scholes", "rod with a jump", "predators and prey", "Robertson", "Allen-Cahn"),
+]
+# Each constant, within bwler.solver, and the value that switches its rule off.
+RULES: dict[str, object] = {
+    "adapt._attempt._SPARE_NOISE": 1,
+    "adapt._first._FEWER": 0,
+    "adapt._indicators._AT_WALLS": (1e30, 0),
+    "adapt._indicators._SPILL": 0,
+    "adapt._indicators._THIN": inf,
+    "adapt._marking._GRADED_BEFORE": 62,
+    "adapt._marking._SINGULAR_POWER": 0,
+    "adapt._marking._SPOILS": (0, 0),
+    "adapt._marking._SUSPECT": 1,
+    "adapt._refine._LAYER": 0,
+    "adapt._refine._MOST_GROWTH": inf,
+    "adapt._refine._SLACK": 1e100,
+    "adapt._single._DISCOUNT": 1,
+    "adapt._single._SLOW_WITHOUT": 0,
+    "adapt._whole._SURPRISE": inf,
+    "discretise._rows._MOST_ENERGY": inf,
+    "time._control._EVEN_SLABS": 1,
+    "time._control._HELD": (1, 1),
+    "time._control._LEAST_TREND": 0,
+    "time._control._MOST_ORDER": inf,
+    "time._control._SINGULAR_ORDER": -inf,
+    "time._errors._LEEWAY": 0,
+    "time._errors._NOISE_SHARE": inf,
+    "time._remesh._FEW_MODES": (0, 0, 0),
+    "time._remesh._MARGINS": (1, 1, 1),
+    "time._stepper._ITERATIONS_AN_E": 0,
+    "time._stepper._RESPONSES": 1e100,
+    "time._stepper._UNASKED": 0,
+}
+
+
+class Outcome(NamedTuple):
+    work: float
+    is_right: bool
+    is_marched: bool
+
+
+def outcome(rule: str | None, which: int | str) -> Outcome:
+    case = NAMED[which]() if isinstance(which, str) else broad_case(which)[1]
+    with contextlib.ExitStack() as stack:
+        if rule is not None:
+            stack.enter_context(mock.patch(f"bwler.solver.{rule}", RULES[rule]))
+        stack.enter_context(mock.patch("bwler.solver._solve.Work", return_value=(work := Work())))
+        stack.enter_context(mock.patch("bwler.solver._strategy._BUDGET", 15))
+        solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
+    is_right = solution.status == "converged" and worst_error(case, solution, 5000) < 3 * case.tol
+    return Outcome(work.spent, is_right, solution._is_marched)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("rules", nargs="*", default=[""], help="parts of their names")
+    parser.add_argument("--count", type=int, default=200, help="of random problems")
+    args = parser.parse_args()
+    problems = [*HARD, *range(args.count)]
+    with multiprocessing.get_context("spawn").Pool(None, torch.set_num_threads, (1,)) as pool:
+        usual = dict(zip(problems, pool.map(partial(outcome, None), problems, 1), strict=True))
+        print("| Without | Changed | Their work | Worst | Lost | Won |\n|---|--:|--:|--:|---|---|")
+        for rule in (rule for rule in RULES if any(part in rule for part in args.rules)):
+            own = [p for p in problems if usual[p].is_marched == rule.startswith("time")]
+            found = dict(zip(own, pool.map(partial(outcome, rule), own, 1), strict=True))
+            ratios = [found[p].work / usual[p].work for p in own if found[p] != usual[p]]
+            lost, won = (
+                [p for p in own if a[p].is_right > b[p].is_right]
+                for a, b in ((usual, found), (found, usual))
+            )
+            mean, worst = statistics.geometric_mean(ratios or [1]), max(ratios, default=1)
+            cells = f"{len(ratios)} of {len(own)} | {mean:.2f}× | {worst:.2f}× | {lost} | {won}"
+            print(f"| {rule} | {cells} |", flush=True)
+
+
+if __name__ == "__main__":
+    main()
