@@ -215,3 +215,16 @@ def test_the_banded_factor_leaves_few_iterations(equation, conditions):
     product = factor((dense.T @ dense).unflatten(1, grid.shape)).flatten(1)
     sizes = torch.linalg.eigvals(product).abs()
     assert sizes.max() / sizes.min() < 100 < torch.linalg.cond(dense)
+
+
+@pytest.mark.parametrize("rounds", [0, 1])
+@pytest.mark.parametrize("is_mixed", [False, True])
+def test_the_system_on_cells_is_square_unless_a_derivative_is_mixed(rounds, is_mixed):
+    def equation(s):
+        return laplacian(s) + s.u * (s.u_xy if is_mixed else s.u_x)
+
+    problem = pose(box := Box(x=(0, 1), y=(0, 1)), equation, (lambda s: s.u + s.u_n, WALLS))
+    mesh = Mesh.of_axes(box, [Piecewise(8, [0, 0.3, 0.6, 1])] * 2)
+    grid = Collocation(problem._system, scrambled(mesh, rounds, 0, (8, 9)), CPU)
+    spare = sum(len(one.values) for one in grid.linearise(grid.constant(1))) - grid.used.sum()
+    assert spare > 0 if is_mixed else spare == 0
