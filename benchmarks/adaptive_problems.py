@@ -95,6 +95,28 @@ def front(steepness: float = 1000) -> Case:
     return Case(poisson(UNIT, exact, source), 1e-6)
 
 
+def step_on_a_wall() -> Case:
+    return Case(
+        poisson(Box(x=(-1, 1), y=(0, 1)), lambda x, y: torch.atan2(y.abs(), x)), 1e-6, (0, 0)
+    )
+
+
+def motz() -> Case:
+    """The condition changes from Dirichlet's to Neumann's in the middle of a straight wall."""
+    problem = bwler.Problem(box := Box(x=(-1, 1), y=(0, 1)))
+
+    def exact(x: Tensor, y: Tensor) -> Tensor:
+        return torch.complex(x, y.abs()).sqrt().real
+
+    problem.equation(lambda s: s.u_xx + s.u_yy)
+    problem.condition(
+        lambda s: s.u - exact(s.x, s.y), box.boundary, where=lambda s: (s.y > 1e-9) | (s.x < 0)
+    )
+    problem.condition(lambda s: s.u_n, box.face(y=0), where=lambda s: s.x >= 0)
+    problem.exact = lambda points: exact(*points.T)[:, None]
+    return Case(problem, 1e-8, (0, 0))
+
+
 def layer(eps: float = 1e-4) -> Case:
     """Hemker's problem, with an inner layer of width √(2 eps) at a turning point."""
     problem = bwler.Problem(line := Box(x=(-1, 1)))
@@ -111,6 +133,8 @@ def layer(eps: float = 1e-4) -> Case:
 CASES: dict[str, Callable[[], Case]] = {
     "L-shape": lambda: corner(Polygon([(0, 0), (1, 0), (1, -1), (0, -1)]), 2 / 3),
     "corner of 7π/4": lambda: corner(Polygon([(0, 0), (1, 0), (1, -1)]), 4 / 7),
+    "step on a wall": step_on_a_wall,
+    "Motz": motz,
     "hole of radius 0.005": lambda: discs(SQUARE, [(0.3, 0.2)], 0.005),
     "twelve holes": lambda: holes(4, 3),
     "the paper's four holes": lambda: Case(bwler.problems.poisson(), 1e-12),

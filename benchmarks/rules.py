@@ -24,8 +24,9 @@ from bwler.solver._monitor import Work
 
 NAMED = adaptive_problems.CASES | evolution_problems.CASES
 HARD = [
-    *("L-shape", "corner of 7π/4", "hole of radius 0.005", "peak", "Kuramoto-Sivashinsky"),
-    *("Black-Scholes", "rod with a jump", "predators and prey", "Robertson", "Allen-Cahn"),
+    *("L-shape", "corner of 7π/4", "hole of radius 0.005", "peak", "step on a wall", "Motz"),
+    *("front", "Kuramoto-Sivashinsky", "Black-Scholes", "rod with a jump", "predators and prey"),
+    *("Robertson", "Allen-Cahn"),
 ]
 # Each constant, within bwler.solver, and the value that switches its rule off.
 RULES: dict[str, object] = {
@@ -74,7 +75,8 @@ def outcome(rule: str | None, which: int | str) -> Outcome:
         stack.enter_context(mock.patch("bwler.solver._solve.Work", return_value=(work := Work())))
         stack.enter_context(mock.patch("bwler.solver._strategy._BUDGET", 15))
         solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
-    is_right = solution.status == "converged" and worst_error(case, solution, 5000) < 3 * case.tol
+    error = adaptive_problems.true_error if case.focus else worst_error
+    is_right = solution.status == "converged" and error(case, solution, 20_000) < 3 * case.tol
     return Outcome(work.spent, is_right, solution._is_marched)
 
 
