@@ -26,7 +26,7 @@ NAMED = adaptive_problems.CASES | evolution_problems.CASES
 HARD = [
     *("L-shape", "corner of 7π/4", "hole of radius 0.005", "peak", "step on a wall", "Motz"),
     *("front", "Kuramoto-Sivashinsky", "Black-Scholes", "rod with a jump", "predators and prey"),
-    *("Robertson", "Allen-Cahn"),
+    *("Robertson", "Allen-Cahn", "drum to t = 100"),
 ]
 # Each constant, within bwler.solver, and the value that switches its rule off.
 RULES: dict[str, object] = {
@@ -36,21 +36,15 @@ RULES: dict[str, object] = {
     "adapt._indicators._SPILL": 0,
     "adapt._indicators._THIN": inf,
     "adapt._marking._GRADED_BEFORE": 62,
-    "adapt._marking._SINGULAR_POWER": 0,
     "adapt._marking._SPOILS": (0, 0),
-    "adapt._marking._SUSPECT": 1,
     "adapt._refine._LAYER": 0,
-    "adapt._refine._MOST_GROWTH": inf,
     "adapt._refine._SLACK": 1e100,
-    "adapt._single._DISCOUNT": 1,
     "adapt._single._SLOW_WITHOUT": 0,
-    "adapt._whole._SURPRISE": inf,
     "discretise._rows._MOST_ENERGY": inf,
     "time._control._EVEN_SLABS": 1,
     "time._control._HELD": (1, 1),
     "time._control._LEAST_TREND": 0,
     "time._control._MOST_ORDER": inf,
-    "time._control._SINGULAR_ORDER": -inf,
     "time._errors._LEEWAY": 0,
     "time._errors._NOISE_SHARE": inf,
     "time._remesh._FEW_MODES": (0, 0, 0),

@@ -28,7 +28,7 @@ def next_mesh(mesh, formula, tol=1e-10):
     found = indicated(mesh, formula)
     level = threshold(found, tol, found.total)
     nodes = Nodes.of(pose(SQUARE, laplacian)._system, mesh, tol)
-    return refined(found, marked(found, level, found.total, tol), level, nodes)
+    return refined(found, marked(found, level, found.total), level, nodes)
 
 
 def test_a_pole_gives_the_rate_of_its_ellipse():

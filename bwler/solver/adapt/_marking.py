@@ -10,16 +10,13 @@ from bwler.solver.mesh._faces import largest_beside
 
 # The next mesh aims at this share of the tolerance, since nodes cost less than one more pass.
 _AIM = 0.4
-# An error that the coefficients show less of than this has spread from somewhere.
+# The coefficients are taken to show at least this share of the error.
 _LEAST_SHOWN = 0.02
-# Its cause is then sought in the cells whose own error is at least this share of the largest.
-_SUSPECT = 0.2
 # Above this error, smaller errors than these shares of the largest may come from it: in a single
 # element, and between cells.
 _UNRESOLVED, _SPOILS = 1e-3, (0.05, 1e-3)
-# Coefficients that fall more slowly than this show a singularity at a corner. So do the first
-# few, if they fall more slowly than this power of their index.
-SINGULAR_RATE, _SINGULAR_POWER = 0.6, 7
+# Coefficients that fall more slowly than this show a singularity at a corner.
+SINGULAR_RATE = 0.6
 # A corner whose cells have been halved this often has been graded before, and not enough.
 _GRADED_BEFORE = 4
 _MOST_CORNER_LEVELS = 40
@@ -35,13 +32,10 @@ def threshold(found: Indicators, tol: float, error: float) -> float:
     return min(level, errors[-1] / 2) if error > tol else level
 
 
-def marked(found: Indicators, level: float, error: float, tol: float) -> np.ndarray:
+def marked(found: Indicators, level: float, error: float) -> np.ndarray:
     """`(cells, axes)`."""
     spoiled = found.errors.max() * _SPOILS[len(found.mesh) > 1] * (error > _UNRESOLVED)
-    chosen = found.errors > max(level, spoiled)
-    if error > tol and found.total < _LEAST_SHOWN * error:
-        chosen |= found.local > _SUSPECT * found.local.max()
-    return chosen & (found.local > NOISE)
+    return (found.errors > max(level, spoiled)) & (found.local > NOISE)
 
 
 def corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.ndarray:
@@ -53,8 +47,7 @@ def corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.nda
     mesh, space = found.mesh, list(found.mesh.domain._space)
     cells, points, angles = corners(mesh)
     local = found.local[:, space].max(1)
-    slow = np.maximum(SINGULAR_RATE, _SINGULAR_POWER / mesh.counts)
-    is_slow = (found.rate < slow)[cells[:, None], space]
+    is_slow = (found.rate < SINGULAR_RATE)[cells[:, None], space]
     is_reentrant = (angles > np.pi) & ~np.isclose(angles, np.pi) & bool(mesh.mapped)
     # A cell at several other points does not tell which of them it is, until it has been halved.
     is_alone = np.bincount(cells)[cells] == 1

@@ -21,19 +21,6 @@ _FASTEST = 2 * GRADED_RATE
 _LAYER = 30
 # The most levels towards an end in one pass.
 _MOST_LEVELS = 6
-# Levels beyond the first may make this many times the cells, or the second number in all.
-_MOST_GROWTH, _FEW_CELLS = 4, 400
-
-
-def _within_reason(grading: Grading) -> Grading:
-    """With fewer levels, if a forecast from rough coefficients would multiply the cells."""
-    levels, both = grading.levels, grading.ends.all(2)
-    while levels.max() > 1:
-        parts = np.where(grading.to_end, (1 + both) * levels + 1, 2.0**levels).prod(1)
-        if parts.sum() <= max(_MOST_GROWTH * len(levels), _FEW_CELLS):
-            break
-        levels = levels.clip(max=levels.max() - 1)
-    return grading._replace(levels=levels)
 
 
 def _grading(
@@ -47,9 +34,7 @@ def _grading(
     towards = np.floor(np.log2(2 / found.rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)
     levels = (np.where(to_end, towards, evenly) * halved).astype(int)
-    return _within_reason(
-        Grading(levels, np.where(to_end[..., None], found.ends, True), counts, to_end)
-    )
+    return Grading(levels, np.where(to_end[..., None], found.ends, True), counts, to_end)
 
 
 def _for_halves(found: Indicators, excess: np.ndarray, nodes: Nodes) -> np.ndarray:

@@ -23,8 +23,6 @@ _QUICK = 0.1
 # The most nodes along an axis: usually, and where they are cheap; along an axis with no derivative;
 # and along a Fourier axis whose modes are solved apart.
 _LONGEST, _LONGEST_CHEAP, _LONGEST_UNCOUPLED, _LONGEST_FOURIER = 64, 128, 200, 600
-# Coefficients often fall ever faster, so this share of a step is tried first, unless it is small.
-_DISCOUNT, _SMALL_STEP = 5 / 6, 16
 
 
 Longest = Callable[[Mesh, int, int], int]
@@ -73,7 +71,7 @@ def grown(
     mesh, counts = found.mesh, found.mesh.counts.copy()
     for k in np.flatnonzero(chosen[0]).tolist():
         n, wanted = mesh.most[k], _wanted(found, k, level, error)
-        step = min(wanted, 2 * n, n + max(int(_DISCOUNT * (wanted - n)), _SMALL_STEP))
+        step = min(wanted, 2 * n)
         longer, likely = min(wanted, 4 * n), max(step, wanted * 2 // 3)
         if error > HOPELESS:
             step = wanted

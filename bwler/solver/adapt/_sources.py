@@ -94,9 +94,7 @@ def _resolved(solver: Solver, mesh: Mesh, tol: float, least: np.ndarray, is_even
         if found.total <= tol:
             break
         level = threshold(found, tol, found.total)
-        better = refined(
-            found, marked(found, level, found.total, tol), level, nodes, is_even=is_even
-        )
+        better = refined(found, marked(found, level, found.total), level, nodes, is_even=is_even)
         if not solver.can_afford(solver.cheapest(better)):
             break
         mesh = better

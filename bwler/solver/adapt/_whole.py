@@ -160,8 +160,8 @@ class Whole:
         level = threshold(found, tol, attempt.error)
         nodes = Nodes.of(attempt.grid.system, mesh, tol)
         if attempt is self._suspect:
-            return refined(found, marked(found, 0, attempt.error, tol), 0, nodes)
-        chosen = marked(found, level, attempt.error, tol)
+            return refined(found, marked(found, 0, attempt.error), 0, nodes)
+        chosen = marked(found, level, attempt.error)
         longest, system = partial(longest_at_once, self.solver), attempt.grid.system
         longer = mesh.is_single and grown(system, found, chosen, level / 2, attempt.error, longest)
         mesh = longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)

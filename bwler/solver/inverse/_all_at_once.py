@@ -86,7 +86,7 @@ def _resolving(solver: Solver, mesh: Mesh, matched: Matched, goal: float) -> Mes
         if (found := indicators(mesh, dense, x, False)).total <= tol:
             break
         level = threshold(found, tol, found.total)
-        better = refined(found, marked(found, level, found.total, tol), level, nodes, is_even=True)
+        better = refined(found, marked(found, level, found.total), level, nodes, is_even=True)
         if not solver.can_afford(better):
             break
         mesh = better

@@ -23,9 +23,6 @@ _AFTER_FAILURE = 0.4
 _MOST_ORDER = 20
 # An error that falls as a lower power of the length is still taken to fall as this one.
 _LEAST_ORDER = 0.25
-# One that falls as a lower power than this in the first slab after a jump shows a singularity at
-# its start. The second slab is then this many times as long.
-_SINGULAR_ORDER, _AFTER_SINGULARITY = 2, 4
 # So few slabs from a stop, they are made equal.
 _EVEN_SLABS = 8
 
@@ -39,7 +36,6 @@ class Controller:
     _accepted: tuple[float, float, float] | None = None  # the last length, excess and elapsed time
     _rejected: tuple[float, float] | None = None
     _failures: int = 0
-    _is_singular: bool = False
 
     def towards(self, distance: float) -> float:
         """The next slab's length, so that no sliver is left before a stop."""
@@ -56,7 +52,6 @@ class Controller:
         if self._rejected is not None and length < self._rejected[0]:
             seen = math.log(excess / self._rejected[1]) / math.log(length / self._rejected[0])
             order = min(max(seen, _LEAST_ORDER), order)
-            self._is_singular |= seen < _SINGULAR_ORDER
         self._rejected = length, excess
         self.length = length * max(_SAFETY * (_SAFETY / excess) ** (1 / order), _MOST_SHRINKING)
 
@@ -72,8 +67,5 @@ class Controller:
             factor *= max(min(trend, max(elapsed / earlier, 1)), _LEAST_TREND)
         if self._failures or (self._rejected and length < elapsed):
             factor = min(factor, 1)
-        elif self._rejected and self._is_singular:
-            factor = _AFTER_SINGULARITY
-        self._is_singular = False
         self._accepted, self._rejected, self._failures = (length, excess, elapsed), None, 0
         self.length = length * (1 if _HELD[0] < factor < _HELD[1] else min(factor, _MOST_GROWTH))

@@ -103,7 +103,7 @@ class Remesher:
         """None if no cell can gain from it."""
         mesh, aim = found.mesh, self.allowed / by_axes(self.system, _MARGINS)
         level = threshold(found, aim, found.total)
-        chosen, kept = marked(found, level, found.total, aim), np.arange(len(mesh.bases)) == self.k
+        chosen, kept = marked(found, level, found.total), np.arange(len(mesh.bases)) == self.k
 
         def longest(mesh: Mesh, k: int, _: int) -> int:
             return by_axes(self.system, _LONGEST_FOURIER if mesh.bases[k].periodic else _LONGEST)
