@@ -109,9 +109,9 @@ def motz() -> Case:
         return torch.complex(x, y.abs()).sqrt().real
 
     problem.equation(lambda s: s.u_xx + s.u_yy)
-    problem.condition(
-        lambda s: s.u - exact(s.x, s.y), box.boundary, where=lambda s: (s.y > 1e-9) | (s.x < 0)
-    )
+    for wall in box.face(x=-1), box.face(x=1), box.face(y=1):
+        problem.condition(lambda s: s.u - exact(s.x, s.y), wall)
+    problem.condition(lambda s: s.u, box.face(y=0), where=lambda s: s.x < 0)
     problem.condition(lambda s: s.u_n, box.face(y=0), where=lambda s: s.x >= 0)
     problem.exact = lambda points: exact(*points.T)[:, None]
     return Case(problem, 1e-8, (0, 0))
@@ -137,7 +137,6 @@ CASES: dict[str, Callable[[], Case]] = {
     "Motz": motz,
     "hole of radius 0.005": lambda: discs(SQUARE, [(0.3, 0.2)], 0.005),
     "twelve holes": lambda: holes(4, 3),
-    "the paper's four holes": lambda: Case(bwler.problems.poisson(), 1e-12),
     "peak": lambda: peak(UNIT, (0.51, 0.117), 1e5, 1e-8),
     "front": front,
     "peak in a cube": lambda: peak(

@@ -24,7 +24,7 @@ def solve(name: str, *grid: int | bwler.Piecewise) -> Callable[[], object]:
 
 
 def dense(n: int) -> Callable[[], object]:
-    """Transport does not suit the matrix-free method, and only a Fourier axis decouples."""
+    """With no Fourier axis, which would decouple."""
     grid = n, bwler.Chebyshev(n, 0, 2 * np.pi)
     return partial(bwler.solve, bwler.problems.convection(10), grid, tol=0.1, progress=False)
 
@@ -49,7 +49,7 @@ CASES = [
         (64,) * 3,
     ),
     ("`solve`, on panels: helmholtz, 10² to 32² cells of 12²", on_panels, (10,), (32,)),
-    ("`solve`, one dense cell: convection, 32² to 101²", dense, (32,), (101,)),
+    ("`solve`, one cell: convection, 32² to 101²", dense, (32,), (101,)),
 ]
 
 

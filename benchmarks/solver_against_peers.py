@@ -1,7 +1,7 @@
 """Times `solve`, given only a tolerance, against classical codes and DeepXDE.
 
-Every run has a new process. It times its first call, which has no warm cache, and then a second.
-The integrators keep only the final time, so both sides' errors are taken there.
+Every run of the table has a new process. It times its first call, which has no warm cache, and then
+a second. The integrators keep only the final time, so both sides' errors are taken there.
 """
 
 import argparse
@@ -152,13 +152,14 @@ def plot(path: Path, network: tuple[float, float] | None) -> None:
     panels = figure.subplots(1, len(CURVES), sharey=True)
     for panel, (name, (tols, ladder)) in zip(panels, CURVES.items(), strict=True):
         _, peer, (method, *_) = RACES[name]
-        own = medians([partial(ours, name, tol) for tol in tols], 1)
-        other = medians([partial(PEERS[peer], name, method, *rung) for rung in ladder], 1)
+        own = [ours(name, tol) for tol in tols]
+        other = [PEERS[peer](name, method, *rung) for rung in ladder]
         for found, style, label in (own, "o-", "bwler"), (other, "s--", peer):
             panel.loglog([r.second for r in found], [r.error for r in found], style, label=label)
         if name == "burgers" and network:
             panel.loglog(*network, "^", label="DeepXDE")
         panel.set(title=name, xlabel="seconds")
+        panel.tick_params(which="minor", labelbottom=False)
         panel.grid(alpha=0.3)
         panel.legend(fontsize="small", loc="lower left")
     panels[0].set_ylabel("relative L2 error")
