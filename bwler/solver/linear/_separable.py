@@ -28,7 +28,7 @@ from bwler.solver.mesh._products import is_product, panels
 # An eigenvalue below this share of the largest belongs to a free constant.
 _FREE = 1e-15
 # A laptop's seconds and the bytes for each unknown, in a solve of some twenty iterations.
-_SECONDS, _BYTES = 2.5e-6, 500
+_SECONDS, _BYTES = 2.5e-6, 1000
 
 
 class _Direction(NamedTuple):
