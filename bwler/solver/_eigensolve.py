@@ -48,7 +48,7 @@ def eigensolve(
 
     The residuals must be linear and homogeneous in the fields, and polynomials in the unknown. The
     modes come nearest first, each of unit L2 norm, with the eigenvalue in `.unknowns`. A multiple
-    eigenvalue comes as often as it occurs, with orthogonal modes.
+    eigenvalue comes once for each independent mode, and its modes are orthogonal.
 
     Args:
         tol: The relative error that both the eigenvalues and the modes must reach. Without it, the

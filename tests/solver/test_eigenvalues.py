@@ -171,11 +171,40 @@ def test_bad_arguments_are_refused(options):
         eigensolve(CASES["a string"][0], **options)
 
 
-def test_a_missing_condition_is_reported():
-    problem = pose(LINE, helmholtz, (lambda s: s.u, {"x": 0}), guess=0)
-    with pytest.raises(SolveError, match=r"box\.face\(x=1\)"):
-        eigensolve(problem)
-    assert eigensolve(problem, strict=False)[0].status == "not_unique"
+@pytest.mark.parametrize("length", 1 + 0.013 * np.arange(8))
+def test_a_missing_condition_is_reported(length):
+    # The factor is singular, so rounding decides what its solves give. Some lengths give zero.
+    problem = pose(Box(x=(0, length)), helmholtz, (lambda s: s.u, {"x": 0}), guess=0)
+    with pytest.raises(SolveError, match=r"box\.face\(x=1") as raised:
+        eigensolve(problem, tol=1e-3)
+    assert raised.value.solution.status == "not_unique"
+
+
+@pytest.mark.parametrize("tol", [1e-2, 1e-5])
+@pytest.mark.parametrize("box", [LINE, SQUARE])
+def test_a_condition_too_many_leaves_no_eigenvalue(box, tol):
+    problem = pose(box, helmholtz, FIXED, (lambda s: s.u_n, {"x": 0}), guess=0)
+    with pytest.raises(SolveError, match="one too many"):
+        eigensolve(problem, tol=tol)
+
+
+@pytest.mark.parametrize("tol", [1e-4, 1e-10])
+def test_a_defective_eigenvalue_comes_once_with_its_one_mode(tol):
+    def coupled(s):
+        return s.u_xx + s.lam * s.u + s.v, s.v_xx + s.lam * s.v
+
+    problem = pose(LINE, coupled, (lambda s: (s.u, s.v), WALLS), fields=("u", "v"), guess=0)
+    modes = eigensolve(problem, 2, tol=tol)
+    assert values(modes) == pytest.approx([pi**2, 4 * pi**2], rel=tol)
+    assert error(modes[0], lambda x: (sqrt(2) * (pi * x).sin(), 0 * x)) <= tol
+
+
+def test_an_eigenvalue_at_one_end_is_the_only_one():
+    ends = (lambda s: s.u, {"x": 0}), (lambda s: s.u_x - s.lam * s.u, {"x": 1})
+    problem = pose(LINE, lambda s: s.u_xx - s.u, *ends, guess=0)
+    assert values(eigensolve(problem, tol=1e-11)) == pytest.approx([1 / np.tanh(1)], rel=1e-11)
+    with pytest.raises(SolveError):
+        eigensolve(problem, 2, tol=1e-3)
 
 
 def test_a_continuous_spectrum_gives_no_eigenvalue():

@@ -22,6 +22,8 @@ _GLANCE, _REACH = 1e-3, 1.02
 _MOST_ROUNDS = 30
 # Eigenvalues that differ by less than this many times the accuracy are one.
 SAME = 100
+# Of equal eigenvalues, a vector is a mode if its residual is below this many times their width.
+_MODE = 10
 # A smaller part of a vector is rounding error.
 _NOTHING = 1e-10
 
@@ -47,38 +49,43 @@ def _largest(
     def projected(y: np.ndarray) -> np.ndarray:
         return y - known @ (known.conj().T @ y)
 
-    operator = LinearOperator(
-        (pencil.size,) * 2, lambda y: projected(pencil(y)), dtype=pencil.dtype
-    )
-    vectors = min(2 * count + _MORE_VECTORS, pencil.size)
-    try:
-        return eigs(
-            operator,
-            min(count, vectors - 2),
-            v0=projected(start),
-            ncv=vectors,
-            maxiter=_MOST_RESTARTS,
-            tol=accuracy,
+    if (kept := 2 * count + _MORE_VECTORS) >= pencil.size:  # as with an eigenvalue at two ends
+        columns = [projected(pencil(projected(y))) for y in np.eye(pencil.size, dtype=pencil.dtype)]
+        values, vectors = np.linalg.eig(np.stack(columns, 1))
+    else:
+        operator = LinearOperator(
+            (pencil.size,) * 2, lambda y: projected(pencil(y)), dtype=pencil.dtype
         )
-    except ArpackNoConvergence as error:
-        return error.eigenvalues, error.eigenvectors
-    except ArpackError:  # as when nothing is left but zero
-        return np.zeros(0), np.zeros((pencil.size, 0))
+        try:
+            values, vectors = eigs(
+                operator, count, v0=projected(start), ncv=kept, maxiter=_MOST_RESTARTS, tol=accuracy
+            )
+        except ArpackNoConvergence as error:
+            values, vectors = error.eigenvalues, error.eigenvectors
+        except ArpackError:  # as when nothing is left but zero
+            values, vectors = np.zeros(0), np.zeros((pencil.size, 0))
+    chosen = np.argsort(-np.abs(values))[: min(count, (np.abs(values) > _NOTHING).sum())]
+    return values[chosen], vectors[:, chosen]
 
 
 def _eigenpairs(matrix: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Those within a relative `width` are one, whose vectors LAPACK may make nearly parallel."""
+    """Those that a relative change of `width` in the matrix can join are one.
+
+    It comes once for each independent vector, and so less often than it occurs if it is defective.
+    """
     values, vectors = (x.astype(complex) for x in np.linalg.eig(matrix))
-    is_close = np.abs(values[:, None] - values) <= width * np.abs(values)
+    sines = np.sqrt((1 - np.abs(vectors.conj().T @ vectors) ** 2).clip(0))
+    is_close = np.abs(values[:, None] - values) * sines <= width * np.abs(values)
     count, labels = connected_components(is_close, directed=False)
+    is_mode = np.abs(values) > _NOTHING
     for own in (np.flatnonzero(labels == label) for label in range(count)):
         if len(own) > 1:
             values[own] = mean = values[own].mean()
             mean = mean if mean.imag else mean.real
-            vectors[:, own] = np.linalg.svd(matrix - mean * np.eye(len(matrix)))[2][
-                -len(own) :
-            ].T.conj()
-    return values, vectors
+            _, residuals, rows = np.linalg.svd(matrix - mean * np.eye(len(matrix)))
+            vectors[:, own] = rows[::-1][: len(own)].T.conj()
+            is_mode[own[1:]] &= residuals[::-1][1 : len(own)] <= _MODE * width * abs(mean)
+    return values[is_mode], vectors[:, is_mode]
 
 
 def nearest(
@@ -93,20 +100,20 @@ def nearest(
         first, start = first if start is None else start, None
         if len(values) >= count:
             found, vectors = _largest(pencil, known, 1, first, _GLANCE)
-            beyond = pencil.step / np.abs(found).max(initial=1e-300)
+            beyond = pencil.step / abs(found[0]) if len(found) else np.inf
             radius = np.sort(np.abs(values - guess))[count - 1] + abs(pencil.shift - guess)
-            if beyond > _REACH * radius or not len(found):
+            if beyond > _REACH * radius:
                 break
             first = vectors[:, 0] if pencil.dtype is complex else vectors[:, 0].real
         found, vectors = _largest(pencil, known, max(count - len(values), 1), first, accuracy)
-        if not (np.abs(found) > _NOTHING).any():
+        if not len(found):
             break
         new = vectors if pencil.dtype is complex else np.hstack([vectors.real, vectors.imag])
         new = orth(new - known @ (known.conj().T @ new), _NOTHING)
         known = np.hstack([known, new])
         images = np.hstack([images, np.stack([pencil(x) for x in new.T], 1)])
         inverses, mixtures = _eigenpairs(known.conj().T @ images, SAME * accuracy)
-        values = pencil.shift + pencil.step / np.where(inverses == 0, 1e-300, inverses)
+        values = pencil.shift + pencil.step / inverses
     if not len(values):
         return Spectrum(np.array([guess + 0j]), np.ones((1, pencil.size), pencil.dtype), math.nan)
     order = np.argsort(np.abs(values - guess), kind="stable")

@@ -22,7 +22,7 @@ from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._gauss_newton import Fit
 from bwler.solver.verify._estimate import SAFETY, Estimate
-from bwler.solver.verify._residuals import Misfits
+from bwler.solver.verify._residuals import FALSE_SOURCE, WEAKER, Misfits, imbalance
 from bwler.solver.verify._sizes import Measure
 from bwler.solver.verify._verdict import Verdict
 
@@ -57,13 +57,26 @@ class Found(NamedTuple):
     cluster: np.ndarray
 
 
-def _fields(pencil: Pencil, spectrum: Spectrum) -> Tensor:
-    """`(modes, fields, size)`. A real problem's conjugate pair gives its two parts."""
+def _unit(mode: Tensor, grid: Collocation) -> Tensor:
+    size = grid.norm(mode)
+    return mode / size if 0 < size < math.inf else torch.zeros_like(mode)
+
+
+def _fields(pencil: Pencil, spectrum: Spectrum, count: int) -> tuple[Tensor, float]:
+    """`(modes, fields, size)`, and the worst imbalance among the first `count`.
+
+    A real problem's conjugate pair gives its two parts. A mode is zero where the solve finds
+    nothing, as it may with the factor of a singular problem.
+    """
     vectors = spectrum.vectors
     if pencil.dtype is float:
         vectors = np.where(spectrum.values.imag[:, None] < 0, vectors.imag, vectors.real)
-    found = [pencil.fields(x) for x in vectors]
-    return torch.stack([x / (pencil.grid.norm(x) or 1) for x in found])
+    modes, worst = [], 0.0
+    for mode, left in map(pencil.solve, vectors):
+        modes.append(unit := _unit(mode, pencil.grid))
+        if len(modes) <= count and unit.any():
+            worst = max(worst, imbalance(pencil.jacobian, unit, left * unit.norm() / mode.norm()))
+    return torch.stack(modes), worst
 
 
 def times(factor: complex, fields: Tensor) -> Tensor:
@@ -100,7 +113,8 @@ class Modes(Attempt):
         monitor: Monitor,
     ) -> None:
         self._search, self._on_finer = search, on_finer
-        self.spectrum, self.fields = spectrum, _fields(pencil, spectrum)
+        self.spectrum = spectrum
+        self.fields, self._imbalance = _fields(pencil, spectrum, search.count)
         self.count, units = min(search.count, len(self.fields)), pencil.jacobian.units
         fit = Fit(self.fields[0] * units, pencil.jacobian, pencil.factor, True)
         super().__init__(fit, monitor)
@@ -126,20 +140,22 @@ class Modes(Attempt):
         _ = self.not_unique  # the last use of the factor, which makes room for the finer one
         self.release()
         pencil, spectrum = self._on_finer(self.patch)
-        fine, better = pencil.grid, _fields(pencil, spectrum)
+        fine, (better, unbalanced) = pencil.grid, _fields(pencil, spectrum, search.count)
+        # With a condition too many, the least squares have eigenvalues that the problem has not.
+        stubborn = self._imbalance if unbalanced > self._imbalance / 2 else 0.0
         own = fine.mesh.packed(mesh.padded(self.patch.coeffs)).view(-1, *fine.shape)
         own = own / pencil.jacobian.units
-        own = torch.stack([x / fine.norm(x) for x in own])
+        own = torch.stack([_unit(x, fine) for x in own])
 
         gaps = np.abs(values[:, None] - spectrum.values)
         partners = dict(zip(*linear_sum_assignment(gaps[: self.count]), strict=True))
-        guess, corrections = search.guess, []
+        guess, corrections, floor = search.guess, [], max(stubborn / WEAKER, EPSILON)
         for i, mode in enumerate(own):
             j, value = partners.get(i, 0), values[i]
             # One that only the finer mesh has may be nearer to the guess.
             nearer = abs(value - guess) - abs(spectrum.values[min(i, len(better) - 1)] - guess)
             is_matched = i in partners and not math.isnan(self.spectrum.beyond + spectrum.beyond)
-            error = max(gaps[i, j], nearer) if is_matched else math.inf
+            error = max(gaps[i, j], nearer) if is_matched and mode.any() else math.inf
             is_zero = abs(value) <= _ZERO * spectrum.beyond < math.inf
             size = spectrum.beyond if is_zero else abs(value) or pencil.step
             width = max(_APART * error, SAME * search.accuracy * size)
@@ -147,7 +163,7 @@ class Modes(Attempt):
             if pencil.dtype is float:
                 cluster |= np.abs(spectrum.values.conj() - spectrum.values[j]) <= width
             corrections.append(_projected(mode, better[cluster], fine) - mode)
-            both = max(SAFETY * error / size, SAFETY * fine.norm(corrections[-1]), EPSILON)
+            both = max(SAFETY * error / size, SAFETY * fine.norm(corrections[-1]), floor)
             same = np.flatnonzero(np.abs(values - value) <= width)
             self.found.append(Found(value, both, max(SAFETY * error, EPSILON * size), same))
         error = max(found.error for found in self.found)
@@ -155,12 +171,12 @@ class Modes(Attempt):
         before = Misfits(np.sqrt(squares / mesh.shares), math.sqrt(squares.sum()))
         return Estimate(
             error=min(error, _LOST) if self.count == search.count else _LOST,
-            floor=EPSILON,
+            floor=floor,
             before=before,
             misfit=before.overall,
             after=Misfits(_CUT_GAIN * before.by_cell, _CUT_GAIN * before.overall),
             unseen=False,
-            is_violated=False,
+            is_violated=stubborn > max(FALSE_SOURCE, error),
             measure=Measure(own.new_ones(1, 1), 1.0),
             values=own.flatten(0, 1),
             correction=torch.cat(corrections),
@@ -171,7 +187,7 @@ class Modes(Attempt):
     def verdict(self, tol: float | None) -> Verdict:
         if message := self.not_unique:
             return Verdict("not_unique", f"every number is an eigenvalue: {message}")
-        if math.isnan(self.spectrum.beyond):
+        if math.isnan(self.spectrum.beyond) or self.estimate.is_violated:
             remedy = "Check that no condition is one too many, or give a closer guess"
             return Verdict("no_solution", f"no eigenvalue was found. {remedy}.")
         return Verdict.of_error(self.estimate.error, tol, "Refining does not lower it")

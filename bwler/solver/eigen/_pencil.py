@@ -86,8 +86,8 @@ class Pencil:
         """About the z of some scaled fields."""
         return self._rows(x).ravel()
 
-    def fields(self, z: np.ndarray) -> Tensor:
-        """The scaled fields x / μ."""
+    def solve(self, z: np.ndarray) -> tuple[Tensor, Tensor]:
+        """The scaled fields x / μ, and what they leave of the rows."""
         rows, first = torch.zeros_like(self.jacobian.residual), z[: len(self._places[0])]
         for places, part in zip(self._places, (first.real, first.imag), strict=False):
             rows[places] = rows.new_tensor(part)
@@ -99,9 +99,9 @@ class Pencil:
             self._monitor,
             tolerance=accuracy,
             iterations=_ITERATIONS,
-        )[0]
+        )
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        found = self._rows(self.fields(z.ravel()))
+        found = self._rows(self.solve(z.ravel())[0])
         found[:-1] += z.reshape(found.shape)[1:]
         return found.ravel()

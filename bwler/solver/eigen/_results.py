@@ -24,6 +24,8 @@ from bwler.solver.verify._verdict import Verdict
 
 def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.ndarray:
     """The mixtures of some modes `(modes, fields, size)` that are."""
+    if not modes.any():  # a failed search has no more than that
+        return np.eye(len(modes))
     count, zero = len(modes), (0,) * len(mesh.bases)
     names = tuple(map(str, range(count * len(system.fields))))
 
@@ -59,7 +61,7 @@ def solutions(solver: Solver, best: Modes, verdict: Verdict) -> list[Solution]:
         mode = _mixed(mixture, modes[own])
         values = torch.cat([points.values(mode) for points, _ in best.grid.quadrature], 1)
         values = as_whole(values, system.fields, 0)
-        mixture = mixture / values.flatten()[values.abs().argmax()].sgn().item()
+        mixture = mixture / (values.flatten()[values.abs().argmax()].sgn().item() or 1)
         fields, missed = (
             Fields(system.domain, [Patch(on, _mixed(mixture, x[own]))])
             for on, x in ((mesh, modes), (fine.mesh, errors))

@@ -23,6 +23,8 @@ from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 from bwler.solver.verify._residuals import (
+    FALSE_SOURCE,
+    WEAKER,
     Misfits,
     finite_rows,
     imbalance,
@@ -39,9 +41,6 @@ SAFETY = 2.0
 HOPELESS = 0.1
 # A condition that misses by less than this may only be short of nodes.
 LEAST_VIOLATION = 1e-9
-# An equation that misses by the first share of its terms has no solution. The error is at least
-# such a share over the second number.
-_FALSE_SOURCE, _WEAKER = 0.03, 30
 # About the norm of the scaled Jacobian: no error can be smaller than its residual over this.
 _NORM = 3.0
 # A factorisation of fewer operations costs less than the iterations that it saves.
@@ -188,8 +187,8 @@ def estimate_error(
     is_violated = violated > max(LEAST_VIOLATION, change / (size or 1.0))
     if not coarse.is_one_grid and (coarse.system.integrals or coarse.system.domain._stretches):
         stubborn = _stubborn_imbalance(fit, jacobian, values + correction, left)
-        is_violated |= stubborn > max(_FALSE_SOURCE, change / (size or 1.0))
-        floor = max(floor, stubborn / _WEAKER)
+        is_violated |= stubborn > max(FALSE_SOURCE, change / (size or 1.0))
+        floor = max(floor, stubborn / WEAKER)
     floor, misfit = max(floor, violated), before.overall
     error = max((change + rounding) / (size or change or 1.0), floor)
     return Estimate(

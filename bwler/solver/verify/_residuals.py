@@ -24,6 +24,9 @@ MOST_SAMPLES = 200
 CLOSER = 1.5
 # A field that nears its limit slowly may miss it by this share, until cells are graded there.
 _SLOW_LIMIT = 0.05
+# An equation that misses by the first share of its terms has no solution. The error is at least
+# such a share over the second number.
+FALSE_SOURCE, WEAKER = 0.03, 30
 
 
 class Misfits(NamedTuple):
