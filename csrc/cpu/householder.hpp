@@ -15,78 +15,104 @@ namespace {
 
 using Doubles = Vector<double>;
 constexpr int kPanelVectors = kPanel / kLanes<double>;
+// The tile of a strip. Where a panel is narrower than the usual one, it has more rows instead.
+constexpr int kStripVectors = kVectors < kPanelVectors ? kVectors : kPanelVectors;
+constexpr int kStripRows = kRows * kVectors / kStripVectors;
+
+using PanelRow = Doubles[kPanelVectors];
+
+// Reflects column j, which lies in vector J. `sums` has its products with every column below row j,
+// and gets those of the next column.
+template <int J>
+BWLER_INLINE void reflect_column(double* panel, Index height, Index j, PanelRow& sums,
+                                 PanelRow* top, PanelRow* mixing) {
+  constexpr int lanes = kLanes<double>;
+  auto* rows = reinterpret_cast<PanelRow*>(panel);
+  Doubles columns = {};
+  for (int lane = 0; lane < lanes; ++lane) columns[lane] = J * lanes + lane;
+  const auto is_later = columns > double(j), is_own = columns == double(j);
+
+  const double alpha = panel[j * kPanel + j], square = Doubles(sums[J])[j - J * lanes];
+  // A column this small is already eliminated, and its square would lose digits.
+  const bool acts = square > 1e-280;
+  const double beta = acts ? -copysign(sqrt(alpha * alpha + square), alpha) : alpha;
+  const double head = alpha - beta, tau = acts ? -1 / (beta * head) : 0;
+  alignas(64) double dots[kPanel];
+  PanelRow steps, mixture = {};
+  BWLER_UNROLL
+  for (int v = 0; v < kPanelVectors; ++v) {
+    store(dots + v * lanes, steps[v] = -tau * (head * rows[j][v] + sums[v]));
+    if (v == J) steps[v] = is_later ? steps[v] : 0;
+    if (v >= J) top[j][v] = rows[j][v] + head * steps[v];
+    if (v > J) rows[j][v] = Doubles{};
+    sums[v] = Doubles{};
+  }
+  top[j][J] = is_own ? beta : top[j][J];
+  rows[j][J] = is_own ? head : is_later ? 0 : rows[j][J];
+
+  // One pass updates the later columns, and gathers the next column's sums.
+  const auto update = [&](Index i) {
+    const double own = panel[i * kPanel + j];
+    BWLER_UNROLL
+    for (int v = J; v < kPanelVectors; ++v) rows[i][v] += own * steps[v];
+  };
+  const Index next = least(j + 1, kPanel - 1);
+  if (j + 1 < height) update(j + 1);
+  for (Index i = j + 2; i < height; ++i) {
+    update(i);
+    // As it was stored. Where a column cancels, any other rounding of it would be all wrong.
+    const double ahead = panel[i * kPanel + next];
+    BWLER_UNROLL
+    for (int v = 0; v < kPanelVectors; ++v) sums[v] += ahead * rows[i][v];
+  }
+  for (Index k = 0; k < j; ++k) {
+    BWLER_UNROLL
+    for (int v = 0; v <= J; ++v) mixture[v] += dots[k] * mixing[k][v];
+  }
+  mixture[J] = is_own ? tau : mixture[J];
+  BWLER_UNROLL
+  for (int v = 0; v < kPanelVectors; ++v) mixing[j][v] = mixture[v];
+}
 
 // Factorises `height` rows of kPanel numbers. The reflections I - tau v v' are left in its columns,
 // with R in `top`. Their product is I - V T V', and `mixing` is the transpose of T.
-void reflect_panel(double* panel, Index height, Index count, double (&top)[kPanel][kPanel],
-                   double (&mixing)[kPanel][kPanel]) {
-  auto* rows = reinterpret_cast<Doubles(*)[kPanelVectors]>(panel);
-  Doubles sums[kPanelVectors] = {};  // column j against every column, below row j
-  for (Index i = 1; i < height; ++i) {
-    for (int v = 0; v < kPanelVectors; ++v) sums[v] += panel[i * kPanel] * rows[i][v];
-  }
-  for (Index j = 0; j < count; ++j) {
-    alignas(64) double dots[kPanel], steps[kPanel] = {};
-    __builtin_memcpy(dots, sums, sizeof dots);
-    double* row = panel + j * kPanel;
-    const double alpha = row[j], beta = -copysign(sqrt(alpha * alpha + dots[j]), alpha);
-    // A column this small is already eliminated, and its square would lose digits.
-    const bool acts = dots[j] > 1e-280;
-    const double tau = acts ? (beta - alpha) / beta : 0, scale = acts ? 1 / (alpha - beta) : 0;
-    for (int c = 0; c < kPanel; ++c) dots[c] = tau * (row[c] + scale * dots[c]);
-    for (Index c = 0; c < j; ++c) {
-      mixing[j][c] = 0;
-      for (Index k = c; k < j; ++k) mixing[j][c] -= mixing[k][c] * dots[k];
+template <int... J>
+void reflect_panel(double* panel, Index height, Index count, PanelRow* top, PanelRow* mixing,
+                   std::integer_sequence<int, J...>) {
+  const auto* rows = reinterpret_cast<PanelRow*>(panel);
+  PanelRow sums = {};
+  for (Index i = 1; i < height; ++i) ((sums[J] += panel[i * kPanel] * rows[i][J]), ...);
+  const auto reflect_vector = [&](auto v) {
+    for (Index j = v * kLanes<double>; j < least((v + 1) * kLanes<double>, count); ++j) {
+      reflect_column<v>(panel, height, j, sums, top, mixing);
     }
-    mixing[j][j] = tau, top[j][j] = acts ? beta : alpha, row[j] = 1;
-    for (Index c = j + 1; c < kPanel; ++c) {
-      top[j][c] = row[c] - dots[c], steps[c] = -scale * dots[c], row[c] = 0;
-    }
-
-    // One pass scales this column, updates the later ones, and gathers the next column's sums.
-    alignas(64) double keeps[kPanel];
-    for (int c = 0; c < kPanel; ++c) keeps[c] = c == j ? scale : 1;
-    Doubles step[kPanelVectors], keep[kPanelVectors];
-    __builtin_memcpy(step, steps, sizeof step), __builtin_memcpy(keep, keeps, sizeof keep);
-    BWLER_UNROLL
-    for (int v = 0; v < kPanelVectors; ++v) sums[v] = Doubles{};
-    const Index next = least(j + 1, kPanel - 1);
-    for (Index i = j + 1; i < height; ++i) {
-      const double own = panel[i * kPanel + j];
-      Doubles updated[kPanelVectors];
-      BWLER_UNROLL
-      for (int v = 0; v < kPanelVectors; ++v) {
-        rows[i][v] = updated[v] = rows[i][v] * keep[v] + own * step[v];
-      }
-      // As it was stored. Where a column cancels, any other rounding of it would be all wrong.
-      const double ahead = i > j + 1 ? panel[i * kPanel + next] : 0;
-      BWLER_UNROLL
-      for (int v = 0; v < kPanelVectors; ++v) sums[v] += ahead * updated[v];
-    }
-  }
+  };
+  (reflect_vector(std::integral_constant<int, J>{}), ...);
 }
 
 // A -= V (T' (V' A)), for P vectors of columns.
 template <int P>
-void reflect_strip(const double* panel, const double* transposed, const double* mixing,
-                   Index height, Doubles* strip, Index stride) {
+void reflect_strip(const double* panel, const double* mixing, Index height, Doubles* strip,
+                   Index stride) {
+  constexpr int R = kStripRows;
   Doubles first[kPanel][P], second[kPanel][P];
-  for (Index c = 0; c < kPanel; c += kRows) {
-    multiply<kRows, P>(transposed + c * height, height, strip, stride, height,
-                       [&](int r, int p, Doubles x) { first[c + r][p] = x; });
+  for (Index c = 0; c < kPanel; c += R) {
+    const auto keep = [&](int r, int p, Doubles x) { first[c + r][p] = x; };
+    const Index i = least(c, height - 1);  // V is zero above its diagonal
+    multiply<R, P>(panel + i * kPanel + c, 1, strip + i * stride, stride, height - i, keep, kPanel);
   }
-  for (Index c = 0; c < kPanel; c += kRows) {
-    multiply<kRows, P>(mixing + c * kPanel, kPanel, first[0], P, c + kRows,
-                       [&](int r, int p, Doubles x) { second[c + r][p] = x; });
+  for (Index c = 0; c < kPanel; c += R) {
+    multiply<R, P>(mixing + c * kPanel, kPanel, first[0], P, c + R,
+                   [&](int r, int p, Doubles x) { second[c + r][p] = x; });
   }
-  for_tiles<kRows>(0, height, [&](auto rows, Index i) {
-    multiply<rows, P>(panel + i * kPanel, kPanel, second[0], P, kPanel,
+  for_tiles<R>(0, height, [&](auto rows, Index i) {
+    multiply<rows, P>(panel + i * kPanel, kPanel, second[0], P, least(i + rows, kPanel),
                       [&](int r, int p, Doubles x) { strip[(i + r) * stride + p] -= x; });
   });
 }
 
 void eliminate_panel(Sweep& sweep) {
-  static_assert(kPanel % kRows == 0 && kPanel % kLanes<double> == 0);
+  static_assert(kPanel % kStripRows == 0 && kPanel % kLanes<double> == 0);
   const Index width = sweep.width, left = sweep.left, columns = least(kPanel, width - left);
   // Rows below the last one that these or earlier columns reach take no part yet.
   Index last = sweep.height;
@@ -101,26 +127,23 @@ void eliminate_panel(Sweep& sweep) {
       store(panel + i * kPanel + c, c < columns ? load(corner + i * width + c) : Doubles{});
     }
   }
-  double top[kPanel][kPanel] = {};
+  PanelRow top[kPanel];
   __builtin_memset(sweep.mixing, 0, sizeof sweep.mixing);
-  reflect_panel(panel, rows, count, top, sweep.mixing);
+  reflect_panel(panel, rows, count, top, reinterpret_cast<PanelRow*>(sweep.mixing),
+                std::make_integer_sequence<int, kPanelVectors>{});
   for (Index i = 0; i < count; ++i) {
-    for (Index c = 0; c < columns; ++c) corner[i * width + c] = top[i][c];
-  }
-  if (left + kPanel >= width) return;
-  double* transposed = panel + rows * kPanel;
-  for (Index i = 0; i < rows; ++i) {
-    for (Index c = 0; c < kPanel; ++c) transposed[c * rows + i] = panel[i * kPanel + c];
+    for (Index v = i / kLanes<double>; v * kLanes<double> < columns; ++v) {
+      store(corner + i * width + v * kLanes<double>, top[i][v]);
+    }
   }
 }
 
 void reflect_columns(const Sweep& sweep, double* block, Index columns, Index stride) {
   constexpr int lanes = kLanes<double>;
-  const Index rows = sweep.bottom - sweep.left;
   auto* vectors = reinterpret_cast<Doubles*>(block);
-  for_tiles<kVectors>(0, columns / lanes, [&](auto size, Index v) {
-    reflect_strip<size>(sweep.scratch, sweep.scratch + rows * kPanel, sweep.mixing[0], rows,
-                        vectors + v, stride / lanes);
+  for_tiles<kStripVectors>(0, columns / lanes, [&](auto size, Index v) {
+    reflect_strip<size>(sweep.scratch, sweep.mixing[0], sweep.bottom - sweep.left, vectors + v,
+                        stride / lanes);
   });
 }
 

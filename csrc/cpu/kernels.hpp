@@ -61,9 +61,9 @@ constexpr int kPanel = 24;
 struct Sweep {
   double* matrix;
   Index height, width;
-  double* scratch;  // 2 * kPanel numbers a row
+  double* scratch;  // kPanel numbers a row
   Index left = 0, bottom = 0;
-  double mixing[kPanel][kPanel] = {};
+  alignas(64) double mixing[kPanel][kPanel] = {};
 };
 
 // Part of a matrix. A kernel may read 7 numbers past the end of each row.

@@ -24,7 +24,7 @@ void triangularise(double* matrix, Index height, Index width, double* scratch, i
   const cpu::SolverKernels& kernels = cpu::selected().solver;
   std::vector<cpu::Sweep> sweeps(panels_for(width));
   const Index stride = padded(width);
-  double* strips = scratch + panels_for(width) * height * 2 * kPanel;
+  double* strips = scratch + panels_for(width) * height * kPanel;
   // Applies sweeps [first, last) to the columns [begin, end).
   const auto reflect = [&](Index first, Index last, Index begin, Index end) {
     const Index columns = std::max<Index>(end - begin, 0),
@@ -52,7 +52,7 @@ void triangularise(double* matrix, Index height, Index width, double* scratch, i
     const Index end = std::min(left + Index(sweeps.size()) * kPanel, stride);
     Index count = 0;
     for (; left < std::min(end, height); left += kPanel, ++count) {
-      sweeps[count] = {matrix, height, stride, scratch + count * height * 2 * kPanel, left, bottom};
+      sweeps[count] = {matrix, height, stride, scratch + count * height * kPanel, left, bottom};
       kernels.eliminate_panel(sweeps[count]);
       bottom = sweeps[count].bottom;
       reflect(count, count + 1, left + kPanel, end);
@@ -95,10 +95,13 @@ void Frontal::assemble_cell(const Front& front, double* row, double* scratch) co
   const Index stride = padded(front.width);
   double* modes = scratch + 2 * terms_->scratch;
   const auto put = [&](auto add) {
-    std::fill_n(modes, fields_ * size, 0.0), add();
-    double* to = row;
-    for (Index f = 0; f < fields_; ++f) {
-      for (Index mode : front.modes) *to++ = modes[f * size + mode];
+    if (Index(front.modes.size()) == size) {
+      add(row);
+    } else {
+      std::fill_n(modes, fields_ * size, 0.0), add(modes);
+      for (Index f = 0, j = 0; f < fields_; ++f) {
+        for (Index mode : front.modes) row[j++] = modes[f * size + mode];
+      }
     }
     row += stride;
   };
@@ -107,7 +110,9 @@ void Frontal::assemble_cell(const Front& front, double* row, double* scratch) co
     const Index* first = &rows.sampler->first_point[element.index];
     for (Index p = first[0]; !rows.mortar && p < first[1]; ++p) {
       if (rows.weights[p] == 0) continue;
-      put([&] { terms_->add_row(element, p - first[0], rows.weights[p], modes, size, scratch); });
+      put([&](double* to) {
+        terms_->add_row(element, p - first[0], rows.weights[p], to, size, scratch);
+      });
     }
   }
   for (const Part& part : front.parts) {
@@ -116,25 +121,31 @@ void Frontal::assemble_cell(const Front& front, double* row, double* scratch) co
           std::lower_bound(front.interface.begin(), front.interface.end(), ranks_[lambda]);
       row[front.pivots + (at - front.interface.begin())] = part.sign * part.scale;
     }
-    put([&] { assemble_part(front, part, modes, scratch); });
+    put([&](double* to) { assemble_part(front, part, to, scratch); });
   }
   for (Index i = 0; damping_ > 0 && i < front.pivots; ++i) row[i * stride + i] = damping_;
 }
 
 // The rows go in the order of their first columns, a staircase whose zeros the reflections skip.
 void Frontal::assemble_union(const Front& front, double* matrix) const {
-  const Front* halves[] = {&fronts_[front.children[0]], &fronts_[front.children[1]]};
-  const double* from[] = {halves[0]->left.get(), halves[1]->left.get()};
-  Index taken[] = {0, 0};
+  struct Half {
+    std::vector<Index> columns;  // of the child's other λs
+    const double* from;
+    Index rows, taken;
+  } halves[2];
+  for (int i = 0; i < 2; ++i) {
+    const Front& child = fronts_[front.children[i]];
+    halves[i] = {{}, child.left.get(), child.rows_left(), 0};
+    auto lambda = child.interface.end() - child.others();
+    for (Index j = 0; lambda != child.interface.end(); ++j) {
+      if (*lambda == front.interface[j]) halves[i].columns.push_back(j), ++lambda;
+    }
+  }
   for (Index lead = 0; lead < front.width; ++lead) {
-    for (int half = 0; half < 2; ++half) {
-      const Front& child = *halves[half];
-      auto lambda = child.interface.end() - child.others() + taken[half];
-      if (taken[half] == child.rows_left() || *lambda != front.interface[lead]) continue;
-      for (Index j = lead; lambda != child.interface.end(); ++j) {
-        if (*lambda == front.interface[j]) matrix[j] = *from[half]++, ++lambda;
-      }
-      ++taken[half], matrix += padded(front.width);
+    for (auto& [columns, from, rows, taken] : halves) {
+      if (taken == rows || columns[taken] != lead) continue;
+      for (size_t j = taken++; j < columns.size(); ++j) matrix[columns[j]] = *from++;
+      matrix += padded(front.width);
     }
   }
 }
@@ -142,7 +153,7 @@ void Frontal::assemble_union(const Front& front, double* matrix) const {
 // The matrix, with room to damp it, and then scratch.
 Index Frontal::memory_for(const Front& front, int threads) const {
   const Index rows = front.height + front.pivots;
-  return rows * (padded(front.width) + 2 * kPanel * panels_for(front.width) + threads * kStrip) +
+  return rows * (padded(front.width) + kPanel * panels_for(front.width) + threads * kStrip) +
          (2 + fields_) * terms_->scratch;
 }
 
@@ -205,25 +216,26 @@ bool Frontal::advance(int threads) {
 void Frontal::solve(double* x, int threads) const {
   if (level_ < levels_.size()) throw std::logic_error("the factorisation is not complete");
   const cpu::SolverKernels& kernels = cpu::selected().solver;
-  std::vector<Index> starts{0};
-  for (const Front& front : fronts_) starts.push_back(starts.back() + padded(front.width));
-  const Numbers vectors(starts.back());
+  const Numbers vectors(solve_room_);
   std::vector<double> interface(ranks_.size());
 
   const auto on_level = [&](const std::vector<Index>& level, auto visit) {
+    const auto task = [&](Index i, int) {
+      const Front& front = fronts_[level[i]];
+      double* vector = vectors.get() + front.start;
+      visit(front, vector, vector + front.width - front.interface.size());
+    };
     double work = 0;
     for (Index f : level) work += 4 * double(trapezoid(fronts_[f].pivots, fronts_[f].width));
-    cpu::parallel_for(Index(level.size()), cpu::useful_threads(work, threads), [&](Index i, int) {
-      const Front& front = fronts_[level[i]];
-      double* vector = vectors.get() + starts[level[i]];
-      visit(front, vector, vector + front.width - front.interface.size());
-    });
+    const int team = cpu::useful_threads(work, threads);
+    if (team > 1) return cpu::parallel_for(Index(level.size()), team, task);
+    for (Index i = 0; i < Index(level.size()); ++i) task(i, 0);
   };
   // Calls visit(entry of x, entry of the front's vector) for each unknown of a cell.
   const auto for_modes = [&](const Front& front, double* vector, auto visit) {
     for (Index f = 0; front.cell >= 0 && f < fields_; ++f) {
-      for (Index mode : front.modes)
-        visit(x[f * size_ + first_mode_[front.cell] + mode], *vector++);
+      double* own = x + f * size_ + first_mode_[front.cell];
+      for (Index mode : front.modes) visit(own[mode], *vector++);
     }
   };
   for (const auto& level : levels_) {
@@ -236,7 +248,7 @@ void Frontal::solve(double* x, int threads) const {
     });
     for (Index f : level) {  // by one thread, since two fronts add to the same λ
       const Front& front = fronts_[f];
-      const double* end = vectors.get() + starts[f] + front.width;
+      const double* end = vectors.get() + front.start + front.width;
       for (Index i = -front.others(); i < 0; ++i) interface[front.interface.end()[i]] += end[i];
     }
   }

@@ -39,6 +39,7 @@ class Frontal {
   // order of their elimination. It eliminates the first `pivots` of them.
   struct Front {
     Index cell = -1, children[2] = {}, level = 0, pivots = 0, height = 0, width = 0;
+    Index start = 0;  // of its vector, in a solve
     std::vector<Index> modes, interface;
     std::vector<Part> parts;
     Numbers done, left;  // the rows of R, each from its diagonal on: the pivots', and the others
@@ -63,6 +64,7 @@ class Frontal {
   std::vector<Front> fronts_;
   std::vector<Index> ranks_;                // each λ's place in the order of elimination
   std::vector<std::vector<Index>> levels_;  // fronts that depend only on those of earlier levels
+  Index solve_room_ = 0;
   size_t level_ = 0, next_ = 0;
 };
 

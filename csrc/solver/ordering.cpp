@@ -44,6 +44,7 @@ Frontal::Frontal(std::shared_ptr<const Terms> terms, const bool* used, double da
     for (Index& lambda : front.interface) lambda = ranks_[lambda];
     std::sort(front.interface.begin(), front.interface.end());
     set_height(front);
+    front.start = std::exchange(solve_room_, solve_room_ + padded(front.width));
     levels_.resize(std::max<size_t>(levels_.size(), front.level + 1));
     levels_[front.level].push_back(f);
     // A union's rows form a staircase, which saves about half.

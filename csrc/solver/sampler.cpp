@@ -56,6 +56,8 @@ Sampler::Sampler(std::vector<Index> mode_counts, std::vector<Index> owners,
     Index modes = 1;
     for (Index k = 0; k < dims; ++k) modes *= sizes[at + k];
     first_mode.push_back(first_mode.back() + modes);
+    const Index last = std::max<Index>(sizes[at + dims - 1], 1);
+    line_room = std::max(line_room, last + modes / last);
   }
   for (Index e = 0; e < elements(); ++e) {
     if (cells[e] < 0 || cells[e] * dims >= Index(sizes.size()))
@@ -128,26 +130,21 @@ const double* Sampler::product(Index element, const Orders& orders, const double
   return x;
 }
 
-void Sampler::add_row(Index element, const Orders& orders, Index point, double weight, double* row,
-                      double* scratch) const {
+const double* Sampler::row(Index element, const Orders& orders, Index point, double weight,
+                           double* others) const {
   const Index* n = &sizes[cells[element] * dims];
   Index below = first_point[element + 1] - first_point[element], count = 1;
-  // The product of all lines but the last grows in place, from its end.
-  scratch[0] = weight * factor(element, orders);
-  for (Index k = 0; k < dims; count *= n[k++]) {
+  others[0] = weight * factor(element, orders);
+  for (Index k = 0;; count *= n[k++]) {
     const Table& table = tables_[k][orders[k]];
+    const double* lines = &table.by_point[starts_[element * dims + k] * table.modes];
+    if (k == dims - 1) return lines + point * table.modes;
     below /= counts_[element * dims + k];
-    const double* __restrict__ line =
-        &table.by_point[(starts_[element * dims + k] + point / below) * table.modes];
+    const double* __restrict__ line = lines + point / below * table.modes;
     point %= below;
-    for (Index i = count - 1; i >= 0; --i) {
-      const double own = scratch[i];
-      if (k < dims - 1) {
-        for (Index j = 0; j < n[k]; ++j) scratch[i * n[k] + j] = own * line[j];
-      } else {
-        double* __restrict__ to = row + i * n[k];
-        for (Index j = 0, end = n[k]; j < end; ++j) to[j] += own * line[j];
-      }
+    for (Index i = count - 1; i >= 0; --i) {  // in place, from its end
+      const double own = others[i];
+      for (Index j = 0, end = n[k]; j < end; ++j) others[i * end + j] = own * line[j];
     }
   }
 }

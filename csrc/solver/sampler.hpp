@@ -45,9 +45,10 @@ class Sampler {
   // `scratch(lanes)` numbers that it may overwrite, and lacks the element's `factor`.
   const double* product(Index element, const Orders& orders, const double* x, Index lanes,
                         bool transposed, double* scratch) const;
-  // Adds `weight` times the row of one point to `row`.
-  void add_row(Index element, const Orders& orders, Index point, double weight, double* row,
-               double* scratch) const;
+  // The row of one point is an outer product. This returns its line along the last axis, and writes
+  // `weight` times the product of the other lines.
+  const double* row(Index element, const Orders& orders, Index point, double weight,
+                    double* others) const;
 
   // The lengths of the rows of Σ diag(a) B, with `modes` (cells, dims) columns along each axis. Its
   // terms count as orthogonal. Along an axis, a row may have the mean or the most of its element's.
@@ -65,6 +66,7 @@ class Sampler {
   const std::vector<Index> sizes, cells;
   std::vector<Index> first_mode{0}, first_point{0};  // of each cell, and of each element
   Index room = 8;                                    // for any partial product
+  Index line_room = 0;                               // for both factors of a row
   double work = 0;                                   // the multiply-adds of one term
 
  private:

@@ -12,7 +12,35 @@ namespace {
 // Below this many operations, each thread takes whole factors.
 constexpr double kSmall = 1e9;
 
+// Without the first `count` fields.
+Terms of_rates(const Terms& terms, Index count) {
+  std::vector<Rows> rates;
+  for (const Rows& rows : terms.groups) {
+    rates.push_back({rows.sampler, {}, rows.weights, rows.mortar});
+    for (const Term& term : rows.terms) {
+      if (term.field >= count) rates.back().terms.emplace_back(term).field -= count;
+    }
+  }
+  return {terms.fields - count, std::move(rates)};
+}
+
 }  // namespace
+
+Schur::Twice::Twice(Terms terms) : terms_(std::move(terms)) {
+  if (Tabulated::pays_for(terms_)) tabulated_.emplace(terms_);
+}
+
+void Schur::Twice::apply(const double* x, double* y, int threads) const {
+  if (tabulated_) return tabulated_->apply(x, y);
+  terms_.apply(x, y, threads);
+  terms_.apply(x + terms_.fields * terms_.layout().size(), y + terms_.height, threads);
+}
+
+void Schur::Twice::adjoint(const double* y, double* x, int threads) const {
+  if (tabulated_) return tabulated_->adjoint(y, x);
+  terms_.adjoint(y, x, threads);
+  terms_.adjoint(y + terms_.height, x + terms_.fields * terms_.layout().size(), threads);
+}
 
 Schur::Schur(const Terms& terms, Index count, Index m, const double* form, const double* basis,
              const bool* used, double least)
@@ -22,7 +50,9 @@ Schur::Schur(const Terms& terms, Index count, Index m, const double* form, const
       depth_(terms.fields / count - 1),
       powers_((depth_ + 1) * m * m),
       basis_(basis, basis + m * m),
-      transposed_basis_(m * m) {
+      transposed_basis_(m * m),
+      whole_(terms),
+      coupling_(of_rates(terms, count)) {
   for (Index i = 0; i < m; ++i) {
     powers_[i * m + i] = 1;
     for (Index j = 0; j < m; ++j) transposed_basis_[i * m + j] = basis[j * m + i];
@@ -33,18 +63,12 @@ Schur::Schur(const Terms& terms, Index count, Index m, const double* form, const
                                           &powers_[row * m]);
     }
   }
-  std::vector<Rows> rates;
   for (const Rows& rows : terms.groups) {
     weights_.insert(weights_.end(), rows.weights.begin(), rows.weights.end());
-    rates.push_back({rows.sampler, {}, rows.weights, rows.mortar});
-    for (const Term& term : rows.terms) {
-      if (term.field >= count) rates.back().terms.emplace_back(term).field -= count;
-    }
   }
-  coupling_ = std::make_unique<Terms>(depth_ * count, std::move(rates));
   for (Index first = 0; first < m; first += 2) {
-    pairs_.push_back(std::make_shared<Terms>(2 * count, pair_rows(terms, count, first)));
-    factors_.push_back(std::make_unique<Frontal>(pairs_.back(), used, 0.0, least));
+    auto pair = std::make_shared<Terms>(2 * count, pair_rows(terms, count, first));
+    factors_.push_back(std::make_unique<Frontal>(std::move(pair), used, 0.0, least));
     flops += factors_.back()->flops, bytes += factors_.back()->bytes;
   }
 }
@@ -93,6 +117,18 @@ bool Schur::advance(int threads) {
   return false;
 }
 
+template <class Visit>
+void Schur::for_block(Index first, Visit visit) const {
+  for (Index i = 0; i < 2; ++i) {
+    for (Index q = 0; q <= depth_; ++q) {
+      for (Index j = 0; j < 2; ++j) {
+        const double own = entry(q, first + i, first + j);
+        if (own != 0) visit(own, (i * (depth_ + 1) + q) * unknowns, j * unknowns);
+      }
+    }
+  }
+}
+
 Numbers Schur::rotated(const Numbers& x, Index count, bool transposed) const {
   Numbers y(stages * padded(count));
   const cpu::Submatrix matrix{(transposed ? transposed_basis_ : basis_).data(), stages, stages,
@@ -109,21 +145,30 @@ void Schur::apply(const double* rows, double* x, int threads) const {
     kernels.add_product(height, 1, weights_.data(), rows + i * height, right.get() + i * high);
   }
   right = rotated(right, height, true);
-  const Numbers rates(depth_ * unknowns), own(2 * height), both(2 * unknowns);
+  const Index orders = depth_ + 1;
+  const Numbers rates(2 * orders * unknowns), own(2 * height), both(2 * unknowns);
   for (Index first = stages - 2; first >= 0; first -= 2) {
-    for (Index i = first; i < first + 2; ++i) {
-      std::fill_n(rates.get(), depth_ * unknowns, 0.0);
-      for (Index q = 0; q < depth_; ++q) {
-        for (Index j = first + 2; j < stages; ++j) {
-          kernels.add_multiple(unknowns, -entry(q + 1, i, j), found.get() + j * wide,
-                               rates.get() + q * unknowns);
-        }
+    const Index later = stages - first - 2;
+    for (Index q = 0; q < depth_ && later; ++q) {
+      const cpu::Submatrix block{&powers_[((q + 1) * stages + first) * stages + first + 2], 2,
+                                 later, stages};
+      kernels.multiply_lines(block, found.get() + (first + 2) * wide, wide,
+                             found.get() + first * wide);
+      for (Index c = 0; c < 2; ++c) {
+        std::copy_n(found.get() + (first + c) * wide, unknowns,
+                    rates.get() + (c * depth_ + q) * unknowns);
       }
-      double* half = own.get() + (i - first) * height;
-      coupling_->apply(rates.get(), half, threads);
-      kernels.add_multiple(height, 1, right.get() + i * high, half);
     }
-    pairs_[first / 2]->adjoint(own.get(), both.get(), threads);
+    later ? coupling_.apply(rates.get(), own.get(), threads)
+          : void(std::fill_n(own.get(), 2 * height, 0.0));
+    for (Index c = 0; c < 2; ++c) {  // the rows that are left, negated
+      kernels.add_multiple(height, -1, right.get() + (first + c) * high, own.get() + c * height);
+    }
+    whole_.adjoint(own.get(), rates.get(), threads);
+    std::fill_n(both.get(), 2 * unknowns, 0.0);
+    for_block(first, [&](double factor, Index rate, Index stage) {
+      kernels.add_multiple(unknowns, -factor, rates.get() + rate, both.get() + stage);
+    });
     factors_[first / 2]->solve(both.get(), threads);
     for (Index c = 0; c < 2; ++c) {
       std::copy_n(both.get() + c * unknowns, unknowns, found.get() + (first + c) * wide);
@@ -141,21 +186,25 @@ void Schur::adjoint(const double* x, double* rows, int threads) const {
   for (Index i = 0; i < stages; ++i)
     std::copy_n(x + i * unknowns, unknowns, right.get() + i * wide);
   right = rotated(right, unknowns, true);
-  const Numbers rates(depth_ * unknowns), own(2 * height), both(2 * unknowns);
+  const Index orders = depth_ + 1;
+  const Numbers rates(2 * orders * unknowns), own(2 * height), both(2 * unknowns);
   for (Index first = 0; first < stages; first += 2) {
     for (Index c = 0; c < 2; ++c) {
       std::copy_n(right.get() + (first + c) * wide, unknowns, both.get() + c * unknowns);
     }
     factors_[first / 2]->solve(both.get(), threads);
-    pairs_[first / 2]->apply(both.get(), own.get(), threads);
-    for (Index i = first; i < first + 2; ++i) {
-      const double* half = own.get() + (i - first) * height;
-      std::copy_n(half, height, found.get() + i * high);
-      coupling_->adjoint(half, rates.get(), threads);
+    std::fill_n(rates.get(), 2 * orders * unknowns, 0.0);
+    for_block(first, [&](double factor, Index rate, Index stage) {
+      kernels.add_multiple(unknowns, factor, both.get() + stage, rates.get() + rate);
+    });
+    whole_.apply(rates.get(), own.get(), threads);
+    coupling_.adjoint(own.get(), rates.get(), threads);
+    for (Index c = 0; c < 2; ++c) {
+      std::copy_n(own.get() + c * height, height, found.get() + (first + c) * high);
       for (Index q = 0; q < depth_; ++q) {
         for (Index j = first + 2; j < stages; ++j) {
-          kernels.add_multiple(unknowns, -entry(q + 1, i, j), rates.get() + q * unknowns,
-                               right.get() + j * wide);
+          kernels.add_multiple(unknowns, -entry(q + 1, first + c, j),
+                               rates.get() + (c * depth_ + q) * unknowns, right.get() + j * wide);
         }
       }
     }

@@ -4,7 +4,10 @@
 // in turn from the last. Unlike T's eigenvectors, that costs no digits.
 #pragma once
 
+#include <optional>
+
 #include "solver/frontal.hpp"
+#include "solver/tabulated.hpp"
 
 namespace bwler::solver {
 
@@ -25,16 +28,31 @@ class Schur {
   double flops = 0, bytes = 0;
 
  private:
+  // Terms that take both stages of a block.
+  class Twice {
+   public:
+    explicit Twice(Terms terms);
+    void apply(const double* x, double* y, int threads) const;
+    void adjoint(const double* y, double* x, int threads) const;
+
+   private:
+    const Terms terms_;
+    std::optional<Tabulated> tabulated_;
+  };
+
   // That of Sᵠ.
   double entry(Index q, Index i, Index j) const { return powers_[(q * stages + i) * stages + j]; }
   std::vector<Rows> pair_rows(const Terms& terms, Index fields, Index first) const;
+  // Calls visit(entry, rate, stage) for the entries of a block of the powers, with their offsets in
+  // the derivatives (2, orders, unknowns) and in the block's x (2, unknowns).
+  template <class Visit>
+  void for_block(Index first, Visit visit) const;
   // Q or its transpose times x (m, count), whose rows are padded.
   Numbers rotated(const Numbers& x, Index count, bool transposed) const;
 
   const Index depth_;
   std::vector<double> powers_, basis_, transposed_basis_, weights_;
-  std::unique_ptr<Terms> coupling_;  // [A₁ A₂ ...]
-  std::vector<std::shared_ptr<Terms>> pairs_;
+  const Twice whole_, coupling_;  // [A₀ A₁ ...] and [A₁ A₂ ...]
   std::vector<std::unique_ptr<Frontal>> factors_;
   size_t next_ = 0;
 };

@@ -18,18 +18,6 @@ bool is_valid(const Mortar& mortar, Index rows, Index points) {
          std::all_of(mortar.points.begin(), mortar.points.end(), is_point);
 }
 
-// Calls visit(row, point, factor) for each entry of the map from the sums at points to the rows.
-template <class Visit>
-void for_entries(const Rows& rows, Visit visit) {
-  const Mortar* mortar = rows.mortar.get();
-  for (Index i = 0; i < Index(rows.weights.size()); ++i) {
-    if (!mortar) visit(i, i, rows.weights[i]);
-    for (Index j = mortar ? mortar->starts[i] : 0; mortar && j < mortar->starts[i + 1]; ++j) {
-      visit(i, mortar->points[j], rows.weights[i] * mortar->values[j]);
-    }
-  }
-}
-
 void add_lanes(Index lanes, double factor, const double* x, double* y) {
   if (lanes == 1) return void(*y += factor * *x);
   for (Index s = 0; s < lanes; ++s) y[s] += factor * x[s];
@@ -63,6 +51,7 @@ Terms::Terms(Index field_count, std::vector<Rows> all, Index stage_count)
     }
     height += rows, work_ += sampler->work * double(Index(terms.size()) * lanes);
     scratch = std::max(scratch, sampler->scratch(lanes) + sampler->room * lanes);
+    scratch = std::max(scratch, padded(Index(terms.size()) * sampler->line_room) + sampler->room);
     first_point_.push_back(first_point_.back() + points);
   }
 }
@@ -131,15 +120,28 @@ void Terms::add_adjoint(Element element, const double* values, double* modes, In
   }
 }
 
+// Each term is an outer product, so those of a field add up to one product of matrices.
 void Terms::add_row(Element element, Index point, double value, double* modes, Index stride,
                     double* memory) const {
-  const Sampler& sampler = *groups[element.group].sampler;
-  for (const Term& term : groups[element.group].terms) {
-    const double a = term.coefficients[sampler.first_point[element.index] + point];
-    if (a != 0) {
-      term.sampler->add_row(element.index, term.orders, point, value * a,
-                            modes + term.field * stride, memory);
+  const cpu::SolverKernels& kernels = cpu::selected().solver;
+  const auto& [sampler, terms, weights, mortar] = groups[element.group];
+  const Index e = element.index, cell = sampler->cells[e], most = Index(terms.size());
+  const Index size = sampler->first_mode[cell + 1] - sampler->first_mode[cell];
+  const Index n = sampler->sizes[(cell + 1) * sampler->dims - 1], rest = size / n;
+  double *lasts = memory, *others = lasts + most * n, *sum = others + most * rest;
+  for (Index field = 0; field < fields; ++field) {
+    Index count = 0;
+    for (const Term& term : terms) {
+      if (term.field != field) continue;
+      const double a = term.coefficients[sampler->first_point[e] + point];
+      if (a == 0) continue;
+      std::copy_n(term.sampler->row(e, term.orders, point, value * a, others + count * rest), n,
+                  lasts + count * n);
+      ++count;
     }
+    if (!count) continue;
+    kernels.contract_first(others, rest, {lasts, count, n, n}, sum);
+    kernels.add_multiple(size, 1, sum, modes + field * stride);
   }
 }
 

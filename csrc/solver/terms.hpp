@@ -31,6 +31,18 @@ struct Rows {
   std::shared_ptr<const Mortar> mortar;
 };
 
+// Calls visit(row, point, factor) for each entry of the map from the sums at points to the rows.
+template <class Visit>
+void for_entries(const Rows& rows, Visit visit) {
+  const Mortar* mortar = rows.mortar.get();
+  for (Index i = 0; i < Index(rows.weights.size()); ++i) {
+    if (!mortar) visit(i, i, rows.weights[i]);
+    for (Index j = mortar ? mortar->starts[i] : 0; mortar && j < mortar->starts[i + 1]; ++j) {
+      visit(i, mortar->points[j], rows.weights[i] * mortar->values[j]);
+    }
+  }
+}
+
 class Terms {
  public:
   struct Element {
