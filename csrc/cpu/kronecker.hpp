@@ -30,16 +30,17 @@ void contract_first(const double* x, Index rest, const Submatrix& matrix, double
       for (int p = 0; p < P; ++p) store(y + (i + r) * matrix.columns + (v + p) * lanes, sums[r][p]);
     }
   };
-  // A lone row takes more vectors at once, so that its sums do not wait for each other.
-  if (rest == 1) {
-    return for_tiles<6>(0, vectors, [&](auto wide, Index v) {
-      tile(std::integral_constant<int, 1>{}, 0, wide, v);
-    });
-  }
+  // The last vector of a row spills into the next row, so it is written before that row's first.
+  // One or two rows take more vectors at once, so that their sums do not wait for each other.
+  const auto few = [&](auto high) {
+    for_tiles<kRows>(0, vectors,
+                     [&](auto wide, Index done) { tile(high, 0, wide, vectors - done - wide); });
+  };
+  if (rest == 1) return few(std::integral_constant<int, 1>{});
+  if (rest == 2) return few(std::integral_constant<int, 2>{});
   const auto columns = [&](auto wide, Index v) {
     for_tiles<kRows>(0, rest, [&](auto high, Index i) { tile(high, i, wide, v); });
   };
-  // The last vector of a row spills into the next row, so it is written before that row's first.
   if (vectors % 2) columns(std::integral_constant<int, 1>{}, vectors - 1);
   for (Index v = vectors / 2 * 2 - 2; v >= 0; v -= 2) columns(std::integral_constant<int, 2>{}, v);
 }

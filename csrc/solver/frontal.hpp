@@ -17,7 +17,8 @@ class Frontal {
  public:
   // `used` (size) marks the coefficients that are unknowns; the others stay zero. A front with a
   // pivot below `least` is damped by that much, which keeps the inverse of a singular R bounded.
-  Frontal(std::shared_ptr<const Terms> terms, const bool* used, double damping, double least);
+  Frontal(std::shared_ptr<const Terms> terms, const std::vector<bool>& used, double damping,
+          double least);
 
   // Does about a second's work, and returns whether more is left.
   bool advance(int threads);

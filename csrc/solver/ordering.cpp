@@ -10,7 +10,8 @@
 
 namespace bwler::solver {
 
-Frontal::Frontal(std::shared_ptr<const Terms> terms, const bool* used, double damping, double least)
+Frontal::Frontal(std::shared_ptr<const Terms> terms, const std::vector<bool>& used, double damping,
+                 double least)
     : unknowns(terms->fields * terms->layout().size()),
       terms_(std::move(terms)),
       fields_(terms_->fields),

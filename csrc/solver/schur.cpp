@@ -3,6 +3,7 @@
 #include <algorithm>
 #include <atomic>
 #include <new>
+#include <stdexcept>
 
 #include "cpu/threads.hpp"
 
@@ -26,20 +27,20 @@ Terms of_rates(const Terms& terms, Index count) {
 
 }  // namespace
 
-Schur::Twice::Twice(Terms terms) : terms_(std::move(terms)) {
-  if (Tabulated::pays_for(terms_)) tabulated_.emplace(terms_);
+Schur::Twice::Twice(Terms all) : terms(std::move(all)) {
+  if (Tabulated::pays_for(terms)) tabulated.emplace(terms);
 }
 
 void Schur::Twice::apply(const double* x, double* y, int threads) const {
-  if (tabulated_) return tabulated_->apply(x, y);
-  terms_.apply(x, y, threads);
-  terms_.apply(x + terms_.fields * terms_.layout().size(), y + terms_.height, threads);
+  if (tabulated) return tabulated->apply(x, y);
+  terms.apply(x, y, threads);
+  terms.apply(x + terms.fields * terms.layout().size(), y + terms.height, threads);
 }
 
 void Schur::Twice::adjoint(const double* y, double* x, int threads) const {
-  if (tabulated_) return tabulated_->adjoint(y, x);
-  terms_.adjoint(y, x, threads);
-  terms_.adjoint(y + terms_.height, x + terms_.fields * terms_.layout().size(), threads);
+  if (tabulated) return tabulated->adjoint(y, x);
+  terms.adjoint(y, x, threads);
+  terms.adjoint(y + terms.height, x + terms.fields * terms.layout().size(), threads);
 }
 
 Schur::Schur(const Terms& terms, Index count, Index m, const double* form, const double* basis,
@@ -47,12 +48,16 @@ Schur::Schur(const Terms& terms, Index count, Index m, const double* form, const
     : stages(m),
       height(terms.height),
       unknowns(count * terms.layout().size()),
+      fields_(count),
       depth_(terms.fields / count - 1),
+      least_(least),
+      used_(used, used + terms.layout().size()),
       powers_((depth_ + 1) * m * m),
       basis_(basis, basis + m * m),
       transposed_basis_(m * m),
       whole_(terms),
-      coupling_(of_rates(terms, count)) {
+      coupling_(of_rates(terms, count)),
+      factors_(m / 2) {
   for (Index i = 0; i < m; ++i) {
     powers_[i * m + i] = 1;
     for (Index j = 0; j < m; ++j) transposed_basis_[i * m + j] = basis[j * m + i];
@@ -66,23 +71,27 @@ Schur::Schur(const Terms& terms, Index count, Index m, const double* form, const
   for (const Rows& rows : terms.groups) {
     weights_.insert(weights_.end(), rows.weights.begin(), rows.weights.end());
   }
-  for (Index first = 0; first < m; first += 2) {
-    auto pair = std::make_shared<Terms>(2 * count, pair_rows(terms, count, first));
-    factors_.push_back(std::make_unique<Frontal>(std::move(pair), used, 0.0, least));
-    flops += factors_.back()->flops, bytes += factors_.back()->bytes;
-  }
+  flops = factor(0).flops * double(m / 2), bytes = factor(0).bytes * double(m / 2);
 }
 
-std::vector<Rows> Schur::pair_rows(const Terms& terms, Index fields, Index first) const {
+Frontal& Schur::factor(Index block) {
+  if (!factors_[block]) {
+    auto pair = std::make_shared<Terms>(2 * fields_, pair_rows(2 * block));
+    factors_[block] = std::make_unique<Frontal>(std::move(pair), used_, 0.0, least_);
+  }
+  return *factors_[block];
+}
+
+std::vector<Rows> Schur::pair_rows(Index first) const {
   std::vector<Rows> found;
   for (Index i = first; i < first + 2; ++i) {
-    for (const Rows& rows : terms.groups) {
+    for (const Rows& rows : whole_.terms.groups) {
       std::vector<Term> sums;
       for (const Term& term : rows.terms) {
         for (Index copy = 0; copy < 2; ++copy) {
-          const double factor = entry(term.field / fields, i, first + copy);
-          if (factor == 0) continue;
-          const Index field = copy * fields + term.field % fields;
+          const double power = entry(term.field / fields_, i, first + copy);
+          if (power == 0) continue;
+          const Index field = copy * fields_ + term.field % fields_;
           auto sum = std::find_if(sums.begin(), sums.end(), [&](const Term& own) {
             return own.field == field && own.orders == term.orders && own.sampler == term.sampler;
           });
@@ -91,7 +100,7 @@ std::vector<Rows> Schur::pair_rows(const Terms& terms, Index fields, Index first
             sum =
                 sums.insert(sum, {field, term.orders, std::vector<double>(a.size()), term.sampler});
           }
-          for (size_t p = 0; p < a.size(); ++p) sum->coefficients[p] += factor * a[p];
+          for (size_t p = 0; p < a.size(); ++p) sum->coefficients[p] += power * a[p];
         }
       }
       found.push_back({rows.sampler, std::move(sums), rows.weights, rows.mortar});
@@ -102,13 +111,13 @@ std::vector<Rows> Schur::pair_rows(const Terms& terms, Index fields, Index first
 
 bool Schur::advance(int threads) {
   if (flops > kSmall) {
-    if (next_ < factors_.size() && !factors_[next_]->advance(threads)) ++next_;
+    if (next_ < factors_.size() && !factor(next_).advance(threads)) ++next_;
     return next_ < factors_.size();
   }
   std::atomic<bool> has_memory{true};
   cpu::parallel_for(stages / 2, cpu::useful_threads(flops, threads), [&](Index i, int) {
     try {
-      while (factors_[i]->advance(1)) continue;
+      while (factor(i).advance(1)) continue;
     } catch (const std::bad_alloc&) {
       has_memory = false;
     }
@@ -129,7 +138,9 @@ void Schur::for_block(Index first, Visit visit) const {
   }
 }
 
+// `apply` and `adjoint` both begin with this.
 Numbers Schur::rotated(const Numbers& x, Index count, bool transposed) const {
+  if (!factors_.back()) throw std::logic_error("the factorisation is not complete");
   Numbers y(stages * padded(count));
   const cpu::Submatrix matrix{(transposed ? transposed_basis_ : basis_).data(), stages, stages,
                               stages};
@@ -166,8 +177,8 @@ void Schur::apply(const double* rows, double* x, int threads) const {
     }
     whole_.adjoint(own.get(), rates.get(), threads);
     std::fill_n(both.get(), 2 * unknowns, 0.0);
-    for_block(first, [&](double factor, Index rate, Index stage) {
-      kernels.add_multiple(unknowns, -factor, rates.get() + rate, both.get() + stage);
+    for_block(first, [&](double power, Index rate, Index stage) {
+      kernels.add_multiple(unknowns, -power, rates.get() + rate, both.get() + stage);
     });
     factors_[first / 2]->solve(both.get(), threads);
     for (Index c = 0; c < 2; ++c) {
@@ -194,8 +205,8 @@ void Schur::adjoint(const double* x, double* rows, int threads) const {
     }
     factors_[first / 2]->solve(both.get(), threads);
     std::fill_n(rates.get(), 2 * orders * unknowns, 0.0);
-    for_block(first, [&](double factor, Index rate, Index stage) {
-      kernels.add_multiple(unknowns, factor, both.get() + stage, rates.get() + rate);
+    for_block(first, [&](double power, Index rate, Index stage) {
+      kernels.add_multiple(unknowns, power, both.get() + stage, rates.get() + rate);
     });
     whole_.apply(rates.get(), own.get(), threads);
     coupling_.adjoint(own.get(), rates.get(), threads);

@@ -29,20 +29,19 @@ class Schur {
 
  private:
   // Terms that take both stages of a block.
-  class Twice {
-   public:
-    explicit Twice(Terms terms);
+  struct Twice {
+    explicit Twice(Terms all);
     void apply(const double* x, double* y, int threads) const;
     void adjoint(const double* y, double* x, int threads) const;
 
-   private:
-    const Terms terms_;
-    std::optional<Tabulated> tabulated_;
+    const Terms terms;
+    std::optional<Tabulated> tabulated;
   };
 
   // That of Sᵠ.
   double entry(Index q, Index i, Index j) const { return powers_[(q * stages + i) * stages + j]; }
-  std::vector<Rows> pair_rows(const Terms& terms, Index fields, Index first) const;
+  std::vector<Rows> pair_rows(Index first) const;
+  Frontal& factor(Index block);  // which is made on first use
   // Calls visit(entry, rate, stage) for the entries of a block of the powers, with their offsets in
   // the derivatives (2, orders, unknowns) and in the block's x (2, unknowns).
   template <class Visit>
@@ -50,7 +49,9 @@ class Schur {
   // Q or its transpose times x (m, count), whose rows are padded.
   Numbers rotated(const Numbers& x, Index count, bool transposed) const;
 
-  const Index depth_;
+  const Index fields_, depth_;
+  const double least_;
+  const std::vector<bool> used_;
   std::vector<double> powers_, basis_, transposed_basis_, weights_;
   const Twice whole_, coupling_;  // [A₀ A₁ ...] and [A₁ A₂ ...]
   std::vector<std::unique_ptr<Frontal>> factors_;

@@ -16,7 +16,7 @@ using Indices = Array<Index>;
 
 template <class T>
 std::vector<T> copied(const Array<T>& array) {
-  return {array.data(), array.data() + array.size()};
+  return std::vector<T>(array.data(), array.data() + array.size());
 }
 
 inline void require(bool condition) {

@@ -14,7 +14,7 @@ inline void bind_frontal(pybind11::module_& module) {
       .def(py::init([](const std::shared_ptr<solver::Terms>& terms, const Array<bool>& used,
                        double damping, double least) {
         require(terms && terms->stages == 1 && used.size() == terms->layout().size());
-        return std::make_unique<Frontal>(terms, used.data(), damping, least);
+        return std::make_unique<Frontal>(terms, copied(used), damping, least);
       }))
       .def_readonly("flops", &Frontal::flops)
       .def_readonly("bytes", &Frontal::bytes)
