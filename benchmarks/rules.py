@@ -37,10 +37,12 @@ RULES: dict[str, object] = {
     "adapt._indicators._THIN": inf,
     "adapt._marking._GRADED_BEFORE": 62,
     "adapt._marking._SPOILS": (0, 0),
+    "adapt._refine._FAR_TOO_FEW": inf,
     "adapt._refine._LAYER": 0,
     "adapt._refine._SLACK": 1e100,
     "adapt._single._SLOW_WITHOUT": 0,
     "discretise._rows._MOST_ENERGY": inf,
+    "linear._cgls._SLOWING": inf,
     "time._control._EVEN_SLABS": 1,
     "time._control._HELD": (1, 1),
     "time._control._LEAST_TREND": 0,
@@ -52,6 +54,7 @@ RULES: dict[str, object] = {
     "time._stepper._ITERATIONS_AN_E": 0,
     "time._stepper._RESPONSES": 1e100,
     "time._stepper._UNASKED": 0,
+    "time._stepper._UNSEEN_FAULT": inf,
 }
 
 

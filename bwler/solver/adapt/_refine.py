@@ -21,26 +21,39 @@ _FASTEST = 2 * GRADED_RATE
 _LAYER = 30
 # The most levels towards an end in one pass.
 _MOST_LEVELS = 6
+# On a line, a cell is quartered if it would need this many times the most nodes.
+_FAR_TOO_FEW = 4
+
+
+def _is_line(mesh: Mesh) -> bool:
+    """There one more pass costs more than nodes to spare do."""
+    return sum(n > 1 for n in mesh.most) == 1
 
 
 def _grading(
-    found: Indicators, halved: np.ndarray, chosen: np.ndarray, counts: np.ndarray, nodes: Nodes
+    found: Indicators, halved: np.ndarray, wanted: np.ndarray, counts: np.ndarray, nodes: Nodes
 ) -> Grading:
-    """Towards an end at which the last modes peak, and otherwise evenly."""
-    mesh, to_end = found.mesh, halved & found.ends.any(2) & chosen
+    """Towards an end at which the last modes peak, and otherwise evenly.
+
+    `wanted` are the nodes that the marked cells would need if they stayed whole, and 0 elsewhere.
+    """
+    mesh, to_end = found.mesh, halved & found.ends.any(2) & (wanted > 0)
     if mesh.mapped:  # noise from the neighbours peaks at the ends too, but along both axes
         to_end &= found.local >= _LAYER * found.local[:, mesh.mapped].min(1, keepdims=True)
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
     towards = np.floor(np.log2(2 / found.rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)
+    evenly[(wanted > _FAR_TOO_FEW * nodes.most) & _is_line(mesh)] = 2
     levels = (np.where(to_end, towards, evenly) * halved).astype(int)
     return Grading(levels, np.where(to_end[..., None], found.ends, True), counts, to_end)
 
 
-def _for_halves(found: Indicators, excess: np.ndarray, nodes: Nodes) -> np.ndarray:
+def _for_halves(found: Indicators, excess: np.ndarray, nodes: Nodes, is_even: bool) -> np.ndarray:
     """Their nodes. Halving a cell doubles the distance to its singularity, about sinh(rate)."""
     faster = np.arcsinh(2 * np.sinh(np.minimum(found.rate, _FASTEST)))
     forecast = np.ceil((excess + found.rate * found.mesh.counts) / faster)
+    if is_even:
+        return forecast.clip(nodes.usual, nodes.most if _is_line(found.mesh) else nodes.usual)
     return forecast.clip(
         nodes.fewest, np.where(found.rate < SINGULAR_RATE, nodes.usual, nodes.most)
     )
@@ -76,8 +89,8 @@ def refined(
     if kept is not None:
         counts, halved = np.where(kept, mesh.counts, counts), halved & ~kept
 
-    in_halves = np.where(halved & (not is_even), _for_halves(found, excess, nodes), nodes.usual)
-    grading = _grading(found, halved, chosen, in_halves.astype(int), nodes)
+    in_halves = np.where(halved, _for_halves(found, excess, nodes, is_even), nodes.usual)
+    grading = _grading(found, halved, wanted * chosen, in_halves.astype(int), nodes)
     depths = np.zeros(0, int)
     if len(mesh.domain._space) == 2 and not any(basis.periodic for basis in mesh.bases):
         depths = corner_depths(found, halved, max(level, NOISE) / _MARGIN)

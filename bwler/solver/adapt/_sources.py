@@ -72,6 +72,8 @@ def _responses(solver: Solver, mesh: Mesh, least: np.ndarray) -> Tensor:
         return torch.stack([one.values for one in rows])
 
     coeffs, sizes, options = interpolated(mesh, solver.device, sources).cpu(), least.clip(_TINY), []
+    if not coeffs.any():
+        return coeffs
     for source, one in zip(coeffs, rows, strict=True):
         options.append([(0.0, 0, 0 * source)] * (not one.coefficients))
         for field, stiffness in _stiffness(one, mesh).items():

@@ -158,7 +158,11 @@ class Block:
         )
 
     def state(self, x: Tensor, with_gradients: bool = False) -> State:
-        known = self.points.sample(x, self.residual.terms) if self.residual.terms else {}
+        terms = self.residual.terms
+        if x.any():
+            known = self.points.sample(x, terms) if terms else {}
+        else:  # where a linear problem starts, and sources are sampled
+            known = dict.fromkeys(terms, x.new_zeros(self.points.count))
 
         def compute(term: Term) -> Tensor:
             found = known[term] if term in known else self.points.sample(x, [term])[term]

@@ -19,6 +19,8 @@ _MOST_ITERATIONS = 600
 _GROUP_SECONDS, _ROW_SECONDS = 1.5e-4, (3e-7, 1e-7)
 # An update below this share of the residual leaves it as it is.
 UNMOVED = 1e-3
+# With an exact factor, updates go on shrinking at no less than this many times their last ratio.
+_SLOWING = 100
 # The adjoint's iterations after a factorisation, and the fall of its squared gradient at which it
 # stops. In a cut cell it stops at the last number, below which there are only rounding errors.
 _ADJOINT_ITERATIONS, _SOLVED, _SOLVED_IF_CUT = 60, 1e-24, 1e-18
@@ -45,13 +47,14 @@ def least_squares(
 ) -> tuple[Tensor, Tensor]:
     """The x that minimises |residual + J x|² + damping² |x|², and residual + J x.
 
-    After a factorisation, it stops when an update is below `tolerance` times x. Matrix-free, where
-    small updates can add up, it stops when the gradient has fallen by that factor.
+    After a factorisation, it stops when an update, or the forecast of the next, is below
+    `tolerance` times x. Matrix-free, where small updates can add up, it stops when the gradient has
+    fallen by that factor.
     """
     size = residual.abs().max().item() or 1.0
     x, left = jacobian.grid.zeros(), residual / size
     direction, before = torch.zeros_like(x), 1.0
-    grid, first = jacobian.grid, 0.0
+    grid, first, update = jacobian.grid, 0.0, math.inf
     is_exact = isinstance(precondition, Factor) and precondition.is_exact
     for count in range(_MOST_ITERATIONS + 1 if grid.iterative else iterations):
         if count == _MOST_ITERATIONS:
@@ -73,7 +76,9 @@ def least_squares(
         x, left = x + length * direction, left + length * image
         if grid.iterative:
             continue
-        if abs(length) * grid.visible(direction).norm() <= tolerance * grid.visible(x).norm():
+        last, update = update, abs(length) * grid.visible(direction).norm().item()
+        share = min(_SLOWING * update / last, 1) if is_exact and 0 < last < math.inf else 1
+        if share * update <= tolerance * grid.visible(x).norm():
             break
         # If the factor hides no direction, an update that leaves the residual ends the search.
         if is_exact and abs(length) * math.sqrt(curvature) < UNMOVED * left.norm():

@@ -1,7 +1,8 @@
 """The maps from the unit square onto the blocks of a plane domain, and the chain rule for them."""
 
 import functools
-import math
+import itertools
+import operator
 from collections import Counter, defaultdict
 from collections.abc import Callable
 from dataclasses import dataclass
@@ -76,11 +77,15 @@ def chain_rule(orders: Pair, inverse: Callable[[Pair], Any], least: int = 0) -> 
     `inverse` gives a derivative of both of those coordinates, as arrays or tensors. Derivatives of
     a total order below `least` are left out.
     """
-    return {
-        inner: sum(
-            math.prod((inverse(own)[j] for j, own in monomial), start=count)
-            for monomial, count in monomials.items()
+
+    def product(monomial: _Monomial, count: int) -> Any:
+        factors = [inverse(own)[j] for j, own in monomial]
+        return functools.reduce(
+            operator.mul, factors if count == 1 and factors else [*factors, count]
         )
+
+    return {
+        inner: functools.reduce(operator.add, itertools.starmap(product, monomials.items()))
         for inner, monomials in _faa_di_bruno(orders).items()
         if sum(inner) >= least
     }

@@ -137,11 +137,13 @@ class Pass:
             return False
         errors, self._enough = gauge.forecast(is_new or is_rough), 0.0
         in_space = errors.found.total if errors.found else 0.0
-        if is_rough and min(in_space / accuracy, errors.in_space) < _CLEARLY * _SPOILED:
+        is_noise = is_rough and gauge.tails[0] < _SPOILED * accuracy
+        is_long = not is_noise and errors.in_time > _SPOILED * max(errors.in_space, _CLEARLY)
+        is_coarse = min(in_space / accuracy, errors.in_space) >= _CLEARLY * _SPOILED
+        if is_rough and not (is_long or is_coarse):
             return False  # only an accurate solve can tell
         if errors.worst > _CLEARLY:
             self._enough = _WHILE_COARSE * min(in_space, 1)
-            is_noise = is_rough and gauge.tails[0] < _SPOILED * accuracy
             return self._retry(errors._replace(in_time=0.0) if is_noise else errors, gauge)
         if (corrected := front.corrected(solved)) is None:
             return self._fail(length)

@@ -36,6 +36,8 @@ _ITERATIONS_AN_E = 40
 # Coefficients are no longer averaged once that has cost this many times as much as a factor without
 # it, which is expected to need the second share of the iterations.
 _AVERAGING, _UNAVERAGED = 1.5, 0.2
+# The factor of an affine problem is taken to err by at most this many times what GMRES has shown.
+_UNSEEN_FAULT = 100
 # A laptop's seconds for each group of rows and for each row: to linearise, and in an iteration.
 _LINEARISING, _ITERATING = (4e-4, 1.2e-7), (6e-5, 3e-8)
 
@@ -46,6 +48,20 @@ class Solved(NamedTuple):
     units: Tensor
     steps: int
     noise: float  # the relative size of its rounding errors, as far as the steps show it
+
+
+class _Fault(NamedTuple):
+    """The relative error of a factor that GMRES has found, on a slab of an affine problem."""
+
+    size: float
+    begin: float
+    length: float
+
+    def on(self, slab: Slab) -> float:
+        is_same = math.isclose(slab.length, self.length, rel_tol=_SURELY_NOISE) and (
+            slab.begin == self.begin or not slab.lines.varying
+        )
+        return _UNSEEN_FAULT * self.size if is_same else math.inf
 
 
 def units_of(linear: Linearisation, slab: Slab, rate: float) -> Tensor:
@@ -70,6 +86,7 @@ class Stepper:
         self._length, self._responses, self._wasted = 0.0, list[dict[int, float]](), 0
         self._made_for: Linearisation | None = None
         self._unasked = 0
+        self._shown: _Fault | None = None
         self._misfit = 0.0  # the norm of the factor times the last rows
 
     def given(self, factor: SlabFactor) -> "Stepper":
@@ -119,7 +136,7 @@ class Stepper:
             whole = cost.seconds + _UNAVERAGED * self._wasted * BYTE_SECONDS * cost.bytes
             is_poor = self._wasted * self._iteration_seconds(linear) > _AVERAGING * whole
             self._kind = Schur if is_poor else Wavenumbers
-        self.factor = None  # so that two are never held at once
+        self.factor = self._shown = None  # so that two are never held at once
         self.factor = self._kind(linear, slab.radau, slab.length, units, self.monitor)
         self._length, self._wasted, self._made_for = slab.length, 0, linear
         if self._kind is not Dense:
@@ -163,7 +180,13 @@ class Stepper:
         if self.is_exact_for(linear):
             return b * units[:, None]
         wanted = accuracy(self._misfit)
+        if self._shown and self._shown.on(slab) * self._misfit <= wanted:
+            self.monitor.work.spend(self.factor.seconds)
+            return b * units[:, None]
         found = self.iterate(self.operator(linear, slab, units), b, wanted, linear)
+        if self.lines.is_affine and found.iterations == 1:
+            size = ((found.x - b).norm().item() + found.left) / self._misfit
+            self._shown = _Fault(size, slab.begin, slab.length)
         if found.left <= wanted:
             return found.x * units[:, None]
         if self._made_for is linear:
