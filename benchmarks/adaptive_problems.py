@@ -27,14 +27,14 @@ class Case(NamedTuple):
     focus: tuple[float, ...] | None = None
 
 
-def poisson(domain: Box, exact: Formula, source: Formula = lambda *_: 0) -> bwler.Problem:
+def poisson(domain: Box, exact: Formula, source: Formula | None = None) -> bwler.Problem:
     """Δu = source, with Dirichlet data from the exact solution."""
     problem, names = bwler.Problem(domain), list(domain.bounds)
 
     def place(s: object) -> list[Tensor]:
         return [getattr(s, name) for name in names]
 
-    problem.equation(lambda s: sum(s.d("u", **{name: 2}) for name in names) - source(*place(s)))
+    problem.equation(lambda s: s.lap(s.u) if source is None else s.lap(s.u) - source(*place(s)))
     problem.condition(lambda s: s.u - exact(*place(s)), on=domain.boundary)
     problem.exact = lambda points: exact(*points.T)[:, None]
     return problem
