@@ -32,9 +32,12 @@ def _summed(
     while True:
         update = update_for(residual)
         total, residual = update if total is None else total + update, residual + image(update)
-        if (now := size(update).item()) <= max(accuracy * size(total).item(), enough):
+        is_fast = (now := size(update).item()) < before / _LEAST_GAIN
+        # The updates that are still to come, as a geometric series.
+        left = now**2 / (before - now) if is_fast and before < math.inf else now
+        if left <= max(accuracy * size(total).item(), enough):
             return total, residual
-        if not now < before / _LEAST_GAIN:
+        if not is_fast:
             return None
         before = now
 
@@ -55,7 +58,7 @@ class Factored(NamedTuple):
     def solve(
         self, jacobian: Jacobian, monitor: Monitor, accuracy: float, enough: float = 0.0
     ) -> tuple[Tensor, Tensor] | None:
-        """The step and the residual that it leaves. The last update is below `enough`, or else
+        """The step and the residual that it leaves. Its error is about `enough`, or else
         `accuracy` times the step."""
 
         def update_for(residual: Tensor) -> Tensor:
