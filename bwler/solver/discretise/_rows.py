@@ -27,6 +27,9 @@ _CUT_WEIGHT = 1e-2
 # Heavier rows would cost the factorisation more digits than they gain.
 _MOST_ENERGY = 1e3
 
+# A residual's outputs at some points, each with its slope in each term.
+Outputs = list[tuple[Tensor, dict[Term, Tensor]]]
+
 
 def cell_weights(mesh: Mesh) -> np.ndarray:
     """A cut cell counts for more if it is thin."""
@@ -191,10 +194,10 @@ class Block:
         return [self.rows(i, *own) for i, own in enumerate(found)]
 
 
-def linearised(residual: Residual, state: State) -> list[tuple[Tensor, dict[Term, Tensor]]]:
-    """Each output, and its Jacobian coefficients. The state's terms must require gradients.
+def linearised(residual: Residual, state: State) -> Outputs:
+    """The state's terms must require gradients.
 
-    A residual is pointwise, so one backward pass gives them at all of its points.
+    A residual is pointwise, so one backward pass gives its slopes at all of its points.
     """
     found, terms = [], state._terms
     for output in with_limits(residual, state):

@@ -1,12 +1,13 @@
 """A problem that can be marched: its state, its direction, and what holds at each instant."""
 
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 
 from bwler.geometry._box import TIME
-from bwler.geometry._shapes import fixed
+from bwler.geometry._shapes import Face, fixed
 from bwler.pde._residual import Residual
 from bwler.pde._state import Term
 from bwler.pde._system import System
+from bwler.solver.discretise._rows import Outputs
 
 
 class CannotMarchError(Exception):
@@ -14,8 +15,8 @@ class CannotMarchError(Exception):
 
 
 def timeless(term: Term, k: int) -> Term:
-    field, orders = term
-    return field, (*orders[:k], 0, *orders[k + 1 :])
+    index, orders = term
+    return index, (*orders[:k], 0, *orders[k + 1 :])
 
 
 @dataclass(frozen=True, eq=False)
@@ -28,6 +29,7 @@ class Evolution:
         starts: The conditions at `begin`, which is the interval's upper end in a backward march.
         orders: Each field's highest derivative in time. One with none is algebraic.
         jumps: The times at which the data may jump.
+        constants: The outputs and slopes of the residuals that have the same at every point.
     """
 
     instant: System
@@ -37,6 +39,7 @@ class Evolution:
     end: float
     orders: tuple[int, ...]
     jumps: frozenset[float] = frozenset()
+    constants: dict[tuple[Residual, Face], Outputs] = field(default_factory=dict, init=False)
 
     @classmethod
     def of(cls, system: System) -> "Evolution | None":

@@ -20,7 +20,7 @@ from bwler.pde._system import System
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._points import Points, linearly
-from bwler.solver.discretise._rows import Block, Jumps, Rows, linearised
+from bwler.solver.discretise._rows import Block, Jumps, Outputs, Rows, linearised
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._evolution import CannotMarchError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
@@ -36,6 +36,13 @@ def points_for(points: Points, rate: int) -> Points:
     extrapolated rates there, they only follow the other modes.
     """
     return points.extrapolated if rate else points
+
+
+def _rows(block: Block, outputs: Outputs, by_time: Callable[[Tensor], Tensor]) -> list[Rows]:
+    return [
+        block.rows(i, by_time(values), {t: by_time(a) for t, a in slopes.items()})
+        for i, (values, slopes) in enumerate(outputs)
+    ]
 
 
 def _with_time(mesh: Mesh, k: int, count: int) -> Mesh:
@@ -60,8 +67,7 @@ class Lines:
         self.varying = [b for b in own if b.residual.has_data or not b.residual.is_affine]
         self.is_affine = all(block.residual.is_affine for block in own)
         self.blocks = self.varying + (others := [b for b in own if b not in self.varying])
-        zeros = grid.zeros().expand(1, evolution.depth + 1, -1, -1)
-        self.fixed = self._rows(others, np.array([evolution.begin]), zeros)
+        self.fixed = [rows for block in others for rows in self._fixed_rows(block)]
         self._jumps = [rows for b in grid.blocks if isinstance(b, Jumps) for rows in b.at_zero()]
         self.fixed += self._jumps
         self._fixed_terms = dict[int, Any]()
@@ -135,16 +141,22 @@ class Lines:
         outputs = with_limits(block.residual, self._state(block, times, derivatives, system, False))
         return [block.rows(i, x.reshape(len(times), -1), {}).values for i, x in enumerate(outputs)]
 
-    def _rows(self, blocks: list[Block], times: np.ndarray, derivatives: Tensor) -> list[Rows]:
-        rows = []
-        for block in blocks:
-            with differentiable():
-                state = self._state(block, times, derivatives, block.system, True)
-                found = linearised(block.residual, state)
-            for i, (values, slopes) in enumerate(found):
-                own = {t: a.reshape(len(times), -1) for t, a in slopes.items()}
-                rows.append(block.rows(i, values.reshape(len(times), -1), own))
-        return rows
+    def _linearised(self, block: Block, times: np.ndarray, derivatives: Tensor) -> Outputs:
+        with differentiable():
+            state = self._state(block, times, derivatives, block.system, True)
+            return linearised(block.residual, state)
+
+    def _fixed_rows(self, block: Block) -> list[Rows]:
+        """Without normals or an unbounded axis they are constant, and so serve every mesh."""
+        evolution, key = self.evolution, (block.residual, block.face)
+        is_constant = block.normals is None and not self.mesh.domain._stretches
+        if is_constant and (found := evolution.constants.get(key)) is not None:
+            return _rows(block, found, lambda x: x[:1].repeat(1, block.count))
+        zeros = self.grid.zeros().expand(1, evolution.depth + 1, -1, -1)
+        found = self._linearised(block, np.array([evolution.begin]), zeros)
+        if is_constant and block.count:
+            evolution.constants[key] = found
+        return _rows(block, found, lambda x: x[None])
 
     def group(self, rows: Rows, by_fft: bool, weights: Tensor | None = None) -> tuple[Any, ...]:
         """Some rows as the extension's `Terms` takes them."""
@@ -183,7 +195,10 @@ class Lines:
         return torch.cat([rows.values.flatten() for rows in self.fixed])
 
     def linearise(self, times: np.ndarray, derivatives: Tensor) -> "Linearisation":
-        rows = self._rows(self.varying, times, derivatives)
+        rows: list[Rows] = []
+        for block in self.varying:
+            found = self._linearised(block, times, derivatives)
+            rows += _rows(block, found, lambda x: x.reshape(len(times), -1))
         parts = [one.values for one in rows]
         if self.fixed:
             parts.append(_apply(self.terms([], len(times)), derivatives) + self._at_zero)
