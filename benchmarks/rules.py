@@ -36,6 +36,7 @@ RULES: dict[str, object] = {
     "adapt._indicators._SPILL": 0,
     "adapt._indicators._THIN": inf,
     "adapt._marking._GRADED_BEFORE": 62,
+    "adapt._marking._SMOOTH_RATE": 0.6,
     "adapt._marking._SPOILS": (0, 0),
     "adapt._refine._FAR_TOO_FEW": inf,
     "adapt._refine._LAYER": 0,

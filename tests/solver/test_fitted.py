@@ -50,6 +50,20 @@ def test_corners_are_graded_at_once(vertices, power):
     assert solution._mesh.size < 50_000
 
 
+def test_the_weak_singularities_of_convex_corners_are_graded_together():
+    # A constant source between walls at zero gives each right angle such a term.
+    def exact(x, y):
+        turned = (1 - torch.complex(x, y) / c for c in (1 + 1j, -1 + 1j, -1 - 1j))
+        return wedge(2 / 3)(x, y) + sum((z**2 * (z + 1e-300).log()).real for z in turned)
+
+    domain = BOX - Polygon([(0, 0), (1, 0), (1, -1), (0, -1)])
+    solution = solve(dirichlet(domain, exact), tol=1e-10, progress=False)
+    points = torch.from_numpy(np.random.default_rng(0).uniform(-1, 1, (100_000, 2)))
+    expected = exact(*(points := points[domain.contains(points)]).T)
+    assert (solution(points).ravel() - expected).norm() <= 1e-10 * expected.norm()
+    assert len({step.grid for step in solution.history}) <= 4
+
+
 def test_a_slit_has_two_banks():
     # Its data are 0 on both banks, and its slopes differ between them.
     slit = BOX & Polygon([(-1, -1), (1, -1), (1, 0), (0, 0), (1, 0), (1, 1), (-1, 1)])

@@ -15,8 +15,9 @@ _LEAST_SHOWN = 0.02
 # Above this error, smaller errors than these shares of the largest may come from it: in a single
 # element, and between cells.
 _UNRESOLVED, _SPOILS = 1e-3, (0.05, 1e-3)
-# Coefficients that fall more slowly than this show a singularity at a corner.
-SINGULAR_RATE = 0.6
+# Coefficients that fall more slowly than this show a singularity at a corner. At a convex one they
+# must along both axes, but once halving has not helped, the second number will do for one of them.
+SINGULAR_RATE, _SMOOTH_RATE = 0.6, 1.1
 # A corner whose cells have been halved this often has been graded before, and not enough.
 _GRADED_BEFORE = 4
 _MOST_CORNER_LEVELS = 40
@@ -47,15 +48,15 @@ def corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.nda
     mesh, space = found.mesh, list(found.mesh.domain._space)
     cells, points, angles = corners(mesh)
     local = found.local[:, space].max(1)
-    is_slow = (found.rate < SINGULAR_RATE)[cells[:, None], space]
+    rates, lineage = found.rate[cells[:, None], space], mesh.lineage[cells][:, space].min(1)
     is_reentrant = (angles > np.pi) & ~np.isclose(angles, np.pi) & bool(mesh.mapped)
     # A cell at several other points does not tell which of them it is, until it has been halved.
     is_alone = np.bincount(cells)[cells] == 1
-    is_singular = np.where(is_reentrant, is_slow.any(1), is_slow.all(1) & is_alone)
+    is_slow = rates.max(1) < np.where(lineage > 1, _SMOOTH_RATE, SINGULAR_RATE)
+    is_singular = (rates.min(1) < SINGULAR_RATE) & (is_reentrant | (is_alone & is_slow))
     is_singular &= (halved[:, space].any(1) & (local > largest_beside(mesh, local) / 2))[cells]
     exponents = np.pi / angles
-    is_again = mesh.lineage[cells][:, space].min(1) >= 2**_GRADED_BEFORE
-    powers = np.where(is_again, 1, np.minimum(2 * exponents, 1 + exponents))
+    powers = np.where(lineage >= 2**_GRADED_BEFORE, 1, np.minimum(2 * exponents, 1 + exponents))
     levels = np.ceil(np.log2((found.errors[cells].max(1) / level).clip(2)) / powers)
     depths = np.zeros(points.max(initial=-1) + 1, int)
     np.maximum.at(depths, points, (levels.clip(max=_MOST_CORNER_LEVELS) * is_singular).astype(int))

@@ -38,6 +38,7 @@ class Nodes(NamedTuple):
         )
 
     def at_depth(self, levels: np.ndarray) -> np.ndarray:
-        """Towards a corner, each level's cells count half as much, and so need fewer nodes."""
-        counts = np.ceil(self.usual - levels * math.log(2) / GRADED_RATE)
+        """Towards a corner, each level's cells count half as much. The singular part is smaller
+        there too, by the root of that at a slit. So they need fewer nodes."""
+        counts = np.ceil(self.usual - levels * 1.5 * math.log(2) / GRADED_RATE)
         return np.maximum(counts, self.fewest + 2).astype(int)
