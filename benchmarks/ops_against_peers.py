@@ -8,6 +8,7 @@ from unittest import mock
 import nufft
 import numpy as np
 import torch
+from kernels import interpolate
 from timing import machine, race
 from torch import Tensor
 
@@ -77,6 +78,14 @@ def scattered(shape: tuple[int, ...], rounds: int) -> None:
         print(f"| {name} | {work} | {cells} | {min(times[1:]) / times[0]:.1f} |", flush=True)
 
 
+def gradients(shape: tuple[int, ...], rounds: int) -> None:
+    axes = tuple(map(bwler.Chebyshev, shape))
+    run = partial(interpolate, axes, _randn(*shape), _points(COUNT, len(shape)), ops=bwler.ops)
+    alone, both = race([partial(run, 0), partial(run, 2)], "cpu", rounds)
+    name = " × ".join(map(str, shape))
+    print(f"| {name} | {alone * 1e3:.1f} | {both * 1e3:.1f} | {both / alone:.1f} |", flush=True)
+
+
 def direct_kernel(rounds: int) -> None:
     values, points, matrix = _randn(41, 41), _points(COUNT, 2), _randn(1500, 1500)
     with mock.patch.object(_paths, "choose", return_value="direct"):
@@ -98,6 +107,10 @@ def main() -> None:
     print("|---|---|--:|--:|--:|--:|")
     for shape in GRIDS:
         scattered(shape, rounds)
+
+    print("\n| Grid | Forward, ms | With both gradients, ms | Ratio |\n|---|--:|--:|--:|")
+    for shape in GRIDS[0], (41, 41), *GRIDS[1:]:
+        gradients(shape, rounds)
 
     print("\n| Lines | `differentiate`, ms | Two DCT-I of ducc0, ms | bwler over ducc0 |")
     print("|---|--:|--:|--:|")
