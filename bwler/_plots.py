@@ -36,11 +36,13 @@ def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
     known = values.nan_to_num(0, 0, 0)
     top = known.abs().max().item()
     if log:
-        top = top or 1e-16
-        values = values.abs().clamp(top * 1e-4)
+        # It goes lower if a few singular points would leave all the others dark.
+        top, usual = top or 1e-16, known.abs().quantile(0.99).item()
+        bottom = min(top * 1e-4, usual * 1e-3 or top)
+        values = values.abs().clamp(bottom)
     if len(coords) == 1:
         if log:
-            panel.set(yscale="log", ylim=(top * 1e-4, top * 2))
+            panel.set(yscale="log", ylim=(bottom, top * 2))
         panel.plot(coords[0].numpy(), values.numpy())
         return
     signed = not log and known.min() < -0.1 * top and known.max() > 0.1 * top
@@ -50,7 +52,7 @@ def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
         coords[1].numpy(),
         values.T.numpy(),
         cmap="magma" if log else "RdBu_r" if signed else "viridis",
-        norm=LogNorm(top * 1e-4, top) if log else None,
+        norm=LogNorm(bottom, top) if log else None,
         rasterized=True,
         **limits,  # type: ignore[arg-type]
     )

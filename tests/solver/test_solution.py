@@ -73,6 +73,14 @@ def test_the_plot_shows_the_field_and_its_error(solution, tmp_path):
     assert (tmp_path / "u.png").read_bytes().startswith(b"\x89PNG")
 
 
+def test_one_large_error_does_not_hide_the_others(solution, tmp_path):
+    def exact(p):
+        return torch.sin(p[:, 1] - 2 * p[:, 0]) + torch.where(p.any(1), 1e-9, 1.0)
+
+    errors = solution.plot(tmp_path / "u.png", exact=exact).axes[1].collections[0]
+    assert errors.norm.vmin < 1e-10 < 0.99 < errors.norm.vmax
+
+
 @pytest.mark.parametrize(("names", "title"), [("x", "v"), ("txy", "v, t=0.5")])
 def test_plots_of_several_fields_in_other_dimensions(names, title, tmp_path):
     box = Box(**dict.fromkeys(names, (0, 1)))
