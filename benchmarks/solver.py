@@ -57,7 +57,7 @@ def main() -> None:
         )
         error, estimate, seconds, peak = map(statistics.median, columns)
         nodes = places[0].removeprefix("grid ").removeprefix("mesh of ").replace("x", " × ")
-        figures = f"{error:.1e} | {estimate:.1e} | {seconds:.1f} | {peak / 1e6:.0f}"
+        figures = f"{error:.1e} | {estimate:.1e} | {seconds:.2f} | {peak / 1e6:.0f}"
         print(
             f"| {name} | {f'{tol:.0e}' if tol else 'fixed grid'} | {nodes} | {figures} |",
             flush=True,
