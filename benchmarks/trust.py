@@ -1,35 +1,58 @@
-"""Whether `converged` and the error estimate can be trusted, on a broad family of problems."""
+"""Whether the solver's verdicts and error estimates can be trusted, on a broad family of problems.
+
+Seeds 0 to 9,999 are for tuning the solver. Published figures come from the seeds that start at
+100,000, which are the default, and on which nothing may be tuned.
+"""
 
 import argparse
+import functools
+import itertools
+import math
 import multiprocessing
 import statistics
 import time
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
+import families
 import numpy as np
 import torch
 from adaptive_problems import Case
-from broad_problems import broad_case
+from families.trial import Trial
 from timing import machine
 
 import bwler
 
-# An error below this is the reference's own rounding.
-ROUNDING = 2e-14
+FIRST_PUBLISHED_SEED = 100_000
 
 
 class Outcome(NamedTuple):
+    """What became of one seed. The status is the solver's, or `crashed` after an exception."""
+
     seed: int
+    kind: str
     name: str
-    tol: float
     status: str
-    error: float
-    estimate: float
-    seconds: float
+    space_axes: int = 0
+    tol: float = math.nan
+    error: float = math.nan
+    estimate: float = math.nan
+    seconds: float = 0.0
+    reference_error: float = 0.0
+    exception: str = ""
 
     @property
     def is_converged(self) -> bool:
         return self.status == "converged"
+
+    @property
+    def is_crash(self) -> bool:
+        return self.status == "crashed"
+
+    @property
+    def is_false_verdict(self) -> bool:
+        """Every problem has one solution, so either verdict is false."""
+        return self.status in ("not_unique", "no_solution")
 
     @property
     def misses_tol(self) -> bool:
@@ -37,54 +60,154 @@ class Outcome(NamedTuple):
 
     @property
     def misses_estimate(self) -> bool:
-        return self.is_converged and not self.error <= 10 * self.estimate + ROUNDING
+        return self.is_converged and not self.error <= 10 * self.estimate + self.reference_error
+
+    @property
+    def is_good(self) -> bool:
+        return self.is_converged and not (self.misses_tol or self.misses_estimate)
 
     def __str__(self) -> str:
+        figures = f"tol {self.tol:.0e}, error {self.error:.1e}, estimate {self.estimate:.1e}"
         return (
-            f"seed {self.seed}, {self.name}: {self.status} in {self.seconds:.1f} s; "
-            f"tol {self.tol:.0e}, error {self.error:.1e}, estimate {self.estimate:.1e}"
+            f"seed {self.seed}, {self.kind}, {self.name}: {self.status} in {self.seconds:.1f} s; "
+            f"{self.exception or figures}{'; WRONG' * self.misses_tol}"
         )
 
 
 def worst_error(case: Case, solution: bwler.Solution, count: int = 40_000) -> float:
-    """The relative L2 error of the worst field, on uniformly random points."""
+    """Returns the relative L2 error of the worst field, on uniformly random points."""
     ends = np.array([*case.problem.domain.bounds.values()])
     x = torch.from_numpy(np.random.default_rng(1).uniform(*ends.T, (count, len(ends))))
     exact = case.problem.exact(x := x[case.problem.domain.contains(x)])
     return ((solution(x) - exact).norm(dim=0) / exact.norm(dim=0)).max().item()
 
 
-def outcome(seed: int) -> Outcome:
-    (name, case), begun = broad_case(seed), time.perf_counter()
-    solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
-    seconds, error = time.perf_counter() - begun, worst_error(case, solution)
-    return Outcome(seed, name, case.tol, solution.status, error, solution.error_estimate, seconds)
+def _solutions(trial: Trial, budget: float | None) -> Sequence[bwler.Solution]:
+    options = {"tol": trial.tol, "strict": False, "progress": False}
+    if trial.modes:
+        return bwler.eigensolve(trial.problem, trial.modes, **options)
+    return [bwler.solve(trial.problem, budget=budget, **options)]
+
+
+def _crashed(result: Outcome, exception: Exception) -> Outcome:
+    first_line = str(exception).partition("\n")[0]
+    return result._replace(status="crashed", exception=f"{type(exception).__name__}: {first_line}")
+
+
+def judge(seed: int, kind: str, trial: Trial, budget: float | None = None) -> Outcome:
+    """Solves a trial and measures its error. The time is that of the solve alone."""
+    result = Outcome(seed, kind, trial.name, "converged", trial.space_axes, trial.tol)
+    begun = time.perf_counter()
+    try:
+        solutions = _solutions(trial, budget)
+        result = result._replace(seconds=time.perf_counter() - begun)
+        failures = [solution.status for solution in solutions if solution.status != "converged"]
+        return result._replace(
+            status=failures[0] if failures else "converged",
+            error=trial.measure(*solutions),
+            estimate=max(solution.error_estimate for solution in solutions),
+            reference_error=trial.reference_error,
+        )
+    except Exception as exception:
+        return _crashed(result._replace(seconds=time.perf_counter() - begun), exception)
+
+
+def outcome(seed: int, budget: float | None = None) -> Outcome:
+    """Poses and solves a seed's problem. An exception at either stage is an outcome too."""
+    kind, variant = families.variant_of(seed)
+    try:
+        trial = families.trial_of(seed)
+    except Exception as exception:
+        return _crashed(Outcome(seed, kind, f"posing {variant.__name__}", "crashed"), exception)
+    return judge(seed, kind, trial, budget)
+
+
+def _row(label: str, outcomes: Sequence[Outcome]) -> str:
+    cells = [
+        label,
+        len(outcomes),
+        f"{statistics.mean(result.space_axes == 2 for result in outcomes):.0%}",
+        sum(result.is_converged for result in outcomes),
+        sum(result.misses_tol for result in outcomes),
+        sum(result.is_false_verdict for result in outcomes),
+        sum(result.is_crash for result in outcomes),
+        f"{statistics.mean(result.seconds for result in outcomes):.2f}",
+    ]
+    return f"| {' | '.join(map(str, cells))} |"
+
+
+def report(outcomes: Sequence[Outcome]) -> str:
+    """Returns a table by kind, and a summary."""
+    by_kind = {kind: [r for r in outcomes if r.kind == kind] for kind in families.KINDS}
+    converged = [result for result in outcomes if result.is_converged]
+    worst = max((result.error / result.tol for result in converged), default=math.nan)
+    times = [result.seconds for result in outcomes]
+    lines = [
+        "| Kind | Problems | 2-D | Converged | Over 3× tol | False verdicts | Crashes | Mean s |",
+        "|---|--:|--:|--:|--:|--:|--:|--:|",
+        *(_row(kind, members) for kind, members in by_kind.items() if members),
+        _row("all", outcomes),
+        "",
+        f"Of {len(outcomes)}, {len(converged)} converge. Of those, "
+        f"{sum(result.misses_tol for result in outcomes)} have an error over 3 times tol, and "
+        f"{sum(result.misses_estimate for result in outcomes)} over 10 times the estimate.",
+        f"{sum(result.is_false_verdict for result in outcomes)} get a false not_unique or "
+        f"no_solution, and {sum(result.is_crash for result in outcomes)} crash.",
+        f"The largest error over tol is {worst:.3g}.",
+        f"Seconds: median {statistics.median(times):.2f}, longest {max(times):.1f}",
+    ]
+    return "\n".join(lines)
+
+
+def _outcomes(seeds: Sequence[int], jobs: int, budget: float | None) -> Iterator[Outcome]:
+    run = functools.partial(outcome, budget=budget)
+    if jobs == 1:
+        torch.set_num_threads(1)
+        yield from map(run, seeds)
+        return
+    with multiprocessing.get_context("spawn").Pool(jobs, torch.set_num_threads, (1,)) as pool:
+        yield from pool.imap_unordered(run, seeds)
+
+
+def _is_of_kind(seed: int, names: Sequence[str] | None) -> bool:
+    kind, variant = families.variant_of(seed)
+    return not names or kind in names or variant.__name__ in names
+
+
+def _arguments() -> argparse.Namespace:
+    variants = [variant.__name__ for group in families.KINDS.values() for variant in group]
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("count", type=int, nargs="?", default=1000, help="of problems")
+    parser.add_argument("--first-seed", type=int, default=FIRST_PUBLISHED_SEED)
+    selection = parser.add_mutually_exclusive_group()
+    selection.add_argument("--seeds", type=int, nargs="+", help="run these, and list each one")
+    selection.add_argument(
+        "--kind",
+        nargs="+",
+        choices=[*families.KINDS, *variants],
+        metavar="KIND",
+        help="skip the seeds of other kinds or variants: %(choices)s",
+    )
+    parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
+    parser.add_argument("--slow", type=float, default=math.inf, help="also list longer solves")
+    parser.add_argument("--budget", type=float, help="seconds for each `solve`, to cut a run short")
+    args = parser.parse_args()
+    if min(args.count, args.jobs) < 1 or min(args.seeds or [args.first_seed]) < 0:
+        parser.error("the count and the jobs must be positive, and no seed negative")
+    return args
 
 
 def main() -> None:
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("count", type=int, nargs="?", default=1000)
-    parser.add_argument("--first-seed", type=int, default=0)
-    parser.add_argument("--jobs", type=int, default=1, help="processes, of one thread each")
-    parser.add_argument("--slow", type=float, default=np.inf, help="also list longer solves")
-    args, found = parser.parse_args(), []
+    args = _arguments()
+    candidates = (seed for seed in itertools.count(args.first_seed) if _is_of_kind(seed, args.kind))
+    seeds = args.seeds or list(itertools.islice(candidates, args.count))
     print(f"{machine()}\n")
-    with multiprocessing.get_context("spawn").Pool(args.jobs, torch.set_num_threads, (1,)) as pool:
-        for own in pool.imap_unordered(
-            outcome, range(args.first_seed, args.first_seed + args.count)
-        ):
-            found.append(own)
-            is_good = own.is_converged and not (own.misses_tol or own.misses_estimate)
-            if not is_good or own.seconds > args.slow:
-                print(own, flush=True)
-    converged, times = [own for own in found if own.is_converged], [own.seconds for own in found]
-    print(
-        f"Of {len(found)}, {len(converged)} converge. Of those, "
-        f"{sum(own.misses_tol for own in found)} have an error over 3 times tol, and "
-        f"{sum(own.misses_estimate for own in found)} over 10 times the estimate.\n"
-        f"The largest error over tol is {max(own.error / own.tol for own in converged):.2f}.\n"
-        f"Seconds: median {statistics.median(times):.2f}, longest {max(times):.1f}"
-    )
+    outcomes = []
+    for result in _outcomes(seeds, args.jobs, args.budget):
+        outcomes.append(result)
+        if args.seeds or not result.is_good or result.seconds > args.slow:
+            print(result, flush=True)
+    print(f"\n{report(outcomes)}")
 
 
 if __name__ == "__main__":
