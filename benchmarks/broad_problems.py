@@ -36,6 +36,16 @@ class Recipe(NamedTuple):
     most_digits: int = 12
     periodic: str = ""
     hole: Ball | None = None
+    # Where the solution may be narrow, by the coordinates of some axes on the unit box.
+    features: Sequence[dict[str, float]] = ()
+
+
+class Drawn(NamedTuple):
+    """A problem, with the places around which its error must be sampled at every scale."""
+
+    name: str
+    case: Case
+    features: Sequence[dict[str, float]]
 
 
 def wave(draw: Draw, d: int, fastest: float = 8) -> Formula:
@@ -43,15 +53,18 @@ def wave(draw: Draw, d: int, fastest: float = 8) -> Formula:
     return lambda *x: (phase + sum(a * own for a, own in zip(rates, x, strict=True))).sin() + 0.3
 
 
-def rough(draw: Draw, order: int) -> tuple[str, Formula, int]:
-    """A function of one variable, and the digits that rounding its source's argument leaves."""
+def rough(draw: Draw, order: int) -> tuple[str, Formula, int, float]:
+    """Draws a function of one variable.
+
+    It comes with the digits that rounding its source's argument leaves, and its feature's place.
+    """
     at, kind = draw.uniform(0.1, 0.9), draw.integers(6)
     if kind == 0:
         width = 10 ** -draw.uniform(1, 3 if order < 3 else 1.7)
-        return "layer", lambda x: ((x - at) / width).tanh(), 11 - order // 2
+        return "layer", lambda x: ((x - at) / width).tanh(), 11 - order // 2, at
     if kind == 1:
         width = 10 ** -draw.uniform(1, 4 if order < 3 else 2)
-        return "wall layer", lambda x: (-x / width).exp(), 11 - order // 2
+        return "wall layer", lambda x: (-x / width).exp(), 11 - order // 2, 0.0
     if kind == 2 and order <= 2:
         width = 10 ** -draw.uniform(3, 6)
 
@@ -59,16 +72,16 @@ def rough(draw: Draw, order: int) -> tuple[str, Formula, int]:
             z = (x - at) / width
             return z.erf() if order == 1 else width * (z * z.erf() + (-z * z).exp() / pi**0.5)
 
-        return "spike", step, int(14 + np.log10(width))
+        return "spike", step, int(14 + np.log10(width)), at
     if kind in (3, 4):
         power = order + kind - 3
-        return ("jump", "kink")[kind - 3], lambda x: (x - at).relu() ** power * 2**power, 12
-    return "smooth", lambda x: (x - at).exp(), 12
+        return ("jump", "kink")[kind - 3], lambda x: (x - at).relu() ** power * 2**power, 12, at
+    return "smooth", lambda x: (x - at).exp(), 12, at
 
 
 def on_a_line(draw: Draw) -> Recipe:
     order, (a, b, c) = int(draw.integers(1, 5)), draw.uniform(0.2, 3, 3).tolist()
-    (name, shape, digits), smooth, is_nonlinear = (
+    (name, shape, digits, at), smooth, is_nonlinear = (
         rough(draw, order),
         wave(draw, 1, 20),
         draw.integers(2),
@@ -86,13 +99,13 @@ def on_a_line(draw: Draw) -> Recipe:
         4: [(None, first + second)],
     }[order]
     formulas = [lambda x: smooth(x) + shape(x)]
-    return Recipe(
-        f"order {order}, {name}", "x", operator, formulas, conditions, min(digits, 14 - order)
-    )
+    title = f"order {order}, {name}"
+    digits = min(digits, 14 - order)
+    return Recipe(title, "x", operator, formulas, conditions, digits, features=[{"x": at}])
 
 
 def system_on_a_line(draw: Draw) -> Recipe:
-    (name, shape, digits), waves = rough(draw, 2), [wave(draw, 1, 15) for _ in range(2)]
+    (name, shape, digits, at), waves = rough(draw, 2), [wave(draw, 1, 15) for _ in range(2)]
     a, b = draw.uniform(-3, 3, 2).tolist()
 
     def operator(d: Derivative, x: Tensor) -> list[Tensor]:
@@ -102,12 +115,13 @@ def system_on_a_line(draw: Draw) -> Recipe:
         ]
 
     formulas = [lambda x: waves[0](x) + shape(x), waves[1]]
-    return Recipe(f"system, {name}", "x", operator, formulas, [(None, [(0, 0), (1, 0)])], digits)
+    walls = [(None, [(0, 0), (1, 0)])]
+    return Recipe(f"system, {name}", "x", operator, formulas, walls, digits, features=[{"x": at}])
 
 
 def ode(draw: Draw) -> Recipe:
     kind, stiffness = draw.integers(4), 10 ** draw.uniform(0, 7)
-    (name, shape, digits), waves = (
+    (name, shape, digits, at), waves = (
         rough(draw, 1 + (kind == 1)),
         [wave(draw, 1, 100) for _ in range(2)],
     )
@@ -123,7 +137,13 @@ def ode(draw: Draw) -> Recipe:
         [*operators][kind],
     )
     return Recipe(
-        f"{title}, {name}", "t", operators[title], formulas, [({"t": 0}, given)], min(digits, 11)
+        f"{title}, {name}",
+        "t",
+        operators[title],
+        formulas,
+        [({"t": 0}, given)],
+        min(digits, 11),
+        features=[{"t": at}],
     )
 
 
@@ -176,7 +196,7 @@ def evolution_on_a_line(draw: Draw) -> Recipe:
     }
     order, operator, *conditions = kinds[title := [*kinds][draw.integers(len(kinds))]]
     smooth, beat, where = wave(draw, 2, 15), wave(draw, 1), draw.integers(3)
-    name, shape, digits = rough(draw, 1 + (rest in conditions) if where == 0 else order)
+    name, shape, digits, at = rough(draw, 1 + (rest in conditions) if where == 0 else order)
     speed, width = draw.uniform(-0.6, 0.6), 10 ** -draw.uniform(0.7, 1.8 if order < 3 else 1.2)
     formula = [
         lambda t, x: smooth(t, x) + shape(t) * beat(x),
@@ -184,8 +204,15 @@ def evolution_on_a_line(draw: Draw) -> Recipe:
         lambda t, x: smooth(t, x) + ((x - 0.5 - speed * (t - 0.5)) / width).tanh(),
     ][where]
     name = (f"{name} in time", name, "moving front")[where]
+    features = ([{"t": at}], [{"x": at}], [])[where]
     return Recipe(
-        f"{title}, {name}", "tx", operator, [formula], conditions, min(digits, 13 - order)
+        f"{title}, {name}",
+        "tx",
+        operator,
+        [formula],
+        conditions,
+        min(digits, 13 - order),
+        features=features,
     )
 
 
@@ -204,7 +231,7 @@ def periodic_evolution(draw: Draw) -> Recipe:
 
 
 def in_a_square(draw: Draw) -> Recipe:
-    (name, shape, digits), waves = rough(draw, 2), [wave(draw, 2), wave(draw, 1)]
+    (name, shape, digits, at), waves = rough(draw, 2), [wave(draw, 2), wave(draw, 1)]
     a, b, c = draw.uniform(0, 3, 3).tolist()
     centre, width = draw.uniform(0.1, 0.9, 2).tolist(), 10 ** -draw.uniform(1, 5)
 
@@ -217,7 +244,9 @@ def in_a_square(draw: Draw) -> Recipe:
         return waves[0](x, y) + ((x - centre[0]) ** 2 + (y - centre[1]) ** 2 + width**2).log() / 9
 
     title = f"square, {'point source' if name == 'smooth' else name}"
-    return Recipe(title, "xy", operator, [formula], [(None, [(0, 0, 0)])], min(digits, 9))
+    feature = {"x": centre[0], "y": centre[1]} if name == "smooth" else {"x": at}
+    walls = [(None, [(0, 0, 0)])]
+    return Recipe(title, "xy", operator, [formula], walls, min(digits, 9), features=[feature])
 
 
 def evolution_in_the_plane(draw: Draw) -> Recipe:
@@ -319,16 +348,27 @@ KINDS: dict[Callable[[Draw], Recipe] | None, int] = {
 }
 
 
-def broad_case(seed: int) -> tuple[str, Case]:
-    """What kind of problem it is, and the problem."""
+def drawn_case(seed: int) -> Drawn:
+    """Returns a seed's problem, with its name and its features."""
     draw, often = np.random.default_rng([seed, 1]), np.array([*KINDS.values()])
     if (kind := [*KINDS][draw.choice(len(KINDS), p=often / often.sum())]) is None:
         name, case = random_case(1000 + seed)
-        return f"shape, {name}", case
+        features = [{"x": case.focus[0], "y": case.focus[1]}] if case.focus else []
+        return Drawn(f"shape, {name}", case, features)
     recipe, in_si = kind(draw), draw.integers(2)
     lengths = (10 ** (in_si * draw.uniform(-7, 5, len(recipe.axes)))).tolist()
     lengths = [lengths[0], 1.0, 1.0] if recipe.hole else lengths
     sizes = (10 ** (in_si * draw.uniform(-9, 9, len(recipe.formulas)))).tolist()
     problem = _posed(recipe, lengths, sizes, 10 ** (in_si * draw.uniform(-12, 12)))
     tol = 10.0 ** -draw.integers(3, recipe.most_digits + 1)
-    return f"{recipe.name}{', in SI units' * in_si}", Case(problem, tol)
+    features = [
+        {axis: at * lengths[recipe.axes.index(axis)] for axis, at in feature.items()}
+        for feature in recipe.features
+    ]
+    return Drawn(f"{recipe.name}{', in SI units' * in_si}", Case(problem, tol), features)
+
+
+def broad_case(seed: int) -> tuple[str, Case]:
+    """Returns what kind of problem a seed has, and the problem."""
+    name, case, _ = drawn_case(seed)
+    return name, case

@@ -89,27 +89,32 @@ def _solutions(trial: Trial, budget: float | None) -> Sequence[bwler.Solution]:
     return [bwler.solve(trial.problem, budget=budget, **options)]
 
 
-def _crashed(result: Outcome, exception: Exception) -> Outcome:
+def _described(exception: Exception) -> str:
     first_line = str(exception).partition("\n")[0]
-    return result._replace(status="crashed", exception=f"{type(exception).__name__}: {first_line}")
+    return f"{type(exception).__name__}: {first_line}"
 
 
 def judge(seed: int, kind: str, trial: Trial, budget: float | None = None) -> Outcome:
     """Solves a trial and measures its error. The time is that of the solve alone."""
-    result = Outcome(seed, kind, trial.name, "converged", trial.space_axes, trial.tol)
+    result = Outcome(seed, kind, trial.name, "crashed", trial.space_axes, trial.tol)
     begun = time.perf_counter()
     try:
         solutions = _solutions(trial, budget)
-        result = result._replace(seconds=time.perf_counter() - begun)
-        failures = [solution.status for solution in solutions if solution.status != "converged"]
-        return result._replace(
-            status=failures[0] if failures else "converged",
-            error=trial.measure(*solutions),
-            estimate=max(solution.error_estimate for solution in solutions),
-            reference_error=trial.reference_error,
-        )
     except Exception as exception:
-        return _crashed(result._replace(seconds=time.perf_counter() - begun), exception)
+        return result._replace(seconds=time.perf_counter() - begun, exception=_described(exception))
+    failures = [solution.status for solution in solutions if solution.status != "converged"]
+    result = result._replace(
+        status=failures[0] if failures else "converged",
+        estimate=max((solution.error_estimate for solution in solutions), default=math.inf),
+        seconds=time.perf_counter() - begun,
+        reference_error=trial.reference_error,
+    )
+    try:
+        return result._replace(error=trial.measure(*solutions))
+    except Exception as exception:
+        # An attempt that admits its failure need not have values, but a solution must.
+        status = "crashed" if result.is_converged else result.status
+        return result._replace(status=status, exception=_described(exception))
 
 
 def outcome(seed: int, budget: float | None = None) -> Outcome:
@@ -118,7 +123,8 @@ def outcome(seed: int, budget: float | None = None) -> Outcome:
     try:
         trial = families.trial_of(seed)
     except Exception as exception:
-        return _crashed(Outcome(seed, kind, f"posing {variant.__name__}", "crashed"), exception)
+        name = f"posing {variant.__name__}"
+        return Outcome(seed, kind, name, "crashed", exception=_described(exception))
     return judge(seed, kind, trial, budget)
 
 

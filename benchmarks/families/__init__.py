@@ -14,6 +14,7 @@ from . import (
     narrow_features,
     networks,
     periodic_modes,
+    point_sources,
     value_features,
 )
 from .trial import Draw, Trial
@@ -75,7 +76,7 @@ KINDS: dict[str, dict[Variant, int]] = {
         narrow_features.spikes_on_a_line: 3,
         narrow_features.barrier: 1,
         narrow_features.pulse: 2,
-        narrow_features.spikes_in_the_plane: 9,
+        point_sources.spikes_in_the_plane: 9,
         narrow_features.bump: 3,
         narrow_features.line_source: 3,
         narrow_features.curved_front: 2,

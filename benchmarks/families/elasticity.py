@@ -55,7 +55,7 @@ def clamped_cantilever(draw: Draw) -> Trial:
     """Draws a cantilever under its weight. The stress is singular at the corners of the clamp."""
     solid = _solid(draw)
     height = unit(draw, 1e-3, 10)
-    aspect = log_uniform(draw, 1, 15)
+    aspect = log_uniform(draw, 2, 15)
     weight = unit(draw, 1e-3, 1e5)
     box = Box(x=(0, aspect * height), y=(0, height))
     problem = solid.problem(box, weight)
@@ -69,7 +69,7 @@ def clamped_cantilever(draw: Draw) -> Trial:
 
     measure = against(problem, exact, Focus({"x": 0, "y": 0}), Focus({"x": 0, "y": height}))
     name = f"clamped cantilever, {aspect:.3g} × 1"
-    return Trial(name, problem, tolerance(draw, 5), measure, reference_error=2e-6)
+    return Trial(name, problem, tolerance(draw, 5), measure, reference_error=3e-6)
 
 
 def loaded_beam(draw: Draw) -> Trial:

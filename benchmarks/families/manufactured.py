@@ -1,6 +1,8 @@
 """The manufactured solutions of `broad_problems`, as trials."""
 
-from broad_problems import broad_case
+import functools
+
+from broad_problems import drawn_case
 
 from .errors import Focus, field_error
 from .trial import Draw, Trial
@@ -8,15 +10,10 @@ from .trial import Draw, Trial
 
 def of_seed(seed: int) -> Trial:
     """Returns the trial of one seed of `broad_case`."""
-    name, case = broad_case(seed)
-    reference = case.problem.exact
-    foci = [Focus(dict(zip("xy", case.focus, strict=True)))] if case.focus else []
-    return Trial(
-        name,
-        case.problem,
-        case.tol,
-        lambda solution: field_error(case.problem.domain, reference, foci, solution),
-    )
+    name, case, features = drawn_case(seed)
+    foci = [Focus(feature) for feature in features]
+    measure = functools.partial(field_error, case.problem.domain, case.problem.exact, foci)
+    return Trial(name, case.problem, case.tol, measure)
 
 
 def any_kind(draw: Draw) -> Trial:

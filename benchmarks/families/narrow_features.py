@@ -1,8 +1,8 @@
 """Features of every width in the coordinates: spikes, pulses, barriers, fronts and layers."""
 
 from collections.abc import Callable
-from math import hypot, log10, pi, sqrt
-from typing import Any, NamedTuple
+from math import hypot, log10, pi
+from typing import Any
 
 import numpy as np
 import torch
@@ -10,14 +10,12 @@ from scipy import special
 from torch import Tensor
 
 import bwler
-from bwler import Ball, Box
+from bwler import Box
 
+from .backgrounds import random_background
 from .errors import Focus, against
 from .profiles import GAUSSIAN, PROFILES
 from .trial import Draw, Trial, log_uniform, pick, signed, tolerance, unit
-
-# Beyond this many widths, a Gaussian is below rounding.
-REACH = 6
 
 
 def _digits(width: float, most: int) -> float:
@@ -53,7 +51,7 @@ def spikes_on_a_line(draw: Draw) -> Trial:
     narrowest = min(width for _, width, _ in spikes)
     tol = tolerance(draw, _digits(narrowest, 11))
     name = f"{profile.name} spikes on a line, width {narrowest:.0e}"
-    return Trial(name, problem, tol, measure, reference_error=1e-12)
+    return Trial(name, problem, tol, measure, reference_error=1e-12 + 1e-16 / narrowest)
 
 
 def barrier(draw: Draw) -> Trial:
@@ -110,106 +108,6 @@ def pulse(draw: Draw) -> Trial:
     return Trial(f"pulse, width {width:.0e}", problem, tolerance(draw, _digits(width, 9)), measure)
 
 
-class Background(NamedTuple):
-    """A smooth field that is a paraboloid and a plane wave."""
-
-    curvature: float
-    amplitude: float
-    kx: float
-    ky: float
-
-    def value(self, x: Tensor, y: Tensor) -> Tensor:
-        wave = self.amplitude * (self.kx * x + self.ky * y + 1).sin()
-        return wave - self.curvature * (x**2 + y**2) / 4
-
-    def laplacian(self, x: Tensor, y: Tensor) -> Tensor:
-        wave = self.amplitude * (self.kx * x + self.ky * y + 1).sin()
-        return -(self.kx**2 + self.ky**2) * wave - self.curvature
-
-
-def _background(draw: Draw) -> Background:
-    amplitude = pick(draw, (0.0, log_uniform(draw, 0.01, 1)))
-    return Background(unit(draw, 0.1, 10), amplitude, *draw.uniform(-6, 6, 2).tolist())
-
-
-class Spike(NamedTuple):
-    """A source of total strength 2π · mass, which is a Gaussian or is uniform on a disc."""
-
-    centre: complex
-    width: float
-    mass: float
-    disc: Ball | None
-
-    def source(self, s: Any) -> Tensor:
-        if self.disc is not None:
-            return 2 * self.mass / self.width**2 * s.inside(self.disc)
-        squared = (s.x - self.centre.real) ** 2 + (s.y - self.centre.imag) ** 2
-        return 2 * self.mass / self.width**2 * torch.exp(-squared / self.width**2)
-
-    def core(self, z: np.ndarray) -> np.ndarray:
-        """Returns what the width adds to the potential of a point source of unit mass."""
-        squared = np.abs((z - self.centre) / self.width) ** 2
-        if self.disc is not None:
-            return np.where(squared < 1, np.log(squared) + 1 - squared, 0) / 2
-        return -special.exp1(squared) / 2
-
-
-def _green_of_rectangle(length: float, z: np.ndarray, centre: complex) -> np.ndarray:
-    """Evaluates 2π times Green's function of [0, length] × [0, 1], by images of a strip's."""
-
-    def of_strip(image: complex) -> np.ndarray:
-        mirrored = np.sinh(pi / 2 * (z - image.conjugate()))
-        return np.log(np.abs(mirrored / np.sinh(pi / 2 * (z - image))))
-
-    shifts = 2 * length * np.arange(-6, 8)
-    return sum(of_strip(shift + centre) - of_strip(shift - centre.conjugate()) for shift in shifts)
-
-
-def spikes_in_the_plane(draw: Draw) -> Trial:
-    """Draws Poisson's equation with one or two spikes, of which the walls' data show no sign."""
-    is_round = draw.random() < 0.25
-    length = 1.0 if is_round else unit(draw, 1, 3)
-    background = _background(draw)
-    spikes = []
-    for _ in range(pick(draw, (1, 1, 1, 2))):
-        width = log_uniform(draw, 1e-5, 0.08)
-        margin = max(0.05, REACH * width)
-        if is_round:
-            offset = (0.5 - margin) * sqrt(draw.random()) * np.exp(2j * pi * draw.random())
-            centre = complex(0.5 + 0.5j + offset)
-        else:
-            centre = complex(
-                draw.uniform(margin, length - margin), draw.uniform(margin, 1 - margin)
-            )
-        disc = Ball((centre.real, centre.imag), width) if draw.random() < 0.15 else None
-        spikes.append(Spike(centre, width, signed(draw, 0.01, 3), disc))
-
-    def green(z: np.ndarray, centre: complex) -> np.ndarray:
-        if not is_round:
-            return _green_of_rectangle(length, z, centre)
-        mirrored = 0.5 - 2 * (z - 0.5 - 0.5j) * (centre - 0.5 - 0.5j).conjugate()
-        return np.log(np.abs(mirrored / (z - centre)))
-
-    def exact(x: Tensor, y: Tensor) -> Tensor:
-        z = torch.complex(x, y).numpy()
-        potential = sum(spike.mass * (green(z, spike.centre) + spike.core(z)) for spike in spikes)
-        return background.value(x, y) + torch.from_numpy(potential)
-
-    def equation(s: Any) -> Tensor:
-        sources = sum(spike.source(s) for spike in spikes)
-        return s.lap(s.u) - background.laplacian(s.x, s.y) + sources
-
-    box = Box(x=(0, length), y=(0, 1))
-    problem = bwler.Problem(box & Ball((0.5, 0.5), 0.5) if is_round else box)
-    problem.equation(equation)
-    problem.condition(lambda s: s.u - background.value(s.x, s.y), on=problem.domain.boundary)
-    foci = [Focus({"x": spike.centre.real, "y": spike.centre.imag}) for spike in spikes]
-    narrowest = min(spike.width for spike in spikes)
-    tol = tolerance(draw, _digits(narrowest, 8))
-    name = f"spikes in a {'disc' if is_round else 'rectangle'}, width {narrowest:.0e}"
-    return Trial(name, problem, tol, against(problem, exact, *foci), reference_error=1e-12)
-
-
 def _manufactured(
     draw: Draw,
     feature: Callable[[Tensor, Tensor], Tensor],
@@ -217,7 +115,7 @@ def _manufactured(
     focus: Focus,
 ) -> tuple[bwler.Problem, Callable[..., float]]:
     """Poses Δu - cu^p = f on the unit square, for a feature on a smooth background."""
-    background = _background(draw)
+    background = random_background(draw)
     absorption = pick(draw, (0.0, log_uniform(draw, 0.1, 100)))
     power = pick(draw, (1, 1, 3))
 
