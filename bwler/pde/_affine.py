@@ -1,14 +1,18 @@
 """Proves that a residual is affine in the fields, by watching what it does with them.
 
 Comparing its slopes at a few states would not do, since `clamp(u, max=9)` looks linear near 1.
+The watch is blind within `torch.func`, TorchScript and extensions, but autograd's graph is not. So
+the proof also fails if a tensor of unseen origin turns out to depend on the fields.
 """
 
 from collections.abc import Sequence
 from typing import Any
 
+import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from bwler._torch_internals import in_transform
 from bwler.pde._precision import tensors_in
 
 # These are affine in all their arguments together; in any one of them; and in the first.
@@ -21,28 +25,44 @@ _QUERIES = {"len", "shape", "ndim", "dtype", "device", "is_complex", "is_inferen
 
 
 class Affine(TorchFunctionMode):
-    """`holds` stays true while nothing but affine maps has been applied to the `source`."""
+    """Watches what is applied to the `source`, which must require gradients."""
 
     def __init__(self, source: Tensor) -> None:
         super().__init__()
-        self.holds = True
+        self._source = source
+        self._holds = True
         self._derived = {id(source): source}  # which keeps each alive, and so its id its own
+        self._operands: list[Tensor] = []  # all that met something derived
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         result = func(*args, **(kwargs or {}))
-        if not self.holds:
+        self._holds &= not in_transform()
+        if not self._holds:
             return result
-        uses = [id(x) in self._derived for x in tensors_in([*args, *(kwargs or {}).values()])]
+        operands = tensors_in([*args, *(kwargs or {}).values()])
+        uses = [id(x) in self._derived for x in operands]
         name = getattr(func, "__name__", "")
         name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
         if any(uses) and name.strip("_") not in _QUERIES:
             name = name[2:-2] if name.startswith("__") else name  # one in place is not known
-            self.holds = not (kwargs or {}).keys() - {"dim"} and (
+            self._holds = not (kwargs or {}).keys() - {"dim"} and (
                 name in _SUMS
                 or (name in _PRODUCTS and sum(uses) == 1)
                 or (name in _MAPS | _ATTRIBUTES and id(args[0]) in self._derived and sum(uses) == 1)
             )
             self._derived |= {id(x): x for x in tensors_in([result])}
+            self._operands += operands
         return result
+
+    def holds_for(self, outputs: Sequence[Tensor]) -> bool:
+        """Whether nothing but affine maps led from the source to these outputs."""
+        if not self._holds:
+            return False
+        others = (x for x in (*self._operands, *outputs) if id(x) not in self._derived)
+        sums = [x.sum().real for x in others if x.grad_fn is not None]
+        if not sums:
+            return True
+        (slope,) = torch.autograd.grad(sums, self._source, retain_graph=True, allow_unused=True)
+        return slope is None

@@ -12,7 +12,7 @@ from torch.overrides import TorchFunctionMode
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Primitive, Shape, fixed
-from bwler.pde._chain import Step
+from bwler.pde._chain import Step, Variable
 from bwler.pde._parts import wholes
 from bwler.pde._precision import WIDER, InDouble
 from bwler.pde._residual import Residual, differentiable
@@ -45,6 +45,23 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
+def random_points(
+    box: Box, face: Face, count: int, generator: torch.Generator
+) -> tuple[Tensor, Tensor | None]:
+    """Points `(count, axes)` on a face of the domain, and the normals there if it is a shape's."""
+    ends = torch.tensor(box._ends, **EXACT)
+    shares = torch.rand(len(ends), count, generator=generator, **EXACT).T
+    points = (ends[:, 0] + (ends[:, 1] - ends[:, 0]) * shares).contiguous()
+    for k, side in fixed(face):
+        points[:, k] = ends[k, side]
+    if box._region is None:
+        return points, None
+    cover, normals = map(torch.from_numpy, box._cover(face, 8))
+    chosen = (torch.rand(count, generator=generator, **EXACT) * len(cover)).long()
+    points[:, box._space] = cover[chosen]
+    return points, normals[chosen] if isinstance(face, Primitive) else None
+
+
 class _Trial:
     """Calls a residual at random points of one face, with random fields and derivatives."""
 
@@ -54,20 +71,16 @@ class _Trial:
         self.residual, self.arguments, self.device = residual, (box, names[0], face), device
         self.unknowns = names[1]
         self.generator = torch.Generator().manual_seed(0)
-        ends = torch.tensor(box._ends, **EXACT).to(device)
-        columns = [lower + (upper - lower) * self.random() for lower, upper in ends]
-        for k, side in fixed(face):
-            columns[k] = ends[k, side].expand(self.COUNT)
-        self.points, self.normals = torch.stack(columns, 1), None
-        if box._region is not None:
-            points, normals = (torch.from_numpy(x).to(device) for x in box._cover(face, 8))
-            chosen = (self.random() * len(points)).long()
-            self.points[:, box._space] = points[chosen]
-            self.normals = normals[chosen] if isinstance(face, Primitive) else None
+        points, normals = random_points(box, face, self.COUNT, self.generator)
+        self.points, self.normals = (
+            points.to(device),
+            None if normals is None else normals.to(device),
+        )
         self.inputs: dict[Term, Tensor] = {}
         self.sides: dict[Shape, Tensor] = {}
         self.are_complex: tuple[bool, ...] = ()
         self.steps: list[Step] = []
+        self.given: list[Variable] = []  # what the function itself asked for
         self.uses_coordinates = False
 
     def random(self) -> Tensor:
@@ -91,6 +104,7 @@ class _Trial:
         def function(state: State) -> Any:
             self.steps = state._chain.steps if state._chain else []
             outputs = self.residual.checked(self.residual.function(state), state)
+            self.given = [*(state._chain.given if state._chain else state._terms)]
             self.are_complex = tuple(output.is_complex() for output in outputs)
             return outputs
 
@@ -194,7 +208,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
             has_data |= trial.uses_coordinates
     if needs_field and not terms:
         raise ValueError(f"{residual.label} uses none of the fields {', '.join(fields)}")
-    if watch.rounded:
+    if watch.rounded and not residual.is_rounded:
         warnings.warn(
             f"{residual.label} uses a float32 tensor, which holds only 7 digits. Make it with "
             "dtype=torch.float64, or use a Python number.",
@@ -206,9 +220,13 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         are_complex=trial.are_complex,
         terms=frozenset(terms),
         has_data=has_data,
+        is_rounded=watch.rounded,
         example=(face, trial.points, trial.normals),
         device=watch.device,
         shapes=tuple(shapes),
+        is_flux_form=all(
+            isinstance(x, int) or sum(x[1][k] for k in box._space) < 2 for x in trial.given
+        ),
         chained=frozenset(term for step in steps for term in step.terms),
         nested=frozenset(axes for step in steps for axes in step.nested),
     )
@@ -217,8 +235,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
 def _needs_double(residual: Residual, box: Box, names: Names) -> bool:
     """Not if it then fails, as a float32 network does. Any other fault is reported later."""
     try:
-        with warnings.catch_warnings(), InDouble() as mode:
-            warnings.simplefilter("ignore")
+        with InDouble() as mode:
             _first_run(residual, box, names, residual.faces[0], _Watch())
     except (RuntimeError, TypeError, ValueError, AttributeError):
         return False
@@ -236,6 +253,8 @@ def _first_run(
     except NeedsChainError:
         return _first_run(replace(residual, differentiates=True), box, names, face, watch)
     except (RuntimeError, TypeError, ValueError) as error:
+        if "inference tensor" in str(error).lower() and not residual.needs_copies:
+            return _first_run(replace(residual, needs_copies=True), box, names, face, watch)
         if watch.device != device:  # the residual holds tensors on a GPU, so try it there
             return _first_run(residual, box, names, face, watch)
         for symptom, advice in {

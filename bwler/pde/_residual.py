@@ -11,6 +11,7 @@ from torch import Tensor
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Shape
 from bwler.pde._chain import Chain
+from bwler.pde._inference import WithCopies
 from bwler.pde._parts import is_complex
 from bwler.pde._precision import InDouble
 from bwler.pde._state import State, Term
@@ -46,16 +47,21 @@ class Residual:
     terms: frozenset[Term] = frozenset()
     has_data: bool = True  # whether it depends on the coordinates
     needs_double: bool = False  # whether it would make float32 tensors of Python numbers
+    needs_copies: bool = False  # whether it uses tensors that were made in inference mode
+    is_rounded: bool = False  # whether it uses a float32 tensor, of which the user has been warned
     example: tuple[Face, Tensor, Tensor | None] | None = None  # some of its points, and normals
     device: torch.device = _CPU  # of the tensors that it brings with it
     shapes: tuple[Shape, ...] = ()  # those that it asks `s.inside` about
     differentiates: bool = False  # whether it takes the derivative of an expression
+    is_flux_form: bool = False  # whether all its second derivatives in space come of that
     chained: frozenset[Term] | None = None  # the terms that come of that
     nested: frozenset[tuple[int, ...]] = frozenset()  # the space axes of each chain of those
 
-    # `System.as_of_now` finds these.
+    # `with_shortcuts` finds these.
     is_affine: bool = False  # in the fields
     has_graph: bool = True  # whether it may use a tensor that requires gradients
+    field_triggers: tuple[int, ...] = ()  # which of its triggers the fields enter
+    divides: bool = False  # whether the fields enter a divisor
 
     @classmethod
     def of_terms(cls, terms: Sequence[Term], label: str, **options: Any) -> "Residual":
@@ -69,6 +75,11 @@ class Residual:
     def depth(self) -> int:
         """How many derivatives of expressions in space are nested."""
         return max(map(len, self.nested), default=0)
+
+    def is_mixed(self, space: Sequence[int]) -> bool:
+        """Whether it is of second order in space, with a derivative along two axes at once."""
+        orders = [[orders[k] for k in space] for _, orders in self.terms]
+        return max(map(sum, orders), default=0) == 2 and any(x.count(1) == 2 for x in orders)
 
     def __call__(self, state: State) -> tuple[Tensor, ...]:
         state._differentiates = self.differentiates
@@ -87,10 +98,10 @@ class Residual:
 
     def _run(self, state: State) -> tuple[Tensor, ...]:
         """A complex output gives two."""
+        widens = self.needs_double and state._points.dtype == torch.float64
         with (
-            InDouble()
-            if self.needs_double and state._points.dtype == torch.float64
-            else nullcontext()
+            WithCopies() if self.needs_copies else nullcontext(),
+            InDouble() if widens else nullcontext(),
         ):
             outputs = self.checked(self.function(state), state)
         if not is_complex(state._fields):

@@ -1,7 +1,7 @@
 """The argument of a residual."""
 
 import functools
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -18,26 +18,37 @@ from bwler.pde._parts import REAL, joined, wholes
 # Which of some points are in a shape.
 Sides = Callable[[Shape], Tensor]
 _OPERATORS = "grad", "div", "lap", "inside"
+# A derivative of order m magnifies rounding by about n^2m, so a higher one would have no digit.
+MOST_ORDER = 32
 
 
-def _spellings(text: str, names: Sequence[str]) -> Iterator[tuple[str, ...]]:
-    """Every way to read `text` as axis names in a row."""
-    if not text:
-        yield ()
-    for name in names:
-        if text.startswith(name):
-            yield from ((name, *rest) for rest in _spellings(text[len(name) :], names))
+def _check_order(order: int) -> None:
+    if order > MOST_ORDER:
+        raise ValueError(
+            f"a residual takes derivatives up to order {MOST_ORDER}, got {order}. Write the "
+            "equation as a system of lower order, with the derivatives as further fields"
+        )
+
+
+def _spellings(text: str, names: Sequence[str]) -> set[tuple[int, ...]]:
+    """How often each name occurs, for every way to read `text` as axis names in a row."""
+    prefixes = [set[tuple[int, ...]]() for _ in range(len(text) + 1)]
+    prefixes[0].add((0,) * len(names))
+    for start, counts in enumerate(prefixes):
+        for k, name in enumerate(names):
+            if text.startswith(name, start):
+                prefixes[start + len(name)] |= {shifted((0, x), k)[1] for x in counts}
+    return prefixes[-1] if text else set()
 
 
 @functools.lru_cache(maxsize=1024)
 def _readings(name: str, fields: tuple[str, ...], axes: tuple[str, ...]) -> frozenset[Term]:
     """Every derivative that a name such as u_xy can mean."""
     return frozenset(
-        (index, tuple(spelling.count(axis) for axis in axes))
+        (index, orders)
         for field, index in wholes(fields).items()
         if name.startswith(field + "_")
-        for spelling in _spellings(name[len(field) + 1 :], axes)
-        if spelling
+        for orders in _spellings(name[len(field) + 1 :], axes)
     )
 
 
@@ -125,7 +136,9 @@ class State:
 
     def _derivative(self, term: Term) -> Tensor:
         """For a complex field, the term is that of its real part."""
-        found, (field, orders) = self._give(term), term
+        field, orders = term
+        _check_order(sum(orders))
+        found = self._give(term)
         if self._fields[field].endswith(REAL):
             found = torch.complex(found, self._give((field + 1, orders)))
         return self._noted(found, term)
@@ -174,6 +187,7 @@ class State:
             if not is_whole(order) or order < 0:
                 raise ValueError(f"an order is a whole number, 0 or more; got {name}={order!r}")
             counts[self._box._index(name)] = int(order)
+        _check_order(sum(counts))
         return self._along(expression, counts)
 
     def _units(self, name: str) -> list[list[int]]:

@@ -11,20 +11,28 @@ from torch import Tensor
 from bwler.geometry._box import TIME, Box
 from bwler.geometry._shapes import Face, Primitive, Shape, fixed, primitives_of
 from bwler.models._autograd import Term
-from bwler.pde._affine import Affine
 from bwler.pde._data import Observation
 from bwler.pde._inspection import inspected
 from bwler.pde._parts import is_complex
-from bwler.pde._residual import Derivatives, Residual, differentiable
+from bwler.pde._residual import Derivatives, Residual
 from bwler.pde._state import Sides, State
 
 Kind = Literal["equations", "conditions", "integrals", "penalties"]
 
 
-def _with_fluxes(equations: tuple[Residual, ...], has_first_order: bool) -> tuple[Residual, ...]:
-    """Where no coefficient can jump, the fields' own derivatives serve as well, and cost less."""
-    may_jump = any((e.depth and e.has_data) or (e.shapes and has_first_order) for e in equations)
-    return tuple(e for e in equations if may_jump and not isinstance(e.function, Derivatives))
+def _with_fluxes(
+    equations: tuple[Residual, ...], space: Sequence[int], has_first_order: bool
+) -> tuple[Residual, ...]:
+    """Mostly the fields' own derivatives serve as well, and cost less.
+
+    They do not where a coefficient may jump. Nor do they with a mixed derivative, as in elasticity:
+    the cells would exert small forces at their corners, which bend a slender part.
+    """
+    is_needed = any(
+        (e.depth and (e.has_data or e.is_mixed(space))) or (e.shapes and has_first_order)
+        for e in equations
+    )
+    return tuple(e for e in equations if is_needed and not isinstance(e.function, Derivatives))
 
 
 @dataclass(frozen=True, eq=False)
@@ -78,7 +86,7 @@ class System:
             in_space[f] = max(in_space[f], sum(own[k] for k in self.domain._space))
         changes: dict[str, Any] = {kind: (*getattr(self, kind), residual)}
         if kind == "equations":
-            changes["fluxes"] = _with_fluxes(changes[kind], 1 in in_space)
+            changes["fluxes"] = _with_fluxes(changes[kind], self.domain._space, 1 in in_space)
         return replace(self, orders=tuple(orders), space_orders=tuple(in_space), **changes)
 
     @property
@@ -89,29 +97,14 @@ class System:
     def is_complex(self) -> bool:
         return is_complex(self.fields)
 
-    def _as_of_now(self, residual: Residual) -> Residual:
-        assert residual.example is not None
-        face, points, normals = residual.example
-        if (kept := residual.selected(self.domain, face, points)) is not None:
-            points, normals = points[kept], None if normals is None else normals[kept]
-        if not len(points):
-            return residual
-        ones = torch.ones_like(points[:, 0])
-        state = self.state(face, points, lambda _: ones, normals)
-        with differentiable(), Affine(ones) as proof:
-            outputs = *residual(state), *residual.equals
-        is_known = residual.has_data or not state._gave_coordinates
-        return replace(
-            residual,
-            is_affine=proof.holds and is_known and not residual.differentiates,
-            has_graph=any(getattr(x, "requires_grad", False) for x in outputs),
-        )
-
-    def as_of_now(self) -> "System":
-        """With what a run of each residual shows. Its tensors may have changed since."""
-        new = {residual: self._as_of_now(residual) for residual in self.residuals}
+    def with_each(self, change: Callable[[Residual], Residual]) -> "System":
+        """With each residual replaced by a function of it."""
+        changed = {residual: change(residual) for residual in self.residuals}
         kinds = *get_args(Kind), "fluxes"
-        changes: dict[str, Any] = {x: tuple(map(new.get, getattr(self, x))) for x in kinds}
+        changes: dict[str, Any] = {
+            kind: tuple(changed.get(residual, residual) for residual in getattr(self, kind))
+            for kind in kinds
+        }
         return replace(self, **changes)
 
     @property

@@ -8,9 +8,10 @@ import torch
 from bwler._torch_internals import in_transform
 from bwler.models._sampling import check_count
 from bwler.pde import Problem
-from bwler.solver._monitor import Monitor, Progress
-from bwler.solver._posing import compiled, device_of, prepared, with_tolerances
-from bwler.solver._strategy import DEFAULT_TOL, allowance, budget
+from bwler.solver._monitor import Monitor, OverBudgetError, Progress
+from bwler.solver._posing import compiled, device_of, prepared, with_tolerances, work_for
+from bwler.solver._salvage import out_of_work
+from bwler.solver._strategy import DEFAULT_TOL, allowance, last_work
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.eigen._checks import check_form
@@ -21,6 +22,9 @@ from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._limits import with_limits
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
+
+# Arnoldi's method takes time in proportion to the cube of the count.
+_MOST_MODES = 1000
 
 
 def _verdict(best: Modes, limit: str | None, tol: float | None) -> Verdict:
@@ -41,6 +45,8 @@ def eigensolve(
     count: int = 1,
     *,
     tol: float | None = None,
+    budget: float | None = None,
+    memory: float | None = None,
     strict: bool = True,
     progress: bool | None = None,
 ) -> list[Solution]:
@@ -51,8 +57,10 @@ def eigensolve(
     eigenvalue comes once for each independent mode, and its modes are orthogonal.
 
     Args:
+        count: At most 1,000.
         tol: The relative error that both the eigenvalues and the modes must reach. Without it, the
             solver aims at 1e-12.
+        budget, memory: The seconds and the gigabytes that it may take, as in `solve`.
         strict: If false, return the best attempts where `SolveError` would be raised.
         progress: Whether to show a status line. By default, long runs do.
 
@@ -62,6 +70,11 @@ def eigensolve(
     """
     system = compiled(problem, "eigensolve")
     check_count("count", count)
+    if count > _MOST_MODES:
+        raise ValueError(
+            f"count is at most {_MOST_MODES:,}, got {count:,}. For more modes, call eigensolve "
+            "with several guesses"
+        )
     check_form(system)
     if isinstance(tol, dict):
         raise TypeError(f"eigensolve takes one tol for all the fields, got {tol!r}")
@@ -70,19 +83,25 @@ def eigensolve(
         raise NotImplementedError("eigensolve cannot be differentiated")
     wants_graph, goal = torch.is_grad_enabled(), tol or DEFAULT_TOL
     system = prepared(replace(system, is_eigenproblem=True), follows_shapes=True)
-    solver = EigenSolver(
-        system, device_of(system, None), Monitor(Progress(progress)), is_trial=True
-    )
+    monitor = Monitor(Progress(progress), work_for(budget, memory))
+    solver = EigenSolver(system, device_of(system, None), monitor, is_trial=True)
     try:
         with torch.inference_mode(False), torch.no_grad():
             first, solver.allowance = first_mesh(solver, goal), allowance(solver, tol)
             solver.begin(first, count, goal)
-            solver.budget = budget(solver, first)
+            solver.budget = last_work(solver, first)
+            given, first = first, solver.meeting(first, goal)
+            if not given.covers(first) and (obstacle := solver.obstacle(first)):
+                raise obstacle
             best, limit = Whole(solver, goal).reach(first)
+            monitor.work.finish()
             assert isinstance(best, Modes)
             found = solutions(solver, best, verdict := _verdict(best, limit, tol))
             for own in found if wants_graph else ():
                 own._values = with_gradients(solver, own._values, "if it is an eigensolve", [])
+    except OverBudgetError as error:
+        nothing, verdict = out_of_work(solver, tol, error)
+        nothing.status, found = verdict.status, [nothing]
     finally:
         solver.monitor.progress.close()
     if verdict.status != "converged" and strict:

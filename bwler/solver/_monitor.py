@@ -17,6 +17,8 @@ _PAUSE_SECONDS = 0.5
 _CLOCK_LEAD, _OVERRUN = 1.3, 1.1
 # Less work than this tells little about the machine's pace.
 _WARM_UP = 0.2
+# The bytes that a chosen mesh may take, unless the user says otherwise. Any laptop has them.
+DEFAULT_MEMORY = 4e9
 
 
 class Step(NamedTuple):
@@ -36,6 +38,7 @@ class Progress:
         self._wanted, self._started = wanted, time.perf_counter()
         self._line: StatusLine | None = None
         self._shown = -math.inf
+        self.reached: tuple[float, float] | None = None  # a march's time, and where it ends
 
     @property
     def seconds(self) -> float:
@@ -51,7 +54,8 @@ class Progress:
         if self._line is None:
             self._line = StatusLine()
         state = f", residual {self.history[-1].residual:.1e}" if self.history else ""
-        self._line.show(f"bwler {self.seconds:.0f} s, {mesh.title}{state}: {activity}")
+        when = "t={:.4g} of {:.4g}, ".format(*self.reached) if self.reached else ""
+        self._line.show(f"bwler {self.seconds:.0f} s, {when}{mesh.title}{state}: {activity}")
 
     def record(self, mesh: Mesh, residual: float, step: float) -> None:
         self.history.append(Step(mesh.grid, residual, step, self.seconds))
@@ -67,15 +71,25 @@ class OverBudgetError(Exception):
     """It would take more work than is left."""
 
 
+class OverMemoryError(OverBudgetError):
+    """A mesh would take more memory than the solve may use."""
+
+    def __init__(self, needed: float) -> None:
+        super().__init__()
+        self.needed = needed  # in bytes
+
+
 class Work:
     """A model of the seconds that the run has taken on a laptop.
 
     Budgets are counted in it, so that a result does not depend on how fast or busy the machine is.
     Only a `total` that the user gives also minds the clock, if that runs well ahead or behind.
+    No mesh that the solver chooses may take more bytes than `memory`.
     """
 
-    def __init__(self, total: float = math.inf) -> None:
+    def __init__(self, total: float = math.inf, memory: float = DEFAULT_MEMORY) -> None:
         self.total, self._stop = total, _OVERRUN * total
+        self.memory = memory
         self._counted, self._started = 0.0, time.perf_counter()
 
     @property
@@ -99,6 +113,10 @@ class Work:
     def expect(self, seconds: float, budget: float) -> None:
         if self.spent + seconds > min(budget, self.total):
             raise OverBudgetError
+
+    def expect_memory(self, needed: float) -> None:
+        if needed > self.memory:
+            raise OverMemoryError(needed)
 
     def finish(self) -> None:
         self._stop = math.inf

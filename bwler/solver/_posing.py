@@ -3,6 +3,7 @@
 import math
 from collections.abc import Mapping
 from dataclasses import replace
+from numbers import Real
 
 import torch
 from torch import Tensor
@@ -10,18 +11,23 @@ from torch import Tensor
 from bwler.models._sampling import at_points
 from bwler.pde import Problem
 from bwler.pde._parts import split, whole_of, wholes, with_parts
+from bwler.pde._shortcuts import inspected_anew, with_shortcuts
 from bwler.pde._system import System
+from bwler.solver._monitor import DEFAULT_MEMORY, Work
 from bwler.solver._unbounded import with_stretches
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._solution import Solution
 
 Tolerance = float | Mapping[str, float] | None
 
+# An infinite budget counts as this one, since the default has no total at all.
+_LONGEST = 1e12
+
 
 def compiled(problem: Problem, caller: str) -> System:
     if not isinstance(problem, Problem):
         raise TypeError(f"{caller} takes a bwler.Problem, got {problem!r}")
-    system = problem._system
+    system = inspected_anew(problem._system)
     if system.penalties and not system.observations:
         raise ValueError("a penalty is weighed against data; add some with problem.observe")
     absent = [name for name, f in wholes(system.fields).items() if system.orders[f][0] < 0]
@@ -49,11 +55,23 @@ def with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | Non
     return system, min(given.values())
 
 
+def work_for(budget: float | None, memory: float | None) -> Work:
+    """Checks the user's limits, which are in seconds and in gigabytes."""
+    if budget is not None and not (isinstance(budget, Real) and budget > 0):
+        raise ValueError(f"budget is a positive number of seconds, such as 10; got {budget!r}")
+    if memory is not None and not (isinstance(memory, Real) and memory > 0):
+        raise ValueError(f"memory is a positive number of gigabytes, such as 16; got {memory!r}")
+    return Work(
+        math.inf if budget is None else min(float(budget), _LONGEST),
+        DEFAULT_MEMORY if memory is None else 1e9 * float(memory),
+    )
+
+
 def prepared(system: System, follows_shapes: bool) -> System:
     """With real unknowns of its own, and with what its domain needs to know of the residuals."""
     guesses = {name: x.detach().clone() for name, x in split(system.unknowns).items()}
     domain = system.domain._following(system.shapes if follows_shapes else ())
-    return with_stretches(replace(system, domain=domain, unknowns=guesses)).as_of_now()
+    return with_shortcuts(with_stretches(replace(system, domain=domain, unknowns=guesses)))
 
 
 def in_chart(guess: Guess, system: System) -> Guess:

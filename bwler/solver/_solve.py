@@ -3,38 +3,41 @@
 import math
 import warnings
 from dataclasses import replace
-from numbers import Real
 
 import torch
 
 from bwler._torch_internals import in_transform
-from bwler.axes import Chebyshev
 from bwler.axes._axis import Device
 from bwler.pde import Problem
 from bwler.pde._parts import joined
+from bwler.pde._shortcuts import without_shortcuts
 from bwler.pde._system import System
 from bwler.solver import _precedent
-from bwler.solver._monitor import Monitor, OverBudgetError, Progress, Work
-from bwler.solver._posing import Tolerance, compiled, device_of, in_chart, prepared, with_tolerances
-from bwler.solver._strategy import allowance, forward
-from bwler.solver.adapt._limits import budget_limit
+from bwler.solver._monitor import Monitor, OverBudgetError, Progress
+from bwler.solver._posing import (
+    Tolerance,
+    compiled,
+    device_of,
+    in_chart,
+    prepared,
+    with_tolerances,
+    work_for,
+)
+from bwler.solver._salvage import best_so_far, out_of_work
+from bwler.solver._strategy import forward
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._matching import match
 from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
 from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.inverse._shooting import shoot
-from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution, SolveError
+from bwler.solver.verify._assumptions import assumptions_hold
 from bwler.solver.verify._limits import with_limits
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
-
-# An infinite budget counts as this one, since the default has no total at all.
-_LONGEST = 1e12
 
 
 def solve(
@@ -43,6 +46,7 @@ def solve(
     *,
     tol: Tolerance = None,
     budget: float | None = None,
+    memory: float | None = None,
     initial: Guess | None = None,
     strict: bool = True,
     device: Device = None,
@@ -60,6 +64,7 @@ def solve(
             field that is left out is not judged.
         budget: About the seconds that it may take. The default is 75 with `tol`, 20 without, and
             no limit on a given grid. If they run out, the result is the best attempt so far.
+        memory: The gigabytes that a mesh of the solver's choice may take. The default is 4.
         initial: A first guess, as a model or any callable from points `(M, d)` to the fields.
             It chooses among the solutions of a nonlinear problem.
         strict: If false, return the best attempt where `SolveError` would be raised.
@@ -73,8 +78,6 @@ def solve(
         KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """
     system, tol = with_tolerances(compiled(problem, "solve"), tol)
-    if budget is not None and not (isinstance(budget, Real) and budget > 0):
-        raise ValueError(f"budget is a positive number of seconds, such as 10; got {budget!r}")
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
     # A tensor's device has an index, so what is cached for it stays with that one GPU.
@@ -82,7 +85,7 @@ def solve(
     if in_transform():
         raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
     wants_graph = torch.is_grad_enabled()
-    work = Work() if budget is None else Work(min(float(budget), _LONGEST))
+    work = work_for(budget, memory)
     system = prepared(system, follows_shapes=grid is None)
     solver = _solver(system, where, monitor := Monitor(Progress(progress), work), initial)
     initial = None if initial is None else in_chart(initial, system := solver.system)
@@ -90,8 +93,12 @@ def solve(
         with torch.inference_mode(False), torch.no_grad():
             try:
                 solution, verdict = _run(solver, grid, tol, initial)
-            except OverBudgetError:
-                solution, verdict = _out_of_work(solver, tol)
+                if not assumptions_hold(system, solution._values.detached()):
+                    solver = Solver(system := without_shortcuts(system), where, monitor)
+                    monitor.rescue.best = None
+                    solution, verdict = _run(solver, grid, tol, initial)
+            except OverBudgetError as error:
+                solution, verdict = out_of_work(solver, tol, error)
             work.finish()
             largest = max(solution._values.patches, key=lambda patch: patch.mesh.size)
             if (verdict := with_limits(system, largest, verdict, tol)).status == "no_solution":
@@ -104,7 +111,7 @@ def solve(
             f'{where} ran out of memory. Use fewer nodes, a larger tol, or device="cpu".'
         ) from error
     except KeyboardInterrupt as interrupt:
-        if (best := _best_so_far(solver)) is None:
+        if (best := best_so_far(solver)) is None:
             raise
         best.status = "interrupted"
         _join_unknowns(best)
@@ -213,28 +220,3 @@ def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph:
             refusal = f"if it has the status {verdict.status}"
         solution._values = with_gradients(solver, solution._values, refusal, data)
     solution._values = Fields(system.domain, solution._values.patches)  # without a march's slabs
-
-
-def _best_so_far(solver: Solver) -> Solution | None:
-    monitor, system = solver.monitor, solver.system
-    monitor.work.finish()
-    best = monitor.rescue.best() if monitor.rescue.best else None
-    if best is None and (latest := monitor.rescue.latest) is not None:
-        fields = Fields(system.domain, [Patch(latest.mesh, latest.coeffs[: len(system.fields)])])
-        best = Solution(
-            fields, None, system.fields, "interrupted", math.inf, monitor.progress.history
-        )
-    return best
-
-
-def _out_of_work(solver: Solver, tol: float | None) -> tuple[Solution, Verdict]:
-    """With nothing reached at all, the fields are NaN."""
-    system, rescue = solver.system, solver.monitor.rescue
-    if rescue.latest is None:
-        mesh = Mesh.of_panels(system.domain, [Chebyshev(1, *ends) for ends in system.domain._ends])
-        nothing = torch.full((len(system.fields), 1), math.nan, dtype=torch.float64)
-        rescue.latest = Patch(mesh, nothing.to(solver.device))
-    best = _best_so_far(solver)
-    assert best is not None
-    solver.allowance = allowance(solver, tol)
-    return best, Verdict("inaccurate", f"the solver did not finish. {budget_limit(solver)}.")

@@ -4,10 +4,13 @@ import contextlib
 import math
 from dataclasses import replace
 
+from bwler.geometry._box import TIME
+from bwler.pde._residual import Derivatives, Residual
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver._precedent import note_origin, serves
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._continuation import continuation
+from bwler.solver.adapt._field_features import missed
 from bwler.solver.adapt._first import adopted, first_mesh, mesh_of_grid
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
@@ -29,6 +32,16 @@ _BUDGET, _CASUAL_BUDGET = 75, 20
 _ONE_SLAB_NODES, _SMOOTH = 24, 0.03
 # Far from a solution, Gauss-Newton may take many steps on a mesh whose solve takes this long.
 _CHEAP_SECONDS = 0.15
+# A solve over space and time at once is worth a try if each mesh takes less than this.
+_CHEAP_WHOLE_SECONDS = 1.0
+# A given grid misses a feature only if this many times its nodes would too.
+_CLOSER = 1.5
+# Sources are checked for their balance to this relative error.
+_BALANCE_TOL = 1e-6
+_UNBALANCED = (
+    "there is no solution, since the sources do not balance what crosses the walls, as they must "
+    "with only Neumann or periodic conditions. Make them balance, or add a Dirichlet condition."
+)
 
 
 def allowance(solver: Solver, tol: float | None) -> float:
@@ -38,7 +51,7 @@ def allowance(solver: Solver, tol: float | None) -> float:
     return _CASUAL_BUDGET if tol is None else _BUDGET
 
 
-def budget(solver: Solver, first: Mesh) -> float:
+def last_work(solver: Solver, first: Mesh) -> float:
     """The count of work at which to stop. The default leaves room for the first mesh."""
     work = solver.monitor.work
     return min(work.spent + solver.allowance + 2 * solver.plan(first)[1].seconds, work.total)
@@ -48,7 +61,31 @@ def forward(
     solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
     if grid is None:
-        return _choose(solver, tol, initial)
+        solution, verdict = _choose(solver, tol, initial)
+    else:
+        solution, verdict = _on_a_grid(solver, grid, tol, initial)
+    if verdict.status == "not_unique" and not solver.is_trial and _is_unbalanced(solver, initial):
+        verdict = Verdict("no_solution", _UNBALANCED)
+    return solution, verdict
+
+
+def _is_unbalanced(solver: Solver, initial: Guess | None) -> bool:
+    """Whether a problem whose fields float has no solution even once their means are fixed."""
+    system, freedom = solver.system, solver.known and solver.known.not_unique
+    if not freedom or not freedom.floating or TIME in system.domain._names:
+        return False
+    zero = (0,) * len(system.domain._names)
+    means = Residual(Derivatives(tuple((f, zero) for f in freedom.floating)), "the mean")
+    system = system.adding("integrals", replace(means, equals=(0.0,) * len(freedom.floating)))
+    fixed = Solver(system, solver.device, solver.monitor.silent(), is_trial=True)
+    with contextlib.suppress(OverBudgetError):
+        return _choose(fixed, _BALANCE_TOL, initial)[1].status == "no_solution"
+    return False
+
+
+def _on_a_grid(
+    solver: Solver, grid: GridSpec, tol: float | None, initial: Guess | None
+) -> tuple[Solution, Verdict]:
     mesh, known = mesh_of_grid(solver, grid), solver.known
     if (
         known
@@ -61,9 +98,18 @@ def forward(
     solution = attempt.solution(verdict := attempt.verdict(tol))
     axes = range(len(mesh.bases))
     features = solver.features(solution.error_estimate)
-    missed = [own for own in features if too_coarse(mesh, own, axes).any()]
-    if missed and verdict.status in ("converged", "inaccurate"):
-        worst = max(missed, key=lambda own: own.weight)
+    # The estimate's own points are closer than the grid's, and it has seen what they meet.
+    closer = mesh.with_counts(_CLOSER * mesh.counts)
+    unmet = [feature for feature in features if too_coarse(closer, feature, axes).any()]
+    if verdict.status not in ("converged", "inaccurate"):
+        return solution, verdict
+    if missed(solver.system, attempt.patch, max(solution.error_estimate, tol or 0)).any():
+        remedy = (
+            "The grid misses a narrow feature in the fields' values: use more nodes, or no grid"
+        )
+        solution.error_estimate, verdict = 1.0, Verdict.of_error(1.0, tol, remedy)
+    elif unmet:
+        worst = max(unmet, key=lambda feature: feature.weight)
         at = mesh.domain._describe_point(worst.centre)
         remedy = f"The grid misses a narrow feature of the data at {at}: use more nodes, or no grid"
         solution.error_estimate, verdict = worst.weight, Verdict.of_error(worst.weight, tol, remedy)
@@ -109,6 +155,39 @@ def _in_one_element(
     return best if best.verdict(goal).status == "converged" else None
 
 
+def _overdetermined(
+    solver: Solver,
+    evolution: Evolution,
+    first: Mesh,
+    goal: float,
+    tol: float | None,
+    initial: Guess | None,
+) -> tuple[Solution, Verdict]:
+    """Data on a wall that the flow leaves by can make a march unstable, even if they are right.
+
+    Least squares over space and time takes them well. So that is tried while it is cheap, and in
+    full before a march's failure counts.
+    """
+
+    def at_once(seconds: float) -> tuple[Solution, Verdict] | None:
+        def accepts(mesh: Mesh, _: float) -> bool:
+            return solver.plan(mesh)[1].seconds < seconds
+
+        with contextlib.suppress(OverBudgetError):
+            if accepts(whole, 0):
+                best, limit = Whole(solver, goal, guess=initial, accepts=accepts).reach(whole)
+                if best.verdict(goal if seconds < math.inf else tol).status == "converged":
+                    return _reported(solver, best, limit, tol)
+        return None
+
+    whole = first_mesh(solver, goal)
+    if result := at_once(_CHEAP_WHOLE_SECONDS):
+        return result
+    result = march(solver, evolution, first, goal, tol, initial)
+    has_failed = result[1].status in ("no_solution", "stalled")
+    return (at_once(math.inf) if has_failed else None) or result
+
+
 def _from_nothing(
     solver: Solver, goal: float, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
@@ -119,9 +198,11 @@ def _from_nothing(
         if not solver.features(goal) and (best := _in_one_element(solver, first, k, goal, initial)):
             return _reported(solver, best, None, tol)
         with contextlib.suppress(CannotMarchError):
+            if evolution.has_spare_conditions:
+                return _overdetermined(solver, evolution, first, goal, tol, initial)
             return march(solver, evolution, first, goal, tol, initial)
     first = first if evolution is None else first_mesh(solver, goal)
-    solver.budget = budget(solver, first)
+    solver.budget = last_work(solver, first)
     return _at_once(solver, first, goal, tol, initial)
 
 
@@ -145,7 +226,7 @@ def _from_precedent(
             )
             return found if found[1].status == "converged" else None
         first = adopted(solver, patches[0].mesh, goal, range(len(patches[0].mesh.bases)))
-        solver.budget = budget(solver, first)
+        solver.budget = last_work(solver, first)
         best, limit = Whole(solver, goal, guess=patches[0]).reach(first)
         if best.verdict(tol).status == "converged":
             return _reported(solver, best, limit, tol)

@@ -31,7 +31,13 @@ from bwler.solver.verify._estimate import (
 )
 from bwler.solver.verify._residuals import violation
 from bwler.solver.verify._sizes import Measure
-from bwler.solver.verify._uniqueness import SoftModes, carried_over, soft_modes, why_not_unique
+from bwler.solver.verify._uniqueness import (
+    Freedom,
+    SoftModes,
+    carried_over,
+    soft_modes,
+    why_not_unique,
+)
 from bwler.solver.verify._verdict import Verdict, has_extra_conditions, judge
 
 # The unknowns of the small grid on which a matrix-free solve is checked for uniqueness, and its
@@ -54,6 +60,7 @@ class Attempt:
         self.patch = Patch(self.grid.mesh, fit.values)
         self._is_released = self._is_rough = False
         self._known: Estimate | None = None
+        self.wanted: Mesh | None = None  # one that meets a feature which this attempt's has missed
         if known is not None and fit.factor is known.fit.factor:
             if soft := carried_over(known._soft, fit):
                 self._soft, self._known = soft, known.estimate
@@ -100,7 +107,7 @@ class Attempt:
         return screened(found, self.fit, lambda: self._soft, self._monitor)
 
     @functools.cached_property
-    def not_unique(self) -> str | None:
+    def not_unique(self) -> Freedom | None:
         return why_not_unique(self._soft)
 
     def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
@@ -142,6 +149,11 @@ class Attempt:
     def take_estimate(self) -> None:
         _ = self.estimate
         vars(self).pop("indicators", None)
+
+    def reject(self, wanted: Mesh) -> None:
+        """Its mesh misses something, so that its estimate means nothing."""
+        self.wanted = wanted
+        self.estimate = self.estimate._replace(error=max(self.estimate.error, 1.0))
 
     @property
     def is_rough(self) -> bool:

@@ -3,16 +3,38 @@
 import math
 from dataclasses import dataclass
 
-from bwler.solver.adapt._solver import MOST_BYTES, Solver
+from bwler.solver._monitor import OverBudgetError, OverMemoryError
+from bwler.solver.adapt._solver import Solver
 
 ROUNDING_LIMIT = "Rounding limits it, so raise tol"
+AMPLIFIED_LIMIT = "Rounding limits it, since the problem amplifies small errors. Raise tol"
 
 
-def budget_limit(solver: Solver) -> str:
+def time_limit(solver: Solver) -> str:
     return (
-        f"A finer grid would pass the solver's budget of about {solver.allowance:.3g} s on a "
-        f"laptop and {MOST_BYTES / 1e9:.0f} GB, so {solver.remedy}"
+        f"Time limits it: going on would pass the budget of {solver.allowance:.3g} s, so raise "
+        "budget or tol"
     )
+
+
+def singularity_limit(place: str) -> str:
+    """`place` is a phrase such as " near x=0", or empty."""
+    return (
+        f"A singularity limits it: the solution is not smooth{place}, and refining no longer "
+        "lowers the error. Raise tol, or smooth the data or the corner there"
+    )
+
+
+def limit_of(solver: Solver, error: BaseException) -> str:
+    """The limit that an `OverBudgetError` or a failed allocation met, and its remedy."""
+    if isinstance(error, OverMemoryError):
+        return (
+            f"Memory limits it: a finer mesh needs {error.needed / 1e9:.3g} GB, which is above "
+            f"memory={solver.monitor.work.memory / 1e9:g}, so raise memory or tol"
+        )
+    if isinstance(error, OverBudgetError):
+        return time_limit(solver)
+    return "Memory limits it: a finer mesh does not fit in what is free, so free some or raise tol"
 
 
 @dataclass

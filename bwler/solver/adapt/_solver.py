@@ -3,8 +3,7 @@
 import functools
 import math
 import warnings
-from dataclasses import dataclass
-from typing import ClassVar
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -13,8 +12,10 @@ from torch import Tensor
 from bwler.geometry._outline import Edge
 from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
 from bwler.pde._system import System
-from bwler.solver._monitor import Monitor
+from bwler.solver._monitor import Monitor, OverBudgetError, OverMemoryError
 from bwler.solver.adapt._attempt import Attempt
+from bwler.solver.adapt._field_features import meeting_field_features, missed
+from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._choice import can_solve, cost_of
@@ -24,20 +25,29 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear import _grids
-from bwler.solver.nonlinear._gauss_newton import MOST_STEPS, can_reuse, first_fault, gauss_newton
+from bwler.solver.nonlinear._gauss_newton import (
+    MOST_STEPS,
+    Fit,
+    can_reuse,
+    first_fault,
+    gauss_newton,
+)
 from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._estimate import finer
 from bwler.solver.verify._features import Feature, Findings, find_features
+from bwler.solver.verify._near import around_features
 
 # A dense factorisation is the more robust choice, so it is taken while it needs less than this.
 _DIRECT_SECONDS = 0.4
 # A given grid that takes longer than this for each step gets a warning.
 _SLOW_SECONDS = 60
-# No mesh that the solver chooses may take more bytes, or more than this share of the budget.
-MOST_BYTES, _LARGEST_SHARE = 4e9, 1 / 2
+# No mesh that the solver chooses may take more than this share of the budget.
+_LARGEST_SHARE = 1 / 2
 _MOST_PRODUCT_CELLS = 20_000
+# The nodes along an axis of one element that are enough to show a missing condition.
+_FEW_NODES = 10
 # The Python around one attempt, in a laptop's seconds.
 _OVERHEAD = 0.015
 # Those to mesh an edge of the outline.
@@ -46,8 +56,6 @@ _EDGE_SECONDS = 0.002
 
 @dataclass
 class Solver:
-    remedy: ClassVar[str] = "raise budget or tol, or choose a grid"  # if it runs out of work
-
     system: System
     device: torch.device
     monitor: Monitor
@@ -97,6 +105,15 @@ class Solver:
         """Those that may change the solution by that much."""
         return [own for own in self._findings.features if own.weight > tol]
 
+    def meeting(self, mesh: Mesh, tol: float) -> Mesh:
+        """The mesh, with cells and nodes enough to meet all that is known to matter."""
+        usual = Nodes.of(self.system, mesh, tol).usual
+        return around_features(mesh, self.features(tol), range(len(mesh.bases)), usual)
+
+    def missed_by(self, attempt: Attempt, tol: float) -> Mesh | None:
+        """A finer mesh, if the attempt shows something that its own mesh and estimate may miss."""
+        return meeting_field_features(self.system, attempt.patch, tol)
+
     def is_linear(self, mesh: Mesh) -> bool:
         if self._is_linear is None:
             self._is_linear = _grids.is_linear(self.system, mesh, self.device)
@@ -140,10 +157,16 @@ class Solver:
             return mesh
         return min(mesh, product, key=lambda own: self.plan(own)[1].seconds)
 
-    def can_afford(self, mesh: Mesh) -> bool:
+    def obstacle(self, mesh: Mesh) -> OverBudgetError | None:
+        """The limit that a solve on the mesh would pass, if any."""
         cost, work = self.plan(mesh)[1], self.monitor.work
         most = min(_LARGEST_SHARE * self.allowance, self.budget - work.spent)
-        return cost.bytes <= MOST_BYTES and work.forecast(cost.seconds) <= most
+        if work.forecast(cost.seconds) > most:
+            return OverBudgetError()
+        return OverMemoryError(cost.bytes) if cost.bytes > work.memory else None
+
+    def can_afford(self, mesh: Mesh) -> bool:
+        return self.obstacle(mesh) is None
 
     def attempt(
         self,
@@ -162,6 +185,15 @@ class Solver:
         layout = known.grid.layout if known else None
         grid = Collocation(system or self.system, mesh, self.device, iterative, layout)
         check_size(grid, cost)
+        if iterative and grid.blocks and not can_solve(grid):  # its rows call for another scheme
+            self.may_iterate = False
+            # Mostly a condition is missing, which a few nodes show as well as a costly factor.
+            few = Mesh.of_axes(
+                mesh.domain, mesh.domain._axes([_FEW_NODES] * len(mesh.bases), "grid")
+            )
+            if (trial := self.attempt(few, guess, system=system)).not_unique:
+                return trial
+            return self.attempt(mesh, guess, system=system, tolerance=tolerance, steps=steps)
         if cost.seconds > _SLOW_SECONDS and math.isinf(self.budget):
             warnings.warn(
                 f"the {mesh.title} takes about {cost.seconds / 60:.0f} minutes a step on a laptop. "
@@ -176,6 +208,8 @@ class Solver:
                 known = None
             earlier = known.fit if known else None
             fit = gauss_newton(grid, values, self.monitor, tolerance, steps, earlier)
+            if not fit.converged and any(r.divides for r in grid.system.residuals):
+                fit = self._across_poles(grid, values, tolerance, steps) or fit
             attempt = Attempt(fit, self.monitor, known)
             if iterative and attempt.fit.converged:
                 _ = attempt.estimate  # which iterates too, and may fail in the same way
@@ -183,6 +217,16 @@ class Solver:
             self.may_iterate = False
             return self.attempt(mesh, guess, system=system, tolerance=tolerance, steps=steps)
         return attempt
+
+    def _across_poles(
+        self, grid: Collocation, values: Tensor, tolerance: float, steps: int
+    ) -> Fit | None:
+        """A divisor's zero may be no pole, as in sin(u) / u, or the solution may lie beyond it."""
+        free = grid.system.with_each(lambda residual: replace(residual, divides=False))
+        other = Collocation(free, grid.mesh, self.device, grid.iterative, grid.layout)
+        fit = gauss_newton(other, values, self.monitor, tolerance, steps)
+        is_regular = fit.converged and not missed(free, Patch(grid.mesh, fit.values), 1.0).any()
+        return fit if is_regular else None
 
     def _start(self, grid: Collocation, guess: Guess | None) -> Tensor:
         is_free = guess is None or (isinstance(guess, Patch) and grid.mesh.cut.any())

@@ -12,7 +12,13 @@ from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import traced
-from bwler.solver.adapt._limits import ROUNDING_LIMIT, Stagnation, budget_limit
+from bwler.solver.adapt._limits import (
+    AMPLIFIED_LIMIT,
+    ROUNDING_LIMIT,
+    Stagnation,
+    limit_of,
+    singularity_limit,
+)
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
@@ -20,10 +26,10 @@ from bwler.solver.adapt._single import grown, longest_at_once
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._tree import can_split, split
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.verify._estimate import origins
 from bwler.solver.verify._limits import without_limit
-from bwler.solver.verify._near import around_features
 from bwler.solver.verify._verdict import Verdict
 
 # It gives up after this many meshes in a row that do not lower the error by a third, or that fail.
@@ -35,6 +41,8 @@ _PROOF = 1e-6
 _USABLE, _RESOLVED = 0.3, 0.03
 # Coefficients below this are too close to rounding for any refinement to lower the error.
 _ROUNDED = 1e-13
+# An error that is this many times what the coefficients show has another cause than they do.
+_UNEXPLAINED = 1e3
 # A mesh that costs too much is tried for a tolerance this many times as large.
 _FEWER_DIGITS = 5
 # Gauss-Newton goes this far below the tolerance.
@@ -63,8 +71,7 @@ class Whole:
     guess: Guess | None = None
     accepts: Callable[[Mesh, float], bool] = lambda *_: True
     _best: Attempt | None = None
-    # A layer that is far too thin for one element looks like a contradiction, until cells find it.
-    _suspect: Attempt | None = None
+    _suspect: Attempt | None = None  # a failure in one element, which cells have yet to confirm
     _failures: int = 0
     _last_error: float = math.inf
     _is_rough: bool = False  # whether the last mesh went without an estimate
@@ -80,10 +87,14 @@ class Whole:
                     return better
                 attempt.release()
                 outcome = self.judge(attempt := self.solve(better, attempt))
-        except OverBudgetError:
-            return self.stop(budget_limit(self.solver))
-        except OUT_OF_MEMORY:
-            return self.stop("A finer grid does not fit in the free memory, so raise tol")
+        except (OverBudgetError, *OUT_OF_MEMORY) as error:
+            assert self._best is not None
+            # Cells have had no chance to agree with any suspicion.
+            is_open = (
+                self._suspect is not None and not self._failures and self._best is not self._suspect
+            )
+            limit = limit_of(self.solver, error)
+            return Outcome(self._best, limit) if is_open else self.stop(limit)
         return outcome
 
     def solve(self, mesh: Mesh, before: Attempt | None) -> Attempt:
@@ -113,9 +124,33 @@ class Whole:
             return attempt.verdict(self.tol).status
         return "inaccurate"
 
+    def _is_missing_something(self, attempt: Attempt) -> bool:
+        if self.system is None and (wanted := self.solver.missed_by(attempt, self.tol)):
+            attempt.reject(wanted)
+        return attempt.wanted is not None
+
+    def _weigh_failure(self, attempt: Attempt, status: str) -> Outcome | None:
+        """A failure in a single element is only a suspicion, until cells agree with it."""
+        is_settled = self._failures == _MOST_FAILURES - 1
+        if (
+            is_settled
+            and _may_be_for_lack_of_cells(attempt, status)
+            and self.accepts(attempt.grid.mesh, attempt.error)
+        ):
+            self._suspect, self._failures = attempt, 0
+            self.tol = min(self.tol, _PROOF)
+            return None
+        if self._suspect and status == "not_unique":
+            return Outcome(self._suspect)
+        if self._failures == _MOST_FAILURES or (is_settled and attempt.error <= self.tol):
+            return Outcome(self._suspect or attempt)
+        return None
+
     def judge(self, attempt: Attempt) -> Outcome | None:
         """Estimates the error. None asks for a better mesh."""
         status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
+        if status == "converged" and self._is_missing_something(attempt):
+            status, best = "inaccurate", None  # the earlier meshes have missed it too
         if status == "converged" or without_limit(
             attempt.grid.system, attempt.patch, self.tol, False
         ):
@@ -133,16 +168,8 @@ class Whole:
         if self.system is None and not self.solver.is_trial:
             self.solver.monitor.rescue.best = partial(best.solution, Verdict("inaccurate"))
         self._failures = 0 if status == "inaccurate" else self._failures + 1
-        is_settled = self._failures == _MOST_FAILURES - 1
-        if (
-            status == "no_solution"
-            and is_settled
-            and mesh.is_single
-            and self.accepts(mesh, attempt.error)
-        ):
-            self._suspect, self.tol, self._failures = attempt, min(self.tol, _PROOF), 0
-        elif self._failures == _MOST_FAILURES or (is_settled and attempt.error <= self.tol):
-            return Outcome(self._suspect or attempt)
+        if outcome := self._weigh_failure(attempt, status):
+            return outcome
         # Until a mesh resolves the solution at all, more nodes need not help.
         is_coarse = mesh.is_single and attempt.error > _COARSE
         if is_coarse or attempt.error > _SURPRISE * self._stagnation.record:
@@ -152,6 +179,8 @@ class Whole:
         return None
 
     def _better(self, attempt: Attempt, tol: float) -> Mesh:
+        if attempt.wanted is not None:
+            return attempt.wanted
         mesh, found = attempt.grid.mesh, attempt.indicators
         if self._failures:
             return mesh.with_counts(mesh.counts + (mesh.counts // 2 if mesh.is_single else 3))
@@ -160,22 +189,25 @@ class Whole:
         level = threshold(found, tol, attempt.error)
         nodes = Nodes.of(attempt.grid.system, mesh, tol)
         if attempt is self._suspect:
-            return refined(found, marked(found, 0, attempt.error), 0, nodes)
+            cells = refined(found, marked(found, 0, attempt.error), 0, nodes)
+            return cells if len(cells) > 1 else split(mesh, can_split(mesh))[0]
+        if _is_aliased(attempt):
+            return mesh.with_counts(2 * mesh.counts - 1)
         chosen = marked(found, level, attempt.error)
         longest, system = partial(longest_at_once, self.solver), attempt.grid.system
         longer = mesh.is_single and grown(system, found, chosen, level / 2, attempt.error, longest)
         mesh = longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)
-        features = self.solver.features(tol)
-        return around_features(mesh, features, range(len(mesh.bases)), nodes.usual)
+        return self.solver.meeting(mesh, tol)
 
     def _affordable(self, attempt: Attempt) -> Mesh:
         """The better mesh, or if that would cost too much, one for fewer digits."""
-        solver, tol = self.solver, self.tol
-        while not solver.can_afford(mesh := solver.cheapest(self._better(attempt, tol))):
-            if (tol := _FEWER_DIGITS * tol) > attempt.error or self._failures:
-                raise OverBudgetError
-        if tol > self.tol and attempt.grid.mesh.covers(mesh):
-            raise OverBudgetError
+        solver, tol, obstacle = self.solver, self.tol, None
+        while met := solver.obstacle(mesh := solver.cheapest(self._better(attempt, tol))):
+            obstacle, tol = met, _FEWER_DIGITS * tol
+            if tol > attempt.error or self._failures:
+                raise obstacle
+        if obstacle and attempt.grid.mesh.covers(mesh):
+            raise obstacle
         return mesh
 
     def refine(self, attempt: Attempt) -> Mesh | Outcome:
@@ -186,7 +218,7 @@ class Whole:
             return self.judge(attempt) or self.refine(attempt)
         is_noise = attempt.indicators.local.max() < _ROUNDED
         if attempt.grid.mesh.covers(mesh) or idle >= _PATIENCE or (idle and is_noise):
-            return self.stop(ROUNDING_LIMIT if is_noise else _singularity(attempt))
+            return self.stop(_why_idle(attempt))
         return mesh if self.accepts(mesh, attempt.error) else self.stop(None)
 
     def stop(self, limit: str | None) -> Outcome:
@@ -196,16 +228,37 @@ class Whole:
         )
 
 
-def _singularity(attempt: Attempt) -> str:
+def _may_be_for_lack_of_cells(attempt: Attempt, status: str) -> bool:
+    """In one element, a thin layer looks like a contradiction, and a slender part looks loose."""
+    if not attempt.grid.mesh.is_single:
+        return False
+    freedom = attempt.not_unique if status == "not_unique" else None
+    return status == "no_solution" or (freedom is not None and not freedom.is_certain)
+
+
+def _is_aliased(attempt: Attempt) -> bool:
+    """Whether the residual between the points is far above all that the last modes show.
+
+    On equally spaced points a high mode passes for a low one, and leaves the last ones at zero.
+    """
+    if attempt.is_rough or not any(basis.periodic for basis in attempt.grid.mesh.bases):
+        return False
+    estimate = attempt.estimate
+    shown = max(attempt.indicators.local.max(), _ROUNDED)
+    return not estimate.unseen and min(estimate.misfit, estimate.error) > _UNEXPLAINED * shown
+
+
+def _why_idle(attempt: Attempt) -> str:
+    """A singularity shows in the coefficients, and amplified rounding does not."""
     mesh = attempt.grid.mesh
+    if attempt.indicators.local.max() < _ROUNDED:
+        return AMPLIFIED_LIMIT if attempt.error > _UNEXPLAINED * _ROUNDED else ROUNDING_LIMIT
+    if attempt.error > _UNEXPLAINED * attempt.indicators.total:
+        return AMPLIFIED_LIMIT
     centre = mesh.domain._stretches.to_axes(mesh.centres[attempt.indicators.local.max(1).argmax()])
     digits = 4 - np.floor(np.log10(mesh.lengths)).astype(int)
     places = (
         f"{name}={round(x, n) + 0:g}"
         for name, x, n in zip(mesh.domain._names, centre, digits, strict=True)
     )
-    near = f" near {', '.join(places)}" * (len(mesh) > 1)
-    return (
-        f"Refining no longer lowers it: the solution is singular{near}, or the problem amplifies "
-        "rounding errors. Raise tol"
-    )
+    return singularity_limit(f" near {', '.join(places)}" * (len(mesh) > 1))

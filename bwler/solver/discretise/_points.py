@@ -345,7 +345,8 @@ class Points:
         """
         pooling = [_MEAN if x.basis.periodic and x.kind else _MOST * level for x in self.lines]
         found = self.native([orders for orders, _ in terms]).lengths(terms, mesh.counts, pooling)
-        weights = {k: x.table.weights for k, x in enumerate(self.lines) if pooling[k] == _MOST}
+        levelled = {k: line for k, line in enumerate(self.lines) if pooling[k] == _MOST}
+        weights = {k: line.table.weights[line.entries[1]] for k, line in levelled.items()}
         if weights:
             found *= self.outer({k: np.sqrt(w.max() / w) for k, w in weights.items()})
         return found

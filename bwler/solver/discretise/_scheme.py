@@ -8,6 +8,7 @@ import numpy as np
 
 from bwler.geometry._box import TIME
 from bwler.models._autograd import Term
+from bwler.pde._parts import wholes
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.discretise._rules import Gauss, Kind
@@ -90,6 +91,18 @@ def _is_ode_among_data(system: System) -> bool:
     return min(orders, default=0) > 0 and sorted(orders) == sorted(n for (n,) in system.orders)
 
 
+def _loses_forces(system: System) -> bool:
+    """Whether cells that match only at Gauss's points would be out of balance beside a free wall.
+
+    That is so in a system with mixed derivatives, unless it names the fluxes for them to match.
+    """
+    space = system.domain._space
+    is_mixed = any(e.is_mixed(space) and not e.is_flux_form for e in system.equations)
+    terms = (orders for condition in system.conditions for _, orders in condition.terms)
+    has_free_wall = any(orders[k] for orders in terms for k in space)
+    return is_mixed and has_free_wall and len(wholes(system.fields)) > 1
+
+
 def spare_points(system: System, mesh: Mesh) -> Spare:
     """The fewest that are safe, since each kind makes the factorisation slower.
 
@@ -98,7 +111,7 @@ def spare_points(system: System, mesh: Mesh) -> Spare:
     """
     if _is_ode_among_data(system):
         return "nowhere"
-    if not _is_determined(system, mesh):
+    if not _is_determined(system, mesh) or _loses_forces(system):
         return "everywhere"
     terms = (term for r in (*system.equations, *system.conditions) for term in r.terms)
     is_mixed = mesh.mapped or any(np.count_nonzero(orders) > 1 for _, orders in terms)

@@ -46,6 +46,7 @@ class Search:
     step: float
     accuracy: float
     shift: complex
+    radius: float = 0.0  # from the guess to the farthest eigenvalue wanted, once that is known
 
 
 class Found(NamedTuple):
@@ -185,8 +186,8 @@ class Modes(Attempt):
         )
 
     def verdict(self, tol: float | None) -> Verdict:
-        if message := self.not_unique:
-            return Verdict("not_unique", f"every number is an eigenvalue: {message}")
+        if freedom := self.not_unique:
+            return Verdict("not_unique", f"every number is an eigenvalue: {freedom.message}")
         if math.isnan(self.spectrum.beyond) or self.estimate.is_violated:
             remedy = "Check that no condition is one too many, or give a closer guess"
             return Verdict("no_solution", f"no eigenvalue was found. {remedy}.")

@@ -1,7 +1,6 @@
 """From the modes on the last mesh to solutions of unit norm."""
 
 import math
-import warnings
 
 import numpy as np
 import torch
@@ -35,7 +34,7 @@ def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.
         return (x[:, None] * x.conj()).sum(2)
 
     fields = Fields(system.domain, [Patch(mesh, modes.flatten(0, 1))])
-    gram = integrate(System.empty(system.domain, names), fields, products, None, {}, error)
+    gram = integrate(System.empty(system.domain, names), fields, products, None, {}, error).value
     return solve_triangular(cholesky(gram.cpu().numpy(), lower=True), np.eye(count), lower=True)
 
 
@@ -55,9 +54,7 @@ def solutions(solver: Solver, best: Modes, verdict: Verdict) -> list[Solution]:
     errors *= (modes.flatten(1).norm(dim=1) / copies.flatten(1).norm(dim=1))[:, None, None]
     for i, (value, error, uncertainty, cluster) in enumerate(best.found):
         own = cluster[cluster <= i] if verdict.status == "converged" else np.array([i])
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore" if verdict.status != "converged" else "default")
-            mixture = _orthonormal(system, mesh, modes[own], min(error, 1.0))[-1]
+        mixture = _orthonormal(system, mesh, modes[own], min(error, 1.0))[-1]
         mode = _mixed(mixture, modes[own])
         values = torch.cat([points.values(mode) for points, _ in best.grid.quadrature], 1)
         values = as_whole(values, system.fields, 0)

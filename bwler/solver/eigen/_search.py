@@ -17,6 +17,7 @@ from bwler.solver.eigen._arnoldi import Spectrum, nearest
 from bwler.solver.eigen._checks import at_value, degree_of
 from bwler.solver.eigen._modes import Modes, Search
 from bwler.solver.eigen._pencil import Pencil, rows_at
+from bwler.solver.eigen._wavelengths import resolving
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._memory import check_size
 from bwler.solver.mesh._mesh import Mesh
@@ -54,7 +55,6 @@ def _with_sines(mesh: Mesh) -> Mesh:
 
 
 class EigenSolver(Solver):
-    remedy = "raise tol or lower count"
     search: Search
 
     def begin(self, first: Mesh, count: int, tol: float) -> None:
@@ -64,6 +64,21 @@ class EigenSolver(Solver):
         step, accuracy = max(scale, abs(guess)), float(np.clip(_MARGIN * tol, *_ACCURACIES))
         degree = degree_of(self.system, first, self.device, guess, step)
         self.search = Search(guess, count, degree, step, accuracy, guess - _OFFSET * scale)
+
+    def meeting(self, mesh: Mesh, tol: float) -> Mesh:
+        """It also holds every mode whose eigenvalue is within the search's radius of the guess."""
+        search = self.search
+        turns = (1, -1, 1j, -1j) if self.system.is_complex else (1, -1)
+        values = {search.guess + search.radius * turn for turn in turns}
+        return resolving(self.system, super().meeting(mesh, tol), self.device, [*values], tol)
+
+    def missed_by(self, attempt: Attempt, tol: float) -> Mesh | None:
+        """A nearer mode than the farthest that it has found may be too short for its mesh."""
+        assert isinstance(attempt, Modes)
+        search, mesh = self.search, attempt.grid.mesh
+        search.radius = max(abs(found.value - search.guess) for found in attempt.found)
+        wanted = self.meeting(mesh, tol)
+        return None if mesh.covers(wanted) else wanted
 
     def _pencil(self, mesh: Mesh, iterative: bool) -> Pencil:
         unknowns = {name: x.clone() for name, x in self.system.unknowns.items()}

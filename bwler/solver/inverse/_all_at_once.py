@@ -13,7 +13,7 @@ from torch import Tensor
 
 from bwler.pde._residual import Residual
 from bwler.pde._system import Kind, System
-from bwler.solver._strategy import allowance, budget, report
+from bwler.solver._strategy import allowance, last_work, report
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._first import first_mesh, mesh_of_grid
 from bwler.solver.adapt._indicators import indicators, root_mean_square
@@ -27,6 +27,7 @@ from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import at_data, observed, undetermined
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._patch import Patch
+from bwler.solver.nonlinear._gauss_newton import Fit
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.nonlinear._transfer import interpolated
@@ -42,6 +43,10 @@ _EARLY_WEIGHTS = 1e-1, 1e-3, 1e-5
 _HELD_STEP, _EARLY_STEP = 1e-3, 1e-6
 # The first mesh holds smoothed data to this relative error, after at most so many refinements.
 _RESOLVED, _MOST_PASSES = 1e-3, 12
+# The degrees of freedom of a fit are counted with at most this many solves.
+_PROBES = 64
+# With fewer spare data than this, the fit passes through them all and shows no noise.
+_NO_SPARE = 1e-3
 
 
 def _lifted(system: System) -> System:
@@ -72,6 +77,26 @@ def _mean(attempt: Attempt, field: int) -> Tensor:
     weights = attempt.grid.zeros()
     weights[field] = attempt.grid.integrals(attempt.grid.constant(1))[0]
     return weights
+
+
+def _spare_data(fit: Fit) -> float:
+    """The residual degrees of freedom: the data, less all that was fitted to them.
+
+    Besides the unknowns, that is each condition that the problem lacks, and part of a penalised
+    field. For the hat matrix H from data to fitted values, unit noise leaves ‖I − H‖² in the
+    squared misfits (Cleveland and Devlin, 1988).
+    """
+    jacobian, draw = fit.jacobian, np.random.default_rng(0)
+    is_data = torch.cat([torch.full_like(r.values, r.block.is_data) for r in jacobian.rows]) > 0
+    count = int(is_data.sum())
+    if count <= _PROBES:
+        probes = np.eye(count)
+    else:  # Hutchinson's estimate, whose error is small beside so many data
+        probes = draw.choice([-1.0, 1.0], (_PROBES, count)) / math.sqrt(_PROBES)
+    rows = jacobian.residual.new_zeros(len(probes), len(is_data))
+    rows[:, is_data] = rows.new_tensor(probes)
+    fitted = jacobian.apply(fit.factor(jacobian.adjoint(rows)))
+    return (rows - fitted)[:, is_data].square().sum().item()
 
 
 def _resolving(solver: Solver, mesh: Mesh, matched: Matched, goal: float) -> Mesh:
@@ -126,7 +151,7 @@ def invert_all_at_once(
                 mesh, start, system=_weighted(joint.system, weight), tolerance=_EARLY_STEP
             ).patch
     if grid is None:
-        joint.budget = budget(joint, mesh)
+        joint.budget = last_work(joint, mesh)
         attempt, limit = Whole(joint, goal, guess=start).reach(mesh)
         solution, verdict = report(attempt, limit, tol)
     else:
@@ -148,7 +173,8 @@ def invert_all_at_once(
     variance = 0.0
     if system.observations:
         misfits = at_data(system, solution._values) - observed(system)
-        variance = float(np.square(misfits).sum()) / max(len(misfits) - len(system.unknowns), 1)
+        spare = _spare_data(fit) if system.unknowns else 0.0
+        variance = float(np.square(misfits).sum()) / spare if spare > _NO_SPARE else 0.0
     for field, name in enumerate(system.unknowns, count):
         mean = _mean(attempt, field)
         solution.unknowns[name] = (mean * attempt.fit.values).sum().item()

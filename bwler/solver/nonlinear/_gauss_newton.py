@@ -19,6 +19,7 @@ from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._protocol import Factor
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._patch import Patch
+from bwler.solver.nonlinear._poles import longest_step
 
 # It has stalled if this many steps in a row leave more than this share of the residual.
 _PATIENCE, _NO_GAIN = 8, 0.95
@@ -85,10 +86,12 @@ def _line_search(
 ) -> tuple[float, list[Rows] | None]:
     """The first of the lengths 1, 1/2, ... that is an improvement, and the linearisation there.
 
-    A whole step may make the residual `rise` by a factor, as at the level of rounding.
+    They start from less if a pole is in the way. A whole step may make the residual `rise` by a
+    factor, as at the level of rounding.
     """
     bound = jacobian.residual.norm() * rise
-    for length in (0.5**k for k in range(1 if rise > 1 else _MOST_HALVINGS)):
+    longest = longest_step(jacobian.grid, values, step * jacobian.units)
+    for length in (longest * 0.5**k for k in range(1 if rise > 1 else _MOST_HALVINGS)):
         if jacobian.grid.is_affine:
             rows = jacobian.rows_after(length * step)
         else:

@@ -2,7 +2,6 @@
 
 import functools
 import itertools
-import warnings
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -48,6 +47,11 @@ class Points(NamedTuple):
     weights: np.ndarray
     normals: np.ndarray
     owners: np.ndarray  # each one's piece
+
+
+class Integral(NamedTuple):
+    value: Tensor
+    doubt: float  # the relative error if that is far above what was aimed at, and otherwise 0
 
 
 # From pieces, and the points along each axis of each cell.
@@ -198,7 +202,7 @@ class Cubature:
             self._work += len(x)
         return torch.cat(found, 2)
 
-    def over(self, pieces: Pieces, has_parts: bool) -> Tensor:
+    def over(self, pieces: Pieces, has_parts: bool) -> Integral:
         """If it `has_parts`, the real parts come first, and then the imaginary ones."""
         pieces, accuracy = pieces.divided(self._parts[pieces.cells]), self._accuracy
         total, size, error, spread = self._peaks.new_zeros(4, 1)
@@ -227,11 +231,4 @@ class Cubature:
         if self._system.domain._stretches:  # where noise excuses nothing, as it has no bound
             error = ((spread + self._tails()) / size.clamp(1e-300)).amax()
             leeway = _UNBOUNDED_LEEWAY
-        if error > leeway * accuracy:
-            warnings.warn(
-                f"the integral has a relative error of about {error.item():.0e}, or does not "
-                "exist. Write a jump along a curve with s.inside(shape), and subtract any "
-                "singularity, and any limit or slowly falling tail at an infinite end.",
-                stacklevel=4,
-            )
-        return total
+        return Integral(total, error.item() if error > leeway * accuracy else 0.0)

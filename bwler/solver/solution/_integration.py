@@ -15,20 +15,25 @@ from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Place, Primitive, Shape, fixed
 from bwler.pde._inspection import inspected
 from bwler.pde._residual import Function, Residual
+from bwler.pde._shortcuts import with_field_triggers
 from bwler.pde._state import State
 from bwler.pde._system import System
 from bwler.solver.discretise._quadrature import Pieces, around, on_faces
 from bwler.solver.mesh._bases import EPSILON, Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.solution._cubature import Cubature, Rule, among_balls, in_cells
+from bwler.solver.mesh._tree import can_split, split
+from bwler.solver.solution._cubature import Cubature, Integral, Rule, among_balls, in_cells
 from bwler.solver.solution._fields import Fields
+from bwler.solver.verify._along import missed_features
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import find_features
 from bwler.solver.verify._near import around_features
 
 # The fewest points along an axis of a cell.
 _FEWEST_POINTS = 10
+# Once this many cells have been made for features, the rule is sure to meet them somewhere.
+_MOST_CELLS = 1000
 
 
 class _Integrand:
@@ -120,6 +125,27 @@ def _cells(fields: Fields, system: System, at: Mapping[int, float]) -> Mesh:
     return around_features(mesh, found.features, free, mesh.counts.min(0), balances=False)
 
 
+def _meeting_field_features(
+    fields: Fields, system: System, mesh: Mesh, at: Mapping[int, float], error: float
+) -> Mesh:
+    """With cells halved until their points meet the integrand's features in the fields' values."""
+    (integrand,) = system.integrals
+    integrand = with_field_triggers(system, integrand)
+    if mesh.cut.any() or not integrand.field_triggers:
+        return mesh
+    if at:  # only the cells that the slice passes through count
+        holds = [(mesh.lower[:, k] <= x) & (x <= mesh.upper[:, k]) for k, x in at.items()]
+        mesh = mesh.take(np.all(holds, 0))
+    is_free = [k not in at for k in range(len(mesh.bases))]
+    most = len(mesh) + _MOST_CELLS
+    while len(mesh) < most:
+        missed = missed_features(system, [integrand], mesh, fields.unchecked, fields.device, error)
+        if not (halved := missed & is_free & can_split(mesh)).any():
+            break
+        mesh = split(mesh, halved)[0]
+    return mesh
+
+
 def _slice(domain: Box, faces: Sequence[Any], at: Mapping[str, float]) -> dict[int, float]:
     found = {}
     for name, x in at.items():
@@ -155,7 +181,7 @@ def integrate(
     on: Place | None,
     at: Mapping[str, float],
     error: float,
-) -> Tensor:
+) -> Integral:
     """`system` has the solution's names, and `error` is its relative error."""
     domain, integrand, contour = system.domain, _Integrand(f), list[Shape]()
     if isinstance(on, Place) and on.shape and not set(on.faces) <= set(domain._shapes):
@@ -171,6 +197,8 @@ def integrate(
     system = replace(system, domain=domain._following(shapes), integrals=(placed,))
     with torch.no_grad():
         mesh = _cells(fields, system, fixes)
+        if not contour:
+            mesh = _meeting_field_features(fields, system, mesh, fixes, error)
     parts: list[tuple[Rule, Pieces]] = []
     if len(domain._space) > 2 and (domain._region or shapes):
         parts += _among_balls(system, mesh, on.faces if on else faces, contour)
@@ -189,4 +217,5 @@ def integrate(
             )
     if not totals:
         raise ValueError(f"no part of {on or 'the slice'} lies in the domain {domain}")
-    return integrand.result(torch.stack(totals).sum(0))
+    values, doubts = zip(*totals, strict=True)
+    return Integral(integrand.result(torch.stack(values).sum(0)), max(doubts))

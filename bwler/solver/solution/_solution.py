@@ -1,6 +1,7 @@
 """What `solve` returns, and what it raises."""
 
 import math
+import warnings
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -97,9 +98,16 @@ class Solution:
         system = System.empty(self.domain, self._parts)
         unknowns = {name: torch.tensor(x, **EXACT) for name, x in split(self.unknowns).items()}
         accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
-        return integrate(
-            replace(system, unknowns=unknowns), self._values, f, on, at or {}, accuracy
-        )
+        system = replace(system, unknowns=unknowns)
+        value, doubt = integrate(system, self._values, f, on, at or {}, accuracy)
+        if doubt:
+            warnings.warn(
+                f"the integral has a relative error of about {doubt:.0e}, or does not exist. Write "
+                "a jump along a curve with s.inside(shape), and subtract any singularity, and any "
+                "limit or slowly falling tail at an infinite end.",
+                stacklevel=2,
+            )
+        return value
 
     def _residual(self, points: Tensor) -> Tensor:
         """The equations' outputs `(M, outputs)`."""

@@ -24,6 +24,9 @@ from bwler.solver.verify._uniqueness import soft_modes, why_not_unique
 
 # No rate of growth is likely to be this multiple of a natural one.
 _UNLIKELY = 0.7391
+# Beside fast reactions, a step at the natural rate is all but steady, and what they conserve looks
+# free. So steps this many times as short are tried too.
+_FASTER = 1, 1e3, 1e6
 
 
 def _steady_fit(rows: list[Rows], lines: Lines, values: Tensor) -> Fit:
@@ -51,9 +54,13 @@ def is_determined(slab: Slab, monitor: Monitor) -> bool:
     if not linear.is_finite():
         return False
     rate = math.copysign(_UNLIKELY * _natural_rate(linear), slab.length)
-    fit = _steady_fit(linear.steady(lambda x: x[-1], rate), lines, slab.start[0])
-    fit = fit._replace(factor=factorise(fit.jacobian, 0.0, monitor))
-    return why_not_unique(soft_modes(fit)) is None
+    for factor in _FASTER:
+        fit = _steady_fit(linear.steady(lambda x: x[-1], factor * rate), lines, slab.start[0])
+        fit = fit._replace(factor=factorise(fit.jacobian, 0.0, monitor))
+        freedom = why_not_unique(soft_modes(fit))
+        if freedom is None or not freedom.is_resonance:
+            return freedom is None
+    return False
 
 
 def contradiction(slab: Slab) -> float:

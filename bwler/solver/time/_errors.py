@@ -63,6 +63,7 @@ class Gauge:
         elapsed: float,
         least_in_space: float,
         features: Sequence[Feature],
+        follows_dips: bool = False,
     ) -> None:
         """`known` are sizes that the fields have at other times. `elapsed` is such a share."""
         self.slab = slab = solved.slab
@@ -75,6 +76,9 @@ class Gauge:
         )
         self.sizes = Sizes.of(evolution.instant.fields, typical, largest, needed)
         self.measures = np.maximum(self.sizes.scales(tol), known)
+        if follows_dips:
+            is_own = self.measures == typical
+            self.measures *= np.where(is_own, slab.dips().clip(EPSILON / tol, 1), 1)
         self.measures /= evolution.instant.strictness.clip(EPSILON)
         self._scales = values.new_tensor(self.measures)[:, None]
         if 0 in evolution.orders:  # a multiplier takes up the start's error over the slab's length

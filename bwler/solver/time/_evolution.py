@@ -27,6 +27,7 @@ class Evolution:
         instant: The equations and the lasting conditions, with no derivative in time among their
             `terms`. So they are placed as those of a steady problem are.
         starts: The conditions at `begin`, which is the interval's upper end in a backward march.
+        lasting: All the other residuals, with their own `terms`.
         orders: Each field's highest derivative in time. One with none is algebraic.
         jumps: The times at which the data may jump.
         constants: The outputs and slopes of the residuals that have the same at every point.
@@ -34,6 +35,7 @@ class Evolution:
 
     instant: System
     starts: tuple[Residual, ...]
+    lasting: tuple[Residual, ...]
     k: int
     begin: float
     end: float
@@ -71,7 +73,20 @@ class Evolution:
             has_waves=max(orders) > 1,
         )
         begin, end = box._ends[k][:: 1 if ((k, 0),) in timed else -1]
-        return cls(instant, starts, k, begin, end, tuple(orders))
+        others = *system.equations, *lasting, *system.integrals
+        return cls(instant, starts, others, k, begin, end, tuple(orders))
+
+    @property
+    def has_spare_conditions(self) -> bool:
+        """Whether the walls across some axis have more conditions than its derivatives take."""
+        system = self.instant
+        for k in system.domain._space:
+            walls = ((k, 0),), ((k, 1),)
+            whole = [condition for condition in system.conditions if condition.where is None]
+            count = sum(c.outputs for c in whole for wall in walls if wall in c.faces)
+            if count > sum(max(orders[k], 0) for orders in system.orders):
+                return True
+        return False
 
     @property
     def depth(self) -> int:

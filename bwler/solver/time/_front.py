@@ -8,8 +8,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._monitor import Monitor, OverBudgetError
-from bwler.solver.adapt._solver import MOST_BYTES, Solver
+from bwler.solver._monitor import Monitor
+from bwler.solver.adapt._solver import Solver
+from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.time._checks import Screen, is_determined
@@ -81,6 +82,9 @@ class Front:
         self.start: Start | None = None
         # The state and its correction, on the meshes of the last slab.
         self._reached: tuple[Mesh, Tensor, Mesh, Tensor] | None = None
+        # What that correction lacks of the error, since it is too small to add to the state.
+        self._rounding: tuple[Mesh, Tensor] | None = None
+        self._signs = np.random.default_rng(0)
         self.move_to(mesh)
 
     def check(self) -> None:
@@ -113,8 +117,7 @@ class Front:
         cost = least_cost(self.evolution, fine, stages + _FINER_STAGES, self.solver.device)
         work = self.solver.monitor.work
         work.expect(work.forecast(cost.seconds), self.solver.budget)
-        if _COPIES * cost.bytes > MOST_BYTES:
-            raise OverBudgetError
+        work.expect_memory(_COPIES * cost.bytes)
         return stages
 
     @functools.cached_property
@@ -151,14 +154,15 @@ class Front:
             state[0] = given.where(self.is_algebraic, state[0])
         return state
 
+    def _on_finer(self, mesh: Mesh, x: Tensor) -> Tensor:
+        lines = self.finer.lines
+        return x if mesh is lines.mesh else lines.grid.restricted(moved(x, mesh, lines.mesh))
+
     def _better_state(self, state: Tensor) -> Tensor:
         """What the finer grid has in place of that state."""
         lines = self.finer.lines
         if self._reached is not None:
-            *_, mesh, better = self._reached
-            if mesh is lines.mesh:
-                return better
-            return lines.grid.restricted(moved(better, mesh, lines.mesh))
+            return self._on_finer(*self._reached[2:])
         start = Start(self.evolution, lines.mesh, lines.grid.device)
         return lines.grid.restricted(state.where(self.is_algebraic, start.state(start.values)))
 
@@ -187,6 +191,8 @@ class Front:
         linear = finer.stepper.linearise(fine)
         linear = linear if linear.is_finite() else linear.cleaned()
         carried = self._better_state(start) - start
+        if self._rounding is not None:
+            carried += self._on_finer(*self._rounding)
         change = finer.stepper.response(linear, fine, solved.units, carried, _ACCURACY)
         return None if change is None else Corrected(fine, linear, change, self._early(slab))
 
@@ -205,3 +211,9 @@ class Front:
         self.time, self.state, self.start = slab.end, slab.last, None
         better = corrected.fine.last + corrected.change.last
         self._reached = self.mesh, self.state, corrected.fine.lines.mesh, better
+        # Both grids may round the state alike, so the size of that error is put in by hand.
+        fine = corrected.fine
+        lost = corrected.change.last - (better - fine.last)
+        rounded = (EPSILON / 4 * fine.last[0].abs()).minimum(fine.increments.abs().amax(0))
+        lost[0] += rounded * rounded.new_tensor(self._signs.choice([-1.0, 1.0], rounded.shape))
+        self._rounding = fine.lines.mesh, fine.lines.grid.restricted(lost)

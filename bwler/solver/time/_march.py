@@ -10,7 +10,7 @@ import numpy as np
 
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._indicators import NOISE
-from bwler.solver.adapt._limits import ROUNDING_LIMIT, budget_limit
+from bwler.solver.adapt._limits import limit_of, time_limit
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
@@ -30,6 +30,10 @@ _MARGIN, _MORE_WORK = 10, 1.3
 # A nonlinear problem on a line of Fourier modes aims this far below it at once, down to the second
 # number. Those digits cost little there, and may spare it a second pass.
 _SPARE, _LEAST_AIM = 30, 1e-11
+# A field has dipped if it was this many factors of e below its largest size. Following it there
+# gains so much that the next pass's tolerance is at least the second share of the last.
+_DIP = 7
+_AFTER_A_DIP = 1e-2
 # With no `tol`, an error within this factor of the goal is not worth another pass.
 _CLOSE_ENOUGH = 30
 # A pass plans to use this share of the work that is left. Once it has used the second share of
@@ -79,7 +83,7 @@ def _hurry(run: Pass, spent: float, latest: float, allowance: float) -> None:
         slabs = math.log(front.evolution.duration / elapsed, 1 + length / elapsed)
     is_late = spent + min(latest, spent / count) * slabs > allowance
     if spent > _HURRY_FROM * allowance and is_late and _HURRY * run.tol < _LOOSEST:
-        run.tol, run.limit = _HURRY * run.tol, budget_limit(front.solver)
+        run.tol, run.limit = _HURRY * run.tol, time_limit(front.solver)
 
 
 def _solution(run: Pass, status: str) -> Solution:
@@ -142,53 +146,59 @@ class _March:
             status, reason = error.args
             if status == "stalled" and not run.record.taken:
                 raise CannotMarchError from error
-        except (OverBudgetError, *OUT_OF_MEMORY):
-            status, reason = "inaccurate", budget_limit(self.solver)
+        except (OverBudgetError, *OUT_OF_MEMORY) as error:
+            run.limit = limit_of(self.solver, error)
+            status, reason = "inaccurate", run.limit
         else:
             return None
         return Verdict(status, f"the solver could not get past t={run.front.time:.6g}. {reason}.")
 
-    def first(self, mesh: Mesh, tol: float) -> tuple[Pass, Verdict | None]:
-        """For fewer digits, if its meshes cost too much from early on."""
+    def first(
+        self, mesh: Mesh, tol: float, limit: str | None = None
+    ) -> tuple[Pass, Verdict | None]:
+        """For fewer digits, if its meshes cost too much from early on, which is the `limit`."""
         solver, evolution, rescue = self.solver, self.evolution, self.solver.monitor.rescue
         try:
             run = self._begin(mesh, evolution.duration, tol, np.zeros(len(evolution.orders)))
-        except OverBudgetError:
+        except OverBudgetError as error:
             if tol > _LOOSEST:
                 raise
-            return self.first(mesh, _FEWER_DIGITS * tol)
-        run.limit = run.limit if tol <= self.goal else budget_limit(solver)
+            return self.first(mesh, _FEWER_DIGITS * tol, limit_of(solver, error))
+        run.limit = limit if tol > self.goal else None
         if not solver.is_trial:
             rescue.best = partial(_salvage, run, rescue.best)
         failure = self._run(run)
         is_early = self.work.spent - self.begun < _HURRY_FROM * (solver.budget - self.begun)
         if failure and failure.status == "inaccurate" and is_early and tol <= _LOOSEST:
-            return self.first(mesh, _FEWER_DIGITS * tol)
+            return self.first(mesh, _FEWER_DIGITS * tol, run.limit)
         return run, failure
 
     def improved(self, best: Pass, enough: float) -> Pass:
-        """Passes with ever smaller tolerances, while they gain."""
+        """Passes with ever smaller tolerances, while they gain. A field that has dipped is first
+        held to its own size, since its error may have grown with it."""
         for _ in range(_MOST_PASSES - 1):
             error, slab, spent = best.record.error, best.record.taken[0].slab, self.work.spent
-            if (
-                not enough < error < math.inf
-                or best.tol < 3 * NOISE
-                or best.limit != ROUNDING_LIMIT
-            ):
+            has_dipped = not best.follows_dips and best.record.depth > _DIP
+            is_rounded = best.tol < 3 * NOISE and not has_dipped
+            if not enough < error < math.inf or is_rounded or best.limit:
                 break
-            tol = max(best.tol * self.goal / error / _MARGIN, 2 * NOISE)
+            tol = best.tol * max(self.goal / error, _AFTER_A_DIP * has_dipped) / _MARGIN
+            tol = max(tol, 2 * NOISE)
             try:
                 self.work.expect(_MORE_WORK * (spent - self.begun), self.solver.budget)
                 run = self._begin(slab.lines.mesh, abs(slab.length), tol, best.record.sizes.typical)
+                run.follows_dips = best.follows_dips or has_dipped
                 if (failure := self._run(run)) and failure.status == "inaccurate":
-                    raise OverBudgetError
-            except (OverBudgetError, *OUT_OF_MEMORY):
-                best.limit = budget_limit(self.solver)
+                    best.limit = run.limit
+                    break
+            except (OverBudgetError, *OUT_OF_MEMORY) as obstacle:
+                best.limit = limit_of(self.solver, obstacle)
                 break
             except CannotMarchError:
                 break
+            has_gained = run.record.error < error / 2
             best = min(best, run, key=lambda own: own.record.error)
-            if not run.record.error < error / 2:
+            if not has_gained:
                 break
         return best
 
@@ -216,5 +226,5 @@ def march(
     best, verdict = passes.first(mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), aim)
     if verdict is None:
         best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
-        verdict = Verdict.of_error(best.record.error, tol, best.limit)
+        verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)
     return _solution(best, verdict.status), verdict

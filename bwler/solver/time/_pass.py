@@ -9,7 +9,12 @@ import math
 
 import numpy as np
 
-from bwler.solver.adapt._limits import ROUNDING_LIMIT, Stagnation
+from bwler.solver.adapt._limits import (
+    AMPLIFIED_LIMIT,
+    ROUNDING_LIMIT,
+    Stagnation,
+    singularity_limit,
+)
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._checks import contradiction, unmet_start
@@ -17,12 +22,14 @@ from bwler.solver.time._control import Controller
 from bwler.solver.time._errors import Errors, Gauge
 from bwler.solver.time._evolution import CannotMarchError
 from bwler.solver.time._front import Corrected, Front
+from bwler.solver.time._growth import Growth
 from bwler.solver.time._record import Record, Taken
 from bwler.solver.time._remesh import densest
 from bwler.solver.time._replay import Replay
 from bwler.solver.time._slab import Slab
 from bwler.solver.time._start import Start
 from bwler.solver.time._stepper import Solved
+from bwler.solver.verify._along import missed_features
 from bwler.solver.verify._estimate import LEAST_VIOLATION
 
 # Newton's method stops at this share of the tolerance, since all of its error is handed on.
@@ -45,6 +52,10 @@ _LEAST_FLOATS, _LEAST_SHARE = 500, 1e-24
 _MERGE_GROWTH, _MERGE_SLABS, _MERGED_SHARE = 3, 10, 0.8
 # A condition that is missed by this many times the tolerance is contradicted.
 _CONTRADICTION = 100
+# A slab may be this many times as long as the growth of errors asks for.
+_SLACK = 1.5
+# An error below this may be plain rounding, summed over the slabs.
+_ROUNDED = 1e-11
 
 SINGULAR = (
     "The solution may blow up or form a shock there, or the conditions may contradict each other. "
@@ -60,7 +71,8 @@ class Pass:
     """
     Attributes:
         expected: A guess at each field's root mean square over the whole interval.
-        limit: Why the error may be above the goal, as a sentence with a remedy.
+        follows_dips: Whether a field is held to its size at each time, however small that is.
+        limit: A sentence with a remedy, if it has settled for fewer digits for lack of resources.
     """
 
     def __init__(
@@ -72,7 +84,11 @@ class Pass:
         expected: np.ndarray,
         replay: Replay,
     ) -> None:
-        self.front, self.tol, self.expected, self.limit = front, tol, expected, ROUNDING_LIMIT
+        self.front, self.tol, self.expected = front, tol, expected
+        self.limit: str | None = None
+        self.follows_dips = False
+        self._growth = Growth()
+        self._unresolved = 0.0, front.time  # the largest error that no mesh lowered, and when
         self.record, self.control = Record(front.evolution, goal), Controller(front.radau.m, length)
         self._jumped_at, self._next_jump = front.time, front.evolution.end
         self._least_in_space, self._replay = 0.0, replay
@@ -81,9 +97,20 @@ class Pass:
         self._tried: Slab | None = None  # the last slab that was solved and not taken
         self._enough = 0.0 if replay else _FOR_SIZES  # for Newton's method, if not the tolerance
 
+    @property
+    def natural_limit(self) -> str:
+        """Why the error is no smaller, though there was time and memory enough."""
+        size, time = self._unresolved
+        if size > max(self.record.goal / _SPOILED, _ROUNDED):
+            return singularity_limit(f" at t={time:.4g}")
+        if self.record.error > _ROUNDED:
+            return f"{AMPLIFIED_LIMIT}, or end the interval earlier"
+        return ROUNDING_LIMIT
+
     def advance(self, stop: float) -> None:
         """Takes one slab towards a stop."""
         front, begin = self.front, self.front.time
+        front.solver.monitor.progress.reached = begin, front.evolution.end
         least = max(_LEAST_FLOATS * EPSILON * abs(begin), _LEAST_SHARE * front.evolution.duration)
         stop = self._replay.next_stop(begin, stop)
         if guess := self._replay.guess(front, self.tol):
@@ -109,13 +136,16 @@ class Pass:
 
     def _solve(self, end: float, accuracy: float) -> tuple[Solved, Gauge] | None:
         front, known = self.front, np.maximum(self.expected, self.record.sizes.typical)
+        known = known * (not self.follows_dips)
         self.control.order = front.radau.m
         guess, self._tried = front.guessed(end, self._tried), None
         if (solved := front.stepper.newton(guess, front.state.new_tensor(known), accuracy)) is None:
             return None
         elapsed = (end - self._jumped_at) / (self._next_jump - self._jumped_at)
         features = front.solver.features(self.tol)
-        gauge = Gauge(solved, self.tol, known, elapsed, self._least_in_space, features)
+        gauge = Gauge(
+            solved, self.tol, known, elapsed, self._least_in_space, features, self.follows_dips
+        )
         if not math.isfinite(gauge.rounding + gauge.measures.sum()):  # the squares overflow
             return None
         if gauge.tails[0] < _ROUGH:
@@ -145,6 +175,10 @@ class Pass:
         if errors.worst > _CLEARLY:
             self._enough = _WHILE_COARSE * min(in_space, 1)
             return self._retry(errors._replace(in_time=0.0) if is_noise else errors, gauge)
+        self._growth.look(solved.slab, solved.linear)
+        if length > _SLACK * (longest := self._longest()):
+            self.control.length = longest
+            return False
         if (corrected := front.corrected(solved)) is None:
             return self._fail(length)
         if (errors := gauge.measured(corrected)).worst > 1:
@@ -155,8 +189,26 @@ class Pass:
         if unseen.any():
             front.move_to(gauge.remesher.halved(front.mesh, unseen))
             return self._fail(length)
+        if self._misses_features(solved.slab, gauge):
+            return self._fail(length)
         self._take(solved, corrected, gauge, errors)
         return True
+
+    def _misses_features(self, slab: Slab, gauge: Gauge) -> bool:
+        """Those in the fields' values. Cells that miss one in space are halved."""
+        front, system = self.front, self.front.evolution.instant
+        if not any(residual.field_triggers for residual in system.residuals):
+            return False
+        patch, residuals = slab.patch(slab.series()), front.evolution.lasting
+        missed = missed_features(
+            front.solver.system, residuals, patch.mesh, patch, front.solver.device, self.tol
+        )
+        if (cells := missed[:, system.domain._space].any(1)).any():
+            front.move_to(gauge.remesher.halved(front.mesh, cells))
+        return bool(missed.any())
+
+    def _longest(self) -> float:
+        return self._growth.longest(self.front.radau.m, self.record.depth)
 
     def _fail(self, length: float) -> bool:
         self.control.fail(length)
@@ -191,6 +243,7 @@ class Pass:
             self._stagnation.note(in_space, 1 if found.total < _ROUGH**3 else 1 / _PATIENCE)
             if self._stagnation.idle >= _PATIENCE or not (mesh := gauge.remesher.refined(found)):
                 self._least_in_space = 2 * found.total
+                self._unresolved = max(self._unresolved, (found.total, self.front.time))
             else:
                 is_due = len(self.record.taken) > self._merged_at[0]
                 self.front.move_to(self._merged(mesh, errors, gauge) if is_due else mesh)
@@ -217,6 +270,8 @@ class Pass:
         front.advance(slab, corrected)
         self._tried = None
         self.control.accept(length, errors.in_time, solved.steps, abs(slab.end - self._jumped_at))
+        self._growth.take(slab)
+        self.control.length = min(self.control.length, self._longest())
 
         count, before = self._merged_at
         if len(record.taken) == 1:

@@ -46,6 +46,7 @@ class Record:
         # The means are over the whole interval, with zero for what is yet to come.
         self.sizes, self._missed = Sizes(zeros, zeros, zeros), zeros
         self._bytes, self._factor = 0.0, 0
+        self.depth = 0.0  # the factors of e by which some field has been below its largest size
 
     def add(self, taken: Taken, sizes: Sizes, fine: Slab, change: Slab, floor: float) -> None:
         """`fine` is it on the finer grid, `change` its correction, and `floor` a further error."""
@@ -62,6 +63,9 @@ class Record:
             np.maximum(self.sizes.largest, sizes.largest),
             np.maximum(self.sizes.needed, sizes.needed),
         )
+        is_alive = sizes.largest > 0
+        ratios = self.sizes.largest[is_alive] / sizes.largest[is_alive]
+        self.depth = max(self.depth, math.log(ratios.max(initial=1)))
         if taken.factor is not None and id(taken.factor) != self._factor:
             self._bytes, self._factor = self._bytes + taken.factor.cost.bytes, id(taken.factor)
         self.taken.append(taken if self._bytes < LARGE_FACTOR else taken._replace(factor=None))

@@ -76,6 +76,12 @@ class Slab:
         """Each field's, over the slab."""
         return (self.radau.weights @ self.lines.squares(stages)).cpu().numpy()
 
+    def dips(self) -> np.ndarray:
+        """How far each field falls below its earlier size. Passing through zero is no fall."""
+        sizes = torch.cat([self.start[:1], self.derivatives[0]]).abs().amax(2)
+        envelope = sizes.unfold(0, max(len(sizes) // 4, 2), 1).amax(2)
+        return (envelope / envelope.cummax(0).values).nan_to_num(1).amin(0).cpu().numpy()
+
     def series(self) -> Tensor:
         """`(m + 1, fields, size)`: Chebyshev coefficients in time, as it goes from begin to end."""
         first = torch.zeros_like(self.increments[:1])

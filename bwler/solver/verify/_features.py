@@ -15,12 +15,11 @@ from bwler.geometry._shapes import Flat, Primitive, lattice
 from bwler.pde._jumps import CONSTANTS
 from bwler.pde._system import System
 from bwler.solver.mesh._fitted import faces_of
-from bwler.solver.verify._residuals import MOST_SAMPLES, screen_count
-from bwler.solver.verify._triggers import Probe, Sample
+from bwler.solver.verify._probe import Probe, Sample
 from bwler.solver.verify._zoom import Spots, follow, grid_along, thinned
 
-# Sampling finds a feature if the screen's points are at most this many of its widths apart.
-_VISIBLE = 4
+# A feature that is wider than this share of the box is met by the points of any mesh.
+_WIDE = 0.05
 # A source's integral may count for this much more than its share of the data.
 _AMPLIFIED = 1e3
 # Data that change by less than this share across a spot are smooth there.
@@ -152,20 +151,18 @@ def _features(
 ) -> Iterator[Feature]:
     """A spike may be a product, so each spot is tried along the axes that it does not depend on."""
     d = tries.shape[1]
-    least, is_own = (
-        1 / (_VISIBLE * min(screen_count(d), MOST_SAMPLES)),
-        np.isin(range(d), spots.axes),
-    )
+    is_own = np.isin(range(d), spots.axes)
     for centre, widths in zip(spots.centres, spots.widths, strict=True):
-        if widths.min() < least:
-            centres = np.where(is_own, centre, tries[..., 0].clip(max=1))
-            own = np.where(is_own, widths, np.where(tries[..., 1] < least, tries[..., 1], np.inf))
-            weights = _weights(probe, centres, own, usual)
-            is_line = np.isinf(own[:, ~is_own].min(1, initial=np.inf))
-            on_line = (weights * is_line).argmax()
-            for i in {on_line, *np.flatnonzero(weights > weights[on_line] * is_line[on_line])}:
-                if weights[i] > 0:
-                    yield _as_feature(probe, centres[i], own[i], weights[i])
+        if widths.min() >= _WIDE:
+            continue
+        centres = np.where(is_own, centre, tries[..., 0].clip(max=1))
+        own = np.where(is_own, widths, np.where(tries[..., 1] < _WIDE, tries[..., 1], np.inf))
+        weights = _weights(probe, centres, own, usual)
+        is_line = np.isinf(own[:, ~is_own].min(1, initial=np.inf))
+        on_line = (weights * is_line).argmax()
+        for i in {on_line, *np.flatnonzero(weights > weights[on_line] * is_line[on_line])}:
+            if weights[i] > 0:
+                yield _as_feature(probe, centres[i], own[i], weights[i])
 
 
 def _groups(probe: Probe, free: list[int], usual: list[Sample]) -> Iterator[Spots]:

@@ -10,13 +10,17 @@ from bwler.solver.verify._features import Feature
 
 # A feature's tails reach this many of its widths. It is met by points the second number apart.
 _REACH, _SPACING = 30, 2
+# Beyond this share of the box, the tails are wide enough for any cell to meet them.
+_MOST_REACH = 0.04
 # No more cells are made for features than this.
 _MOST_CELLS = 3000
 
 
 def _near(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
     """Which cells it reaches."""
-    reach, flat = _REACH * feature.widths, [k for k in axes if k not in mesh.mapped]
+    farthest = np.maximum(_MOST_REACH * np.diff(mesh.domain._ends)[:, 0], feature.widths)
+    reach = np.minimum(_REACH * feature.widths, farthest)
+    flat = [k for k in axes if k not in mesh.mapped]
     low, high = feature.centre - reach, feature.centre + reach
     found = ((mesh.lower <= high) & (mesh.upper >= low))[:, flat].all(1)
     if mesh.mapped:

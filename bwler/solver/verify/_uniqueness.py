@@ -45,6 +45,21 @@ class SoftModes(NamedTuple):
     singular_values: Tensor
 
 
+class Freedom(NamedTuple):
+    """A change of the solution that nothing determines.
+
+    Attributes:
+        is_certain: Whether the problem's form shows it too, or the mode is free down to rounding.
+        is_resonance: Whether no condition seems to be missing.
+        floating: The fields to which any constant can be added.
+    """
+
+    message: str
+    is_certain: bool = True
+    is_resonance: bool = False
+    floating: tuple[int, ...] = ()
+
+
 def _softest_in_the_domain(fit: Fit) -> SoftModes:
     """Inverse iteration in the norm over the domain, which ignores a cut cell's other values."""
     grid = fit.jacobian.grid
@@ -149,7 +164,7 @@ def _open_seam(mesh: Mesh) -> str | None:
     return None
 
 
-def why_not_unique(soft: SoftModes) -> str | None:
+def why_not_unique(soft: SoftModes) -> Freedom | None:
     """Says what is missing, if the softest mode solves the linearised problem with no data.
 
     A grid seldom holds such a mode exactly. So it also counts if its terms cancel almost wholly,
@@ -161,12 +176,13 @@ def why_not_unique(soft: SoftModes) -> str | None:
     missing, mesh = _missing_conditions(system), jacobian.grid.mesh
     if system.is_all_at_once and system.observations:
         # The data's rows are so light that rounding in the others hides more of their effect.
-        return "the data do not determine the solution." if residual < _FREE_AMONG_DATA else None
+        is_free = residual < _FREE_AMONG_DATA
+        return Freedom("the data do not determine the solution.") if is_free else None
     if bare := _bare_shapes(system):
         remedy = "add one with on=shape.boundary"
-        return f"the solution is not unique, since {bare[0]} has no condition: {remedy}."
+        return Freedom(f"the solution is not unique, since {bare[0]} has no condition: {remedy}.")
     if name := _open_seam(mesh):
-        return (
+        return Freedom(
             f"the solution is not unique, since a shape cuts one end of the periodic axis {name} "
             "but not the other: add its copy at the other end."
         )
@@ -187,9 +203,8 @@ def why_not_unique(soft: SoftModes) -> str | None:
         smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, system.domain._space]
         nothing = min(nothing, _BELOW_SMOOTH * smoothest.min(initial=1) ** max(system.space_orders))
     share = _CANCELS[0 if TIME in missing else 1 if missing else 2]
-    cancels = (
-        is_one_grid or TIME in missing or (system.is_instant and mesh.is_single)
-    ) and residual < size * share
+    is_one_cell = system.is_instant and mesh.is_single and bool(system.domain._space)
+    cancels = (is_one_grid or TIME in missing or is_one_cell) and residual < size * share
     is_free = (
         any(is_floating) or residual <= nothing or (cancels and residual < max(mesh.tails(mode)))
     )
@@ -216,4 +231,10 @@ def why_not_unique(soft: SoftModes) -> str | None:
             "add a condition on it. If none is missing, the problem is at a resonance, or is too "
             "ill-conditioned for so few nodes"
         )
-    return f"the solution is not unique, since nothing determines {field}: {remedy}."
+    is_resonance = not (missing or is_short or any(is_floating))
+    return Freedom(
+        f"the solution is not unique, since nothing determines {field}: {remedy}.",
+        is_certain=not is_resonance or residual <= nothing,
+        is_resonance=is_resonance,
+        floating=() if missing or is_short else tuple(np.flatnonzero(is_floating).tolist()),
+    )

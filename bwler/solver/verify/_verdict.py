@@ -9,6 +9,7 @@ from bwler.geometry._shapes import Face, fixed
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
 from bwler.solver.verify._estimate import HOPELESS, Estimate
+from bwler.solver.verify._uniqueness import Freedom
 
 # Without a tolerance, a larger error gets a warning.
 WARN_ABOVE = 1e-6
@@ -22,6 +23,11 @@ _TRUNCATION = 100
 _NOISE, _FLOOR = 1e3 * ROUNDING, 5 * ROUNDING
 # A residual's differences are about twice its size for each axis along which its sign alternates.
 _SMOOTH = 1.3
+
+_AT_RESONANCE = (
+    "no solution was found: the problem is at a resonance, and its data drive that mode. Move a "
+    "coefficient off the resonance, or add some damping."
+)
 
 
 class Verdict(NamedTuple):
@@ -71,7 +77,7 @@ def _most_violated(fit: Fit) -> str:
 
 
 def judge(
-    fit: Fit, estimate: Estimate, why_not_unique: Callable[[], str | None], tol: float | None
+    fit: Fit, estimate: Estimate, why_not_unique: Callable[[], Freedom | None], tol: float | None
 ) -> Verdict:
     grid = fit.jacobian.grid
     decay = grid.mesh.tails(fit.values / fit.jacobian.units)
@@ -85,11 +91,13 @@ def judge(
             f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}, so there may "
             f"be no solution. If there is one, give {guess}, or use {refine}.",
         )
-    is_hopeless = grid.is_one_grid and not estimate.after.overall < 1
-    if not is_hopeless and (message := why_not_unique()):
-        return Verdict("not_unique", message)
     # A finer grid lowers a residual that comes from truncation, but not one from a contradiction.
     stubborn = not estimate.after.overall < max(_STUBBORN * estimate.misfit, _NEGLIGIBLE)
+    is_hopeless = grid.is_one_grid and not estimate.after.overall < 1
+    if not is_hopeless and (freedom := why_not_unique()):
+        if freedom.is_resonance and stubborn and grid.is_one_grid and _is_smooth(fit):
+            return Verdict("no_solution", _AT_RESONANCE)
+        return Verdict("not_unique", freedom.message)
     # Between cells, a contradiction can also turn into noise that meets the conditions.
     is_noise = estimate.error > HOPELESS and has_extra_conditions(grid)
     if (

@@ -9,20 +9,23 @@ import numpy as np
 
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import lattice
-from bwler.solver.verify._triggers import Kind, Probe, Sample
+from bwler.pde._triggers import Kind
+from bwler.solver.verify._probe import Probe, Sample
 
 # The first points along each of one, two, three or more axes that a trigger depends on.
 _POINTS = 2001, 41, 17, 7
+# About the largest gap between the points of a first mesh, as a share of the box.
+_MESH_SPACING = 0.025
 # A parameter that does not matter takes this value, where nothing special is likely to be.
 _ANYWHERE = 0.382
 # The most minima and roots that are followed at once, the most moves, and the least step.
 _MOST_MINIMA, _MOST_ROOTS, _MOST_MOVES, _LEAST_STEP = 200, 1000, 80, 1e-14
 # An exponential's argument that stays beyond this leaves nothing.
-_FLAT = 50
+FLAT = 50
 # Widths are measured on these offsets.
 _LADDER = 0.5 ** np.arange(47, 0, -1)
-# A ridge goes on for this many widths in one of so many directions. Samples are sure to meet one
-# that is wider than the third number, and cells that follow it cost less than ones at its points.
+# A ridge goes on for this many widths in one of so many directions. If it is wider than the third
+# number, cells that follow it cost less than cells at each of its points.
 _ON_RIDGE, _DIRECTIONS, _SEEN_RIDGE = 8, 128, 1e-4
 # An island has no tails, so it counts as this many times narrower.
 _SHEER = 4
@@ -34,7 +37,7 @@ class Spots(NamedTuple):
     """Where some triggers that depend on the same axes are small.
 
     Attributes:
-        centres, widths: `(spots, parameters)`, for those that the first points do not resolve.
+        centres, widths: `(spots, parameters)`, for those that a first mesh may miss.
         dips: The first points at which any is least.
         roots: With one axis, the first parameter past each change of sign of a switch.
     """
@@ -60,6 +63,7 @@ def _minima(g: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Where |g| is least among its neighbours, and where it changes enough to hide something."""
     size = np.nan_to_num(np.abs(g), nan=np.inf, posinf=np.inf)
     found, rise = np.isfinite(size), np.zeros_like(size)
+    reach = np.zeros_like(size)
     is_switch, is_steep = (
         (kinds == kind).reshape(-1, *[1] * (g.ndim - 1)) for kind in (Kind.SWITCH, Kind.STEEP)
     )
@@ -68,10 +72,18 @@ def _minima(g: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         index = (np.arange(g.shape[k]) + shift).clip(0, g.shape[k] - 1)
         found &= size <= size.take(index, k)
         differs, rise = g * (other := g.take(index, k)) < 0, np.fmax(rise, np.abs(other - g))
+        # It is the points of a mesh that it may hide from, and they are farther apart than these.
+        stride = shift * max(round(_MESH_SPACING * g.shape[k]), 1)
+        farther = (np.arange(g.shape[k]) + stride).clip(0, g.shape[k] - 1)
+        reach = np.fmax(reach, np.abs(g.take(farther, k) - g))
         is_crossed, is_alone = is_crossed | differs, is_alone & (differs | (g == other))
     # A change of sign that the points show is no island, unless just one of them is on it.
     found = (found & ~(is_switch & is_crossed)) | (is_alone & is_crossed)
-    return found, np.where(is_steep, (rise > 1) & (size < _FLAT + 2 * rise), rise > size / 2)
+    return found, np.where(
+        is_steep,
+        (reach > 1) & (size < FLAT + 2 * rise),
+        np.where(is_switch, rise, reach) > size / 2,
+    )
 
 
 def _zoom(
@@ -95,7 +107,7 @@ def _zoom(
         rise, centres[active] = np.fmax.reduce(g, 1) - least, points[np.arange(len(g)), best]
         steps[active] /= np.where(np.abs(offsets[best]).max(1) < reach, reach, 1)
         is_open = np.where(
-            own == Kind.STEEP, (rise > 1) & (least < _FLAT + 2 * rise), rise > np.abs(least) / 2
+            own == Kind.STEEP, (rise > 1) & (least < FLAT + 2 * rise), rise > np.abs(least) / 2
         )
         if not len(active := active[is_open & (steps[active] > _LEAST_STEP)]):
             break
@@ -174,6 +186,10 @@ def follow(probe: Probe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
         widths = np.vstack([widths, np.where(is_own, gaps / _SHEER, np.inf)])
     if len(which) and axes == probe.system.domain._space and len(axes) == 2:
         is_ridge = _is_ridge(probe, axes, channels[which], centres, widths.clip(max=1))
-        widths[is_ridge & (widths.min(1) > _SEEN_RIDGE)] = np.inf
+        is_spare = is_ridge & (widths.min(1) > _SEEN_RIDGE)
+        # Once the mesh meets a ridge at its highest point, refinement follows it from there.
+        order = np.argsort(np.abs(_own(probe(centres), channels[which])), kind="stable")
+        is_spare[order[np.unique(which[order], return_index=True)[1]]] = False
+        widths[is_spare] = np.inf
     has_width = widths.min(1) > _LADDER[0]  # or else it is a singular point, which is wide
     return Spots(axes, centres[has_width], widths[has_width], grid[is_least.any(0)], roots)

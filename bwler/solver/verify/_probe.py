@@ -1,93 +1,18 @@
-"""The intermediate values of a residual that show where its data are rough.
+"""Runs a residual with constant fields, which leaves its data and their triggers."""
 
-A spike is narrow, but the argument of its `exp` or its division is smooth and wide. Likewise, jumps
-and kinks lie where the argument of a comparison, an `abs` or a `clamp` changes sign.
-"""
-
-import enum
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
-from torch.overrides import TorchFunctionMode
 
 from bwler.geometry._shapes import Face, Primitive
 from bwler.pde._jumps import CONSTANTS, constant_terms
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
-
-
-class Kind(enum.IntEnum):
-    """A function of a trigger g changes much where g, log |g| or the sign of g changes by 1."""
-
-    STEEP = 0
-    POLE = 1
-    SWITCH = 2
-
-
-_NAMES = {
-    Kind.STEEP: "exp exp2 expm1 rpow sinh cosh tanh asinh arcsinh atan arctan erf erfc erfcx ndtr "
-    "sigmoid expit softplus log_sigmoid gelu silu sinc",
-    Kind.POLE: "reciprocal rdiv rtruediv sqrt rsqrt log log2 log10",
-    Kind.SWITCH: "abs absolute sign sgn signbit heaviside relu leaky_relu elu",
-}
-_OF_ARGUMENT = {name: kind for kind, names in _NAMES.items() for name in names.split()}
-_DIVISIONS = {"div", "divide", "truediv", "true_divide", "idiv", "itruediv"}
-_DISTANCES = {"hypot", "norm", "vector_norm", "cdist"}
-_COMPARISONS = {
-    *("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"),
-    *("maximum", "minimum", "fmax", "fmin", "clamp", "clip", "clamp_min", "clamp_max"),
-}
-# A residual is given an odd number of points, and at least this many.
-_FEWEST_POINTS = 37
-# A higher power is as steep as an exponential.
-_HIGH_POWER = 20
-
-
-def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kind, Any]]:
-    first, *others = args
-    if name in _OF_ARGUMENT:
-        yield _OF_ARGUMENT[name], first
-    elif name in _DIVISIONS and others:
-        yield Kind.POLE, others[0]
-    elif name in _DISTANCES:
-        yield Kind.POLE, result
-    elif name in _COMPARISONS or (name in ("max", "min") and any(map(torch.is_tensor, others))):
-        yield from ((Kind.SWITCH, first * 1.0 - x * 1.0) for x in others if x is not None)
-    elif name in ("pow", "ipow", "float_power") and others:
-        if isinstance(power := others[0], Tensor) or abs(power) > _HIGH_POWER:
-            yield Kind.STEEP, power * torch.as_tensor(first).abs().log()
-        if isinstance(power, Tensor | complex) or power < 0 or power % 1:
-            yield Kind.POLE, first
-
-
-class _Recorder(TorchFunctionMode):
-    def __init__(self, count: int) -> None:
-        super().__init__()
-        self.count, self.kinds, self.values = count, list[int](), list[np.ndarray]()
-
-    def __torch_function__(
-        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
-    ) -> Any:
-        name = getattr(func, "__name__", "")
-        given = [*args, *(x for key, x in (kwargs or {}).items() if key in ("min", "max", "other"))]
-        if given and name.endswith("_") and not name.endswith("__") and torch.is_tensor(given[0]):
-            given[0] = given[0].clone()  # it works in place
-        result = func(*args, **(kwargs or {}))
-        name = name.strip("_").removeprefix("special_").removeprefix("linalg_")
-        for kind, x in _triggers(name, given, result) if given else ():
-            if (
-                isinstance(x, Tensor) and x.is_complex()
-            ):  # exp is as large as the real part makes it
-                x = x.real if kind == Kind.STEEP else x.abs()
-            if isinstance(x, Tensor) and x.is_floating_point() and self.count in x.shape:
-                rows = x.detach().movedim(x.shape.index(self.count), -1).reshape(-1, self.count)
-                self.values.append(rows.double().cpu().numpy())
-                self.kinds += [kind] * len(rows)
-        return result
+from bwler.pde._triggers import Recorder, unusual_count
 
 
 class Sample(NamedTuple):
@@ -122,7 +47,7 @@ class Probe:
         """Some are repeated, so that no other dimension of an intermediate is likely as long."""
         assert self._stand_in is not None
         own = np.concatenate([parameters[chosen], self._stand_in])
-        x, normals = self.chart(np.resize(own, (max(len(own), _FEWEST_POINTS) | 1, own.shape[1])))
+        x, normals = self.chart(np.resize(own, (unusual_count(len(own)), own.shape[1])))
         across = None if normals is None else torch.from_numpy(normals).to(self.device)
         return torch.from_numpy(x).to(self.device), across
 
@@ -151,7 +76,7 @@ class Probe:
         outputs = np.tile(np.where(inside, 0.0, np.nan), (1 + self.residual.outputs, 1))
         outputs[0, kept] = 1
 
-        def note(recorder: _Recorder, chosen: np.ndarray) -> None:
+        def note(recorder: Recorder, chosen: np.ndarray) -> None:
             kinds.extend(recorder.kinds)
             for rows in recorder.values:
                 triggers.append(np.full((len(rows), len(flat)), np.nan))
@@ -159,13 +84,13 @@ class Probe:
 
         if len(self._stand_in) and self.residual.where is not None:
             points = self._placed(flat, inside)[0]
-            with _Recorder(len(points)) as recorder:
+            with Recorder(len(points)) as recorder:
                 self.residual.selected(self.system.domain, self.face, points)
             note(recorder, inside)
         if self._is_used:
             points, normals = self._placed(flat, kept)
             state = self.system.state(self.face, points, constant_terms(points, constant), normals)
-            with _Recorder(len(points)) as recorder:
+            with Recorder(len(points)) as recorder:
                 found = self.residual(state)
             note(recorder, kept)
             outputs[1:, kept] = torch.stack(found)[:, : kept.sum()].cpu().numpy()

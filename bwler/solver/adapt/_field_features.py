@@ -1,0 +1,36 @@
+"""Refines a mesh where a solution runs through a narrow feature in the fields' values."""
+
+import numpy as np
+
+from bwler.pde._system import System
+from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._tree import balanced, can_split, split
+from bwler.solver.verify._along import missed_features
+
+# The solution changes once its mesh meets the feature, so no more cells than this are made at once.
+_MOST_CELLS = 200
+
+
+def missed(system: System, patch: Patch, tol: float, mesh: Mesh | None = None) -> np.ndarray:
+    """`(cells, axes)`: where a mesh misses one along the patch. The default is its own."""
+    mesh = mesh or patch.mesh
+    if mesh.cut.any():  # its points would leave the domain
+        return np.zeros(mesh.counts.shape, bool)
+    return missed_features(system, system.residuals, mesh, patch, patch.coeffs.device, tol)
+
+
+def meeting_field_features(system: System, patch: Patch, tol: float) -> Mesh | None:
+    """None if the patch's own mesh meets them all."""
+    mesh = patch.mesh
+    if not (halved := missed(system, patch, tol)).any():
+        return None
+    usual = Nodes.of(system, mesh, tol).usual
+    while (halved := halved & can_split(mesh)).any():
+        mesh, parents, _ = split(mesh, halved)
+        mesh = mesh.with_counts(np.where(halved[parents], usual, mesh.counts))
+        if len(mesh) > len(patch.mesh) + _MOST_CELLS:
+            break
+        halved = missed(system, patch, tol, mesh)
+    return balanced(mesh)

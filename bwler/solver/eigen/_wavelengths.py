@@ -1,0 +1,88 @@
+"""Meshes that resolve the waves which an eigenvalue implies, in every direction.
+
+A mode that a mesh is too coarse for has no eigenvalue near its true one. Two such meshes then agree
+on a farther mode, which happens to be smooth.
+"""
+
+from collections.abc import Sequence
+
+import numpy as np
+import torch
+
+from bwler.pde._system import System
+from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._rows import Block
+from bwler.solver.discretise._rules import Gauss
+from bwler.solver.eigen._checks import at_value
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._tree import balanced, can_split, split
+from bwler.solver.verify._residuals import finite_rows
+from bwler.solver.verify._symbol import polynomial, roots
+
+# The points along each axis of a cell at which the coefficients are frozen.
+_POINTS = 4
+# A polynomial holds a wave once it has π nodes a wavelength, and a few more for the first digits.
+_NODES_A_RADIAN = 0.55
+_FEW_MORE = 5
+# A Fourier axis needs 2 a wavelength.
+_MODES_A_RADIAN = 1 / np.pi
+# A wavenumber this many times beyond what the mesh holds is an infinite root.
+_FARTHEST = 1e3
+# A single element is split once it would need more nodes than this along an axis.
+_LONGEST = 64
+# Beyond this many cells no solve could be afforded, which the budget then reports.
+_MOST_CELLS = 20_000
+
+
+def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -> np.ndarray:
+    """`(cells, axes)`: the most that a mode with this eigenvalue turns across each cell."""
+    d, system = len(mesh.bases), at_value(system, value)
+    layout, cells = Layout(mesh, device, np.full_like(mesh.counts, _POINTS)), np.arange(len(mesh))
+    points = layout.gridded(cells, [Gauss(0)] * d, layout.spans(len(mesh)))
+    zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=device)
+    rows = [
+        {term: a.cpu().numpy() for term, a in one.coefficients.items()}
+        for equation in system.equations
+        for one in finite_rows(Block(system, equation, (), points).linearise(zeros))
+    ]
+    wavenumbers = np.zeros(mesh.counts.shape)
+    for k in set(range(d)) - mesh.domain._stretches.keys():
+        symbol = polynomial(rows, len(system.fields), k, np.zeros((1, d)))
+        scale = np.median(mesh.counts[:, k] / mesh.extents[:, k])
+        local = np.nan_to_num(np.abs(roots(symbol, scale, _FARTHEST).imag)).max((1, 2))
+        wavenumbers[:, k] = np.bincount(points.owners, local * points.shares, len(mesh))
+    if mesh.mapped:  # a block's axes point anywhere in the plane
+        wavenumbers[:, mesh.mapped] = wavenumbers[:, mesh.mapped].max(1, keepdims=True)
+    return wavenumbers * mesh.extents
+
+
+def _needed(mesh: Mesh, radians: np.ndarray) -> np.ndarray:
+    is_fourier = [basis.periodic for basis in mesh.bases]
+    nodes = radians * np.where(is_fourier, _MODES_A_RADIAN, _NODES_A_RADIAN)
+    # Less than a wavelength is held by any cell.
+    return np.ceil(nodes + _FEW_MORE * (radians / np.pi).clip(max=1)).astype(int)
+
+
+def resolving(
+    system: System, mesh: Mesh, device: torch.device, values: Sequence[complex], tol: float
+) -> Mesh:
+    """The mesh, or a finer one, that holds a mode with any of these eigenvalues."""
+    if mesh.cut.any():  # its points would leave the domain
+        return mesh
+    radians = np.max([_radians(system, mesh, device, value) for value in values], 0)
+    is_short = _needed(mesh, radians) > mesh.counts
+    if not is_short.any():
+        return mesh
+    is_fourier = np.array([basis.periodic for basis in mesh.bases])
+    most = Nodes.of(system, mesh, tol).most
+    if len(mesh) == 1 and (_needed(mesh, radians) <= _LONGEST)[:, ~is_fourier].all():
+        most = np.full_like(most, _LONGEST)
+    while len(mesh) < _MOST_CELLS:
+        is_long = _needed(mesh, radians) > np.maximum(most, mesh.counts)
+        if not (halved := is_long & ~is_fourier & can_split(mesh)).any():
+            break
+        mesh, parents, _ = split(mesh, halved)
+        radians = radians[parents] / (1 + halved[parents])
+    counts = np.maximum(mesh.counts, _needed(mesh, radians))
+    return balanced(mesh.with_counts(np.where(is_fourier, counts.max(0), counts)))
