@@ -1,6 +1,6 @@
 import os
 import signal
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import emulator
 import pytest
@@ -53,6 +53,18 @@ def pytest_runtest_setup(item):
 
 ISAS = extension.cpu.supported_isas()
 GPU = pytest.param("gpu", marks=pytest.mark.gpu)
+
+
+def pytest_generate_tests(metafunc):
+    if metafunc.definition.get_closest_marker("rounding"):
+        metafunc.parametrize("_instruction_set", ISAS, indirect=True)
+
+
+@pytest.fixture(autouse=True)
+def _instruction_set(request):
+    """Each instruction set in turn for a test marked `rounding`, since they round differently."""
+    with implementation(request.param) if hasattr(request, "param") else nullcontext():
+        yield
 
 
 @pytest.fixture(params=ISAS)

@@ -36,6 +36,7 @@ from bwler import Box, Chebyshev, Fourier, problems, solve
     ],
     ids=["convection 40", "convection 80", "wave", "reaction"],
 )
+@pytest.mark.rounding
 def test_the_papers_problems(problem, grid, exact, bound):
     reference, problem.exact = problem.exact, None
     solution = solve(problem, grid)
@@ -197,6 +198,7 @@ CASES = {
 
 
 @pytest.mark.parametrize(("problem", "grid", "exact"), CASES.values(), ids=CASES)
+@pytest.mark.rounding
 def test_near_machine_precision(problem, grid, exact):
     solution = solve(problem, grid)
     assert solution.status == "converged"
@@ -205,6 +207,7 @@ def test_near_machine_precision(problem, grid, exact):
 
 @pytest.mark.parametrize("axis", [Fourier(8), Fourier(9), Chebyshev(24, 0, 2 * pi)])
 @pytest.mark.parametrize("factor", [1e-12, 1, 1e12])
+@pytest.mark.rounding
 def test_periodic_on_either_axis_and_at_any_scale(axis, factor):
     problem = pose(CIRCLE, lambda s: factor * (-s.u_xx + s.u - 2 * sin(s.x)))
     assert error(solve(problem, [axis]), sin) < 1e-14
@@ -212,6 +215,7 @@ def test_periodic_on_either_axis_and_at_any_scale(axis, factor):
 
 @settings(max_examples=10)
 @given(*[st.integers(-30, 30).map(lambda power: 10.0**power)] * 4)
+@pytest.mark.rounding
 def test_any_units(length, a, b, factor):
     problem = pose(
         Box(x=(0, length)),

@@ -102,6 +102,7 @@ def test_none_is_missed_or_spurious(guess, count, drift):
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-10])
+@pytest.mark.rounding
 def test_tol_bounds_the_mode(tol):
     (mode,) = eigensolve(pose(LINE, helmholtz, FIXED, guess=480), tol=tol)
     sign = mode([0.5 / 7]).sign().item()
@@ -172,6 +173,7 @@ def test_bad_arguments_are_refused(options):
 
 
 @pytest.mark.parametrize("length", 1 + 0.013 * np.arange(8))
+@pytest.mark.rounding
 def test_a_missing_condition_is_reported(length):
     # The factor is singular, so rounding decides what its solves give. Some lengths give zero.
     problem = pose(Box(x=(0, length)), helmholtz, (lambda s: s.u, {"x": 0}), guess=0)
@@ -189,6 +191,7 @@ def test_a_condition_too_many_leaves_no_eigenvalue(box, tol):
 
 
 @pytest.mark.parametrize("tol", [1e-4, 1e-10])
+@pytest.mark.rounding
 def test_a_defective_eigenvalue_comes_once_with_its_one_mode(tol):
     def coupled(s):
         return s.u_xx + s.lam * s.u + s.v, s.v_xx + s.lam * s.v
@@ -199,6 +202,7 @@ def test_a_defective_eigenvalue_comes_once_with_its_one_mode(tol):
     assert error(modes[0], lambda x: (sqrt(2) * (pi * x).sin(), 0 * x)) <= tol
 
 
+@pytest.mark.rounding
 def test_an_eigenvalue_at_one_end_is_the_only_one():
     ends = (lambda s: s.u, {"x": 0}), (lambda s: s.u_x - s.lam * s.u, {"x": 1})
     problem = pose(LINE, lambda s: s.u_xx - s.u, *ends, guess=0)

@@ -70,6 +70,7 @@ def test_the_estimate_bounds_the_error_of_layers_waves_and_roots(n, steep, wavy,
 
 
 @pytest.mark.parametrize("rate", [10, 20, 28])
+@pytest.mark.rounding
 def test_the_estimate_sees_amplified_rounding(rate):
     solution = solve(
         pose(LINE, lambda s: s.u_x - rate * s.u, (lambda s: s.u - 1, {"x": 0})), 50, tol=0.1
@@ -150,6 +151,7 @@ FAILURES = {
 
 @pytest.mark.parametrize("n", [9, 22])
 @pytest.mark.parametrize(("problem", "status", "message"), FAILURES.values(), ids=FAILURES)
+@pytest.mark.rounding
 def test_failures_say_what_to_do(problem, status, message, n):
     with pytest.raises(SolveError, match=message) as caught:
         solve(problem, [n] * len(problem.domain.bounds))
@@ -167,11 +169,13 @@ def test_failures_say_what_to_do(problem, status, message, n):
     ],
     ids=["no real root", "blow-up", "resonance", "aliased data"],
 )
+@pytest.mark.rounding
 def test_other_non_solutions_raise(problem, n):
     with pytest.raises(SolveError):
         solve(problem, n)
 
 
+@pytest.mark.rounding
 def test_a_missed_tolerance_keeps_the_best_attempt():
     problem = problems.convection(10)
     with pytest.raises(SolveError, match="above tol=1e-12") as caught:
@@ -185,6 +189,7 @@ def test_a_missed_tolerance_keeps_the_best_attempt():
         assert 1e-12 < error(attempt, lambda t, x: sin(x - 10 * t)) < 1e-6
 
 
+@pytest.mark.rounding
 def test_a_tolerance_below_rounding_ends():
     with pytest.raises(SolveError, match="Rounding"):
         solve(pose(LINE, lambda s: s.u_x - s.u, (lambda s: s.u - 1, {"x": 0})), tol=1e-18)
@@ -242,6 +247,7 @@ def test_a_source_that_falls_between_the_nodes_is_noticed(background):
         solve(problem, 12)
 
 
+@pytest.mark.rounding
 def test_the_estimate_sees_the_rounding_of_coordinates_far_from_zero():
     box = Box(x=(1e6, 1e6 + 1))
     solution = solve(pose(box, lambda s: s.u_xx + s.u, (lambda s: s.u - sin(s.x - 1e6), WALLS)), 16)
