@@ -1,30 +1,25 @@
 """Refuses a factorisation that would not fit."""
 
-from pathlib import Path
-
 import psutil
 import torch
 
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.linear._memory_limits import room_in_cgroups, room_in_rlimits
 from bwler.solver.linear._protocol import Cost
 
 # torch's error is no MemoryError.
 OUT_OF_MEMORY = MemoryError, torch.OutOfMemoryError
 # Less than this is not worth asking the system about.
-_ALWAYS_FITS = 3e8
-_CONTAINER_LIMITS = "/sys/fs/cgroup/memory.max", "/sys/fs/cgroup/memory/memory.limit_in_bytes"
+_ALWAYS_FITS = 5e7
 
 
 def free_bytes(device: torch.device) -> int:
+    """The bytes that this process can still take on a device, within any limit set on it."""
     if device.type == "cuda":
         cached = torch.cuda.memory_reserved(device) - torch.cuda.memory_allocated(device)
         return torch.cuda.mem_get_info(device)[0] + cached
-    free = psutil.virtual_memory().available
-    for limit in map(Path, _CONTAINER_LIMITS):
-        if limit.exists() and (text := limit.read_text().strip()).isdigit():
-            free = min(free, int(text) - psutil.Process().memory_info().rss)
-    return free
+    return max(min([psutil.virtual_memory().available, *room_in_cgroups(), *room_in_rlimits()]), 0)
 
 
 def check_size(grid: Collocation, cost: Cost) -> None:
