@@ -34,7 +34,7 @@ class Ball(Primitive):
             raise ValueError(f"a Ball needs a positive radius, got {self.radius!r}")
         object.__setattr__(self, "radius", radius)
 
-    @property
+    @functools.cached_property
     def _bounds(self) -> np.ndarray:
         return np.add.outer([-self.radius, self.radius], self.centre)
 

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from scipy.spatial import KDTree
 
+from bwler.geometry._bundle import Bundle
 from bwler.geometry._paths import (
     SAMPLES,
     Path,
@@ -18,8 +19,6 @@ from bwler.geometry._paths import (
     between,
     chebyshev_points,
     cross,
-    meetings,
-    neighbours,
 )
 from bwler.geometry._shapes import SNAP, Primitive, Surface, joined, point_text
 
@@ -159,16 +158,11 @@ class Curve(Primitive):
     def _check_simple(self) -> None:
         """The outline may touch itself, as along a slit, but the winding number is 0 or 1."""
         paths, snap = self._paths, SNAP * self._size
-        contacts = [
-            z for i, j in neighbours(paths, snap) for z in meetings(paths[i], paths[j], snap)
-        ]
-        contacts += [
-            z
-            for i, j in neighbours(paths, snap)
-            for a, b in ((i, j), (j, i))
-            if (a - b) % len(paths) != 1
-            and paths[b].distance(np.array([z := paths[a].start])) <= snap
-        ]
+        bundle = Bundle(paths)
+        i, j = bundle.neighbours(snap)
+        a, b = np.append(i, j), np.append(j, i)
+        is_touching = ((a - b) % len(paths) != 1) & (bundle.distance(b, bundle.starts[a]) <= snap)
+        contacts = [*bundle.meetings(i, j, snap)[1], *bundle.starts[a[is_touching]]]
         ring = min(path.length for path in paths) / 1e3 * np.exp(1j * (0.1 + np.arange(63) / 10))
         for z in contacts:
             points = as_pairs(z + ring)
@@ -186,7 +180,7 @@ class Curve(Primitive):
         return isinstance(other, Curve) and self._digest == other._digest
 
     def __hash__(self) -> int:
-        return hash(self._digest)
+        return int(self._digest, 16)
 
     @property
     def _pieces(self) -> list[list[Path]]:
@@ -252,12 +246,22 @@ class Curve(Primitive):
     def _surface(self, lower: np.ndarray, upper: np.ndarray, count: int) -> Surface:
         corners = as_complex(np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]]))
         sides = [Path(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True) if a != b]
+        paths = [
+            path
+            for path in self._paths
+            if not ((path.bounds[0] > upper).any() or (path.bounds[1] < lower).any())
+        ]
+        if not paths:
+            return joined([], 2)
+        bundle = Bundle([*paths, *sides])
+        i, j = bundle.neighbours(snap := SNAP * self._size)
+        is_wanted = (i < len(paths)) & (j >= len(paths))
+        pairs, cuts = bundle.meetings(i[is_wanted], j[is_wanted], snap)
+        owners = i[is_wanted][pairs]
+        marks = bundle.nearest(owners, cuts)
         parts = []
-        for path in self._paths:
-            if (path.bounds[0] > upper).any() or (path.bounds[1] < lower).any():
-                continue
-            cuts = [z for side in sides for z in meetings(path, side, SNAP * self._size)]
-            for first, last in itertools.pairwise(np.unique([0, *path.nearest(np.array(cuts)), 1])):
+        for number, path in enumerate(paths):
+            for first, last in itertools.pairwise(np.unique([0, *marks[owners == number], 1])):
                 reach = min(path.length * (last - first) / max(*(upper - lower), 1e-300), 1)
                 s = between(first, last, chebyshev_points(2 + int(2 * count * reach**0.5)))
                 points = as_pairs(path(s))

@@ -8,7 +8,8 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from bwler.geometry._paths import Path, as_complex, as_pairs, meetings, neighbours
+from bwler.geometry._bundle import Bundle
+from bwler.geometry._paths import Path, as_complex, as_pairs
 from bwler.geometry._shapes import SNAP, Primitive
 
 # What a path belongs to: a shape, or a side of the box as (axis, 0 or 1).
@@ -18,6 +19,8 @@ Combine = Callable[[Callable[[Primitive], np.ndarray]], np.ndarray]
 
 # How far beside a slit, as a share of its length, a point tells what is on both of its sides.
 _BESIDE = 1e-7
+# A point at this share of the largest coordinate from the boundary is clear of it.
+_CLEAR = 1e-9
 
 
 class Edge(NamedTuple):
@@ -83,32 +86,54 @@ def _strokes(
     return [_Stroke(path, label, i) for i, (paths, label) in enumerate(pieces) for path in paths]
 
 
+def _meetings(strokes: list[_Stroke], bundle: Bundle, combine: Combine, size: float) -> np.ndarray:
+    """Finds where strokes meet, except where two shapes do so clear of the domain's boundary."""
+    pieces = np.array([stroke.piece for stroke in strokes])
+    i, j = bundle.neighbours(SNAP * size)
+    is_apart = pieces[i] != pieces[j]
+    i, j = i[is_apart], j[is_apart]
+    pairs, points = bundle.meetings(i, j, SNAP * size)
+    is_shape = np.array([isinstance(stroke.label, Primitive) for stroke in strokes])
+    of_shapes = np.flatnonzero(is_shape[i[pairs]] & is_shape[j[pairs]])
+    if not len(of_shapes):
+        return points
+    x = as_pairs(points[of_shapes])
+    is_hidden = np.abs(combine(lambda shape: shape._depth(x))) > _CLEAR * size
+    return np.delete(points, of_shapes[is_hidden])
+
+
+def _marks(
+    bundle: Bundle, vertices: np.ndarray, ends: np.ndarray, snap: float
+) -> list[list[tuple[float, int]]]:
+    """Lists the parameter and the number of each vertex along each path, with its two `ends`."""
+    x = as_pairs(vertices)
+    lower, upper = bundle.lower - 2 * snap, bundle.upper + 2 * snap
+    close = KDTree(x).query_ball_point((lower + upper) / 2, (upper - lower).max(1) / 2, p=np.inf)
+    paths = np.arange(len(close)).repeat([*map(len, close)])
+    near = np.fromiter(itertools.chain.from_iterable(close), int)
+    is_candidate = ((lower[paths] <= x[near]) & (x[near] <= upper[paths])).all(1)
+    is_candidate &= (near != ends[paths, 0]) & (near != ends[paths, 1])
+    paths, near = paths[is_candidate], near[is_candidate]
+    s = bundle.nearest(paths, vertices[near])
+    is_on = (np.abs(bundle.jets(paths, s)[0] - vertices[near]) <= 2 * snap) & (s > 0) & (s < 1)
+    marks = [[(0.0, first), (1.0, last)] for first, last in ends.tolist()]
+    for path, place, vertex in zip(*(a[is_on].tolist() for a in (paths, s, near)), strict=True):
+        marks[path].append((place, vertex))
+    return [*map(sorted, marks)]
+
+
 def _cut(
-    strokes: list[_Stroke], size: float
+    strokes: list[_Stroke], combine: Combine, size: float
 ) -> tuple[np.ndarray, list[tuple[int, int, Path, list[tuple[_Stroke, int]]]]]:
     """The vertices, and the parts between them, each with the strokes that run along it."""
-    paths, snap = [stroke.path for stroke in strokes], SNAP * size
-    points = [z for path in paths for z in (path.start, path.end)]
-    for i, j in neighbours(paths, snap):
-        if strokes[i].piece != strokes[j].piece:
-            points += meetings(paths[i], paths[j], snap)
-    pairs = np.stack([_tidied(x, size) for x in as_pairs(np.array(points)).T], 1)
+    bundle, snap = Bundle([stroke.path for stroke in strokes]), SNAP * size
+    points = np.concatenate([bundle.starts, bundle.ends, _meetings(strokes, bundle, combine, size)])
+    pairs = np.stack([_tidied(x, size) for x in as_pairs(points).T], 1)
     vertices, numbers = np.unique(as_complex(pairs), return_inverse=True)
-    tree = KDTree(as_pairs(vertices))
+    tips = numbers[: 2 * len(strokes)].reshape(2, -1).T
     parts: dict[tuple[int, int], list[tuple[Path, list[tuple[_Stroke, int]]]]] = defaultdict(list)
-    for stroke, first, last in zip(
-        strokes, numbers[::2].tolist(), numbers[1::2].tolist(), strict=False
-    ):
+    for stroke, marks in zip(strokes, _marks(bundle, vertices, tips, snap), strict=True):
         path = stroke.path
-        close = tree.query_ball_point(path.bounds.mean(0), path.length + snap)
-        near = np.array([v for v in close if v not in (first, last)], int)
-        s = path.nearest(vertices[near])
-        on = (np.abs(path(s) - vertices[near]) <= 2 * snap) & (s > 0) & (s < 1)
-        marks = [
-            (0.0, first),
-            *sorted(zip(s[on].tolist(), near[on].tolist(), strict=True)),
-            (1.0, last),
-        ]
         for (s0, a), (s1, b) in itertools.pairwise(marks):
             if a == b:
                 continue
@@ -132,8 +157,8 @@ def outline(
 ) -> Outline:
     """Inner lines follow the `inner` shapes, and cross each axis at its coordinates in `lines`."""
     size = max(map(abs, (*lower, *upper)))
-    vertices, parts = _cut(_strokes(lower, upper, shapes, inner, lines), size)
-    middles = np.array([path.samples[8] for _, _, path, _ in parts])
+    vertices, parts = _cut(_strokes(lower, upper, shapes, inner, lines), combine, size)
+    middles = np.array([path(0.5) for _, _, path, _ in parts])
     beside = np.array([1j * _BESIDE * (path.end - path.start) for _, _, path, _ in parts])
     runs: dict[Label | None, dict[int, int]] = defaultdict(lambda: defaultdict(int))
     for i, (*_, strokes) in enumerate(parts):

@@ -14,7 +14,7 @@ from bwler._native import extension
 
 # Enough coefficients to hold a quarter of a circle, and much wilder paths, to rounding.
 TERMS = 32
-_NEWTON_STEPS = 6
+NEWTON_STEPS = 6
 _EPSILON = sys.float_info.epsilon
 
 
@@ -126,7 +126,7 @@ class Path:
         if self.bulge is None or not z.size:
             return ((z - self.start) / (self.end - self.start)).real.clip(0, 1)
         s = SAMPLES[np.abs(z[..., None] - self.samples).argmin(-1)]
-        for _ in range(_NEWTON_STEPS):
+        for _ in range(NEWTON_STEPS):
             gap, velocity = self(s) - z, self.velocity(s)
             speed = np.abs(velocity) ** 2
             slope = np.maximum(speed + (gap.conj() * series(self._bend, s)).real, speed / 4)
@@ -162,40 +162,4 @@ def _roots(function: Callable[[Any], Any], marks: np.ndarray, noise: float) -> l
         brentq(lambda s: function(np.array([s]))[0], *marks[i : i + 2], xtol=1e-16)
         for i in np.flatnonzero(values[1:] * values[:-1] < 0)
         if np.prod([function(marks[j : j + 1])[0] for j in (i, i + 1)]) < 0
-    ]
-
-
-def meetings(a: Path, b: Path, snap: float) -> list[complex]:
-    """Where two paths cross, or touch to within `snap`. Those at their ends may be missing."""
-    if a.bulge is None:
-        a, b = b, a
-
-    def height(s: np.ndarray) -> np.ndarray:
-        own = b.nearest(z := a(s))
-        return cross(b.tangent(own), z - b(own))
-
-    def slope(s: np.ndarray) -> np.ndarray:
-        return cross(b.tangent(b.nearest(a(s))), a.tangent(s))
-
-    if a.bulge is None:
-        first, last = height(np.array([0.0, 1.0]))
-        is_crossing = first * last < 0 and min(abs(first), abs(last)) > snap
-        found = [first / (first - last)] if is_crossing else []
-    else:
-        # Between two places where they are parallel, they cross at most once.
-        parallel = _roots(slope, SAMPLES, snap / a.length)
-        found = parallel + _roots(height, np.sort([*SAMPLES, *parallel]), snap)
-    points = a(np.array(found))
-    return points[b.distance(points) <= snap].tolist() if found else []
-
-
-def neighbours(paths: list[Path], snap: float) -> list[tuple[int, int]]:
-    """The pairs of paths whose bounds overlap."""
-    lower, upper = np.stack([path.bounds for path in paths], 1)
-    return [
-        (i, i + 1 + j)
-        for i in range(len(paths))
-        for j in np.flatnonzero(
-            ((lower[i + 1 :] <= upper[i] + snap) & (lower[i] <= upper[i + 1 :] + snap)).all(1)
-        ).tolist()
     ]

@@ -1,15 +1,17 @@
 """Plane shapes with straight edges."""
 
+import functools
 import itertools
-import math
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from bwler.axes._axis import coordinates
-from bwler.geometry._paths import Path, chebyshev_points
-from bwler.geometry._shapes import SNAP, Primitive, Surface, joined, point_text
+from bwler.geometry._edge_tree import EdgeTree
+from bwler.geometry._overlaps import overlaps, ranges
+from bwler.geometry._paths import Path
+from bwler.geometry._shapes import SNAP, Primitive, Surface, point_text
 
 
 def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -34,36 +36,59 @@ class Polygon(Primitive):
         if len(path) < 3 or any(len(vertex) != 2 for vertex in path):
             raise ValueError(f"a Polygon needs three or more distinct pairs (x, y), got {given}")
         object.__setattr__(self, "vertices", path)
-        starts, steps = self._edges
-        # A vertex that is on an edge but for rounding only touches it.
-        slack = SNAP * np.abs(starts).max() * np.linalg.norm(steps, axis=1)
-        for i, (start, step) in enumerate(zip(starts, steps, strict=True)):
-            others = _cross(step, starts - start), _cross(step, starts + steps - start)
-            own = _cross(steps, start - starts), _cross(steps, start + step - starts)
-            for j in np.flatnonzero(_straddle(*others, slack[i]) & _straddle(*own, slack)):
-                at = start + step * own[0][j] / (own[0][j] - own[1][j])
-                raise ValueError(
-                    f"the Polygon's edge from {path[i]} crosses another at "
-                    f"{point_text(complex(*at))}; list the vertices in order along the boundary"
-                )
-        if abs(self._area) <= 1e-14 * np.square(steps).sum():
+        self._check_simple()
+        if abs(self._area) <= 1e-14 * np.square(self._edges[1]).sum():
             raise ValueError(f"the Polygon {path} encloses no area")
 
-    @property
+    def _check_simple(self) -> None:
+        """Raises at the first edge that crosses another. Only those whose boxes overlap can."""
+        starts, steps = self._edges
+        ends = np.roll(starts, -1, 0)
+        # A vertex that is on an edge but for rounding only touches it.
+        slack = SNAP * np.abs(starts).max() * np.linalg.norm(steps, axis=1)
+
+        def heights(a: Any, b: Any) -> tuple[np.ndarray, np.ndarray]:
+            """Gives how far the ends of edges a are to the left of edges b, times b's length."""
+            return _cross(steps[b], starts[a] - starts[b]), _cross(steps[b], ends[a] - starts[b])
+
+        crossings = []
+        for i, j in overlaps(np.minimum(starts, ends), np.maximum(starts, ends)):
+            is_across = _straddle(*heights(i, j), slack[j])
+            i, j = i[is_across], j[is_across]
+            is_across = _straddle(*heights(j, i), slack[i])
+            crossings += sorted(zip(i[is_across].tolist(), j[is_across].tolist(), strict=True))[:1]
+        if crossings:
+            edge, other = min(crossings)
+            first, last = heights(edge, other)
+            at = starts[edge] + steps[edge] * first / (first - last)
+            raise ValueError(
+                f"the Polygon's edge from {self.vertices[edge]} crosses another at "
+                f"{point_text(complex(*at))}; list the vertices in order along the boundary"
+            )
+
+    def __hash__(self) -> int:
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self.vertices)
+
+    @functools.cached_property
     def _bounds(self) -> np.ndarray:
-        return np.stack([np.min(self.vertices, 0), np.max(self.vertices, 0)])
+        starts = self._edges[0]
+        return np.stack([starts.min(0), starts.max(0)])
 
     @property
     def _pieces(self) -> list[list[Path]]:
         z = [complex(*vertex) for vertex in self.vertices[:: 1 if self._area > 0 else -1]]
         return [[Path(a, b)] for a, b in itertools.pairwise([*z, z[0]])]
 
-    @property
+    @functools.cached_property
     def _edges(self) -> tuple[np.ndarray, np.ndarray]:
         starts = np.array(self.vertices)
         return starts, np.roll(starts, -1, 0) - starts
 
-    @property
+    @functools.cached_property
     def _area(self) -> float:
         starts, steps = self._edges
         return float(_cross(starts - starts[0], steps).sum() / 2)
@@ -72,15 +97,12 @@ class Polygon(Primitive):
         turned = steps[:, ::-1] * (1, -1) * np.sign(self._area)
         return turned / np.linalg.norm(steps, axis=1, keepdims=True)
 
+    @functools.cached_property
+    def _tree(self) -> EdgeTree:
+        return EdgeTree(self._edges[0])
+
     def _depth(self, points: np.ndarray) -> np.ndarray:
-        (starts, steps), depths = self._edges, []
-        for part in np.array_split(points, 1 + len(points) * len(starts) // 200_000):
-            offsets = part[:, None] - starts
-            shares = ((offsets * steps).sum(2) / (steps**2).sum(1)).clip(0, 1)
-            distance = np.linalg.norm(offsets - shares[..., None] * steps, axis=2).min(1)
-            inside = (self._crossings(0, part) > part[:, :1]).sum(1) % 2 == 1
-            depths.append(np.where(inside, distance, -distance))
-        return np.concatenate(depths)
+        return self._tree.depth(points)
 
     def _crossings(self, k: int, points: np.ndarray) -> np.ndarray:
         (starts, steps), level = self._edges, points[:, 1 - k, None]
@@ -96,16 +118,18 @@ class Polygon(Primitive):
         enter = np.nan_to_num(np.minimum(a, b), nan=0).max(1).clip(0)
         leave = np.nan_to_num(np.maximum(a, b), nan=1).min(1).clip(max=1)
         beside = ((steps == 0) & ((starts < lower) | (starts > upper))).any(1)
-        found, normals, parts = np.flatnonzero((enter < leave) & ~beside), self._normals(steps), []
-        for i in found:
-            # On a slanted line the polynomial has twice the degree.
-            reach = np.abs(steps[i]) * (leave[i] - enter[i]) / (upper - lower).clip(1e-300)
-            wanted = count * (1 + steps[i].all()) * (1 if len(found) < 5 else reach.max() ** 0.5)
-            shares = enter[i] + (leave[i] - enter[i]) * chebyshev_points(math.ceil(wanted) + 1)
-            parts.append(
-                (starts[i] + shares[:, None] * steps[i], np.tile(normals[i], (len(shares), 1)))
-            )
-        return joined(parts, 2)
+        within = np.flatnonzero((enter < leave) & ~beside)
+        starts, steps, enter, leave = (x[within] for x in (starts, steps, enter, leave))
+        # On a slanted line the polynomial has twice the degree.
+        wanted = count * (1.0 + steps.all(1))
+        if len(within) >= 5:
+            reach = np.abs(steps) * (leave - enter)[:, None] / (upper - lower).clip(1e-300)
+            wanted *= np.sqrt(reach.max(1))
+        counts = np.ceil(wanted).astype(int) + 1
+        edges, places = ranges(counts)
+        chebyshev = np.sin((places + 0.5) * (np.pi / 2 / counts[edges])) ** 2
+        shares = enter[edges] + (leave - enter)[edges] * chebyshev
+        return starts[edges] + shares[:, None] * steps[edges], self._normals(steps)[edges]
 
     def _scatter(self, uniform: np.ndarray) -> Surface:
         starts, steps = self._edges

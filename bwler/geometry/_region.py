@@ -10,7 +10,15 @@ import numpy as np
 
 from bwler.geometry._outline import Edge, Label, Outline, outline
 from bwler.geometry._paths import as_complex, as_pairs, chebyshev_points
-from bwler.geometry._shapes import SNAP, Primitive, Shape, Surface, joined, lattice
+from bwler.geometry._shapes import (
+    SNAP,
+    Primitive,
+    Shape,
+    Surface,
+    distances_if_far,
+    joined,
+    lattice,
+)
 
 Corner = tuple[float, ...]
 
@@ -48,14 +56,13 @@ class Region:
         """Positive within all the cuts. In size it is at most the distance to their boundary."""
         if not self.cuts:
             return np.full(len(points), np.inf)
-        low, high = np.fmin.reduce(points, initial=np.inf), np.fmax.reduce(points, initial=-np.inf)
-        # A cut that is far from all the points needs no more than its distance.
-        gaps = np.maximum(self._bounds[0] - high, low - self._bounds[1]).max(1)
-        is_far = gaps > max((high - low).max(), math.dist(self.lower, self.upper) / 100)
-        found = np.full(len(points), np.inf)
-        for (shape, sign), gap, far in zip(self.cuts, gaps.tolist(), is_far.tolist(), strict=True):
-            np.minimum(found, -sign * gap if far else sign * shape._depth(points), out=found)
-        return found
+        gaps = distances_if_far(self._bounds, points, math.dist(self.lower, self.upper))
+        far = (-sign * gap for (_, sign), gap in zip(self.cuts, gaps, strict=True) if gap)
+        depth = np.full(len(points), min(far, default=np.inf))
+        for (shape, sign), gap in zip(self.cuts, gaps, strict=True):
+            if not gap:
+                np.minimum(depth, sign * shape._depth(points), out=depth)
+        return depth
 
     def _combine(self, depth: Callable[[Primitive], np.ndarray]) -> np.ndarray:
         depths = (sign * cut._combine(depth) for cut, sign in self.cuts)
@@ -71,15 +78,27 @@ class Region:
     def outline(self) -> Outline:
         return outline(self.lower, self.upper, [*self.primitives], self._combine, self.inner)
 
+    @functools.cached_property
+    def _edges_by_label(self) -> dict[Label, list[Edge]]:
+        edges: dict[Label, list[Edge]] = {}
+        for edge in self.outline.edges:
+            for label in edge.labels:
+                edges.setdefault(label, []).append(edge)
+        return edges
+
     def on_outline(self, label: Label, count: int) -> Surface:
         """Points on each edge with this label, and the domain's outward normals."""
-        s, edges = chebyshev_points(count), (e for e in self.outline.edges if label in e.labels)
+        s, edges = chebyshev_points(count), self._edges_by_label.get(label, ())
         return joined([(as_pairs(e.path(s)), as_pairs(-1j * e.path.tangent(s))) for e in edges], 2)
 
     def is_empty(self) -> bool:
         low, high = np.array([self.lower]), np.array([self.upper])
-        probes = low + (high - low) * np.random.default_rng(0).random((64, len(self.lower)))
-        if (self.depth(probes) > 0).any():
+        kept = self._bounds[:, [sign > 0 for _, sign in self.cuts]]
+        start, end = np.vstack([low, kept[0]]).max(0), np.vstack([high, kept[1]]).min(0)
+        probes = start + (end - start) * np.random.default_rng(0).random((64, len(self.lower)))
+        if (end - start > SNAP * np.abs([low, high]).max()).all() and (
+            self.depth(probes) > 0
+        ).any():
             return False
         return not (
             self.outline.edges if len(self.lower) == 2 else self.classify(low, high)[0].any()
@@ -212,12 +231,16 @@ def _extent(region: Region, lower: Corner, upper: Corner) -> tuple[np.ndarray, n
     """The box around the domain's part of a cell. Lines across all of it could miss a sliver."""
     low, high = np.array(lower), np.array(upper)
     corners = lattice([np.array(ends) for ends in zip(lower, upper, strict=True)])
-    parts = [corners[region.depth(corners) > 0]]
+    inside = corners[region.depth(corners) > 0]
+    start, end = inside.min(0, initial=np.inf), inside.max(0, initial=-np.inf)
     for shape in region.primitives:
-        points = shape._surface(low, high, 24)[0]
-        parts.append(points[region.depth(points) > -region.slack()])
-    points = np.concatenate(parts)
-    return (points.min(0), points.max(0)) if len(points) else (low, high)
+        least, most = shape._bounds.clip(low, high)
+        if (least < start).any() or (most > end).any():  # else it cannot widen the box
+            points = shape._surface(low, high, 24)[0]
+            points = points[((points < start) | (points > end)).any(1)]
+            points = points[region.depth(points) > -region.slack()]
+            start, end = np.vstack([start, points]).min(0), np.vstack([end, points]).max(0)
+    return (start, end) if (start <= end).all() else (low, high)
 
 
 @functools.lru_cache(maxsize=1024)

@@ -1,8 +1,9 @@
 """Shapes in the space axes. Their private methods work on NumPy arrays of points `(M, dims)`."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -12,7 +13,8 @@ from bwler.geometry._paths import Path
 
 # Points on a boundary, and the unit normals there.
 Surface = tuple[np.ndarray, np.ndarray]
-
+# The depth of each of some points, or one number that serves for all of them.
+Depth = np.ndarray | float
 
 # Points of outlines that are closer than this share of the largest coordinate are one point.
 SNAP = 1e-12
@@ -69,51 +71,157 @@ class Shape(ABC):
     def _combine(self, depth: Callable[["Primitive"], np.ndarray]) -> np.ndarray:
         """The depth of some points in it, from their depth in each primitive."""
 
+    @abstractmethod
     def _depth(self, points: np.ndarray) -> np.ndarray:
         """Positive inside, and negative outside. In size it is at most the boundary's distance."""
-        return self._combine(lambda shape: shape._depth(points))
+
+
+def distances_if_far(bounds: np.ndarray, points: np.ndarray, size: float) -> list[float]:
+    """Gives the distance of each box `(2, boxes, dims)` from all the points, or 0 if it is near.
+
+    A shape that is far, for the points' spread and a domain's `size`, needs no closer look.
+    """
+    low = np.fmin.reduce(points, initial=np.inf)
+    high = np.fmax.reduce(points, initial=-np.inf)
+    with np.errstate(invalid="ignore"):
+        gaps = np.maximum(bounds[0] - high, low - bounds[1]).max(1)
+        return np.where(gaps > max((high - low).max(), size / 100), gaps, 0.0).tolist()
+
+
+def _joined_depth(operator: str, first: Depth, second: Depth) -> Depth:
+    """Gives the depth in two shapes that an operator joins. Numbers skip NumPy's overhead."""
+    if operator == "-":
+        second = -second
+    if isinstance(first, float) and isinstance(second, float):
+        return max(first, second) if operator == "|" else min(first, second)
+    return np.maximum(first, second) if operator == "|" else np.minimum(first, second)
 
 
 class Combination(Shape):
-    """Shapes joined by one operator. A long chain stays flat, so that nothing recurses deeply."""
+    """Shapes joined by one operator. A chain stays flat, and no method recurses into the parts."""
 
     def __init__(self, operator: str, first: Shape, *others: Shape) -> None:
         for other in others:
             if other._bounds.shape != first._bounds.shape:
                 raise ValueError(f"{first} and {other} differ in their number of dimensions")
-        is_chain = isinstance(first, Combination) and first._operator == operator
+        parts: list[Shape] = []
+        for shape in first, *others:
+            if (
+                isinstance(shape, Combination)
+                and shape._operator == operator
+                and (operator != "-" or not parts)
+            ):
+                parts += shape._parts
+            else:
+                parts.append(shape)
         self._operator: str = operator
-        self._parts: tuple[Shape, ...] = (*(first._parts if is_chain else [first]), *others)  # type: ignore[attr-defined]
+        self._parts: tuple[Shape, ...] = tuple(parts)
+        bounding = (first, *others) if operator == "|" else (first,)
+        lower, upper = np.stack([shape._bounds for shape in bounding], 1)
+        self._corners = np.stack([lower.min(0), upper.max(0)])
+
+    @functools.cached_property
+    def _postfix(self) -> tuple["Primitive | str", ...]:
+        """The formula in reverse Polish notation, where each operator joins two shapes."""
+        backwards: list[Primitive | str] = []
+        pending: list[Shape | str] = [self]
+        while pending:
+            item = pending.pop()
+            if isinstance(item, Combination):
+                pending.append(item._parts[0])
+                for part in item._parts[1:]:
+                    pending += part, item._operator
+            else:
+                assert isinstance(item, Primitive | str)
+                backwards.append(item)
+        return tuple(reversed(backwards))
 
     def __repr__(self) -> str:
-        return f"({f' {self._operator} '.join(map(repr, self._parts))})"
+        words = []
+        pending: list[Shape | str] = [self]
+        while pending:
+            item = pending.pop()
+            if isinstance(item, Combination):
+                pending.append(")")
+                for part in item._parts[:0:-1]:
+                    pending += part, f" {item._operator} "
+                pending += item._parts[0], "("
+            else:
+                words.append(str(item))
+        return "".join(words)
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Combination) and repr(self) == repr(other)
+        return isinstance(other, Combination) and self._postfix == other._postfix
 
     def __hash__(self) -> int:
-        return hash(self._parts)
+        return self._hash
+
+    @functools.cached_property
+    def _hash(self) -> int:
+        return hash(self._postfix)
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return _from_postfix, (self._postfix,)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Reads a pickle of version 0.2.0, which holds the attributes."""
+        Combination.__init__(self, state["_operator"], *state["_parts"])
 
     @functools.cached_property
     def _primitives(self) -> tuple[tuple["Primitive", int], ...]:
-        return tuple(
-            (shape, -sign if i and self._operator == "-" else sign)
-            for i, part in enumerate(self._parts)
-            for shape, sign in part._primitives
-        )
+        signed = []
+        pending: list[tuple[Shape, int]] = [(self, 1)]
+        while pending:
+            shape, sign = pending.pop()
+            if isinstance(shape, Combination):
+                later = -sign if shape._operator == "-" else sign
+                pending += [(part, later) for part in shape._parts[:0:-1]]
+                pending.append((shape._parts[0], sign))
+            else:
+                assert isinstance(shape, Primitive)
+                signed.append((shape, sign))
+        return tuple(signed)
+
+    @property
+    def _bounds(self) -> np.ndarray:
+        return self._corners
 
     @functools.cached_property
-    def _bounds(self) -> np.ndarray:
-        parts = self._parts if self._operator == "|" else self._parts[:1]
-        lower, upper = np.stack([part._bounds for part in parts], 1)
-        return np.stack([lower.min(0), upper.max(0)])
+    def _bounds_of_primitives(self) -> np.ndarray:
+        return np.stack([shape._bounds for shape, _ in self._primitives], 1)
+
+    def _fold(self, depths: Iterator[Depth]) -> Any:
+        """Gives the depth in it, from that in each of `_primitives` in turn."""
+        stack: list[Depth] = []
+        for item in self._postfix:
+            if isinstance(item, str):
+                second = stack.pop()
+                stack[-1] = _joined_depth(item, stack[-1], second)
+            else:
+                stack.append(next(depths))
+        return stack[0]
 
     def _combine(self, depth: Callable[["Primitive"], np.ndarray]) -> np.ndarray:
-        first, *others = self._parts
-        rule = np.maximum if self._operator == "|" else np.minimum
-        sign = self._operator != "-" or -1
-        depths = (sign * part._combine(depth) for part in others)
-        return functools.reduce(rule, depths, first._combine(depth))
+        return self._fold(depth(shape) for shape, _ in self._primitives)
+
+    def _depth(self, points: np.ndarray) -> np.ndarray:
+        gaps = distances_if_far(self._bounds_of_primitives, points, math.dist(*self._bounds))
+        depth = self._fold(
+            -gap if gap else shape._depth(points)
+            for (shape, _), gap in zip(self._primitives, gaps, strict=True)
+        )
+        return np.where(np.isnan(points).any(1), np.nan, depth)
+
+
+def _from_postfix(postfix: Iterable["Primitive | str"]) -> Shape:
+    stack: list[Shape] = []
+    for item in postfix:
+        if isinstance(item, str):
+            second = stack.pop()
+            stack[-1] = Combination(item, stack[-1], second)
+        else:
+            stack.append(item)
+    return stack[0]
 
 
 class Primitive(Shape):
@@ -125,9 +233,6 @@ class Primitive(Shape):
 
     def _combine(self, depth: Callable[["Primitive"], np.ndarray]) -> np.ndarray:
         return depth(self)
-
-    @abstractmethod
-    def _depth(self, points: np.ndarray) -> np.ndarray: ...
 
     @property
     @abstractmethod

@@ -34,7 +34,7 @@ def _shape_to_data(shape: Shape) -> dict[str, Any]:
             for piece in shape._pieces
         ]
         return data | {"pieces": [[as_pairs(np.array(z)).tolist() for z in own] for own in rows]}
-    return data | vars(shape)
+    return data | {name: x for name, x in vars(shape).items() if not name.startswith("_")}
 
 
 def _shape_from_data(data: dict[str, Any]) -> Shape:
