@@ -55,9 +55,10 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
         )
     ]
 
-    mesh = (
-        balanced(fitted_mesh(box, axes, solver.cuts)) if box._is_plane else Mesh.of_axes(box, axes)
-    )
+    if box._is_plane:
+        mesh = balanced(fitted_mesh(box, axes, solver.cuts, solver.monitor.work.spend))
+    else:
+        mesh = Mesh.of_axes(box, axes)
     solver.check_jumps(mesh, _FOLLOWED)
     if mesh.is_single and has_clash(system, solver.device):  # no polynomial would come close
         mesh = split(mesh, np.ones(mesh.counts.shape, bool))[0]

@@ -9,8 +9,8 @@ import cmath
 import itertools
 import math
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from typing import NamedTuple, TypeVar
 
 import numpy as np
 from scipy.spatial import KDTree
@@ -20,10 +20,19 @@ from bwler.geometry._paths import Path, as_pairs, cross
 from bwler.geometry._shapes import point_text
 from bwler.solver.mesh._collars import Collar, collars
 from bwler.solver.mesh._quadrilaterals import squareness, thirds
-from bwler.solver.mesh._triangulation import CrossingError, Edge, Triangulation, turn
+from bwler.solver.mesh._triangulation import (
+    CrossingError,
+    Edge,
+    Triangulation,
+    insertion_order,
+    turn,
+)
 
 Triangle = tuple[int, int, int]
 Corners = frozenset[int]
+# It is told the seconds that some work takes on a laptop, and raises if the budget has run out.
+Spend = Callable[[float], None]
+Item = TypeVar("Item")
 
 # The least `squareness` of a pair of triangles, and of the thirds of one.
 _GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(28)), math.sin(math.radians(16))
@@ -45,6 +54,10 @@ _LONGEST_SEARCH = 30
 _HALVE = 0.5, 0.25
 # Smaller parameters and angles are rounding errors.
 _SLIGHT = 1e-9
+# A laptop's seconds for a step of a loop over points, segments or triangles.
+_STEP_SECONDS = 1e-5
+# The steps that are paid for at once.
+_STEPS_AT_ONCE = 100
 
 
 class Segment(NamedTuple):
@@ -81,11 +94,22 @@ def _augment(
     return False
 
 
+def metered(items: Iterable[Item], spend: Spend) -> Iterator[Item]:
+    """Yields the items of a loop and pays for its steps, so that a budget can end it."""
+    for count, item in enumerate(items, 1):
+        if count % _STEPS_AT_ONCE == 0:
+            spend(_STEPS_AT_ONCE * _STEP_SECONDS)
+        yield item
+
+
 class _Mesher:
-    def __init__(self, outline: Outline) -> None:
+    def __init__(self, outline: Outline, spend: Spend) -> None:
+        self._spend = spend
+        self._delaunay: Triangulation | None = None  # of the points so far, with no constraints
+        self._inserted = 0
         self.points: list[complex] = outline.vertices.tolist()
         self.segments: dict[Edge, Segment] = {}
-        self._scores: dict[tuple[object, ...], float] = {}
+        self._scores: dict[tuple[int, ...], float] = {}
         ends = [frozenset(edge[:2]) for edge in outline.edges]
         shared = {
             pair for pair, group in itertools.groupby(sorted(ends, key=sorted)) if len([*group]) > 1
@@ -96,14 +120,14 @@ class _Mesher:
             a, _, inner, labels, _ = outline.edges[i]
             segments[i] = Segment(collar.enlarged(inner), labels, collar, inner)
             self.points[a] = segments[i].path.start
-        for edge, segment, pair in zip(outline.edges, segments, ends, strict=True):
+        for edge, segment, pair in metered(zip(outline.edges, segments, ends, strict=True), spend):
             # Paths with the same ends would have the same chord.
             cuts = [0.5] if pair in shared and edge.path.bulge is not None else []
             self._add(edge.start, edge.end, segment, edge.is_two_sided, cuts)
 
     def _add(self, a: int, b: int, segment: Segment, is_two_sided: bool, cuts: list[float]) -> None:
         numbers = [a, *range(len(self.points), len(self.points) + len(cuts)), b]
-        self.points += segment.path(np.array(cuts)).tolist()
+        self.points += segment.path(np.array(cuts)).tolist() if cuts else []
         for (p, q), span in zip(
             itertools.pairwise(numbers), itertools.pairwise([0, *cuts, 1]), strict=True
         ):
@@ -115,7 +139,7 @@ class _Mesher:
 
     def split(self, requests: dict[Edge, list[tuple[float, float]]]) -> None:
         """Each request is a parameter, and how far from it another would serve as well."""
-        for (a, b), wanted in requests.items():
+        for (a, b), wanted in metered(requests.items(), self._spend):
             if (segment := self.segments.pop((a, b), None)) is not None:
                 cuts: list[float] = []
                 for s, leeway in sorted(wanted, key=lambda request: request[1]):
@@ -141,7 +165,7 @@ class _Mesher:
         """Requests for the curved segments that have a vertex between them and their chord."""
         z, requests = np.array(self.points), defaultdict(list)
         tree = KDTree(as_pairs(z))
-        for (a, b), (path, *_) in self.segments.items():
+        for (a, b), (path, *_) in metered(self.segments.items(), self._spend):
             middle, chord = (path.start + path.end) / 2, path.end - path.start
             if path.bulge is None:
                 continue
@@ -159,12 +183,22 @@ class _Mesher:
                     requests[a, b].append(self._foot((a, b), point) or _HALVE)
         return requests
 
+    def _unconstrained(self) -> Triangulation:
+        """Gives a Delaunay triangulation of the points. Only the new ones need inserting."""
+        order = metered(insertion_order(self.points, self._inserted), self._spend)
+        if self._delaunay is None:
+            self._delaunay = Triangulation(self.points, order)
+        else:
+            self._delaunay.extend(self.points, order)
+        self._inserted = len(self.points)
+        return self._delaunay.copy()
+
     def triangulate(self) -> tuple[Triangulation, list[Triangle]] | None:
         """None if some chords had to be shortened first."""
         requests = self._in_bulges()
         if not requests:
-            mesh = Triangulation(self.points)
-            for edge in self.segments:
+            mesh = self._unconstrained()
+            for edge in metered(self.segments, self._spend):
                 try:
                     mesh.constrain(*edge)
                 except CrossingError as error:
@@ -177,18 +211,21 @@ class _Mesher:
 
     def score(self, corners: tuple[int, ...]) -> float:
         """At least 1 if a quadrilateral or a triangle's thirds are good. Below 0 they fold."""
-        edges = list(itertools.pairwise([*corners, corners[0]]))
-        key = frozenset(edges), frozenset(edge for edge in edges if edge in self.segments)
+        first = corners.index(min(corners))
+        ring = corners[first:] + corners[: first + 1]
+        key = (*ring, *map(self.segments.__contains__, itertools.pairwise(ring)))
         if key not in self._scores:
             sides = self.sides(corners)
             if len(corners) == 4:
                 self._scores[key] = squareness(sides) / _GOOD_PAIR
             else:
+                edges = itertools.pairwise([*corners, corners[0]])
+                is_segment = [edge in self.segments for edge in edges]
                 # No point that is added can widen an angle between two segments.
                 given = [
                     abs(cmath.phase(-sides[i - 1].tangent(1.0) / sides[i].tangent(0.0)))
                     for i in range(3)
-                    if {edges[i - 1], edges[i]} <= key[1]
+                    if is_segment[i - 1] and is_segment[i]
                 ]
                 least = min([_GOOD_THIRD, *(angle / 2 for angle in given)]) + _SLIGHT
                 self._scores[key] = min(map(squareness, thirds(sides))) / least
@@ -200,20 +237,20 @@ class _Mesher:
         """Quadrilaterals, and the triangles that are left. The best pairs are made first."""
         options = [
             (self.score(quad), quad)
-            for corners in triangles
-            for a, b in itertools.pairwise([*corners, corners[0]])
+            for p, q, r in metered(triangles, self._spend)
+            for a, b, c in ((p, q, r), (q, r, p), (r, p, q))
             if a < b and (a, b) not in mesh.fixed
-            for quad in [(a, mesh.apex[b, a], b, mesh.apex[a, b])]
+            for quad in [(a, mesh.apex[b, a], b, c)]
         ]
+        options = [option for option in options if option[0] >= enough]
         good: dict[Corners, dict[Corners, tuple[int, ...]]] = defaultdict(dict)
         partners: dict[Corners, Corners] = {}
-        for score, (a, d, b, c) in sorted(options, reverse=True):
+        for _, (a, d, b, c) in metered(sorted(options, reverse=True), self._spend):
             one, other = frozenset((a, b, c)), frozenset((a, b, d))
-            if score >= enough:
-                good[one][other] = good[other][one] = a, d, b, c
-                if one not in partners and other not in partners:
-                    partners[one], partners[other] = other, one
-        for lone in good:
+            good[one][other] = good[other][one] = a, d, b, c
+            if one not in partners and other not in partners:
+                partners[one], partners[other] = other, one
+        for lone in metered(good, self._spend):
             if lone not in partners:
                 _augment(lone, good, partners, {lone})
         quads = list(dict.fromkeys(good[one][other] for one, other in partners.items()))
@@ -234,34 +271,55 @@ class _Mesher:
         requests: dict[Edge, list[tuple[float, float]]] = defaultdict(list)
         sides = [(t, (t[i - 2], t[i - 1]), t[i]) for t in bad for i in range(3)]
         sides = [side for side in sides if side[1] in self.segments]
-        for _, edge, apex in sides:
+        for _, edge, apex in metered(sides, self._spend):
             if foot := self._foot(edge, self.points[apex]):
                 requests[edge].append(foot)
         if requests:  # these alone may make good pairs, where other points would fill a thin gap
             return self.split(requests)
-        for corners, edge, apex in sides:
+        bulging = set()
+        for corners, edge, apex in metered(sides, self._spend):
             path = self.segments[edge].path
             if turn(path.start, path.end, complex(path(0.5))) > _MOST_BULGE * turn(
                 path.start, path.end, self.points[apex]
             ):
                 requests[edge].append(_HALVE)
-                bad = [other for other in bad if other != corners]
-        edges = list(self.segments)
-        starts, ends = np.array([[self.points[v] for v in edge] for edge in edges]).T
-        added: list[complex] = []
-        for start, z, room in sorted(map(self._off_centre, bad), key=lambda found: -found[2]):
-            wall = next((edge for edge in mesh.crossed(start, z) if edge in mesh.fixed), None)
-            sees = (ends - z) * (starts - z).conj()
-            close = [
-                edges[i]
-                for i in np.flatnonzero((sees.real < _WIDEST * np.abs(sees)) & (sees.imag >= 0))
-            ]
-            for edge in (blocking := [wall] if wall else close):
-                requests[edge].append(_HALVE)
-            if not blocking and all(abs(z - other) > room for other in added):
-                added.append(z)
-        self.points += added
+                bulging.add(corners)
+        offers = [self._off_centre(corners) for corners in bad if corners not in bulging]
+        self._add_points(mesh, sorted(offers, key=lambda offer: -offer[2]), requests)
         return self.split(requests)
+
+    def _add_points(
+        self,
+        mesh: Triangulation,
+        offers: list[tuple[int, complex, float]],
+        requests: dict[Edge, list[tuple[float, float]]],
+    ) -> None:
+        """Adds each `_off_centre` that has room, or asks to halve the segments in its way."""
+        if not offers:
+            return
+        z = np.array([point for _, point, _ in offers])
+        tree = KDTree(as_pairs(z))
+        edges = list(self.segments)
+        starts, ends = np.array(self.points)[np.array(edges).T]
+        # Only a point within a segment's diametral circle sees it under an obtuse angle.
+        within = tree.query_ball_point(as_pairs((starts + ends) / 2), np.abs(ends - starts) / 2)
+        walls = np.arange(len(edges)).repeat([*map(len, within)])
+        viewers = np.fromiter(itertools.chain.from_iterable(within), int)
+        sees = (ends[walls] - z[viewers]) * (starts[walls] - z[viewers]).conj()
+        is_close = (sees.real < _WIDEST * np.abs(sees)) & (sees.imag >= 0)
+        close = defaultdict(list)
+        for viewer, i in zip(viewers[is_close].tolist(), walls[is_close].tolist(), strict=True):
+            close[viewer].append(edges[i])
+
+        is_added = np.zeros(len(offers), bool)
+        for i, (start, point, room) in metered(enumerate(offers), self._spend):
+            wall = next((edge for edge in mesh.crossed(start, point) if edge in mesh.fixed), None)
+            for edge in (blocking := [wall] if wall else close[i]):
+                requests[edge].append(_HALVE)
+            if not blocking:
+                rivals = tree.query_ball_point((point.real, point.imag), room)
+                is_added[i] = not is_added[rivals].any()
+        self.points += z[is_added].tolist()
 
     def blocks(
         self, quads: list[tuple[int, ...]], triangles: list[Triangle]
@@ -295,9 +353,9 @@ class _Mesher:
                 ]
 
 
-def blocks_of(outline: Outline) -> list[list[Side]]:
+def blocks_of(outline: Outline, spend: Spend = lambda _: None) -> list[list[Side]]:
     """The four sides of each block, anticlockwise."""
-    mesher, enough = _Mesher(outline), 1.0
+    mesher, enough = _Mesher(outline, spend), 1.0
     most, worst = _MOST_GROWTH * len(mesher.points) + _SPARE_POINTS, mesher.points[0]
     for count in range(_MOST_ROUNDS):
         if count > _STRICT_ROUNDS or len(mesher.points) > most:
@@ -308,8 +366,9 @@ def blocks_of(outline: Outline) -> list[list[Side]]:
             worst = mesher.points[-1]
             continue
         quads, triangles = mesher.pair(*found, enough)
-        if not (bad := [corners for corners in triangles if mesher.score(corners) < enough]):
-            return list(mesher.blocks(quads, triangles))
+        bad = [corners for corners in metered(triangles, spend) if mesher.score(corners) < enough]
+        if not bad:
+            return list(metered(mesher.blocks(quads, triangles), spend))
         worst = mesher.points[min(bad, key=mesher.score)[0]]
         mesher.improve(found[0], bad)
     raise ValueError(

@@ -12,7 +12,7 @@ from bwler.geometry._outline import Edge, Label, Outline
 from bwler.geometry._paths import TERMS
 from bwler.geometry._shapes import Face, Primitive
 from bwler.solver.mesh._bases import Basis
-from bwler.solver.mesh._blocks import blocks_of
+from bwler.solver.mesh._blocks import Spend, blocks_of, metered
 from bwler.solver.mesh._maps import Maps
 from bwler.solver.mesh._mesh import Mesh, Seams
 
@@ -60,16 +60,20 @@ def _kinks(outline: Outline) -> np.ndarray:
 
 
 def fitted_mesh(
-    domain: Box, axes: Sequence[Axis], cuts: Callable[[Edge], Sequence[float]] = lambda _: ()
+    domain: Box,
+    axes: Sequence[Axis],
+    cuts: Callable[[Edge], Sequence[float]] = lambda _: (),
+    spend: Spend = lambda _: None,
 ) -> Mesh:
     """The axes give the node counts, and their breaks give lines that no cell crosses.
 
-    `cuts` gives the parameters at which an edge of the outline needs a vertex.
+    `cuts` gives the parameters at which an edge of the outline needs a vertex. `spend` is
+    told of the work as it goes on, and may raise to end it.
     """
     assert domain._region is not None
     outline = domain._region.outline_with([axes[k]._breaks[1:-1] for k in domain._space])
     whole = _with_cuts(outline, cuts)
-    blocks = blocks_of(whole)
+    blocks = blocks_of(whole, spend)
     kinks = np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
     shape = len(blocks), 2, 2
     corners, bulges = np.zeros(shape, complex), np.zeros((*shape, TERMS), complex)
@@ -77,7 +81,7 @@ def fitted_mesh(
     spans = np.zeros((*shape, 2))
     numbers = dict[object, int]()
     kinds = dict[tuple[Face, ...], int]()
-    for b, sides in enumerate(blocks):
+    for b, sides in enumerate(metered(blocks, spend)):
         corners[b] = [
             [sides[0].path.start, sides[3].path.start],
             [sides[1].path.start, sides[2].path.start],

@@ -3,14 +3,20 @@
 SciPy's takes no constraints, and merges points that are closer than about 1e-7 of the whole.
 """
 
+import copy
 from collections import deque
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from fractions import Fraction
+
+import numpy as np
+from scipy.spatial import KDTree
 
 Edge = tuple[int, int]
 
 # A determinant below this share of its terms may have the wrong sign.
 _ROUNDING = 1e-14
+# So many points are inserted quickly in any order.
+_FEW = 128
 
 
 class CrossingError(Exception):
@@ -26,22 +32,50 @@ def turn(a: complex, b: complex, c: complex) -> float:
     return float((bx - ax) * (cy - ay) - (by - ay) * (cx - ax))
 
 
+def insertion_order(points: Sequence[complex], first: int = 0) -> list[int]:
+    """Orders the points from `first` on, so that each takes a short walk and a few flips.
+
+    Along an outline, n points would take n² flips. This is the biased random order of Amenta, Choi
+    and Rote: random rounds of doubling size, each sorted so that neighbours follow each other.
+    """
+    numbers = np.arange(first, len(points))
+    if len(numbers) <= _FEW:
+        return numbers.tolist()
+    z = np.array(points[first:])
+    by_place = KDTree(np.stack([z.real, z.imag], 1), leafsize=1).indices
+    rounds = np.random.default_rng(0).geometric(0.5, len(z))
+    return numbers[by_place[np.argsort(-rounds, kind="stable")]].tolist()
+
+
 class Triangulation:
     """`apex[a, b]` is the third corner of the triangle to the left of the edge from a to b.
 
     Four far points enclose the others. Their numbers are negative.
     """
 
-    def __init__(self, points: Sequence[complex]) -> None:
+    def __init__(self, points: Sequence[complex], order: Iterable[int] | None = None) -> None:
+        """Inserts the points, by default in their `insertion_order`."""
         centre, reach = points[0], 10 * max(abs(z - points[0]) for z in points)
-        self.points = [*points, *(centre + reach * 1j**k * (1 + 0.1j) for k in range(4))]
+        self.points = [centre + reach * 1j**k * (1 + 0.1j) for k in range(4)]
         self.apex: dict[Edge, int] = {}
         self.fixed: set[Edge] = set()
         self._next: dict[int, int] = {}  # a neighbour of each vertex
+        self._latest = -1
         self._add(-4, -3, -2)
         self._add(-4, -2, -1)
-        for v in range(len(points)):
+        self.extend(points, insertion_order(points) if order is None else order)
+
+    def extend(self, points: Sequence[complex], order: Iterable[int]) -> None:
+        """Inserts the points with these numbers. The others are those that it has already."""
+        self.points = [*points, *self.points[-4:]]
+        for v in order:
             self._insert(v)
+
+    def copy(self) -> "Triangulation":
+        """Makes another, which can be constrained while this one stays free to be extended."""
+        other = copy.copy(self)
+        other.apex, other.fixed, other._next = self.apex.copy(), set(self.fixed), self._next.copy()
+        return other
 
     def _add(self, a: int, b: int, c: int) -> None:
         self.apex[a, b], self.apex[b, c], self.apex[c, a] = c, a, b
@@ -71,8 +105,9 @@ class Triangulation:
                 edges += (a, d), (d, b), (b, c), (c, a)
 
     def _insert(self, v: int) -> None:
-        z, a = self.points, v - 1
+        z, a = self.points, self._latest
         b = self._next[a]
+        self._latest = v
         for step in range(10 * len(self.apex)):  # a walk towards the point
             c = self.apex[a, b]
             sides = [(a, b), (b, c), (c, a)][:: 1 if step % 3 else -1]
