@@ -71,3 +71,9 @@ def test_a_defective_eigenvalue_keeps_its_digits_however_the_rows_round():
         problem = pose(LINE, coupled, (lambda s: (s.u, s.v), WALLS), fields=("u", "v"), guess=0)
         values = [mode.unknowns["lam"] for mode in eigensolve(problem, 2, tol=1e-11)]
         assert values == pytest.approx([pi**2, 4 * pi**2], rel=1e-11)
+
+
+@pytest.mark.parametrize("guess", [-1e-12, -1e-9, -1.0, -1e3])
+def test_a_negative_guess_of_any_size_finds_the_lowest_mode(guess):
+    problem = pose(LINE, lambda s: s.u_xx + s.lam * s.u, (lambda s: s.u, WALLS), guess=guess)
+    assert eigensolve(problem, tol=1e-10)[0].unknowns["lam"] == pytest.approx(pi**2, rel=1e-10)

@@ -40,7 +40,8 @@ def _scale(system: System, mesh: Mesh, device: torch.device, guess: complex) -> 
     grid, step = Collocation(at_value(system, guess), mesh, device), abs(guess) or 1.0
     found = []
     for here, there in zip(rows_at(grid, guess), rows_at(grid, guess + step), strict=True):
-        changes = {t: a - here.coefficients.get(t, 0) for t, a in there.coefficients.items()}
+        changes = dict(there.coefficients)  # without any that vanishes there, as at a value of 0
+        changes |= {t: changes.get(t, 0) - a for t, a in here.coefficients.items()}
         slopes = {term: a for term, a in here.coefficients.items() if any(term[1])}
         change, size = (
             sum(reach(here._replace(coefficients=x), mesh).values()) for x in (changes, slopes)
