@@ -45,10 +45,14 @@ def node_count(n: Any, owner: str) -> int:
     return operator.index(n)
 
 
+def as_number(x: Any) -> float:
+    return float(x.detach() if isinstance(x, Tensor) else x)
+
+
 def coordinates(given: Any, owner: str, name: str) -> tuple[float, ...]:
     """Checks a list, an array or a tensor of finite coordinates."""
     try:
-        found = tuple(float(x) for x in (given.tolist() if hasattr(given, "tolist") else given))
+        found = tuple(map(as_number, given.tolist() if hasattr(given, "tolist") else given))
     except (TypeError, ValueError):
         raise TypeError(f"{owner} needs a flat list of numbers as {name}, got {given!r}") from None
     if not found or not all(map(math.isfinite, found)):
@@ -59,7 +63,7 @@ def coordinates(given: Any, owner: str, name: str) -> tuple[float, ...]:
 def interval(lower: Any, upper: Any, owner: str) -> tuple[float, float]:
     """Checks the bounds of an interval, and returns them as floats."""
     try:
-        bounds = float(lower), float(upper)
+        bounds = as_number(lower), as_number(upper)
     except (TypeError, ValueError):
         raise TypeError(f"{owner} needs numbers as bounds, got {lower!r} and {upper!r}") from None
     if torch.compiler.is_compiling():  # an op's key needs constants, not symbols

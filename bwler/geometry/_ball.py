@@ -9,6 +9,7 @@ import numpy as np
 from scipy.special import ndtri
 
 from bwler.axes._axis import coordinates
+from bwler.geometry._graphs import Graphs
 from bwler.geometry._paths import Path, chebyshev_points
 from bwler.geometry._shapes import Primitive, Surface, joined, lattice
 
@@ -27,6 +28,7 @@ class Ball(Primitive):
     radius: float
 
     def __post_init__(self) -> None:
+        object.__setattr__(self, "_graphs", Graphs(self.centre, self.radius))
         centre = [self.centre] if isinstance(self.centre, int | float) else self.centre
         object.__setattr__(self, "centre", coordinates(centre, "Ball", "centre coordinates"))
         (radius,) = coordinates([self.radius], "Ball", "radius")

@@ -14,6 +14,7 @@ from bwler._calls import is_outside
 from bwler._torch_internals import on_host
 from bwler.axes import Axis, Chebyshev, Fourier
 from bwler.axes._axis import EXACT, interval, is_whole
+from bwler.geometry._graphs import Graphs
 from bwler.geometry._outline import Label
 from bwler.geometry._region import Region
 from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface, primitives_of
@@ -35,6 +36,8 @@ class Box:
     than time.
     """
 
+    _graphs = Graphs()
+
     def __init__(
         self, *, periodic: str | Sequence[str] = (), **bounds: tuple[float, float]
     ) -> None:
@@ -54,6 +57,7 @@ class Box:
             raise ValueError(f"axis {self._names[k]} is unbounded, so it cannot be periodic")
         self._space = tuple(k for k, name in enumerate(self._names) if name != TIME)
         self._region: Region | None = None
+        self._graphs = Graphs(*bounds.values())
 
     @property
     def bounds(self) -> Mapping[str, tuple[float, float]]:

@@ -11,6 +11,7 @@ import torch
 from scipy.spatial import KDTree
 
 from bwler.geometry._bundle import Bundle
+from bwler.geometry._graphs import Graphs
 from bwler.geometry._paths import (
     SAMPLES,
     Path,
@@ -133,6 +134,8 @@ class Curve(Primitive):
                     f"piece {i + 1} of the Curve stays at {point_text(end)}; remove it"
                 )
         self._assign([_paths_of(curve, i + 1, size) for i, curve in enumerate(curves)])
+        parameters = torch.tensor(SAMPLES, dtype=torch.float64, device="cpu")
+        self._graphs = Graphs([piece(parameters) for piece in pieces])
 
     @classmethod
     def _of_paths(cls, pieces: Sequence[Sequence[Path]]) -> "Curve":

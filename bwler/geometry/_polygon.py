@@ -9,6 +9,7 @@ import numpy as np
 
 from bwler.axes._axis import coordinates
 from bwler.geometry._edge_tree import EdgeTree
+from bwler.geometry._graphs import Graphs
 from bwler.geometry._overlaps import overlaps, ranges
 from bwler.geometry._paths import Path
 from bwler.geometry._shapes import SNAP, Primitive, Surface, point_text
@@ -31,6 +32,7 @@ class Polygon(Primitive):
     def __post_init__(self) -> None:
         if not hasattr(self.vertices, "__len__"):
             raise TypeError(f"a Polygon needs a list of pairs (x, y), got {self.vertices!r}")
+        object.__setattr__(self, "_graphs", Graphs(self.vertices))
         given = [coordinates(vertex, "Polygon", "each vertex") for vertex in self.vertices]
         path = tuple(a for a, b in itertools.pairwise([*given, *given[:1]]) if a != b)
         if len(path) < 3 or any(len(vertex) != 2 for vertex in path):

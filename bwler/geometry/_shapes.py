@@ -9,6 +9,7 @@ from typing import Any
 
 import numpy as np
 
+from bwler.geometry._graphs import Graphs
 from bwler.geometry._paths import Path
 
 # Points on a boundary, and the unit normals there.
@@ -226,6 +227,8 @@ def _from_postfix(postfix: Iterable["Primitive | str"]) -> Shape:
 
 class Primitive(Shape):
     """A shape with a boundary of its own. A new kind implements the abstract methods."""
+
+    _graphs = Graphs()
 
     @property
     def _primitives(self) -> tuple[tuple["Primitive", int], ...]:

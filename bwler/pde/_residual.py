@@ -60,6 +60,7 @@ class Residual:
     # `with_shortcuts` finds these.
     is_affine: bool = False  # in the fields
     has_graph: bool = True  # whether it may use a tensor that requires gradients
+    meets_graph: bool = True  # whether it may meet one, if only in a comparison
     field_triggers: tuple[int, ...] = ()  # which of its triggers the fields enter
     divides: bool = False  # whether the fields enter a divisor
 

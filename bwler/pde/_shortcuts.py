@@ -1,21 +1,37 @@
 """What a solve may assume of a residual. Its closure may change, so each solve learns it anew."""
 
+from collections.abc import Sequence
 from dataclasses import replace
-from typing import get_args
+from typing import Any, get_args
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from bwler.geometry._shapes import Face
 from bwler.pde._affine import Affine
 from bwler.pde._jumps import constant_terms
+from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._system import Kind, System
 from bwler.pde._triggers import Divisors, Recorder, unusual_count
 
 # A trigger that differs between fields of these two sizes depends on the fields.
 _SIZES = 0.3, 0.55
+
+
+class _Graphs(TorchFunctionMode):
+    """Notes whether any operand requires gradients."""
+
+    are_met = False
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        operands = tensors_in([*args, *(kwargs or {}).values()])
+        self.are_met |= any(x.requires_grad for x in operands)
+        return func(*args, **(kwargs or {}))
 
 
 def inspected_anew(system: System) -> System:
@@ -75,7 +91,8 @@ def _with_shortcuts(system: System, residual: Residual) -> Residual:
         return residual
     with differentiable():
         ones = torch.ones_like(points[:, 0])
-        plain = *residual(system.state(face, points, lambda _: ones, normals)), *residual.equals
+        with _Graphs() as graphs:
+            plain = *residual(system.state(face, points, lambda _: ones, normals)), *residual.equals
         source = ones.clone().requires_grad_()
         state = system.state(face, points, lambda _: source, normals)
         with Affine(source) as proof:
@@ -86,6 +103,7 @@ def _with_shortcuts(system: System, residual: Residual) -> Residual:
         is_affine=is_affine,
         has_data=residual.has_data or state._gave_coordinates,
         has_graph=any(getattr(x, "requires_grad", False) for x in plain),
+        meets_graph=graphs.are_met,
     )
     return residual if is_affine else with_field_triggers(system, residual)
 

@@ -21,6 +21,7 @@ from bwler.solver.eigen._search import EigenSolver
 from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._limits import with_limits
+from bwler.solver.verify._refusals import with_refusals
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
 
 # Arnoldi's method takes time in proportion to the cube of the count.
@@ -99,6 +100,7 @@ def eigensolve(
             found = solutions(solver, best, verdict := _verdict(best, limit, tol))
             for own in found if wants_graph else ():
                 own._values = with_gradients(solver, own._values, "if it is an eigensolve", [])
+                own._values = with_refusals(system, problem.domain, own._values)
     except OverBudgetError as error:
         nothing, verdict = out_of_work(solver, tol, error)
         nothing.status, found = verdict.status, [nothing]

@@ -37,6 +37,7 @@ from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._assumptions import assumptions_hold
 from bwler.solver.verify._limits import with_limits
+from bwler.solver.verify._refusals import with_refusals
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
 
 
@@ -104,6 +105,8 @@ def solve(
             if (verdict := with_limits(system, largest, verdict, tol)).status == "no_solution":
                 solution.error_estimate = math.inf
             _complete(solution, verdict, solver, wants_graph)
+            if wants_graph:
+                solution._values = with_refusals(system, problem.domain, solution._values)
             if solver.known and solver.known.has_factors and verdict.status == "converged":
                 _precedent.keep(solution, solver.known)
     except torch.OutOfMemoryError as error:

@@ -10,7 +10,7 @@ from posing import CIRCLE, LINE, SQUARE, START, STRIP, WALLS, equals, laplacian,
 from torch import cos, exp, sin, tanh
 from torch.autograd import forward_ad
 
-from bwler import Ball, Box, Chebyshev, Piecewise, solve
+from bwler import Ball, Box, Chebyshev, Curve, Piecewise, Polygon, solve
 
 
 def front(p, t, x):
@@ -125,6 +125,101 @@ def test_no_graph_unless_it_is_wanted_and_none_is_pickled():
         solution = solve(growth(rate), 16)
     assert not solution([1.0]).requires_grad
     assert not pickle.loads(pickle.dumps(solve(growth(rate), 16)))([1.0]).requires_grad
+
+
+def poisson(domain, source=lambda s: 1):
+    return pose(domain, lambda s: s.lap(s.u) + source(s), (lambda s: s.u, WALLS))
+
+
+def ellipse(a):
+    return Curve(lambda s: (0.5 + a * cos(2 * pi * s), 0.5 + 0.2 * sin(2 * pi * s)))
+
+
+MOVING = {
+    "a radius": (lambda a: poisson(SQUARE - Ball((0.5, 0.5), a / 2), lambda s: a), "a shape"),
+    "a centre": (lambda a: poisson(SQUARE - Ball((a, 0.5), 0.2)), "a shape"),
+    "a vertex": (lambda a: poisson(SQUARE & Polygon([(0, 0), (1, 0), (a, 1)])), "a shape"),
+    "a curve": (lambda a: poisson(SQUARE - ellipse(a)), "a shape"),
+    "an inclusion": (
+        lambda a: poisson(SQUARE, lambda s: a * s.inside(Ball((0.5, 0.5), a))),
+        "a shape",
+    ),
+    "a bound": (lambda a: poisson(Box(x=(0, 2 * a)), lambda s: a), "a box's bound"),
+    "a jump": (lambda a: poisson(LINE, lambda s: (s.x < a) / a), "place of a jump"),
+    "a jump alone": (lambda a: poisson(LINE, lambda s: s.x < a), "place of a jump"),
+    "a narrow window": (
+        lambda a: poisson(LINE, lambda s: a * ((s.x - a).abs() < 1e-4)),
+        "place of a jump",
+    ),
+    "a staircase": (lambda a: poisson(LINE, lambda s: a * (s.x / a).floor()), "place of a jump"),
+    "a coefficient's jump": (
+        lambda a: pose(
+            LINE,
+            lambda s: s.d(torch.where(s.x < a, 5.0, 1.0) * s.u_x, "x"),
+            (lambda s: s.u - a * s.x, WALLS),
+        ),
+        "place of a jump",
+    ),
+    "a switch in time": (
+        lambda a: pose(Box(t=(0, 1)), lambda s: s.u_t - a * (s.t < a), (lambda s: s.u, START)),
+        "place of a jump",
+    ),
+    "a jump with the field": (
+        lambda a: pose(
+            Box(t=(0, 1)), lambda s: s.u_t - a * (1 + (s.u > 0.1)), (lambda s: s.u, START)
+        ),
+        "jumps with the fields' values",
+    ),
+}
+
+
+@pytest.mark.parametrize(("make", "message"), MOVING.values(), ids=MOVING)
+def test_a_gradient_that_would_miss_a_movement_raises(make, message):
+    a = tensor(0.4, requires_grad=True)
+    solution = solve(make(a), tol=1e-3, progress=False)
+    with pytest.raises(NotImplementedError, match=message):
+        torch.autograd.grad(solution.integrate(lambda s: s.u), a)
+
+
+def test_the_refusal_follows_the_new_shape_when_solving_again():
+    first = solve(poisson(SQUARE - Ball((0.5, 0.5), 0.2)), tol=1e-3)
+    radius = tensor(0.2, requires_grad=True)
+    again = solve(poisson(SQUARE - Ball((0.5, 0.5), radius)), tol=1e-3, initial=first)
+    with pytest.raises(NotImplementedError, match="a shape"):
+        again([[0.1, 0.1]]).backward()
+    assert pickle.loads(pickle.dumps(again))([[0.1, 0.1]]) == again([[0.1, 0.1]])
+
+
+def test_other_gradients_pass_beside_a_refused_one():
+    """For x > a, u = h a² (1 - x) / 2."""
+    a, height = tensor(0.4, requires_grad=True), tensor(3.0, requires_grad=True)
+    solution = solve(poisson(LINE, lambda s: height * (s.x < a)))
+    assert_near(torch.autograd.grad(solution([0.7]), height)[0], tensor(0.024), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "ramp", [lambda z: z.clamp(min=0), lambda z: torch.where(z > 0, z, 0)], ids=["clamp", "where"]
+)
+def test_a_kink_may_move(ramp):
+    """For x > a, u = a³ (1 - x) / 6."""
+    a = tensor(0.4, requires_grad=True)
+    solve(poisson(LINE, lambda s: ramp(a - s.x)))([0.7]).backward()
+    assert_near(a.grad, tensor(0.024), 1e-11)
+
+
+@pytest.mark.parametrize(
+    "integral",
+    [
+        lambda u, a: u.integrate(lambda s: a * s.u * (s.x < a)),
+        lambda u, a: u.integrate(lambda s: a * s.u, on=Ball((0.5, 0.5), a).boundary),
+        lambda u, a: u.integrate(lambda s: a * s.u, at={"x": a}),
+    ],
+    ids=["a jump", "a contour", "a slice"],
+)
+def test_an_integral_refuses_the_gradient_in_its_place(integral):
+    a = tensor(0.4, requires_grad=True)
+    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
+        integral(solve(poisson(SQUARE), tol=1e-3), a).backward()
 
 
 def test_what_is_not_supported_raises():

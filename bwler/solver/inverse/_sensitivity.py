@@ -24,6 +24,7 @@ from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
 from bwler.solver.time._record import Marched
 from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
+from bwler.solver.verify._refusals import refusing
 
 # The relative accuracy of a tangent, and the most iterations for it.
 _ACCURACY, _ITERATIONS = 1e-9, 40
@@ -100,17 +101,6 @@ class _Change(torch.autograd.Function):
         return -multipliers * jacobian.weights, None, None, None
 
 
-class _Refusal(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, kind: str, like: Tensor, *graphs: Tensor) -> Tensor:
-        ctx.kind = kind
-        return like.new_zeros(())
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        raise NotImplementedError(f"a solve cannot be differentiated {ctx.kind}")
-
-
 def with_gradients(
     solver: Solver, fields: Fields, refusal: str | None, others: Sequence[Tensor]
 ) -> Fields:
@@ -138,7 +128,7 @@ def with_gradients(
         jacobian = _jacobian(grid, first.coeffs)
     with torch.enable_grad():
         if refusal:
-            zeros = [_Refusal.apply(refusal, first.coeffs, *graphs)] * len(fields.patches)
+            zeros = [refusing(first.coeffs.new_zeros(()), refusal, graphs)] * len(fields.patches)
         elif isinstance(fields, Marched):
             (change,) = changes(fields, system, [lambda r: r - r.detach()], solver.monitor)
             zeros = [patch.coeffs for patch in change.patches]

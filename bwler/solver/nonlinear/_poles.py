@@ -41,7 +41,7 @@ def longest_step(grid: Collocation, values: Tensor, step: Tensor) -> float:
         before, after = _divisors(block, values), _divisors(block, values + step)
         if before.shape != after.shape:
             continue
-        has_one_sign = ((before > 0).all(1) | (before < 0).all(1))[:, None]
+        has_one_sign = np.all(before * before[:, :1] > 0, 1, keepdims=True)
         with np.errstate(all="ignore"):
             crosses = has_one_sign & (after / before <= 0)
             shares = _TO_THE_POLE * before / (before - after)

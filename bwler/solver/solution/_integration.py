@@ -10,10 +10,12 @@ import torch
 from torch import Tensor
 
 from bwler.axes import Piecewise
+from bwler.axes._axis import as_number
 from bwler.geometry import Ball
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Face, Place, Primitive, Shape, fixed
 from bwler.pde._inspection import inspected
+from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Function, Residual
 from bwler.pde._shortcuts import with_field_triggers
 from bwler.pde._state import State
@@ -29,6 +31,7 @@ from bwler.solver.verify._along import missed_features
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import find_features
 from bwler.solver.verify._near import around_features
+from bwler.solver.verify._refusals import refusing_geometry, refusing_jumps
 
 # The fewest points along an axis of a cell.
 _FEWEST_POINTS = 10
@@ -150,7 +153,7 @@ def _slice(domain: Box, faces: Sequence[Any], at: Mapping[str, float]) -> dict[i
     found = {}
     for name, x in at.items():
         k = domain._index(name)
-        found[k], (lower, upper) = domain._stretches.chart_of(k, float(x)), domain.bounds[name]
+        found[k], (lower, upper) = domain._stretches.chart_of(k, as_number(x)), domain.bounds[name]
         if not lower <= x <= upper:
             raise ValueError(f"at has {name}={x:g}, which lies outside {domain}")
         if any(
@@ -218,4 +221,10 @@ def integrate(
     if not totals:
         raise ValueError(f"no part of {on or 'the slice'} lies in the domain {domain}")
     values, doubts = zip(*totals, strict=True)
-    return Integral(integrand.result(torch.stack(values).sum(0)), max(doubts))
+    total = torch.stack(values).sum(0)
+    if torch.is_grad_enabled():
+        places = tensors_in([*at.values()])
+        total = refusing_geometry(total, domain, [*residual.shapes, *contour], *places)
+        if not contour:
+            total = refusing_jumps(total, system, with_field_triggers(system, residual), fields)
+    return Integral(integrand.result(total), max(doubts))

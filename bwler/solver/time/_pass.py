@@ -203,7 +203,8 @@ class Pass:
         missed = missed_features(
             front.solver.system, residuals, patch.mesh, patch, front.solver.device, self.tol
         )
-        if (cells := missed[:, system.domain._space].any(1)).any():
+        cells = np.asarray(missed[:, system.domain._space].any(1))
+        if cells.any():
             front.move_to(gauge.remesher.halved(front.mesh, cells))
         return bool(missed.any())
 

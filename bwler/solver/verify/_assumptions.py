@@ -52,7 +52,7 @@ def _holds_at(
 def _places(system: System, residual: Residual) -> list[tuple[Face, Tensor, Tensor | None]]:
     """Fresh points on each of its flat faces, and on the first of its shapes."""
     generator, places = torch.Generator().manual_seed(1), []
-    flat = [face for face in residual.faces if not isinstance(face, Primitive)]
+    flat: list[Face] = [face for face in residual.faces if not isinstance(face, Primitive)]
     shapes = [face for face in residual.faces if isinstance(face, Primitive)]
     for face in (*flat, *shapes[:1]):
         count = _ON_A_FACE if face else _INSIDE
