@@ -14,6 +14,9 @@ from torch import Tensor
 from bwler.axes import Axis, Chebyshev
 from bwler.axes._axis import is_whole
 
+# Beyond this order, a derivative overflows or is zero on all but the smallest axes.
+_MOST_ORDER = 512
+
 Axes = Axis | Sequence[Axis] | None
 Deriv = int | Sequence[int] | None
 Outside = Literal["raise", "nan", "clamp"]
@@ -85,6 +88,11 @@ def as_orders(deriv: Deriv, d: int | None = None) -> tuple[int, ...]:
     for order in given:
         if not is_whole(order) or order < 0:
             raise ValueError(f"deriv must hold whole numbers that are 0 or more, got {deriv!r}")
+        if order > _MOST_ORDER:
+            raise ValueError(
+                f"deriv is at most {_MOST_ORDER} along an axis, got {deriv!r}. For a higher "
+                "derivative, work on the coefficients from to_coeffs"
+            )
     if d is not None and len(given) != d:
         raise ValueError(f"deriv needs one order for each of the {d} axes, got {deriv!r}")
     return tuple([operator.index(order) for order in given])

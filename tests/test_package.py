@@ -177,6 +177,7 @@ SOLVER_LAYERS = [
     "time",
     "_precedent",
     "_strategy",
+    "_salvage",
     "inverse",
     "_unbounded",
     "_posing",

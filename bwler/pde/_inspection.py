@@ -23,6 +23,11 @@ Names = tuple[tuple[str, ...], Mapping[str, Tensor]]
 _ROUNDING = 1e-12
 # The steps of two finite differences, as shares of the box, and how closely slopes agree.
 _STEPS, _AGREEMENT = (1e-5, 1e-8), 1e-2
+# The points that are drawn, to find some that `where` keeps.
+_CANDIDATES = 512
+
+# Points `(count, axes)`, and the normals there if they are on a shape.
+Points = tuple[Tensor, Tensor | None]
 
 
 class _Watch(TorchFunctionMode):
@@ -45,10 +50,7 @@ class _Watch(TorchFunctionMode):
         return func(*args, **(kwargs or {}))
 
 
-def random_points(
-    box: Box, face: Face, count: int, generator: torch.Generator
-) -> tuple[Tensor, Tensor | None]:
-    """Points `(count, axes)` on a face of the domain, and the normals there if it is a shape's."""
+def random_points(box: Box, face: Face, count: int, generator: torch.Generator) -> Points:
     ends = torch.tensor(box._ends, **EXACT)
     shares = torch.rand(len(ends), count, generator=generator, **EXACT).T
     points = (ends[:, 0] + (ends[:, 1] - ends[:, 0]) * shares).contiguous()
@@ -62,6 +64,27 @@ def random_points(
     return points, normals[chosen] if isinstance(face, Primitive) else None
 
 
+def kept_points(residual: Residual, box: Box, face: Face, count: int) -> Points | None:
+    """Random points of a face that `where` keeps, if it keeps any. Some may be repeated."""
+    drawn = count if residual.where is None else max(count, _CANDIDATES)
+    points, normals = random_points(box, face, drawn, torch.Generator().manual_seed(1))
+    if (kept := residual.selected(box, face, points.to(residual.device))) is None:
+        return points, normals
+    if not len(index := kept.cpu().nonzero()[:, 0]):
+        return None
+    index = index.repeat(count)[:count]
+    return points[index], None if normals is None else normals[index]
+
+
+def faces_to_try(residual: Residual, box: Box) -> list[Face]:
+    """It cannot tell one shape from another, and walls differ only in their normals."""
+    faces = residual.faces
+    if residual.where and residual.example:
+        faces = tuple(f for f in faces if kept_points(residual, box, f, 1)) or faces
+    shape = next((face for face in faces if isinstance(face, Primitive)), None)
+    return [face for face in faces if face is shape or not isinstance(face, Primitive)]
+
+
 class _Trial:
     """Calls a residual at random points of one face, with random fields and derivatives."""
 
@@ -72,10 +95,10 @@ class _Trial:
         self.unknowns = names[1]
         self.generator = torch.Generator().manual_seed(0)
         points, normals = random_points(box, face, self.COUNT, self.generator)
-        self.points, self.normals = (
-            points.to(device),
-            None if normals is None else normals.to(device),
-        )
+        if residual.where and residual.example:  # the first trial has found where's device
+            points, normals = kept_points(residual, box, face, self.COUNT) or (points, normals)
+        self.points = points.to(device)
+        self.normals = None if normals is None else normals.to(device)
         self.inputs: dict[Term, Tensor] = {}
         self.sides: dict[Shape, Tensor] = {}
         self.are_complex: tuple[bool, ...] = ()
@@ -189,17 +212,14 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
     terms, shapes, steps = set[Term](), dict[Shape, Tensor](), list[Step]()
     watch, has_data = _Watch(), residual.where is not None
     with differentiable():
-        residual = replace(residual, chained=None)
-        residual = replace(
-            residual, needs_double=residual.needs_double or _needs_double(residual, box, names)
-        )
-        shape = next((face for face in residual.faces if isinstance(face, Primitive)), None)
-        # It cannot tell one shape from another, and walls differ only in their normals.
-        for face in (f for f in residual.faces if f is shape or not isinstance(f, Primitive)):
+        residual, faces = replace(residual, chained=None), faces_to_try(residual, box)
+        needs_double = residual.needs_double or _needs_double(residual, box, names, faces[0])
+        residual = replace(residual, needs_double=needs_double)
+        for face in faces:
             trial, outputs = _first_run(residual, box, names, face, watch)
             residual = trial.residual
             steps, shapes = steps + trial.steps, shapes | trial.sides
-            if face is shape or not trial.inputs.keys() <= terms or not terms:
+            if isinstance(face, Primitive) or not trial.inputs.keys() <= terms or not terms:
                 trial.check_fluxes()
                 trial.check_pointwise(outputs)
                 trial.check_slopes(outputs)
@@ -232,11 +252,11 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
     )
 
 
-def _needs_double(residual: Residual, box: Box, names: Names) -> bool:
+def _needs_double(residual: Residual, box: Box, names: Names, face: Face) -> bool:
     """Not if it then fails, as a float32 network does. Any other fault is reported later."""
     try:
         with InDouble() as mode:
-            _first_run(residual, box, names, residual.faces[0], _Watch())
+            _first_run(residual, box, names, face, _Watch())
     except (RuntimeError, TypeError, ValueError, AttributeError):
         return False
     return mode.is_used

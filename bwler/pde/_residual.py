@@ -62,6 +62,7 @@ class Residual:
     has_graph: bool = True  # whether it may use a tensor that requires gradients
     meets_graph: bool = True  # whether it may meet one, if only in a comparison
     field_triggers: tuple[int, ...] = ()  # which of its triggers the fields enter
+    switches: bool = False  # whether the fields enter a comparison, a minimum or the like
     divides: bool = False  # whether the fields enter a divisor
 
     @classmethod

@@ -16,6 +16,7 @@ from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._system import Kind, System
 from bwler.pde._triggers import Divisors, Recorder, unusual_count
+from bwler.pde._triggers import Kind as Trigger
 
 # A trigger that differs between fields of these two sizes depends on the fields.
 _SIZES = 0.3, 0.55
@@ -59,30 +60,31 @@ def _example(system: System, residual: Residual) -> tuple[Face, Tensor, Tensor |
     return face, points[index], None if normals is None else normals[index]
 
 
-def _field_rows(system: System, residual: Residual, kind: type[Recorder]) -> tuple[int, ...]:
-    """Which of the rows that a kind of recorder collects depend on the fields."""
+def _field_rows(system: System, residual: Residual, kind: type[Recorder]) -> dict[int, int]:
+    """The rows that a kind of recorder collects and that depend on the fields, with their kinds."""
     face, points, normals = _example(system, residual)
     if not len(points):
-        return ()
+        return {}
     runs = []
     for size in _SIZES:
         state = system.state(face, points, constant_terms(points, size), normals)
         with torch.no_grad(), kind(len(points)) as recorder:
             residual(state)
         if not recorder.kinds:
-            return ()
+            return {}
         runs.append(recorder.stacked())
     if runs[0].shape != runs[1].shape:
-        return tuple(range(max(map(len, runs))))
+        return dict.fromkeys(range(max(map(len, runs))), Trigger.SWITCH)
     # A trigger that is NaN at these sizes may be finite at others, so it counts too.
-    return tuple(np.flatnonzero((runs[0] != runs[1]).any(1)).tolist())
+    return {i: recorder.kinds[i] for i in np.flatnonzero((runs[0] != runs[1]).any(1)).tolist()}
 
 
 def with_field_triggers(system: System, residual: Residual) -> Residual:
     """With a note of the triggers and the divisors that the fields enter."""
     triggers = _field_rows(system, residual, Recorder)
     divides = bool(triggers and _field_rows(system, residual, Divisors))
-    return replace(residual, field_triggers=triggers, divides=divides)
+    switches = Trigger.SWITCH in triggers.values()
+    return replace(residual, field_triggers=tuple(triggers), divides=divides, switches=switches)
 
 
 def _with_shortcuts(system: System, residual: Residual) -> Residual:

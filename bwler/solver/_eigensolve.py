@@ -19,9 +19,9 @@ from bwler.solver.eigen._modes import Modes
 from bwler.solver.eigen._results import solutions
 from bwler.solver.eigen._search import EigenSolver
 from bwler.solver.inverse._sensitivity import with_gradients
+from bwler.solver.solution._refusals import with_refusals
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._limits import with_limits
-from bwler.solver.verify._refusals import with_refusals
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
 
 # Arnoldi's method takes time in proportion to the cube of the count.

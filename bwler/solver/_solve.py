@@ -33,11 +33,11 @@ from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.inverse._shooting import shoot
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._assumptions import assumptions_hold
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._refusals import with_refusals
 from bwler.solver.solution._solution import Solution, SolveError
-from bwler.solver.verify._assumptions import assumptions_hold
 from bwler.solver.verify._limits import with_limits
-from bwler.solver.verify._refusals import with_refusals
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
 
 

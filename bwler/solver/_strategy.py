@@ -32,8 +32,6 @@ _BUDGET, _CASUAL_BUDGET = 75, 20
 _ONE_SLAB_NODES, _SMOOTH = 24, 0.03
 # Far from a solution, Gauss-Newton may take many steps on a mesh whose solve takes this long.
 _CHEAP_SECONDS = 0.15
-# A solve over space and time at once is worth a try if each mesh takes less than this.
-_CHEAP_WHOLE_SECONDS = 1.0
 # A given grid misses a feature only if this many times its nodes would too.
 _CLOSER = 1.5
 # Sources are checked for their balance to this relative error.
@@ -155,39 +153,6 @@ def _in_one_element(
     return best if best.verdict(goal).status == "converged" else None
 
 
-def _overdetermined(
-    solver: Solver,
-    evolution: Evolution,
-    first: Mesh,
-    goal: float,
-    tol: float | None,
-    initial: Guess | None,
-) -> tuple[Solution, Verdict]:
-    """Data on a wall that the flow leaves by can make a march unstable, even if they are right.
-
-    Least squares over space and time takes them well. So that is tried while it is cheap, and in
-    full before a march's failure counts.
-    """
-
-    def at_once(seconds: float) -> tuple[Solution, Verdict] | None:
-        def accepts(mesh: Mesh, _: float) -> bool:
-            return solver.plan(mesh)[1].seconds < seconds
-
-        with contextlib.suppress(OverBudgetError):
-            if accepts(whole, 0):
-                best, limit = Whole(solver, goal, guess=initial, accepts=accepts).reach(whole)
-                if best.verdict(goal if seconds < math.inf else tol).status == "converged":
-                    return _reported(solver, best, limit, tol)
-        return None
-
-    whole = first_mesh(solver, goal)
-    if result := at_once(_CHEAP_WHOLE_SECONDS):
-        return result
-    result = march(solver, evolution, first, goal, tol, initial)
-    has_failed = result[1].status in ("no_solution", "stalled")
-    return (at_once(math.inf) if has_failed else None) or result
-
-
 def _from_nothing(
     solver: Solver, goal: float, tol: float | None, initial: Guess | None
 ) -> tuple[Solution, Verdict]:
@@ -198,8 +163,6 @@ def _from_nothing(
         if not solver.features(goal) and (best := _in_one_element(solver, first, k, goal, initial)):
             return _reported(solver, best, None, tol)
         with contextlib.suppress(CannotMarchError):
-            if evolution.has_spare_conditions:
-                return _overdetermined(solver, evolution, first, goal, tol, initial)
             return march(solver, evolution, first, goal, tol, initial)
     first = first if evolution is None else first_mesh(solver, goal)
     solver.budget = last_work(solver, first)

@@ -8,6 +8,7 @@ import torch
 from posing import CIRCLE, LINE, SQUARE, STRIP
 
 from bwler import Box, Problem
+from bwler.pde._shortcuts import with_shortcuts
 
 ERRORS = (AttributeError, TypeError, ValueError)
 
@@ -133,4 +134,4 @@ def test_the_boundary_leaves_out_time_and_periodic_axes():
 def test_only_what_is_affine_for_all_values_is_taken_as_affine(equation, is_affine):
     problem = Problem(Box(x=(0, 1)))
     problem.equation(equation)
-    assert problem._system.as_of_now().equations[0].is_affine == is_affine
+    assert with_shortcuts(problem._system).equations[0].is_affine == is_affine

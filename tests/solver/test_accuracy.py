@@ -1,5 +1,6 @@
 """Problems with known solutions."""
 
+import copy
 from math import pi
 
 import numpy as np
@@ -38,7 +39,8 @@ from bwler import Box, Chebyshev, Fourier, problems, solve
 )
 @pytest.mark.rounding
 def test_the_papers_problems(problem, grid, exact, bound):
-    reference, problem.exact = problem.exact, None
+    problem, reference = copy.copy(problem), problem.exact
+    problem.exact = None
     solution = solve(problem, grid)
     assert error(solution, exact) <= bound
     assert error(solution, lambda *x: reference(torch.stack(x, 1))[:, 0]) <= bound

@@ -155,7 +155,7 @@ MOVING = {
     "a coefficient's jump": (
         lambda a: pose(
             LINE,
-            lambda s: s.d(torch.where(s.x < a, 5.0, 1.0) * s.u_x, "x"),
+            lambda s: s.d(torch.where(s.x < a, 5.0, 1.0) * s.u_x, x=1),
             (lambda s: s.u - a * s.x, WALLS),
         ),
         "place of a jump",

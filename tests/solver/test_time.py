@@ -306,7 +306,7 @@ def test_what_is_no_evolution_is_reported(problem, status):
 
 def test_a_budget_returns_the_time_that_was_reached():
     problem = pose(Box(t=(0, 1e6)), lambda s: s.u_tt + s.u, (lambda s: (s.u - 1, s.u_t), START))
-    with pytest.raises(SolveError, match=r"past t=.*budget of about 1 s") as caught:
+    with pytest.raises(SolveError, match=r"past t=.*budget of 1 s") as caught:
         solve(problem, tol=1e-9, budget=1)
     attempt = caught.value.solution
     assert (attempt.status, attempt.error_estimate) == ("inaccurate", np.inf)

@@ -41,8 +41,8 @@ from bwler.solver.verify._uniqueness import (
 from bwler.solver.verify._verdict import Verdict, has_extra_conditions, judge
 
 # The unknowns of the small grid on which a matrix-free solve is checked for uniqueness, and its
-# fewest nodes along an axis.
-_TRIAL_UNKNOWNS, _TRIAL_NODES = 1400, 7
+# fewest nodes along each of up to four axes, and of more.
+_TRIAL_UNKNOWNS, _TRIAL_NODES = 1400, (7, 4)
 # The estimate is typically this many times the error that the own coefficients show.
 _OWN_SAFETY = 4.0
 # Where spare points settle many modes, those may be this many times the error.
@@ -85,8 +85,11 @@ class Attempt:
             else Mesh.of_axes(mesh.domain, mesh.domain._axes(mesh.grid, "grid"))
         )
         share = min(1, (_TRIAL_UNKNOWNS / (grid.shape[0] * whole.size)) ** (1 / len(mesh.bases)))
-        counts = np.maximum((share * whole.counts).round(), np.minimum(whole.counts, _TRIAL_NODES))
+        fewest = max(_TRIAL_NODES[len(mesh.bases) > 4], max(grid.system.space_orders) + 2)
+        counts = np.maximum((share * whole.counts).round(), np.minimum(whole.counts, fewest))
         small = Collocation(grid.system, whole.with_counts(counts), grid.device)
+        work = self._monitor.work
+        work.expect(work.forecast(cost_of(small, {}).seconds), math.inf)
         values = transferred(Patch(mesh, self.fit.values), small.mesh)
         return gauss_newton(
             small, values if usable(small, values) else small.constant(1), self._monitor, steps=0

@@ -15,6 +15,8 @@ from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._gauss_newton import largest_change
 
 # The error of each stage, the relative step at which Gauss-Newton stops, and the most stages.
 _TOL, _LAST_STEP, _MOST_STAGES = 1e-2, 1e-3, 30
@@ -26,6 +28,9 @@ Path = Callable[[System, float], System]
 _FIRST_STRIDE, _LONGER, _SHORTEST = 0.5, 1.3, 0.01
 # It was too long if it takes more Gauss-Newton steps than this, or leaves a larger error.
 _STEPS, _LOST = 10, 0.3
+# A stage is blurred if its error changes a coefficient by this share. Its error is then lowered by
+# the second number at a time, down to the third, on meshes that take less than the fourth.
+_BLURRED, _SHARPER, _SHARPEST, _CHEAP_SECONDS = 0.01, 30, 1e-11, 0.05
 
 
 def _seeing(
@@ -65,6 +70,28 @@ def _weaker_data(system: System, factor: float) -> System:
     )
 
 
+def _is_blurred(attempt: Attempt) -> bool:
+    """Whether its error changes the linearised equations much, so that Newton may lose its way."""
+    estimate = attempt.estimate
+    corrected = (estimate.values + estimate.correction) * estimate.jacobian.units
+    rows = estimate.jacobian.grid.linearise(corrected)
+    return largest_change(estimate.jacobian.rows, rows) > _BLURRED
+
+
+def _sharpened(solver: Solver, system: System, best: Attempt) -> Attempt:
+    """Refines on while that is cheap. A rounded kink has a small error, but its slope has not."""
+
+    def is_cheap(mesh: Mesh, _: float) -> bool:
+        return solver.plan(mesh)[1].seconds < _CHEAP_SECONDS
+
+    while (tol := best.error / _SHARPER) > _SHARPEST and _is_blurred(best):
+        better = Whole(solver, tol, system, best.patch, is_cheap).reach(best)[0]
+        if better.verdict(tol).status != "converged":
+            break
+        best = better
+    return best
+
+
 def _stage(solver: Solver, path: Path, power: float, last: Attempt | None) -> Attempt | None:
     system = path(solver.system, 10**power)
     if last is not None:  # a step that is too long shows before any refinement
@@ -76,7 +103,7 @@ def _stage(solver: Solver, path: Path, power: float, last: Attempt | None) -> At
             return None
     loop = Whole(solver, _TOL, system, guess=last.patch if last else None)
     best = loop.reach(last or first_mesh(solver, _TOL))[0]
-    return best if best.verdict(_TOL).status == "converged" else None
+    return _sharpened(solver, system, best) if best.verdict(_TOL).status == "converged" else None
 
 
 def _follow(solver: Solver, path: Path, power: float, reached: Attempt) -> Attempt | None:

@@ -22,9 +22,9 @@ from bwler.solver.linear._choice import factorise
 from bwler.solver.linear._chords import Factored
 from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._refusals import refusing
 from bwler.solver.time._record import Marched
 from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
-from bwler.solver.verify._refusals import refusing
 
 # The relative accuracy of a tangent, and the most iterations for it.
 _ACCURACY, _ITERATIONS = 1e-9, 40

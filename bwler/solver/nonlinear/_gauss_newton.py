@@ -53,7 +53,7 @@ class Fit(NamedTuple):
     factored: Jacobian | None = None  # the one that the factor was made for, if it converged
 
 
-def _change(before: list[Rows], after: list[Rows]) -> float:
+def largest_change(before: list[Rows], after: list[Rows]) -> float:
     """The largest relative change in any coefficient of any term."""
     changes = [0.0]
     for old, new in zip(before, after, strict=True):
@@ -73,7 +73,7 @@ def can_reuse(known: Fit, rows: list[Rows]) -> bool:
         return False
     old = known.factored.rows
     shapes = ([(one.block.points, len(one.values)) for one in own] for own in (old, rows))
-    return operator.eq(*shapes) and _change(old, rows) <= known.factor.staleness
+    return operator.eq(*shapes) and largest_change(old, rows) <= known.factor.staleness
 
 
 def first_fault(rows: list[Rows]) -> Rows | None:
@@ -172,7 +172,7 @@ def gauss_newton(
         residual = jacobian.residual
         scaled = values / jacobian.units
         size = grid.visible(scaled).norm().item()
-        is_stale = factor.is_exact and _change(factored.rows, rows) > 0
+        is_stale = factor.is_exact and largest_change(factored.rows, rows) > 0
         # One step solves an affine problem, if it is taken accurately enough.
         is_last = grid.is_affine and factor.is_exact and tolerance > 0 and not damping
         accuracy = min(tolerance, _STEP_ACCURACY) if is_last else _STEP_ACCURACY
@@ -216,7 +216,7 @@ def gauss_newton(
             values, rows, last_step = values + length * step * jacobian.units, trial, relative_step
             jacobian = (
                 jacobian.moved(rows)
-                if _change(jacobian.rows, rows) == 0
+                if largest_change(jacobian.rows, rows) == 0
                 else Jacobian(grid, rows, jacobian.scaling)
             )
             monitor.rescue.latest = Patch(grid.mesh, values)
@@ -231,7 +231,7 @@ def gauss_newton(
         if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > _NO_GAIN and length < 1:
             break
 
-        was_damping, change = damping, _change(factored.rows, rows)
+        was_damping, change = damping, largest_change(factored.rows, rows)
         if trial is None:
             damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
         elif length == 1:

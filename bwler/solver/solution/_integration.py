@@ -27,11 +27,11 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
 from bwler.solver.solution._cubature import Cubature, Integral, Rule, among_balls, in_cells
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._refusals import refusing_geometry, refusing_jumps
 from bwler.solver.verify._along import missed_features
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import find_features
 from bwler.solver.verify._near import around_features
-from bwler.solver.verify._refusals import refusing_geometry, refusing_jumps
 
 # The fewest points along an axis of a cell.
 _FEWEST_POINTS = 10

@@ -77,18 +77,6 @@ class Evolution:
         return cls(instant, starts, others, k, begin, end, tuple(orders))
 
     @property
-    def has_spare_conditions(self) -> bool:
-        """Whether the walls across some axis have more conditions than its derivatives take."""
-        system = self.instant
-        for k in system.domain._space:
-            walls = ((k, 0),), ((k, 1),)
-            whole = [condition for condition in system.conditions if condition.where is None]
-            count = sum(c.outputs for c in whole for wall in walls if wall in c.faces)
-            if count > sum(max(orders[k], 0) for orders in system.orders):
-                return True
-        return False
-
-    @property
     def depth(self) -> int:
         return max(self.orders)
 

@@ -1,5 +1,6 @@
 """Marches an evolution through its interval, and again if it amplifies the slabs' errors."""
 
+import contextlib
 import itertools
 import math
 from collections.abc import Callable, Sequence
@@ -19,9 +20,16 @@ from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._front import Front
-from bwler.solver.time._pass import SINGULAR, Pass, StalledError
+from bwler.solver.time._outflow import (
+    is_outflow,
+    violation_on,
+    walls_of_first_order,
+    without_conditions_on,
+)
+from bwler.solver.time._pass import CONTRADICTION, SINGULAR, Pass, StalledError
 from bwler.solver.time._remesh import at_an_instant
 from bwler.solver.time._replay import Replay
+from bwler.solver.verify._estimate import LEAST_VIOLATION
 from bwler.solver.verify._verdict import Verdict
 
 _MOST_PASSES = 4
@@ -203,6 +211,27 @@ class _March:
         return best
 
 
+def _march(
+    solver: Solver,
+    evolution: Evolution,
+    mesh: Mesh,
+    goal: float,
+    tol: float | None,
+    guess: Guess | None,
+    earlier: Sequence[Patch],
+) -> tuple[Solution, Verdict]:
+    k, passes = evolution.k, _March(solver, evolution, goal, guess, earlier)
+    space, system = mesh.domain._space, solver.system
+    is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
+    is_affine = all(equation.is_affine for equation in system.equations)
+    aim = max(goal / _SPARE, min(goal, _LEAST_AIM)) if is_cheap and not is_affine else goal
+    best, verdict = passes.first(mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), aim)
+    if verdict is None:
+        best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
+        verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)
+    return _solution(best, verdict.status), verdict
+
+
 def march(
     solver: Solver,
     evolution: Evolution,
@@ -217,14 +246,17 @@ def march(
     Raises:
         CannotMarchError: Not even the first slab could be taken.
     """
-    k, passes = evolution.k, _March(solver, evolution, goal, guess, earlier)
+    k, system = evolution.k, solver.system
     mesh = at_an_instant(first.take(first.lower[:, k] == first.lower[:, k].min()), k)
-    space, system = mesh.domain._space, solver.system
-    is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
-    is_affine = all(equation.is_affine for equation in system.equations)
-    aim = max(goal / _SPARE, min(goal, _LEAST_AIM)) if is_cheap and not is_affine else goal
-    best, verdict = passes.first(mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), aim)
-    if verdict is None:
-        best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
-        verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)
-    return _solution(best, verdict.status), verdict
+    if walls := walls_of_first_order(system, evolution):
+        front = Front(solver, evolution, mesh, goal, guess)
+        walls = [wall for wall in walls if is_outflow(system, wall, front)]
+    if walls and (free := Evolution.of(without_conditions_on(system, walls))):
+        with contextlib.suppress(CannotMarchError):
+            solution, verdict = _march(solver, free, mesh, goal, tol, guess, earlier)
+            allowed = max(goal, CONTRADICTION * solution.error_estimate, LEAST_VIOLATION)
+            if math.isfinite(allowed) and all(
+                violation_on(system, wall, solution._values) <= allowed for wall in walls
+            ):
+                return solution, verdict
+    return _march(solver, evolution, mesh, goal, tol, guess, earlier)

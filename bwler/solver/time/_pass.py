@@ -51,7 +51,7 @@ _LEAST_FLOATS, _LEAST_SHARE = 500, 1e-24
 # is worth a new mesh if it leaves at most the third share of the nodes.
 _MERGE_GROWTH, _MERGE_SLABS, _MERGED_SHARE = 3, 10, 0.8
 # A condition that is missed by this many times the tolerance is contradicted.
-_CONTRADICTION = 100
+CONTRADICTION = 100
 # A slab may be this many times as long as the growth of errors asks for.
 _SLACK = 1.5
 # An error below this may be plain rounding, summed over the slabs.
@@ -259,7 +259,7 @@ class Pass:
         if front.start and unmet_start(front.start, slab, gauge.measures) > math.sqrt(self.tol):
             raise CannotMarchError
         if (missed := contradiction(slab)) > max(
-            _CONTRADICTION * record.goal * gauge.leeway, LEAST_VIOLATION
+            CONTRADICTION * record.goal * gauge.leeway, LEAST_VIOLATION
         ):
             raise StalledError(
                 "no_solution", "Check that the conditions agree with each other and the equations"

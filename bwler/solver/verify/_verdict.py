@@ -24,6 +24,11 @@ _NOISE, _FLOOR = 1e3 * ROUNDING, 5 * ROUNDING
 # A residual's differences are about twice its size for each axis along which its sign alternates.
 _SMOOTH = 1.3
 
+_SWITCHES = (
+    "switches with the fields. Write an obstacle min(F, u - g) = 0 with a penalty, as "
+    "F + k * (s.u - g).clamp(max=0), which is off by about F / k. Start with k = 1e4 in the "
+    "problem's own units, and raise it tenfold at a time, with the last solution as the guess."
+)
 _AT_RESONANCE = (
     "no solution was found: the problem is at a resonance, and its data drive that mode. Move a "
     "coefficient off the resonance, or add some damping."
@@ -86,10 +91,13 @@ def judge(
     guess = "a guess close to the solution, with initial="
 
     if not fit.converged and not estimate.misfit < _NEGLIGIBLE:
+        stalled = f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}"
+        if switching := [r.label for r in grid.system.residuals if r.switches]:
+            return Verdict("stalled", f"{stalled}, and {switching[0]} {_SWITCHES} Or give {guess}.")
         return Verdict(
             "stalled",
-            f"Gauss-Newton stalled at a relative residual of {estimate.misfit:.1e}, so there may "
-            f"be no solution. If there is one, give {guess}, or use {refine}.",
+            f"{stalled}, so there may be no solution. If there is one, give {guess}, or use "
+            f"{refine}.",
         )
     # A finer grid lowers a residual that comes from truncation, but not one from a contradiction.
     stubborn = not estimate.after.overall < max(_STUBBORN * estimate.misfit, _NEGLIGIBLE)

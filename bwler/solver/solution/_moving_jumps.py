@@ -134,14 +134,20 @@ def moving_jumps(system: System, residual: Residual, fields: Fields) -> tuple[li
     tensors, jumps_with_fields = list[Tensor](), False
     for face in residual.faces if residual.has_data or residual.field_triggers else ():
         points, normals = _points(system, face, fields)
+        if residual.where is not None:
+            state = system.state(face, points, constant_terms(points, 1.0))
+            with torch.enable_grad(), _Switches(state, False) as edges:
+                kept = residual.selected(system.domain, face, points)
+            assert kept is not None
+            tensors += [x for x in edges.graphs if x is not None]
+            if not len(index := kept.nonzero()[:, 0]):
+                continue
+            index = index.repeat(len(points))[: len(points)]
+            points, normals = points[index], None if normals is None else normals[index]
         run = _Run(system, residual, face)
         generic = _Sample(points, normals, constant_terms(points, 1.0))
         with torch.enable_grad():
             switches = run(generic)[1]
-            if residual.where is not None:
-                with _Switches(system.state(face, points, generic.terms), False) as edges:
-                    residual.selected(system.domain, face, points)
-                tensors += [x for x in edges.graphs if x is not None]
         graphs = {row: x for row, x in enumerate(switches.graphs) if x is not None}
         with torch.no_grad():
             tensors += [graphs[row] for row in run.jumps(generic, switches.stacked(), [*graphs])]

@@ -12,7 +12,7 @@ from bwler.geometry._shapes import Primitive, Shape
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.solution._fields import Fields
-from bwler.solver.verify._moving_jumps import moving_jumps
+from bwler.solver.solution._moving_jumps import moving_jumps
 
 _OF_GEOMETRY = (
     "in a box's bound, a shape or the place of a slice. Detach that tensor, and take "

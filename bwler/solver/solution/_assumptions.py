@@ -10,8 +10,8 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from bwler.geometry._shapes import Face, Primitive
-from bwler.pde._inspection import random_points
+from bwler.geometry._shapes import Face
+from bwler.pde._inspection import faces_to_try, kept_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import Term
 from bwler.pde._system import System
@@ -51,16 +51,10 @@ def _holds_at(
 
 def _places(system: System, residual: Residual) -> list[tuple[Face, Tensor, Tensor | None]]:
     """Fresh points on each of its flat faces, and on the first of its shapes."""
-    generator, places = torch.Generator().manual_seed(1), []
-    flat: list[Face] = [face for face in residual.faces if not isinstance(face, Primitive)]
-    shapes = [face for face in residual.faces if isinstance(face, Primitive)]
-    for face in (*flat, *shapes[:1]):
-        count = _ON_A_FACE if face else _INSIDE
-        points, normals = random_points(system.domain, face, count, generator)
-        kept = residual.selected(system.domain, face, points.to(residual.device))
-        kept = torch.ones(count, dtype=torch.bool, device="cpu") if kept is None else kept.cpu()
-        if kept.any():
-            places.append((face, points[kept], None if normals is None else normals[kept]))
+    places = []
+    for face in faces_to_try(residual, system.domain):
+        if found := kept_points(residual, system.domain, face, _ON_A_FACE if face else _INSIDE):
+            places.append((face, *found))
     return places
 
 
