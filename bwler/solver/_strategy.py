@@ -23,6 +23,7 @@ from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._march import march
 from bwler.solver.verify._estimate import HOPELESS
 from bwler.solver.verify._near import too_coarse
+from bwler.solver.verify._uniqueness import is_initial_value_problem
 from bwler.solver.verify._verdict import Verdict
 
 DEFAULT_TOL = 1e-12
@@ -36,6 +37,10 @@ _CHEAP_SECONDS = 0.15
 _CLOSER = 1.5
 # Sources are checked for their balance to this relative error.
 _BALANCE_TOL = 1e-6
+_AMPLIFIES = (
+    "no digit is certain. Rounding limits it, since errors grow by many orders of magnitude along "
+    "the axis. Name the axis t and leave out the grid, so that it is marched from its conditions."
+)
 _UNBALANCED = (
     "there is no solution, since the sources do not balance what crosses the walls, as they must "
     "with only Neumann or periodic conditions. Make them balance, or add a Dirichlet condition."
@@ -62,9 +67,19 @@ def forward(
         solution, verdict = _choose(solver, tol, initial)
     else:
         solution, verdict = _on_a_grid(solver, grid, tol, initial)
-    if verdict.status == "not_unique" and not solver.is_trial and _is_unbalanced(solver, initial):
-        verdict = Verdict("no_solution", _UNBALANCED)
+    if verdict.status == "not_unique" and not solver.is_trial:
+        if _is_unbalanced(solver, initial):
+            verdict = Verdict("no_solution", _UNBALANCED)
+        elif _only_amplifies(solver.known):
+            verdict = Verdict("inaccurate", _AMPLIFIES)
     return solution, verdict
+
+
+def _only_amplifies(attempt: Attempt | None) -> bool:
+    """Whether a mode that seems free merely grows by more than float64 can tell."""
+    if attempt is None or (freedom := attempt.not_unique) is None:
+        return False
+    return freedom.is_resonance and is_initial_value_problem(attempt.fit.jacobian)
 
 
 def _is_unbalanced(solver: Solver, initial: Guess | None) -> bool:

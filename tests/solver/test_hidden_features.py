@@ -13,7 +13,7 @@ from scipy.integrate import solve_bvp
 from scipy.special import erf
 from torch import exp
 
-from bwler import Box, Problem, eigensolve, solve
+from bwler import Box, Problem, SolveError, eigensolve, solve
 
 
 def held(s):
@@ -161,12 +161,13 @@ def test_a_dip_that_rounding_swamps_is_not_called_converged():
     assert solve(problem, tol=1e-6, strict=False).status == "inaccurate"
 
 
-def test_a_dip_along_a_space_axis_is_right_or_not_called_converged():
+def test_a_dip_along_a_space_axis_is_refused_with_a_remedy():
     problem = pose(
         Box(x=(0, 20)), lambda s: s.u_x - (s.x - 10) * s.u, (lambda s: s.u - 1, {"x": 0})
     )
-    solution = solve(problem, tol=1e-6, strict=False)
-    assert solution.status != "converged" or at(solution, 20.0) == pytest.approx(1, rel=1e-5)
+    with pytest.raises(SolveError, match="Name the axis t") as caught:
+        solve(problem, tol=1e-6)
+    assert caught.value.solution.status == "inaccurate"
 
 
 @pytest.mark.parametrize(("length", "guess"), [(15, 80), (25, 30)])

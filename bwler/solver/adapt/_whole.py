@@ -217,7 +217,8 @@ class Whole:
             attempt.take_estimate()  # which may show what its own coefficients do not
             return self.judge(attempt) or self.refine(attempt)
         is_noise = attempt.indicators.local.max() < _ROUNDED
-        if attempt.grid.mesh.covers(mesh) or idle >= _PATIENCE or (idle and is_noise):
+        is_idle = (idle >= _PATIENCE or (idle and is_noise)) and attempt is not self._suspect
+        if attempt.grid.mesh.covers(mesh) or is_idle:
             return self.stop(_why_idle(attempt))
         return mesh if self.accepts(mesh, attempt.error) else self.stop(None)
 

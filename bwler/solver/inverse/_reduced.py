@@ -31,7 +31,7 @@ from bwler.solver.verify._verdict import Verdict
 _ROUGH, _MOST_TRIALS = 1e-4, 40
 # With no `tol`, the last trials' accuracy is this share of the noise, within these bounds.
 _BELOW_NOISE, _AIMS = 1e-5, (1e-11, 1e-7)
-# A gain is lost in a trial's error below this many times that, and in the noise below the second
+# A gain is lost in a trial's error below this many times that, and with no `tol` below the second
 # share of a standard error. No gain below the third number is more than rounding.
 _ABOVE_ERROR, _SIGNIFICANT, _LEAST_GAIN = 3, 1e-3, 1e-14
 # A step that fails is cut by this factor, and given up below this share.
@@ -180,8 +180,8 @@ def _fit(
         noise = math.sqrt(max(best.misfit**2 - gain**2, 0))
         final = tol / _ABOVE_ERROR if tol else min(max(_AIMS[0], _BELOW_NOISE * noise), _AIMS[1])
         floor = max(_ABOVE_ERROR * best.solution.error_estimate, _LEAST_GAIN)
-        is_done = gain < max(floor, _SIGNIFICANT * best.misfit / math.sqrt(len(data)))
-        is_done |= share < _LEAST_SHARE
+        negligible = final if tol else _SIGNIFICANT * best.misfit / math.sqrt(len(data))
+        is_done = gain < max(floor, negligible) or share < _LEAST_SHARE
         if is_done and best.accuracy <= final * (1 if tol else _ABOVE_ERROR):
             break
         with np.errstate(divide="ignore", invalid="ignore"):
@@ -197,7 +197,8 @@ def _fit(
         if trial.is_solved and trial.misfit < best.misfit + floor:
             held = np.where(ratios < -1, held + 1, held * (held >= _SIGN_TRIES))
             best, share = trial, min(2 * share, 1)
-            slopes = slopes if is_done else _Slopes.at(best, system)
+            # The slopes' error, times the noise, moves the fit.
+            slopes = slopes if is_done and not tol else _Slopes.at(best, system)
         else:
             share /= _CUT
     else:
@@ -205,6 +206,8 @@ def _fit(
 
     solution, verdict = best.solution, best.verdict
     solution.standard_errors = dict(zip(names, slopes.standard_errors(best).tolist(), strict=True))
+    if tol:  # the unknowns are that far from the best
+        solution.error_estimate = max(solution.error_estimate, float(gain))
     if slopes.free.any():
         verdict = undetermined(
             [name for name, free in zip(names, slopes.free, strict=True) if free]

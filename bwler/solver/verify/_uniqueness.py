@@ -35,6 +35,8 @@ _CANCELS = 0.3, 2e-3, 1e-4
 # Two problems are alike if a mode's residual differs by less than this factor, or if two chords
 # leave less than this share of it.
 _ALIKE, _LEFT = 1.5, 0.01
+# A coefficient that stays above this share of its largest value does not vanish between the points.
+_REGULAR = 0.01
 
 
 class SoftModes(NamedTuple):
@@ -162,6 +164,24 @@ def _open_seam(mesh: Mesh) -> str | None:
         if not math.isclose(lower, upper, rel_tol=1e-9):
             return mesh.domain._names[k]
     return None
+
+
+def is_initial_value_problem(jacobian: Jacobian) -> bool:
+    """Whether it is a regular ODE with its conditions at one end, which has just one solution."""
+    system = jacobian.grid.system
+    ends = {face for condition in system.conditions for face in condition.faces}
+    if len(system.domain._names) > 1 or len(ends) != 1 or system.domain._stretches:
+        return False
+    leading = [
+        a.abs()
+        for rows in jacobian.rows
+        if rows.block.residual.is_equation
+        for (field, orders), a in rows.coefficients.items()
+        if orders == system.orders[field]
+    ]
+    is_counted = sum(c.outputs for c in system.conditions) == sum(n for (n,) in system.orders)
+    is_explicit = len(leading) == len(system.fields)
+    return is_counted and is_explicit and all(a.min() > _REGULAR * a.max() for a in leading)
 
 
 def why_not_unique(soft: SoftModes) -> Freedom | None:
