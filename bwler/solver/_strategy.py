@@ -145,7 +145,8 @@ def _at_once(
     is_lost = (
         refused or best.verdict(tol).status in ("stalled", "no_solution") or best.error > HOPELESS
     )
-    if may_continue and is_lost and not solver.is_linear(first) and (rough := continuation(solver)):
+    is_worthwhile = may_continue and is_lost and not solver.is_linear(first)
+    if is_worthwhile and (rough := continuation(solver, best)):
         solver.budget += 2 * solver.plan(rough.grid.mesh)[1].seconds
         best, limit = Whole(solver, goal, guess=rough.patch).reach(rough.grid.mesh)
     elif refused:

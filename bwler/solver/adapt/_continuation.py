@@ -12,6 +12,7 @@ from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._attempt import Attempt
+from bwler.solver.adapt._blurring import Blurring
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
@@ -78,16 +79,19 @@ def _is_blurred(attempt: Attempt) -> bool:
     return largest_change(estimate.jacobian.rows, rows) > _BLURRED
 
 
-def _sharpened(solver: Solver, system: System, best: Attempt) -> Attempt:
-    """Refines on while that is cheap. A rounded kink has a small error, but its slope has not."""
+def _sharpened(solver: Solver, system: System, best: Attempt) -> Attempt | None:
+    """Refines on while that is cheap. A rounded kink has a small error, but its slope has not.
+
+    None if finer meshes show that it was near no solution.
+    """
 
     def is_cheap(mesh: Mesh, _: float) -> bool:
         return solver.plan(mesh)[1].seconds < _CHEAP_SECONDS
 
     while (tol := best.error / _SHARPER) > _SHARPEST and _is_blurred(best):
         better = Whole(solver, tol, system, best.patch, is_cheap).reach(best)[0]
-        if better.verdict(tol).status != "converged":
-            break
+        if (status := better.verdict(tol).status) != "converged":
+            return best if status == "inaccurate" else None
         best = better
     return best
 
@@ -118,11 +122,14 @@ def _follow(solver: Solver, path: Path, power: float, reached: Attempt) -> Attem
     return reached if power == 0 else None
 
 
-def continuation(solver: Solver) -> Attempt | None:
-    """A rough solution, if either path leads to one. That with the nearer start comes first."""
+def continuation(solver: Solver, failed: Attempt) -> Attempt | None:
+    """A rough solution, if some path leads to one. That with the nearer start comes first."""
+    starts: list[tuple[float, Path]] = [*itertools.product(_STARTS, (_stiffer, _weaker_data))]
+    if blurring := Blurring.of(solver.system, failed.patch, solver.monitor.work):
+        starts.insert(0, (blurring.power, blurring))
     followed = set[Path]()
     try:
-        for power, path in itertools.product(_STARTS, (_stiffer, _weaker_data)):
+        for power, path in starts:
             if path not in followed and (start := _stage(solver, path, power, None)):
                 followed.add(path)
                 if found := _follow(solver, path, power, start):

@@ -69,7 +69,9 @@ class Solver:
         self.known: Attempt | None = None  # the last of the precedent's solve, or of its own
         self.known_cuts: list[tuple[Edge, list[float]]] = []
         is_affine = all(residual.is_affine for residual in self.system.residuals)
-        self._is_linear: bool | None = is_affine or None
+        # Samples may miss a narrow feature in the fields' values, but its trigger shows it.
+        has_triggers = any(residual.field_triggers for residual in self.system.residuals)
+        self._is_linear: bool | None = is_affine if is_affine or has_triggers else None
         self._splits: dict[tuple[bool, ...], Split] = {}
 
     @functools.cached_property

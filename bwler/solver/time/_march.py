@@ -225,7 +225,10 @@ def _march(
     is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
     is_affine = all(equation.is_affine for equation in system.equations)
     aim = max(goal / _SPARE, min(goal, _LEAST_AIM)) if is_cheap and not is_affine else goal
-    best, verdict = passes.first(mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]])), aim)
+    mesh = mesh.spanning(k, *sorted([evolution.begin, passes.jumps[0]]))
+    best, verdict = passes.first(mesh, aim)
+    if verdict is None and not space and aim > _LEAST_AIM and best.record.may_hide_a_trace(aim):
+        best, verdict = passes.first(mesh, _LEAST_AIM)  # in an ODE, those digits cost little
     if verdict is None:
         best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
         verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)

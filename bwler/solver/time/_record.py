@@ -21,6 +21,9 @@ from bwler.solver.time.factors._protocol import SlabFactor
 from bwler.solver.verify._estimate import SAFETY
 from bwler.solver.verify._sizes import Sizes
 
+# A field can be nothing but an error only if its estimate is above this share of its size.
+_ALL_ERROR = 0.5
+
 
 class Taken(NamedTuple):
     """A slab, with what its gradient needs. Factors are kept while they take little memory."""
@@ -80,9 +83,14 @@ class Record:
         """Relative to each field's own size."""
         if not self.is_complete:
             return math.inf
-        errors = np.sqrt(self._missed) / self.sizes.scales(self.goal)
+        missed = np.sqrt(self._missed)
+        errors = missed / self.sizes.scales(self.goal, missed > _ALL_ERROR * self.sizes.typical)
         found = float(np.hypot.reduce(errors * self.evolution.instant.strictness))
         return max(found, EPSILON) if found < math.inf else math.inf
+
+    def may_hide_a_trace(self, tol: float) -> bool:
+        """Whether some field is lost in that tolerance, and yet is more than rounding."""
+        return bool((self.sizes.seem_void(tol) & ~self.sizes.seem_void(0)).any())
 
     def solution(self, status: str, mesh: Mesh, history: list[Step], like: Tensor) -> Solution:
         """It is NaN beyond the time that was reached."""

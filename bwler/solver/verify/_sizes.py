@@ -26,9 +26,13 @@ class Sizes(NamedTuple):
     def of(cls, fields: tuple[str, ...], *sizes: np.ndarray) -> "Sizes":
         return cls(*(shared(own, fields) for own in sizes))
 
-    def scales(self, tol: float | np.ndarray) -> np.ndarray:
+    def seem_void(self, tol: float | np.ndarray) -> np.ndarray:
+        """Which are so small that they may be nothing but the others' error."""
+        return self.largest < (_VOID * tol + _ALWAYS_VOID) * self.needed
+
+    def scales(self, tol: float | np.ndarray, may_be_void: np.ndarray | bool = True) -> np.ndarray:
         """What its error is measured by."""
-        is_void = self.largest < (_VOID * tol + _ALWAYS_VOID) * self.needed
+        is_void = (self.seem_void(tol) & may_be_void) | self.seem_void(0)
         least = np.where(is_void, self.needed, self.needed * np.minimum(_LEAST_ERROR / tol, 1))
         return np.maximum(self.typical, least * (self.largest < self.needed)).clip(1e-140)
 

@@ -1,0 +1,93 @@
+"""Widens a narrow feature in the fields' values, such as a peak in a conductivity.
+
+The residual is averaged over shifts of the field, which keeps the feature's place and its area.
+"""
+
+import math
+from dataclasses import dataclass, replace
+
+import torch
+from torch import Tensor
+
+from bwler.axes._axis import EXACT
+from bwler.pde._inspection import random_points
+from bwler.pde._jumps import constant_terms
+from bwler.pde._residual import Residual
+from bwler.pde._state import State, Term
+from bwler.pde._system import System
+from bwler.solver._monitor import OverBudgetError, Work
+from bwler.solver.mesh._patch import Patch
+
+# The values of a field at which an equation is sampled.
+_SAMPLES = 2**14
+# A feature is narrow below this share of the field's range. Below the second it may be a pole.
+_NARROW, _SINGULAR = 0.05, 3 / _SAMPLES
+# The first average reaches this share of the range to each side.
+_FIRST_REACH = 0.5
+# The most shifted points in one run of a residual, and a laptop's seconds for each.
+_MOST_POINTS, _POINT_SECONDS = 4e6, 2e-7
+
+
+def _width(system: System, equation: Residual, field: int, values: Tensor) -> float:
+    """That over which the equation changes most abruptly with the field, as a share of `values`."""
+    assert equation.example is not None
+    face, points, _ = equation.example
+    points = points[:1].to(values).expand(len(values), -1)
+    others, own = constant_terms(points, 1.0), (field, (0,) * points.shape[1])
+    state = system.state(face, points, lambda term: values if term == own else others(term))
+    outputs = torch.stack(equation(state))
+    spans, bends = outputs.amax(1) - outputs.amin(1), outputs.diff(2).abs().amax(1)
+    return (spans / bends).nan_to_num(math.inf).min().sqrt().item() / len(values)
+
+
+@dataclass(frozen=True)
+class Blurring:
+    """A path of easier problems. `power` is that of the ten by which it widens at first."""
+
+    field: int
+    width: float
+    power: float
+    work: Work
+
+    @classmethod
+    def of(cls, system: System, rough: Patch, work: Work) -> "Blurring | None":
+        """For the narrowest feature within the values of a failed attempt, if there is one."""
+        box, found = system.domain, []
+        points = random_points(box, (), _SAMPLES, torch.Generator().manual_seed(0))[0]
+        sampled = rough(points.to(rough.coeffs.device), (0,) * len(box._names))
+        for equation in (equation for equation in system.equations if equation.field_triggers):
+            for field, column in enumerate(sampled.T):
+                lower, upper = column.min().item(), column.max().item()
+                values = torch.linspace(lower, upper, _SAMPLES, **EXACT).to(column.device)
+                if _SINGULAR < (share := _width(system, equation, field, values)) < _NARROW:
+                    power = math.log10(_FIRST_REACH / share)
+                    found.append(cls(field, share * (upper - lower), power, work))
+        return max(found, key=lambda own: own.power, default=None)
+
+    def _averaged(self, residual: Residual, factor: float) -> Residual:
+        def function(s: State) -> list[Tensor]:
+            steps = torch.arange(1 - math.ceil(factor), math.ceil(factor)).to(s._points)
+            weights = torch.cos(math.pi / 2 * steps / factor) ** 8
+            count, own = len(steps), (self.field, (0,) * s._points.shape[1])
+            if count * len(s._points) > _MOST_POINTS:
+                raise OverBudgetError
+            self.work.spend(_POINT_SECONDS * count * len(s._points))
+
+            def shifted(term: Term) -> Tensor:
+                return (s._term(term) + (term == own) * self.width * steps[:, None]).flatten()
+
+            normals = None if s._normals is None else s._normals.repeat(count, 1)
+            outputs = residual(s._with(s._points.repeat(count, 1), shifted, normals))
+            return [weights @ output.view(count, -1) / weights.sum() for output in outputs]
+
+        if not residual.field_triggers:
+            return residual
+        # A stage is only a guess, so its data need no screen.
+        return replace(residual, function=function, has_data=False, divides=False)
+
+    def __call__(self, system: System, factor: float) -> System:
+        return replace(
+            system,
+            equations=tuple(self._averaged(own, factor) for own in system.equations),
+            conditions=tuple(self._averaged(own, factor) for own in system.conditions),
+        )
