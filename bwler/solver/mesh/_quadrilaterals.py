@@ -7,7 +7,12 @@ from numpy.polynomial import chebyshev
 
 from bwler.geometry._paths import TERMS, Path, cross
 
-_PROBES = np.array([0.02, 0.25, 0.5, 0.75, 0.98])
+_PROBES = np.array([0, 0.02, 0.25, 0.5, 0.75, 0.98, 1])
+# A block may fold right beside a short, curved side. On the sides themselves half the angle will
+# do, and the corners are left out, since two sides may touch there.
+_IS_END = np.isin(_PROBES, (0, 1))
+_LENIENCE = 1 + (_IS_END[:, None] | _IS_END)
+_IS_PROBED = ~(_IS_END[:, None] & _IS_END)
 _TABLES = np.stack(
     [chebyshev.chebval(2 * _PROBES - 1, chebyshev.chebder(np.eye(TERMS), n, 2)).T for n in (0, 1)]
 )
@@ -33,7 +38,8 @@ def squareness(sides: Sequence[Path]) -> float:
     s, u = _PROBES[:, None], _PROBES
     along = (1 - u) * (bottom + db[:, None]) - u * (top + dt[::-1, None]) + r - w[::-1]
     across = s * (right + dr) - (1 - s) * (left + dw[::-1]) + (t[::-1] - b)[:, None]
-    return float((cross(along, across) / np.abs(along * across)).min())
+    areas, lengths = cross(along, across) * _LENIENCE, np.abs(along * across)
+    return float((areas[_IS_PROBED] / lengths[_IS_PROBED]).min())
 
 
 def thirds(sides: Sequence[Path]) -> list[list[Path]]:
