@@ -70,7 +70,7 @@ def outcome(rule: str | None, which: int | str) -> Outcome:
     with contextlib.ExitStack() as stack:
         if rule is not None:
             stack.enter_context(mock.patch(f"bwler.solver.{rule}", RULES[rule]))
-        stack.enter_context(mock.patch("bwler.solver._solve.Work", return_value=(work := Work())))
+        stack.enter_context(mock.patch("bwler.solver._posing.Work", return_value=(work := Work())))
         stack.enter_context(mock.patch("bwler.solver._strategy._BUDGET", 15))
         solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
     error = adaptive_problems.true_error if case.focus else worst_error

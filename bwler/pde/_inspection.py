@@ -1,7 +1,7 @@
 """The trial run of a residual, which finds its mistakes as soon as it is added."""
 
 import warnings
-from collections.abc import Mapping, Sequence
+from collections.abc import Hashable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -31,23 +31,31 @@ Points = tuple[Tensor, Tensor | None]
 
 
 class _Watch(TorchFunctionMode):
-    """Notes where a residual's other tensors are, and any float32 constant that lost digits."""
+    """Notes where a residual's other tensors are, and any float32 constant that lost digits.
+
+    `calls` has the name of each function of torch that it calls, and the type of the result.
+    """
 
     def __init__(self) -> None:
         super().__init__()
         self.rounded = False
         self.device = torch.device("cpu")
+        self.calls: list[Hashable] = []
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        for x in args if getattr(func, "__name__", "") != "__get__" else ():
+        name = getattr(func, "__name__", "")
+        for x in args if name != "__get__" else ():
             if isinstance(x, Tensor) and not x.is_meta:
                 self.device = self.device if x.is_cpu else x.device
                 if x.dtype in WIDER and x.layout == torch.strided:
                     parts = torch.view_as_real(x.detach().resolve_conj() + 0j)
                     self.rounded |= bool(((parts * 1024).frac().abs() > 0).any())
-        return func(*args, **(kwargs or {}))
+        result = func(*args, **(kwargs or {}))
+        if isinstance(result, Tensor):
+            self.calls.append((name, result.dtype, result.shape, result.requires_grad))
+        return result
 
 
 def random_points(box: Box, face: Face, count: int, generator: torch.Generator) -> Points:
@@ -201,6 +209,24 @@ class _Trial:
                     )
 
 
+def _habits(trial: _Trial, watch: _Watch) -> Hashable:
+    """All that a run has shown of a residual, but for its numbers."""
+    return tuple(watch.calls), tuple(trial.inputs), trial.uses_coordinates, watch.rounded
+
+
+def is_unchanged(residual: Residual, box: Box, names: Names) -> bool:
+    """Whether one more run goes just as the last of its inspection did."""
+    if residual.example is None or residual.where or residual.shapes:
+        return False
+    watch = _Watch()
+    watch.device = residual.device
+    with differentiable():
+        unchained = replace(residual, chained=None)
+        trial, _ = _first_run(unchained, box, names, residual.example[0], watch)
+    is_like = trial.residual is unchained and not trial.sides and watch.device == residual.device
+    return is_like and _habits(trial, watch) == residual.habits
+
+
 def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = True) -> Residual:
     """Checks a residual, and notes what it uses."""
     fields = [*wholes(names[0])]
@@ -217,6 +243,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         residual = replace(residual, needs_double=needs_double)
         for face in faces:
             trial, outputs = _first_run(residual, box, names, face, watch)
+            habits = _habits(trial, watch)
             residual = trial.residual
             steps, shapes = steps + trial.steps, shapes | trial.sides
             if isinstance(face, Primitive) or not trial.inputs.keys() <= terms or not terms:
@@ -241,6 +268,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         terms=frozenset(terms),
         has_data=has_data,
         is_rounded=watch.rounded,
+        habits=habits,
         example=(face, trial.points, trial.normals),
         device=watch.device,
         shapes=tuple(shapes),
@@ -267,6 +295,7 @@ def _first_run(
 ) -> tuple[_Trial, Tensor]:
     device = watch.device
     trial = _Trial(residual, box, names, face, device)
+    watch.calls.clear()
     try:
         with watch:
             return trial, trial.run()

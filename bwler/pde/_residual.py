@@ -1,6 +1,6 @@
 """A user's residual, and what is known about it."""
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from contextlib import contextmanager, nullcontext
 from dataclasses import dataclass
 from typing import Any
@@ -49,6 +49,7 @@ class Residual:
     needs_double: bool = False  # whether it would make float32 tensors of Python numbers
     needs_copies: bool = False  # whether it uses tensors that were made in inference mode
     is_rounded: bool = False  # whether it uses a float32 tensor, of which the user has been warned
+    habits: Hashable = None  # what its last trial showed, by which a change is noticed
     example: tuple[Face, Tensor, Tensor | None] | None = None  # some of its points, and normals
     device: torch.device = _CPU  # of the tensors that it brings with it
     shapes: tuple[Shape, ...] = ()  # those that it asks `s.inside` about

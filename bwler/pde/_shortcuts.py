@@ -11,6 +11,7 @@ from torch.overrides import TorchFunctionMode
 
 from bwler.geometry._shapes import Face
 from bwler.pde._affine import Affine
+from bwler.pde._inspection import is_unchanged
 from bwler.pde._jumps import constant_terms
 from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Residual, differentiable
@@ -37,6 +38,9 @@ class _Graphs(TorchFunctionMode):
 
 def inspected_anew(system: System) -> System:
     """The system as if all its residuals had been added just now."""
+    names = system.fields, system.unknowns
+    if all(is_unchanged(residual, system.domain, names) for residual in system.residuals):
+        return system
     rebuilt = replace(
         System.empty(system.domain, system.fields),
         unknowns=system.unknowns,

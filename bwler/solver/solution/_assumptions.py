@@ -7,10 +7,12 @@ neither the solve nor its estimate would notice if tracing had been wrong about 
 import functools
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from bwler.geometry._shapes import Face
+from bwler.ops import bary_interp
 from bwler.pde._inspection import faces_to_try, kept_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import Term
@@ -18,8 +20,7 @@ from bwler.pde._system import System
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.solution._fields import Fields
 
-# The points inside the domain, and on each face.
-_INSIDE, _ON_A_FACE = 512, 64
+_POINTS = 128
 # An affine residual differs from its linearisation by less than this share of its terms.
 _ROUNDING = 1e-12
 
@@ -49,30 +50,30 @@ def _holds_at(
     return True
 
 
-def _places(system: System, residual: Residual) -> list[tuple[Face, Tensor, Tensor | None]]:
-    """Fresh points on each of its flat faces, and on the first of its shapes."""
-    places = []
-    for face in faces_to_try(residual, system.domain):
-        if found := kept_points(residual, system.domain, face, _ON_A_FACE if face else _INSIDE):
-            places.append((face, *found))
-    return places
+def _sampler(fields: Fields) -> Callable[[Term], Tensor]:
+    """The terms at fresh points of the cell in which the fields are largest.
+
+    In a curved cell the derivatives are along its own axes, which saves inverting its map.
+    """
+    patch = max(fields.patches, key=lambda own: own.coeffs.nan_to_num(0).abs().max().item())
+    mesh, values = patch.mesh, patch._at_nodes()
+    cell = int(values.abs().transpose(0, 1).flatten(1).amax(1).argmax())
+    sides = zip(mesh.bases, mesh.most, mesh.widths[cell], strict=True)
+    axes = [basis.axis(n, 0.0, float(width)) for basis, n, width in sides]
+    shares = np.random.default_rng(0).random((_POINTS, len(axes)))
+    points = values.new_tensor(shares * mesh.widths[cell])
+    sample = functools.cache(lambda orders: bary_interp(values[:, cell], points, axes, orders))
+    return lambda term: sample(term[1])[term[0]]
 
 
 def assumptions_hold(system: System, fields: Fields) -> bool:
-    """Whether every residual is, along these fields, what the solve took it to be."""
-    assumed = [r for r in system.residuals if r.is_affine or not r.has_data]
-    pairs = [(residual, place) for residual in assumed for place in _places(system, residual)]
-    if not pairs:
-        return True
-    device, counts = fields.device, [len(points) for _, (_, points, _) in pairs]
-    everywhere = torch.cat([points for _, (_, points, _) in pairs]).to(device)
-    sample = functools.cache(lambda orders: fields.unchecked(everywhere, orders).split(counts))
-
-    def term_at(i: int, term: Term) -> Tensor:
-        return sample(term[1])[i][:, term[0]]
-
-    for i, (residual, (face, points, normals)) in enumerate(pairs):
-        place = face, points.to(device), None if normals is None else normals.to(device)
-        if not _holds_at(system, residual, place, functools.partial(term_at, i)):
-            return False
+    """Whether every residual is, with terms from these fields, what the solve took it to be."""
+    compute, device = _sampler(fields), fields.device
+    for residual in (r for r in system.residuals if r.is_affine or not r.has_data):
+        face = faces_to_try(residual, system.domain)[0]
+        if found := kept_points(residual, system.domain, face, _POINTS):
+            points, normals = found
+            place = face, points.to(device), None if normals is None else normals.to(device)
+            if not _holds_at(system, residual, place, compute):
+                return False
     return True

@@ -215,5 +215,5 @@ class Front:
         fine = corrected.fine
         lost = corrected.change.last - (better - fine.last)
         rounded = (EPSILON / 4 * fine.last[0].abs()).minimum(fine.increments.abs().amax(0))
-        lost[0] += rounded * rounded.new_tensor(self._signs.choice([-1.0, 1.0], rounded.shape))
+        lost[0] += rounded.copysign(rounded.new_tensor(self._signs.random(rounded.shape) - 0.5))
         self._rounding = fine.lines.mesh, fine.lines.grid.restricted(lost)

@@ -23,6 +23,8 @@ _WAVES = 12
 # without them.
 _FARTHEST_WITH_CONSTRAINTS = 1e5
 _FARTHEST = 1e12
+# The rate of constant equations serves for slabs whose lengths are within this factor.
+_ALIKE = 10
 
 
 def _waves(lines: Lines) -> np.ndarray:
@@ -70,6 +72,7 @@ class Growth:
     def __init__(self) -> None:
         self._followed = 0.0  # the factors of e since the rate was last small
         self._rate = 0.0
+        self._looked_at: tuple[Lines | None, float] = None, 0.0  # and the slab's length
 
     def longest(self, stages: int, depth: float) -> float:
         """Of a slab, at the last rate. The fields have dipped by `depth` factors of e."""
@@ -78,7 +81,10 @@ class Growth:
         return _FOLDS_A_STAGE * stages / self._rate
 
     def look(self, slab: Slab, linear: Linearisation) -> None:
-        self._rate = _rate(slab, linear)
+        lines, length = self._looked_at
+        is_constant = not any(block.residual.is_equation for block in slab.lines.varying)
+        if not (is_constant and lines is slab.lines and 1 / _ALIKE < slab.length / length < _ALIKE):
+            self._rate, self._looked_at = _rate(slab, linear), (slab.lines, slab.length)
 
     def take(self, slab: Slab) -> None:
         """A slab counts if it was about as long as the growth allows."""

@@ -6,6 +6,7 @@ search closes in, and the user's function is run there.
 """
 
 import functools
+import math
 from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import replace
 from typing import NamedTuple
@@ -22,7 +23,7 @@ from bwler.solver.discretise._layout import Layout, Placed
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Orders
+from bwler.solver.mesh._patch import Orders, Patch
 from bwler.solver.verify._zoom import FLAT, thinned
 
 # From points `(M, axes)` and the orders of a derivative, to the fields `(M, fields)`.
@@ -79,7 +80,19 @@ class _Trace:
         self.lower = mesh.lower[self.cells] + gaps
         self.upper = mesh.upper[self.cells] - gaps
         self.chart = self.points.chart.clip(self.lower, self.upper)
-        self.on_grid = self.run(np.arange(self.points.count), 0, self.chart[:, :1])
+        self.on_grid = self._on_grid()
+
+    def _on_grid(self) -> _Run:
+        """On a patch's own mesh the grid is sampled as a whole, which is far faster."""
+        index, patch = np.arange(self.points.count), self.evaluate
+        state = self.state(index, 0, self.chart[:, :1])
+        if isinstance(patch, Patch) and patch.mesh is self.points.mesh:
+            repeated = torch.from_numpy(np.resize(index, len(state._points))).to(
+                patch.coeffs.device
+            )
+            terms = self.points.sample(patch.coeffs, self.residual.terms)
+            state = state._with(state._points, lambda term: terms[term][repeated], state._normals)
+        return self._run(state, (len(index), 1))
 
     def state(self, index: np.ndarray, k: int, x: np.ndarray, leaves: bool = False) -> State:
         """At some of the points, each moved along axis k to a row of `x`."""
@@ -97,8 +110,10 @@ class _Trace:
         return self.system.state(self.face, at, compute, normals)
 
     def run(self, index: np.ndarray, k: int, x: np.ndarray) -> _Run:
+        return self._run(self.state(index, k, x), x.shape)
+
+    def _run(self, state: State, shape: tuple[int, ...]) -> _Run:
         """The outputs are zero where the residual does not apply."""
-        state = self.state(index, k, x)
         for term in self.residual.terms:  # so that no trigger of the solver's own is recorded
             state._term(term)
         with Recorder(len(state._points)) as recorder:
@@ -107,7 +122,7 @@ class _Trace:
         outputs = outputs if kept is None else outputs.where(kept, 0)
         chosen = np.isin(np.arange(len(recorder.kinds)), self.residual.field_triggers)
         arrays = recorder.stacked()[chosen], outputs.detach().cpu().numpy()
-        shaped = (rows[:, : x.size].reshape(len(rows), *x.shape) for rows in arrays)
+        shaped = (rows[:, : math.prod(shape)].reshape(len(rows), *shape) for rows in arrays)
         return _Run(np.array(recorder.kinds, int)[chosen], *shaped)
 
     def trigger(self, places: _Places, k: int, x: np.ndarray) -> np.ndarray:
@@ -251,8 +266,9 @@ def _traces(
 ) -> Iterator[_Trace]:
     # Points at the ends are wanted along a periodic axis too, and then need to be denser.
     counts = mesh.counts * [1 + basis.periodic for basis in mesh.bases] + 2
-    plain = replace(mesh, bases=(Basis(),) * len(mesh.bases), counts=counts)
-    layout = Layout(plain, device)
+    if any(basis != Basis() for basis in mesh.bases) or mesh.domain._stretches:
+        mesh = replace(mesh, bases=(Basis(),) * len(mesh.bases), counts=counts)
+    layout = Layout(mesh, device, counts)
     for residual in residuals:
         for placed in layout.on(residual.faces, ["nodes"] * len(mesh.bases)):
             yield _Trace(system, residual, placed, evaluate)
