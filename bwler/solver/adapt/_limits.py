@@ -34,7 +34,7 @@ def limit_of(solver: Solver, error: BaseException) -> str:
         )
     if isinstance(error, OverBudgetError):
         return time_limit(solver)
-    return "Memory limits it: a finer mesh does not fit in what is free, so free some or raise tol"
+    return "Memory limits it: a finer mesh does not fit, so free memory or raise tol"
 
 
 @dataclass

@@ -9,6 +9,7 @@ from functools import partial
 
 import numpy as np
 
+from bwler.geometry._shapes import Face
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import limit_of, time_limit
@@ -115,8 +116,10 @@ class _March:
         goal: float,
         guess: Guess | None,
         earlier: Sequence[Patch],
+        outflows: Sequence[Face],
     ) -> None:
-        self.earlier = earlier
+        """`outflows` are the walls whose conditions the evolution leaves out."""
+        self.earlier, self.outflows = earlier, outflows
         self.stops, self.jumps = _stops(solver, evolution, goal)
         self.solver, self.evolution = solver, replace(evolution, jumps=frozenset(self.jumps))
         self.goal, self.guess, self.work = goal, guess, solver.monitor.work
@@ -132,6 +135,11 @@ class _March:
         replay, self.earlier = Replay(self.earlier, self.evolution), ()
         return Pass(front, length, self.goal, tol, sizes, replay)
 
+    def check_outflows(self, solution: Solution, allowed: float) -> None:
+        system, fields = self.solver.system, solution._values
+        if any(violation_on(system, wall, fields) > allowed for wall in self.outflows):
+            raise CannotMarchError
+
     def _to(self, stop: float, run: Pass) -> None:
         work, headway = self.work, _Headway(run.front.time, self.work.spent)
         while run.front.time != stop:
@@ -139,6 +147,8 @@ class _March:
             run.advance(stop)
             if stop in self.jumps and headway.idle(run, work.spent) > _MOST_IDLE:
                 raise StalledError("stalled", SINGULAR)
+            if self.outflows and len(run.record.taken).bit_count() == 1:  # ever more seldom
+                self.check_outflows(_solution(run, "inaccurate"), math.sqrt(run.tol))
             allowance = _RESERVE * (self.solver.budget - self.begun)
             _hurry(run, work.spent - self.begun, work.spent - before, allowance)
 
@@ -219,8 +229,9 @@ def _march(
     tol: float | None,
     guess: Guess | None,
     earlier: Sequence[Patch],
+    outflows: Sequence[Face] = (),
 ) -> tuple[Solution, Verdict]:
-    k, passes = evolution.k, _March(solver, evolution, goal, guess, earlier)
+    k, passes = evolution.k, _March(solver, evolution, goal, guess, earlier, outflows)
     space, system = mesh.domain._space, solver.system
     is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
     is_affine = all(equation.is_affine for equation in system.equations)
@@ -232,7 +243,11 @@ def _march(
     if verdict is None:
         best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
         verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)
-    return _solution(best, verdict.status), verdict
+    solution = _solution(best, verdict.status)
+    if outflows and verdict.status in ("stalled", "no_solution"):
+        raise CannotMarchError
+    passes.check_outflows(solution, max(goal, CONTRADICTION * best.record.error, LEAST_VIOLATION))
+    return solution, verdict
 
 
 def march(
@@ -256,10 +271,5 @@ def march(
         walls = [wall for wall in walls if is_outflow(system, wall, front)]
     if walls and (free := Evolution.of(without_conditions_on(system, walls))):
         with contextlib.suppress(CannotMarchError):
-            solution, verdict = _march(solver, free, mesh, goal, tol, guess, earlier)
-            allowed = max(goal, CONTRADICTION * solution.error_estimate, LEAST_VIOLATION)
-            if math.isfinite(allowed) and all(
-                violation_on(system, wall, solution._values) <= allowed for wall in walls
-            ):
-                return solution, verdict
+            return _march(solver, free, mesh, goal, tol, guess, earlier, walls)
     return _march(solver, evolution, mesh, goal, tol, guess, earlier)

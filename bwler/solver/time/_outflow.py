@@ -77,8 +77,15 @@ def without_conditions_on(system: System, walls: Collection[Face]) -> System:
     return replace(system, conditions=tuple(condition for condition in rest if condition.faces))
 
 
+def _largest(x: Tensor) -> float:
+    return x.nan_to_num(0).abs().max().item()
+
+
 def violation_on(system: System, wall: Face, fields: Fields) -> float:
-    """The largest residual of a wall's conditions, as a share of what their terms are inside."""
+    """The largest residual of a wall's conditions, as a share of what their terms are inside.
+
+    The fields are NaN where a march has yet to reach, and those points do not count.
+    """
     worst, box = 0.0, system.domain
     inside = random_points(box, (), _FOR_DATA, torch.Generator().manual_seed(0))[0]
     inside = inside.to(fields.device)
@@ -88,9 +95,9 @@ def violation_on(system: System, wall: Face, fields: Fields) -> float:
         points = found[0].to(fields.device)
         for values, slopes in _linearised(system, condition, wall, points, fields.unchecked):
             size = sum(
-                slope.abs().max() * fields.unchecked(inside, orders)[:, field].abs().max()
+                _largest(slope) * _largest(fields.unchecked(inside, orders)[:, field])
                 for (field, orders), slope in slopes.items()
             )
-            if values.any():
-                worst = max(worst, (values.abs().max() / size).nan_to_num(math.inf).item())
+            if miss := _largest(values):
+                worst = max(worst, miss / size if size else math.inf)
     return worst
