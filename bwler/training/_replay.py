@@ -62,7 +62,8 @@ class _Recording(DispatchMode):
             or (varies and _UNREPEATABLE & set(op.tags))
         ):
             self.is_faithful = False
-        elif varies and op.__name__ in _COPIES:  # with nothing changed in place, they do nothing
+        elif varies and op.__name__ in _COPIES and result.stride() == args[0].tensor.stride():
+            # With nothing changed in place, a copy with the same layout does nothing.
             self._known[id(result)] = result, args[0]
         elif varies:
             outputs = tree_leaves(result)

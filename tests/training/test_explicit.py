@@ -180,6 +180,8 @@ STEADY = {"lr": 1e-2, "final_lr": 1e-2}
         lambda s: torch.from_numpy(abs(s.x.numpy() - 0.5) < 0.01) * 50.0,
         lambda s: s.u * torch.tensor([u > 0.05 for u in s.u.tolist()]),
         lambda s: s.u.mul_(2),
+        lambda s: torch.stack([s.u, s.u_x]).mT.reshape(-1)[::2] ** 2,
+        lambda s: torch.einsum("ijm,jim->m", *[torch.stack([s.u, s.x] * 2).view(2, 2, -1)] * 2),
         lambda s: torch.where(s.u > 0.05, s.u, -s.u_x),
         lambda s: s.u.clamp(max=0.1) * torch.stack([s.u, s.x]).max(0).values,
         lambda s: s.u.masked_scatter(s.u > 0.05, s.u[s.u > 0.05].square()),
