@@ -36,6 +36,7 @@ _is_mutable = _find("torch._C", "FunctionSchema.is_mutable").fget
 _find("torch.autograd.forward_ad", "_current_level")
 _in_functorch = _find("torch._C", "_are_functorch_transforms_active")
 _is_profiling = _find("torch._C", "_autograd._profiler_enabled")
+_saving_hooks = _find("torch._C", "_autograd._top_saved_tensors_default_hooks")
 _keys_of = _find("torch._C", "_dispatch_keys")
 _keys_of_thread = _find("torch._C", "_dispatch_tls_local_include_set")
 _is_excluded = _find("torch._C", "_dispatch_tls_is_dispatch_key_excluded")
@@ -82,6 +83,11 @@ def is_plain(*tensors: Any) -> bool:
             return False
         keys |= _bits(_keys_of(tensor))
     return not keys & ~_PLAIN_KEYS and not has_torch_function(tensors)
+
+
+def has_saving_hooks() -> bool:
+    """Whether hooks see what is saved for backward, as those of `checkpoint` do."""
+    return _saving_hooks(True) is not None
 
 
 def is_mutating(op: Any) -> bool:

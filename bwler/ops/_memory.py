@@ -65,8 +65,9 @@ def _on_gpu(
 
     def copy() -> Tensor:
         # From pinned memory the host need not wait, but only this stream may rely on the result.
-        with torch.cuda.stream(stream):
-            return host.to(device, non_blocking=True)
+        # A `with` block would return this new thread to GPU 0, and so open a context there.
+        torch.cuda.set_stream(stream)
+        return host.to(device, non_blocking=True)
 
     # While torch.compile warms up a CUDA graph, all that this thread allocates lies in the graph's
     # pool, where nothing but the graph's outputs may stay. Another thread's memory does not.

@@ -14,7 +14,7 @@ from torch import Tensor
 from bwler import _calls
 from bwler._calls import Axes, Deriv, Outside
 from bwler._native import extension
-from bwler._torch_internals import is_plain, records_gradients
+from bwler._torch_internals import has_saving_hooks, is_plain, records_gradients
 from bwler.axes._axis import keys
 from bwler.ops import _cpu, _devices, _paths, _rules
 from bwler.ops._interpolation import (
@@ -159,8 +159,9 @@ def bary_interp(
     may_retry = outside in ("nan", "clamp") and kernels is _cpu and points.numel() <= _FEW
     if plan is None or not (outside == "raise" or may_retry):
         return None
+    is_recorded = (values.requires_grad or points.requires_grad) and records_gradients()
+    if is_recorded and has_saving_hooks():  # `checkpoint` needs both its passes to save the same
+        return None
     for step in plan.steps:
         values = _rules.along(values, *step)
-    if (values.requires_grad or points.requires_grad) and records_gradients():
-        return _record(values, points, plan)
-    return _evaluate(values, points, plan)
+    return _record(values, points, plan) if is_recorded else _evaluate(values, points, plan)

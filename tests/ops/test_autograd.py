@@ -7,6 +7,7 @@ import torch
 from oracle import assert_near, cardinal, inside, randn, tensor
 from torch.autograd import forward_ad, gradcheck, gradgradcheck
 from torch.func import grad, hessian, jacfwd, jacrev, jvp, vmap
+from torch.utils.checkpoint import checkpoint
 
 import bwler
 from bwler import Chebyshev, Fourier
@@ -206,3 +207,19 @@ def test_compiled_code_follows_a_change_of_axis(dynamic):
         Fourier(6, -math.pi, math.pi),
     ):
         assert_near(compiled(axis.nodes().sin(), x, axis), x.cos(), 1e-13)
+
+
+@pytest.mark.parametrize("profiled", ["forward", "backward"])
+def test_checkpoint_with_the_profiler_on_for_one_pass(profiled):
+    values = torch.randn(8, 9, dtype=torch.float64, requires_grad=True)
+    points = torch.rand(5, 2, dtype=torch.float64, requires_grad=True)
+
+    def watch(name):
+        return torch.autograd.profiler.profile(enabled=name == profiled)
+
+    with watch("forward"):
+        found = checkpoint(bwler.ops.bary_interp, values, points, use_reentrant=False).sum()
+    with watch("backward"):
+        grads = torch.autograd.grad(found, (values, points))
+    expected = bwler.reference.bary_interp(values, points).sum()
+    torch.testing.assert_close(grads, torch.autograd.grad(expected, (values, points)))
