@@ -67,6 +67,8 @@ def test_a_demand_that_cannot_be_met_fails(configure, value, message):
         ([], {"gpus": r"99.0\n"}, "75-real 80-real 90-real"),
         (["-DCMAKE_CUDA_ARCHITECTURES=87"], {"gpus": "8.6"}, "for 87"),
         ([], {"CMAKE_CUDA_ARCHITECTURES": "80;90"}, "for 80 90"),
+        ([], {"CUDAARCHS": "all-major"}, "80-real 90-real"),
+        ([], {"CUDAARCHS": "all"}, "80-real 86-real"),
     ],
 )
 def test_architectures(configure, options, settings, chosen):
