@@ -2,6 +2,7 @@
 
 import importlib
 import itertools
+import zipfile
 from pathlib import Path
 from typing import Any
 
@@ -11,6 +12,9 @@ from bwler._archive import PathLike, replacing
 
 # The coordinates along each axis, and each field on their grid with NaN outside the domain.
 Arrays = dict[str, np.ndarray]
+
+# An exported .npz has this comment, and then the names of its axes in their order.
+AXES_NOTE = "bwler axes: "
 
 # VTK's cell in each dimension, with the order of its corners.
 _CELLS = {
@@ -54,6 +58,11 @@ def _to_mesh(coords: Arrays, fields: Arrays) -> Any:
     return _optional("meshio").Mesh(points, [(kind, cells)], data)
 
 
+def _as_utf8(arrays: Arrays) -> Arrays:
+    """NetCDF's names are UTF-8, but SciPy writes a byte for each character."""
+    return {name.encode().decode("latin-1"): array for name, array in arrays.items()}
+
+
 def export(path: PathLike, coords: Arrays, fields: Arrays, attributes: dict[str, Any]) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".npz", ".nc", ".vtk", ".vtu"):
@@ -70,7 +79,10 @@ def export(path: PathLike, coords: Arrays, fields: Arrays, attributes: dict[str,
         elif suffix == ".npz":
             with file.open("wb") as stream:
                 np.savez(stream, **coords, **fields)  # type: ignore[arg-type]
+            with zipfile.ZipFile(file, "a") as archive:
+                archive.comment = (AXES_NOTE + " ".join(coords)).encode()
         elif suffix == ".nc":
-            to_xarray(coords, fields, attributes).to_netcdf(file)
+            dataset = to_xarray(_as_utf8(coords), _as_utf8(fields), attributes)
+            dataset.to_netcdf(file, engine="scipy")
         else:
             _to_mesh(coords, fields).write(file, file_format=suffix[1:])

@@ -4,12 +4,14 @@ import os
 from collections.abc import Callable, Mapping, Sequence
 
 import numpy as np
+from matplotlib import rcParams
 from matplotlib.axes import Axes
 from matplotlib.collections import LineCollection
 from matplotlib.colors import LogNorm
 from matplotlib.figure import Figure
 from torch import Tensor
 
+from bwler._archive import replacing
 from bwler.geometry import Box
 from bwler.geometry._box import TIME
 
@@ -27,7 +29,11 @@ def _new_figure(size: tuple[float, float], path: Path) -> Figure:
 
 
 def _finish(figure: Figure, path: Path) -> Figure:
-    if path is not None:
+    if isinstance(path, str | os.PathLike):
+        has_suffix = bool(os.path.splitext(path)[1])
+        with replacing(path if has_suffix else f"{path}.{rcParams['savefig.format']}") as file:
+            figure.savefig(file, dpi=130)
+    elif path is not None:  # an open file
         figure.savefig(path, dpi=130)
     return figure
 

@@ -79,6 +79,15 @@ def observations(
     ]
 
 
+def as_table(data: Any) -> Mapping[str, Any]:
+    """The columns of a Dataset or a DataFrame, with the named levels of its index among them."""
+    frame = data.to_dataframe() if hasattr(data, "to_dataframe") else data
+    if isinstance(frame, Mapping):
+        return frame
+    levels = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
+    return levels | {str(name): frame[name] for name in frame.columns}
+
+
 def from_table(
     box: Box,
     fields: tuple[str, ...],

@@ -12,7 +12,7 @@ from bwler.axes._axis import coordinates
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Place
 from bwler.pde import _loss
-from bwler.pde._data import from_table, observations
+from bwler.pde._data import as_table, from_table, observations
 from bwler.pde._jumps import warn_about_form
 from bwler.pde._parts import parts_of, wholes
 from bwler.pde._residual import Function, Residual
@@ -164,13 +164,14 @@ class Problem:
     def observe(self, points: Any, values: Any = None, field: str | None = None) -> None:
         """Adds measurements of a field or of a derivative such as "u_x". The default is the first.
 
-        `points` may instead be a table from `read_table`. Every field with a column is then
-        observed, unless `values` names a column.
+        `points` may instead be a table: from `read_table`, a pandas DataFrame or an xarray Dataset.
+        Every field with a column is then observed, unless `values` names a column.
         """
-        if isinstance(points, Mapping):
+        is_frame = hasattr(points, "columns") and isinstance(values, str | None)
+        if is_frame or isinstance(points, Mapping):
             if not isinstance(values, str | None):
                 raise TypeError(f"with a table, values is the name of a column; got {values!r}")
-            added = from_table(self.domain, self._system.fields, points, values, field)
+            added = from_table(self.domain, self._system.fields, as_table(points), values, field)
         else:
             added = observations(
                 self.domain, self._system.fields, points, values, field or self.fields[0]

@@ -2,12 +2,14 @@
 
 import math
 import zipfile
+from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import scipy.io
 
+from bwler._export import AXES_NOTE
 from bwler.tables._fields import GAP_REMEDY
 
 Columns = dict[str, np.ndarray]
@@ -17,7 +19,8 @@ MOST_BYTES = 8 * 10**9
 _MATLAB_NUMBERS = {"double", "single", "logical"} | {
     f"{sign}int{bits}" for sign in ("", "u") for bits in (8, 16, 32, 64)
 }
-_ONLY_REAL = "save only dense arrays of real numbers"
+_ZIP = b"PK\x03\x04"
+_ONLY_DENSE = "save only dense arrays of numbers"
 
 
 class _Refusal(ValueError):
@@ -30,6 +33,48 @@ def check_size(file: Path, size: int) -> None:
             f"{file} holds {size / 1e9:,.1f} GB, and the limit is {MOST_BYTES / 1e9:g} GB; split "
             "it, or keep fewer rows"
         )
+
+
+def _from_hdf5(dataset: Any) -> np.ndarray:
+    array = np.asarray(dataset)
+    return array["real"] + 1j * array["imag"] if array.dtype.names else array
+
+
+def _load_mat(file: Path) -> dict[str, Any]:
+    """A date or a string is an object with no shape, on which `whosmat` fails."""
+    with file.open("rb") as stream:
+        if scipy.io.matlab.matfile_version(stream)[0] == 0:
+            parts = [("", stream)]
+        else:
+            parts = scipy.io.matlab.varmats_from_mat(stream)
+        found, size = dict[str, Any](), 0
+        for name, part in parts:
+            try:
+                size += sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(part))
+            except TypeError:
+                found[name] = None
+                continue
+            check_size(file, size)
+            found |= scipy.io.loadmat(part)
+    return {name: array for name, array in found.items() if not name.startswith("__")}
+
+
+def _by_parts(arrays: dict[str, Any]) -> Iterator[tuple[str, Any]]:
+    for name, array in arrays.items():
+        if isinstance(array, np.ndarray) and array.dtype.kind == "c":
+            yield f"{name or 'column'}.real", array.real
+            yield f"{name or 'column'}.imag", np.where(np.isnan(array), np.nan, array.imag)
+        else:
+            yield name, array
+
+
+def _exported_axes(file: Path, start: bytes) -> list[str] | None:
+    """In their order, if it is an .npz from `Solution.export`."""
+    if not start.startswith(_ZIP):
+        return None
+    with zipfile.ZipFile(file) as archive:
+        note = archive.comment.decode(errors="replace")
+    return note.removeprefix(AXES_NOTE).split() if note.startswith(AXES_NOTE) else None
 
 
 def _load_hdf5(file: Path) -> dict[str, Any]:
@@ -52,14 +97,14 @@ def _load_hdf5(file: Path) -> dict[str, Any]:
             raise _Refusal(f"{file} links to data elsewhere; save the arrays themselves")
         items = {name: root[name] for name in names if is_numeric(root[name])}
         for name, item in items.items():
-            if "MATLAB_sparse" in item.attrs or getattr(item, "dtype", np.dtype(float)).names:
-                raise _Refusal(f"{file}, variable {name!r} is sparse or complex; {_ONLY_REAL}")
+            if "MATLAB_sparse" in item.attrs:
+                raise _Refusal(f"{file}, variable {name!r} is sparse; {_ONLY_DENSE}")
         arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
         if any(array.external or array.is_virtual for array in arrays.values()):
             raise _Refusal(f"{file} links to data elsewhere; save the arrays themselves")
         check_size(file, sum(8 * array.size for array in arrays.values()))
         # MATLAB's first index runs fastest, so HDF5 sees the transpose.
-        return {name: np.asarray(arrays[name]).T if name in arrays else None for name in names}
+        return {name: _from_hdf5(arrays[name]).T if name in arrays else None for name in names}
 
 
 def _load(file: Path, start: bytes) -> dict[str, Any] | None:
@@ -69,7 +114,7 @@ def _load(file: Path, start: bytes) -> dict[str, Any] | None:
         return (
             {name: array[name] for name in array.dtype.names} if array.dtype.names else {"": array}
         )
-    if start.startswith(b"PK\x03\x04"):
+    if start.startswith(_ZIP):
         with zipfile.ZipFile(file) as archive:
             if not all(name.endswith(".npy") for name in archive.namelist()):
                 raise _Refusal(f"{file} is a spreadsheet or an archive, not .npz; save it as CSV")
@@ -79,8 +124,7 @@ def _load(file: Path, start: bytes) -> dict[str, Any] | None:
     if start.startswith(b"MATLAB 7.3") or (start[:6], start[512:516]) == (b"MATLAB", b"\x89HDF"):
         return _load_hdf5(file)
     if start.startswith(b"MATLAB 5.0") or (file.suffix.lower() == ".mat" and b"\0" in start[:4]):
-        check_size(file, sum(8 * math.prod(shape) for _, shape, _ in scipy.io.whosmat(file)))
-        return {k: v for k, v in scipy.io.loadmat(file).items() if not k.startswith("__")}
+        return _load_mat(file)
     return None
 
 
@@ -93,8 +137,8 @@ def _has_no_number(array: Any) -> bool:
 
 def _numbers(file: Path, name: str, array: Any, keeps_gaps: bool) -> np.ndarray:
     label = f"{file}, variable {name!r}" if name else str(file)
-    if not isinstance(array, np.ndarray) or array.dtype.kind == "c":
-        raise ValueError(f"{label} is sparse or complex; {_ONLY_REAL}")
+    if not isinstance(array, np.ndarray):
+        raise ValueError(f"{label} is sparse; {_ONLY_DENSE}")
     bad = np.isinf(array) if keeps_gaps else ~np.isfinite(array)
     if array.ndim == 2 and min(array.shape) > 1:  # a column with no number is left out later
         bad &= ~np.isnan(array).all(0)
@@ -109,17 +153,21 @@ def _numbers(file: Path, name: str, array: Any, keeps_gaps: bool) -> np.ndarray:
     return array.squeeze()
 
 
-def _on_grid(file: Path, arrays: Columns, shape: tuple[int, ...]) -> Columns:
+def _on_grid(
+    file: Path, arrays: Columns, shape: tuple[int, ...], order: Sequence[str] | None
+) -> Columns:
     """One row for each point of a grid, whose coordinates are the vectors."""
     check_size(file, 8 * len(arrays) * math.prod(shape))
     columns, used = {}, set()
     for name, array in arrays.items():
         if array.ndim == 1:
             dims = [k for k, n in enumerate(shape) if n == len(array)]
+            dims = dims if order is None else [k for k in dims if order[k] == name]
             if len(dims) != 1 or dims[0] in used:
                 raise ValueError(
                     f"{file}: cannot tell which dimension of the grid {shape} {name!r} of length "
-                    f"{len(array)} runs along; save arrays of one shape, as meshgrid makes them"
+                    f"{len(array)} runs along. Name the vector of each dimension, as in "
+                    'order=("x", "t") for u[x, t]'
                 )
             used.add(dims[0])
             array = array.reshape([-1 if k == dims[0] else 1 for k in range(len(shape))])
@@ -127,7 +175,9 @@ def _on_grid(file: Path, arrays: Columns, shape: tuple[int, ...]) -> Columns:
     return columns
 
 
-def read(file: Path, start: bytes, keeps_gaps: bool) -> tuple[Columns, list[str]] | None:
+def read(
+    file: Path, start: bytes, keeps_gaps: bool, order: Sequence[str] | None
+) -> tuple[Columns, list[str]] | None:
     """The columns, and the names of those that hold no number. None if the file is not binary."""
     try:
         loaded = _load(file, start)
@@ -137,15 +187,21 @@ def read(file: Path, start: bytes, keeps_gaps: bool) -> tuple[Columns, list[str]
         raise ValueError(f"{file} is damaged, or holds more than numbers: {error}") from error
     if loaded is None:
         return None
+    loaded, exported = dict(_by_parts(loaded)), _exported_axes(file, start)
+    if exported:  # an axis that a slice fixes has one value, and is no dimension
+        order = [name for name in exported if loaded[name].size > 1]
     empty = [name for name, array in loaded.items() if _has_no_number(array)]
     arrays = {
-        name: _numbers(file, name, array, keeps_gaps)
+        name: _numbers(file, name, array, keeps_gaps or bool(exported))
         for name, array in loaded.items()
         if name not in empty
     }
     if not arrays:
-        raise ValueError(f"{file} holds no arrays of numbers; {_ONLY_REAL}")
-    columns = _columns(file, arrays)
+        raise ValueError(f"{file} holds no arrays of numbers; {_ONLY_DENSE}")
+    columns = _columns(file, arrays, order)
+    if exported:  # which is NaN outside the domain
+        inside = ~np.any([np.isnan(column) for column in columns.values()], 0)
+        columns = {name: column[inside] for name, column in columns.items()}
     for name, column in list(columns.items()):
         if _has_no_number(column):
             empty.append(name)
@@ -155,14 +211,19 @@ def read(file: Path, start: bytes, keeps_gaps: bool) -> tuple[Columns, list[str]
     return columns, empty
 
 
-def _columns(file: Path, arrays: Columns) -> Columns:
+def _columns(file: Path, arrays: Columns, order: Sequence[str] | None) -> Columns:
     shapes = {array.shape for array in arrays.values() if array.ndim > 1}
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
     if len(shapes) == 1 and sum(array.ndim > 0 for array in arrays.values()) > 1:
         (shape,), vectors = shapes, sum(array.ndim == 1 for array in arrays.values())
+        if order is not None and [np.shape(arrays.get(x, 0)) for x in order] != [*zip(shape)]:
+            raise ValueError(
+                f"{file} has a grid of shape {shape}, but order={order!r} does not name a vector "
+                f"of each of those lengths; the arrays are {', '.join(arrays)}"
+            )
         # Arrays with only a few columns are lists of points.
         if (vectors == len(shape) and lengths == set(shape)) or (not vectors and min(shape) > 4):
-            return _on_grid(file, arrays, shape)
+            return _on_grid(file, arrays, shape, order)
 
     columns: Columns = {}
     for name, array in arrays.items():

@@ -4,7 +4,7 @@ import os
 import re
 import unicodedata
 import warnings
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any, Literal
 
@@ -29,18 +29,21 @@ def read_table(
     decimal: Literal[".", ","] | None = None,
     encoding: str | None = None,
     missing: Literal["raise", "nan"] = "raise",
+    order: Sequence[str] | None = None,
 ) -> dict[str, Tensor]:
     """The columns of a CSV, TSV, whitespace, COMSOL, .npy, .npz or .mat file, in the file's order.
 
     Each is a float64 vector. One with no name is called "column1", "column2" and so on. Arrays
     that form a grid, such as x, t and u[x, t], give one row for each of its points. A column with
-    no number in it is left out, with a warning.
+    no number in it is left out, with a warning. A complex array u gives u.real and u.imag.
 
     Args:
         decimal: The decimal mark, for the rare text file that can be read in two ways.
         encoding: The code page of a text file that is neither UTF-8 nor UTF-16. It affects only the
             names, and the default is Windows-1252.
         missing: Whether a gap, such as a blank, NaN or #N/A, is an error or is kept as NaN.
+        order: For a grid with equally long sides, the vector that runs along each dimension, such
+            as `("x", "t")` for u[x, t].
 
     Raises:
         ValueError: An entry is missing, ambiguous or not a finite number, or the data exceed 8 GB.
@@ -56,7 +59,7 @@ def read_table(
     for mark, kind in _OTHER_FORMATS.items():
         if start.startswith(mark):
             raise ValueError(f"{file} is {kind}")
-    columns, left_out = _arrays.read(file, start, keeps_gaps) or _text.read(
+    columns, left_out = _arrays.read(file, start, keeps_gaps, order) or _text.read(
         file, start, decimal, encoding, keeps_gaps
     )
     if not columns:
@@ -81,7 +84,13 @@ def find_column(table: Mapping[str, Any], name: str) -> str | None:
     def bare(text: str) -> str:
         return re.sub(r"(\([^()]*\)|\[[^][]*\])$", "", _plain(text))
 
-    for form in (str, _plain, bare, lambda text: bare(text).casefold()):
+    def without_setting(text: str) -> str:
+        """COMSOL names a column as in u (m/s) @ Re=100."""
+        return bare(text.partition("@")[0]).casefold()
+
+    for form in (str, _plain, bare, lambda text: bare(text).casefold(), without_setting):
+        if form is without_setting and "@" in name:
+            break
         found = [column for column in table if form(str(column)) == form(name)]
         if len(found) > 1:
             raise ValueError(f"the columns {found} could each be {name!r}; rename all but one")

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 
+from bwler.tables._brackets import without_brackets
 from bwler.tables._fields import is_comment, split
 from bwler.tables._layout import Layout, detect
 from bwler.tables._rows import LONGEST_LINE, Rows
@@ -81,7 +82,7 @@ def read(
     """The columns, and the names of those that hold no number."""
     chosen = encoding or _encoding(file, start)
     with file.open(encoding=chosen, errors="replace") as stream:
-        lines = _whole_rows(iter(partial(stream.readline, LONGEST_LINE), ""))
+        lines = _whole_rows(without_brackets(iter(partial(stream.readline, LONGEST_LINE), "")))
         sample = list(itertools.islice(lines, _SAMPLE_LINES))
         if any(len(line) == LONGEST_LINE for line in sample):
             raise ValueError(

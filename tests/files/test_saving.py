@@ -1,10 +1,10 @@
 import json
 from pathlib import Path
 
-import meshio
 import numpy as np
 import pytest
 import safetensors.torch
+import scipy.io
 import torch
 import xarray
 from oracle import assert_near, inside
@@ -224,7 +224,7 @@ def test_exports(suffix, grid, tmp_path):
             x, y, u = *np.meshgrid(data["x"], data["y"], indexing="ij"), np.array(data["u"])
         x, y, u = (a[~np.isnan(u)] for a in (x, y, u))
     else:
-        mesh = meshio.read(path)
+        mesh = pytest.importorskip("meshio").read(path)
         x, y, u = *mesh.points.T[:2], mesh.point_data["u"]
         a, b = x[mesh.cells[0].data], y[mesh.cells[0].data]
         assert (a * np.roll(b, -1, 1) - b * np.roll(a, -1, 1)).sum(1) / 2 == pytest.approx(
@@ -232,6 +232,39 @@ def test_exports(suffix, grid, tmp_path):
         )
     assert len(u) == pytest.approx(12 * 14 * (1 - 0.04 * np.pi - 0.16), rel=0.06)
     assert u == pytest.approx(x * y, abs=1e-11)
+
+
+@pytest.mark.parametrize("counts", [9, (9, 7)])
+def test_an_exported_npz_reads_back_as_the_csv_does(counts, tmp_path):
+    tables = []
+    for name in "u.csv", "u.npz":
+        saddle().export(tmp_path / name, counts)
+        tables.append({k: x.tolist() for k, x in bwler.read_table(tmp_path / name).items()})
+    assert tables[0] == tables[1]
+
+
+def test_netcdf_has_a_greek_name_in_utf8(tmp_path):
+    problem = bwler.Problem(box := bwler.Box(θ=(0, 1)), "ψ")
+    problem.equation(lambda s: s.ψ_θ - 1)
+    problem.condition(lambda s: s.ψ, on=box.face(θ=0))
+    bwler.solve(problem).export(tmp_path / "u.nc", 3)
+    with scipy.io.netcdf_file(tmp_path / "u.nc", mmap=False) as file:
+        found = {
+            name.encode("latin-1").decode(): x[:].tolist() for name, x in file.variables.items()
+        }
+    assert found == {"θ": [0, 0.5, 1], "ψ": pytest.approx([0, 0.5, 1])}
+
+
+def test_a_plot_that_fails_leaves_the_old_picture(tmp_path, monkeypatch):
+    def fill_the_disk(_, path, **options):
+        Path(path).write_bytes(b"half")
+        raise OSError("No space left on device")
+
+    (path := tmp_path / "u.png").write_bytes(b"old")
+    monkeypatch.setattr("matplotlib.figure.Figure.savefig", fill_the_disk)
+    with pytest.raises(OSError, match="No space"):
+        saddle().plot(path)
+    assert [file.read_bytes() for file in tmp_path.iterdir()] == [b"old"]
 
 
 def test_a_slice_and_bad_exports(tmp_path):

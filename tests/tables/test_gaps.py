@@ -134,8 +134,7 @@ def test_binary_files(tmp_path, save):
     save(path, {"p": [[1, math.nan], [2, math.nan]]})
     assert read(path)[0] == {"p_1": [1, 2]}
     save(path, {"x": x * 1j})
-    with pytest.raises(ValueError, match="real numbers"):
-        read(path)
+    assert read(path)[0] == {"x.real": [0, 0, 0], "x.imag": [0, 1, 2]}
 
 
 def test_a_file_that_matlab_itself_wrote():

@@ -1,3 +1,6 @@
+import io
+import struct
+
 import numpy as np
 import pytest
 import scipy.io
@@ -5,7 +8,7 @@ import torch
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
-from bwler import read_table
+from bwler import Box, Problem, read_table, solve
 
 EXPECTED = {"x": [0.5, -1250.0], "u": [2.0, 3e-120]}
 
@@ -163,10 +166,72 @@ def test_vectors_grids_and_lists_of_points(tmp_path, suffix):
         ({"x": x, "t": x, "u": np.outer(x, x)}, "cannot tell which dimension"),
         ({"x": x, "t": t}, "neither a table nor a grid"),
         ({"x": np.array([[1, 2], [3, np.nan]])}, "'x', row 2, column 2: nan"),
-        ({"x": x * 1j}, "real numbers"),
     ]:
         with pytest.raises(ValueError, match=message):
             through(**arrays)
+    assert through(u=x * (1 + 2j)) == {"u.real": [0, 1, 2], "u.imag": [0, 2, 4]}
+
+
+@pytest.mark.parametrize("suffix", SAVERS)
+def test_the_order_of_a_square_grid(tmp_path, suffix):
+    path, x, t = tmp_path / f"a.{suffix}", np.arange(3.0), np.array([1.0, 10, 100])
+    SAVERS[suffix](path, {"t": t, "x": x, "u": x[:, None] + t})
+    table = read_table(path, order=("x", "t"))
+    assert table["u"].tolist() == (table["x"] + table["t"]).tolist()
+    assert table["t"].tolist() == [1, 10, 100] * 3
+    for order in ("x",), ("x", "y"), ("x", "x"):
+        with pytest.raises(ValueError, match="order="):
+            read_table(path, order=order)
+
+
+def test_vectors_in_brackets_as_openfoam_writes_them(read):
+    text = "# Probe 0 (0 0.1 0)\n#  Time\n 0.5  (1.5 -2 3e-9)\n 1  (4 5 6)\n"
+    assert list(read(text).values()) == [[0.5, 1], [1.5, 4], [-2, 5], [3e-9, 6]]
+
+
+def test_curves_between_brackets_as_fluent_writes_them(read):
+    text = (
+        '(title "Velocity")\n(labels "Position" "X Velocity")\n\n'
+        '((xy/key/label "line-1")\n0\t1.5\n0.5\t2\n)\n\n((xy/key/label "line-2")\n1\t-3\n)\n'
+    )
+    assert read(text) == {"Position": [0, 0.5, 1], "X Velocity": [1.5, 2, -3]}
+
+
+def test_a_date_or_a_string_in_a_version_7_file_is_left_out(tmp_path):
+    def element(kind, content):
+        return struct.pack("<II", kind, len(content)) + content + bytes(-len(content) % 8)
+
+    scipy.io.savemat(path := tmp_path / "a.mat", {"x": [1.0, 2.0]})
+    scipy.io.savemat(handle := io.BytesIO(), {"h": np.uint32([[0xDD000000], [2], [1], [1]])})
+    flags, names = element(6, struct.pack("<II", 17, 0)), (b"when", b"MCOS", b"datetime")
+    opaque = flags + b"".join(element(1, name) for name in names) + handle.getvalue()[128:]
+    path.write_bytes(path.read_bytes() + element(14, opaque))
+    with pytest.warns(UserWarning, match="left out"):
+        assert {name: x.tolist() for name, x in read_table(path).items()} == {"x": [1, 2]}
+
+
+def slope_from(table):
+    problem = Problem(box := Box(x=(0, 1)))
+    problem.unknown("slope", 1.0)
+    problem.equation(lambda s: s.u_x - s.slope)
+    problem.condition(lambda s: s.u, on=box.face(x=0))
+    problem.observe(table)
+    return solve(problem).unknowns["slope"]
+
+
+def test_a_comsol_column_with_a_setting_is_observed():
+    x = np.array([0.5, 1])
+    assert slope_from({"X": x, "u (m/s) @ Re=100": 2 * x}) == pytest.approx(2)
+    with pytest.raises(ValueError, match="could each be 'u'"):
+        slope_from({"X": x, "u @ Re=100": x, "u @ Re=200": x})
+
+
+def test_a_dataset_and_a_dataframe_are_observed():
+    xarray = pytest.importorskip("xarray")
+    dataset = xarray.Dataset({"u": ("x", [1.0, np.nan, 2.0])}, {"x": [0.5, 0.7, 1.0]})
+    frame = dataset.to_dataframe().assign(label="a")
+    for table in dataset, frame, frame.reset_index():
+        assert slope_from(table) == pytest.approx(2)
 
 
 def test_npy(tmp_path):
