@@ -26,17 +26,29 @@ class Kind(enum.IntEnum):
 
 _NAMES = {
     Kind.STEEP: "exp exp2 expm1 rpow sinh cosh tanh asinh arcsinh atan arctan erf erfc erfcx ndtr "
-    "sigmoid expit softplus log_sigmoid gelu silu sinc",
+    "sigmoid expit softplus log_sigmoid gelu silu sinc mish softsign tanhshrink",
     Kind.POLE: "reciprocal rdiv rtruediv sqrt rsqrt log log2 log10",
-    Kind.SWITCH: "abs absolute sign sgn signbit heaviside relu leaky_relu elu",
+    Kind.SWITCH: "abs absolute sign sgn signbit heaviside relu leaky_relu prelu",
 }
 _OF_ARGUMENT = {name: kind for kind, names in _NAMES.items() for name in names.split()}
+# These are exponentials on one side of zero, and those take differences of their arguments.
+_HALF_STEEP = {"elu", "celu", "selu"}
+_SOFT_MAXIMA = {"softmax", "softmin", "log_softmax", "logsumexp"}
+# These switch at the given values by default, and otherwise at their further arguments.
+_CORNERS = {
+    "hardtanh": (-1, 1),
+    "relu6": (0, 6),
+    "hardsigmoid": (-3, 3),
+    "hardswish": (-3, 3),
+    "threshold": (0,),
+}
 _DIVISIONS = {"div", "divide", "truediv", "true_divide", "idiv", "itruediv"}
 _DISTANCES = {"hypot", "norm", "vector_norm", "cdist"}
 _COMPARISONS = {
     *("gt", "ge", "lt", "le", "greater", "greater_equal", "less", "less_equal"),
     *("maximum", "minimum", "fmax", "fmin", "clamp", "clip", "clamp_min", "clamp_max"),
 }
+_OPERANDS = {"min", "max", "other", "dim", "min_val", "max_val", "rounding_mode"}
 # A residual is given an odd number of points, and at least this many.
 _FEWEST_POINTS = 37
 # A higher power is as steep as an exponential.
@@ -47,6 +59,16 @@ def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kin
     first, *others = args
     if name in _OF_ARGUMENT:
         yield _OF_ARGUMENT[name], first
+    elif name in _HALF_STEEP:
+        yield from ((Kind.STEEP, first), (Kind.SWITCH, first))
+    elif name in _SOFT_MAXIMA:
+        dim = others[0] if others and isinstance(others[0], int) else 0
+        yield Kind.STEEP, first - first.roll(1, dim)
+    elif name in ("logaddexp", "logaddexp2"):
+        yield Kind.STEEP, first - others[0]
+    elif name in _CORNERS:
+        corners = [*others, *_CORNERS[name][len(others) :]][: len(_CORNERS[name])]
+        yield from ((Kind.SWITCH, first - corner) for corner in corners)
     elif name in _DIVISIONS and others:
         yield Kind.POLE, others[0]
     elif name in _DISTANCES:
@@ -79,7 +101,7 @@ class Recorder(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
-        given = [*args, *(x for key, x in (kwargs or {}).items() if key in ("min", "max", "other"))]
+        given = [*args, *(x for key, x in (kwargs or {}).items() if key in _OPERANDS)]
         if given and name.endswith("_") and not name.endswith("__") and torch.is_tensor(given[0]):
             given[0] = given[0].clone()  # it works in place
         result = func(*args, **(kwargs or {}))

@@ -151,6 +151,23 @@ MOVING = {
         lambda a: poisson(LINE, lambda s: a * ((s.x - a).abs() < 1e-4)),
         "place of a jump",
     ),
+    **{
+        name: (lambda a, step=step: poisson(LINE, lambda s: a + step(s.x, a)), "place of a jump")
+        for name, step in {
+            "a ratio": lambda x, a: (x - a).abs() / (x - a),
+            "a bucket": lambda x, a: torch.bucketize(x, a[None]),
+            "a cast": lambda x, a: (x - a + 1).long(),
+            "a copied sign": lambda x, a: torch.copysign(1 + 0 * x, x - a),
+            "a rounded division": lambda x, a: torch.div(x, a, rounding_mode="floor"),
+            "an argmax": lambda x, a: torch.stack([0 * x + a, x]).argmax(0),
+        }.items()
+    },
+    "a small box": (
+        lambda a: poisson(
+            SQUARE, lambda s: a * (((s.x - 0.43).abs() < a / 20) & ((s.y - 0.52).abs() < a / 20))
+        ),
+        "place of a jump",
+    ),
     "a staircase": (lambda a: poisson(LINE, lambda s: a * (s.x / a).floor()), "place of a jump"),
     "a coefficient's jump": (
         lambda a: pose(
@@ -205,6 +222,17 @@ def test_a_kink_may_move(ramp):
     a = tensor(0.4, requires_grad=True)
     solve(poisson(LINE, lambda s: ramp(a - s.x)))([0.7]).backward()
     assert_near(a.grad, tensor(0.024), 1e-11)
+
+
+def test_a_kink_in_a_conductivity_may_move():
+    """u is the integral of 1 / k up to x, over that up to 1."""
+    a = tensor(0.37, requires_grad=True)
+    problem = pose(
+        LINE, lambda s: s.d((1 + (s.x - a).abs()) * s.u_x, x=1), (lambda s: s.u - s.x, WALLS)
+    )
+    exact = ((1 + a) * (1.8 - a)).log() / ((1 + a) * (2 - a)).log()
+    found = torch.autograd.grad(solve(problem)([0.8]), a)[0]
+    assert_near(found, torch.autograd.grad(exact, a)[0], 1e-9)
 
 
 @pytest.mark.parametrize(

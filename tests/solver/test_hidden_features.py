@@ -10,8 +10,9 @@ import pytest
 import torch
 from posing import LINE, SQUARE, START, WALLS, assert_solves, laplacian, pose
 from scipy.integrate import solve_bvp
-from scipy.special import erf
+from scipy.special import erf, i0e, zeta
 from torch import exp
+from torch.nn import functional
 
 from bwler import Box, Problem, SolveError, eigensolve, solve
 
@@ -123,6 +124,68 @@ def test_latent_heat_is_a_feature_in_the_fields_values(width):
     assert at(solution, 140.0) == pytest.approx(50, rel=1e-7)
     melting = at(solution, 30.0)
     assert melting + 10 + 40 * (1 + erf(melting / width)) == pytest.approx(30, rel=1e-5)
+
+
+@pytest.mark.parametrize("width", [1e-3, 1e-4])
+def test_a_melting_range_is_right_or_not_called_converged(width):
+    def capacity(u):
+        return 1 + 0.3 / width * ((u - 0.4321).abs() < width)
+
+    problem = pose(Box(t=(0, 2)), lambda s: capacity(s.u) * s.u_t - 1, (held, START))
+    solution = solve(problem, tol=1e-5, strict=False, progress=False)
+    assert abs(at(solution, 2.0) - 1.4) < 3 * max(solution.error_estimate, 1e-5) < 0.01
+
+
+def kinked(u):
+    return 1 + (u - 0.37).abs(), u + (u - 0.37) * (u - 0.37).abs() / 2
+
+
+def peaked(u):
+    z = (u - 0.4) / 0.004
+    return 1 + 50 * exp(-(z**2)), u + 0.1 * sqrt(pi) * z.erf()
+
+
+@pytest.mark.parametrize("material", [kinked, peaked])
+def test_a_conductivity_with_a_feature_in_the_fields_values(material):
+    """Its integral, Kirchhoff's potential, is linear in x."""
+    problem = pose(LINE, lambda s: s.d(material(s.u)[0] * s.u_x, x=1), (lambda s: s.u - s.x, WALLS))
+    u = torch.linspace(0, 1, 101, dtype=torch.float64)
+    potential = material(u)[1]
+    x = (potential - potential[0]) / (potential[-1] - potential[0])
+    assert (solve(problem, tol=1e-6, progress=False)(x)[:, 0] - u).norm() < 3e-6 * u.norm()
+
+
+@pytest.mark.parametrize("count", [39, 40, 300])
+def test_a_comb_of_spikes(count):
+    solution = solve(pose(LINE, lambda s: s.u_xx, (lambda s: s.u - 1, WALLS)))
+    found = solution.integrate(lambda s: s.u * exp(-1e4 * torch.sin(count * pi * s.x + 1) ** 2))
+    assert found.item() == pytest.approx(i0e(5000), rel=1e-10)
+
+
+@pytest.mark.parametrize(
+    ("bump", "mass"),
+    [
+        (lambda z: functional.elu(-z * z) + 1, sqrt(pi)),
+        (lambda z: functional.hardtanh(z + 1) - functional.hardtanh(z - 1), 4),
+        (lambda z: torch.stack([z, 0 * z]).softmax(0).prod(0), 1),
+        (lambda z: torch.logaddexp(-z * z, 0 * z), sqrt(pi) * (1 - 0.5**0.5) * zeta(1.5)),
+    ],
+    ids=["elu", "hardtanh", "softmax", "logaddexp"],
+)
+def test_a_spike_that_is_made_of_activations(bump, mass):
+    problem = pose(LINE, lambda s: s.u_xx + 1 + 1e5 * bump(1e5 * (s.x - 0.37)), (held, WALLS))
+    assert at(solve(problem, tol=1e-7), 0.5) == pytest.approx(0.125 + mass * 0.185, rel=1e-6)
+
+
+def test_a_trace_species_is_held_to_its_own_size():
+    """b follows a at once, so it is a / (rate - 1) after the first instant."""
+    problem = pose(
+        Box(t=(0, 10)),
+        lambda s: (s.a_t + s.a, s.b_t - s.a + 1e5 * s.b),
+        (lambda s: (s.a - 1, s.b), START),
+        fields=("a", "b"),
+    )
+    assert_solves(problem, lambda t: (exp(-t), (exp(-t) - exp(-1e5 * t)) / (1e5 - 1)), 1e-3)
 
 
 @pytest.mark.parametrize("constant", [0.1, 0.01])

@@ -12,16 +12,16 @@ from trust import Outcome, judge, outcome, report
 
 import bwler
 
-# A tuning seed of each kind, on a line and in the plane.
+# Some tuning seeds of each kind, on a line and in the plane.
 SEEDS = {
     "eigenproblem": (120, 11),
-    "fit": (58, 14),
+    "fit": (58, 14, 310),
     "materials": (40, 92),
-    "elasticity": (69,),
-    "network": (12, 77),
-    "dip": (155, 20),
-    "periodic": (98, 124),
-    "narrow": (80, 10),
+    "elasticity": (69, 4),
+    "network": (12, 77, 438),
+    "dip": (155, 20, 1581),
+    "periodic": (98, 124, 1389),
+    "narrow": (80, 10, 210),
     "values": (18, 161),
 }
 

@@ -19,7 +19,7 @@ from posing import (
 )
 from torch import cos, exp, sin
 
-from bwler import Box, Chebyshev, Piecewise, Problem, SolveError, eigensolve, ops, solve
+from bwler import Ball, Box, Chebyshev, Piecewise, Problem, SolveError, eigensolve, ops, solve
 from bwler.solver import _monitor
 
 
@@ -46,6 +46,50 @@ def test_a_cantilever(length, deflection):
     )
     found = solve(problem, tol=1e-5)([[length, 0.5]])[0, 1].item()
     assert found == pytest.approx(deflection, rel=3e-5)
+
+
+def test_a_very_long_fin():
+    length, insulated = 1e5, lambda s: s.u_n
+    problem = pose(
+        Box(x=(0, length), y=(0, 1)),
+        lambda s: laplacian(s) + 2 / length**2,
+        (held, {"x": 0}),
+        *((insulated, face) for face in ({"x": length}, {"y": 0}, {"y": 1})),
+    )
+    assert_solves(problem, lambda x, y: x / length * (2 - x / length), 1e-6)
+
+
+def test_a_tiny_heated_disc():
+    """Outside the disc it acts as a point source."""
+    outer, heater = Ball((0.5, 0.5), 0.5), Ball((0.5, 0.5), 2e-4)
+    problem = pose(
+        SQUARE & outer, lambda s: laplacian(s) + s.inside(heater) * 2 / 4e-8, (held, WALLS)
+    )
+    assert solve(problem, tol=1e-6)([[0.75, 0.5]]).item() == pytest.approx(math.log(2), rel=1e-5)
+
+
+def test_an_integral_with_a_narrow_weight():
+    problem = pose(LINE, lambda s: s.u_xx - cos(math.pi * s.x), (lambda s: s.u_n, WALLS))
+    problem.integral(lambda s: s.u * exp(-(((s.x - 0.37) / 0.03) ** 2)))
+    mean = math.cos(0.37 * math.pi) * math.exp(-((0.015 * math.pi) ** 2))
+    assert_solves(problem, lambda x: (mean - cos(math.pi * x)) / math.pi**2, 1e-8)
+
+
+def test_a_fit_of_a_jumps_place_asks_for_smoothing():
+    problem = pose(LINE, lambda s: s.u_xx - s.lam * (s.x > s.lam), (held, WALLS), guess=0.5)
+    problem.observe([0.2, 0.6], [-0.01, -0.03])
+    with pytest.raises(SolveError, match=r"an unknown places a jump.*sigmoid"):
+        solve(problem)
+
+
+def test_a_product_of_unknowns_is_not_unique_with_no_condition_either():
+    problem, times = Problem(Box(t=(0, 1))), torch.linspace(0, 1, 25, dtype=torch.float64)
+    for name in "ab":
+        problem.unknown(name, 1.0)
+    problem.equation(lambda s: s.u_t + s.a * s.b * s.u)
+    problem.observe(times, exp(-2 * times) + 0.01 * sin(99 * times))
+    with pytest.raises(SolveError, match="cannot determine a and b"):
+        solve(problem)
 
 
 @pytest.mark.parametrize("k", [12, 23, 24, 25, 47, 48, 72, 100])

@@ -20,6 +20,8 @@ _SHORT = 12
 _SLOW, _SLOW_WITHOUT = 3.5, 12
 # A factorisation this quick, in a laptop's seconds, allows longer axes.
 _QUICK = 0.1
+# One this quick allows a Fourier axis to double on mere suspicion.
+_QUICK_MODES = 0.3
 # The most nodes along an axis: usually, and where they are cheap; along an axis with no derivative;
 # and along a Fourier axis whose modes are solved apart.
 _LONGEST, _LONGEST_CHEAP, _LONGEST_UNCOUPLED, _LONGEST_FOURIER = 64, 128, 200, 600
@@ -53,6 +55,17 @@ def longest_at_once(solver: Solver, mesh: Mesh, k: int, n: int) -> int:
             else _LONGEST
         )
     return (_LONGEST_CHEAP if seconds < _QUICK else _LONGEST) * (1 + mesh.bases[k].periodic)
+
+
+def cheap_modes(solver: Solver, mesh: Mesh) -> int:
+    """The nodes below which a Fourier axis grows even if its coefficients do not fall.
+
+    One high mode, or its alias, looks like a sharp front until the axis holds it.
+    """
+    doubled = mesh.with_counts(mesh.counts * [1 + basis.periodic for basis in mesh.bases])
+    is_periodic = any(basis.periodic for basis in mesh.bases)
+    is_quick = is_periodic and solver.direct_cost(doubled).seconds < _QUICK_MODES
+    return _LONGEST_FOURIER // 2 if is_quick else _SHORT
 
 
 def grown(

@@ -14,6 +14,7 @@ from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._limits import (
     AMPLIFIED_LIMIT,
+    FIELD_FEATURE_LIMIT,
     ROUNDING_LIMIT,
     Stagnation,
     limit_of,
@@ -22,7 +23,7 @@ from bwler.solver.adapt._limits import (
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
-from bwler.solver.adapt._single import grown, longest_at_once
+from bwler.solver.adapt._single import cheap_modes, grown, longest_at_once
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
@@ -195,7 +196,9 @@ class Whole:
             return mesh.with_counts(2 * mesh.counts - 1)
         chosen = marked(found, level, attempt.error)
         longest, system = partial(longest_at_once, self.solver), attempt.grid.system
-        longer = mesh.is_single and grown(system, found, chosen, level / 2, attempt.error, longest)
+        longer = mesh.is_single and grown(
+            system, found, chosen, level / 2, attempt.error, longest, cheap_modes(self.solver, mesh)
+        )
         mesh = longer or (refined(found, chosen, level, nodes) if chosen.any() else mesh)
         return self.solver.meeting(mesh, tol)
 
@@ -219,7 +222,9 @@ class Whole:
         is_noise = attempt.indicators.local.max() < _ROUNDED
         is_idle = (idle >= _PATIENCE or (idle and is_noise)) and attempt is not self._suspect
         if attempt.grid.mesh.covers(mesh) or is_idle:
-            return self.stop(_why_idle(attempt))
+            assert self._best is not None
+            is_missing = not self._best.is_rough and self._is_missing_something(self._best)
+            return self.stop(FIELD_FEATURE_LIMIT if is_missing else _why_idle(attempt))
         return mesh if self.accepts(mesh, attempt.error) else self.stop(None)
 
     def stop(self, limit: str | None) -> Outcome:
@@ -240,9 +245,12 @@ def _may_be_for_lack_of_cells(attempt: Attempt, status: str) -> bool:
 def _is_aliased(attempt: Attempt) -> bool:
     """Whether the residual between the points is far above all that the last modes show.
 
-    On equally spaced points a high mode passes for a low one, and leaves the last ones at zero.
+    On equally spaced points a high mode passes for a low one, and leaves the last ones at zero. Nor
+    do they show that an integral's weight needs more points.
     """
-    if attempt.is_rough or not any(basis.periodic for basis in attempt.grid.mesh.bases):
+    is_periodic = any(basis.periodic for basis in attempt.grid.mesh.bases)
+    has_weight = any(integral.has_data for integral in attempt.grid.system.integrals)
+    if attempt.is_rough or not (is_periodic or has_weight):
         return False
     estimate = attempt.estimate
     shown = max(attempt.indicators.local.max(), _ROUNDED)

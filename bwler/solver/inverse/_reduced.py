@@ -23,6 +23,7 @@ from bwler.solver.inverse._sensitivity import tangents
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._moving_jumps import placing_jumps
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._estimate import HOPELESS
 from bwler.solver.verify._verdict import Verdict
@@ -46,6 +47,11 @@ _INDISTINCT = 1e-6
 POOR_FIT = 0.3
 # The first fit to the earliest data has them halved this often.
 _HALVINGS = 4
+
+_PLACES_A_JUMP = (
+    "an unknown places a jump, which gives the fit no slope to follow. Smooth the jump, as with "
+    "torch.sigmoid((s.x - s.a) / width)."
+)
 
 Fit = tuple[Solution, Verdict]
 
@@ -133,6 +139,20 @@ def undetermined(names: list[str]) -> Verdict:
     )
 
 
+def _places_a_jump(trial: _Trial) -> bool:
+    """Whether an unknown does. The slopes would then leave out the jump's movement."""
+    system, fields = trial.solver.system, trial.solution._values
+    leaves = {name: x.detach().requires_grad_() for name, x in system.unknowns.items()}
+    system = replace(system, unknowns=leaves)
+    places = [x for residual in system.residuals for x in placing_jumps(system, residual, fields)]
+    if not places:
+        return False
+    with torch.enable_grad():
+        sums = [x.sum() for x in places]
+    slopes = torch.autograd.grad(sums, [*leaves.values()], allow_unused=True, retain_graph=True)
+    return any(slope is not None for slope in slopes)
+
+
 def _fit(
     solver: Solver,
     grid: GridSpec | None,
@@ -169,6 +189,9 @@ def _fit(
         return best.solution, Verdict("stalled", "the guess is far from the data.")
     if not names:
         return forward(best.solver, grid, tol, initial)
+
+    if _places_a_jump(best):
+        return best.solution, Verdict("stalled", _PLACES_A_JUMP)
 
     slopes, share, held = _Slopes.at(best, system), 1.0, np.zeros(len(names))
     for _ in range(_MOST_TRIALS):

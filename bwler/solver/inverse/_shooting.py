@@ -3,6 +3,7 @@
 All at once, the equations would give way to noise wherever the solution is chaotic.
 """
 
+import math
 from dataclasses import replace
 
 import numpy as np
@@ -52,7 +53,10 @@ def shoot(solver: Solver, tol: float | None, matched: Matched) -> tuple[Solution
     found = best_fit(
         system, fits_from(replace(solver, system=posed, is_trial=True), None, tol, None, True)
     )
-    if found is None or found[1].status != "converged" or not misfit(system, found[0]) < POOR_FIT:
+    if found is None or not misfit(system, found[0]) < POOR_FIT:
+        return None
+    has_first_state = all(found[0].standard_errors.get(name, math.inf) < math.inf for name in names)
+    if found[1].status not in ("converged", "not_unique") or not has_first_state:
         return None
     for name in names:
         del found[0].unknowns[name], found[0].standard_errors[name]

@@ -12,7 +12,7 @@ from bwler.geometry._shapes import Primitive, Shape
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._moving_jumps import moving_jumps
+from bwler.solver.solution._moving_jumps import jumps_with_fields, placing_jumps
 
 _OF_GEOMETRY = (
     "in a box's bound, a shape or the place of a slice. Detach that tensor, and take "
@@ -52,11 +52,11 @@ def refusing_geometry(x: Tensor, box: Box, shapes: Iterable[Shape], *others: Ten
 def refusing_jumps(x: Tensor, system: System, residual: Residual, fields: Fields) -> Tensor:
     """Refuses the gradients that would miss the movement of one of a residual's jumps."""
     coeffs = [patch.coeffs for patch in fields.patches if patch.coeffs.requires_grad]
-    if not (residual.meets_graph or residual.where or (coeffs and residual.field_triggers)):
-        return x
-    tensors, jumps_with_fields = moving_jumps(system, residual, fields.detached())
-    x = refusing(x, _OF_A_JUMP, tensors)
-    return refusing(x, _WITH_A_FIELD_JUMP, coeffs) if jumps_with_fields else x
+    if residual.meets_graph or residual.where:
+        x = refusing(x, _OF_A_JUMP, placing_jumps(system, residual, fields.detached()))
+    if coeffs and jumps_with_fields(system, residual, fields.detached()):
+        x = refusing(x, _WITH_A_FIELD_JUMP, coeffs)
+    return x
 
 
 @torch.enable_grad()

@@ -52,6 +52,16 @@ _RESERVE, _HURRY_FROM, _HURRY, _LOOSEST = 0.8, 1 / 4, 3, 1e-3
 _FEWER_DIGITS = 100
 # It has stalled if these seconds of work take it less than this share of its longest slab further.
 _MOST_IDLE, _HEADWAY = 10, 0.01
+# A pass is confirmed by one whose tolerance is this much tighter, or else looser. The better of the
+# two is taken to be the third number of times closer to the solution than to the other.
+_TIGHTER, _LOOSER, _CLOSER = 100, 10, 2
+# A switch shows as a slab that is shorter than this share of the interval.
+_SHORT = 0.01
+
+_SWITCH_LIMIT = (
+    "A singularity limits it: the equations switch with the fields. Raise tol, or smooth the "
+    "switch, as with torch.sigmoid"
+)
 
 
 def _stops(solver: Solver, evolution: Evolution, goal: float) -> tuple[list[float], list[float]]:
@@ -186,6 +196,10 @@ class _March:
         if not solver.is_trial:
             rescue.best = partial(_salvage, run, rescue.best)
         failure = self._run(run)
+        if failure and failure.status == "stalled" and run.record.depth > _DIP:
+            run.follows_dips = True  # its error may have changed a field's sign in a dip
+            if again := self._again(run, tol):
+                return again, None
         is_early = self.work.spent - self.begun < _HURRY_FROM * (solver.budget - self.begun)
         if failure and failure.status == "inaccurate" and is_early and tol <= _LOOSEST:
             return self.first(mesh, _FEWER_DIGITS * tol, run.limit)
@@ -220,6 +234,40 @@ class _March:
                 break
         return best
 
+    def _again(self, like: Pass, tol: float) -> Pass | None:
+        """None if it does not get to the end."""
+        slab = like.record.taken[0].slab
+        with contextlib.suppress(OverBudgetError, CannotMarchError):
+            run = self._begin(slab.lines.mesh, abs(slab.length), tol, like.record.sizes.typical)
+            run.follows_dips = like.follows_dips
+            return None if self._run(run) else run
+        return None
+
+    def confirmed(self, best: Pass) -> Pass:
+        """An ODE that has passed a switch is marched again, until two passes agree.
+
+        An error in the time of a switch grows by the ratio of the rates on its two sides, which no
+        linearisation shows.
+        """
+        for _ in range(_MOST_PASSES):
+            tighter = self._again(best, best.tol / _TIGHTER) if best.tol > _LEAST_AIM else None
+            other = tighter or self._again(best, best.tol * _LOOSER)
+            doubt = other.record.distance(best.record) / _CLOSER if other else 1.0
+            best = tighter or best
+            best.record.doubt = doubt
+            if doubt <= self.goal or tighter is None:
+                break
+        best.limit = _SWITCH_LIMIT if best.record.doubt > self.goal else best.limit
+        return best
+
+
+def _has_switched(run: Pass) -> bool:
+    """Whether an ODE switches with its fields, and has had the short slabs that come of that."""
+    evolution = run.front.evolution
+    if evolution.instant.domain._space or not any(r.switches for r in evolution.lasting):
+        return False
+    return min(abs(taken.slab.length) for taken in run.record.taken) < _SHORT * evolution.duration
+
 
 def _march(
     solver: Solver,
@@ -242,6 +290,7 @@ def _march(
         best, verdict = passes.first(mesh, _LEAST_AIM)  # in an ODE, those digits cost little
     if verdict is None:
         best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
+        best = passes.confirmed(best) if _has_switched(best) else best
         verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)
     solution = _solution(best, verdict.status)
     if outflows and verdict.status in ("stalled", "no_solution"):

@@ -23,6 +23,8 @@ from bwler.solver.verify._sizes import Sizes
 
 # A field can be nothing but an error only if its estimate is above this share of its size.
 _ALL_ERROR = 0.5
+# The times at which two marches are compared.
+_COMPARED = 4001
 
 
 class Taken(NamedTuple):
@@ -49,6 +51,7 @@ class Record:
         # The means are over the whole interval, with zero for what is yet to come.
         self.sizes, self._missed = Sizes(zeros, zeros, zeros), zeros
         self._bytes, self._factor = 0.0, 0
+        self.doubt = 0.0  # a relative error that its own corrections do not show
         self.depth = 0.0  # the factors of e by which some field has been below its largest size
 
     def add(self, taken: Taken, sizes: Sizes, fine: Slab, change: Slab, floor: float) -> None:
@@ -86,7 +89,19 @@ class Record:
         missed = np.sqrt(self._missed)
         errors = missed / self.sizes.scales(self.goal, missed > _ALL_ERROR * self.sizes.typical)
         found = float(np.hypot.reduce(errors * self.evolution.instant.strictness))
-        return max(found, EPSILON) if found < math.inf else math.inf
+        return max(found, self.doubt, EPSILON) if found < math.inf else math.inf
+
+    def distance(self, other: "Record") -> float:
+        """From another march of the same ODE, measured as the error is."""
+        line = np.linspace(self.evolution.begin, self.evolution.end, _COMPARED)
+        times = self._patches[0].coeffs.new_tensor(line)[:, None]
+        first, second = (own._fields().unchecked(times, (0,)) for own in (self, other))
+        gaps = (first - second).square().mean(0).sqrt().cpu().numpy() / self.sizes.scales(self.goal)
+        return float(np.hypot.reduce(gaps * self.evolution.instant.strictness))
+
+    def _fields(self) -> Fields:
+        patches = sorted(self._patches, key=lambda patch: patch.mesh.lower[0, self.evolution.k])
+        return Fields(self.evolution.instant.domain, patches)
 
     def may_hide_a_trace(self, tol: float) -> bool:
         """Whether some field is lost in that tolerance, and yet is more than rounding."""

@@ -240,20 +240,32 @@ def _check_fluxes(trace: _Trace, places: _Places, k: int, x: np.ndarray) -> None
             )
 
 
+def _jump_weights(trace: _Trace, places: _Places, k: int, x: np.ndarray) -> np.ndarray:
+    """About the relative effect of a jump whose place the points know only to their spacing."""
+    tried = x[:, None] + places.spacing[:, None] * [-_BESIDE, _BESIDE]
+    jumps = np.abs(np.diff(trace.run(places.points, k, tried).outputs)[..., 0])
+    shares = places.spacing / trace.points.mesh.lengths[k]
+    return np.nan_to_num(jumps * shares / trace.sizes[:, None]).max(0)
+
+
 def _missed_along(trace: _Trace, k: int, tol: float) -> np.ndarray:
     """The cells."""
-    places = trace.places(k)
+    places, box = trace.places(k), trace.system.domain
     kinds = trace.on_grid.kinds[places.triggers]
     is_jump = (kinds == Kind.SWITCH) & places.is_crossed
-    if not (~is_jump | places.is_alone | trace.residual.differentiates).any():
+    # On a line, two meshes can misplace a jump alike. Along a curve their errors differ.
+    is_line = len(box._names) == 1 and bool(box._space)
+    if not (~is_jump | places.is_alone | (trace.residual.differentiates or is_line)).any():
         return np.zeros(0, int)
     x, is_feature = _closed_in(trace, places, k)
     if trace.residual.differentiates and is_jump.any():
         _check_fluxes(trace, _Places(*(column[is_jump] for column in places)), k, x[is_jump])
-    if not is_feature.any():
-        return np.zeros(0, int)
-    is_pole = (kinds == Kind.POLE) & places.is_crossed
-    is_missed = is_feature & (_weights(trace, places, k, x) > np.where(is_pole, _ROUNDING, tol))
+    is_missed = np.zeros(len(x), bool)
+    if is_feature.any():
+        least = np.where((kinds == Kind.POLE) & places.is_crossed, _ROUNDING, tol)
+        is_missed |= is_feature & (_weights(trace, places, k, x) > least)
+    if is_line and is_jump.any():
+        is_missed |= is_jump & (_jump_weights(trace, places, k, x) > tol)
     return trace.cells[places.points[is_missed]]
 
 

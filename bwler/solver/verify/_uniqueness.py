@@ -27,6 +27,8 @@ _THIN = 1e-4
 _STIFF, _FREE_AMONG_DATA = 1e-5, 1e-7
 # A residual that is nothing but rounding: in one element, and where weak rows magnify it.
 _NOTHING = 1e-14, 1e-10
+# Beyond this aspect ratio of the box it is less, down to the second number.
+_SLENDER, _LEAST_NOTHING = 30, 1e-15
 # It is also this far below that of the smoothest function which is no solution.
 _BELOW_SMOOTH = 0.1
 # A mode's terms cancel if this share of them is left: with too few initial conditions, with too few
@@ -222,6 +224,10 @@ def why_not_unique(soft: SoftModes) -> Freedom | None:
     if not is_one_grid and not missing:  # rows are as long as the highest mode's derivative
         smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, system.domain._space]
         nothing = min(nothing, _BELOW_SMOOTH * smoothest.min(initial=1) ** max(system.space_orders))
+    lengths = np.array(mesh.lengths)[list(system.domain._space)]
+    if not missing and len(lengths) and (aspect := lengths.max() / lengths.min()) > _SLENDER:
+        # A fin is softer along its length by the square of that, and a beam by the fourth power.
+        nothing = max(nothing * (_SLENDER / aspect) ** (2 if len(mode) == 1 else 4), _LEAST_NOTHING)
     share = _CANCELS[0 if TIME in missing else 1 if missing else 2]
     is_one_cell = system.is_instant and mesh.is_single and bool(system.domain._space)
     cancels = (is_one_grid or TIME in missing or is_one_cell) and residual < size * share

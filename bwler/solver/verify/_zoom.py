@@ -18,8 +18,9 @@ _POINTS = 2001, 41, 17, 7
 _MESH_SPACING = 0.025
 # A parameter that does not matter takes this value, where nothing special is likely to be.
 _ANYWHERE = 0.382
-# The most minima and roots that are followed at once, the most moves, and the least step.
-_MOST_MINIMA, _MOST_ROOTS, _MOST_MOVES, _LEAST_STEP = 200, 1000, 80, 1e-14
+# The most minima (along one axis, and more) and roots that are followed, the most moves, and the
+# least step.
+_MOST_MINIMA, _MOST_ROOTS, _MOST_MOVES, _LEAST_STEP = (1000, 200), 1000, 80, 1e-14
 # An exponential's argument that stays beyond this leaves nothing.
 FLAT = 50
 # Widths are measured on these offsets.
@@ -75,7 +76,7 @@ def _minima(g: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         # It is the points of a mesh that it may hide from, and they are farther apart than these.
         stride = shift * max(round(_MESH_SPACING * g.shape[k]), 1)
         farther = (np.arange(g.shape[k]) + stride).clip(0, g.shape[k] - 1)
-        reach = np.fmax(reach, np.abs(g.take(farther, k) - g))
+        reach = np.fmax(reach, np.fmax(rise, np.abs(g.take(farther, k) - g)))
         is_crossed, is_alone = is_crossed | differs, is_alone & (differs | (g == other))
     # A change of sign that the points show is no island, unless just one of them is on it.
     found = (found & ~(is_switch & is_crossed)) | (is_alone & is_crossed)
@@ -172,7 +173,7 @@ def follow(probe: Probe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
     sample = probe(grid := grid_along(d, axes, count))
     kinds, roots = sample.kinds[channels], []
     is_least, is_steep = _minima(sample.triggers[channels], kinds)
-    which, *index = thinned(np.argwhere(is_least & is_steep), _MOST_MINIMA).T
+    which, *index = thinned(np.argwhere(is_least & is_steep), _MOST_MINIMA[len(axes) > 1]).T
     centres = widths = grid[tuple(index)]
     if len(which):
         centres = _zoom(probe, axes, channels[which], centres, 1 / (count - 1))
