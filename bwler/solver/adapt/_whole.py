@@ -44,6 +44,8 @@ _USABLE, _RESOLVED = 0.3, 0.03
 _ROUNDED = 1e-13
 # An error that is this many times what the coefficients show has another cause than they do.
 _UNEXPLAINED = 1e3
+# Doubling the nodes against aliasing need not help until every axis has this many.
+_MOST_ALIASED = 300
 # A mesh that costs too much is tried for a tolerance this many times as large.
 _FEWER_DIGITS = 5
 # Gauss-Newton goes this far below the tolerance.
@@ -221,6 +223,7 @@ class Whole:
             return self.judge(attempt) or self.refine(attempt)
         is_noise = attempt.indicators.local.max() < _ROUNDED
         is_idle = (idle >= _PATIENCE or (idle and is_noise)) and attempt is not self._suspect
+        is_idle = is_idle and not (_is_aliased(attempt) and min(mesh.most) < _MOST_ALIASED)
         if attempt.grid.mesh.covers(mesh) or is_idle:
             assert self._best is not None
             is_missing = not self._best.is_rough and self._is_missing_something(self._best)
