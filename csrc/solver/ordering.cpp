@@ -76,7 +76,8 @@ Index Frontal::split_mortars() {
   Index count = 0;
   std::vector<Index> cell_of, cells;
   for (Index g = 0; g < Index(terms_->groups.size()); ++g) {
-    const auto& [sampler, terms, weights, mortar] = terms_->groups[g];
+    const auto& [sampler, terms, weights, own_mortar] = terms_->groups[g];
+    const auto& mortar = own_mortar;  // before C++20, a lambda cannot capture a structured binding
     if (!mortar || terms.empty()) continue;
     cell_of.clear();
     for (Index e = 0; e < sampler->elements(); ++e) {
