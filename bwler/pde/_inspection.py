@@ -11,10 +11,11 @@ from torch.overrides import TorchFunctionMode
 
 from bwler.axes._axis import EXACT
 from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Primitive, Shape, fixed
+from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.pde._chain import Step, Variable
 from bwler.pde._parts import wholes
 from bwler.pde._precision import WIDER, InDouble
+from bwler.pde._random_points import faces_to_try, kept_points, random_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import NeedsChainError, State, Term
 
@@ -23,11 +24,6 @@ Names = tuple[tuple[str, ...], Mapping[str, Tensor]]
 _ROUNDING = 1e-12
 # The steps of two finite differences, as shares of the box, and how closely slopes agree.
 _STEPS, _AGREEMENT = (1e-5, 1e-8), 1e-2
-# The points that are drawn, to find some that `where` keeps.
-_CANDIDATES = 512
-
-# Points `(count, axes)`, and the normals there if they are on a shape.
-Points = tuple[Tensor, Tensor | None]
 
 
 class _Watch(TorchFunctionMode):
@@ -56,41 +52,6 @@ class _Watch(TorchFunctionMode):
         if isinstance(result, Tensor):
             self.calls.append((name, result.dtype, result.shape, result.requires_grad))
         return result
-
-
-def random_points(box: Box, face: Face, count: int, generator: torch.Generator) -> Points:
-    ends = torch.tensor(box._ends, **EXACT)
-    shares = torch.rand(len(ends), count, generator=generator, **EXACT).T
-    points = (ends[:, 0] + (ends[:, 1] - ends[:, 0]) * shares).contiguous()
-    for k, side in fixed(face):
-        points[:, k] = ends[k, side]
-    if box._region is None:
-        return points, None
-    cover, normals = map(torch.from_numpy, box._cover(face, 8))
-    chosen = (torch.rand(count, generator=generator, **EXACT) * len(cover)).long()
-    points[:, box._space] = cover[chosen]
-    return points, normals[chosen] if isinstance(face, Primitive) else None
-
-
-def kept_points(residual: Residual, box: Box, face: Face, count: int) -> Points | None:
-    """Random points of a face that `where` keeps, if it keeps any. Some may be repeated."""
-    drawn = count if residual.where is None else max(count, _CANDIDATES)
-    points, normals = random_points(box, face, drawn, torch.Generator().manual_seed(1))
-    if (kept := residual.selected(box, face, points.to(residual.device))) is None:
-        return points, normals
-    if not len(index := kept.cpu().nonzero()[:, 0]):
-        return None
-    index = index.repeat(count)[:count]
-    return points[index], None if normals is None else normals[index]
-
-
-def faces_to_try(residual: Residual, box: Box) -> list[Face]:
-    """It cannot tell one shape from another, and walls differ only in their normals."""
-    faces = residual.faces
-    if residual.where and residual.example:
-        faces = tuple(f for f in faces if kept_points(residual, box, f, 1)) or faces
-    shape = next((face for face in faces if isinstance(face, Primitive)), None)
-    return [face for face in faces if face is shape or not isinstance(face, Primitive)]
 
 
 class _Trial:

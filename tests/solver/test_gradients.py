@@ -71,6 +71,17 @@ CASES = {
         (1.5, 0.7),
         None,
     ),
+    "data on an outflow too": (
+        lambda p: pose(
+            STRIP,
+            lambda s: s.u_t + p[0] * s.u_x,
+            (equals(lambda t, x: sin(p[1] * (x - p[0] * t))), START),
+            (equals(lambda t, x: sin(p[1] * (x - p[0] * t))), WALLS),
+        ),
+        lambda p, t, x: sin(p[1] * (x - p[0] * t)),
+        (1.5, 2),
+        None,
+    ),
     "a march around a hole": (
         lambda p: pose(
             Box(t=(0, 1), x=(0, 1), y=(0, 1)) - Ball((0.5, 1), 0.3),

@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import EXACT
-from bwler.pde._inspection import random_points
 from bwler.pde._jumps import constant_terms
+from bwler.pde._random_points import random_points
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System

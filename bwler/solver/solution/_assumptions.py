@@ -13,7 +13,7 @@ from torch import Tensor
 
 from bwler.geometry._shapes import Face
 from bwler.ops import bary_interp
-from bwler.pde._inspection import faces_to_try, kept_points
+from bwler.pde._random_points import faces_to_try, kept_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import Term
 from bwler.pde._system import System

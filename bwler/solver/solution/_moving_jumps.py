@@ -13,9 +13,9 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._shapes import Face, Primitive, fixed
-from bwler.pde._inspection import random_points
 from bwler.pde._jumps import constant_terms
 from bwler.pde._precision import tensors_in
+from bwler.pde._random_points import random_points
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System

@@ -14,7 +14,7 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._shapes import Face, fixed
-from bwler.pde._inspection import kept_points, random_points
+from bwler.pde._random_points import kept_points, random_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._system import System
 from bwler.solver.discretise._rows import Outputs, linearised
