@@ -12,6 +12,8 @@ from bwler.solver.verify._features import Feature
 _REACH, _SPACING = 30, 2
 # Beyond this share of the box, the tails are wide enough for any cell to meet them.
 _MOST_REACH = 0.04
+# On a line, the cell at a feature is at most this many of its widths long.
+_RESOLVED = 2
 # No more cells are made for features than this.
 _MOST_CELLS = 3000
 
@@ -43,6 +45,23 @@ def too_coarse(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
     return found & _near(mesh, feature, axes)[:, None] if found.any() else found
 
 
+def _resolving(mesh: Mesh, features: Sequence[Feature], counts: np.ndarray, most: int) -> Mesh:
+    """On a line, with cells that double in length away from each feature that has needed any.
+
+    A tiny cell's error in a spike's mass tilts the whole solution, and its coefficients hardly show
+    that. Nor do a few more nodes always gain on it.
+    """
+    centres, widths = (np.array([own[i][0] for own in features]) for i in (0, 1))
+    while 1 < len(mesh) < most:
+        distances = np.maximum(mesh.lower - centres, centres - mesh.upper)
+        is_long = mesh.widths > np.maximum(_RESOLVED * widths, 2 * distances)
+        if not (halved := is_long.any(1, keepdims=True) & can_split(mesh)).any():
+            break
+        mesh, parents, _ = split(mesh, halved)
+        mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts))
+    return mesh
+
+
 def around_features(
     mesh: Mesh,
     features: Sequence[Feature],
@@ -61,4 +80,6 @@ def around_features(
             mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts)).trimmed()
         else:
             break
+    if features and len(mesh.bases) == 1 and len(axes):
+        mesh = _resolving(mesh, features, counts, len(given) + _MOST_CELLS)
     return balanced(mesh) if balances and len(mesh) > len(given) else mesh
