@@ -51,7 +51,8 @@ def _resolving(mesh: Mesh, features: Sequence[Feature], counts: np.ndarray, most
     A tiny cell's error in a spike's mass tilts the whole solution, and its coefficients hardly show
     that. Nor do a few more nodes always gain on it.
     """
-    centres, widths = (np.array([own[i][0] for own in features]) for i in (0, 1))
+    centres = np.concatenate([feature.centre for feature in features])
+    widths = np.concatenate([feature.widths for feature in features])
     while 1 < len(mesh) < most:
         distances = np.maximum(mesh.lower - centres, centres - mesh.upper)
         is_long = mesh.widths > np.maximum(_RESOLVED * widths, 2 * distances)
