@@ -12,6 +12,7 @@ from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._continuation import continuation
 from bwler.solver.adapt._field_features import missed
 from bwler.solver.adapt._first import adopted, first_mesh, mesh_of_grid
+from bwler.solver.adapt._limits import DIP_LIMIT
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.adapt._whole import Whole
 from bwler.solver.mesh._mesh import Mesh
@@ -37,10 +38,6 @@ _CHEAP_SECONDS = 0.15
 _CLOSER = 1.5
 # Sources are checked for their balance to this relative error.
 _BALANCE_TOL = 1e-6
-_AMPLIFIES = (
-    "no digit is certain. Rounding limits it, since errors grow by many orders of magnitude along "
-    "the axis. Name the axis t and leave out the grid, so that it is marched from its conditions."
-)
 _UNBALANCED = (
     "there is no solution, since the sources do not balance what crosses the walls, as they must "
     "with only Neumann or periodic conditions. Make them balance, or add a Dirichlet condition."
@@ -67,19 +64,21 @@ def forward(
         solution, verdict = _choose(solver, tol, initial)
     else:
         solution, verdict = _on_a_grid(solver, grid, tol, initial)
-    if verdict.status == "not_unique" and not solver.is_trial:
-        if _is_unbalanced(solver, initial):
+    if verdict.status in ("not_unique", "no_solution") and not solver.is_trial:
+        if verdict.status == "not_unique" and _is_unbalanced(solver, initial):
             verdict = Verdict("no_solution", _UNBALANCED)
-        elif _only_amplifies(solver.known):
-            verdict = Verdict("inaccurate", _AMPLIFIES)
+        elif _only_amplifies(solver.known, verdict):
+            verdict = Verdict("inaccurate", f"no digit is certain. {DIP_LIMIT}.")
     return solution, verdict
 
 
-def _only_amplifies(attempt: Attempt | None) -> bool:
-    """Whether a mode that seems free merely grows by more than float64 can tell."""
-    if attempt is None or (freedom := attempt.not_unique) is None:
+def _only_amplifies(attempt: Attempt | None, verdict: Verdict) -> bool:
+    """Whether the problem has one solution, which merely grows by more than float64 can tell."""
+    if attempt is None or not is_initial_value_problem(attempt.fit.jacobian):
         return False
-    return freedom.is_resonance and is_initial_value_problem(attempt.fit.jacobian)
+    if verdict.status == "no_solution":  # a nonlinear one may blow up
+        return all(equation.is_affine for equation in attempt.grid.system.equations)
+    return attempt.not_unique is not None and attempt.not_unique.is_resonance
 
 
 def _is_unbalanced(solver: Solver, initial: Guess | None) -> bool:

@@ -233,6 +233,27 @@ def test_a_dip_along_a_space_axis_is_refused_with_a_remedy():
     assert caught.value.solution.status == "inaccurate"
 
 
+@pytest.mark.parametrize("tol", [1e-3, 1e-9])
+@pytest.mark.parametrize("digits", [3, 8, 12, 19, 35])
+def test_a_dip_along_a_space_axis_is_never_wrong(digits, tol):
+    depth = digits * math.log(10)
+    problem = pose(
+        LINE,
+        lambda s: s.u_x + depth * pi * (2 * pi * s.x).sin() * s.u,
+        (lambda s: s.u - 1, {"x": 0}),
+    )
+    solution = solve(problem, tol=tol, strict=False)
+    has_spare_digits = digits - math.log10(tol) < 13
+    assert solution.status in (["converged"] if has_spare_digits else ["converged", "inaccurate"])
+    assert abs(at(solution, 1.0) - 1) < 10 * max(solution.error_estimate, tol)
+
+
+def test_a_vast_growth_along_a_space_axis_is_no_contradiction():
+    problem = pose(LINE, lambda s: s.u_x - 80 * s.u, (lambda s: s.u - 1, {"x": 0}))
+    with pytest.raises(SolveError, match="Name the axis t"):
+        solve(problem, tol=1e-6, budget=3)
+
+
 @pytest.mark.parametrize(("length", "guess"), [(15, 80), (25, 30)])
 def test_the_nearest_eigenvalue_of_a_long_rectangle(length, guess):
     box = Box(x=(0, length), y=(0, 1))

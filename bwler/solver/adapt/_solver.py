@@ -15,6 +15,7 @@ from bwler.pde._system import System
 from bwler.solver._monitor import Monitor, OverBudgetError, OverMemoryError
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._field_features import meeting_field_features, missed
+from bwler.solver.adapt._growing_errors import following_growth, rounding_after_a_dip
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._cgls import SlowConvergenceError
@@ -114,7 +115,12 @@ class Solver:
 
     def missed_by(self, attempt: Attempt, tol: float) -> Mesh | None:
         """A finer mesh, if the attempt shows something that its own mesh and estimate may miss."""
-        return meeting_field_features(self.system, attempt.patch, tol)
+        for_features = meeting_field_features(self.system, attempt.patch, tol)
+        return for_features or following_growth(attempt.fit.jacobian, tol)
+
+    def rounding_floor(self, attempt: Attempt) -> float:
+        """A relative error that no estimate would show."""
+        return 0.0 if self.system.is_eigenproblem else rounding_after_a_dip(attempt.fit.jacobian)
 
     def is_linear(self, mesh: Mesh) -> bool:
         if self._is_linear is None:

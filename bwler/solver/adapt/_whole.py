@@ -14,6 +14,7 @@ from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._limits import (
     AMPLIFIED_LIMIT,
+    DIP_LIMIT,
     FIELD_FEATURE_LIMIT,
     ROUNDING_LIMIT,
     Stagnation,
@@ -29,7 +30,7 @@ from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.verify._estimate import origins
+from bwler.solver.verify._estimate import HOPELESS, origins
 from bwler.solver.verify._limits import without_limit
 from bwler.solver.verify._verdict import Verdict
 
@@ -151,9 +152,14 @@ class Whole:
 
     def judge(self, attempt: Attempt) -> Outcome | None:
         """Estimates the error. None asks for a better mesh."""
+        floor = self.solver.rounding_floor(attempt) if self.system is None else 0.0
+        self.tol = max(self.tol, floor)
         status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
         if status == "converged" and self._is_missing_something(attempt):
             status, best = "inaccurate", None  # the earlier meshes have missed it too
+        if floor and (status == "converged" or floor > HOPELESS):
+            attempt.estimate = attempt.estimate._replace(error=max(attempt.estimate.error, floor))
+            return Outcome(attempt, DIP_LIMIT)
         if status == "converged" or without_limit(
             attempt.grid.system, attempt.patch, self.tol, False
         ):

@@ -174,6 +174,8 @@ def is_initial_value_problem(jacobian: Jacobian) -> bool:
     ends = {face for condition in system.conditions for face in condition.faces}
     if len(system.domain._names) > 1 or len(ends) != 1 or system.domain._stretches:
         return False
+    if system.is_all_at_once or system.domain._region or system.integrals:
+        return False
     leading = [
         a.abs()
         for rows in jacobian.rows
