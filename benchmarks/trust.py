@@ -1,7 +1,7 @@
 """Whether the solver's verdicts and error estimates can be trusted, on a broad family of problems.
 
-Seeds below 300,000 are for tuning the solver. Published figures come from the seeds that start at
-300,000, which are the default, and on which nothing may be tuned.
+Seeds below 400,000 are for tuning the solver. Published figures come from the seeds that start at
+400,000, which are the default, and on which nothing may be tuned.
 """
 
 import argparse
@@ -23,7 +23,7 @@ from timing import machine
 
 import bwler
 
-FIRST_PUBLISHED_SEED = 300_000
+FIRST_PUBLISHED_SEED = 400_000
 
 
 class Outcome(NamedTuple):

@@ -12,7 +12,7 @@ from bwler.solver.verify._features import Feature
 _REACH, _SPACING = 30, 2
 # Beyond this share of the box, the tails are wide enough for any cell to meet them.
 _MOST_REACH = 0.04
-# On a line, the cell at a feature is at most this many of its widths long.
+# Across a feature that is narrow along one axis, its cell is at most this many of its widths long.
 _RESOLVED = 2
 # No more cells are made for features than this.
 _MOST_CELLS = 3000
@@ -45,18 +45,22 @@ def too_coarse(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
     return found & _near(mesh, feature, axes)[:, None] if found.any() else found
 
 
-def _resolving(mesh: Mesh, features: Sequence[Feature], counts: np.ndarray, most: int) -> Mesh:
-    """On a line, with cells that double in length away from each feature that has needed any.
+def _resolving(
+    mesh: Mesh, features: Sequence[Feature], k: int, counts: np.ndarray, most: int
+) -> Mesh:
+    """With cells that double in length away from each feature that is narrow along axis k alone.
 
-    A tiny cell's error in a spike's mass tilts the whole solution, and its coefficients hardly show
+    A thin cell's error in a spike's mass tilts the whole solution, and its coefficients hardly show
     that. Nor do a few more nodes always gain on it.
     """
-    centres = np.concatenate([feature.centre for feature in features])
-    widths = np.concatenate([feature.widths for feature in features])
-    while 1 < len(mesh) < most:
-        distances = np.maximum(mesh.lower - centres, centres - mesh.upper)
-        is_long = mesh.widths > np.maximum(_RESOLVED * widths, 2 * distances)
-        if not (halved := is_long.any(1, keepdims=True) & can_split(mesh)).any():
+    own = [x for x in features if np.flatnonzero(np.isfinite(x.widths)).tolist() == [k]]
+    centres = np.array([feature.centre[k] for feature in own])
+    widths = np.array([feature.widths[k] for feature in own])
+    is_along = np.arange(len(mesh.bases)) == k
+    while (mesh.widths[:, k] < mesh.lengths[k]).any() and len(mesh) < most:
+        distances = np.maximum(mesh.lower[:, k, None] - centres, centres - mesh.upper[:, k, None])
+        is_long = mesh.widths[:, k, None] > np.maximum(_RESOLVED * widths, 2 * distances)
+        if not (halved := is_long.any(1, keepdims=True) & is_along & can_split(mesh)).any():
             break
         mesh, parents, _ = split(mesh, halved)
         mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts))
@@ -81,6 +85,7 @@ def around_features(
             mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts)).trimmed()
         else:
             break
-    if features and len(mesh.bases) == 1 and len(axes):
-        mesh = _resolving(mesh, features, counts, len(given) + _MOST_CELLS)
+    if features and len(axes) == len(mesh.bases) <= 2 and not mesh.mapped:
+        for k in axes:
+            mesh = _resolving(mesh, features, k, counts, len(given) + _MOST_CELLS)
     return balanced(mesh) if balances and len(mesh) > len(given) else mesh
