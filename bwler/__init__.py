@@ -2,7 +2,7 @@
 
 from bwler import diagnostics, ops, optim, problems, reference
 from bwler._version import __version__
-from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise
+from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise, Uniform
 from bwler.geometry import Ball, Box, Curve, Polygon
 from bwler.models import MLP, BWLer, BWLerHat
 from bwler.pde import Problem
@@ -25,6 +25,7 @@ __all__ = [
     "Problem",
     "Solution",
     "SolveError",
+    "Uniform",
     "__version__",
     "diagnostics",
     "eigensolve",

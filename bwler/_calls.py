@@ -203,15 +203,21 @@ def _clamped(x: Tensor, axis: Axis, epsilon: float) -> tuple[Tensor, Tensor]:
 def derivative_steps(
     axes: tuple[Axis, ...], orders: tuple[int, ...]
 ) -> tuple[list[Step], tuple[Axis, ...]]:
-    """The maps from an interpolant's values to its derivative's, and the axes that hold those."""
+    """The maps from an interpolant's values to its derivative's, and the axes that hold those.
+
+    These are what `evaluate` takes, so a spline needs its steps for orders of zero too.
+    """
     steps: list[Step] = []
-    for k, order in enumerate(orders):
-        if order and axes[k]._has_stencil:
-            steps.append((k - len(axes), axes[k], "stencil", order))
-        elif order:
-            steps.append((k - len(axes), axes[k], "exact_derivative", order))
-            axes = (*axes[:k], axes[k]._derivative_axis(order), *axes[k + 1 :])
-    return steps, axes
+    targets = list(axes)
+    for k, (axis, order) in enumerate(zip(axes, orders, strict=True)):
+        if order and axis._has_stencil:
+            steps.append((k - len(axes), axis, "stencil", order))
+            continue
+        targets[k] = axis._derivative_axis(order)
+        line_map: Any = axis._derivative_map(order)
+        if line_map is not None:
+            steps.append((k - len(axes), axis, line_map[0], line_map[1]))
+    return steps, tuple(targets)
 
 
 def _broadcast(

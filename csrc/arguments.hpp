@@ -9,18 +9,20 @@ using Index = std::int64_t;
 
 constexpr int kMaxDims = 8, kMaxWindowedDims = 4;
 
-enum class Basis : int { polynomial, trigonometric };
+enum class Basis : int { polynomial, trigonometric, spline };
 
 // `table` has three rows of n numbers, the last of which holds the barycentric weights.
 //   polynomial:    row 0 holds the nodes times `scale`, a power of two that undoes their unit.
 //   trigonometric: rows 0 and 1 hold the sine and cosine of pi j / n; `scale` is the period.
+// An axis of splines is as splines.hpp describes.
 template <class T>
 struct Axis {
   Basis basis;
   Index n;
   const T* table;
   T lower, upper, scale;
-  T slack;  // how far past an end a point may lie and still count as inside
+  T slack;                    // how far past an end a point may lie and still count as inside
+  int degree = 0, order = 0;  // of splines, and of the derivative that is taken of them
 };
 
 // Evaluation maps values (groups, batch, n1..nd) at points (groups, count, dims) to samples
@@ -39,8 +41,9 @@ struct Interpolation {
 };
 
 // The gradient in the points of <samples, evaluate(work)>, which goes to work.output with the shape
-// of the points. It is for direct evaluation, with no panels. With `values` in place of
-// `samples`, one channel's values go there, and its slopes to work.output.
+// of the points. It is for direct evaluation with no panels, on splines alone or on none. On none,
+// `values` may take the place of `samples`: one channel's values go there, and its slopes to
+// work.output.
 template <class T>
 struct PointsGradient {
   Interpolation<T> work;
@@ -65,6 +68,16 @@ struct Lines {
   Index outer, n, inner;
   const T* input;
   T* output;
+};
+
+// A banded solve, as a sweep up each line and then one down it. `factors` is (2, n, kSweepReach +
+// 1), in the order of the steps. A step takes its first factor times its own entry, plus factor k
+// times the result of k steps before. Where there is no such step, the factor is zero.
+constexpr int kSweepReach = 4;
+template <class T>
+struct Sweeps {
+  Lines<T> lines;
+  const T* factors;
 };
 
 // An (m, n) matrix with D[m-1-i][n-1-j] = parity * D[i][j], as its action on the even and the odd

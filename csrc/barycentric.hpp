@@ -157,7 +157,7 @@ BWLER_INLINE void invert(V (&x)[N]) {
 // False for NaN, and along a periodic axis.
 template <class T, class V>
 BWLER_INLINE auto is_outside(const Axis<T>& axis, V point) {
-  const V x = axis.basis == Basis::polynomial ? point : V{} + axis.lower;
+  const V x = axis.basis == Basis::trigonometric ? V{} + axis.lower : point;
   return (x < axis.lower - axis.slack) | (x > axis.upper + axis.slack);
 }
 

@@ -11,12 +11,13 @@
 #include <vector>
 
 #include "arguments.hpp"
+#include "splines.hpp"
 
 namespace bwler::binding {
 
 using Address = std::uintptr_t;
-// basis, n, table, lower, upper, scale, slack, panels
-using AxisTuple = std::tuple<int, Index, Address, double, double, double, double, int>;
+// basis, n, table, lower, upper, scale, slack, panels, degree, order
+using AxisTuple = std::tuple<int, Index, Address, double, double, double, double, int, int, int>;
 // axes, groups, batch, count, points, input, output, taps
 using InterpolationTuple =
     std::tuple<std::vector<AxisTuple>, Index, Index, Index, Address, Address, Address, int>;
@@ -45,11 +46,17 @@ T* pointer(Address address, Index count) {
 
 template <class T>
 std::pair<Axis<T>, int> axis_and_panels(const AxisTuple& from) {
-  const auto& [basis, n, table, lower, upper, scale, slack, panels] = from;
+  const auto& [basis, n, table, lower, upper, scale, slack, panels, degree, order] = from;
   if (panels < 1 || n % panels != 0 || (panels > 1 && n > 1 << 30)) {
     throw std::invalid_argument("the panels do not fit their axis");
   }
-  return {{Basis(basis), n, pointer<T>(table, n), T(lower), T(upper), T(scale), T(slack)}, panels};
+  const bool has_degree = degree == 0 || (degree % 2 == 1 && degree <= kHighestDegree);
+  if (Basis(basis) == Basis::spline && (!has_degree || n <= degree || n > 1 << 30 || panels > 1)) {
+    throw std::invalid_argument("the splines do not fit their axis");
+  }
+  const T* numbers = pointer<T>(table, n);
+  return {{Basis(basis), n, numbers, T(lower), T(upper), T(scale), T(slack), degree, order},
+          panels};
 }
 
 template <class T>
@@ -69,6 +76,8 @@ Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
     if (work.panels[k] > 1 && taps != 0) throw std::invalid_argument("a fine grid has no panels");
     work.size *= work.axes[k].n;
   }
+  if (taps != 0 && count_splines(work) > 0)
+    throw std::invalid_argument("splines have no fine grid");
   // Cells are counted in T and in int.
   if (taps != 0 && (work.size > 1 << 24 || work.dims > kMaxWindowedDims))
     throw std::invalid_argument("the fine grid is too large");
@@ -87,6 +96,9 @@ PointsGradient<T> points_gradient(const InterpolationTuple& from, Address sample
       throw std::invalid_argument("the gradient's kernel takes no panels and no fine grid");
     }
   }
+  if (const int splines = count_splines(work); splines > 0 && (splines < work.dims || is_output)) {
+    throw std::invalid_argument("the gradient's kernel takes splines only alone, and with samples");
+  }
   T* numbers = pointer<T>(samples, work.groups * work.batch * work.count);
   if (is_output && work.batch != 1) throw std::invalid_argument("slopes are for one channel");
   return {work, is_output ? nullptr : numbers, is_output ? numbers : nullptr};
@@ -97,6 +109,11 @@ Lines<T> lines(const LinesTuple& from) {
   const auto& [outer, n, inner, input, output] = from;
   const Index count = outer * n * inner;
   return {outer, n, inner, pointer<T>(input, count), pointer<T>(output, count)};
+}
+
+template <class T>
+Sweeps<T> sweeps(const LinesTuple& from, Address factors) {
+  return {lines<T>(from), pointer<T>(factors, 1)};
 }
 
 template <class T>

@@ -95,6 +95,12 @@ void bind_cpu(py::module_ module) {
       },
       no_gil);
   module.def(
+      "apply_sweeps",
+      [](const LinesTuple& work, Address factors, int threads) {
+        cpu::apply_sweeps(sweeps<T>(work, factors), threads);
+      },
+      no_gil);
+  module.def(
       "apply_recurrence",
       [](const LinesTuple& work, const DerivativeTuple& which, int threads) {
         cpu::apply_recurrence(lines<T>(work), derivative<T>(which), threads);

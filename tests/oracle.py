@@ -1,13 +1,15 @@
-"""Interpolants built from their coefficients by NumPy, with no code of bwler's but the nodes."""
+"""Interpolants built by NumPy and SciPy, with no code of bwler's but the nodes."""
 
+import itertools
 import math
 
 import numpy as np
 import torch
 from hypothesis import strategies as st
 from numpy.polynomial import chebyshev
+from scipy.interpolate import BSpline, make_interp_spline
 
-from bwler import Chebyshev, Fourier
+from bwler import Chebyshev, Fourier, Piecewise, Uniform
 
 
 def tensor(data, **options):
@@ -21,7 +23,7 @@ def randn(*shape, **options):
 def basis(axis, x, order=0):
     """The derivative of each basis function at each x, with shape (*x.shape, n)."""
     x, length = np.asarray(x, dtype=np.float64), axis.upper - axis.lower
-    if isinstance(axis, Chebyshev):
+    if not isinstance(axis, Fourier):
         coeffs = chebyshev.chebder(np.eye(axis.n), order, 2 / length)
         return chebyshev.chebvander(2 * (x - axis.lower) / length - 1, len(coeffs) - 1) @ coeffs
     index = np.arange(axis.n)
@@ -39,12 +41,32 @@ def on_grid(coeffs, axes, coords=None, deriv=None):
     return tensor(out)
 
 
+def spline(axis, values):
+    """SciPy's interpolant on a `Uniform` axis, of values (n, ...)."""
+    if axis.degree == 0:
+        return BSpline(np.linspace(axis.lower, axis.upper, axis.n + 1), values, 0)
+    return make_interp_spline(axis.nodes().cpu().numpy(), values, axis.degree)
+
+
+def _on_one_axis(axis, x, order):
+    if isinstance(axis, Uniform):
+        return spline(axis, np.eye(axis.n))(x, order)
+    if isinstance(axis, Piecewise):
+        n = axis.n // (len(axis.breaks) - 1)
+        blocks = [
+            _on_one_axis(Chebyshev(n, lower, upper), x.clip(lower, upper), order)
+            * ((lower <= x) & (x < upper))[:, None]
+            for lower, upper in itertools.pairwise(axis.breaks)
+        ]
+        return np.concatenate(blocks, 1)
+    return basis(axis, x, order) @ np.linalg.inv(basis(axis, axis.nodes().cpu().numpy()))
+
+
 def cardinal(axes, points, deriv=None):
     """The matrix (M, n1 * ... * nd) from node values to values at the points."""
     rows = np.ones((len(points), 1))
     for k, axis in enumerate(axes):
-        at_points = basis(axis, points[:, k].cpu().numpy(), deriv[k] if deriv else 0)
-        one = at_points @ np.linalg.inv(basis(axis, axis.nodes().cpu().numpy()))
+        one = _on_one_axis(axis, points[:, k].cpu().numpy(), 0 if deriv is None else deriv[k])
         rows = (rows[:, :, None] * one[:, None, :]).reshape(len(points), rows.shape[1] * axis.n)
     return tensor(rows)
 

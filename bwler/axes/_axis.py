@@ -27,6 +27,8 @@ class KernelBasis(NamedTuple):
     code: int
     scale: float
     derivative_scale: float
+    degree: int = 0
+    order: int = 0
 
     def derivative(self, order: int, transposed: bool) -> tuple[int, int, float, bool]:
         return self.code, order, self.derivative_scale, transposed
@@ -117,10 +119,6 @@ class Axis(ABC):
         """The axis without the symbols that torch.compile may have put in its attributes."""
         return self
 
-    @abstractmethod
-    def _resized(self, n: int) -> "Axis":
-        """The same functions with `n` nodes a panel. Their first coefficients mean the same."""
-
     def _slack(self, epsilon: float) -> float:
         """How far past an end rounding alone may put a point of relative precision `epsilon`."""
         return 4 * epsilon * max(abs(self.lower), abs(self.upper))
@@ -163,8 +161,12 @@ class Axis(ABC):
         return False
 
     def _derivative_axis(self, order: int) -> "Axis":
-        """An axis that holds this derivative of every interpolant exactly."""
+        """An axis that holds this derivative of every interpolant exactly, for the kernels."""
         return self
+
+    def _derivative_map(self, order: int) -> tuple[str, int] | None:
+        """The name and order of the `LineMap` to the values on that axis, if they change."""
+        return ("exact_derivative", order) if order else None
 
     def _shift_modes(self) -> Tensor | None:
         """Orthonormal columns, in pairs that no constant-coefficient operator mixes, if any."""

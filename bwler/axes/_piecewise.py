@@ -53,9 +53,6 @@ class Piecewise(Axis):
     def _panel(self) -> Chebyshev:
         return Chebyshev(self.n // self._panels)
 
-    def _resized(self, n: int) -> "Piecewise":
-        return Piecewise(n, self.breaks)
-
     def _spread(self, local: Tensor) -> Tensor:
         """Coordinates in [-1, 1], on each panel: shape `(panels, len(local))`."""
         breaks = torch.tensor(self.breaks, **EXACT)[:, None]

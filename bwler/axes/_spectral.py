@@ -48,6 +48,7 @@ class Spectral(Axis):
         return type(self)(self.n, stencil=self.stencil)  # type: ignore[call-arg]
 
     def _resized(self, n: int) -> "Spectral":
+        """The same functions with `n` nodes. Their first coefficients mean the same."""
         return replace(self, n=n, stencil=None)
 
     @property

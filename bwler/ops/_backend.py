@@ -51,8 +51,8 @@ def _basis(points: Tensor, axis: Axis, order: int, epsilon: float | None) -> Ten
         return reference._basis(points, axis, order, epsilon)
     steps, (target,) = derivative_steps((axis,), (order,))
     rows = _rules.basis(points, target._key, epsilon)
-    for dim, _, name, _ in steps:  # rows · (D values) = (Dᵀ rows) · values
-        rows = _rules.along(rows, dim, axis._key, name, order, True)
+    for dim, _, name, own_order in steps:  # rows · (D values) = (Dᵀ rows) · values
+        rows = _rules.along(rows, dim, axis._key, name, own_order, True)
     return rows
 
 

@@ -35,9 +35,13 @@ def evaluate(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
     return _call("evaluate", like, work) and check
 
 
-def gradient(work: tuple[Any, ...], samples: Tensor, is_output: bool) -> bool:
-    """This one has no twin on a GPU."""
-    return _call("gradient", samples, work, samples.data_ptr(), is_output)
+def gradient(work: tuple[Any, ...], samples: Tensor) -> None:
+    _call("gradient", samples, work, samples.data_ptr(), False)
+
+
+def evaluate_with_slopes(work: tuple[Any, ...], samples: Tensor) -> bool:
+    """Returns whether a point was outside. This one has no twin on a GPU."""
+    return _call("gradient", samples, work, samples.data_ptr(), True)
 
 
 def basis(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
@@ -117,6 +121,10 @@ def upsample(
     out = values.new_empty(*values.shape[:dim], size, *values.shape[dim + 1 :])
     _apply_spectral(lines_of(values, dim, axis.n, out), values, axis, 0, transposed, fine)
     return out
+
+
+def apply_sweeps(lines: tuple[int, ...], like: Tensor, factors: Tensor) -> None:
+    _call("apply_sweeps", like, lines, factors.data_ptr())
 
 
 def apply_recurrence(

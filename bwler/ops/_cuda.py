@@ -54,6 +54,10 @@ def evaluate(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
     return _call_and_check("evaluate", work, like, check)
 
 
+def gradient(work: tuple[Any, ...], samples: Tensor) -> None:
+    _call("gradient", samples, work, samples.data_ptr())
+
+
 def basis(work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
     return _call_and_check("basis", work, like, check)
 
@@ -72,7 +76,7 @@ def copies(values: Tensor, count: int) -> int:
 
 
 def scatter(work: tuple[Any, ...], out: Tensor, copies: int) -> None:
-    _call("scatter", out if copies else out.zero_(), work, copies)
+    _call("scatter", out.zero_(), work, copies)
 
 
 def differentiate(
@@ -91,6 +95,11 @@ def upsample(
     values: Tensor, dim: int, axis: Spectral, fine: FineLine, transposed: bool
 ) -> Tensor | None:
     return None
+
+
+def apply_sweeps(lines: tuple[int, ...], like: Tensor, factors: Tensor) -> None:
+    between = torch.empty_like(like)
+    _call("apply_sweeps", like, lines, factors.data_ptr(), between.data_ptr())
 
 
 def apply_recurrence(

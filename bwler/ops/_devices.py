@@ -19,6 +19,9 @@ class Kernels(Protocol):
     def evaluate(self, work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
         """With `check`, returns whether a point was outside."""
 
+    def gradient(self, work: tuple[Any, ...], samples: Tensor) -> None:
+        """The gradient in the points, where `_paths.fuses_gradient` says so."""
+
     def basis(self, work: tuple[Any, ...], like: Tensor, check: bool) -> bool:
         """The same for the cardinal functions."""
 
@@ -39,6 +42,9 @@ class Kernels(Protocol):
         self, values: Tensor, dim: int, axis: Spectral, fine: FineLine, transposed: bool
     ) -> Tensor | None:
         """Maps one dimension to the fine grid in one kernel, if that suits."""
+
+    def apply_sweeps(self, lines: tuple[int, ...], like: Tensor, factors: Tensor) -> None:
+        """`like` has the size of the lines, whose output may be their input."""
 
     def apply_recurrence(
         self, lines: tuple[int, ...], like: Tensor, axis: Spectral, order: int, transposed: bool

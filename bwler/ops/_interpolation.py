@@ -93,7 +93,7 @@ def points_gradient(
     """The gradient of <samples, evaluate(values, points)>, where `fuses_gradient` says so."""
     gradient, axes = torch.empty_like(points), describe(key, values, None)
     work = axes.fields, *shape, points.data_ptr(), values.data_ptr(), gradient.data_ptr(), 0
-    _cpu.gradient(work, samples, False)
+    _devices.kernels_for(values).gradient(work, samples)
     return gradient
 
 
@@ -119,7 +119,8 @@ def with_slopes(
             slopes.data_ptr(),
             0,
         )
-        return None if _cpu.gradient(work, samples, True) and native.checked else (samples, slopes)
+        is_outside = _cpu.evaluate_with_slopes(work, samples) and native.checked
+        return None if is_outside else (samples, slopes)
     grids = [(values, axes)]
     for k, axis in enumerate(axes):
         slope = _lines.along(values, 2 + k, axis._key, "exact_derivative", 1, False)

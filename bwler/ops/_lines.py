@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 from torch.nn.functional import embedding_bag, pad
 
-from bwler.axes import Axis
+from bwler.axes import Axis, Uniform
 from bwler.axes._axis import from_keys
 from bwler.axes._spectral import Spectral
 from bwler.axes._stencil import band
@@ -22,6 +22,8 @@ def _sizes(key: str, name: str, order: int, transposed: bool) -> tuple[int, int]
     sizes = dict.fromkeys(("derivative", "coeffs_derivative", "to_coeffs", "from_coeffs"), axis.n)
     sizes |= {"exact_derivative": axis._derivative_axis(order).n, "integral": 1}
     sizes |= {"stencil": axis.n} if axis._has_stencil else {}
+    if isinstance(axis, Uniform):
+        del sizes["exact_derivative"], sizes["coeffs_derivative"]
     if name not in sizes or (order < 1 if name.endswith(("derivative", "stencil")) else order != 0):
         raise ValueError(f"there is no map {name!r} of order {order}; call bwler.ops' functions")
     return (sizes[name], axis.n) if transposed else (axis.n, sizes[name])
@@ -86,15 +88,24 @@ def _matrix(axis: Axis, name: str, order: int) -> Tensor:
     return axis._line_matrix(name, order)
 
 
-def _band_rows(axis: Spectral, order: int, transposed: bool, part: str) -> Tensor:
-    """One of the three arrays of the band, or of its transpose, in compressed rows."""
+def _band(axis: Spectral | Uniform, order: int) -> scipy.sparse.csr_array:
+    """A stencil's derivative from the values, or a spline's from its coefficients."""
+    if isinstance(axis, Uniform):
+        return axis._at_nodes(order)
     columns, weights = (x.numpy() for x in band(axis, order))
     starts = range(0, columns.size + 1, columns.shape[1])
-    matrix = scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (axis.n, axis.n))
+    return scipy.sparse.csr_array((weights.ravel(), columns.ravel(), starts), (axis.n, axis.n))
+
+
+def _band_rows(axis: Spectral | Uniform, order: int, transposed: bool, part: str) -> Tensor:
+    """One of the three arrays of the band, or of its transpose, in compressed rows."""
+    matrix = _band(axis, order)
     return torch.from_numpy(getattr(matrix.T.tocsr() if transposed else matrix, part))
 
 
-def _differences(values: Tensor, dim: int, axis: Spectral, order: int, transposed: bool) -> Tensor:
+def _times_band(
+    values: Tensor, dim: int, axis: Spectral | Uniform, order: int, transposed: bool
+) -> Tensor:
     columns, starts, weights = (
         table(_band_rows, dtype, values.device, axis, order, transposed, part)
         for part, dtype in (
@@ -109,6 +120,28 @@ def _differences(values: Tensor, dim: int, axis: Spectral, order: int, transpose
         columns, lines.reshape(axis.n, -1), starts[:-1], mode="sum", per_sample_weights=weights
     )
     return sums.view(lines.shape).movedim(0, dim)
+
+
+def spline_coeffs(values: Tensor, dim: int, axis: Uniform, transposed: bool, out: Tensor) -> Tensor:
+    """Fills `out`, which may be `values`. Both are dense, and `dim` is counted from the front."""
+    if axis.degree <= 1:
+        return out.copy_(values)
+    factors = table(Uniform._sweep_table, values.dtype, values.device, axis, transposed)
+    _devices.kernels_for(values).apply_sweeps(lines_of(values, dim, axis.n, out), values, factors)
+    return out
+
+
+def _along_spline(
+    values: Tensor, dim: int, axis: Uniform, name: str, order: int, transposed: bool, out: Tensor
+) -> Tensor:
+    if name == "to_coeffs":
+        return spline_coeffs(values, dim, axis, transposed, out)
+    if name == "derivative" and not transposed:
+        values = spline_coeffs(values, dim, axis, False, out)
+    out.copy_(_times_band(values, dim, axis, order, transposed))
+    if name == "derivative" and transposed:
+        spline_coeffs(out, dim, axis, True, out)
+    return out
 
 
 def _by_transform(lines: Tensor, axis: Spectral, name: str, order: int, transposed: bool) -> Tensor:
@@ -127,9 +160,11 @@ def along(values: Tensor, dim: int, key: str, name: str, order: int, transposed:
     if values.numel() == 0:
         return out
     axis, dim, values = from_keys(key)[0], dim % values.ndim, dense(values)
+    if isinstance(axis, Uniform) and name != "integral":
+        return _along_spline(values.detach(), dim, axis, name, order, transposed, out)
     if isinstance(axis, Spectral):
         if name == "stencil":
-            return out.copy_(_differences(values.detach(), dim, axis, order, transposed))
+            return out.copy_(_times_band(values.detach(), dim, axis, order, transposed))
         if name in ("derivative", "exact_derivative") and out.shape == values.shape:
             work = lines_of(values, dim, axis.n, out)
             if _devices.kernels_for(values).differentiate(work, values, axis, order, transposed):

@@ -36,9 +36,10 @@ def _describe(
     for axis, n in zip(axes, sizes, strict=True):
         make, argument = (_windowed.pieces, window) if window else (_table, axis)
         tables.append(table(make, dtype, device, argument))
-        code, scale, _ = axis._kernel_basis()
-        bounds = axis.lower, axis.upper, scale, axis._slack(epsilon or 0.0)
-        fields.append((code, n, tables[-1].data_ptr(), *bounds, axis._panels))
+        basis = axis._kernel_basis()
+        bounds = axis.lower, axis.upper, basis.scale, axis._slack(epsilon or 0.0)
+        pieces = axis._panels, basis.degree, basis.order
+        fields.append((basis.code, n, tables[-1].data_ptr(), *bounds, *pieces))
     checked = epsilon is not None and not all(axis.periodic for axis in axes)
     return NativeAxes(fields, tables, window.taps if window else 0, checked)
 

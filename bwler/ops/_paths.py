@@ -14,6 +14,7 @@ from bwler._native import extension
 from bwler.axes import Axis
 from bwler.axes._axis import from_keys
 from bwler.axes._spectral import Spectral
+from bwler.axes._splines import Splines
 from bwler.ops._devices import Kernels
 from bwler.ops._dft import cpu_plan
 from bwler.ops._windowed import WINDOWS, Window, fine_period
@@ -76,6 +77,8 @@ def choose(
 ) -> Method:
     """The fastest method for samples of this shape, among those that are allowed."""
     (groups, batch, count), given = shape, from_keys(key)
+    if any(isinstance(axis, Splines) for axis in given):
+        return "direct"
     lanes = max((vector_bytes or 0) // dtype.itemsize, 1)
     vectors = groups * math.ceil(count / lanes)
     times: dict[Method, float] = {"direct": vectors * _direct(given, batch, adjoint)}
@@ -103,7 +106,9 @@ def fastest(key: str, shape: Shape, dtype: torch.dtype, kernels: Kernels, adjoin
 
 @functools.lru_cache(maxsize=1024)
 def fuses_gradient(key: str, shape: Shape, dtype: torch.dtype, vector_bytes: int | None) -> bool:
-    """Whether the CPU's kernel for the gradient in the points serves. It is a direct one."""
+    """Whether a kernel for the gradient in the points serves. Only splines have one on a GPU."""
+    if any(are_splines := [isinstance(axis, Splines) for axis in from_keys(key)]):
+        return all(are_splines)
     return (
         vector_bytes is not None
         and all(axis._panels == 1 for axis in from_keys(key))

@@ -6,12 +6,13 @@ ops, so derivatives of every order follow, and none divides by the distance to a
 """
 
 from collections.abc import Callable, Iterator
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from bwler._torch_internals import is_plain
+from bwler.axes import Axis
 from bwler.axes._axis import from_keys, keys
 from bwler.ops import _interpolation, _lines, _rows
 from bwler.ops._memory import dense
@@ -20,19 +21,28 @@ from bwler.ops._register import register
 Pair = tuple[Tensor | None, Tensor | None]
 
 
-def _directions(axes: str) -> Iterator[tuple[int, str, str]]:
-    """For each axis: its dimension, its key, and the grid that holds a derivative along it."""
+class _Direction(NamedTuple):
+    dim: int
+    axis: Axis
+    grid: str  # holds a derivative along the axis
+
+    def differentiate(self, values: Tensor, transposed: bool = False) -> Tensor:
+        line_map = self.axis._derivative_map(1)
+        if line_map is None:
+            return values
+        return along(values, self.dim, self.axis._key, *line_map, transposed)
+
+
+def _directions(axes: str) -> Iterator[_Direction]:
     grid = from_keys(axes)
     for k, axis in enumerate(grid):
-        yield k - len(grid), axis._key, keys((*grid[:k], axis._derivative_axis(1), *grid[k + 1 :]))
+        target = *grid[:k], axis._derivative_axis(1), *grid[k + 1 :]
+        yield _Direction(k - len(grid), axis, keys(target))
 
 
 def _slopes(values: Tensor, points: Tensor, axes: str) -> Tensor:
     """The derivative along each axis at the points, with shape (G, d, B, M)."""
-    parts = [
-        (along(values, dim, axis, "exact_derivative", 1, False), grid)
-        for dim, axis, grid in _directions(axes)
-    ]
+    parts = [(direction.differentiate(values), direction.grid) for direction in _directions(axes)]
     if any(grid != parts[0][1] for _, grid in parts):
         return torch.stack([evaluate(part, points, grid, None) for part, grid in parts], 1)
     # As one batch, they share the work on the points.
@@ -92,15 +102,15 @@ def _scatter_jvp(tangents: Pair, samples: Tensor, points: Tensor, axes: str) -> 
     change, motion = tangents
     terms = [] if change is None else [scatter(change, points, axes)]
     if motion is not None:
-        for dim, axis, grid in _directions(axes):
-            moved = scatter(samples * motion.select(-1, dim).unsqueeze(1), points, grid)
-            terms.append(along(moved, dim, axis, "exact_derivative", 1, True))
+        for direction in _directions(axes):
+            moved = samples * motion.select(-1, direction.dim).unsqueeze(1)
+            terms.append(direction.differentiate(scatter(moved, points, direction.grid), True))
     return _total(terms)
 
 
 def _basis_slopes(points: Tensor, axis: str) -> Tensor:
-    ((dim, _, target),) = _directions(axis)
-    return along(basis(points, target, None), dim, axis, "exact_derivative", 1, True)
+    (direction,) = _directions(axis)
+    return direction.differentiate(basis(points, direction.grid, None), True)
 
 
 def _map_over(

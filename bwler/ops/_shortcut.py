@@ -15,7 +15,9 @@ from bwler import _calls
 from bwler._calls import Axes, Deriv, Outside
 from bwler._native import extension
 from bwler._torch_internals import has_saving_hooks, is_plain, records_gradients
+from bwler.axes import Axis
 from bwler.axes._axis import keys
+from bwler.axes._splines import Splines
 from bwler.ops import _cpu, _devices, _paths, _rules
 from bwler.ops._interpolation import (
     fuses_gradient,
@@ -46,6 +48,10 @@ class _Plan(NamedTuple):
     is_eager: bool
 
 
+def _is_one_piece(axis: Axis) -> bool:
+    return axis._panels == 1 and not isinstance(axis, Splines)
+
+
 @functools.lru_cache(maxsize=1024)
 def _plan(
     values: torch.Size, points: torch.Size, dtype: torch.dtype, axes: Axes, deriv: Deriv
@@ -66,7 +72,7 @@ def _plan(
         values=(1, batch, *[axis.n for axis in grid]),
         points=(1, count, d),
         samples=(1, batch, count),
-        is_eager=batch == 1 and count >= _MANY and all(axis._panels == 1 for axis in grid),
+        is_eager=batch == 1 and count >= _MANY and all(map(_is_one_piece, grid)),
     )
 
 

@@ -35,6 +35,10 @@ void apply_low_rank(const LowRank<T>& work, int threads);
 template <class T>
 void apply_spectral(const Lines<T>& lines, const SpectralMap<T>& map, int threads);
 
+// The output may be the input.
+template <class T>
+void apply_sweeps(const Sweeps<T>& work, int threads);
+
 // Needs inner == 1.
 template <class T>
 void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, int threads);

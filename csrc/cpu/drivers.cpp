@@ -6,6 +6,7 @@
 
 #include "cpu/cells.hpp"
 #include "cpu/cpu.hpp"
+#include "cpu/footprint.hpp"
 #include "cpu/kernels.hpp"
 #include "cpu/threads.hpp"
 #include "recurrence.hpp"
@@ -20,9 +21,22 @@ using cpu::kernels;
 constexpr double kWorkPerNode = 8;
 // Tasks are claimed as threads come free, so a few to each evens out an interrupted core.
 constexpr Index kTasksPerThread = 8;
+// On splines, a value that a point touches costs this many, and so does each axis's weight.
+constexpr double kWorkPerTap = 6;
+
+template <class T>
+bool is_local(const Interpolation<T>& work) {
+  return count_splines(work) > 0;
+}
+
+template <class T>
+bool goes_by_cells(const Interpolation<T>& work) {
+  return has_panels(work) && !is_local(work);
+}
 
 template <class T>
 const InterpolationKernels<T>& kernels(const Interpolation<T>& work) {
+  if (is_local(work)) return kernels<T>().local;
   if (work.taps == 0) return kernels<T>().direct;
   return work.taps == kWide ? kernels<T>().wide : kernels<T>().narrow;
 }
@@ -47,6 +61,7 @@ Index total_nodes(const Interpolation<T>& work) {
 
 template <class T>
 Scratch scratch_for(const Interpolation<T>& work, int threads) {
+  if (is_local(work)) return {Footprint(work).scratch_nodes(), threads};
   const Index sorting = 2 * std::min(work.count, kSortedPoints) + kTiles;
   return {work.taps ? ceil_div(sorting * Index(sizeof(int)), kScratchPerNode) : total_nodes(work),
           threads};
@@ -60,6 +75,11 @@ Index tasks_per_thread(const Interpolation<T>& work) {
 
 template <class T>
 int threads_for(const Interpolation<T>& work, int threads) {
+  if (is_local(work)) {
+    const Footprint box(work);
+    const double taps = double(work.batch * box.rows * box.width + 4 * box.taps);
+    return useful_threads(kWorkPerTap * taps * double(work.groups * work.count), threads);
+  }
   const double per_grid = work.taps ? 4 * std::pow(work.taps, work.dims) : double(work.size);
   const double per_axes =
       kWorkPerNode * double(work.taps ? 2 * work.taps * work.dims : total_nodes(work));
@@ -73,11 +93,11 @@ template <class T>
 bool evaluate(const Interpolation<T>& work, int threads) {
   if (work.groups == 0 || work.batch == 0 || work.count == 0) return false;
   threads = threads_for(work, threads);
-  if (has_panels(work)) return Cells<T>(work, threads).evaluate(kernels(work));
+  if (goes_by_cells(work)) return Cells<T>(work, threads).evaluate(kernels(work));
   // Cutting the batch repeats the cardinal functions, so it comes last.
   const Index wanted = threads == 1 ? 1 : threads * tasks_per_thread(work);
   const Pieces points(work.count, ceil_div(wanted, work.groups),
-                      work.taps ? kBlock : kernels<T>().tile);
+                      work.taps || is_local(work) ? kBlock : kernels<T>().tile);
   const Index so_far = work.groups * points.count;
   const Pieces batch(work.batch, so_far >= 4 * threads ? 1 : threads);
 
@@ -95,16 +115,19 @@ bool evaluate(const Interpolation<T>& work, int threads) {
 template <class T>
 void scatter(const Interpolation<T>& work, int threads) {
   const Index total = work.groups * work.batch * work.size;
-  if (work.count == 0 || has_panels(work)) std::fill_n(work.output, total, T(0));
+  if (work.count == 0 || goes_by_cells(work)) std::fill_n(work.output, total, T(0));
   if (total == 0 || work.count == 0) return;
   threads = threads_for(work, threads);
-  if (has_panels(work)) return Cells<T>(work, threads).scatter(kernels(work));
+  if (goes_by_cells(work)) return Cells<T>(work, threads).scatter(kernels(work));
   // Each further piece of the points sums into its own copy of the output. The copies are added in
   // a fixed order, and are only made as long as they are small beside the work that fills them.
   constexpr Index kSmallCopies = 1 << 14, kMostCopied = 1 << 24;
   const Index per_thread = std::clamp<Index>(kSmallCopies / total, 1, kTasksPerThread);
   const Index wanted = threads == 1 ? 1 : threads * per_thread;
-  const Index affordable = std::min(1 + work.count / (4 * kBlock), 2 + kMostCopied / total);
+  Index affordable = std::min(1 + work.count / (4 * kBlock), 2 + kMostCopied / total);
+  if (is_local(work)) {
+    affordable = std::min(affordable, 1 + 4 * work.count * Footprint(work).rows / work.size);
+  }
   const Pieces points(work.count, std::min(ceil_div(wanted, work.groups), affordable), kBlock);
   const Index so_far = work.groups * points.count;
   const Pieces batch(work.batch, ceil_div(threads, so_far));
@@ -138,9 +161,12 @@ bool gradient(const PointsGradient<T>& job, int threads) {
   if (work.groups == 0 || work.count == 0) return false;
   threads = threads_for(work, threads);
   const Index wanted = threads == 1 ? 1 : threads * tasks_per_thread(work);
-  const Pieces points(work.count, ceil_div(wanted, work.groups), kernels<T>().tile);
-  const Scratch scratch(total_nodes(work) + kGradientChannels / 4, threads);
-  const auto kernel = kernels<T>().gradient;
+  const Pieces points(work.count, ceil_div(wanted, work.groups),
+                      is_local(work) ? kBlock : kernels<T>().tile);
+  const Scratch scratch = is_local(work)
+                              ? scratch_for(work, threads)
+                              : Scratch(total_nodes(work) + kGradientChannels / 4, threads);
+  const auto kernel = is_local(work) ? kernels<T>().local_gradient : kernels<T>().gradient;
   std::atomic<bool> outside{false};
   parallel_for(work.groups * points.count, threads, [&](Index task, int worker) {
     const Part part{task / points.count, {0, work.batch}, points[task % points.count]};
@@ -154,7 +180,7 @@ bool basis(const BasisRows<T>& work, int threads) {
   if (work.count == 0) return false;
   threads = useful_threads(2 * kWorkPerNode * double(work.count * work.axis.n), threads);
   const Pieces pieces(work.count, threads == 1 ? 1 : threads * kTasksPerThread, 32);
-  const Scratch scratch(work.axis.n / work.panels, threads);
+  const Scratch scratch(taps_of(work.axis, work.panels), threads);
   const auto kernel = kernels<T>().basis;
   std::atomic<bool> outside{false};
   parallel_for(pieces.count, threads, [&](Index task, int worker) {
@@ -224,6 +250,21 @@ void apply_spectral(const Lines<T>& lines, const SpectralMap<T>& map, int thread
 }
 
 template <class T>
+void apply_sweeps(const Sweeps<T>& work, int threads) {
+  const Lines<T>& lines = work.lines;
+  const Index count = lines.outer * lines.inner;
+  if (count == 0) return;
+  threads = useful_threads(double(count * lines.n) * 8, threads);
+  const Pieces pieces(count, threads, kSweptLines);
+  // Whole vectors of lines are copied.
+  const Index copied = needs_bundles(lines) ? std::min(kSweptLines, count + 15) * lines.n : 0;
+  const auto scratch = Scratch::reused(copied * Index(sizeof(T)) / kScratchPerNode, threads);
+  const auto kernel = kernels<T>().apply_sweeps;
+  parallel_for(pieces.count, threads,
+               [&](Index task, int worker) { kernel(work, pieces[task], scratch->of(worker)); });
+}
+
+template <class T>
 void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, int threads) {
   if (lines.outer == 0) return;
   threads = useful_threads(double(lines.outer * lines.n) * 32, threads);
@@ -245,6 +286,7 @@ void apply_recurrence(const Lines<T>& lines, const Derivative<T>& derivative, in
   template void apply_form(const FoldedForm<T>&, int);                       \
   template void apply_low_rank(const LowRank<T>&, int);                      \
   template void apply_spectral(const Lines<T>&, const SpectralMap<T>&, int); \
+  template void apply_sweeps(const Sweeps<T>&, int);                         \
   template void apply_recurrence(const Lines<T>&, const Derivative<T>&, int);
 BWLER_INSTANTIATE(float)
 BWLER_INSTANTIATE(double)

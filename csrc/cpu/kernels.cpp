@@ -7,11 +7,13 @@
 #include "cpu/gradient.hpp"
 #include "cpu/householder.hpp"
 #include "cpu/kronecker.hpp"
+#include "cpu/local.hpp"
 #include "cpu/low_rank.hpp"
 #include "cpu/rows.hpp"
 #include "cpu/scatter.hpp"
 #include "cpu/spectral.hpp"
 #include "cpu/stages.hpp"
+#include "cpu/sweeps.hpp"
 #include "cpu/windowed.hpp"
 
 namespace bwler::cpu {
@@ -25,14 +27,17 @@ static constexpr Kernels<T> kKernels = {kVectors * kLanes<T>,
                                         {evaluate_part<T>, scatter_part<T>},
                                         kWindowed<T, kNarrow>,
                                         kWindowed<T, (sizeof(T) == 8 ? kWide : kNarrow)>,
+                                        {evaluate_local_part<T>, scatter_local_part<T>},
                                         gradient_part<T>,
+                                        gradient_local_part<T>,
                                         basis_part<T>,
                                         apply_folded_part<T>,
                                         apply_form_part<T>,
                                         add_low_rank_part<T>,
                                         conjugate<T>,
                                         advance<T>,
-                                        apply_spectral_part<T>};
+                                        apply_spectral_part<T>,
+                                        apply_sweeps_part<T>};
 
 const InstructionSet BWLER_ISA = {
     kKernels<float>,

@@ -4,6 +4,7 @@
 #include <type_traits>
 
 #include "arguments.hpp"
+#include "inline.hpp"
 
 namespace bwler::cpu {
 
@@ -31,6 +32,14 @@ constexpr Index kScratchPerWave = 256;
 // A windowed kernel sorts up to this many points at a time into this many tiles, with an int each
 // for a point's tile, a point's place and a tile's count.
 constexpr Index kSortedPoints = 340 * kBlock, kTiles = 1 << 14;
+// Sweeps go along up to this many lines that lie side by side. Others are first copied to such an
+// order, the second number at a time, unless there are too few for that to pay.
+constexpr Index kSweptInPlace = 1024, kSweptLines = 32;
+
+template <class T>
+BWLER_INLINE bool needs_bundles(const Lines<T>& lines) {
+  return lines.inner < kSweptLines && lines.outer > 2;
+}
 
 template <class T>
 struct InterpolationKernels {
@@ -42,8 +51,9 @@ struct InterpolationKernels {
 template <class T>
 struct Kernels {
   Index tile;  // the points that direct evaluation and the gradient take together
-  InterpolationKernels<T> direct, narrow, wide;
+  InterpolationKernels<T> direct, narrow, wide, local;
   bool (*gradient)(const PointsGradient<T>&, const Part&, void* scratch);
+  bool (*local_gradient)(const PointsGradient<T>&, const Part&, void* scratch);
   bool (*basis)(const BasisRows<T>&, Range points, void* scratch);
   void (*apply_folded)(const FoldedProduct<T>&, Range lines, void* scratch);
   void (*apply_form)(const FoldedForm<T>&, Range lines, void* scratch);
@@ -51,6 +61,7 @@ struct Kernels {
   void (*conjugate)(Index size, T* descent, const T* direction, const T* image, double curvature);
   Advance (*advance)(const Iterate<T>&, double damping, double stiffness);
   void (*apply_spectral)(const Lines<T>&, const SpectralMap<T>&, Range lines, void* scratch);
+  void (*apply_sweeps)(const Sweeps<T>&, Range lines, void* scratch);
 };
 
 // The columns that a QR factorisation eliminates together.

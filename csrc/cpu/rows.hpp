@@ -1,35 +1,25 @@
 // The cardinal functions themselves, as one row for each point.
 #pragma once
 
-#include "cpu/basis.hpp"
 #include "cpu/bundle.hpp"
 #include "cpu/kernels.hpp"
-#include "panels.hpp"
+#include "cpu/taps.hpp"
 
 namespace bwler::cpu {
 namespace {
 
-// The rows of up to a vector of points. Each panel that holds one of them takes one pass.
+// The rows of up to a vector of points, on an axis where most functions vanish at each.
 template <class T>
-void write_panel_rows(const BasisRows<T>& work, Vector<T> x, Index count, Vector<T>* scratch,
-                      T* rows) {
-  int panel[kLanes<T>];
+void write_sparse_rows(const BasisRows<T>& work, Vector<T> x, Index count, Vector<T>* weights,
+                       T* rows) {
+  const Index taps = taps_of(work.axis, work.panels);
+  const Integers<T> first =
+      find_taps<T>(work.axis, work.panels, x, weights, nullptr, 1, weights + taps);
   for (int lane = 0; lane < count; ++lane) {
-    panel[lane] = find_panel(work.axis, work.panels, T(x[lane]));
-    const T blank = x[lane] == x[lane] ? T(0) : x[lane];
-    for (Index j = 0; j < work.axis.n; ++j) rows[lane * work.axis.n + j] = blank;
-  }
-  for (int first = 0; first < count; ++first) {
-    const int current = panel[first];
-    if (current < 0) continue;
-    const Axis<T> axis = panel_axis(work.axis, work.panels, current);
-    cardinal_functions(axis, x, scratch, 1, true);
-    for (int lane = first; lane < count; ++lane) {
-      if (panel[lane] != current) continue;
-      T* row = rows + lane * work.axis.n + current * axis.n;
-      for (Index j = 0; j < axis.n; ++j) row[j] = scratch[j][lane];
-      panel[lane] = -1;
-    }
+    T* row = rows + lane * work.axis.n;
+    const bool is_lost = x[lane] != x[lane];
+    for (Index j = 0; j < work.axis.n; ++j) row[j] = is_lost ? x[lane] : T(0);
+    for (Index j = 0; j < taps && !is_lost; ++j) row[first[lane] + j] = weights[j][lane];
   }
 }
 
@@ -43,8 +33,8 @@ bool basis_part(const BasisRows<T>& work, Range points, void* memory) {
     const V x = gather(work.points + first * work.stride, count, work.stride);
     outside |= is_outside(work.axis, x);
     T* rows = work.output + first * work.axis.n;
-    if (work.panels > 1) {
-      write_panel_rows(work, x, count, scratch, rows);
+    if (work.panels > 1 || work.axis.basis == Basis::spline) {
+      write_sparse_rows(work, x, count, scratch, rows);
     } else {
       cardinal_functions(work.axis, x, scratch, 1, true);
       Bundle<T>(work.axis.n, 1, 0, count).write(scratch, 1, rows);

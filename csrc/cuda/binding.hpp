@@ -29,6 +29,12 @@ void bind_cuda_kernels(pybind11::module_ module) {
       },
       no_gil);
   module.def(
+      "gradient",
+      [](const InterpolationTuple& work, Address samples, const StreamTuple& on) {
+        cuda::gradient(points_gradient<T>(work, samples, false), stream(on));
+      },
+      no_gil);
+  module.def(
       "basis",
       [](const BasisTuple& work, Address outside, const StreamTuple& on) {
         cuda::basis(basis_rows<T>(work), pointer<int>(outside, 0), stream(on));
@@ -40,6 +46,12 @@ void bind_cuda_kernels(pybind11::module_ module) {
          const StreamTuple& on) {
         const cuda::Chirp<T> chirp{length, pointer<T>(table, length)};
         cuda::differentiate(lines<T>(work), derivative<T>(which), chirp, stream(on));
+      },
+      no_gil);
+  module.def(
+      "apply_sweeps",
+      [](const LinesTuple& work, Address factors, Address between, const StreamTuple& on) {
+        cuda::apply_sweeps(sweeps<T>(work, factors), pointer<T>(between, 1), stream(on));
       },
       no_gil);
   module.def(

@@ -1,4 +1,4 @@
-// The CUDA back end. Each call queues one kernel and returns; none allocates or synchronises.
+// The CUDA back end. Each call queues its kernels and returns; none allocates or synchronises.
 #pragma once
 
 #include "arguments.hpp"
@@ -14,12 +14,12 @@ struct Stream {
 template <class T>
 void evaluate(const Interpolation<T>& work, int* outside, Stream stream);
 
-// With copies == 0, adds to the output atomically. Otherwise it overwrites that many outputs, one
-// after the other, whose sum is the result and the same on every run.
+// The output must hold zeros. With copies == 0, it is added to atomically. Otherwise it is that
+// many outputs, one after the other, whose sum is the result and the same on every run.
 template <class T>
 void scatter(const Interpolation<T>& work, Index copies, Stream stream);
 
-// The same two for a grid with panels. `evaluate` and `scatter` pass such work on to them.
+// The same two for a grid with panels or splines. `evaluate` and `scatter` pass such work on.
 template <class T>
 void evaluate_cells(const Interpolation<T>& work, int* outside, Stream stream);
 template <class T>
@@ -30,6 +30,14 @@ template <class T>
 void evaluate_windowed(const Interpolation<T>& work, int* outside, Stream stream);
 template <class T>
 void scatter_windowed(const Interpolation<T>& work, Index copies, Stream stream);
+
+// For a grid whose axes are all splines.
+template <class T>
+void gradient(const PointsGradient<T>& job, Stream stream);
+
+// `between` has room for all the lines.
+template <class T>
+void apply_sweeps(const Sweeps<T>& work, T* between, Stream stream);
 
 // Sets *outside as `evaluate` does.
 template <class T>

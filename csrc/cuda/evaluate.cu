@@ -4,6 +4,7 @@
 // matching columns of the values through shared memory, where every thread reads the same entry.
 #include "cuda/basis.cuh"
 #include "panels.hpp"
+#include "splines.hpp"
 
 namespace bwler::cuda {
 namespace {
@@ -132,7 +133,7 @@ template <class T>
 void evaluate(const Interpolation<T>& work, int* outside, Stream stream) {
   check_axes(work);
   if (work.taps != 0) return evaluate_windowed(work, outside, stream);
-  if (has_panels(work)) return evaluate_cells(work, outside, stream);
+  if (has_panels(work) || count_splines(work) > 0) return evaluate_cells(work, outside, stream);
   const Index blocks = work.groups * ceil_div(work.count, kThreads);
   if (blocks == 0 || work.batch == 0) return;
   // Cutting the batch repeats the work on the points, so it is only cut to fill the GPU.

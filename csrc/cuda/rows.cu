@@ -2,8 +2,7 @@
 //
 // Each thread places one point. Then the block writes the rows of its points together, so that
 // neighbouring threads write neighbouring numbers.
-#include "cuda/basis.cuh"
-#include "panels.hpp"
+#include "cuda/taps.cuh"
 
 namespace bwler::cuda {
 namespace {
@@ -12,9 +11,8 @@ constexpr int kThreads = 128;
 
 template <class T>
 struct Shared {
-  Cardinal<T> cardinal[kThreads];
-  int panel[kThreads];
-  T blank[kThreads];  // the entries outside a point's panel
+  Taps<T> taps[kThreads];
+  T blank[kThreads];  // zero, or NaN for a NaN point
 };
 
 template <class T>
@@ -25,23 +23,20 @@ __global__ void __launch_bounds__(kThreads, 2) basis_kernel(const BasisRows<T> w
     const Index count = least(kThreads, work.count - first);
     const T x = work.points[(first + least(threadIdx.x, count - 1)) * work.stride];
     if (outside != nullptr && is_outside(work.axis, x)) atomicOr(outside, 1);
-    const int own = find_panel(work.axis, work.panels, x);
-    Cardinal<T> placed = {};
-    placed.template place<1>(panel_axis(work.axis, work.panels, own), x);
 
     __syncthreads();  // the last rows have been written
-    memory.cardinal[threadIdx.x] = placed;
-    memory.panel[threadIdx.x] = own;
+    memory.taps[threadIdx.x].place(work.axis, work.panels, x);
     memory.blank[threadIdx.x] = x == x ? T(0) : x;
     __syncthreads();  // these points have been placed
 
     BWLER_ROLLED
     for (Index entry = threadIdx.x; entry < count * n; entry += kThreads) {
       const Index point = entry / n;
-      const Axis<T> axis = panel_axis(work.axis, work.panels, memory.panel[point]);
-      const Index j = entry % n - memory.panel[point] * axis.n;
+      const Taps<T>& taps = memory.taps[point];
+      const Index j = entry % n - taps.first;
+      const bool is_tap = 0 <= j && j < taps_of(work.axis, work.panels);
       work.output[first * n + entry] =
-          0 <= j && j < axis.n ? memory.cardinal[point].one(axis, int(j)) : memory.blank[point];
+          memory.blank[point] + (is_tap ? taps.one(work.axis, work.panels, int(j)) : T(0));
     }
   }
 }

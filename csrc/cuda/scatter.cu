@@ -6,6 +6,7 @@
 // threads, the others take other points, and the block adds their sums before it writes.
 #include "cuda/basis.cuh"
 #include "panels.hpp"
+#include "splines.hpp"
 
 namespace bwler::cuda {
 namespace {
@@ -148,7 +149,7 @@ template <class T>
 void scatter(const Interpolation<T>& work, Index copies, Stream stream) {
   check_axes(work);
   if (work.taps != 0) return scatter_windowed(work, copies, stream);
-  if (has_panels(work)) return scatter_cells(work, copies, stream);
+  if (has_panels(work) || count_splines(work) > 0) return scatter_cells(work, copies, stream);
   if (work.groups == 0 || work.batch == 0) return;
   const Index n = work.axes[work.dims - 1].n;
   const Index column_quads = ceil_div(n, 4), row_quads = ceil_div(work.batch * (work.size / n), 4);

@@ -1,4 +1,3 @@
-import itertools
 import math
 
 import numpy as np
@@ -10,21 +9,6 @@ from oracle import assert_near, cardinal, inside, randn, tensor
 
 import bwler
 from bwler import BWLer, Chebyshev, Fourier, Piecewise
-
-
-def matrix(axis, x, order):
-    """From values to a derivative at x, panel by panel."""
-    if not isinstance(axis, Piecewise):
-        return cardinal([axis], x[:, None], [order])
-    n, blocks = axis.n // (len(axis.breaks) - 1), []
-    for lower, upper in itertools.pairwise(axis.breaks):
-        mine = (lower <= x) & (x < upper)
-        blocks.append(
-            cardinal([Chebyshev(n, lower, upper)], x.clamp(lower, upper)[:, None], [order])
-            * mine[:, None]
-        )
-    return torch.cat(blocks, 1)
-
 
 PANELS = st.builds(
     lambda n, widths: Piecewise(n, np.cumsum([-1, *widths])),
@@ -43,9 +27,7 @@ def test_values_and_the_adjoint(ops, axis, others, data):
     axes = data.draw(st.permutations([axis, *others]))
     deriv = [data.draw(st.integers(0, 1)) for _ in axes]
     points, values = inside(axes, 2, 37), randn(2, 3, *(a.n for a in axes), requires_grad=True)
-    flat, rows = points.reshape(74, -1), torch.ones(74, 1, dtype=torch.float64)
-    for k, a in enumerate(axes):
-        rows = (rows[:, :, None] * matrix(a, flat[:, k], deriv[k])[:, None]).flatten(1)
+    rows = cardinal(axes, points.reshape(74, -1), deriv)
     expected = values.flatten(2) @ rows.unflatten(0, (2, 37)).mT
     found, weights = ops.bary_interp(values, points[:, None], axes, deriv), randn(2, 3, 37)
     assert_near(found, expected, 1e-12)
