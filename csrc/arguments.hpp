@@ -41,9 +41,8 @@ struct Interpolation {
 };
 
 // The gradient in the points of <samples, evaluate(work)>, which goes to work.output with the shape
-// of the points. It is for direct evaluation with no panels, on splines alone or on none. On none,
-// `values` may take the place of `samples`: one channel's values go there, and its slopes to
-// work.output.
+// of the points. It is for direct evaluation with no panels, on splines alone or on none. With
+// `values` in place of `samples`, one channel's values go there, and its slopes to work.output.
 template <class T>
 struct PointsGradient {
   Interpolation<T> work;

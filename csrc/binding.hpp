@@ -78,6 +78,10 @@ Interpolation<T> interpolation(const InterpolationTuple& from, bool adjoint) {
   }
   if (taps != 0 && count_splines(work) > 0)
     throw std::invalid_argument("splines have no fine grid");
+  if (work.size > Index(1) << 32 && count_splines(work) > 0) {
+    throw std::invalid_argument(
+        "a grid with a Uniform axis has at most 2^32 values in a channel; cut it into parts");
+  }
   // Cells are counted in T and in int.
   if (taps != 0 && (work.size > 1 << 24 || work.dims > kMaxWindowedDims))
     throw std::invalid_argument("the fine grid is too large");
@@ -96,8 +100,8 @@ PointsGradient<T> points_gradient(const InterpolationTuple& from, Address sample
       throw std::invalid_argument("the gradient's kernel takes no panels and no fine grid");
     }
   }
-  if (const int splines = count_splines(work); splines > 0 && (splines < work.dims || is_output)) {
-    throw std::invalid_argument("the gradient's kernel takes splines only alone, and with samples");
+  if (const int splines = count_splines(work); 0 < splines && splines < work.dims) {
+    throw std::invalid_argument("the gradient's kernel takes no other axes beside splines");
   }
   T* numbers = pointer<T>(samples, work.groups * work.batch * work.count);
   if (is_output && work.batch != 1) throw std::invalid_argument("slopes are for one channel");

@@ -13,6 +13,11 @@ namespace bwler {
 
 constexpr int kHighestDegree = 5;
 
+template <int degree>
+struct Degree {
+  static constexpr int value = degree;
+};
+
 template <class T>
 int count_splines(const Interpolation<T>& work) {
   int count = 0;
@@ -42,6 +47,7 @@ BWLER_INLINE V rough_cell(const Axis<T>& axis, V x) {
 // The cell of a point on the axis, from one that is close.
 template <class T>
 BWLER_INLINE int exact_cell(const Axis<T>& axis, T x, int cell) {
+  cell = cell < last_cell(axis) ? cell : last_cell(axis);
   while (cell > 0 && x < axis.table[cell]) --cell;
   while (cell < last_cell(axis) && x >= axis.table[cell + 1]) ++cell;
   return cell;
@@ -68,10 +74,11 @@ struct Span {
   V before, after;  // how many functions there are on each side of these
 };
 
-// A derivative of those functions, by the recurrence of Cox and de Boor. Its last `order` steps
-// differentiate as they raise the degree.
+// Writes a derivative of those functions to out[j * stride], by the recurrence of Cox and de Boor.
+// Its last `order` steps differentiate as they raise the degree.
 template <int degree, class T, class V>
-BWLER_INLINE void b_splines(const Span<V>& at, int order, T scale, V (&weights)[degree + 1]) {
+BWLER_INLINE void b_splines(const Span<V>& at, int order, T scale, V* out, Index stride) {
+  V weights[degree + 1];
   constexpr int middle = degree / 2;       // the cell that lies midway between the ends of the span
   V below[degree + 1], above[degree + 1];  // knot j on each side of the point
   weights[0] = V{} + T(order <= degree);
@@ -91,26 +98,24 @@ BWLER_INLINE void b_splines(const Span<V>& at, int order, T scale, V (&weights)[
     }
     weights[j] = carried;
   }
+  BWLER_UNROLL
+  for (int j = 0; j <= degree; ++j) out[j * stride] = weights[j];
 }
 
-// Calls use(j, weight) for each of the degree + 1 functions.
-template <int degree = 0, class T, class V, class Use>
-BWLER_INLINE void for_b_splines(const Axis<T>& axis, const Span<V>& at, int order, Use use) {
+// Calls visit(the axis's degree, as a constant).
+template <int degree = 0, class T, class Visit>
+BWLER_INLINE void with_degree(const Axis<T>& axis, Visit visit) {
   if constexpr (degree < kHighestDegree) {
-    if (axis.degree != degree) return for_b_splines<(degree + 1) | 1>(axis, at, order, use);
+    if (axis.degree != degree) return with_degree<(degree + 1) | 1>(axis, visit);
   }
-  V weights[degree + 1];
-  b_splines<degree>(at, order, axis.scale, weights);
-  BWLER_UNROLL
-  for (int j = 0; j <= degree; ++j) use(j, weights[j]);
+  visit(Degree<degree>{});
 }
 
 // Places one point, and returns the first of its functions.
 template <class T>
 BWLER_INLINE int find_span(const Axis<T>& axis, T point, Span<T>& at) {
   const T x = onto_axis(axis, point);
-  const int guess = int(rough_cell(axis, x));
-  const int cell = exact_cell(axis, x, guess < last_cell(axis) ? guess : last_cell(axis));
+  const int cell = exact_cell(axis, x, int(rough_cell(axis, x)));
   const int first = first_spline(axis, cell);
   at.position = T(cell - first) + share_of_cell<T>(x, axis.table[cell], axis.table[cell + 1]);
   at.before = T(first);

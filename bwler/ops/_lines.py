@@ -126,6 +126,8 @@ def spline_coeffs(values: Tensor, dim: int, axis: Uniform, transposed: bool, out
     """Fills `out`, which may be `values`. Both are dense, and `dim` is counted from the front."""
     if axis.degree <= 1:
         return out.copy_(values)
+    if values.numel() == 0:
+        return out
     factors = table(Uniform._sweep_table, values.dtype, values.device, axis, transposed)
     _devices.kernels_for(values).apply_sweeps(lines_of(values, dim, axis.n, out), values, factors)
     return out

@@ -104,13 +104,21 @@ def fastest(key: str, shape: Shape, dtype: torch.dtype, kernels: Kernels, adjoin
     return choose(key, shape, dtype, kernels.vector_bytes(), products, adjoint)
 
 
+def has_slope_kernel(axes: tuple[Axis, ...]) -> bool:
+    """On the CPU, there is one for splines alone, and one for axes that are in one piece."""
+    if any(isinstance(axis, Splines) for axis in axes):
+        return all(isinstance(axis, Splines) for axis in axes)
+    return all(axis._panels == 1 for axis in axes)
+
+
 @functools.lru_cache(maxsize=1024)
 def fuses_gradient(key: str, shape: Shape, dtype: torch.dtype, vector_bytes: int | None) -> bool:
     """Whether a kernel for the gradient in the points serves. Only splines have one on a GPU."""
-    if any(are_splines := [isinstance(axis, Splines) for axis in from_keys(key)]):
-        return all(are_splines)
+    axes = from_keys(key)
+    if all(isinstance(axis, Splines) for axis in axes):
+        return True
     return (
         vector_bytes is not None
-        and all(axis._panels == 1 for axis in from_keys(key))
+        and has_slope_kernel(axes)
         and choose(key, shape, dtype, vector_bytes, False, False) == "direct"
     )

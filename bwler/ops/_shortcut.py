@@ -15,9 +15,8 @@ from bwler import _calls
 from bwler._calls import Axes, Deriv, Outside
 from bwler._native import extension
 from bwler._torch_internals import has_saving_hooks, is_plain, records_gradients
-from bwler.axes import Axis
+from bwler.axes import Uniform
 from bwler.axes._axis import keys
-from bwler.axes._splines import Splines
 from bwler.ops import _cpu, _devices, _paths, _rules
 from bwler.ops._interpolation import (
     fuses_gradient,
@@ -27,6 +26,7 @@ from bwler.ops._interpolation import (
     spread,
     with_slopes,
 )
+from bwler.ops._lines import spline_coeffs
 from bwler.ops._memory import DTYPES, dense
 
 # Unless it is an error, a point outside means a second pass. Risk that only on so few
@@ -39,6 +39,7 @@ _MANY = 2048
 
 class _Plan(NamedTuple):
     steps: list[tuple[Any, ...]]  # the arguments of `along` that take the derivative
+    splines: list[tuple[int, Uniform]]  # the dimensions along which values become coefficients
     key: str
     epsilon: float
     result: tuple[int, ...]  # the shape that the caller gets
@@ -46,10 +47,6 @@ class _Plan(NamedTuple):
     points: tuple[int, ...]
     samples: tuple[int, ...]
     is_eager: bool
-
-
-def _is_one_piece(axis: Axis) -> bool:
-    return axis._panels == 1 and not isinstance(axis, Splines)
 
 
 @functools.lru_cache(maxsize=1024)
@@ -65,15 +62,33 @@ def _plan(
     steps, grid = _calls.derivative_steps(grid, _calls.as_orders(deriv, d))
     batch = math.prod(values[:-d])
     return _Plan(
-        [(dim, axis._key, name, order, False) for dim, axis, name, order in steps],
+        [(dim, a._key, name, k, False) for dim, a, name, k in steps if not isinstance(a, Uniform)],
+        [(len(values) + dim, axis) for dim, axis, _, _ in steps if isinstance(axis, Uniform)],
         keys(grid),
         torch.finfo(dtype).eps,
         result=(*values[:-d], count),
         values=(1, batch, *[axis.n for axis in grid]),
         points=(1, count, d),
         samples=(1, batch, count),
-        is_eager=batch == 1 and count >= _MANY and all(map(_is_one_piece, grid)),
+        is_eager=batch == 1 and count >= _MANY and _paths.has_slope_kernel(grid),
     )
+
+
+def _coeffs(values: Tensor, plan: _Plan) -> Tensor:
+    """What the kernels read. All the axes share one new tensor, since a large one takes time."""
+    if not plan.splines:
+        return values
+    values = dense(values)
+    out = torch.empty_like(values)
+    for dim, axis in plan.splines:
+        values = spline_coeffs(values, dim, axis, False, out)
+    return out
+
+
+def _recorded_coeffs(values: Tensor, plan: _Plan, transposed: bool) -> Tensor:
+    for dim, axis in plan.splines:
+        values = _rules.along(values, dim, axis._key, "to_coeffs", 0, transposed)
+    return values
 
 
 def _evaluate(values: Tensor, points: Tensor, plan: _Plan) -> Tensor | None:
@@ -93,23 +108,46 @@ def _signature(values: Tensor, points: Tensor) -> tuple[Any, ...]:
     return values.shape, points.shape, values.dtype, points.dtype, values.device, points.device
 
 
+def _in_values(grad: Tensor, values: Tensor, points: Tensor, plan: _Plan) -> Tensor:
+    found = spread(grad, points, values.new_empty(values.shape), plan.samples, plan.key)
+    for dim, axis in plan.splines:
+        spline_coeffs(found, dim, axis, True, found)
+    return found
+
+
+def _by_the_rules(
+    grad: Tensor, needs: tuple[bool, ...], values: Tensor, points: Tensor, plan: _Plan
+) -> _rules.Pair:
+    """The gradients through the registered ops, so that they have derivatives too."""
+    coeffs = _recorded_coeffs(values, plan, False) if needs[1] else values
+    shaped = coeffs.reshape(plan.values), points.reshape(plan.points)
+    in_values, in_points = _rules.evaluate_backward(
+        grad.reshape(plan.samples), needs, *shaped, plan.key, None
+    )
+    if in_values is not None:
+        in_values = _recorded_coeffs(in_values.reshape(values.shape), plan, True)
+    return in_values, None if in_points is None else in_points.reshape(points.shape)
+
+
 class BwlerInterp(torch.autograd.Function):
-    """The op `evaluate` with the reshapes around it, as one node of the graph."""
+    """The op `evaluate`, with the reshapes and the splines' solves around it, as one node."""
 
     @staticmethod
     def forward(ctx: Any, values: Tensor, points: Tensor, plan: _Plan) -> Tensor | None:
         ctx.plan, ctx.signature = plan, _signature(values, points)
-        if not (plan.is_eager and ctx.needs_input_grad[1] and values.is_cpu):
-            ctx.save_for_backward(values, points, None)
-            return _evaluate(values, points, plan)
-        shaped = dense(values).view(plan.values), dense(points).view(plan.points[1:])
+        moves, coeffs = ctx.needs_input_grad[1], _coeffs(values, plan)
+        if not (plan.is_eager and moves and values.is_cpu):
+            ctx.save_for_backward(values, points, None, coeffs if moves and plan.splines else None)
+            return _evaluate(coeffs, points, plan)
+        shaped = dense(coeffs).view(plan.values), dense(points).view(plan.points[1:])
         samples, slopes = with_slopes(*shaped, plan.key, plan.epsilon) or (None, None)
-        ctx.save_for_backward(values, points, slopes)
+        ctx.save_for_backward(values, points, slopes, None)
         return None if samples is None else samples.resize_(plan.result)
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
-        plan, needs, (values, points, slopes) = ctx.plan, ctx.needs_input_grad, ctx.saved_tensors
+        values, points, slopes, coeffs = ctx.saved_tensors
+        plan, needs = ctx.plan, ctx.needs_input_grad
         shape, key = plan.samples, plan.key
         # The signature changes if `.data` is assigned.
         is_last = (
@@ -125,16 +163,13 @@ class BwlerInterp(torch.autograd.Function):
             and (not needs[1] or fuses_gradient(key, shape, grad))
             and _paths.fastest(key, shape, grad.dtype, _devices.kernels_for(grad), True) == "direct"
         ):
-            grad, values, points = dense(grad), dense(values), dense(points)
-            return (
-                spread(grad, points, torch.empty_like(values), shape, key) if needs[0] else None,
-                points_gradient(values, grad, points, shape, key) if needs[1] else known,
-                None,
-            )
-        shaped = values.reshape(plan.values), points.reshape(plan.points)
-        grads = _rules.evaluate_backward(grad.reshape(shape), needs, *shaped, key, None)
-        pairs = zip((grads[0], grads[1] if known is None else known), (values, points), strict=True)
-        return *(g if g is None else g.reshape(x.shape) for g, x in pairs), None
+            grad, points = dense(grad), dense(points)
+            if needs[1]:
+                grid = dense(values) if coeffs is None else coeffs
+                known = points_gradient(grid, grad, points, shape, key)
+            return _in_values(grad, values, points, plan) if needs[0] else None, known, None
+        in_values, in_points = _by_the_rules(grad, needs, values, points, plan)
+        return in_values, in_points if known is None else known, None
 
 
 # Function.apply adds only what torch.func needs, and takes as long as the kernel.
@@ -170,4 +205,6 @@ def bary_interp(
         return None
     for step in plan.steps:
         values = _rules.along(values, *step)
-    return _record(values, points, plan) if is_recorded else _evaluate(values, points, plan)
+    if is_recorded:
+        return _record(values, points, plan)
+    return _evaluate(_coeffs(values, plan), points, plan)

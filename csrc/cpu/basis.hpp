@@ -2,7 +2,7 @@
 #pragma once
 
 #include "barycentric.hpp"
-#include "cpu/simd.hpp"
+#include "cpu/shuffles.hpp"
 
 namespace bwler::cpu {
 namespace {
@@ -119,6 +119,10 @@ BWLER_INLINE Vector<T> load_coordinate(const Interpolation<T>& work, Index group
   const T* from = work.points + (group * work.count + first) * work.dims + k;
   if (work.dims == 1 && end - first >= kLanes<T>) return load(from);
   if (end - first < kLanes<T>) return gather(from, end - first, work.dims);
+  if (work.dims == 2) {
+    const Vector<T> a = load(from - k), b = load(from - k + kLanes<T>);
+    return k == 0 ? shuffle<Unzip<kLanes<T>, 0>>(a, b) : shuffle<Unzip<kLanes<T>, 1>>(a, b);
+  }
   Vector<T> x = {};
   BWLER_UNROLL
   for (int lane = 0; lane < kLanes<T>; ++lane) x[lane] = from[lane * work.dims];

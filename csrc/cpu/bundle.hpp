@@ -1,7 +1,7 @@
 // Moves lines of an array into the vector lanes, and back.
 #pragma once
 
-#include "cpu/simd.hpp"
+#include "cpu/shuffles.hpp"
 
 namespace bwler::cpu {
 namespace {

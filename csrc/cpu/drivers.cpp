@@ -8,6 +8,7 @@
 #include "cpu/cpu.hpp"
 #include "cpu/footprint.hpp"
 #include "cpu/kernels.hpp"
+#include "cpu/pages.hpp"
 #include "cpu/threads.hpp"
 #include "recurrence.hpp"
 #include "window.hpp"
@@ -126,6 +127,7 @@ void scatter(const Interpolation<T>& work, int threads) {
   const Index wanted = threads == 1 ? 1 : threads * per_thread;
   Index affordable = std::min(1 + work.count / (4 * kBlock), 2 + kMostCopied / total);
   if (is_local(work)) {
+    prefer_huge_pages(work.output, total);
     affordable = std::min(affordable, 1 + 4 * work.count * Footprint(work).rows / work.size);
   }
   const Pieces points(work.count, std::min(ceil_div(wanted, work.groups), affordable), kBlock);
@@ -255,6 +257,7 @@ void apply_sweeps(const Sweeps<T>& work, int threads) {
   const Index count = lines.outer * lines.inner;
   if (count == 0) return;
   threads = useful_threads(double(count * lines.n) * 8, threads);
+  if (lines.output != lines.input) prefer_huge_pages(lines.output, count * lines.n);
   const Pieces pieces(count, threads, kSweptLines);
   // Whole vectors of lines are copied.
   const Index copied = needs_bundles(lines) ? std::min(kSweptLines, count + 15) * lines.n : 0;

@@ -23,10 +23,9 @@ struct Footprint {
     block = rows + taps <= 64 ? kBlock : rows + taps <= 512 ? 48 : 16;
   }
 
-  // As `Scratch` counts. Each point has the weights of its sides and their slopes, those of its
-  // rows, and a few numbers more.
+  // As `Scratch` counts. Each point has three numbers for each tap and each row, and a few more.
   BWLER_INLINE Index scratch_nodes() const {
-    return (block + 1) * (4 * taps + rows + 16) * Index(sizeof(double)) / kScratchPerNode;
+    return (block + 1) * (3 * taps + 3 * rows + 16) * Index(sizeof(double)) / kScratchPerNode;
   }
 };
 

@@ -34,7 +34,7 @@ constexpr Index kScratchPerWave = 256;
 constexpr Index kSortedPoints = 340 * kBlock, kTiles = 1 << 14;
 // Sweeps go along up to this many lines that lie side by side. Others are first copied to such an
 // order, the second number at a time, unless there are too few for that to pay.
-constexpr Index kSweptInPlace = 1024, kSweptLines = 32;
+constexpr Index kSweptInPlace = 4096, kSweptLines = 32;
 
 template <class T>
 BWLER_INLINE bool needs_bundles(const Lines<T>& lines) {

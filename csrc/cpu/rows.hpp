@@ -13,8 +13,9 @@ template <class T>
 void write_sparse_rows(const BasisRows<T>& work, Vector<T> x, Index count, Vector<T>* weights,
                        T* rows) {
   const Index taps = taps_of(work.axis, work.panels);
-  const Integers<T> first =
-      find_taps<T>(work.axis, work.panels, x, weights, nullptr, 1, weights + taps);
+  Integers<T> first = {};
+  with_taps(work.axis, work.panels, weights + taps,
+            [&](auto find) { first = find(x, weights, nullptr, 1); });
   for (int lane = 0; lane < count; ++lane) {
     T* row = rows + lane * work.axis.n;
     const bool is_lost = x[lane] != x[lane];

@@ -1,8 +1,6 @@
 // Vectors as wide as the instruction set being compiled. Everything here has internal linkage.
 #pragma once
 
-#include <utility>
-
 #if defined(__AVX2__)
 #include <immintrin.h>
 #endif
@@ -134,34 +132,6 @@ BWLER_INLINE V square_root(V x) {
   }
 #endif
   return root;
-}
-
-// Interleaves the lanes of a and b from lane `first` on.
-template <int first, class V, int... lane>
-BWLER_INLINE V zip(V a, V b, std::integer_sequence<int, lane...>) {
-  constexpr int lanes = sizeof...(lane);
-#if defined(__clang__)
-  return __builtin_shufflevector(a, b, (first + lane / 2 + lane % 2 * lanes)...);
-#else
-  return __builtin_shuffle(a, b, decltype(a < b){(first + lane / 2 + lane % 2 * lanes)...});
-#endif
-}
-
-// log2(lanes) perfect shuffles transpose a square of numbers.
-template <class V, int lanes>
-BWLER_INLINE void transpose(V (&rows)[lanes]) {
-  constexpr std::make_integer_sequence<int, lanes> each{};
-  BWLER_UNROLL
-  for (int width = 1; width < lanes; width *= 2) {
-    V mixed[lanes];
-    BWLER_UNROLL
-    for (int i = 0; i < lanes / 2; ++i) {
-      mixed[2 * i] = zip<0>(rows[i], rows[i + lanes / 2], each);
-      mixed[2 * i + 1] = zip<lanes / 2>(rows[i], rows[i + lanes / 2], each);
-    }
-    BWLER_UNROLL
-    for (int i = 0; i < lanes; ++i) rows[i] = mixed[i];
-  }
 }
 
 }  // namespace

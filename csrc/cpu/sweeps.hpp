@@ -55,29 +55,54 @@ void sweep_twice(const T* factors, Index n, const T* from, T* to, Index step, In
   }
 }
 
+// One sweep over a copy of P vectors of lines. The last step stays in registers.
+template <int P, class T>
+BWLER_INLINE void sweep_copy(const T* factors, Index n, Vector<T>* entries, Index step) {
+  Vector<T> last[P] = {};
+  for (Index j = 0; j < n; ++j, factors += kSweepReach + 1, entries += step) {
+    Vector<T> sums[P];
+    BWLER_UNROLL
+    for (int p = 0; p < P; ++p) sums[p] = factors[0] * entries[p];
+    BWLER_UNROLL
+    for (int k = 2; k <= kSweepReach; ++k) {
+      if (factors[k] == 0) continue;
+      BWLER_UNROLL
+      for (int p = 0; p < P; ++p) sums[p] += factors[k] * entries[p - k * step];
+    }
+    BWLER_UNROLL
+    for (int p = 0; p < P; ++p) entries[p] = last[p] = sums[p] + factors[1] * last[p];
+  }
+}
+
+template <int P, class T>
+void sweep_bundles(const Sweeps<T>& work, Range range, Vector<T>* copy) {
+  const Lines<T>& lines = work.lines;
+  const Index n = lines.n;
+  Index first = range.begin;
+  const auto bundle = [&](int p) {
+    return Bundle<T>(n, lines.inner, first + p * kLanes<T>, range.end);
+  };
+  for (; first + (P - 1) * kLanes<T> < range.end; first += P * kLanes<T>) {
+    for (int p = 0; p < P; ++p) bundle(p).read(lines.input, copy + p, P);
+    sweep_copy<P>(work.factors, n, copy, P);
+    sweep_copy<P>(work.factors + n * (kSweepReach + 1), n, copy + (n - 1) * P, -P);
+    for (int p = 0; p < P; ++p) bundle(p).write(copy + p, P, lines.output);
+  }
+  if constexpr (P > 1) sweep_bundles<1>(work, {first, range.end}, copy);
+}
+
 template <class T>
 void apply_sweeps_part(const Sweeps<T>& work, Range range, void* memory) {
-  constexpr Index lanes = kLanes<T>, most = kSweptLines / lanes;
   [[maybe_unused]] const FlushToZero flushing;
   const Lines<T>& lines = work.lines;
+  if (needs_bundles(lines)) {
+    return sweep_bundles<2>(work, range, static_cast<Vector<T>*>(memory));
+  }
   for (Index first = range.begin, count; first < range.end; first += count) {
-    if (!needs_bundles(lines)) {
-      const Index start = first / lines.inner * lines.n * lines.inner + first % lines.inner;
-      count = least(least(range.end - first, lines.inner - first % lines.inner), kSweptInPlace);
-      sweep_twice(work.factors, lines.n, lines.input + start, lines.output + start, lines.inner,
-                  count);
-      continue;
-    }
-    const Index vectors = least(vectors_for<T>(range.end - first), most);
-    const auto bundle = [&](Index v) {
-      return Bundle<T>(lines.n, lines.inner, first + v * lanes, range.end);
-    };
-    Vector<T>* copy = static_cast<Vector<T>*>(memory);
-    T* numbers = static_cast<T*>(memory);
-    count = vectors * lanes;
-    for (Index v = 0; v < vectors; ++v) bundle(v).read(lines.input, copy + v, vectors);
-    sweep_twice(work.factors, lines.n, numbers, numbers, count, count);
-    for (Index v = 0; v < vectors; ++v) bundle(v).write(copy + v, vectors, lines.output);
+    const Index start = first / lines.inner * lines.n * lines.inner + first % lines.inner;
+    count = least(least(range.end - first, lines.inner - first % lines.inner), kSweptInPlace);
+    sweep_twice(work.factors, lines.n, lines.input + start, lines.output + start, lines.inner,
+                count);
   }
 }
 

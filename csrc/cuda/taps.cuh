@@ -21,7 +21,9 @@ struct Taps {
     if (axis.basis == Basis::spline) {
       Span<T> at;
       first = find_span(axis, x, at);
-      for_b_splines(axis, at, axis.order + more, [&](int j, T weight) { splines[j] = weight; });
+      with_degree(axis, [&](auto degree) {
+        b_splines<decltype(degree)::value>(at, axis.order + more, axis.scale, splines, 1);
+      });
       return;
     }
     panel = find_panel(axis, panels, x);
