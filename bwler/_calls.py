@@ -51,12 +51,13 @@ class Backend(NamedTuple):
 
 Step = tuple[int, Axis, LineMap, int]  # the arguments of `along`, after the values
 _HALVES = (torch.float16, torch.bfloat16)
+_OUTSIDE = 'pass outside="nan" or outside="clamp"'
 
 
-def outside_error(value: float, k: int, axis: Axis) -> ValueError:
+def outside_error(value: float, k: int, axis: Axis, remedy: str = _OUTSIDE) -> ValueError:
     return ValueError(
         f"the coordinate {value!r} lies outside axis {k}, [{axis.lower!r}, {axis.upper!r}]. "
-        'Check the order of the columns and the bounds, or pass outside="nan" or outside="clamp".'
+        f"Check the order of the columns and the bounds, or {remedy}."
     )
 
 
@@ -65,10 +66,10 @@ def is_outside(x: Tensor, axis: Axis, epsilon: float) -> Tensor:
     return (x < axis.lower - slack) | (x > axis.upper + slack)
 
 
-def check_range(x: Tensor, k: int, axis: Axis, epsilon: float) -> None:
+def check_range(x: Tensor, k: int, axis: Axis, epsilon: float, remedy: str = _OUTSIDE) -> None:
     """Raises for the first of these coordinates that lies outside `axis`, the grid's k-th."""
     if not axis.periodic and len(offenders := x[is_outside(x, axis, epsilon)]):
-        raise outside_error(offenders[0].item(), k, axis)
+        raise outside_error(offenders[0].item(), k, axis, remedy)
 
 
 def as_axes(axes: Axis | Sequence[Axis]) -> tuple[Axis, ...]:
@@ -183,7 +184,7 @@ def _as_points(points: Any, values: Tensor | None, name: str) -> Tensor:
     return points
 
 
-def _rounding(points: Tensor, dtype: torch.dtype) -> float:
+def rounding(points: Tensor, dtype: torch.dtype) -> float:
     """The relative error that the points may have, once they are in `dtype`."""
     if points.dtype in _HALVES:
         # An axis allows four times this, and four roundings of bfloat16 would be 3% of a bound.
@@ -266,7 +267,7 @@ def _sample(
 ) -> Tensor:
     """Real values at points `(*batch, M, d)`, of which only the points may have another dtype."""
     check_outside(outside)
-    epsilon, points = _rounding(points, values.dtype), _cast(points, values.dtype)
+    epsilon, points = rounding(points, values.dtype), _cast(points, values.dtype)
     steps, axes = derivative_steps(axes, orders)
     for step in steps:
         values = backend.along(values, *step)
@@ -286,7 +287,7 @@ def bary_basis(backend: Backend, points: Any, axis: Axis, deriv: int, outside: O
     (axis,), (order,) = as_axes(axis), as_orders(deriv, 1)
     points = _as_points(points, None, "points")
     dtype = _precision(points)
-    epsilon, x = _rounding(points, _working(dtype)), _cast(points, _working(dtype))
+    epsilon, x = rounding(points, _working(dtype)), _cast(points, _working(dtype))
     if check_outside(outside) == "raise":
         return _cast(backend.basis(x, axis, order, epsilon), dtype)
     x, beyond = _clamped(x, axis, epsilon)

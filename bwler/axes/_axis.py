@@ -10,7 +10,9 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
 
+import numpy as np
 import torch
+from scipy.special import roots_legendre
 from torch import Tensor
 
 from bwler._torch_internals import as_constant
@@ -73,6 +75,13 @@ def interval(lower: Any, upper: Any, owner: str) -> tuple[float, float]:
     if not 0 < bounds[1] - bounds[0] < math.inf:
         raise ValueError(f"{owner} needs finite bounds with lower < upper, got {bounds}")
     return bounds
+
+
+def gauss_rule(count: int, edges: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The points and weights of Gauss's rule with `count` points between each two edges."""
+    x, weights = roots_legendre(count)
+    lower, widths = edges[:-1, None], np.diff(edges)[:, None]
+    return (lower + widths * (x + 1) / 2).ravel(), (widths * weights / 2).ravel()
 
 
 @dataclass(frozen=True)
@@ -196,6 +205,10 @@ class Axis(ABC):
     @abstractmethod
     def _quadrature(self) -> Tensor:
         """The weights that integrate the interpolant."""
+
+    def _gauss_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        """Points and weights that integrate the product of two interpolants."""
+        return gauss_rule(self._panel.n * (1 + self.periodic), np.array(self._breaks))
 
     def _equation_points(self) -> Tensor:
         """Where to impose an equation that differentiates along this axis."""

@@ -7,6 +7,7 @@ from dataclasses import dataclass, replace
 from typing import TypeVar
 
 import numpy as np
+import scipy.sparse
 import torch
 from torch import Tensor
 
@@ -71,6 +72,18 @@ class Splines(Axis):
                 raised.append(part * (rate if differentiates else share - lower))
             weights = raised
         return first, weights
+
+    def matrix_at(self, x: np.ndarray) -> scipy.sparse.csr_array:
+        """From the coefficients to the values at x."""
+        edges = self.edges()
+        cell = np.searchsorted(edges[1:-1], x, side="right")
+        first, weights = self.taps(self.knots(), cell, (x - edges[cell]) / np.diff(edges)[cell])
+        rows = np.arange(len(x)).repeat(len(weights))
+        columns = np.add.outer(first, range(len(weights))).ravel()
+        entries = np.stack(weights, 1).ravel(), (rows, columns)
+        matrix = scipy.sparse.csr_array(entries, (len(x), self.n))
+        matrix.eliminate_zeros()
+        return matrix
 
     def _cardinal_functions(self, x: Tensor) -> Tensor:
         edges, knots = self._kernel_table().to(x), torch.from_numpy(self.knots()).to(x.device)

@@ -9,7 +9,7 @@ import scipy.sparse.linalg
 import torch
 from torch import Tensor
 
-from bwler.axes._axis import Axis, KernelBasis, is_whole
+from bwler.axes._axis import Axis, KernelBasis, gauss_rule, is_whole
 from bwler.axes._splines import Splines, equal_steps
 
 _DEGREES = 0, 1, 3, 5
@@ -74,10 +74,16 @@ class Uniform(Axis):
     def _constant(self) -> "Uniform":
         return replace(self)
 
-    def _nodes(self) -> Tensor:
+    def _node_array(self) -> np.ndarray:
         if self.degree == 0:
-            return torch.from_numpy(equal_steps(self.lower, self.upper, 2 * self.n)[1::2].copy())
-        return torch.from_numpy(equal_steps(self.lower, self.upper, self.n - 1))
+            return equal_steps(self.lower, self.upper, 2 * self.n)[1::2].copy()
+        return equal_steps(self.lower, self.upper, self.n - 1)
+
+    def _nodes(self) -> Tensor:
+        return torch.from_numpy(self._node_array())
+
+    def _gauss_rule(self) -> tuple[np.ndarray, np.ndarray]:
+        return gauss_rule(self.degree + 1, self._derivative_axis(0).edges())
 
     def _derivative_axis(self, order: int) -> Splines:
         return Splines(self.n, self.lower, self.upper, self.degree, min(order, self.degree + 1))
@@ -87,14 +93,7 @@ class Uniform(Axis):
 
     def _at_nodes(self, order: int) -> scipy.sparse.csr_array:
         """From the coefficients to a derivative at the nodes."""
-        splines, nodes = self._derivative_axis(order), np.arange(self.n)
-        cell = nodes.clip(max=splines.cells - 1)
-        first, weights = splines.taps(splines.knots(), cell, 1.0 * (nodes - cell))
-        columns = np.add.outer(first, range(len(weights))).ravel()
-        entries = np.stack(weights, 1).ravel(), (nodes.repeat(len(weights)), columns)
-        matrix = scipy.sparse.csr_array(entries, (self.n, self.n))
-        matrix.eliminate_zeros()
-        return matrix
+        return self._derivative_axis(order).matrix_at(self._node_array())
 
     def _sweep_table(self, transposed: bool) -> Tensor:
         """From the values to the coefficients, as the `Sweeps` of csrc/arguments.hpp."""

@@ -1,5 +1,6 @@
 """The explicit Barycentric Weight Layer."""
 
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -10,7 +11,8 @@ from bwler import ops
 from bwler._calls import Deriv, Outside, as_axes, check_outside
 from bwler.axes import Axis
 from bwler.axes._axis import Device
-from bwler.models._sampling import as_points, check_count, sample, sample_coords
+from bwler.models._fitting import least_squares
+from bwler.models._sampling import as_data, as_points, check_count, sample, sample_coords
 
 
 class BWLer(nn.Module):
@@ -57,6 +59,40 @@ class BWLer(nn.Module):
             device = next((parameter.device for parameter in f.parameters()), None)
         values = sample(f, sample_coords(as_axes(axes), device))
         return cls._holding(values.to(dtype), axes, outside)
+
+    @classmethod
+    def from_data(
+        cls,
+        points: Any,
+        values: Any,
+        axes: Axis | Sequence[Axis],
+        *,
+        smoothing: float = 0.0,
+        dtype: torch.dtype = torch.float64,
+        device: Device = None,
+        outside: Outside = "raise",
+    ) -> "BWLer":
+        """Fits scattered data by least squares. It computes in float64 on the CPU.
+
+        Args:
+            points: Shape `(M, d)`, or `(M,)` with one axis. All must lie within the axes.
+            values: Shape `(M,)` or `(M, outputs)`.
+            smoothing: The fit minimises the mean squared misfit, plus this times the mean of the
+                squared second derivatives, with each axis taken as one unit long. It smooths over
+                about `smoothing ** 0.25` of an axis, and fills gaps in the data.
+            device: By default, that of `points`.
+
+        Raises:
+            ValueError: If the data leave part of the fit undetermined.
+        """
+        if not 0 <= smoothing < math.inf:
+            raise ValueError(f"smoothing must be finite and 0 or more, got {smoothing!r}")
+        if device is None and isinstance(points, Tensor):
+            device = points.device
+        grid = as_axes(axes)
+        fitted = least_squares(*as_data(points, values, grid), grid, float(smoothing))
+        where = torch.get_default_device() if device is None else device
+        return cls._holding(fitted.to(where, dtype), grid, outside)
 
     @classmethod
     def _holding(

@@ -4,9 +4,11 @@ import itertools
 from collections.abc import Callable, Sequence
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from bwler._calls import check_range, rounding
 from bwler.axes import Axis
 from bwler.axes._axis import EXACT, Device, is_whole
 
@@ -77,6 +79,35 @@ def as_columns(result: Any, points: Tensor) -> Tensor:
             f"({len(points)},) or ({len(points)}, outputs); it gave {got}"
         )
     return result if result.ndim == 2 else result[:, None]
+
+
+def _real_numbers(given: Any, name: str) -> Tensor:
+    """On the CPU, in their own dtype."""
+    found = given.detach().cpu() if isinstance(given, Tensor) else torch.from_numpy(np.array(given))
+    if found.is_complex():
+        raise TypeError(f"{name} must be real, got {found.dtype}; fit the two parts as two outputs")
+    if len(bad := (~found.isfinite()).nonzero()):
+        raise ValueError(
+            f"{name}{bad[0].tolist()} is {found[tuple(bad[0])].item()}; leave out the rows that "
+            "are not finite"
+        )
+    return found
+
+
+def as_data(points: Any, values: Any, axes: Sequence[Axis]) -> tuple[Tensor, Tensor]:
+    """Checks scattered data, and returns points `(M, d)` and values `(outputs, M)` in float64."""
+    x, y = (
+        as_points(_real_numbers(points, "points"), len(axes), None),
+        _real_numbers(values, "values"),
+    )
+    if x.ndim != 2 or y.ndim not in (1, 2) or len(x) != len(y) or not y.numel():
+        raise ValueError(
+            f"data are points (M, {len(axes)}) and values (M,) or (M, outputs), with M above 0; "
+            f"got {tuple(x.shape)} and {tuple(y.shape)}"
+        )
+    for k, axis in enumerate(axes):
+        check_range(x[:, k].double(), k, axis, rounding(x, torch.float64), "leave such points out")
+    return x.double(), y.double().reshape(len(x), -1).T
 
 
 def check_count(name: str, count: Any, least: int = 1) -> None:

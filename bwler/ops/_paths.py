@@ -40,9 +40,9 @@ def _on_cpu(
         size *= fine
     loads = window.taps ** (len(axes) - 1) * math.ceil(window.taps / lanes)
     per_axis = 25 * (len(axes) > 1) + (120 + 20 * window.taps) / lanes
-    return set_up + 8 * size, batch * (15 + 3 * loads + 30 * (size > 1 << 16)) + len(
-        axes
-    ) * per_axis
+    misses_cache = len(axes) > 1 and size > 1 << 16
+    per_channel = 15 + 3 * loads + 30 * misses_cache
+    return set_up + 8 * size, batch * per_channel + len(axes) * per_axis
 
 
 def _on_gpu(
@@ -54,16 +54,26 @@ def _on_gpu(
 
 
 def _direct(axes: tuple[Axis, ...], batch: int, adjoint: bool) -> float:
-    """The time of a vector of points, each of which meets only its own panel."""
+    """The time of a vector of points, each of which meets only its own panel.
+
+    On a small grid the loops around the rows take longer than the values in them.
+    """
     sizes = [axis.n // axis._panels for axis in axes]
-    bases = sum(n * (10 + 8 * axis.periodic) for n, axis in zip(sizes, axes, strict=True))
-    return batch * math.prod(sizes[:-1]) * (1.15 * sizes[-1] + (6 if adjoint else 1)) + bases
+    per_node, per_value, per_row, per_plane = (25, 1.25, 11, 40) if adjoint else (10, 1.15, 7, 17)
+    planes = math.prod(sizes[:-2]) if len(sizes) > 2 else 0
+    grid = per_value * math.prod(sizes) + per_row * math.prod(sizes[:-1]) + per_plane * planes
+    bases = sum(n * (per_node + 8 * axis.periodic) for n, axis in zip(sizes, axes, strict=True))
+    return batch * (grid + (14 if adjoint else 5)) + bases
 
 
-def _product(axes: tuple[Axis, ...], batch: int, on_cpu: bool) -> tuple[float, float]:
+def _product(
+    axes: tuple[Axis, ...], batch: int, adjoint: bool, on_cpu: bool
+) -> tuple[float, float]:
     """The time of the calls, and that of a vector of points: its rows, and their product."""
-    per_vector = (batch + 80) * math.prod(a.n for a in axes) + 30 * sum(a.n for a in axes)
-    return (_CALL if on_cpu else 1e8) * len(axes), per_vector
+    size = math.prod(axis.n for axis in axes)
+    calls = (_CALL if on_cpu else 1e8) * (len(axes) + 0.6 * adjoint)
+    rows = 45 * sum(axis.n for axis in axes) + 35 * size * (len(axes) > 1)
+    return calls + 4 * batch * size, rows + batch * (1.2 * size + (32 if adjoint else 13))
 
 
 @functools.lru_cache(maxsize=1024)
@@ -83,7 +93,7 @@ def choose(
     vectors = groups * math.ceil(count / lanes)
     times: dict[Method, float] = {"direct": vectors * _direct(given, batch, adjoint)}
     if products and batch > 1:
-        set_up, per_vector = _product(given, batch, vector_bytes is not None)
+        set_up, per_vector = _product(given, batch, adjoint, vector_bytes is not None)
         times["product"] = set_up + vectors * per_vector
     axes = tuple(axis for axis in given if isinstance(axis, Spectral))
     if groups * count >= 64 and batch and len(given) == len(axes) <= extension.max_windowed_dims:

@@ -6,7 +6,6 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from scipy.special import roots_legendre
 from torch import Tensor
 
 from bwler.axes import Axis
@@ -25,12 +24,6 @@ _Interface = tuple[np.ndarray, np.ndarray, dict[int, np.ndarray]]
 _ON_PLANE = 1e-8
 
 
-def _gauss(axis: Axis) -> tuple[np.ndarray, np.ndarray]:
-    x, weights = roots_legendre(axis._panel.n * (1 + axis.periodic))
-    lower, widths = np.array(axis._breaks[:-1])[:, None], np.diff(axis._breaks)[:, None]
-    return (lower + widths * (x + 1) / 2).ravel(), (widths * weights / 2).ravel()
-
-
 def _across_axes(
     system: System, axes: Sequence[Axis], wraps: Sequence[bool], own: Sequence[Axis], epsilon: float
 ) -> Iterator[_Interface]:
@@ -45,7 +38,7 @@ def _across_axes(
         if k not in box._space or not system.fluxes:
             continue
         pairs = [(x, x) for x in (*marks, *(own[k]._breaks[1:-1] if own else ()))]
-        gap, lines = off_face(box, [k], epsilon), [_gauss(axis)[0] for axis in axes]
+        gap, lines = off_face(box, [k], epsilon), [axis._gauss_rule()[0] for axis in axes]
         for below, above in pairs + [(upper, lower)] * (k in box._periodic and not wraps[k]):
             one, other = (
                 lattice([*lines[:k], np.array([x]), *lines[k + 1 :]])
@@ -60,7 +53,7 @@ def _across_shapes(system: System, axes: Sequence[Axis], epsilon: float) -> Iter
     count = max((axes[k].n for k in space), default=0)
     for shape in system.outlines:
         surface, normals = shape._surface(lower, upper, count)
-        lines = [np.zeros(1) if k in space else _gauss(x)[0] for k, x in enumerate(axes)]
+        lines = [np.zeros(1) if k in space else x._gauss_rule()[0] for k, x in enumerate(axes)]
         times = lattice(lines)
         x, normals = times.repeat(len(surface), 0), np.tile(normals, (len(times), 1))
         x[:, space], step = np.tile(surface, (len(times), 1)), np.zeros_like(x)
@@ -107,7 +100,9 @@ def _integral_site(
             f"a training loss takes {integral.label} only in a box, not on {box}. Use solve, or "
             "fix the value at a point"
         )
-    rules = [(np.zeros(1), np.ones(1)) if k == time else _gauss(x) for k, x in enumerate(axes)]
+    rules = [
+        (np.zeros(1), np.ones(1)) if k == time else x._gauss_rule() for k, x in enumerate(axes)
+    ]
     for walls in (dict(fixed(face)) for face in integral.faces):
         own = [
             (np.array([box._ends[k][walls[k]]]), np.ones(1)) if k in walls else rule
@@ -116,7 +111,7 @@ def _integral_site(
         x, weights = (lattice(list(lines)) for lines in zip(*own, strict=True))
         normal = [2.0 * walls[k] - 1 if k in walls else 0.0 for k in box._space]
         parts.append((x, weights.prod(1), np.tile(normal, (len(x), 1))))
-    times = np.zeros(1) if time is None else _gauss(axes[time])[0]
+    times = np.zeros(1) if time is None else axes[time]._gauss_rule()[0]
     points, shares, outward = (
         torch.from_numpy(np.concatenate(column * len(times))).to(device)
         for column in zip(*parts, strict=True)

@@ -35,6 +35,7 @@ class _Watch(TorchFunctionMode):
     def __init__(self) -> None:
         super().__init__()
         self.rounded = False
+        self.interpolates = False
         self.device = torch.device("cpu")
         self.calls: list[Hashable] = []
 
@@ -42,6 +43,7 @@ class _Watch(TorchFunctionMode):
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
         name = getattr(func, "__name__", "")
+        self.interpolates |= getattr(func, "namespace", None) == "bwler"
         for x in args if name != "__get__" else ():
             if isinstance(x, Tensor) and not x.is_meta:
                 self.device = self.device if x.is_cpu else x.device
@@ -166,7 +168,8 @@ class _Trial:
                     raise ValueError(
                         f"{self.residual.label} differentiates data along {box._names[k]} that "
                         "autograd cannot follow, as with detach() or NumPy. Use torch's functions, "
-                        "or bwler.ops.bary_interp for a table."
+                        "or for a table bwler.ops.bary_interp, with Uniform axes if its steps are "
+                        "equal."
                     )
 
 
@@ -228,6 +231,7 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         are_complex=trial.are_complex,
         terms=frozenset(terms),
         has_data=has_data,
+        interpolates=watch.interpolates,
         is_rounded=watch.rounded,
         habits=habits,
         example=(face, trial.points, trial.normals),

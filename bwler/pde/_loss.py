@@ -9,7 +9,7 @@ from typing import Any, Literal
 import torch
 from torch import Tensor
 
-from bwler.axes import Axis
+from bwler.axes import Axis, Uniform
 from bwler.models import BWLer, BWLerHat
 from bwler.models._autograd import Term
 from bwler.models._sampling import check_count, like
@@ -38,6 +38,11 @@ def _model_axes(system: System, model: Any) -> tuple[Axis, ...] | None:
         )
     for k, axis in enumerate(model.axes):
         box._check_axis(k, axis)
+        if isinstance(axis, Uniform) and axis.degree < (order := system.order(k)):
+            raise ValueError(
+                f"{axis} cannot hold a derivative of order {order} in {box._names[k]}. Use a "
+                f"degree of {order} or more, or a Chebyshev axis"
+            )
     return model.axes
 
 

@@ -9,12 +9,13 @@ import torch
 from torch import Tensor
 
 from bwler import ops
-from bwler.axes import Axis
+from bwler.axes import Axis, Uniform
 from bwler.models import BWLer, BWLerHat
 from bwler.models._autograd import Tape, Term
 from bwler.models._sampling import as_columns, like
 from bwler.pde._sites import Site
 
+Orders = tuple[int, ...]
 Probe = Callable[[Site, Term], Tensor]
 
 # Up to this many nodes, a stored matrix interpolates along an axis faster than the op does.
@@ -50,9 +51,22 @@ def prefers_op(values: Tensor, axis: Axis) -> bool:
 
 
 def holding(axes: tuple[Axis, ...], terms: Sequence[Term]) -> tuple[Axis, ...]:
-    """A grid that holds all the terms exactly, since it holds the odd ones."""
+    """A grid that holds all the terms exactly, since it holds the odd ones.
+
+    No grid like a `Uniform` one holds its derivatives, so those are left to the evaluation.
+    """
     odd = [any(orders[k] % 2 for _, orders in terms) for k in range(len(axes))]
-    return tuple(axis._derivative_axis(k) for axis, k in zip(axes, odd, strict=True))
+    pairs = zip(axes, odd, strict=True)
+    return tuple(a if isinstance(a, Uniform) else a._derivative_axis(k) for a, k in pairs)
+
+
+def by_spline_orders(axes: tuple[Axis, ...], terms: Sequence[Term]) -> dict[Orders, list[Term]]:
+    """Terms that one evaluation gives, by the derivative that it takes along the `Uniform` axes."""
+    groups: dict[Orders, list[Term]] = {}
+    for term in terms:
+        orders = tuple(k * isinstance(a, Uniform) for a, k in zip(axes, term[1], strict=True))
+        groups.setdefault(orders, []).append(term)
+    return groups
 
 
 def _is_on_nodes(x: Tensor, axis: Axis) -> bool:
@@ -106,16 +120,17 @@ class Interpolant:
     def _at_points(self, sites: list[Site], terms: list[Term]) -> None:
         points = torch.cat([site.points for site in sites]).to(self.values[0].dtype)
         targets = holding(self.axes, terms)
-        grids = []
-        for field, orders in terms:
-            grid = self.values[field]
-            for k, order in enumerate(orders):
-                grid = _onto(grid, k, self.axes[k], targets[k], order)
-            grids.append(grid)
-        samples = ops.bary_interp(torch.stack(grids), points, targets)
-        parts = samples.split([len(s.points) for s in sites], 1) if sites[1:] else [samples]
-        for site, part in zip(sites, parts, strict=True):
-            self.found |= {(site, term): row for term, row in zip(terms, part, strict=True)}
+        for deriv, group in by_spline_orders(self.axes, terms).items():
+            grids = []
+            for field, orders in group:
+                grid = self.values[field]
+                for k, order in enumerate(orders):
+                    grid = _onto(grid, k, self.axes[k], targets[k], order - deriv[k])
+                grids.append(grid)
+            samples = ops.bary_interp(torch.stack(grids), points, targets, deriv)
+            parts = samples.split([len(s.points) for s in sites], 1) if sites[1:] else [samples]
+            for site, part in zip(sites, parts, strict=True):
+                self.found |= {(site, term): row for term, row in zip(group, part, strict=True)}
 
     def _along(self, lines: Tensor, site: Site, k: int, order: int) -> Tensor:
         """A derivative along the last dimension, at the site's coordinates on axis k."""

@@ -46,6 +46,7 @@ class Residual:
     are_complex: tuple[bool, ...] = ()  # for each that the function returns
     terms: frozenset[Term] = frozenset()
     has_data: bool = True  # whether it depends on the coordinates
+    interpolates: bool = False  # whether it calls the ops, as to look data up
     needs_double: bool = False  # whether it would make float32 tensors of Python numbers
     needs_copies: bool = False  # whether it uses tensors that were made in inference mode
     is_rounded: bool = False  # whether it uses a float32 tensor, of which the user has been warned

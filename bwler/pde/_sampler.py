@@ -3,6 +3,7 @@
 It is laid out once, on buffers of its own, to be applied millions of times.
 """
 
+import operator
 from collections.abc import Iterable, Mapping, Sequence
 from functools import partial
 from typing import NamedTuple
@@ -11,6 +12,7 @@ import torch
 from torch import Tensor
 
 from bwler import ops
+from bwler._calls import derivative_steps
 from bwler.axes import Axis
 from bwler.axes._axis import keys
 from bwler.models._autograd import Term
@@ -108,33 +110,62 @@ class Sampler:
         self._rows[site] = Rows(terms, grid.samples.flatten(1), grid.weights.flatten(1), kept)
 
     def _at_points(self, sites: Sequence[Site], terms: list[Term]) -> None:
-        """The terms on a grid that holds them exactly, and from there at the points."""
+        groups = _probes.by_spline_orders(self._axes, terms)
+        terms = [term for group in groups.values() for term in group]
+        both = [*sites, *(site.minus for site in sites if site.minus)]
+        parts = [site.points for site in both]
+        points = torch.cat(parts).to(self.values)
+        self._copies += zip(points.split([len(x) for x in parts]), parts, strict=True)
+        samples, weights = points.new_zeros(2, len(terms), len(points))
+        rows = {
+            site: Rows(terms, samples[:, span], weights[:, span], None)
+            for site, span in _probes.spans(both).items()
+        }
+        backward = []
+        for deriv, group in groups.items():
+            own = slice(terms.index(group[0]), terms.index(group[-1]) + 1)
+            there, back = self._evaluation(group, deriv, points, samples[own], weights[own])
+            self._gather += there
+            backward += back
+        for site in sites:
+            self._rows[site] = here = rows[site]
+            if site.minus:
+                minus = rows[site.minus]
+                self._gather.append(partial(here.samples.sub_, minus.samples))
+                self._scatter.append(partial(torch.neg, here.weights, out=minus.weights))
+        self._scatter += backward
+
+    def _evaluation(
+        self,
+        terms: list[Term],
+        deriv: tuple[int, ...],
+        points: Tensor,
+        samples: Tensor,
+        weights: Tensor,
+    ) -> tuple[list[Call], list[Call]]:
+        """To a grid that holds the terms but for `deriv`, and on to the points. And back."""
         targets = _probes.holding(self._axes, terms)
         grid = Kronecker(
             self.values,
             self.sums,
-            terms,
+            [(field, tuple(map(operator.sub, orders, deriv))) for field, orders in terms],
             [axis.n for axis in targets],
             lambda k, order: self._own_nodes(k, targets[k], order),
         )
-        both = [*sites, *(site.minus for site in sites if site.minus)]
-        parts, key = [site.points for site in both], keys(targets)
-        points = torch.cat(parts).to(self.values)[None]
-        self._copies += zip(points[0].split([len(x) for x in parts]), parts, strict=True)
-        samples, weights = points.new_zeros(2, 1, len(terms), points.shape[1])
-        self._gather += grid.forward
-        self._gather.append(
-            lambda: samples.copy_(_rules.evaluate(grid.samples[None], points, key, None))
-        )
-        rows = {
-            site: Rows(terms, samples[0, :, span], weights[0, :, span], None)
-            for site, span in _probes.spans(both).items()
-        }
-        for site in sites:
-            self._rows[site] = here = rows[site]
-            if site.minus:
-                there = rows[site.minus]
-                self._gather.append(partial(here.samples.sub_, there.samples))
-                self._scatter.append(partial(torch.neg, here.weights, out=there.weights))
-        self._scatter.append(lambda: grid.weights.copy_(_rules.scatter(weights, points, key)[0]))
-        self._scatter += grid.backward
+        steps, evaluated = derivative_steps(targets, deriv)
+        key = keys(evaluated)
+
+        def along_each(values: Tensor, transposed: bool) -> Tensor:
+            for dim, axis, name, order in steps:
+                values = _rules.along(values, dim, axis._key, name, order, transposed)
+            return values
+
+        def forward() -> None:
+            values = along_each(grid.samples[None], False)
+            samples.copy_(_rules.evaluate(values, points[None], key, None)[0])
+
+        def backward() -> None:
+            sums = _rules.scatter(weights[None], points[None], key)
+            grid.weights.copy_(along_each(sums, True)[0])
+
+        return [*grid.forward, forward], [backward, *grid.backward]

@@ -85,7 +85,7 @@ def eigensolve(
     wants_graph, goal = torch.is_grad_enabled(), tol or DEFAULT_TOL
     system = prepared(replace(system, is_eigenproblem=True), follows_shapes=True)
     monitor = Monitor(Progress(progress), work_for(budget, memory))
-    solver = EigenSolver(system, device_of(system, None), monitor, is_trial=True)
+    solver = EigenSolver(system, device_of(system, None), monitor, goal, is_trial=True)
     try:
         with torch.inference_mode(False), torch.no_grad():
             first, solver.allowance = first_mesh(solver, goal), allowance(solver, tol)

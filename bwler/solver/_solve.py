@@ -24,7 +24,7 @@ from bwler.solver._posing import (
     work_for,
 )
 from bwler.solver._salvage import best_so_far, out_of_work
-from bwler.solver._strategy import forward
+from bwler.solver._strategy import DEFAULT_TOL, forward
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._matching import match
@@ -88,14 +88,15 @@ def solve(
     wants_graph = torch.is_grad_enabled()
     work = work_for(budget, memory)
     system = prepared(system, follows_shapes=grid is None)
-    solver = _solver(system, where, monitor := Monitor(Progress(progress), work), initial)
+    monitor = Monitor(Progress(progress), work)
+    solver = _solver(system, where, monitor, tol or DEFAULT_TOL, initial)
     initial = None if initial is None else in_chart(initial, system := solver.system)
     try:
         with torch.inference_mode(False), torch.no_grad():
             try:
                 solution, verdict = _run(solver, grid, tol, initial)
                 if not assumptions_hold(system, solution._values.detached()):
-                    solver = Solver(system := without_shortcuts(system), where, monitor)
+                    solver = Solver(system := without_shortcuts(system), where, monitor, solver.tol)
                     monitor.rescue.best = None
                     solution, verdict = _run(solver, grid, tol, initial)
             except OverBudgetError as error:
@@ -148,13 +149,15 @@ def solve(
 
 
 def _solver(
-    system: System, device: torch.device, monitor: Monitor, initial: Guess | None
+    system: System, device: torch.device, monitor: Monitor, tol: float, initial: Guess | None
 ) -> Solver:
     known = _precedent.take(initial)
     if system.observations or system.unknowns or not _precedent.is_on(initial, system.domain):
-        return Solver(system, device, monitor)
+        return Solver(system, device, monitor, tol)
     assert isinstance(initial, Solution)
-    solver = Solver(replace(system, domain=initial.domain), device, monitor)  # with its outline
+    solver = Solver(
+        replace(system, domain=initial.domain), device, monitor, tol
+    )  # with its outline
     if initial._parts == system.fields:
         solver.precedent, solver.known = (
             initial,

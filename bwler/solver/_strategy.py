@@ -89,7 +89,7 @@ def _is_unbalanced(solver: Solver, initial: Guess | None) -> bool:
     zero = (0,) * len(system.domain._names)
     means = Residual(Derivatives(tuple((f, zero) for f in freedom.floating)), "the mean")
     system = system.adding("integrals", replace(means, equals=(0.0,) * len(freedom.floating)))
-    fixed = Solver(system, solver.device, solver.monitor.silent(), is_trial=True)
+    fixed = Solver(system, solver.device, solver.monitor.silent(), _BALANCE_TOL, is_trial=True)
     with contextlib.suppress(OverBudgetError):
         return _choose(fixed, _BALANCE_TOL, initial)[1].status == "no_solution"
     return False

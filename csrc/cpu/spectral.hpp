@@ -4,6 +4,8 @@
 // first mirrored, which makes it periodic in the angle.
 #pragma once
 
+#include <limits>
+
 #include "cpu/bundle.hpp"
 #include "cpu/fft.hpp"
 #include "recurrence.hpp"
@@ -25,6 +27,30 @@ void write_lines(const Lines<T>& lines, Index n, Index first, Index end, const C
   Bundle<T>(n, lines.inner, first, end).write(&z->re, 2, lines.output);
   if ((first += kLanes<T>) < end)
     Bundle<T>(n, lines.inner, first, end).write(&z->im, 2, lines.output);
+}
+
+// Two lines that share a transform share its rounding errors, and any NaN. So each is first divided
+// by a power of two near its size, and one that is not finite is replaced by zeros. Returns the
+// factor that undoes this, which is NaN for such a line. The entries are every other vector.
+template <class T>
+Vector<T> normalise(Vector<T>* entries, Index n) {
+  using V = Vector<T>;
+  using Bits = decltype(V{} < V{});
+  using Limits = std::numeric_limits<T>;
+  const Bits exponent = Bits(V{} + Limits::infinity());
+  Bits largest = {}, is_nonzero = {};
+  for (Index j = 0; j < n; ++j) {
+    const Bits own = Bits(entries[2 * j]) & exponent;
+    largest = own > largest ? own : largest;
+    is_nonzero |= entries[2 * j] != 0;
+  }
+  const Bits is_lost = largest == exponent;
+  // Both it and its inverse are normal numbers.
+  V size = V(largest) > Limits::min() ? V(largest) : V{} + Limits::min();
+  size = size < 1 / Limits::min() ? size : V{} + 1 / Limits::min();
+  const V inverse = 1 / size;
+  for (Index j = 0; j < n; ++j) entries[2 * j] = V(Bits(entries[2 * j] * inverse) & ~is_lost);
+  return is_lost ? V{} + Limits::quiet_NaN() : is_nonzero ? size : V{};
 }
 
 template <class T>
@@ -124,14 +150,17 @@ void apply_spectral_part(const Lines<T>& lines, const SpectralMap<T>& map, Range
   Complex<T>*a = static_cast<Complex<T>*>(memory), *b = a + map.room;
   const Index n = lines.n, other = map.gains ? map.count : n;
   const bool transposed = map.derivative.transposed;
+  const Index before = transposed ? other : n, after = transposed ? n : other;
   for (Index first = range.begin; first < range.end; first += 2 * kLanes<T>) {
-    read_lines(lines, transposed ? other : n, first, range.end, a);
+    read_lines(lines, before, first, range.end, a);
+    const Complex<T> sizes{normalise<T>(&a->re, before), normalise<T>(&a->im, before)};
     if (!map.gains) {
       differentiate_lines(map, n, a, b);
     } else {
       transposed ? downsample_lines(map, n, a, b) : upsample_lines(map, n, a, b);
     }
-    write_lines(lines, transposed ? n : other, first, range.end, a);
+    for (Index j = 0; j < after; ++j) a[j] = {a[j].re * sizes.re, a[j].im * sizes.im};
+    write_lines(lines, after, first, range.end, a);
   }
 }
 

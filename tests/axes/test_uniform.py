@@ -297,3 +297,31 @@ def test_eight_axes(native_ops):
     values, points = randn(*(axis.n for axis in axes)), inside(axes, 19)
     expected = cardinal(axes, points) @ values.flatten()
     assert_near(native_ops.bary_interp(values, points, axes), expected, 1e-12)
+
+
+def cubic_poisson():
+    box = bwler.Box(x=(0, 1), y=(0, 1))
+    problem = bwler.Problem(box)
+    problem.equation(lambda s: s.u_xx + s.u_yy - 6 * s.x * s.y**2 - 2 * s.x**3)
+    problem.condition(lambda s: s.u - s.x**3 * s.y**2, on=box.boundary)
+    return problem
+
+
+@pytest.mark.parametrize("collocation", ["nodes", "uniform"])
+def test_a_solution_that_the_splines_hold_has_no_loss(collocation):
+    axes = Uniform(6), Uniform(7, degree=5)
+    model = bwler.BWLer.from_function(lambda p: p[:, 0] ** 3 * p[:, 1] ** 2, axes)
+    hat = bwler.BWLerHat(model, axes)
+    assert all(cubic_poisson().loss(m, collocation=collocation) < 1e-24 for m in (model, hat))
+
+
+def test_training_finds_it():
+    model = bwler.BWLer([Uniform(6)] * 2)
+    bwler.train(model, cubic_poisson(), optimizer="nncg", steps=20, progress=False)
+    points = inside(model.axes, 50)
+    assert_near(model(points)[:, 0], points[:, 0] ** 3 * points[:, 1] ** 2, 1e-10)
+
+
+def test_straight_pieces_cannot_be_trained_on_second_derivatives():
+    with pytest.raises(ValueError, match="order 2 in y"):
+        cubic_poisson().loss(bwler.BWLer([Uniform(6), Uniform(6, degree=1)]))

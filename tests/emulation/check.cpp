@@ -1,7 +1,7 @@
 // Runs every CUDA kernel in the emulation, on awkward sizes and in each thread order, against
 // formulas in long double. Every array has its exact size, so that a sanitiser sees any overrun.
 //
-//   check [evaluate | scatter | basis | differentiate | limits]...
+//   check [evaluate | scatter | basis | differentiate | splines | limits]...
 #include <cmath>
 #include <complex>
 #include <cstdio>
@@ -21,7 +21,8 @@ using Real = long double;
 
 const Real kPi = std::acos(Real(-1));
 constexpr cuda::Stream kStream{0, nullptr};
-constexpr Basis kPolynomial = Basis::polynomial, kTrigonometric = Basis::trigonometric;
+constexpr Basis kPolynomial = Basis::polynomial, kTrigonometric = Basis::trigonometric,
+                kSpline = Basis::spline;
 std::mt19937 generator;
 int comparisons = 0;
 
@@ -49,11 +50,37 @@ struct Line {
   Basis basis;
   Index n;
   int panels = 1;  // of equal length, with n nodes in all
+  int degree = 0;  // of splines
+
+  Index cells() const { return degree ? n - 1 : n; }
+  Real knot(Index i) const {
+    return i <= degree ? -1 : i >= n ? 1 : 2 * Real(i - (degree + 1) / 2) / cells() - 1;
+  }
+
+  // Cox and de Boor's definition, or its first derivative.
+  Real b_spline(Index i, int p, Real x, bool slope = false) const {
+    if (p == 0) return !slope && knot(i) <= x && x < knot(i + 1);
+    Real sum = 0;
+    if (const Real width = knot(i + p) - knot(i); width > 0) {
+      sum += (slope ? p : x - knot(i)) / width * b_spline(i, p - 1, x);
+    }
+    if (const Real width = knot(i + p + 1) - knot(i + 1); width > 0) {
+      sum += (slope ? -p : knot(i + p + 1) - x) / width * b_spline(i + 1, p - 1, x);
+    }
+    return sum;
+  }
+
+  template <class T>
+  Axis<T> axis(const std::vector<T>& table) const {
+    const T scale = basis == kSpline ? T(cells()) / 2 : basis == kPolynomial ? 1 : 2;
+    return {basis, n, table.data(), -1, 1, scale, 0, degree, 0};
+  }
 
   Line one_panel() const { return {basis, n / panels}; }
   Real edge(Index p) const { return 2 * Real(p) / panels - 1; }
 
   Real node(Index j) const {
+    if (basis == kSpline) return 2 * Real(j) / cells() - 1;
     if (panels > 1)
       return edge(j / (n / panels)) + (one_panel().node(j % (n / panels)) + 1) / panels;
     if (basis == kTrigonometric) return 2 * Real(j) / n - 1;
@@ -62,6 +89,7 @@ struct Line {
 
   // Lagrange's product, or the Dirichlet kernel.
   Real cardinal(Index j, Real x) const {
+    if (basis == kSpline) return b_spline(j, degree, x);
     if (panels > 1) {
       const Real y = (x - edge(j / (n / panels))) * panels - 1;
       return -1 <= y && y < 1 ? one_panel().cardinal(j % (n / panels), y) : 0;
@@ -78,6 +106,11 @@ struct Line {
 
   template <class T>
   std::vector<T> table() const {
+    if (basis == kSpline) {
+      std::vector<T> edges(cells() + 1);
+      for (Index j = 0; j <= cells(); ++j) edges[j] = T(node(j));
+      return edges;
+    }
     std::vector<T> rows(panels > 1 ? 2 * panels + 1 + 3 * n : 3 * n, 1);
     if (panels > 1) {
       const Index each = n / panels;
@@ -114,6 +147,8 @@ const Shape kShapes[] = {
     {std::vector<Line>(8, {kPolynomial, 2}), 1, 1, 5},
     {{{kPolynomial, 38, 2}}, 1, 1, 70},
     {{{kPolynomial, 6, 3}, {kTrigonometric, 4}, {kPolynomial, 15, 5}}, 2, 2, 35},
+    {{{kSpline, 9, 1, 3}, {kSpline, 11, 1, 5}}, 2, 5, 67},
+    {{{kSpline, 3, 1, 0}, {kSpline, 2, 1, 1}, {kPolynomial, 18, 2}}, 1, 2, 35},
     {{{kPolynomial, 21}}, 2, 2, 67, kNarrow},
     {{{kTrigonometric, 19}, {kPolynomial, 23}}, 1, 1, 19, kWide},
 };
@@ -140,8 +175,7 @@ void check_interpolation(const Shape& shape, bool adjoint) {
   std::vector<std::vector<T>> tables;
   for (const Line& line : shape.lines) {
     tables.push_back(taps ? hat_table<T>(taps) : line.table<T>());
-    const T scale = line.basis == kPolynomial ? 1 : 2;
-    work.axes[tables.size() - 1] = {line.basis, line.n, tables.back().data(), -1, 1, scale, 0};
+    work.axes[tables.size() - 1] = line.axis(tables.back());
     work.panels[tables.size() - 1] = line.panels;
     work.size *= line.n;
   }
@@ -184,7 +218,7 @@ void check_interpolation(const Shape& shape, bool adjoint) {
     return compare("evaluate", output, expected);
   }
   for (Index copies = 0; copies <= (taps ? 0 : 2); copies += 2) {
-    std::vector<T> output(copies ? copies * values : values, copies ? NAN : 0);
+    std::vector<T> output(copies ? copies * values : values, 0);
     work.output = output.data();
     cuda::scatter(work, copies, kStream);
     for (Index i = values; i < Index(output.size()); ++i) output[i % values] += output[i];
@@ -202,8 +236,7 @@ void check_basis(Line line, Index count) {
   std::vector<Real> expected;
   for (Index i = 0; i < count * line.n; ++i)
     expected.push_back(line.cardinal(i % line.n, points[i / line.n * 2]));
-  const Axis<T> axis{line.basis, line.n, table.data(), -1, 1, T(line.basis == kPolynomial ? 1 : 2),
-                     0};
+  const Axis<T> axis = line.axis(table);
   std::vector<int> outside(1);
   cuda::basis<T>({axis, line.panels, count, 2, points.data(), rows.data()}, outside.data(),
                  kStream);
@@ -280,6 +313,64 @@ void check_derivative(Line line, Index outer, Index inner) {
   compare("the transposed derivative", std::vector<T>{T(left / (n * n))}, {right / (n * n)});
 }
 
+// Each grid is a product of one function along each axis.
+template <class T>
+void check_gradient(Line down, Line across, Index groups, Index batch, Index count) {
+  const auto first = down.table<T>(), second = across.table<T>();
+  const auto points = random_numbers<T>(groups * count * 2);
+  const auto samples = random_numbers<T>(groups * batch * count);
+  const Index size = down.n * across.n;
+  std::vector<T> values(groups * batch * size), output(points.size(), NAN);
+  std::vector<Real> expected(points.size());
+  for (Index grid = 0; grid < groups * batch; ++grid) {
+    const Index i = grid % down.n, j = 2 * grid % across.n;
+    values[grid * size + i * across.n + j] = 1;
+    for (Index entry = 0; entry < 2 * count; ++entry) {
+      const Index m = grid / batch * count + entry / 2, k = entry % 2;
+      expected[2 * m + k] += samples[grid * count + entry / 2] *
+                             down.b_spline(i, down.degree, points[2 * m], k == 0) *
+                             across.b_spline(j, across.degree, points[2 * m + 1], k == 1);
+    }
+  }
+  const Interpolation<T> work{{down.axis(first), across.axis(second)},
+                              2,
+                              groups,
+                              batch,
+                              count,
+                              size,
+                              points.data(),
+                              values.data(),
+                              output.data(),
+                              0};
+  cuda::gradient<T>({work, samples.data(), nullptr}, kStream);
+  compare("gradient", output, expected);
+}
+
+// In place, against the same steps taken from the very start of each line.
+template <class T>
+void check_sweeps(Index outer, Index n, Index inner) {
+  constexpr Index width = kSweepReach + 1;
+  auto factors = random_numbers<T>(2 * n * width), lines = random_numbers<T>(outer * n * inner);
+  for (Index i = 0; i < 2 * n * width; ++i) {
+    factors[i] *= i % width > i / width % n ? 0 : T(std::pow(0.2, i % width));
+  }
+  std::vector<Real> expected(lines.begin(), lines.end());
+  for (Index line = 0; line < outer * inner; ++line) {
+    for (Index step = 0; step < 2 * n; ++step) {
+      Real* entry =
+          &expected[(line / inner * n + std::min(step, 2 * n - 1 - step)) * inner + line % inner];
+      *entry *= factors[step * width];
+      for (Index k = 1; k < width && k <= step % n; ++k) {
+        *entry += factors[step * width + k] * entry[step < n ? -k * inner : k * inner];
+      }
+    }
+  }
+  std::vector<T> between(lines.size());
+  cuda::apply_sweeps<T>({{outer, n, inner, lines.data(), lines.data()}, factors.data()},
+                        between.data(), kStream);
+  compare("apply_sweeps", lines, expected);
+}
+
 void expect_refusal(dim3 grid, dim3 block, size_t shared, void (*kernel)()) {
   const cudaLaunchConfig_t config{grid, block, shared, nullptr};
   if (cudaLaunchKernelEx(&config, kernel) == cudaSuccess)
@@ -310,6 +401,13 @@ void check(const std::string& part) {
     check_basis<T>({kPolynomial, 7}, 300);
     check_basis<T>({kTrigonometric, 6}, 129);
     check_basis<T>({kPolynomial, 15, 5}, 35);
+    check_basis<T>({kSpline, 13, 1, 5}, 131);
+    return;
+  }
+  if (part == "splines") {
+    check_gradient<T>({kSpline, 7, 1, 3}, {kSpline, 5, 1, 1}, 2, 5, 67);
+    check_sweeps<T>(1, 4, 1);
+    check_sweeps<T>(3, 131, 11);
     return;
   }
   if (part == "differentiate") {

@@ -21,8 +21,9 @@ def run(program, *parts):
 
 @pytest.mark.parametrize("checker", ["address", "races"])
 def test_a_native_run_is_clean(checker):
-    result = run(emulator.program(checker), "evaluate", "scatter", "basis", "differentiate")
-    assert (result.returncode, result.stdout) == (0, "200 comparisons passed\n"), result.stderr
+    parts = "evaluate", "scatter", "basis", "differentiate", "splines"
+    result = run(emulator.program(checker), *parts)
+    assert (result.returncode, result.stdout) == (0, "240 comparisons passed\n"), result.stderr
     assert "runtime error" not in result.stderr
 
 

@@ -111,7 +111,7 @@ def test_jumps_and_kinks_in_the_data_are_found():
         (lambda s: s.u - (s.x - 1 / pi).abs() - tanh(300 * (s.x - 0.6)), START),
     )
     problem.condition(lambda s: s.u, STRIP.boundary, where=lambda s: s.t < 0.2)
-    times, places = find_breakpoints(problem._system, torch.device("cpu"))
+    times, places = find_breakpoints(problem._system, torch.device("cpu"), 1e-12)
     assert (times, places) == ([0.2, 0.7], [pytest.approx(1 / pi, abs=1e-11)])
 
 

@@ -148,7 +148,7 @@ def test_harmless_intermediates_make_no_cells():
     system = pose(SQUARE, lambda s: laplacian(s) - source(s))._system
     features, switches = find_features(system, CPU)
     assert all(own.weight < 1e-12 for own in features)
-    assert find_breakpoints(system, CPU, switches) == [[], []]
+    assert find_breakpoints(system, CPU, 1e-12, switches) == [[], []]
 
 
 @pytest.mark.parametrize(

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from posing import LINE, SQUARE, START, STRIP, WALLS, pose
 
 import bwler
-from bwler import Ball, Box, BWLer, Chebyshev, Fourier, Piecewise, problems, train
+from bwler import Ball, Box, BWLer, Chebyshev, Fourier, Piecewise, Uniform, problems, train
 from bwler.optim import NNCG
 from bwler.optim._hessian import Hessian, flatten
 from bwler.pde import _loss
@@ -65,6 +65,9 @@ CASES = {
     "a stencil between nodes": (problems.burgers, (*unit(8, stencil=3), Chebyshev(9)), (11, 10)),
     "long lines": (problems.burgers, (*unit(130, stencil=5), Chebyshev(140)), None),
     "panels": (problems.burgers, (*unit(5), Piecewise(5, [-1, -0.2, 0.3, 1])), None),
+    "splines": (problems.wave, (Uniform(7), Uniform(9, degree=5)), None),
+    "long splines": (problems.burgers, (Uniform(130, degree=1), Uniform(1100, -1, 1)), (9, 11)),
+    "splines beside panels": (inverse, (Uniform(5), Piecewise(4, [0, 0.3, 1])), (9, 9)),
     "a system": (problems.kovasznay, FLOW, None),
     "a system between nodes": (problems.kovasznay, FLOW, (11, 9)),
     "unknowns": (inverse, unit(6, 7), (11, 13)),

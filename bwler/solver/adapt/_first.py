@@ -12,6 +12,7 @@ from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._grids import GridSpec, given_mesh, make_axes
+from bwler.solver.verify._breakpoints import MOST_EDGES
 from bwler.solver.verify._clashes import has_clash
 from bwler.solver.verify._near import around_features
 
@@ -64,6 +65,9 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
         mesh = split(mesh, np.ones(mesh.counts.shape, bool))[0]
     nodes = Nodes.of(system, mesh, tol)
     counts = np.maximum(nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapped), nodes.fewest + 2)
+    if len(box._space) > 1:  # the many small cells of looked-up data start with few nodes
+        is_fine = [len(solver.breakpoints[k]) > MOST_EDGES and k in box._space for k in range(d)]
+        counts = np.where(is_fine, np.minimum(counts, nodes.fewest + 2), counts)
     if len(mesh) > 1 or mesh.mapped:
         mesh = mesh.with_counts(counts)
     features, along = solver.features(tol), box._space if is_marched else range(d)

@@ -60,6 +60,7 @@ class Solver:
     system: System
     device: torch.device
     monitor: Monitor
+    tol: float  # of the whole solve; data that are less rough get no breakpoints
     budget: float = math.inf  # the count of work at which to stop
     allowance: float = math.inf  # how much of that this solve was given
     may_iterate: bool = True
@@ -81,7 +82,9 @@ class Solver:
 
     @functools.cached_property
     def breakpoints(self) -> list[list[float]]:
-        return find_breakpoints(self.system, self.device, self._findings.switches, self._jumps)
+        return find_breakpoints(
+            self.system, self.device, self.tol, self._findings.switches, self._jumps
+        )
 
     @functools.cached_property
     def _jumps(self) -> list[np.ndarray]:

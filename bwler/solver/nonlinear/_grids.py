@@ -6,7 +6,7 @@ from dataclasses import replace
 import numpy as np
 import torch
 
-from bwler.axes import Axis, Chebyshev
+from bwler.axes import Axis, Chebyshev, Uniform
 from bwler.axes._axis import EXACT
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
@@ -81,6 +81,11 @@ def make_axes(
     entries = list(grid) if hasattr(grid, "__len__") else [grid]  # type: ignore[arg-type]
     axes = list(box._axes(entries, "grid"))
     for k, (name, axis) in enumerate(zip(box._names, axes, strict=True)):
+        if isinstance(axis, Uniform):
+            raise ValueError(
+                f"the solver's grid takes no {axis}. Give a node count for {name}, or leave the "
+                "grid out; BWLer.from_function(solution, axes) then samples the result"
+            )
         if axis._panel.n <= system.order(k):
             raise ValueError(
                 f"{axis._panel.n} nodes cannot hold a derivative of order {system.order(k)} in "

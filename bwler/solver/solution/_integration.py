@@ -103,14 +103,14 @@ def _on_a_line(mesh: Mesh, domain: Box, at: Mapping[int, float]) -> Mesh:
     return found.take(~region.excludes(middles, EPSILON))
 
 
-def _cells(fields: Fields, system: System, at: Mapping[int, float]) -> Mesh:
+def _cells(fields: Fields, system: System, at: Mapping[int, float], error: float) -> Mesh:
     """The solution's own, unless the integrand jumps within them, or shapes cut them."""
     domain, device, space = system.domain, fields.device, system.domain._space
     mesh = functools.reduce(Mesh.joined, (patch.mesh for patch in fields.patches))
     scale = [1 + basis.periodic for basis in mesh.bases]
     mesh = replace(mesh, bases=(Basis(),) * len(scale), counts=mesh.counts * scale)
     found = find_features(system, device)
-    breaks = find_breakpoints(system, device, found.switches)
+    breaks = find_breakpoints(system, device, error, found.switches)
     cuts = functools.cache(functools.partial(switches, system, device))
     if domain._is_plane and not at.keys().isdisjoint(space):
         mesh = _on_a_line(mesh, domain, at)
@@ -199,7 +199,7 @@ def integrate(
     placed = replace(residual, shapes=tuple(shapes), has_data=residual.has_data and not contour)
     system = replace(system, domain=domain._following(shapes), integrals=(placed,))
     with torch.no_grad():
-        mesh = _cells(fields, system, fixes)
+        mesh = _cells(fields, system, fixes, error)
         if not contour:
             mesh = _meeting_field_features(fields, system, mesh, fixes, error)
     parts: list[tuple[Rule, Pieces]] = []

@@ -1,10 +1,12 @@
 """Finds where a problem's data jump or have a kink, so that cells end there."""
 
+import math
 from collections.abc import Callable, Sequence
 from functools import partial
 
 import numpy as np
 import torch
+from numpy.typing import ArrayLike
 from torch import Tensor
 
 from bwler.geometry._box import Box
@@ -17,6 +19,7 @@ from bwler.pde._system import System
 from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.verify._features import Switches
+from bwler.solver.verify._knots import Knots, find_knots
 from bwler.solver.verify._zoom import thinned
 
 Line = Callable[[np.ndarray], np.ndarray]
@@ -24,7 +27,9 @@ Line = Callable[[np.ndarray], np.ndarray]
 # The samples along a line, and the lines along each axis.
 _SAMPLES, _LINES = 1000, 5
 # The most breakpoints along an axis whose panels cross those of another, and along any other.
-_MOST_EDGES, _MOST_IN_A_ROW = 24, 400
+MOST_EDGES, _MOST_IN_A_ROW = 24, 400
+# The most cells in space, and the most slabs, that the knots of looked-up data may make.
+_MOST_PIECES = 20_000
 # The most roots of switches, times the lines, that are tried, and the share of the way to the next
 # root that a step is.
 _MOST_TRIES, _STEP = 5000, 0.01
@@ -111,15 +116,18 @@ def _close_in(line: Line, sizes: np.ndarray, lower: float, upper: float) -> floa
     return None
 
 
-def _on_line(line: Line, x: np.ndarray, values: np.ndarray, sizes: np.ndarray) -> list[float]:
-    """The jumps and kinks of a function that has these values at x."""
+def _on_line(
+    line: Line, x: np.ndarray, values: np.ndarray, sizes: np.ndarray, known: ArrayLike = ()
+) -> list[float]:
+    """The jumps and kinks of a function with these values at x, but for the ascending `known`."""
     roughness = _roughness(values, sizes)
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(roughness, 5, "edge"), 11)
     is_peak = (windows.argmax(1) == 5) & (
         roughness > _ROUGHER * windows[:, [0, -1]].max(1) + _LEAST_PEAK
     )
-    peaks = np.flatnonzero(is_peak)[: _MOST_IN_A_ROW + 1]
-    found = (_close_in(line, sizes, x[max(i - 1, 0)], x[min(i + 5, len(x) - 1)]) for i in peaks)
+    brackets = x[(np.flatnonzero(is_peak)[:, None] + [-1, 5]).clip(0, len(x) - 1)]
+    is_new = np.diff(np.searchsorted(known, brackets))[:, 0] == 0
+    found = (_close_in(line, sizes, *ends) for ends in brackets[is_new][: _MOST_IN_A_ROW + 1])
     return [edge for edge in found if edge is not None]
 
 
@@ -154,7 +162,7 @@ def _is_wall(face: Flat, box: Box) -> bool:
 
 
 def _on_face(
-    system: System, residual: Residual, face: Flat, k: int, device: torch.device
+    system: System, residual: Residual, face: Flat, k: int, device: torch.device, knots: np.ndarray
 ) -> list[float]:
     ends, d = np.array(system.domain._ends), len(system.domain._names)
     count = 1 if len(face) == d - 1 else _LINES
@@ -168,7 +176,7 @@ def _on_face(
         edge
         for base, own in zip(bases, values, strict=True)
         for edge in _on_line(
-            partial(_along, system, residual, face, k, base[None], device), x, own, sizes
+            partial(_along, system, residual, face, k, base[None], device), x, own, sizes, knots
         )
     ]
     return planes(system.domain, k, np.array(found), count)
@@ -200,14 +208,31 @@ def _is_for_edges(face: Face, box: Box, k: int) -> bool:
     )
 
 
+def _worth_following(box: Box, knots: Sequence[Knots], tol: float) -> list[np.ndarray]:
+    """Those across which the data are rough enough to matter, unless they are too many."""
+    found = []
+    for (places, sizes), (lower, upper) in zip(knots, box._ends, strict=True):
+        gap = SAME * (upper - lower)
+        x = places[(sizes > tol) & (places < upper - gap)]
+        found.append(x[np.diff(x, prepend=lower) > gap])
+    cells = math.prod(len(found[k]) + 1 for k in box._space)
+    return [
+        x if (cells if k in box._space else len(x)) <= _MOST_PIECES else x[:0]
+        for k, x in enumerate(found)
+    ]
+
+
 def find_breakpoints(
     system: System,
     device: torch.device,
+    tol: float,
     switches: Sequence[Switches] = (),
     jumps: Sequence[np.ndarray] = (),
 ) -> list[list[float]]:
-    """For each axis, in ascending order: from `switches`, fluxes' `jumps` and samples of data."""
+    """For each axis, in ascending order: from knots, `switches`, fluxes' `jumps` and samples."""
     box, result = system.domain, []
+    knots = [find_knots(system, device, k) for k in range(len(box._ends))]
+    followed = _worth_following(box, knots, tol)
     for k, (lower, upper) in enumerate(box._ends):
         own = (s for s in switches if s.k == k and not _is_for_edges(s.probe.face, box, k))
         exact = [x for group in own for x in _confirmed(group)]
@@ -226,15 +251,16 @@ def find_breakpoints(
             for residual in system.with_data
             for face in residual.faces
             if not _is_for_edges(face, box, k) and k not in dict(fixed(face))
-            for edge in _on_face(system, residual, fixed(face), k, device)
+            for edge in _on_face(system, residual, fixed(face), k, device, knots[k].places)
         ]
-        distinct = [lower, upper]
+        distinct = [lower, upper, *followed[k].tolist()]
         for found, least in (exact, SAME), (sampled, _SAME_IF_SAMPLED):
             for x in found:
                 gap = np.abs(np.subtract(distinct, x)).min() / (upper - lower)
                 distinct += [_rounded(x, upper - lower)] * bool(lower < x < upper and gap > least)
-        most = _MOST_EDGES if len(box._space) > 1 and k in box._space else _MOST_IN_A_ROW
-        result.append(sorted(distinct[2:]) if len(distinct) <= most + 2 else [])
+        most = MOST_EDGES if len(box._space) > 1 and k in box._space else _MOST_IN_A_ROW
+        known = 2 + len(followed[k])
+        result.append(sorted(distinct[2 : None if len(distinct) <= known + most else known]))
     return result
 
 
