@@ -6,8 +6,10 @@ NATIVE := $(shell find csrc tests -name '*.[ch]pp' -o -name '*.h' -o -name '*.cu
 # Further options for the build, such as -Ccmake.define.BWLER_WERROR=ON.
 BUILD_FLAGS ?=
 PYTEST_FLAGS ?=
+# Options of tools/check_gpu.py, such as --folder PATH or --rehearse.
+GPU_FLAGS ?=
 
-.PHONY: demo test lint format bench clean
+.PHONY: demo test lint format bench wheel gpu clean
 
 demo: $(VENV)/runnable
 	$(BIN)/bwler solve convection --plot convection.png
@@ -30,6 +32,13 @@ bench: $(VENV)/installed
 	$(BIN)/python benchmarks/layers.py
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/solver.py
+
+wheel: $(VENV)/installed
+	PATH="$(abspath $(BIN)):$$PATH" $(BIN)/python tools/check_wheel.py
+
+# It uses the packages that $(PYTHON) has, and so needs no network.
+gpu:
+	$(PYTHON) tools/check_gpu.py $(GPU_FLAGS)
 
 clean:
 	rm -rf $(VENV) build

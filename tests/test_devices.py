@@ -11,7 +11,7 @@ from posing import START, WALLS, error, pose
 from stand_in import CPU, FIRST, KIND, SECOND, stand_in
 
 import bwler
-from bwler import Box, BWLer, Chebyshev, Fourier, solve
+from bwler import Box, BWLer, Chebyshev, Fourier, Uniform, solve
 from bwler.ops import _backend
 from bwler.solver.linear import _memory
 
@@ -78,6 +78,18 @@ def test_ops(device, module, n):
     assert total.item() == pytest.approx(1 + 0.8775825618903728, abs=1e-9)
 
 
+@pytest.mark.parametrize("module", [bwler.ops, bwler.reference])
+def test_splines(device, module):
+    axis = Uniform(9, 0, 2)
+    x = axis.nodes(device=device).requires_grad_()
+    slopes = module.from_coeffs(module.to_coeffs(module.differentiate(x**3, 1, axis), axis), axis)
+    total = module.bary_interp(slopes, x[2] + 0.1, axis) + module.integrate(slopes, axis)
+    total = total + module.bary_basis(x, axis).mean()
+    assert (total.device, torch.autograd.grad(total, x)[0].device) == (device, device)
+    assert total.item() == pytest.approx(3 * 0.6**2 + 8 + 1 / 9)
+    assert BWLer.from_data(x, x**3, Uniform(4, 0, 2))([0.6]).item() == pytest.approx(0.216)
+
+
 def test_models(device):
     model = BWLer.from_function(lambda p: p**2, Chebyshev(3), device=device)
     assert model([0.5]).device == device
@@ -111,13 +123,13 @@ def test_the_solver_takes_a_device(device):
 @pytest.mark.parametrize("kind", ["explicit", "hat"])
 @pytest.mark.parametrize("outside", ["nan", "clamp"])
 def test_a_model_that_checks_no_range_never_synchronises(gpus, kind, outside):
-    axes, points = (Chebyshev(5), Fourier(4)), torch.rand(9, 2, device=FIRST).double()
+    axes, points = (Chebyshev(5), Fourier(4), Uniform(4)), torch.rand(9, 3, device=FIRST).double()
     model = BWLer(axes, device=FIRST, outside=outside)
     if kind == "hat":
-        model = bwler.BWLerHat(bwler.MLP(2, width=4, device=FIRST), axes, outside=outside)
+        model = bwler.BWLerHat(bwler.MLP(3, width=4, device=FIRST), axes, outside=outside)
     model(points)  # as CUDA graphs need, one call comes first
     with gpus.without_synchronising():
-        total = model.derivative(points.requires_grad_(), (1, 1)).sum()
+        total = model.derivative(points.requires_grad_(), (1, 1, 1)).sum()
         (total + bwler.ops.bary_basis(points, axes[0], outside=outside).sum()).backward()
     assert points.grad.device == FIRST
 

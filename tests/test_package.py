@@ -94,6 +94,10 @@ def test_the_kolmogorov_arnold_example_learns():
     assert example("kolmogorov_arnold")["error"] < 0.02
 
 
+def test_the_neural_field_learns():
+    assert example("neural_field")["error"] < 0.01
+
+
 def test_the_inverse_example():
     solution = example("inverse_problem")["solution"]
     assert abs(solution.unknowns["nu"] - 0.2) < 3 * solution.standard_errors["nu"] < 0.003

@@ -138,6 +138,8 @@ def _along_spline(
 ) -> Tensor:
     if name == "to_coeffs":
         return spline_coeffs(values, dim, axis, transposed, out)
+    if order > axis.degree:
+        return out.zero_()
     if name == "derivative" and not transposed:
         values = spline_coeffs(values, dim, axis, False, out)
     out.copy_(_times_band(values, dim, axis, order, transposed))

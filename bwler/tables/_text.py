@@ -1,13 +1,14 @@
 """Tables in text files, read a chunk at a time."""
 
-import codecs
 import itertools
+import math
 import re
 import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
 
+import charset_normalizer
 import numpy as np
 
 from bwler.tables._brackets import without_brackets
@@ -21,29 +22,21 @@ _OPEN = re.compile(r'(^|[,;|\t]) *"(""|[^"])*$')
 _CLOSING = re.compile(r'(""|[^"])*" *([,;|\t]|$)')
 _TOTAL = re.compile(r"(?i)((grand |sub)?totals?|sum|mean|average):?")
 
-_MARKS = [
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-]
+_WIDE = ["utf_16", "utf_32", "utf_16_le", "utf_16_be"]
 
 
 def _encoding(file: Path, start: bytes) -> str:
-    for mark, name in _MARKS:
-        if start.startswith(mark):
-            return name
-    if b"\0" in start:
-        for name, half in (("utf-16-le", start[1::2]), ("utf-16-be", start[::2])):
-            if start.count(0) <= 1.1 * half.count(0) and half.count(0) > 0.6 * len(half):
-                return name
+    """A Unicode form, or else Windows-1252. A few names are too little to tell code pages apart."""
+    is_wide = b"\0" in start
+    sample = start if is_wide else start.rstrip(bytes(range(128, 256)))  # of a cut character
+    options = _WIDE if is_wide else ["utf_8"]
+    found = charset_normalizer.from_bytes(sample, cp_isolation=options, threshold=math.inf)
+    if not is_wide:
+        return "utf-8-sig" if found else "cp1252"
+    if not found:
         raise ValueError(f"{file} is not text, .npy, .npz or .mat; save it as one of those")
-    try:
-        codecs.getincrementaldecoder("utf-8")().decode(start)
-    except UnicodeDecodeError:
-        return "cp1252"
-    return "utf-8"
+    # The library ranks them as prose, and a few digits with their bytes swapped pass for Chinese.
+    return max(found, key=lambda match: sum(map(str.isdigit, str(match)))).encoding
 
 
 def _whole_rows(lines: Iterator[str]) -> Iterator[str]:

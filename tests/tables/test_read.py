@@ -55,6 +55,16 @@ def test_no_header_and_one_column(read):
     assert read("x\ty\n1,250\t2\n", decimal=".") == {"x": [1250], "y": [2]}
 
 
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-16", "utf-16-le", "utf-16-be"])
+def test_a_tiny_file_in_unicode(read, encoding):
+    assert read("0.649 0.508".encode(encoding)) == {"column1": [0.649], "column2": [0.508]}
+    assert read("µm ±u\n0.658 4\n".encode(encoding)) == {"µm": [0.658], "±u": [4]}
+
+
+def test_a_character_that_the_first_block_cuts_in_two(read):
+    assert read("#" + "é" * 3000 + "\nψ,u\n1,2\n") == {"ψ": [1], "u": [2]}
+
+
 def test_a_legacy_code_page(read):
     with pytest.warns(UserWarning, match="encoding="):
         assert read("T °C\n1.5\n".encode("cp1252").replace(b" ", b"")) == {"T°C": [1.5]}
