@@ -30,6 +30,7 @@ format: $(VENV)/tools
 
 bench: $(VENV)/installed
 	$(BIN)/python benchmarks/layers.py
+	$(BIN)/python benchmarks/uniform.py
 	$(BIN)/python benchmarks/kernels.py
 	$(BIN)/python benchmarks/solver.py
 

@@ -110,6 +110,7 @@ def sanitize(session: Session, tool: str) -> None:
         session.note(Result(tool, "not run", 0, "compute-sanitizer is not on the PATH"))
         return
     options = ["--tool", tool, "--error-exitcode", "1", "--kernel-name", "kns=bwler"]
+    options += ["--report-api-errors", "no"]  # torch makes some calls that it expects to fail
     tests = ["-m", "gpu and sanitized", "tests/ops/test_plain_gpu_calls.py"]
     # Within one of torch's cached blocks, an overrun would go unseen.
     command = [program, *options, *PYTEST, *tests]

@@ -56,7 +56,8 @@ class CosineAdam:
         else:
             for param, grad in zip(self.params, grads, strict=True):
                 param.grad = grad
-            self.inner.step()
+            with torch.device("cpu"):  # where torch 2.11 then makes its count of steps
+                self.inner.step()
         self._taken += 1
         return loss
 
