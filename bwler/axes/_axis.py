@@ -6,6 +6,7 @@ Methods with a leading underscore are for the rest of the package. They use plai
 import functools
 import math
 import operator
+import warnings
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, NamedTuple
@@ -101,6 +102,13 @@ class Axis(ABC):
     def __post_init__(self) -> None:
         kind = type(self).__name__
         lower, upper = interval(self.lower, self.upper, kind)
+        has_graph = any(getattr(x, "requires_grad", False) for x in (self.lower, self.upper))
+        if has_graph and torch.is_grad_enabled():
+            warnings.warn(
+                f"the bounds ({lower}, {upper}) of {kind} get no gradient. Move and scale the "
+                "points instead, or detach the bounds.",
+                stacklevel=4,
+            )
         object.__setattr__(self, "n", node_count(self.n, kind))
         object.__setattr__(self, "lower", lower)
         object.__setattr__(self, "upper", upper)

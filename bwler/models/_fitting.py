@@ -33,6 +33,8 @@ _ROUNDING, _NOISE = 1e-15, 1e5
 _SHIFT = 1e-14
 # The data determine the fit if random values can be found again from their samples this well.
 _RECOVERED = 1e-5
+# Rounding may spoil a fit with more nodes than this in the length that it smooths over.
+_FINEST = 300
 
 
 def _dots(a: np.ndarray, b: np.ndarray) -> np.ndarray:
@@ -159,6 +161,11 @@ def _undetermined(problem: _LeastSquares) -> ValueError:
         return ValueError(
             f"{start}: they are too few, or leave gaps. Use fewer nodes, or pass smoothing=1e-8 or "
             "so, which fills the gaps smoothly"
+        )
+    if max(problem.shape) > (finest := _FINEST / smoothing**0.25):
+        return ValueError(
+            f"a grid of {grid} is so much finer than what smoothing={smoothing!r} leaves that "
+            f"rounding spoils the fit. Use at most {finest:.0f} nodes an axis, or less smoothing"
         )
     return ValueError(
         f"{start}, even with smoothing={smoothing!r}. Use fewer nodes or more smoothing, and check "

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -28,12 +29,20 @@ def _as_tensor(
     try:
         data = data.to_numpy() if hasattr(data, "to_numpy") else data
         dtype = torch.complex128 if may_be_complex else torch.float64
-        data = data.copy() if hasattr(data, "strides") else data
+        if isinstance(data, np.ndarray):
+            dtype = torch.complex128 if np.iscomplexobj(data) else dtype
+            data = data.astype(complex if dtype.is_complex else float, casting="same_kind")
         found = data if isinstance(data, Tensor) else torch.tensor(data, dtype=dtype, device="cpu")
     except (TypeError, ValueError, RuntimeError) as error:
-        raise TypeError(f"{name} must be an array of real numbers ({error})") from None
+        raise TypeError(
+            f"{name} must be an array of real numbers ({error}). Convert times to seconds or "
+            "days, and other columns with astype(float)"
+        ) from None
     if found.is_complex() and not may_be_complex:
-        raise TypeError(f"{name} must be real, got {found.dtype}")
+        raise TypeError(
+            f"{name} must be real, got {found.dtype}. Take a part of it, or pose the Problem with "
+            "dtype=torch.complex128"
+        )
     if not (finite := found.isfinite() | (found.isnan() & with_gaps)).all():
         place = (~finite).nonzero()[0].tolist()
         raise ValueError(f"{name}{place} is {found[tuple(place)].item()}; remove that observation")
@@ -81,10 +90,14 @@ def observations(
 
 def as_table(data: Any) -> Mapping[str, Any]:
     """The columns of a Dataset or a DataFrame, with the named levels of its index among them."""
-    frame = data.to_dataframe() if hasattr(data, "to_dataframe") else data
+    frame, numbered = data, set()
+    if hasattr(data, "to_dataframe"):
+        # A dimension with no coordinate of its own would give the numbers 0, 1, 2 and so on.
+        frame, numbered = data.to_dataframe(), set(data.dims) - set(data.coords)
     if isinstance(frame, Mapping):
         return frame
-    levels = {name: frame.index.get_level_values(name) for name in frame.index.names if name}
+    names = [name for name in frame.index.names if name and name not in numbered]
+    levels = {name: frame.index.get_level_values(name) for name in names}
     return levels | {str(name): frame[name] for name in frame.columns}
 
 

@@ -41,7 +41,7 @@ def _model_axes(system: System, model: Any) -> tuple[Axis, ...] | None:
         if isinstance(axis, Uniform) and axis.degree < (order := system.order(k)):
             raise ValueError(
                 f"{axis} cannot hold a derivative of order {order} in {box._names[k]}. Use a "
-                f"degree of {order} or more, or a Chebyshev axis"
+                f"degree of 1, 3 or 5 that is at least {order}, or a Chebyshev axis"
             )
     return model.axes
 

@@ -172,6 +172,11 @@ class Problem:
             if not isinstance(values, str | None):
                 raise TypeError(f"with a table, values is the name of a column; got {values!r}")
             added = from_table(self.domain, self._system.fields, as_table(points), values, field)
+        elif values is None:
+            raise TypeError(
+                f"observe needs values, unless it is given a table; got a {type(points).__name__} "
+                "alone. A DataArray becomes a table by to_dataset(), and a Series by to_frame()"
+            )
         else:
             added = observations(
                 self.domain, self._system.fields, points, values, field or self.fields[0]

@@ -14,6 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bwler._torch_internals import in_transform
+from bwler.pde._lookups import LOOKUP, distance_to_peaks
 
 
 class Kind(enum.IntEnum):
@@ -59,6 +60,8 @@ def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kin
     first, *others = args
     if name in _OF_ARGUMENT:
         yield _OF_ARGUMENT[name], first
+    elif name == LOOKUP:
+        yield from ((Kind.STEEP, x) for x in distance_to_peaks(args))
     elif name in _HALF_STEEP:
         yield from ((Kind.STEEP, first), (Kind.SWITCH, first))
     elif name in _SOFT_MAXIMA:
@@ -90,12 +93,14 @@ def unusual_count(count: int) -> int:
 class Recorder(TorchFunctionMode):
     """Collects the triggers of whatever runs under it on `count` points, one row for each."""
 
-    def __init__(self, count: int) -> None:
+    def __init__(self, count: int, reads_tables: bool = True) -> None:
         super().__init__()
+        self._reads_tables = reads_tables
         self.count, self.kinds, self.values = count, list[int](), list[np.ndarray]()
 
     def _picked(self, name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kind, Any]]:
-        return _triggers(name, args, result)
+        if self._reads_tables or name != LOOKUP:
+            yield from _triggers(name, args, result)
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None

@@ -116,3 +116,12 @@ def test_bad_data(change, message):
     given = {"points": [0, 0.5, 1], "values": [1, 2, 3], "axes": Uniform(2, degree=1)}
     with pytest.raises((ValueError, TypeError), match=message):
         BWLer.from_data(**given | change)
+
+
+def test_a_grid_far_finer_than_the_smoothing_gets_a_remedy_that_works():
+    x = torch.rand(20_000, dtype=torch.float64)
+    with pytest.raises(ValueError, match="at most 300 nodes"):
+        BWLer.from_data(x, 1 + 2 * x, Uniform(10_000), smoothing=1)
+    assert BWLer.from_data(x, 1 + 2 * x, Uniform(300), smoothing=1)([0.25]).item() == pytest.approx(
+        1.5
+    )

@@ -115,3 +115,47 @@ def test_knots_along_a_slant_or_in_the_values_are_no_breakpoints(place):
 def test_the_solvers_own_grid_is_not_uniform():
     with pytest.raises(ValueError, match=r"takes no Uniform.*from_function"):
         solve(bwler.problems.burgers(), grid=[Uniform(9), 9])
+
+
+def test_a_narrow_peak_of_a_table_in_the_fields_values():
+    """A latent heat of 0.2 delays the warming by just that."""
+    axis, capacity = Uniform(1001, -0.25, 1.25, degree=1), torch.ones(1001, dtype=torch.float64)
+    capacity[410] += 0.2 / 0.0015
+    problem = Problem(Box(t=(0, 1)))
+    problem.equation(lambda s: ops.bary_interp(capacity, s.u, axis, outside="clamp") * s.u_t - 1)
+    problem.condition(lambda s: s.u, on=problem.domain.face(t=0))
+    assert solve(problem, tol=1e-5, progress=False)([1.0]).item() == pytest.approx(0.8, abs=1e-4)
+
+
+def test_a_hot_pixel_of_a_turned_image():
+    """It holds half of the source, all of which flows out through the walls."""
+    axes, image = [Uniform(1024, -1, 2, degree=0)] * 2, torch.ones(1024, 1024, dtype=torch.float64)
+    image[481, 542] += (1024 / 3) ** 2
+    turn, box = tensor([[0.8, -0.6], [0.6, 0.8]]), Box(x=(0, 1), y=(0, 1))
+
+    def source(s):
+        return ops.bary_interp(image, (torch.stack([s.x, s.y], 1) - 0.5) @ turn + 0.5, axes)
+
+    problem = Problem(box)
+    problem.equation(lambda s: s.lap(s.u) + source(s))
+    problem.condition(lambda s: s.u, on=box.boundary)
+    outflow = solve(problem, tol=1e-3, progress=False).integrate(lambda s: -s.u_n, on=box.boundary)
+    assert outflow.item() == pytest.approx(2, rel=3e-3)
+
+
+@pytest.mark.parametrize(("degree", "order"), [(0, 0), (1, 1)])
+def test_a_gradient_that_moves_the_edges_of_pixels_is_refused(degree, order):
+    axis, table = Uniform(5, -1, 2, degree=degree), tensor([0, 1, 0, 2, 1]).requires_grad_()
+    shift = tensor(0.03).requires_grad_()
+    problem = Problem(Box(x=(0, 1)))
+    problem.equation(lambda s: s.u_x - ops.bary_interp(table, s.x + shift, axis, order))
+    problem.condition(lambda s: s.u, on=problem.domain.face(x=0))
+    # Both are linear in the table, and keep a constant or lose it.
+    assert torch.autograd.grad(solve(problem)([1.0]), table)[0].sum() == pytest.approx(1 - order)
+    with pytest.raises(NotImplementedError, match="place of a jump"):
+        torch.autograd.grad(solve(problem)([1.0]), shift)
+
+
+def test_bounds_that_require_gradients_get_a_warning():
+    with pytest.warns(UserWarning, match=r"bounds \(0.0, 2.0\) of Uniform get no gradient"):
+        Uniform(4, 0, tensor(2.0).requires_grad_())

@@ -244,6 +244,18 @@ def test_a_dataset_and_a_dataframe_are_observed():
         assert slope_from(table) == pytest.approx(2)
 
 
+def test_what_a_dataset_lacks_is_not_made_up():
+    xarray = pytest.importorskip("xarray")
+    values, places = {"u": ("x", [1.0, 2.0])}, {"x (m)": ("x", [0.5, 1.0])}
+    assert slope_from(xarray.Dataset(values, places)) == pytest.approx(2)
+    with pytest.raises(ValueError, match="matches the axis 'x'"):
+        slope_from(xarray.Dataset(values))
+    with pytest.raises(TypeError, match="to_dataset"):
+        slope_from(xarray.Dataset(values, places).u)
+    with pytest.raises(TypeError, match="u must be real"):
+        slope_from(xarray.Dataset(values, places) * 1j)
+
+
 def test_npy(tmp_path):
     for array, expected in [
         (np.array([[1, 2], [3, 4]]), {"column1": [1, 3], "column2": [2, 4]}),

@@ -14,6 +14,7 @@ from torch import Tensor
 
 from bwler.geometry._shapes import Face, Primitive, fixed
 from bwler.pde._jumps import constant_terms
+from bwler.pde._lookups import LOOKUP, sides_of_jumps
 from bwler.pde._precision import tensors_in
 from bwler.pde._random_points import random_points
 from bwler.pde._residual import Residual
@@ -63,7 +64,7 @@ class _Switches(Recorder):
     """Collects the triggers that can make a jump, each with its operands that have a graph."""
 
     def __init__(self, state: State, with_kinks: bool) -> None:
-        super().__init__(len(state._points))
+        super().__init__(len(state._points), reads_tables=False)
         self._state, self._with_kinks = state, with_kinks
         self.graphs: list[list[Tensor]] = []
 
@@ -75,6 +76,8 @@ class _Switches(Recorder):
         if name in _KINKS and not self._with_kinks:
             return
         found = [x for kind, x in super()._picked(name, args, result) if kind != Kind.STEEP]
+        if name == LOOKUP:
+            found = [*sides_of_jumps(args, self._with_kinks)]
         is_division = name in ("div", "divide", "truediv")  # whose divisor may cross zero
         steps = _steps(name, args, result) if is_division or not found else []
         for x in (*found, *steps):
@@ -228,7 +231,7 @@ def placing_jumps(system: System, residual: Residual, fields: Fields) -> list[Te
 
 def jumps_with_fields(system: System, residual: Residual, fields: Fields) -> bool:
     """Whether the fields' values pass one of its jumps. Under a derivative, a kink makes one."""
-    for face in residual.faces if residual.switches else ():
+    for face in residual.faces if residual.switches or residual.interpolates else ():
         sample = _samples(system, residual, face, _centres(fields), fields.device)[1]
         run = _Run(system, residual, face, with_kinks=residual.differentiates)
         if sample and _jumps_with_fields(run, sample, fields):

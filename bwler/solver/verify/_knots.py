@@ -22,6 +22,8 @@ from bwler.pde._triggers import unusual_count
 _LINES, _SAMPLES = 5, 257
 # Each bracket of a knot is cut into this many parts at a time, this often, which leaves one float.
 _SECTIONS, _LEVELS = 8, 19
+# Points move by this share of the box to show which axes a lookup depends on.
+_NUDGE = 1e-9
 
 
 class _Lookup(NamedTuple):
@@ -148,6 +150,26 @@ def _along(tracer: _Tracer, k: int) -> Iterator[Knots]:
             return found
 
         yield Knots(_crossings(coordinate, ends, edges[which], k), lookup.sizes()[which])
+
+
+def has_slanted_knots(system: System, residual: Residual) -> bool:
+    """Whether some of its knots are not followed, as they lie on a shape or across two axes."""
+    assert residual.example is not None
+    face, points, _ = residual.example
+    if any(isinstance(own, Primitive) for own in residual.faces):
+        return True
+    tracer = _Tracer(system, residual, fixed(face), points.device)
+    x = points.detach().cpu().numpy()
+    if not len(x := x[tracer.applies(x)]):
+        return True
+    here = np.array([lookup.coordinates for lookup in tracer.lookups(x)])
+    axes_entering = np.zeros(len(here), int)
+    for k, ends in enumerate(system.domain._ends):
+        moved = x.copy()
+        moved[:, k] += _NUDGE * (np.mean(ends) - x[:, k])
+        there = np.array([lookup.coordinates for lookup in tracer.lookups(moved)])
+        axes_entering += (here != there).any(-1)
+    return bool((axes_entering > 1).any())
 
 
 def find_knots(system: System, device: torch.device, k: int) -> Knots:

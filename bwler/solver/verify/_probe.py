@@ -1,5 +1,6 @@
 """Runs a residual with constant fields, which leaves its data and their triggers."""
 
+import functools
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from typing import NamedTuple
@@ -13,6 +14,7 @@ from bwler.pde._jumps import CONSTANTS, constant_terms
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.pde._triggers import Recorder, unusual_count
+from bwler.solver.verify._knots import has_slanted_knots
 
 
 class Sample(NamedTuple):
@@ -42,6 +44,11 @@ class Probe:
     device: torch.device
     _stand_in: np.ndarray | None = field(default=None, init=False)
     _is_used: bool = field(default=False, init=False)  # whether the first call met such a point
+
+    @functools.cached_property
+    def _reads_tables(self) -> bool:
+        """Where the knots lie across the axes, cells end on them, and nothing can hide."""
+        return self.residual.interpolates and has_slanted_knots(self.system, self.residual)
 
     def _placed(self, parameters: np.ndarray, chosen: np.ndarray) -> tuple[Tensor, Tensor | None]:
         """Some are repeated, so that no other dimension of an intermediate is likely as long."""
@@ -90,7 +97,7 @@ class Probe:
         if self._is_used:
             points, normals = self._placed(flat, kept)
             state = self.system.state(self.face, points, constant_terms(points, constant), normals)
-            with Recorder(len(points)) as recorder:
+            with Recorder(len(points), self._reads_tables) as recorder:
                 found = self.residual(state)
             note(recorder, kept)
             outputs[1:, kept] = torch.stack(found)[:, : kept.sum()].cpu().numpy()
