@@ -102,7 +102,7 @@ class Axis(ABC):
     def __post_init__(self) -> None:
         kind = type(self).__name__
         lower, upper = interval(self.lower, self.upper, kind)
-        has_graph = any(getattr(x, "requires_grad", False) for x in (self.lower, self.upper))
+        has_graph = any(isinstance(x, Tensor) and x.requires_grad for x in (self.lower, self.upper))
         if has_graph and torch.is_grad_enabled():
             warnings.warn(
                 f"the bounds ({lower}, {upper}) of {kind} get no gradient. Move and scale the "

@@ -44,6 +44,10 @@ class _RoughError(Exception):
     """Its argument is the point at which no polynomial follows a piece."""
 
 
+# Two curves are equal if their coefficients agree to this share of their size.
+_SAME = 1e-14
+
+
 def _checked(piece: Piece, number: int) -> Function:
     if not callable(piece):
         raise TypeError(
@@ -155,8 +159,12 @@ class Curve(Primitive):
         self._check_simple()
         if abs(area) <= SNAP * sum(path.length for path in self._paths) ** 2:
             raise ValueError(f"the Curve through {point_text(starts[0])} encloses no area")
-        numbers = [[p.start, *(() if p.bulge is None else p.bulge)] for p in self._paths]
-        self._digest = hashlib.sha256((np.concatenate(numbers) + 0j).tobytes()).hexdigest()[:12]
+        self._numbers = [
+            np.append(p.start, () if p.bulge is None else p.bulge) for p in self._paths
+        ]
+        self._digest = hashlib.sha256((np.concatenate(self._numbers) + 0j).tobytes()).hexdigest()[
+            :12
+        ]
 
     def _check_simple(self) -> None:
         """The outline may touch itself, as along a slit, but the winding number is 0 or 1."""
@@ -180,10 +188,16 @@ class Curve(Primitive):
         return f"Curve(<from {point_text(self._paths[0].start)}, {self._digest}>)"
 
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Curve) and self._digest == other._digest
+        """To rounding, since the same pieces give other last digits on another processor."""
+        if not isinstance(other, Curve) or len(self._paths) != len(other._paths):
+            return False
+        return self._digest == other._digest or all(
+            np.abs(np.polynomial.polynomial.polysub(*pair)).max() <= _SAME * self._size
+            for pair in zip(self._numbers, other._numbers, strict=True)
+        )
 
     def __hash__(self) -> int:
-        return int(self._digest, 16)
+        return len(self._paths)
 
     @property
     def _pieces(self) -> list[list[Path]]:

@@ -79,6 +79,14 @@ def test_a_file_of_each_version(version, tmp_path):
     assert solution.plot(tmp_path / "u.png").axes
 
 
+def test_a_curve_equals_one_that_another_processor_would_round_differently():
+    def ellipse(width):
+        return bwler.Curve(lambda s: (width * (2 * torch.pi * s).cos(), (2 * torch.pi * s).sin()))
+
+    assert len({ellipse(2), ellipse(2 + 1e-15)}) == 1
+    assert ellipse(2) != ellipse(2 + 1e-12)
+
+
 def test_files_of_version_3():
     """Hydrogen's ground state as a complex field, and a disc that conducts 3 times as well."""
     mode, disc = (bwler.load(HERE / f"version_3_{name}.safetensors") for name in ("mode", "disc"))
