@@ -316,11 +316,14 @@ class Box:
         pairs = zip(self._names, self._stretches.to_axes(np.asarray(point)).tolist(), strict=True)
         return ", ".join(f"{name}={x:g}" for name, x in pairs)
 
+    def _identity(self) -> tuple[object, ...]:
+        return tuple(self.bounds.items()), self.periodic, tuple(self._cuts)
+
     def __eq__(self, other: object) -> bool:
-        return isinstance(other, Box) and repr(self) == repr(other)
+        return isinstance(other, Box) and self._identity() == other._identity()
 
     def __hash__(self) -> int:
-        return hash(repr(self))
+        return hash(self._identity())
 
     def __repr__(self) -> str:
         parts = [f"{name}={ends}" for name, ends in self.bounds.items()]

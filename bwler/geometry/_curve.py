@@ -28,6 +28,8 @@ Function = Callable[[np.ndarray], np.ndarray]
 
 # A path may miss its piece by this share of the largest coordinate, and run ahead of it by that.
 _ACCURACY, _SLIP = 1e-14, 1e-11
+# Two curves are equal if their coefficients agree to this share of their size.
+_SAME = 1e-14
 # The halvings after which a piece is not smooth, and those that may go to even out its speed.
 _MOST_HALVINGS, _SPEED_HALVINGS = 14, 5
 # Changes of the parameter that smooth a square root at either end, as y = √(1 - x²) has.
@@ -42,10 +44,6 @@ _CHECKS, _TABLE = chebyshev_points(23), np.array([0, *chebyshev_points(127), 1])
 
 class _RoughError(Exception):
     """Its argument is the point at which no polynomial follows a piece."""
-
-
-# Two curves are equal if their coefficients agree to this share of their size.
-_SAME = 1e-14
 
 
 def _checked(piece: Piece, number: int) -> Function:
