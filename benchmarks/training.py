@@ -15,7 +15,7 @@ from bwler.ops import _backend
 from bwler.optim._cg import newton_step
 from bwler.optim._hessian import Hessian
 from bwler.optim._nystrom import sketch
-from bwler.pde import _loss
+from bwler.pde import _collocation, _loss
 from bwler.training._explicit import ExplicitLoss
 
 # The model's axes, and the paper's collocation points.
@@ -62,7 +62,7 @@ def products(name: str, device: str) -> tuple[list[Callable[[], Any]], list[int]
     model = BWLer(axes, device=device)
     params = [model.values]
     sites = _loss.weighted_sites(
-        _loss.choose_sites(problem._system, model, "nodes", points, None), 100
+        _collocation.choose_sites(problem._system, model, "nodes", points, None), 100
     )
     stored = ExplicitLoss(problem._system, model, sites, params, is_fixed=False).hessian()
     twice = Hessian(lambda: problem.loss(model, points=points), params)

@@ -17,7 +17,7 @@ from torch import Tensor
 PathLike = str | os.PathLike[str]
 
 # What this bwler writes. It reads every earlier version too, and its caller upgrades the content.
-VERSIONS = {"solution": 3, "checkpoint": 2}
+VERSIONS = {"solution": 3, "checkpoint": 3}
 
 
 @contextmanager

@@ -55,9 +55,9 @@ class StatusLine:
 
 
 class StepCounter:
-    """For `total` steps that each have a loss. `progress=None` shows only a long run."""
+    """For steps that each have a loss. `progress=None` shows only a long run."""
 
-    def __init__(self, name: str, taken: int, total: int, progress: bool | None) -> None:
+    def __init__(self, name: str, taken: int, total: int | None, progress: bool | None) -> None:
         delay = QUIET_SECONDS if progress is None else 0
         self._name, self._taken, self._total = name, taken, total
         self._started = time.perf_counter()
@@ -75,7 +75,8 @@ class StepCounter:
             self._bar.update()
         elif self._log is not None:
             state = f"loss {loss:.2e}, {time.perf_counter() - self._started:.0f} s"
-            self._log.offer(f"{self._name}: step {self._taken}/{self._total}, {state}")
+            count = self._taken if self._total is None else f"{self._taken}/{self._total}"
+            self._log.offer(f"{self._name}: step {count}, {state}")
 
     def close(self) -> None:
         if self._bar is not None:

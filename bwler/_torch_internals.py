@@ -110,3 +110,10 @@ def as_constant(number: float) -> float:
 def on_host(x: Tensor) -> np.ndarray:
     """The numbers of a tensor, also within a transform of torch.func."""
     return np.array(x.tolist()).reshape(x.shape) if in_transform() else x.detach().cpu().numpy()
+
+
+def other_factor(node: Any, of_left: bool) -> Tensor:
+    """What the graph's node of `mm` or `addmm` has saved for the gradient of one of its factors."""
+    if of_left:
+        return node._saved_mat2
+    return node._saved_self if node.name() == "MmBackward0" else node._saved_mat1

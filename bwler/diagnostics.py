@@ -14,7 +14,7 @@ from bwler.axes._axis import EXACT
 from bwler.models import BWLer
 from bwler.models._sampling import check_count
 from bwler.optim._hessian import Hessian
-from bwler.pde import Problem, _loss
+from bwler.pde import Problem, _collocation, _loss
 from bwler.pde._residual import differentiable
 
 __all__ = ["collocation_condition", "hessian_spectrum", "interpolation_condition"]
@@ -124,9 +124,9 @@ def interpolation_condition(axes: Axis | Sequence[Axis], points: Any) -> float:
 def collocation_condition(
     problem: Problem,
     model: BWLer | Axis | Sequence[Axis],
-    collocation: _loss.Scheme = "nodes",
+    collocation: _collocation.Scheme = "nodes",
     *,
-    points: _loss.Points = None,
+    points: _collocation.Points = None,
     condition_weight: float = 100.0,
     generator: torch.Generator | None = None,
 ) -> float:
@@ -140,11 +140,12 @@ def collocation_condition(
             model = BWLer._holding(model.values.detach().double(), model.axes)
         else:
             model = BWLer(model, len(problem._system.fields), device="cpu")
-        sites = _loss.choose_sites(problem._system, model, collocation, points, generator)
-        parts = _loss.weighted_residuals(
-            problem._system, model, _loss.weighted_sites(sites, condition_weight)
+        sites = _collocation.choose_sites(problem._system, model, collocation, points, generator)
+        weights = _loss.weighted_sites(sites, condition_weight)
+        residual, columns = (
+            _loss.residual_vector(problem._system, model, weights),
+            model.values.numel(),
         )
-        residual, columns = torch.cat([r * math.sqrt(w) for r, w in parts]), model.values.numel()
         _check_size(len(residual), columns)
         # Aᵀy is linear in y, so its own pullback applies A.
         y = torch.zeros_like(residual, requires_grad=True)

@@ -144,8 +144,8 @@ def source_problem():
     return problem
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "nncg"])
-@pytest.mark.parametrize("collocation", ["nodes", "uniform"])
+@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "nncg", "gauss_newton", "ssbroyden"])
+@pytest.mark.parametrize("collocation", ["nodes", "uniform", "adaptive"])
 def test_training_follows_the_model(device, optimizer, collocation, tmp_path):
     def run(where, *stops, **options):
         for steps in stops:
@@ -159,6 +159,29 @@ def test_training_follows_the_model(device, optimizer, collocation, tmp_path):
     resumed = run(device, 2, 3, checkpoint=tmp_path / "run", **options)
     assert resumed == pytest.approx(run(CPU, 3, **options), rel=1e-6, abs=1e-9)
     assert resumed[2] < resumed[0]
+
+
+@pytest.mark.parametrize("kind", ["MLP", "hat", "by vmap", "sketched", "by QR", "matrix-free"])
+def test_gauss_newton_follows_the_model(device, kind, monkeypatch):
+    def run(where):
+        torch.manual_seed(0)
+        with torch.device(CPU):
+            model = bwler.MLP(1, width=6, depth=2)
+            if kind == "by vmap":
+                model.layers[1] = torch.nn.PReLU(dtype=torch.float64)
+        if kind == "hat":
+            model = bwler.BWLerHat(model, Chebyshev(5, 0, 1))
+        if kind == "matrix-free":
+            model = BWLer(Chebyshev(5, 0, 1), device=where)
+        return bwler.train(model.to(where), source_problem(), "gauss_newton", 3, points=12).loss
+
+    if kind == "sketched":
+        monkeypatch.setattr("bwler.optim._gauss_newton.FIRST_SKETCH", 4)
+    if kind == "by QR":
+        monkeypatch.setattr("bwler.optim._forms._cholesky", lambda *_: None)
+    if kind == "matrix-free":
+        monkeypatch.setattr("bwler.optim._linearisation._LARGEST_ORDER", 2)
+    assert run(device) == pytest.approx(run(CPU), rel=1e-6)
 
 
 @pytest.mark.parametrize("options", [{}, {"rank": 5}])

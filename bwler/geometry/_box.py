@@ -243,6 +243,16 @@ class Box:
         columns[inside] = found
         return columns.T.reshape(-1, *map(len, coords))
 
+    def _within(self, points: Tensor) -> Tensor:
+        """Points that it `contains`, wrapped round periodic axes and moved in by their rounding."""
+        columns = []
+        for k, (lower, upper) in enumerate(self.bounds.values()):
+            x = points[:, k]
+            if k in self._periodic:
+                x = x.where((lower <= x) & (x <= upper), lower + (x - lower) % (upper - lower))
+            columns.append(x.clamp(lower, upper))
+        return torch.stack(columns, 1)
+
     def _contains(self, points: Tensor) -> Tensor:
         """Whether no shape excludes each point by more than rounding. NaN is not excluded."""
         if self._region is None:

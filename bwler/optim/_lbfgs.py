@@ -54,6 +54,11 @@ class ScaledLBFGS:
         for param, moved in self._copies:
             param.detach().copy_(moved)
 
+    def forget(self) -> None:
+        """For a new loss, whose gradients would spoil the memory."""
+        self.inner.state.clear()
+        self.status, self._idle, self._last = "running", 0, None
+
     def step(self, closure: Closure) -> Tensor:
         before, slopes = self._at_present(closure)
         if not before.isfinite():

@@ -1,7 +1,6 @@
 """Nyström-preconditioned Newton-CG."""
 
 import math
-import warnings
 from collections.abc import Iterable
 from typing import Any
 
@@ -11,18 +10,16 @@ from torch import Tensor
 from bwler.models._sampling import check_count
 from bwler.optim._cg import newton_step
 from bwler.optim._hessian import Closure, Hessian, assign, flatten, hessian_of, value
+from bwler.optim._joint import JointOptimizer, check_finite
 from bwler.optim._nystrom import Nystrom, sketch
-from bwler.optim._separable import Separable, separate
+from bwler.optim._separable import LONGEST_AXIS, Separable, separate
 
-# The state holds the index, because torch's load_state_dict does not restore a string.
-_STATUSES = "running", "converged", "stalled"
 _ARMIJO, _BACKTRACK, _TRIALS = 0.1, 0.5, 40
-_LARGEST_DENSE = 2049  # the order of a matrix whose eigenvectors take a few seconds
 _PATIENCE = 20  # steps on one Hessian, after which a small one is worth holding whole
 _SMALL_RANK = 20
 
 
-class NNCG(torch.optim.Optimizer):
+class NNCG(JointOptimizer):
     """Damped Newton steps, found by CG with a randomised low-rank preconditioner.
 
     Choose it for an ill-conditioned loss that is the same at every call within a step. The closure
@@ -59,19 +56,6 @@ class NNCG(torch.optim.Optimizer):
             raise ValueError(f"lr must be positive and finite, got {lr!r}")
         super().__init__(params, {**counts, "mu": mu, "lr": lr, "seed": seed})
 
-    @property
-    def status(self) -> str:
-        """ "running"; "converged" once rounding hides any gain; or "stalled", with a warning."""
-        return _STATUSES[self.state.get(self.param_groups[0]["params"][0], {}).get("status", 0)]
-
-    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        super().load_state_dict(state_dict)
-        # torch rounds the state to the first parameter's dtype, but it spans all of them.
-        first = self.param_groups[0]["params"][0]
-        for name, saved in state_dict["state"].get(0, {}).items():
-            if isinstance(saved, Tensor):
-                self.state[first][name] = saved.to(first.device, copy=True)
-
     def _options(self) -> dict[str, Any]:
         first = self.param_groups[0]
         for name in ("rank", "cg_steps", "mu", "refresh", "lr", "seed"):
@@ -79,39 +63,13 @@ class NNCG(torch.optim.Optimizer):
                 raise ValueError(f"NNCG takes one joint step, so it needs one {name}; got {found}")
         return first
 
-    @torch.no_grad()
-    def step(self, closure: Closure | None = None) -> Tensor:  # type: ignore[override]
-        """Takes one Newton step, and returns the loss before it."""
-        if closure is None:
-            raise TypeError("NNCG needs a closure, as in step(lambda: problem.loss(model))")
+    def _step(
+        self, closure: Closure, params: list[Tensor], state: dict[str, Any]
+    ) -> tuple[Tensor, str]:
         options = self._options()
-        params = [p for group in self.param_groups for p in group["params"] if p.requires_grad]
         hessian = hessian_of(closure, params)
-        if not hessian.loss.isfinite():
-            raise FloatingPointError(
-                f"the loss is {hessian.loss.item()} at the present parameters; start from others"
-            )
-        # A new dict leaves an earlier state_dict(), and an interrupted step's state, as they were.
-        state = dict(self.state[options["params"][0]])
-        if state.get("size") != len(hessian.gradient):
-            state = {"size": len(hessian.gradient), "steps": 0, "status": 0}
-        origin = flatten(params)
-        try:
-            status = _Step(closure, params, origin, hessian, options, state).take()
-        except BaseException:
-            assign(params, origin)
-            raise
-        if status == "stalled" and self.status != "stalled":
-            warnings.warn(
-                f"NNCG stalled at a loss of {hessian.loss.item():.3e}: no step lowers it. Check "
-                "that the loss is smooth, and that the closure does not draw new points at each "
-                "call.",
-                RuntimeWarning,
-                stacklevel=4,
-            )
-        state |= {"steps": state["steps"] + 1, "status": _STATUSES.index(status)}
-        self.state[options["params"][0]] = state
-        return hessian.loss
+        check_finite(hessian.loss)
+        return hessian.loss, _Step(closure, params, flatten(params), hessian, options, state).take()
 
 
 def for_grid(params: list[Tensor], **options: Any) -> NNCG:
@@ -119,7 +77,7 @@ def for_grid(params: list[Tensor], **options: Any) -> NNCG:
 
     Unless a rank is given, the preconditioner is separable. The state has a rank of None for that.
     """
-    if "rank" in options or max(params[0].shape) > _LARGEST_DENSE:
+    if "rank" in options or max(params[0].shape) > LONGEST_AXIS:
         return NNCG(params, **{"rank": _SMALL_RANK, "cg_steps": 1000, **options})
     optimizer = NNCG(params, **{"cg_steps": 300, "refresh": 5, **options})
     optimizer.param_groups[0]["rank"] = None
@@ -153,10 +111,11 @@ class _Step:
             mark = self.hessian(torch.arange(len(like), device=like.device).to(like).sin() + 2)
             is_same = "mark" in state and torch.allclose(mark, state["mark"].to(like), 1e-6, 0)
             is_slow = is_same and "bases" in state and state["steps"] >= state["made"] + _PATIENCE
-            if is_slow and len(like) <= _LARGEST_DENSE:
+            if is_slow and len(like) <= LONGEST_AXIS:
                 is_same, rank = False, len(like)
             if not is_same:
-                found = self.sketch(rank) if rank else separate(self.hessian, self.params[0].shape)
+                shape = self.params[0].shape
+                found = self.sketch(rank) if rank else separate(self.hessian, like, shape)
                 if found is None:
                     return None
                 for name in (*Nystrom._fields, *Separable._fields):

@@ -12,7 +12,10 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from bwler.optim._hessian import Hessian
+from bwler.optim._cg import Operator
+
+# The order of a matrix whose eigenvectors take a few seconds.
+LONGEST_AXIS = 2049
 
 
 def _transform(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
@@ -50,9 +53,11 @@ class Separable(NamedTuple):
         return apply
 
 
-def _along(hessian: Hessian, field: int, axis: int, profiles: Sequence[Tensor]) -> Tensor:
+def _along(
+    hessian: Operator, like: Tensor, field: int, axis: int, profiles: Sequence[Tensor]
+) -> Tensor:
     """The Hessian on one field's functions that have these profiles along the other axes."""
-    counts, like = [len(profile) for profile in profiles], hessian.gradient
+    counts = [len(profile) for profile in profiles]
     others = [profile for k, profile in enumerate(profiles) if k != axis]
     across = functools.reduce(torch.kron, others, like.new_ones(1))
     size = len(across) * counts[axis]
@@ -68,18 +73,19 @@ def _along(hessian: Hessian, field: int, axis: int, profiles: Sequence[Tensor]) 
     return torch.stack(rows)
 
 
-def separate(hessian: Hessian, shape: Sequence[int]) -> Separable | None:
+def separate(hessian: Operator, like: Tensor, shape: Sequence[int]) -> Separable | None:
     """For parameters that are values `(fields, *counts)` and then unknowns; None if not finite.
 
     It takes one product for each node of each axis, and is exact for a Hessian that is such a sum.
+    `like` is any vector that the Hessian takes.
     """
-    like, (fields, *counts) = hessian.gradient, shape
+    fields, *counts = shape
     spectrum, bases = like.new_zeros(*shape), [like.new_zeros(fields, n, n) for n in counts]
     for field in range(fields):
         # Each axis is seen through the softest modes of the rest, or else theirs would hide it.
         profiles = [like.new_full((n,), n**-0.5) for n in counts]
         for axis in range(len(counts)):
-            matrix = _along(hessian, field, axis, profiles)
+            matrix = _along(hessian, like, field, axis, profiles)
             if not matrix.isfinite().all():
                 return None
             curvatures, modes = torch.linalg.eigh(matrix / 2 + matrix.T / 2)

@@ -72,14 +72,7 @@ def observations(
             f"observation {row}, at {tuple(x[row].tolist())}, lies outside {box}. Check that the "
             f"columns are {', '.join(box._names)}, or keep those for which domain.contains is true"
         )
-    x = x.to(**EXACT, copy=True)
-    for k, (lower, upper) in enumerate(box.bounds.values()):
-        column = x[:, k]
-        if k in box._periodic:
-            column = column.where(
-                (lower <= column) & (column <= upper), lower + (column - lower) % (upper - lower)
-            )
-        x = torch.cat([x[:, :k], column.clamp(lower, upper)[:, None], x[:, k + 1 :]], 1)
+    x = box._within(x.to(**EXACT, copy=True))
     ((index, orders),), y = terms, y.flatten()
     parts = [y.real, y.imag if y.is_complex() else torch.zeros_like(y)][: 1 + is_complex(fields)]
     return [

@@ -2,6 +2,7 @@
 
 import functools
 import itertools
+import math
 from collections.abc import Callable, Sequence
 from typing import Any
 
@@ -151,6 +152,22 @@ class Interpolant:
         for k in sorted(range(len(sizes)), key=lambda k: sizes[k] / self.axes[k].n):
             result = self._along(result.movedim(k, -1), site, k, term[1][k]).movedim(-1, k)
         return result.flatten() if site.mask is None else result.flatten()[site.mask]
+
+
+def sample_columns(grids: Tensor, axes: tuple[Axis, ...], site: Site, orders: Orders) -> Tensor:
+    """One derivative at a site, of many grids at once: from `(n1, ..., nd, k)` to `(points, k)`."""
+    if site.coords is None or not has_matrices(site, axes):
+        return ops.bary_interp(grids.movedim(-1, 0), site.points, axes, orders).T
+    sizes = [len(x) for x in site.coords]
+    for k in sorted(range(len(axes)), key=lambda k: sizes[k] / axes[k].n):
+        matrix = matrix_at(site, k, axes[k], orders[k], grids.dtype)
+        if matrix is None and orders[k]:
+            matrix = stored(axes[k], axes[k], orders[k], grids.dtype, grids.device)
+        if matrix is not None:
+            lines = grids.reshape(math.prod(grids.shape[:k]), axes[k].n, -1)
+            product = torch.bmm(matrix.T.expand(len(lines), -1, -1), lines)
+            grids = product.view(*grids.shape[:k], sizes[k], *grids.shape[k + 1 :])
+    return grids.flatten(0, -2) if site.mask is None else grids.flatten(0, -2)[site.mask]
 
 
 def check_outputs(count: int, fields: tuple[str, ...]) -> None:

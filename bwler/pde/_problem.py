@@ -11,11 +11,12 @@ from torch import Tensor
 from bwler.axes._axis import coordinates
 from bwler.geometry._box import Box
 from bwler.geometry._shapes import Place
-from bwler.pde import _loss
+from bwler.pde import _collocation, _loss
 from bwler.pde._data import as_table, from_table, observations
 from bwler.pde._jumps import warn_about_form
 from bwler.pde._parts import parts_of, wholes
 from bwler.pde._residual import Function, Residual
+from bwler.pde._squares import annotated_residuals
 from bwler.pde._state import _readings
 from bwler.pde._system import Kind, System
 
@@ -196,9 +197,9 @@ class Problem:
     def loss(
         self,
         model: Callable[[Tensor], Tensor],
-        collocation: _loss.Scheme = "nodes",
+        collocation: _collocation.Scheme = "nodes",
         *,
-        points: _loss.Points = None,
+        points: _collocation.Points = None,
         condition_weight: float = 100.0,
         generator: torch.Generator | None = None,
     ) -> Tensor:
@@ -212,13 +213,32 @@ class Problem:
             model: Any module from points `(M, d)` to `(M, fields)`. A BWLer or a hat is
                 differentiated on its grid, and anything else by autograd.
             collocation: "nodes" for a fixed grid. "uniform" and "chebyshev" draw new points at
-                each call, the latter denser towards the ends.
+                each call, the latter denser towards the ends. "adaptive" draws more of them where
+                the equations' residuals are large.
             points: About how many points are inside, or with "nodes" a count or an axis for each
-                direction. The default is the model's own grid, or else 4096.
+                direction. The default is the model's own grid, or else 4096. A tensor `(M, d)`
+                gives the equations' points, and leaves the conditions' to `collocation`.
             generator: The source of random points. The default is torch's.
         """
-        chosen = _loss.choose_sites(self._system, model, collocation, points, generator)
+        chosen = _collocation.choose_sites(self._system, model, collocation, points, generator)
         return _loss.loss(self._system, model, _loss.weighted_sites(chosen, condition_weight))
+
+    def residuals(
+        self,
+        model: Callable[[Tensor], Tensor],
+        collocation: _collocation.Scheme = "nodes",
+        *,
+        points: _collocation.Points = None,
+        condition_weight: float = 100.0,
+        generator: torch.Generator | None = None,
+    ) -> Tensor:
+        """The vector whose squared norm is `loss`, with the same arguments.
+
+        The equations come first and then the conditions, in the order in which they were added.
+        """
+        chosen = _collocation.choose_sites(self._system, model, collocation, points, generator)
+        weights = _loss.weighted_sites(chosen, condition_weight)
+        return annotated_residuals(self._system, model, weights)
 
     def __repr__(self) -> str:
         return (

@@ -18,6 +18,8 @@ from bwler.pde._system import System
 
 # How often random points are drawn again, where a shape or a `where` keeps few of them.
 _MOST_DRAWS = 100
+# With more axes, most of the points of a grid lie on its faces.
+MOST_GRID_AXES = 4
 
 
 @dataclass(eq=False)
@@ -151,6 +153,8 @@ class Random:
         count = round(
             self.count ** (1 - (len(at) or isinstance(face, Primitive)) / len(self.box._ends))
         )
+        if len(self.box._ends) > MOST_GRID_AXES and at:  # all the faces share as many as are inside
+            count = min(count, math.ceil(self.count / (2 * len(self.box._ends))))
         parts: list[Site] = []
         while len(parts) < _MOST_DRAWS and sum(len(part.points) for part in parts) < count / 2:
             parts.append(self._draw(residual, face, at, count).kept(self.box))

@@ -1,5 +1,7 @@
 """Saving and restoring all that a training run depends on."""
 
+import hashlib
+import re
 import time
 from pathlib import Path
 from typing import Any, Protocol
@@ -45,9 +47,20 @@ def _as_tensors(history: History) -> dict[str, Any]:
     }
 
 
+def _described(setting: Any) -> str:
+    """An array's own text leaves out most of its numbers, and a function's has its address."""
+    if isinstance(setting, Tensor | np.ndarray) and setting.ndim > 0:
+        numbers = np.array(setting.tolist())
+        digest = hashlib.sha256(numbers.tobytes()).hexdigest()[:16]
+        return f"<numbers of shape {numbers.shape} and digest {digest}>"
+    return re.sub(r" at 0x[0-9a-f]+", "", repr(setting))
+
+
 def _upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:  # whose history is in lists, and is read as it is
         saved["torch_generators"] = [{"cpu": saved.pop("torch_generator")}]
+    if version <= 2:  # whose points follow from the generator alone
+        saved["draws"] = {}
     return saved
 
 
@@ -62,13 +75,15 @@ class Checkpoint:
         unknowns: dict[str, Tensor],
         optimizer: Stateful,
         generator: torch.Generator,
+        draws: Stateful,
         ranks: Ranks,
     ) -> None:
         self.path, self.model, self.unknowns = Path(path), model, unknowns
         self.optimizer, self.generator, self.ranks = optimizer, generator, ranks
+        self.draws = draws
         shapes = [(name, list(p.shape), p.dtype) for name, p in model.named_parameters()]
         described = settings | {"parameters": shapes, "unknowns": list(unknowns)}
-        self.settings = {name: repr(value) for name, value in described.items()}
+        self.settings = {name: _described(value) for name, value in described.items()}
         self._due = 0.0
 
     def restore(self) -> History:
@@ -93,6 +108,7 @@ class Checkpoint:
             self.unknowns[name].detach().copy_(value)
         self.optimizer.load_state_dict(_with_whole_keys(saved["optimizer"]))
         self.generator.set_state(saved["generator"])
+        self.draws.load_state_dict(saved["draws"])
         states = saved["torch_generators"]
         self._set_random_state(states[self.ranks.rank % len(states)])
         return History(**tree_map_only(Tensor, Tensor.tolist, saved["history"]))
@@ -124,6 +140,7 @@ class Checkpoint:
             "unknowns": self.unknowns,
             "optimizer": self.optimizer.state_dict(),
             "generator": self.generator.get_state(),
+            "draws": self.draws.state_dict(),
             "torch_generators": states,
             "history": _as_tensors(history),
         }

@@ -15,8 +15,8 @@ class History:
     Attributes:
         loss: The loss at the start of each step.
         seconds: The time at the end of each step.
-        status: "finished" after all the steps; or else "converged", "stalled", "nan" or
-            "interrupted".
+        status: "finished" after all the steps or the budget; or else "converged", "stalled",
+            "nan" or "interrupted".
         unknowns: The value of each of the problem's unknowns after each step.
     """
 

@@ -10,19 +10,24 @@ from torch import Tensor
 from bwler.optim._hessian import Closure
 from bwler.pde import Problem, _loss, _probes
 from bwler.pde._sites import Site
+from bwler.pde._squares import ProblemSquares
 from bwler.training._explicit import ExplicitLoss
 from bwler.training._ranks import Ranks
 
 
 @dataclass
 class Losses:
-    """With `lays_out` they are `ExplicitLoss`es, and `is_fixed` and `moves` are as for those."""
+    """They are of the class `squares` if there is one, and with `lays_out` `ExplicitLoss`es.
+
+    `is_fixed` and `moves` are as for the latter.
+    """
 
     problem: Problem
     model: Any
     params: list[Tensor]
     condition_weight: float
     ranks: Ranks
+    squares: type[ProblemSquares] | None
     lays_out: bool
     is_fixed: bool
     moves: bool
@@ -47,15 +52,19 @@ class Losses:
         )
         return None
 
+    def _closure(self, weights: dict[Site, float]) -> Any:
+        system = self.problem._system
+        if self.squares is not None:
+            return self.squares(system, self.model, weights, self.params, self.ranks)
+        explicit = self._explicit(weights) if self.lays_out else None
+        return explicit or functools.partial(_loss.loss, system, self.model, weights)
+
     def at(self, sites: list[Site]) -> Closure:
         if self._last is None or self._last[0] is not sites:
             shard = self.ranks.rank, self.ranks.count
-            weights = _loss.weighted_sites(sites, self.condition_weight, shard)
-            closure: Any = self._explicit(weights) if self.lays_out else None
-            closure = closure or functools.partial(
-                _loss.loss, self.problem._system, self.model, weights
-            )
+            closure = self._closure(_loss.weighted_sites(sites, self.condition_weight, shard))
             if self.ranks.count > 1:
                 closure.total = self.ranks.total
+            closure.identity = object() if self.is_fixed else None
             self._last = sites, closure
         return self._last[1]

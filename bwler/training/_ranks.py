@@ -60,6 +60,15 @@ class Ranks:
         dist.all_reduce(summed, group=self._group)
         return summed
 
+    def joined(self, rows: Tensor) -> Tensor:
+        """The rows of all the ranks, in their order."""
+        if self.count == 1:
+            return rows
+        counts = self.gather(len(rows))
+        padded = rows.new_zeros(sum(counts), *rows.shape[1:])
+        padded.split(counts)[self.rank].copy_(rows)
+        return self.total(padded)
+
     def any(self, flag: bool) -> bool:
         if self.count == 1:
             return flag

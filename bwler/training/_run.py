@@ -3,7 +3,6 @@
 import math
 import signal
 import threading
-import time
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
@@ -12,15 +11,15 @@ from typing import Any
 from torch import Tensor
 
 from bwler._progress import StepCounter
-from bwler.optim import NNCG
-from bwler.optim._adam import CosineAdam
 from bwler.optim._hessian import Closure, assign, flatten, value
 from bwler.optim._lbfgs import ScaledLBFGS
 from bwler.training._checkpoint import Checkpoint
+from bwler.training._draws import Draws
 from bwler.training._history import History
+from bwler.training._limits import Limits
+from bwler.training._losses import Losses
+from bwler.training._methods import Method
 from bwler.training._ranks import Ranks
-
-Stepper = CosineAdam | ScaledLBFGS | NNCG
 
 
 @contextmanager
@@ -45,7 +44,10 @@ def _held_interrupts() -> Iterator[list[int]]:
 
 @dataclass
 class Run:
-    stepper: Stepper
+    method: Method
+    draws: Draws
+    losses: Losses
+    limits: Limits
     params: list[Tensor]
     unknowns: dict[str, Tensor]
     history: History
@@ -56,31 +58,30 @@ class Run:
     def _present(self) -> Tensor:
         return flatten([p.detach() for p in self.params])
 
-    def go(
-        self,
-        steps: int,
-        draw: Callable[[], Closure],
-        callback: Callable[[History], Any] | None,
-    ) -> None:
+    def _next_closure(self) -> Closure:
+        sites = self.draws.next()
+        if isinstance(self.method.stepper, ScaledLBFGS) and self.draws.are_adapted_anew:
+            self.method.stepper.forget()
+        return self.losses.at(sites)
+
+    def go(self, callback: Callable[[History], Any] | None) -> None:
         history, closure = self.history, None
         if history.status in ("converged", "stalled"):
             return
         history.status = "finished"
-        started = time.perf_counter() - (history.seconds[-1] if history.seconds else 0)
         good = best = self._present()
         least, between_steps = math.inf, False
         try:
             with _held_interrupts() as interrupts:
-                while len(history) < steps and history.status == "finished":
+                while history.status == "finished" and self.limits.allow_step():
                     between_steps, present = False, self._present()
-                    if closure is None or not isinstance(self.stepper, ScaledLBFGS):
-                        closure = draw()
-                    loss, good = self.stepper.step(closure).item(), present
-                    if not isinstance(self.stepper, CosineAdam):  # only Adam can raise the loss
+                    closure = self._next_closure()
+                    loss, good = self.method.stepper.step(closure).item(), present
+                    if self.method.descends:
                         best = self._present()
                     elif loss < least:
                         least, best = loss, present
-                    self._record(loss, time.perf_counter() - started)
+                    self._record(loss)
                     between_steps = True
                     if callback is not None:
                         callback(history)
@@ -102,14 +103,15 @@ class Run:
         if self.checkpoint is not None and closure is not None:
             self.checkpoint.save(history)
 
-    def _record(self, loss: float, seconds: float) -> None:
+    def _record(self, loss: float) -> None:
         history = self.history
         history.loss.append(loss)
-        history.seconds.append(seconds)
+        history.seconds.append(self.limits.seconds())
         for name, unknown in self.unknowns.items():
             history.unknowns.setdefault(name, []).append(unknown.item())
-        if self.stepper.status != "running":
-            history.status = self.stepper.status
+        status = self.method.stepper.status
+        if status != "running" and not self.draws.discard_if_worn():
+            history.status = status
         if (
             self.checkpoint is not None
             and self.checkpoint.is_due()

@@ -1,10 +1,10 @@
 """Sets up a training run."""
 
 import contextlib
-import functools
+import math
 import warnings
 from collections.abc import Callable
-from typing import Any, Literal
+from typing import Any
 
 import torch
 from torch import Tensor, nn
@@ -12,19 +12,21 @@ from torch import Tensor, nn
 from bwler._archive import PathLike
 from bwler._progress import StepCounter
 from bwler.models import BWLer
-from bwler.models._sampling import check_count
 from bwler.ops import _backend
-from bwler.optim._adam import CosineAdam
-from bwler.optim._lbfgs import ScaledLBFGS
-from bwler.optim._nncg import NNCG, for_grid
-from bwler.pde import Problem, _loss
+from bwler.optim import GaussNewton
+from bwler.pde import Problem, _collocation
 from bwler.pde._residual import differentiable
-from bwler.pde._sites import Site
+from bwler.pde._squares import BalancedSquares, ProblemSquares
 from bwler.training._checkpoint import Checkpoint
+from bwler.training._draws import Draws
 from bwler.training._history import History
+from bwler.training._limits import Limits
 from bwler.training._losses import Losses
+from bwler.training._methods import Method, Name, choose_method, in_training_mode
 from bwler.training._ranks import Ranks
-from bwler.training._run import Run, Stepper
+from bwler.training._run import Run
+
+_CONDITION_WEIGHT = 100.0
 
 
 def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bool:
@@ -44,30 +46,39 @@ def _drops_points(problem: Problem) -> bool:
     return problem.domain._region is not None or any(r.where for r in problem._system.conditions)
 
 
-def _stepper(
-    name: str, params: list[Tensor], steps: int, options: dict[str, Any], has_cheap_products: bool
-) -> Stepper:
-    makers: dict[str, Callable[..., Stepper]] = {
-        "adam": functools.partial(CosineAdam, steps=steps),
-        "lbfgs": ScaledLBFGS,
-        "nncg": for_grid if has_cheap_products else NNCG,
-    }
-    make = makers.get(name.lower().replace("-", "")) if isinstance(name, str) else None
-    if make is None:
-        raise ValueError(f'optimizer must be "adam", "lbfgs" or "nncg", got {name!r}')
-    return make(params, **options)
+def _steps_per_draw(method: Method, collocation: str, is_fixed: bool) -> float:
+    if collocation == "adaptive":
+        return method.steps_per_adaptation
+    if collocation != "nodes" or method.steps_per_draw == math.inf:
+        return method.steps_per_draw
+    return math.inf if is_fixed else 1
+
+
+def _trained(model: nn.Module, problem: Problem) -> list[Tensor]:
+    if not isinstance(model, nn.Module) or not isinstance(problem, Problem):
+        raise TypeError(
+            "train takes a torch.nn.Module and then a bwler.Problem, got "
+            f"{type(model).__name__} and {type(problem).__name__}"
+        )
+    params: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
+    if not params:
+        raise ValueError("no parameter of the model requires gradients; call requires_grad_()")
+    # A model may hold an unknown as a parameter of its own.
+    unknowns = [x for x in problem._system.unknowns.values() if x.requires_grad]
+    return list(dict.fromkeys(params + unknowns))
 
 
 def train(
     model: nn.Module,
     problem: Problem,
-    optimizer: Literal["adam", "lbfgs", "nncg"] = "adam",
-    steps: int = 1000,
-    collocation: _loss.Scheme = "nodes",
+    optimizer: Name | type[torch.optim.Optimizer] = "adam",
+    steps: int | None = None,
+    collocation: _collocation.Scheme = "nodes",
     checkpoint: PathLike | None = None,
     *,
-    points: _loss.Points = None,
-    condition_weight: float = 100.0,
+    budget: float | None = None,
+    points: _collocation.Points = None,
+    condition_weight: float | None = None,
     seed: int = 0,
     callback: Callable[[History], Any] | None = None,
     progress: bool | None = None,
@@ -81,71 +92,68 @@ def train(
     too. Under torchrun, the ranks share the points.
 
     Args:
-        collocation, points, condition_weight: As in `Problem.loss`. Random points are drawn anew
-            for each step, except for L-BFGS, whose memory needs one fixed loss.
+        optimizer: "gauss_newton" reaches the most digits in a given time, and needs no options.
+        steps: The most steps. By default there are 1000, or as many as fit in the budget.
+        collocation, points: As in `Problem.loss`. Random points are drawn anew as the run goes on.
         checkpoint: A file that is written as the run goes on. If it exists, the run resumes from
-            it, and `steps` counts those already taken.
+            it, and `steps` and `budget` count what it has already used.
+        budget: The most seconds.
+        condition_weight: As in `Problem.loss`, where it is 100 by default. Unless it is given,
+            Gauss-Newton finds a weight for each equation and condition.
         seed: Seeds the random points.
         callback: Called with the history after each step.
         progress: Whether to show progress on stderr. By default, long runs do.
-        optimizer_options: Go to `torch.optim.Adam`, `torch.optim.LBFGS` or `bwler.optim.NNCG`.
-            Adam's rate follows a cosine from `lr` (1e-3) to `final_lr` (1e-6).
+        optimizer_options: Go to the optimizer's class. Adam's rate follows a cosine from `lr`
+            (1e-3) to `final_lr` (1e-6), and so does that of a class if `final_lr` is given.
     """
-    if not isinstance(model, nn.Module) or not isinstance(problem, Problem):
-        raise TypeError(
-            "train takes a torch.nn.Module and then a bwler.Problem, got "
-            f"{type(model).__name__} and {type(problem).__name__}"
-        )
-    check_count("steps", steps, 0)
-    params: list[Tensor] = [p for p in model.parameters() if p.requires_grad]
-    if not params:
-        raise ValueError("no parameter of the model requires gradients; call requires_grad_()")
-    params += [x for x in problem._system.unknowns.values() if x.requires_grad]
-    ranks, generator = Ranks(params[0].device), torch.Generator().manual_seed(seed)
-    ranks.agree([*model.parameters(), *model.buffers(), *problem._system.unknowns.values()])
+    params = _trained(model, problem)
+    unknowns = problem._system.unknowns
+    ranks = Ranks(params[0].device)
+    ranks.agree([*model.parameters(), *model.buffers(), *unknowns.values()])
+    limits = Limits(steps, budget, ranks)
     is_explicit = _is_explicit(model, problem, params)
-    stepper = _stepper(
-        optimizer, params, steps, optimizer_options, is_explicit and collocation == "nodes"
+    moves = collocation != "nodes"
+    method = choose_method(
+        optimizer, params, optimizer_options, limits.progress, is_explicit and not moves
     )
-    # L-BFGS keeps its first points, so they must not depend on where a run resumes.
-    keeps_points = isinstance(stepper, ScaledLBFGS)
-
-    def choose() -> list[Site]:
-        source = torch.Generator().manual_seed(seed) if keeps_points else generator
-        return _loss.choose_sites(problem._system, model, collocation, points, source)
 
     # Without a callback, nothing but the optimizer changes anything between steps.
     is_fixed = callback is None
-    if is_fixed and collocation == "nodes":
-        choose = functools.cache(choose)
+    generator = torch.Generator().manual_seed(seed)
+    steps_per_draw = _steps_per_draw(method, collocation, is_fixed)
+    draws = Draws(problem, model, collocation, points, generator, steps_per_draw)
+
+    squares = None
+    if isinstance(method.stepper, GaussNewton):
+        squares = BalancedSquares if condition_weight is None else ProblemSquares
+    weight = _CONDITION_WEIGHT if condition_weight is None else condition_weight
     # Laying the loss out pays if it is then used many times.
-    moves = collocation != "nodes"
-    is_used_once = moves and isinstance(stepper, CosineAdam) and _drops_points(problem)
+    is_used_once = moves and not method.descends and steps_per_draw == 1 and _drops_points(problem)
     lays_out = is_explicit and not is_used_once
-    losses = Losses(problem, model, params, condition_weight, ranks, lays_out, is_fixed, moves)
+    losses = Losses(problem, model, params, weight, ranks, squares, lays_out, is_fixed, moves)
 
     history, file = History(), None
     if checkpoint is not None:
-        settings: dict[str, Any] = {
+        settings = {
             "optimizer": optimizer,
             "collocation": collocation,
             "points": points,
             "seed": seed,
-        }
-        settings |= {
-            "condition_weight": float(condition_weight),
+            "condition_weight": None if squares is BalancedSquares else float(weight),
             "problem": problem,
             **optimizer_options,
         }
         file = Checkpoint(
-            checkpoint, settings, model, problem._system.unknowns, stepper, generator, ranks
+            checkpoint, settings, model, unknowns, method.stepper, generator, draws, ranks
         )
         history = file.restore()
+    limits.follow(history)
 
-    counter = StepCounter(optimizer, len(history), steps, progress if ranks.rank == 0 else False)
-    with differentiable(), contextlib.closing(counter):
-        run = Run(stepper, params, problem._system.unknowns, history, ranks, file, counter)
-        run.go(steps, lambda: losses.at(choose()), callback)
+    name = optimizer if isinstance(optimizer, str) else optimizer.__name__
+    counter = StepCounter(name, len(history), limits.steps, progress if ranks.rank == 0 else False)
+    with differentiable(), contextlib.closing(counter), in_training_mode(method.stepper):
+        run = Run(method, draws, losses, limits, params, unknowns, history, ranks, file, counter)
+        run.go(callback)
     model.zero_grad()
     if history.status == "nan":
         warnings.warn(

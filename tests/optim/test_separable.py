@@ -7,13 +7,11 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from bwler import Box, BWLer, Chebyshev, Problem, problems, train
-from bwler.optim._hessian import Hessian
 from bwler.optim._separable import separate
 
 
-def hessian_from(matrix):
-    x = torch.zeros(len(matrix), dtype=torch.float64, requires_grad=True)
-    return Hessian(lambda: x @ matrix @ x / 2, [x])
+def separated(matrix, shape):
+    return separate(matrix.mv, matrix[0], shape)
 
 
 def sum_along_axes(counts):
@@ -29,7 +27,7 @@ def sum_along_axes(counts):
 def test_it_inverts_a_sum_along_the_axes(counts, fields, unknowns):
     blocks = [sum_along_axes(counts) for _ in range(fields)]
     matrix = torch.block_diag(*blocks, torch.rand(unknowns, dtype=torch.float64).diag())
-    found = separate(hessian_from(matrix), (fields, *counts))
+    found = separated(matrix, (fields, *counts))
     eye, spectrum = torch.eye(len(matrix), dtype=torch.float64), torch.linalg.eigvalsh(matrix)
     product = torch.stack([found.inverse(0.3)(row) for row in matrix + 0.3 * eye])
     torch.testing.assert_close(product, (spectrum[0] + 0.3) * eye)
@@ -38,13 +36,13 @@ def test_it_inverts_a_sum_along_the_axes(counts, fields, unknowns):
 
 def test_it_is_positive_on_an_indefinite_hessian():
     matrix = torch.randn(13, 13, dtype=torch.float64)
-    apply = separate(hessian_from(matrix + matrix.T), (1, 3, 4)).inverse(0.0)
+    apply = separated(matrix + matrix.T, (1, 3, 4)).inverse(0.0)
     inverse = torch.stack([apply(row) for row in torch.eye(13, dtype=torch.float64)])
     assert torch.linalg.eigvalsh(inverse)[0] > 0
 
 
 def test_a_hessian_that_is_not_finite_has_none():
-    assert separate(hessian_from(torch.full((6, 6), math.inf).double()), (1, 2, 3)) is None
+    assert separated(torch.full((6, 6), math.inf).double(), (1, 2, 3)) is None
 
 
 def error(model, exact):

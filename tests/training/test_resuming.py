@@ -1,5 +1,6 @@
 """Checkpoints, Ctrl-C, and several processes."""
 
+import functools
 import os
 import runpy
 import signal
@@ -16,8 +17,10 @@ from bwler.training import _ranks
 
 SCRIPT = """
 import os, signal, sys, torch, bwler
+from unittest import mock
 
 OPTIONS = {"adam": {"lr": 0.01}, "lbfgs": {}, "nncg": {"rank": 6, "cg_steps": 4, "refresh": 3}}
+OPTIONS |= {"gauss_newton": {}, "ssbroyden": {}, torch.optim.RMSprop: {"final_lr": 1e-3}}
 
 def run(optimizer, steps=10, collocation="uniform", net=True, **options):
     torch.manual_seed(0)
@@ -27,13 +30,21 @@ def run(optimizer, steps=10, collocation="uniform", net=True, **options):
     problem.observe([[0.5, 3], [1, 1], [0, 2]], [0.9, 0.7, 0.3])
     axes = bwler.Chebyshev(4, 0, 1), bwler.Fourier(5)
     model = bwler.MLP(2, width=5, depth=2) if net else bwler.BWLer(axes)
-    options |= {"points": 51, "progress": False} | OPTIONS[optimizer]
+    options = {"points": 51, "progress": False} | OPTIONS[optimizer] | options
     history = bwler.train(model, problem, optimizer, steps, collocation, **options)
     return torch.cat([p.detach().flatten() for p in (*model.parameters(), rate)]), history.loss
 
 def shared(**options):
     ways = [(name, 4, way, way != "nodes") for name in OPTIONS for way in ("uniform", "nodes")]
-    return [run(*way) for way in ways]
+    ways += [("gauss_newton", 3, "adaptive", True), ("ssbroyden", 3, "adaptive", True)]
+    dual = run("gauss_newton", 3, points=9, budget=1e4)
+    with mock.patch.object(bwler.optim._gauss_newton, "FIRST_SKETCH", 8):
+        sketched = run("gauss_newton", 3)
+    with mock.patch.object(bwler.optim._forms, "_LEAST_FOR_PRIMAL", 1):
+        by_qr = run("gauss_newton", 3)
+    with mock.patch.object(bwler.optim._linearisation, "_LARGEST_ORDER", 8):
+        matrix_free = run("gauss_newton", 2, net=False)
+    return [dual, sketched, by_qr, matrix_free, *(run(*way) for way in ways)]
 
 if __name__ == "__main__" and sys.argv[1] == "die":
     torch.set_num_threads(int(sys.argv[3]))
@@ -64,19 +75,23 @@ def assert_same(first, second):
     assert first[1] == second[1]
 
 
-@pytest.mark.parametrize("optimizer", ["adam", "lbfgs", "nncg"])
-def test_ctrl_c_and_resuming_change_nothing(script, tmp_path, optimizer):
+@pytest.mark.parametrize("collocation", ["uniform", "adaptive"])
+@pytest.mark.parametrize(
+    "optimizer", ["adam", "lbfgs", "nncg", "gauss_newton", "ssbroyden", torch.optim.RMSprop]
+)
+def test_ctrl_c_and_resuming_change_nothing(script, tmp_path, optimizer, collocation):
     def press(history):
         if len(history) == 5:
             signal.raise_signal(signal.SIGINT)
 
-    run, path = script["run"], tmp_path / "run"
+    run = functools.partial(script["run"], steps=12, collocation=collocation)
+    path = tmp_path / "run"
     with pytest.raises(KeyboardInterrupt) as caught:
         run(optimizer, checkpoint=path, callback=press)
     assert (len(caught.value.history), caught.value.history.status) == (5, "interrupted")
     steps = []
     assert_same(run(optimizer, checkpoint=path, callback=steps.append), run(optimizer))
-    assert len(steps) == 5
+    assert len(steps) == 7
 
 
 def test_kill_in_the_middle_of_a_write(script, tmp_path):
@@ -104,6 +119,23 @@ def test_a_checkpoint_of_each_version(script, tmp_path, request, version):
     resumed = script["run"]("nncg", checkpoint=tmp_path / "run", callback=steps.append)
     torch.testing.assert_close(resumed, script["run"]("nncg"), rtol=1e-6, atol=1e-6)
     assert len(steps) == 5
+
+
+def test_a_checkpoint_of_version_3_holds_its_points(script, tmp_path, request):
+    (tmp_path / "run").write_bytes((request.path.parent / "version_3.safetensors").read_bytes())
+    run, steps = functools.partial(script["run"], "gauss_newton", 6, "adaptive"), []
+    resumed = run(checkpoint=tmp_path / "run", callback=steps.append)
+    torch.testing.assert_close(resumed, run(), rtol=1e-6, atol=1e-6)
+    assert len(steps) == 3
+
+
+def test_other_points_of_the_users_are_noticed(script, tmp_path):
+    points = torch.rand(2000, 2, dtype=torch.float64)
+    for steps in 1, 2:
+        script["run"]("adam", steps, "nodes", points=points.clone(), checkpoint=tmp_path / "run")
+    points[1000] = 0.5
+    with pytest.raises(ValueError, match=r"points=<numbers of shape \(2000, 2\)"):
+        script["run"]("adam", 3, "nodes", points=points, checkpoint=tmp_path / "run")
 
 
 def test_another_runs_checkpoint_is_refused_and_kept(script, tmp_path):
