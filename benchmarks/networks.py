@@ -71,8 +71,10 @@ CASES = {
     "poisson_10d": Case(poisson_10d, 1, 64, 30, (), "uniform", 1000),
 }
 LARGER = {
-    "larger_hat": Case(problems.wave, 2, 48, 450, (time_axis(47), Chebyshev(33, 0, 1))),
-    "large_mlp": Case(problems.burgers, 4, 128, 150, (), "adaptive", 10_000),
+    "larger_convection": Case(problems.convection, 3, 56, 450, (time_axis(56), Fourier(8))),
+    "narrow_convection": Case(problems.convection, 3, 48, 450, (time_axis(56), Fourier(4))),
+    "larger_wave": Case(problems.wave, 3, 40, 450, (time_axis(47), Chebyshev(33, 0, 1))),
+    "larger_burgers": Case(problems.burgers, 4, 128, 225, (), "adaptive", 10_000),
 }
 
 

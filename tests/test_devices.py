@@ -180,7 +180,7 @@ def test_gauss_newton_follows_the_model(device, kind, monkeypatch):
     if kind == "by QR":
         monkeypatch.setattr("bwler.optim._forms._cholesky", lambda *_: None)
     if kind == "matrix-free":
-        monkeypatch.setattr("bwler.optim._linearisation._LARGEST_ORDER", 2)
+        monkeypatch.setattr("bwler.optim._linearisation._LARGEST_GRID", 2)
     assert run(device) == pytest.approx(run(CPU), rel=1e-6)
 
 

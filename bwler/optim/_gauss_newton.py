@@ -75,8 +75,17 @@ def _as_squares(closure: Callable[[], Tensor], params: list[Tensor]) -> Squares:
         )
     if not vector.requires_grad:
         raise ValueError("the closure's residuals have no gradient; do not detach them")
-    make = structure_of(vector)
-    return make(params) if make else Squares(closure, params)
+    if make := structure_of(vector):
+        return make(params)
+    with torch.enable_grad():
+        again = closure()
+    rounding = torch.finfo(vector.dtype).eps ** 0.5 * (1 + vector.norm())
+    if again.shape != vector.shape or (again - vector).norm() > rounding:
+        raise ValueError(
+            "two calls of the closure gave different residuals. Draw random points before the "
+            "step, or return the vector of problem.residuals as it is"
+        )
+    return Squares(closure, params)
 
 
 def _units(params: list[Tensor], state: dict[str, Any]) -> Tensor:
@@ -173,11 +182,8 @@ class _Search:
     def _verdict(self) -> str:
         """After all steps have failed. Rounding explains that if a short one promises little."""
         size = math.sqrt(self._start.loss)
-        noise = (
-            self._epsilon
-            * size
-            * (size + (self._origin / self._linear.columns.units).norm().item())
-        )
+        reach = (self._origin / self._linear.columns.units).norm().item()
+        noise = self._epsilon * size * (size + reach)
         return "converged" if self._plan(1.0).promise <= _NOISE * noise else "stalled"
 
     def run(self, damping: float) -> tuple[str, float]:

@@ -66,12 +66,25 @@ def value(closure: Closure) -> float:
     return total(closure, evaluate(closure).detach()).item()
 
 
+def _gradients(
+    loss: Tensor, params: Sequence[Tensor], create_graph: bool = False
+) -> Sequence[Tensor]:
+    try:
+        return torch.autograd.grad(loss, params, create_graph=create_graph, materialize_grads=True)
+    except RuntimeError as error:
+        if "backward through the graph a second time" not in str(error):
+            raise
+        raise ValueError(
+            "the closure must build the loss anew and return it, without calling backward()"
+        ) from error
+
+
 def loss_and_gradients(closure: Closure, params: Sequence[Tensor]) -> tuple[Tensor, list[Tensor]]:
     if isinstance(closure, Objective):
         loss, grads = closure.loss_and_gradients()
     else:
         loss = evaluate(closure)
-        grads = list(torch.autograd.grad(loss, params, materialize_grads=True))
+        grads = list(_gradients(loss, params))
     if hasattr(closure, "total"):
         grads = [grad.clone(memory_format=torch.contiguous_format) for grad in grads]
         assign(grads, total(closure, flatten(grads).to(loss.device)))
@@ -91,19 +104,8 @@ class Hessian:
             self._largest = max(self._largest, saved.numel())
             return saved.detach()
 
-        try:
-            with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
-                self._gradient = flatten(
-                    torch.autograd.grad(
-                        loss, self._params, create_graph=True, materialize_grads=True
-                    )
-                )
-        except RuntimeError as error:
-            if "backward through the graph a second time" not in str(error):
-                raise
-            raise ValueError(
-                "the closure must build the loss anew and return it, without calling backward()"
-            ) from error
+        with torch.enable_grad(), torch.autograd.graph.saved_tensors_hooks(note, lambda x: x):
+            self._gradient = flatten(_gradients(loss, self._params, create_graph=True))
         self._closure, self.loss = closure, total(closure, loss.detach().reshape(()))
         self.gradient = total(closure, self._gradient.detach())
 

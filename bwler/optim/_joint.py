@@ -68,7 +68,8 @@ class JointOptimizer(torch.optim.Optimizer, ABC):
         if status == "stalled" and self.status != "stalled":
             warnings.warn(
                 f"{name} stalled at a loss of {loss.item():.3e}: no step lowers it. Check that the "
-                "loss is smooth, and that the closure does not draw new points at each call.",
+                "loss is smooth, and that it does not change between calls, as with dropout or "
+                "with a closure that draws new points.",
                 RuntimeWarning,
                 stacklevel=4,
             )

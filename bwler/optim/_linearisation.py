@@ -13,6 +13,8 @@ from bwler.optim._squares import Squares
 _MOST_NUMBERS = 1 << 27
 # The largest order of a matrix that is factorised.
 _LARGEST_ORDER = 4096
+# The same for values on a grid, where conjugate gradients have a good preconditioner.
+_LARGEST_GRID = 2048
 FIRST_SKETCH = 1024
 # A sketch is worth its loss of directions if it has under this share of the exact form's order.
 _SKETCH_SHARE = 0.5
@@ -57,7 +59,9 @@ def linearise(squares: Squares, rows: int, units: Tensor, sketch: int, seed: int
     """At the last residuals, of which all the processes together have `rows`."""
     most_columns = max(_MOST_NUMBERS // (rows + squares.scratch_rows), 1)
     order = min(rows, len(units))
-    fits = len(units) <= most_columns and order <= _LARGEST_ORDER
+    fits = len(units) <= most_columns and order <= (
+        _LARGEST_GRID if squares.grid else _LARGEST_ORDER
+    )
     # A network's Jacobian has few large singular values, which a sketch keeps. A grid's has many.
     if squares.grid is not None and not fits:
         return _matrix_free(squares, units)

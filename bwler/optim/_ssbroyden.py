@@ -7,7 +7,7 @@ from typing import Any, NamedTuple
 import torch
 from torch import Tensor
 
-from bwler.optim._hessian import Closure, assign, flatten, loss_and_gradients, value
+from bwler.optim._hessian import Closure, assign, flatten, loss_and_gradients
 from bwler.optim._joint import JointOptimizer, check_finite
 from bwler.optim._line_search import Sample, wolfe_search
 
@@ -72,7 +72,7 @@ class SSBroyden(JointOptimizer):
         step = end.length * direction
         assign(params, origin + step)
         if end.length == 0:
-            is_repeatable = value(closure) == loss.item()
+            is_repeatable = loss_and_gradients(closure, params)[0].item() == loss.item()
             return loss, "converged" if is_repeatable else "stalled"
 
         change = end.gradient - gradient

@@ -1,5 +1,6 @@
 """Chooses the points of a training loss: a grid, random ones, adaptive ones or the user's."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any, Literal, get_args
 
@@ -11,8 +12,9 @@ from bwler.axes import Axis, Uniform
 from bwler.geometry._box import Box
 from bwler.models import BWLer, BWLerHat
 from bwler.models._sampling import check_count, like
+from bwler.pde import _loss
+from bwler.pde._batches import detached_sampler
 from bwler.pde._coupled import coupled_sites
-from bwler.pde._loss import weighted_residuals
 from bwler.pde._sites import MOST_GRID_AXES, Nodes, Random, Site, sites
 from bwler.pde._system import System
 
@@ -94,8 +96,13 @@ def _checked(box: Box, points: Any, device: torch.device) -> Tensor:
 
 def _residual_sizes(system: System, model: Any, points: Tensor) -> Tensor:
     """`(outputs, M)`, on the CPU."""
-    at_points = {Site(equation, (), points): 1.0 for equation in system.equations}
-    outputs = [output for output, _ in weighted_residuals(system, model, at_points)]
+    at_points = [Site(equation, (), points) for equation in system.equations]
+    sample = detached_sampler(system, model, at_points)
+    outputs = [
+        output
+        for site in at_points
+        for output in _loss.outputs(system, site, functools.partial(sample, site))
+    ]
     return torch.stack(outputs).detach().abs().cpu()
 
 
@@ -119,8 +126,7 @@ def adaptive_points(
     candidates = scheme.site(system.equations[0], (), {}).points
     if not len(candidates):
         raise ValueError(f"no random point lies in {system.domain}; use a smaller box")
-    sizes = torch.cat([_residual_sizes(system, model, x) for x in candidates.split(count)], 1)
-    sizes = sizes.nan_to_num(0, 0)
+    sizes = _residual_sizes(system, model, candidates).nan_to_num(0, 0)
     chances = 1 + (sizes / sizes.mean(1, keepdim=True)).nan_to_num(1).mean(0)
     where = generator.device if generator else "cpu"
     picked = torch.multinomial(chances.to(where), min(count, len(chances)), generator=generator)

@@ -78,7 +78,7 @@ class Jacobian:
         self, columns: Columns, points: Tensor, seeds: list[Seeds], rows: list[Tensor]
     ) -> None:
         """Adds the gradient of each seeded sum to its rows."""
-        points = points.to(like(self._net).dtype)
+        points = points.detach().to(like(self._net).dtype)
         if self._way is None:
             trial = points[:: -(-len(points) // _TRIAL_POINTS)]
             terms = [*self._plain_terms(), *(term for own in seeds for term in own)]
@@ -158,7 +158,7 @@ class Jacobian:
         matrix = columns.zeros(len(whole))
         parts = iter(matrix.split([len(output) for own in outputs.values() for output in own]))
         blocks = [
-            Block(site, _slopes(output, leaves[site]), next(parts))
+            Block(site, slopes_in(output, leaves[site]), next(parts))
             for site, own in outputs.items()
             for output in own
         ]
@@ -172,7 +172,7 @@ class Jacobian:
 
     def _add_direct(self, columns: Columns, outputs: Tensor, matrix: Tensor) -> None:
         """Adds the slopes in parameters that a residual reads other than through its terms."""
-        reached = list(_slopes(outputs, dict(enumerate(self._params))))
+        reached = list(slopes_in(outputs, dict(enumerate(self._params))))
         if not reached:
             return
         direct = [self._params[k] for k in reached]
@@ -186,7 +186,7 @@ class Jacobian:
         Products(outputs, direct).add_to(matrix, columns)
 
 
-def _slopes(output: Tensor, inputs: dict[Any, Tensor]) -> dict[Any, Tensor]:
+def slopes_in(output: Tensor, inputs: dict[Any, Tensor]) -> dict[Any, Tensor]:
     """The gradients of its sum, in those inputs that reach it."""
     if not output.requires_grad or not inputs:
         return {}

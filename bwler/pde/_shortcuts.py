@@ -52,7 +52,7 @@ def inspected_anew(system: System) -> System:
     return rebuilt
 
 
-def _example(system: System, residual: Residual) -> tuple[Face, Tensor, Tensor | None]:
+def example_points(system: System, residual: Residual) -> tuple[Face, Tensor, Tensor | None]:
     """Some points at which it applies. They are repeated up to an unusual count."""
     assert residual.example is not None
     face, points, normals = residual.example
@@ -66,7 +66,7 @@ def _example(system: System, residual: Residual) -> tuple[Face, Tensor, Tensor |
 
 def _field_rows(system: System, residual: Residual, kind: type[Recorder]) -> dict[int, int]:
     """The rows that a kind of recorder collects and that depend on the fields, with their kinds."""
-    face, points, normals = _example(system, residual)
+    face, points, normals = example_points(system, residual)
     if not len(points):
         return {}
     runs = []
@@ -92,7 +92,7 @@ def with_field_triggers(system: System, residual: Residual) -> Residual:
 
 
 def _with_shortcuts(system: System, residual: Residual) -> Residual:
-    face, points, normals = _example(system, residual)
+    face, points, normals = example_points(system, residual)
     if not len(points):
         return residual
     with differentiable():

@@ -3,7 +3,7 @@
 import functools
 import math
 import warnings
-from collections.abc import Hashable, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import torch
@@ -18,7 +18,9 @@ from bwler.optim._columns import Columns
 from bwler.optim._separable import LONGEST_AXIS
 from bwler.optim._squares import ALONE, Group, Squares, note_structure
 from bwler.pde import _loss
+from bwler.pde._batches import detached_sampler
 from bwler.pde._jacobian import Jacobian, Terms
+from bwler.pde._probes import Probe
 from bwler.pde._sites import Site
 from bwler.pde._system import System
 
@@ -63,7 +65,7 @@ class ProblemSquares(Squares):
             self.grid = params[0].shape
 
     def __call__(self) -> Tensor:
-        return _loss.loss(self._system, self._model, self._sites)
+        return self.residuals().square().sum()
 
     def _runs(self) -> list[list[Site]]:
         """The sites of each run of the model. A network is spared derivatives that few need."""
@@ -78,13 +80,12 @@ class ProblemSquares(Squares):
         self._terms = {site: {} for site in self._sites}
         outputs: dict[Site, list[Tensor]] = {}
 
-        def noted(sample: _loss.Probe, site: Site, term: Term) -> Tensor:
-            self._terms[site][term] = sample(site, term).detach()
+        def noted(sample: Probe, site: Site, term: Term) -> Tensor:
+            self._terms[site][term] = sample(site, term)
             return self._terms[site][term]
 
         for run in self._runs():
-            with torch.no_grad():
-                sample = _loss.sampler(self._system, self._model, run)
+            sample = detached_sampler(self._system, self._model, run)
             for site in run:
                 with torch.enable_grad():  # which a residual may need for itself
                     found = _loss.residuals(
@@ -106,30 +107,3 @@ class ProblemSquares(Squares):
                 stacklevel=2,
             )
         return super().jacobian(columns)
-
-
-class BalancedSquares(ProblemSquares):
-    """Each equation and condition is scaled so that its rows of the Jacobian have the same norm.
-
-    That makes their units irrelevant. It is the weighting of Wang, Yu and Perdikaris (2022).
-    """
-
-    def _part(self, site: Site, output: int) -> tuple[Hashable, float]:
-        """What an output is scaled with, and the weight that the user has given to that."""
-        penalties = self._system.penalties
-        if penalties and (site.data is not None or site.residual in penalties):
-            return "the data and their penalties", 1.0
-        return (site.residual, output), site.residual.weight or 1.0
-
-    def row_scales(self, squared_norms: Tensor) -> Tensor:
-        counts = [count for _, _, count in self._outputs]
-        sums = torch.stack([rows.sum() for rows in squared_norms.split(counts)])
-        parts = [self._part(site, k) for site, k, _ in self._outputs]
-        sizes = dict.fromkeys(parts, 0.0)
-        for part, size in zip(parts, self.group.total(sums).tolist(), strict=True):
-            sizes[part] += size
-        # One that no parameter moves has no say in the step, so it is left out.
-        scales = [math.sqrt(part[1] / sizes[part]) if sizes[part] else 0.0 for part in parts]
-        return torch.cat(
-            [squared_norms.new_full((n,), x) for n, x in zip(counts, scales, strict=True)]
-        )

@@ -3,6 +3,7 @@
 import hashlib
 import re
 import time
+import warnings
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,7 +13,11 @@ from torch import Tensor, nn
 
 from bwler import _archive
 from bwler._archive import PathLike
-from bwler._torch_internals import tree_map_only
+from bwler._torch_internals import tree_leaves, tree_map_only
+from bwler.pde import Problem
+from bwler.pde._jumps import constant_terms
+from bwler.pde._shortcuts import example_points
+from bwler.pde._system import System
 from bwler.training._history import History
 from bwler.training._ranks import Ranks
 
@@ -31,6 +36,32 @@ def _with_whole_keys(state: Any) -> Any:
     if not isinstance(state, dict):
         return state
     return {int(key) if key.isdigit() else key: _with_whole_keys(x) for key, x in state.items()}
+
+
+def _strides(state: Any) -> list[tuple[int, ...]]:
+    """A file holds tensors row by row, but their layout decides the rounding of their products."""
+    tensors = (x for x in tree_leaves(state) if isinstance(x, Tensor))
+    return [torch.empty_like(x, device="meta").stride() for x in tensors]
+
+
+def _with_strides(state: Any, strides: list[list[int]]) -> Any:
+    remaining = iter(strides)
+
+    def laid_out(x: Tensor) -> Tensor:
+        return x.new_empty_strided(x.shape, next(remaining, x.stride())).copy_(x)
+
+    return tree_map_only(Tensor, laid_out, state)
+
+
+def _fingerprint(system: System) -> Tensor:
+    """Sizes of the data, and of what each residual gives for constant fields at a few points."""
+    parts = [x for observed in system.observations for x in (observed.points, observed.values)]
+    with torch.random.fork_rng([]):
+        for residual in system.residuals:
+            face, points, normals = example_points(system, residual)
+            if len(points):
+                parts += residual(system.state(face, points, constant_terms(points, 0.7), normals))
+    return torch.stack([x.detach().nan_to_num(0, 0, 0).abs().sum().cpu() for x in parts])
 
 
 def _as_tensors(history: History) -> dict[str, Any]:
@@ -60,7 +91,7 @@ def _upgraded(saved: dict[str, Any], version: int) -> dict[str, Any]:
     if version == 1:  # whose history is in lists, and is read as it is
         saved["torch_generators"] = [{"cpu": saved.pop("torch_generator")}]
     if version <= 2:  # whose points follow from the generator alone
-        saved["draws"] = {}
+        saved |= {"draws": {}, "strides": [], "fingerprint": None}
     return saved
 
 
@@ -72,17 +103,18 @@ class Checkpoint:
         path: PathLike,
         settings: dict[str, Any],
         model: nn.Module,
-        unknowns: dict[str, Tensor],
+        problem: Problem,
         optimizer: Stateful,
         generator: torch.Generator,
         draws: Stateful,
         ranks: Ranks,
     ) -> None:
-        self.path, self.model, self.unknowns = Path(path), model, unknowns
+        self.path, self.model, self.problem = Path(path), model, problem
+        self.unknowns = problem._system.unknowns
         self.optimizer, self.generator, self.ranks = optimizer, generator, ranks
         self.draws = draws
         shapes = [(name, list(p.shape), p.dtype) for name, p in model.named_parameters()]
-        described = settings | {"parameters": shapes, "unknowns": list(unknowns)}
+        described = settings | {"parameters": shapes, "unknowns": list(self.unknowns)}
         self.settings = {name: _described(value) for name, value in described.items()}
         self._due = 0.0
 
@@ -106,12 +138,26 @@ class Checkpoint:
         self.model.load_state_dict(saved["model"])
         for name, value in saved["unknowns"].items():
             self.unknowns[name].detach().copy_(value)
-        self.optimizer.load_state_dict(_with_whole_keys(saved["optimizer"]))
+        self._check_problem(saved["fingerprint"])
+        state = _with_strides(_with_whole_keys(saved["optimizer"]), saved["strides"])
+        self.optimizer.load_state_dict(state)
         self.generator.set_state(saved["generator"])
         self.draws.load_state_dict(saved["draws"])
         states = saved["torch_generators"]
         self._set_random_state(states[self.ranks.rank % len(states)])
         return History(**tree_map_only(Tensor, Tensor.tolist, saved["history"]))
+
+    def _check_problem(self, before: Tensor | None) -> None:
+        """It only warns, since a callback may change a residual as the run goes on."""
+        if before is None:
+            return
+        now = _fingerprint(self.problem._system)
+        if now.shape != before.shape or not torch.allclose(now, before, rtol=1e-6, atol=0):
+            warnings.warn(
+                f"the residuals or the data differ from those of the run in {self.path}, which is "
+                "resumed all the same. To start anew, give another checkpoint path.",
+                stacklevel=4,
+            )
 
     def _random_state(self) -> dict[str, Tensor]:
         """Of torch's own generators, which dropout draws from, by the type of their device."""
@@ -134,11 +180,14 @@ class Checkpoint:
         begun, states = time.perf_counter(), self.ranks.gather(self._random_state())
         if self.ranks.rank:
             return
+        optimizer = self.optimizer.state_dict()
         content = {
             "settings": self.settings,
             "model": self.model.state_dict(),
             "unknowns": self.unknowns,
-            "optimizer": self.optimizer.state_dict(),
+            "optimizer": optimizer,
+            "strides": _strides(optimizer),
+            "fingerprint": _fingerprint(self.problem._system),
             "generator": self.generator.get_state(),
             "draws": self.draws.state_dict(),
             "torch_generators": states,

@@ -28,9 +28,12 @@ class Limits:
         self._ranks = ranks
         self._started = time.perf_counter()
         self._history = History()
+        self._set_up = 0.0
 
     def follow(self, history: History) -> None:
+        """To be called just before the first step."""
         self._history = history
+        self._set_up = 0.0 if history.seconds else self.seconds()
         self._started -= history.seconds[-1] if history.seconds else 0
 
     def seconds(self) -> float:
@@ -52,5 +55,7 @@ class Limits:
         """Not if one more step, as long as the last, would pass the budget."""
         if self.steps is not None and len(self._history) >= self.steps:
             return False
-        *_, before, now = 0.0, 0.0, *self._history.seconds[-2:]
-        return self._budget is None or 2 * now - before <= self._budget
+        if self._budget is None or not self._history.seconds:
+            return True
+        *_, before, now = self._set_up, *self._history.seconds[-2:]
+        return 2 * now - before <= self._budget

@@ -15,8 +15,9 @@ from bwler.models import BWLer
 from bwler.ops import _backend
 from bwler.optim import GaussNewton
 from bwler.pde import Problem, _collocation
+from bwler.pde._balance import BalancedSquares
 from bwler.pde._residual import differentiable
-from bwler.pde._squares import BalancedSquares, ProblemSquares
+from bwler.pde._squares import ProblemSquares
 from bwler.training._checkpoint import Checkpoint
 from bwler.training._draws import Draws
 from bwler.training._history import History
@@ -144,7 +145,7 @@ def train(
             **optimizer_options,
         }
         file = Checkpoint(
-            checkpoint, settings, model, unknowns, method.stepper, generator, draws, ranks
+            checkpoint, settings, model, problem, method.stepper, generator, draws, ranks
         )
         history = file.restore()
     limits.follow(history)

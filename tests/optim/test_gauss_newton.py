@@ -135,6 +135,7 @@ def test_its_state_resumes_it():
     ("function", "kind", "message"),
     [
         (lambda x: x.sum(), TypeError, "not their sum of squares"),
+        (lambda x: x + torch.rand(1), ValueError, "gave different residuals"),
         (lambda x: x.detach(), ValueError, "no gradient"),
         (lambda x: (x - 2).log(), FloatingPointError, "loss is nan"),
         (lambda x: (x - 1).sqrt(), FloatingPointError, "no finite slope"),

@@ -78,6 +78,16 @@ def test_a_closure_may_change_between_steps():
         assert optimizer.step(closure).item() == before
 
 
+def test_a_closure_that_calls_backward():
+    def closure():
+        (loss := x.square().sum()).backward()
+        return loss
+
+    x = torch.ones(2, requires_grad=True)
+    with pytest.raises(ValueError, match="without calling backward"):
+        SSBroyden([x]).step(closure)
+
+
 def test_too_many_parameters():
     x = torch.ones(30_000, requires_grad=True)
     with pytest.raises(ValueError, match="got 30,000"):

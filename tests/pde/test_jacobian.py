@@ -10,11 +10,11 @@ from posing import LINE, SQUARE, WALLS, pose
 from torch import nn
 
 import bwler
-from bwler import MLP, Ball, BWLer, BWLerHat, Chebyshev, problems
+from bwler import MLP, Ball, Box, BWLer, BWLerHat, Chebyshev, problems
 from bwler.optim._columns import Columns, Sketch
 from bwler.optim._hessian import flatten
 from bwler.optim._squares import structure_of
-from bwler.pde import _jacobian
+from bwler.pde import _batches, _jacobian
 
 
 def materials():
@@ -71,9 +71,13 @@ def test_half_a_hat(half):
 
 @given(st.integers(0, 3), st.integers(0, 3), st.integers(1, 3), st.integers(1, 500))
 def test_any_derivative_of_any_depth_in_any_batches(along_x, along_y, depth, batch):
-    problem = pose(SQUARE, lambda s: s.d("u", x=along_x, y=along_y) * s.u_x.cos())
+    problem = pose(
+        Box(x=(0, 1), y=(0, 1), periodic="x"),
+        lambda s: s.d("u", x=along_x, y=along_y) * s.u_x.cos(),
+    )
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr(_jacobian, "_BATCH_NUMBERS", batch)
+        patch.setattr(_batches, "_BATCH_NUMBERS", batch)
         compare(problem, MLP(2, width=3, depth=depth), points=16)
 
 

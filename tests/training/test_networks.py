@@ -5,8 +5,9 @@ import math
 
 import numpy as np
 import pytest
+import scipy.optimize
 import torch
-from posing import LINE, WALLS, Formula, pose
+from posing import LINE, STRIP, WALLS, Formula, pose
 from torch import nn
 
 import bwler
@@ -50,7 +51,7 @@ def test_a_hat_on_convection():
 
 @pytest.mark.parametrize("largest_order", [4096, 10], ids=["stored", "matrix-free"])
 def test_an_explicit_bwler_converges(largest_order, monkeypatch):
-    monkeypatch.setattr(_linearisation, "_LARGEST_ORDER", largest_order)
+    monkeypatch.setattr(_linearisation, "_LARGEST_GRID", largest_order)
     problem, model = problems.convection(3), BWLer((Chebyshev(20, 0, 1), Fourier(4)))
     assert train(model, problem, "gauss_newton", 30, progress=False).status == "converged"
     assert error(model, problem) < 1e-13
@@ -97,6 +98,34 @@ def test_an_unknown_of_any_size(unit):
     problem.observe(X[::7], X[::7, 0].exp())
     train(MLP(1, width=8, depth=1), problem, "gauss_newton", 40, points=30, progress=False)
     assert rate.item() / unit == pytest.approx(1, abs=1e-9)
+
+
+@pytest.mark.parametrize("kind", ["coarse", "fine", "hat"])
+def test_noisy_data_do_not_bend_the_equation(kind):
+    problem = bwler.Problem(STRIP)
+    diffusivity = problem.unknown("a", 0.3)
+    problem.equation(lambda s: s.u_t - s.a * s.u_xx)
+    problem.condition(lambda s: s.u, on=STRIP.boundary)
+    problem.condition(lambda s: s.u - (math.pi * s.x).sin(), on=STRIP.face(t=0))
+
+    def exact(points, a):
+        return np.exp(-a * math.pi**2 * points[0]) * np.sin(math.pi * points[1])
+
+    draw = np.random.default_rng(0)
+    points = draw.random((2, 100))
+    data = exact(points, 0.1) + draw.normal(0, 0.01, 100)
+    problem.observe(points.T, data)
+    axes = [Chebyshev(20 if kind == "fine" else 10, 0, 1)] * 2
+    model = BWLerHat(MLP(2, width=12, depth=2), axes) if kind == "hat" else BWLer(axes)
+    train(model, problem, "gauss_newton", 60, progress=False)
+    (best,), ((variance,),) = scipy.optimize.curve_fit(exact, points, data, 0.1)
+    assert abs(diffusivity.item() - best) < 0.1 * variance**0.5
+
+
+def test_points_that_require_gradients():
+    net, points = MLP(1, width=10, depth=1), X.clone().requires_grad_()
+    train(net, rod(), "gauss_newton", 40, points=points, progress=False)
+    assert distance(net) < 1e-8
 
 
 def test_too_few_random_points_do_not_pass_for_convergence():
@@ -181,15 +210,19 @@ def test_a_budget_lifts_the_default_steps_and_is_resumed(clock, tmp_path):
 
     assert len(run(steps=5, budget=100)) == 5
     history = run(budget=1100.5)
-    assert (len(history), history.seconds[-1], history.status) == (1100, 1100, "finished")
+    assert (len(history), history.seconds[-1], history.status) == (1099, 1100, "finished")
     assert run(budget=1100.5) == history
+
+
+def test_setting_up_is_not_taken_for_the_length_of_a_step(clock):
+    assert train(BWLer(Chebyshev(3, 0, 1)), rod(), budget=3).seconds == [2, 3]
 
 
 def test_adams_rate_falls_over_a_budget(clock):
     model, path = Formula(lambda x: 1 + 0 * x), [1.0]
     problem = pose(LINE, lambda s: (s.u + 9).sqrt())
     train(model, problem, budget=10, final_lr=0, callback=lambda _: path.append(model.scale.item()))
-    rates = [1e-3 * (1 + math.cos(math.pi * k / 10)) / 2 for k in range(10)]
+    rates = [1e-3 * (1 + math.cos(math.pi * k / 10)) / 2 for k in [0, *range(2, 10)]]
     assert -np.diff(path) == pytest.approx(rates, rel=1e-6)
 
 

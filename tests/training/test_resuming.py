@@ -42,7 +42,7 @@ def shared(**options):
         sketched = run("gauss_newton", 3)
     with mock.patch.object(bwler.optim._forms, "_LEAST_FOR_PRIMAL", 1):
         by_qr = run("gauss_newton", 3)
-    with mock.patch.object(bwler.optim._linearisation, "_LARGEST_ORDER", 8):
+    with mock.patch.object(bwler.optim._linearisation, "_LARGEST_GRID", 8):
         matrix_free = run("gauss_newton", 2, net=False)
     return [dual, sketched, by_qr, matrix_free, *(run(*way) for way in ways)]
 
@@ -136,6 +136,31 @@ def test_other_points_of_the_users_are_noticed(script, tmp_path):
     points[1000] = 0.5
     with pytest.raises(ValueError, match=r"points=<numbers of shape \(2000, 2\)"):
         script["run"]("adam", 3, "nodes", points=points, checkpoint=tmp_path / "run")
+
+
+def test_a_changed_problem_gets_a_warning(tmp_path):
+    def run(speed):
+        problem, model = bwler.problems.convection(speed), bwler.MLP(2, width=2)
+        bwler.train(model, problem, steps=1, points=9, checkpoint=tmp_path / "run")
+
+    run(3)
+    run(3)
+    with pytest.warns(UserWarning, match="residuals or the data differ"):
+        run(4)
+
+
+def test_an_optimizers_tensors_keep_their_layout(tmp_path):
+    class ByColumns(torch.optim.SGD):
+        def step(self):
+            state = self.state[self.param_groups[0]["params"][0]]
+            state.setdefault("basis", [torch.rand(3, 3, dtype=torch.float64).T])
+            strides.append(state["basis"][0].stride())
+
+    strides, problem = [], bwler.problems.wave()
+    for steps in 1, 2:
+        model = bwler.MLP(2, width=2)
+        bwler.train(model, problem, ByColumns, steps, points=9, checkpoint=tmp_path / "run")
+    assert strides == [(1, 3), (1, 3)]
 
 
 def test_another_runs_checkpoint_is_refused_and_kept(script, tmp_path):
