@@ -11,6 +11,7 @@ from torch import Tensor
 
 import bwler
 from bwler import Ball, Box, Curve, Polygon
+from bwler.geometry._box import domain_of
 
 Draw = np.random.Generator
 # A derivative by the field's index and its orders in x and y.
@@ -166,7 +167,7 @@ def random_case(seed: int) -> tuple[str, Case]:
         ]
         kinds = ["Dirichlet"] if name in ("convection", "nonlinear") and part is outer else kinds
         kind = "clamped" if name == "plate" else kinds[draw.integers(len(kinds))]
-        if len(domain._cover(part.shape, 32)[0]):  # a hole may lie outside the polygon
+        if len(domain_of(domain).cover(part.shape, 32)[0]):  # a hole may lie outside the polygon
             problem.condition(condition(part, kind), on=part.shape.boundary)
     problem.exact = lambda points: torch.stack([f(*points.T) for f in formulas], 1)
     tol = 10.0 ** -draw.integers(4, 8 if name == "plate" else 11)

@@ -104,3 +104,9 @@ def read(path: PathLike, kind: str) -> tuple[Any, int]:
         return tensors[entry["$tensor"]] if "$tensor" in entry else entry
 
     return json.loads(header["content"], object_hook=resolve), int(header["version"])
+
+
+def require(condition: object, fault: str) -> None:
+    """Checks what was read from a file. The caller adds the file's name to the `fault`."""
+    if not condition:
+        raise ValueError(fault)

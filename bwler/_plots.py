@@ -12,8 +12,7 @@ from matplotlib.figure import Figure
 from torch import Tensor
 
 from bwler._archive import replacing
-from bwler.geometry import Box
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME, Domain
 
 Field = Callable[[Tensor], Tensor]
 Path = str | os.PathLike[str] | None
@@ -72,21 +71,21 @@ def plot_solution(
     residual: Field | None,
     decay: list[list[np.ndarray]],
     wires: Callable[[Mapping[str, float]], list[np.ndarray]],
-    box: Box,
+    box: Domain,
     fields: tuple[str, ...],
     at: Mapping[str, float],
     path: Path,
 ) -> Figure:
     """A row for each field with its error, and a last one for the residual and the coefficients."""
     at, free = dict(at), [name for name in box.bounds if name not in at]
-    at |= {name: sum(box._window[box._index(name)]) / 2 for name in free[:-2]}
+    at |= {name: sum(box.window[box.index(name)]) / 2 for name in free[:-2]}
     if not (free := free[-2:]):
         raise ValueError(f"at={at} fixes every axis; leave one or two to draw")
-    coords = box._uniform(1000 if len(free) == 1 else 300, at)
-    values = box._sample(solution, coords)
-    errors = None if estimated_error is None else box._sample(estimated_error, coords)
+    coords = box.uniform(1000 if len(free) == 1 else 300, at)
+    values = box.sample(solution, coords)
+    errors = None if estimated_error is None else box.sample(estimated_error, coords)
     if exact is not None:
-        errors = values - box._sample(exact, coords)
+        errors = values - box.sample(exact, coords)
 
     figure = _new_figure((10, 3.5 * (len(fields) + 1)), path)
     *rows, (last_left, last_right) = figure.subplots(len(fields) + 1, 2, squeeze=False)
@@ -98,7 +97,7 @@ def plot_solution(
             return
         _draw(panel, [x for x in coords if len(x) > 1], data.squeeze(), log)
         panel.set(title=title + cut, xlabel=free[0], ylabel="".join(free[1:]))
-        if box._region is not None and len(free) == 2 and TIME not in free:
+        if box.region is not None and len(free) == 2 and TIME not in free:
             panel.set_aspect("equal")
 
     for i, ((left, right), field) in enumerate(zip(rows, fields, strict=True)):
@@ -111,7 +110,7 @@ def plot_solution(
             last_right.semilogy(
                 sizes.clip(1e-18 * (sizes.max() or 1)), ".-", label=f"{field} along {name}"
             )
-    largest = None if residual is None else box._sample(residual, coords).abs().amax(0)
+    largest = None if residual is None else box.sample(residual, coords).abs().amax(0)
     show(last_left, "|residual| of the equations", largest, True)
     last_right.set(title="largest coefficient in any cell", xlabel="index")
     last_right.legend(fontsize="small")

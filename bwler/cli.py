@@ -22,6 +22,7 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler._version import __version__
+from bwler.geometry._box import domain_of
 from bwler.models._sampling import at_points, grid_points
 from bwler.pde import Problem
 from bwler.pde._parts import split, with_parts
@@ -56,7 +57,7 @@ def _l2re(solution: Solution, exact: Callable[[Tensor], Tensor]) -> float:
     """The relative L2 error on a uniform grid, of 200 points an axis in one or two dimensions."""
     count = min(200, round(1e5 ** (1 / len(solution.domain.bounds))))
     points, exact = (
-        grid_points(solution.domain._uniform(count, {})),
+        grid_points(domain_of(solution.domain).uniform(count, {})),
         with_parts(exact, solution._parts),
     )
     points = points[solution.domain.contains(points)]
@@ -170,7 +171,7 @@ def _eval(args: argparse.Namespace) -> int:
     table = read_table(
         args.points, decimal=args.decimal, missing="nan"
     )  # other columns may have gaps
-    axes = solution.domain._names
+    axes = tuple(solution.domain.bounds)
     if len(axes) == 1 and list(table)[:2] == ["column1", "column2"] and len(table["column1"]) == 1:
         table = {axes[0]: torch.cat([*table.values()])}  # a row vector
     points = torch.stack([table[name] for name in coordinates_in(table, axes)], 1)

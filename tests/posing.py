@@ -57,7 +57,7 @@ class Formula(torch.nn.Module):
 
 def equals(formula):
     """The residual of the condition u = formula(*coordinates)."""
-    return lambda s: s.u - formula(*(getattr(s, name) for name in s._box._names))
+    return lambda s: s.u - formula(*(getattr(s, name) for name in s._domain.names))
 
 
 def laplacian(s):

@@ -170,6 +170,8 @@ LAYERS = [
 
 
 SOLVER_LAYERS = [
+    "_thresholds",
+    "_cost",
     "mesh",
     "_monitor",
     "discretise",

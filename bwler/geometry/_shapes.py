@@ -273,10 +273,25 @@ def fixed(face: Face) -> Flat:
 class Place:
     """A union of faces, edges or corners of a box, and of the boundaries of shapes."""
 
-    box: Any  # None if the faces are all shapes
+    domain: Any  # None if the faces are all shapes
     faces: tuple[Face, ...]
     shape: Shape | None = None  # whose boundary it is
 
     def __repr__(self) -> str:
-        describe = self.box._describe if self.box else "the boundary of {}".format
+        describe = self.domain.describe if self.domain else "the boundary of {}".format
         return " and ".join(describe(face) for face in self.faces)
+
+
+def depth_in(shape: Shape, x: np.ndarray) -> np.ndarray:
+    """About how far each point is from the shape's boundary. It is negative outside."""
+    return shape._depth(x)
+
+
+def bounds_of(shape: Shape) -> np.ndarray:
+    """The lower and the upper corner of a box that holds the shape."""
+    return shape._bounds
+
+
+def crossings_of(shape: Primitive, axis: int, points: np.ndarray) -> np.ndarray:
+    """Where the line along an axis through each point crosses the shape's boundary."""
+    return shape._crossings(axis, points)

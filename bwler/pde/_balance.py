@@ -35,7 +35,7 @@ class BalancedSquares(ProblemSquares):
 
     def _smooth_size(self, term: Term) -> float:
         """The square of a term, for a field that changes by 1 across the box."""
-        pairs = zip(self._system.domain._ends, term[1], strict=True)
+        pairs = zip(self._system.domain.ends, term[1], strict=True)
         return math.prod((upper - lower) ** (-2 * order) for (lower, upper), order in pairs)
 
     def _stiffnesses(self, weights: dict[Hashable, float]) -> list[float]:

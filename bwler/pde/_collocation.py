@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler.axes import Axis, Uniform
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.models import BWLer, BWLerHat
 from bwler.models._sampling import check_count, like
 from bwler.pde import _loss
@@ -30,7 +30,7 @@ def _model_axes(system: System, model: Any) -> tuple[Axis, ...] | None:
     """Also checks that the model and the problem can have a loss."""
     if not system.equations and not system.conditions:
         raise ValueError("the problem has no residual yet; add one with problem.equation")
-    if system.domain._stretches:
+    if system.domain.stretches:
         raise NotImplementedError(
             f"a training loss needs bounds, which {system.domain} lacks. Use solve"
         )
@@ -39,29 +39,29 @@ def _model_axes(system: System, model: Any) -> tuple[Axis, ...] | None:
             raise TypeError(f"the model must be a module or a function of points, got {model!r}")
         return None
     box = system.domain
-    if len(model.axes) != len(box._names):
+    if len(model.axes) != len(box.names):
         raise ValueError(
             f"the model has {len(model.axes)} axes, but needs one for each of "
-            f"{', '.join(box._names)}"
+            f"{', '.join(box.names)}"
         )
     for k, axis in enumerate(model.axes):
-        box._check_axis(k, axis)
+        box.check_axis(k, axis)
         if isinstance(axis, Uniform) and axis.degree < (order := system.order(k)):
             raise ValueError(
-                f"{axis} cannot hold a derivative of order {order} in {box._names[k]}. Use a "
+                f"{axis} cannot hold a derivative of order {order} in {box.names[k]}. Use a "
                 f"degree of 1, 3 or 5 that is at least {order}, or a Chebyshev axis"
             )
     return model.axes
 
 
 def _nodal_grid(system: System, own: tuple[Axis, ...] | None, points: Points) -> tuple[Axis, ...]:
-    box, d = system.domain, len(system.domain._names)
+    box, d = system.domain, len(system.domain.names)
     if points is None and own is not None:
         return own
     if not isinstance(points, Sequence):
         total = _count("nodes", points)
         points = [max(2, round(total ** (1 / d)))] * d
-    return box._axes(points, "points")
+    return box.axes(points, "points")
 
 
 def _count(collocation: str, points: Any) -> int:
@@ -77,21 +77,21 @@ def are_coordinates(points: Any) -> bool:
     return isinstance(points, Tensor | np.ndarray) and points.ndim > 0
 
 
-def _checked(box: Box, points: Any, device: torch.device) -> Tensor:
+def _checked(box: Domain, points: Any, device: torch.device) -> Tensor:
     x = points if isinstance(points, Tensor) else torch.from_numpy(points.copy())
-    x = x[:, None] if x.ndim == 1 and len(box._names) == 1 else x
-    if x.ndim != 2 or x.shape[1] != len(box._names) or not len(x) or not x.is_floating_point():
+    x = x[:, None] if x.ndim == 1 and len(box.names) == 1 else x
+    if x.ndim != 2 or x.shape[1] != len(box.names) or not len(x) or not x.is_floating_point():
         raise ValueError(
-            f"a tensor of points must be real, with the shape (M, {len(box._names)}) and the "
-            f"columns {', '.join(box._names)}; got {x.dtype} of shape {tuple(points.shape)}"
+            f"a tensor of points must be real, with the shape (M, {len(box.names)}) and the "
+            f"columns {', '.join(box.names)}; got {x.dtype} of shape {tuple(points.shape)}"
         )
     if not (inside := box.contains(x)).all():
         row = int((~inside).nonzero()[0])
         raise ValueError(
             f"point {row}, at {tuple(x[row].tolist())}, lies outside {box}. Check that the columns "
-            f"are {', '.join(box._names)}, or keep those for which domain.contains is true"
+            f"are {', '.join(box.names)}, or keep those for which domain.contains is true"
         )
-    return box._within(x.to(device, torch.float64))
+    return box.within(x.to(device, torch.float64))
 
 
 def _residual_sizes(system: System, model: Any, points: Tensor) -> Tensor:
@@ -138,7 +138,7 @@ def _wraps(system: System, model: Any, own: tuple[Axis, ...] | None) -> list[boo
     if own is None or (
         isinstance(model, BWLerHat) and "net" in (model._evaluate, model._differentiate)
     ):
-        return [False] * len(system.domain._names)
+        return [False] * len(system.domain.names)
     return [axis.periodic for axis in own]
 
 

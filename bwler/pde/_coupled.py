@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler.axes import Axis
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import fixed, lattice
 from bwler.pde._chain import shifted
 from bwler.pde._fluxes import Fluxes, off_face
@@ -30,16 +30,16 @@ def _across_axes(
     """Where a flux jumps, and at the model's breaks and seams."""
     box = system.domain
     for k, jumps in enumerate(flux_jumps(system)):
-        (lower, upper), jumps = box._ends[k], jumps[~on_shapes(system, jumps)]
-        marks = planes(box, k, jumps[:, k], jumps.shape[1]) if k in box._space else []
+        (lower, upper), jumps = box.ends[k], jumps[~on_shapes(system, jumps)]
+        marks = planes(box, k, jumps[:, k], jumps.shape[1]) if k in box.space else []
         gaps = np.abs(jumps[:, k, None] - marks).min(1, initial=math.inf)
         if len(missed := jumps[gaps > _ON_PLANE * (upper - lower)]):
             raise unmatched_jump(box, k, missed[0], "Write the jump with s.inside(shape)")
-        if k not in box._space or not system.fluxes:
+        if k not in box.space or not system.fluxes:
             continue
         pairs = [(x, x) for x in (*marks, *(own[k]._breaks[1:-1] if own else ()))]
         gap, lines = off_face(box, [k], epsilon), [axis._gauss_rule()[0] for axis in axes]
-        for below, above in pairs + [(upper, lower)] * (k in box._periodic and not wraps[k]):
+        for below, above in pairs + [(upper, lower)] * (k in box.periodic and not wraps[k]):
             one, other = (
                 lattice([*lines[:k], np.array([x]), *lines[k + 1 :]])
                 for x in (below - gap, above + gap)
@@ -48,8 +48,8 @@ def _across_axes(
 
 
 def _across_shapes(system: System, axes: Sequence[Axis], epsilon: float) -> Iterator[_Interface]:
-    box, space = system.domain, list(system.domain._space)
-    lower, upper = np.array(box._ends)[space].T
+    box, space = system.domain, list(system.domain.space)
+    lower, upper = np.array(box.ends)[space].T
     count = max((axes[k].n for k in space), default=0)
     for shape in system.outlines:
         surface, normals = shape._surface(lower, upper, count)
@@ -61,10 +61,10 @@ def _across_shapes(system: System, axes: Sequence[Axis], epsilon: float) -> Iter
         yield x - step, x + step, dict(zip(space, normals.T, strict=True))
 
 
-def _is_within(box: Box, x: np.ndarray) -> np.ndarray:
-    lower, upper = np.array(box._ends).T
+def _is_within(box: Domain, x: np.ndarray) -> np.ndarray:
+    lower, upper = np.array(box.ends).T
     found = ((lower < x) & (x < upper)).all(1)
-    return found & (box._region.depth(x[:, box._space]) > 0) if box._region else found
+    return found & (box.region.depth(x[:, box.space]) > 0) if box.region else found
 
 
 def _flux_site(system: System, interface: _Interface, device: torch.device) -> Site | None:
@@ -95,7 +95,7 @@ def _integral_site(
 ) -> Site:
     """By Gauss's rule. Its row is the mean misfit, and counts as much as a condition."""
     box, time, parts = system.domain, system.free_time(integral), []
-    if box._region is not None:
+    if box.region is not None:
         raise NotImplementedError(
             f"a training loss takes {integral.label} only in a box, not on {box}. Use solve, or "
             "fix the value at a point"
@@ -105,11 +105,11 @@ def _integral_site(
     ]
     for walls in (dict(fixed(face)) for face in integral.faces):
         own = [
-            (np.array([box._ends[k][walls[k]]]), np.ones(1)) if k in walls else rule
+            (np.array([box.ends[k][walls[k]]]), np.ones(1)) if k in walls else rule
             for k, rule in enumerate(rules)
         ]
         x, weights = (lattice(list(lines)) for lines in zip(*own, strict=True))
-        normal = [2.0 * walls[k] - 1 if k in walls else 0.0 for k in box._space]
+        normal = [2.0 * walls[k] - 1 if k in walls else 0.0 for k in box.space]
         parts.append((x, weights.prod(1), np.tile(normal, (len(x), 1))))
     times = np.zeros(1) if time is None else axes[time]._gauss_rule()[0]
     points, shares, outward = (

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import EXACT
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.models._autograd import Term
 from bwler.pde._parts import is_complex, joined, parts_of, whole_of, wholes
 from bwler.pde._state import _readings
@@ -50,11 +50,11 @@ def _as_tensor(
 
 
 def observations(
-    box: Box, fields: tuple[str, ...], points: Any, values: Any, field: str
+    box: Domain, fields: tuple[str, ...], points: Any, values: Any, field: str
 ) -> list[Observation]:
     """One for each part of the field."""
-    d, names = len(box._names), wholes(fields)
-    terms = {(names[field], (0,) * d)} if field in names else _readings(field, fields, box._names)
+    d, names = len(box.names), wholes(fields)
+    terms = {(names[field], (0,) * d)} if field in names else _readings(field, fields, box.names)
     if len(terms) != 1:
         raise ValueError(f"there is no field {field!r}; the fields are {', '.join(names)}")
     x, y = _as_tensor(points, "points"), _as_tensor(values, "values", False, is_complex(fields))
@@ -63,16 +63,16 @@ def observations(
         x = x.reshape(-1, 1) if d == 1 else x.reshape(1, -1)
     if x.shape != (y.numel(), d) or y.squeeze().ndim > 1 or not y.numel():
         raise ValueError(
-            f"observe needs M points of shape (M, {d}), with columns {', '.join(box._names)}, and "
+            f"observe needs M points of shape (M, {d}), with columns {', '.join(box.names)}, and "
             f"M values; got the shapes {shapes[0]} and {shapes[1]}"
         )
     if not (inside := box.contains(x)).all():
         row = int((~inside).nonzero()[0])
         raise ValueError(
             f"observation {row}, at {tuple(x[row].tolist())}, lies outside {box}. Check that the "
-            f"columns are {', '.join(box._names)}, or keep those for which domain.contains is true"
+            f"columns are {', '.join(box.names)}, or keep those for which domain.contains is true"
         )
-    x = box._within(x.to(**EXACT, copy=True))
+    x = box.within(x.to(**EXACT, copy=True))
     ((index, orders),), y = terms, y.flatten()
     parts = [y.real, y.imag if y.is_complex() else torch.zeros_like(y)][: 1 + is_complex(fields)]
     return [
@@ -95,14 +95,14 @@ def as_table(data: Any) -> Mapping[str, Any]:
 
 
 def from_table(
-    box: Box,
+    box: Domain,
     fields: tuple[str, ...],
     table: Mapping[str, Any],
     column: str | None,
     field: str | None,
 ) -> list[Observation]:
     """Every field that has a column, or `field` from `column`. Rows with a NaN are skipped."""
-    axes = coordinates_in(table, box._names)
+    axes = coordinates_in(table, box.names)
     others = {name: values for name, values in table.items() if name not in axes}
     if is_complex(fields):
         pairs = [x for x in others if {*parts_of([whole_of(x)])} <= {*others}]

@@ -11,7 +11,7 @@ from collections.abc import Mapping, Sequence
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.pde._chain import shifted, slopes
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
@@ -21,9 +21,9 @@ from bwler.pde._system import System
 _FLOATS = 32
 
 
-def off_face(box: Box, axes: Sequence[int], epsilon: float = sys.float_info.epsilon) -> float:
+def off_face(box: Domain, axes: Sequence[int], epsilon: float = sys.float_info.epsilon) -> float:
     """How far from a face across some axes its two sides read the coefficients."""
-    return _FLOATS * epsilon * max(abs(x) for k in axes for x in box._ends[k])
+    return _FLOATS * epsilon * max(abs(x) for k in axes for x in box.ends[k])
 
 
 class Fluxes:

@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bwler.axes._axis import EXACT
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.pde._chain import Step, Variable
 from bwler.pde._parts import wholes
@@ -61,7 +61,9 @@ class _Trial:
 
     COUNT = 13
 
-    def __init__(self, residual: Residual, box: Box, names: Names, face: Face, device: Any) -> None:
+    def __init__(
+        self, residual: Residual, box: Domain, names: Names, face: Face, device: Any
+    ) -> None:
         self.residual, self.arguments, self.device = residual, (box, names[0], face), device
         self.unknowns = names[1]
         self.generator = torch.Generator().manual_seed(0)
@@ -148,10 +150,8 @@ class _Trial:
     def check_fluxes(self) -> None:
         """Finite differences show data under a derivative that autograd does not see."""
         box, steps = self.arguments[0], self.steps
-        for k in (
-            {step.k for step in steps} - box._stretches.keys() if self.uses_coordinates else ()
-        ):
-            (lower, upper), differences = box._ends[k], []
+        for k in {step.k for step in steps} - box.stretches.keys() if self.uses_coordinates else ():
+            (lower, upper), differences = box.ends[k], []
             for share in _STEPS:
                 shift = torch.zeros_like(self.points)
                 shift[:, k] = (share * (upper - lower)) * (
@@ -166,7 +166,7 @@ class _Trial:
                 is_hidden = ((rough - fine).abs() < bound) & (missed > 10 * bound)
                 if step.k == k and 2 * is_hidden.sum() > self.COUNT:
                     raise ValueError(
-                        f"{self.residual.label} differentiates data along {box._names[k]} that "
+                        f"{self.residual.label} differentiates data along {box.names[k]} that "
                         "autograd cannot follow, as with detach() or NumPy. Use torch's functions, "
                         "or for a table bwler.ops.bary_interp, with Uniform axes if its steps are "
                         "equal."
@@ -178,7 +178,7 @@ def _habits(trial: _Trial, watch: _Watch) -> Hashable:
     return tuple(watch.calls), tuple(trial.inputs), trial.uses_coordinates, watch.rounded
 
 
-def is_unchanged(residual: Residual, box: Box, names: Names) -> bool:
+def is_unchanged(residual: Residual, box: Domain, names: Names) -> bool:
     """Whether one more run goes just as the last of its inspection did."""
     if residual.example is None or residual.where or residual.shapes:
         return False
@@ -191,7 +191,7 @@ def is_unchanged(residual: Residual, box: Box, names: Names) -> bool:
     return is_like and _habits(trial, watch) == residual.habits
 
 
-def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = True) -> Residual:
+def inspected(residual: Residual, box: Domain, names: Names, needs_field: bool = True) -> Residual:
     """Checks a residual, and notes what it uses."""
     fields = [*wholes(names[0])]
     if not callable(residual.function):
@@ -238,14 +238,14 @@ def inspected(residual: Residual, box: Box, names: Names, needs_field: bool = Tr
         device=watch.device,
         shapes=tuple(shapes),
         is_flux_form=all(
-            isinstance(x, int) or sum(x[1][k] for k in box._space) < 2 for x in trial.given
+            isinstance(x, int) or sum(x[1][k] for k in box.space) < 2 for x in trial.given
         ),
         chained=frozenset(term for step in steps for term in step.terms),
         nested=frozenset(axes for step in steps for axes in step.nested),
     )
 
 
-def _needs_double(residual: Residual, box: Box, names: Names, face: Face) -> bool:
+def _needs_double(residual: Residual, box: Domain, names: Names, face: Face) -> bool:
     """Not if it then fails, as a float32 network does. Any other fault is reported later."""
     try:
         with InDouble() as mode:
@@ -256,7 +256,7 @@ def _needs_double(residual: Residual, box: Box, names: Names, face: Face) -> boo
 
 
 def _first_run(
-    residual: Residual, box: Box, names: Names, face: Face, watch: _Watch
+    residual: Residual, box: Domain, names: Names, face: Face, watch: _Watch
 ) -> tuple[_Trial, Tensor]:
     device = watch.device
     trial = _Trial(residual, box, names, face, device)

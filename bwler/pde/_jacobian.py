@@ -66,7 +66,7 @@ class Jacobian:
         self._way: Way | None = None
 
     def _plain_terms(self) -> list[Term]:
-        orders = (0,) * len(self._system.domain._names)
+        orders = (0,) * len(self._system.domain.names)
         return [(field, orders) for field in range(len(self._system.fields))]
 
     def _is_on_grid(self, term: Term) -> bool:

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.pde._chain import Chain, slopes
 from bwler.pde._parts import wholes
 from bwler.pde._residual import Residual
@@ -49,7 +49,7 @@ def _read(
         found.extend(reading(state._chain, outputs := equation(state), k))
         return outputs
 
-    inside = system.domain._contains(points)
+    inside = system.domain.clear_of_shapes(points)
     if inside.any():
         state = system.state((), points[inside], constant_terms(points[inside], CONSTANTS[1]))
         replace(equation, function=function, differentiates=True, needs_double=False)(state)
@@ -77,9 +77,9 @@ def _closed_in(
     return ends[:, 1]
 
 
-def spread(box: Box, count: int) -> np.ndarray:
+def spread(box: Domain, count: int) -> np.ndarray:
     """`(count, axes)`: points for lines to pass through, no two of which share a coordinate."""
-    lower, upper = np.array(box._ends).T
+    lower, upper = np.array(box.ends).T
     shares = np.tile((np.arange(count) + 0.45) / count, (len(lower), 1))
     return lower + np.random.default_rng(0).permuted(shares, axis=1).T * (upper - lower)
 
@@ -89,9 +89,9 @@ def largest(values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
     return np.nan_to_num(np.abs(values), posinf=0).max(axes).clip(1e-300)
 
 
-def _lines(box: Box, k: int, through: np.ndarray) -> np.ndarray:
+def _lines(box: Domain, k: int, through: np.ndarray) -> np.ndarray:
     """`(lines, samples, axes)`. Those through given points have a sample there."""
-    lower, upper = np.array(box._ends).T
+    lower, upper = np.array(box.ends).T
     bases = spread(box, _LINES if len(lower) > 1 else 1)
     bases = np.concatenate([bases, through[((lower <= through) & (through <= upper)).all(1)]])
     x = bases[:, None].repeat(_SAMPLES, 1)
@@ -109,10 +109,8 @@ def jumps_of(
 ) -> np.ndarray:
     box, read = system.domain, partial(_read, system, equation, reading, k)
     for shape in system.outlines:
-        centre = np.mean(box._ends, 1)
-        centre[list(box._space)] = [
-            *map(box._stretches.chart_of, box._space, shape._bounds.mean(0))
-        ]
+        centre = np.mean(box.ends, 1)
+        centre[list(box.space)] = [*map(box.stretches.chart_of, box.space, shape._bounds.mean(0))]
         through = np.vstack([through, centre])
     values = read(x := _lines(box, k, through))
     with np.errstate(invalid="ignore"):
@@ -134,7 +132,7 @@ def _fluxes(chain: Chain, outputs: Sequence[Tensor], k: int) -> list[Tensor]:
 
 def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
     """For each axis, points `(count, axes)` just past where a flux along that axis jumps."""
-    d = len(system.domain._names)
+    d = len(system.domain.names)
     equations = [e for e in system.equations if e.differentiates and e.has_data]
     given = np.reshape(through, (-1, d))
     found = [[given[:0]] for _ in range(d)]
@@ -143,7 +141,7 @@ def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.nd
         is_mixed = any(len(set(axes)) > 1 for axes in equation.nested)
         if len(points) and is_mixed and max(system.space_orders) > 2:
             raise NotImplementedError(
-                f"{equation.label} has a jump at {system.domain._describe_point(points[0])} under "
+                f"{equation.label} has a jump at {system.domain.describe_point(points[0])} under "
                 "derivatives along two axes, as a plate's twisting moment would. Its force on the "
                 "interface is not matched, so smooth the jump, or write s.lap(k * s.lap(s.u))."
             )
@@ -153,29 +151,29 @@ def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.nd
 def on_shapes(system: System, points: np.ndarray) -> np.ndarray:
     """Which of them lie on the boundary of a shape that the residuals ask about."""
     x, reach = (
-        system.domain._stretches.to_axes(points)[:, system.domain._space],
-        SAME * np.abs(system.domain._ends).max(),
+        system.domain.stretches.to_axes(points)[:, system.domain.space],
+        SAME * np.abs(system.domain.ends).max(),
     )
     return np.any(
         [np.zeros(len(x), bool), *(np.abs(own._depth(x)) < reach for own in system.outlines)], 0
     )
 
 
-def planes(box: Box, k: int, places: np.ndarray, lines: int) -> list[float]:
+def planes(box: Domain, k: int, places: np.ndarray, lines: int) -> list[float]:
     """The coordinates along axis k at which jumps lie on several of the lines, or on the only one.
 
     The others are on curves, which no break between cells can follow.
     """
-    x, (lower, upper) = np.sort(places), box._ends[k]
+    x, (lower, upper) = np.sort(places), box.ends[k]
     groups = np.split(x, np.flatnonzero(np.diff(x) > SAME * (upper - lower)) + 1)
     return [float(own[0]) for own in groups if len(own) >= min(lines, 2)]
 
 
-def unmatched_jump(box: Box, k: int, point: np.ndarray, remedy: str) -> ValueError:
-    if k not in box._space:
+def unmatched_jump(box: Domain, k: int, point: np.ndarray, remedy: str) -> ValueError:
+    if k not in box.space:
         remedy = "Make what stands under the derivative in time a field of its own"
     return ValueError(
-        f"what stands under a derivative in {box._names[k]} jumps at {box._describe_point(point)}, "
+        f"what stands under a derivative in {box.names[k]} jumps at {box.describe_point(point)}, "
         f"where nothing makes its two sides match. {remedy}."
     )
 
@@ -183,23 +181,23 @@ def unmatched_jump(box: Box, k: int, point: np.ndarray, remedy: str) -> ValueErr
 def warn_about_form(system: System, equation: Residual) -> None:
     """If a coefficient of its highest derivatives jumps, as in k u″ typed for (k u′)′."""
     box = system.domain
-    top = max(sum(orders[k] for k in box._space) for _, orders in equation.terms)
+    top = max(sum(orders[k] for k in box.space) for _, orders in equation.terms)
 
     def leading(chain: Chain, outputs: Sequence[Tensor], k: int) -> list[Tensor]:
         terms = [
             x
             for key, x in chain.given.items()
-            if not isinstance(key, int) and key[1][k] and sum(key[1][j] for j in box._space) == top
+            if not isinstance(key, int) and key[1][k] and sum(key[1][j] for j in box.space) == top
         ]
         return [a for output in outputs for a in slopes(output, terms) if a is not None]
 
-    for k in box._space if top > 1 and equation.has_data else ():
-        if len(found := jumps_of(system, equation, leading, k, np.zeros((0, len(box._names))))):
-            u, x = next(iter(wholes(system.fields))), box._names[k]
+    for k in box.space if top > 1 and equation.has_data else ():
+        if len(found := jumps_of(system, equation, leading, k, np.zeros((0, len(box.names))))):
+            u, x = next(iter(wholes(system.fields))), box.names[k]
             form = f"s.div(k * s.grad(s.{u}))" if top == 2 else f"s.d(k * s.{u}_{x}{x}, {x}=2)"
             warnings.warn(
                 f"in {equation.label}, a coefficient of the highest derivative jumps at "
-                f"{box._describe_point(found[0])}, but stands outside the derivative. That form "
+                f"{box.describe_point(found[0])}, but stands outside the derivative. That form "
                 f"does not conserve the flux: for two materials write {form}. If the slope itself "
                 "is to be continuous, divide the equation by the coefficient.",
                 stacklevel=3,

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import coordinates
-from bwler.geometry._box import Box
+from bwler.geometry._box import Box, domain_of
 from bwler.geometry._shapes import Place
 from bwler.pde import _collocation, _loss
 from bwler.pde._data import as_table, from_table, observations
@@ -78,17 +78,20 @@ class Problem:
         if not isinstance(domain, Box):
             raise TypeError(f"the domain must be such as Box(x=(0, 1)), got {domain!r}")
         fields = (fields,) if isinstance(fields, str) else tuple(fields)
-        names = [*domain._names, *fields]
+        names = [*domain.bounds, *fields]
         if not fields:
             raise ValueError('a Problem needs at least one field, as in fields="u"')
         for name in names:
             _check_name(name, names)
         self.exact: Callable[[Tensor], Tensor] | None = None
-        self._system = System.empty(domain, parts_of(fields) if dtype.is_complex else fields)
+        self._box = domain
+        self._system = System.empty(
+            domain_of(domain), parts_of(fields) if dtype.is_complex else fields
+        )
 
     @property
     def domain(self) -> Box:
-        return self._system.domain
+        return self._box
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -118,7 +121,7 @@ class Problem:
             where: Keeps part of the place, as `lambda s: s.x < 0.5` does. It sees coordinates only.
             weight: Multiplies the condition's squared residual. `solve` needs none.
         """
-        faces = self.domain._faces(on)
+        faces = self._system.domain.faces(on)
         if where is not None and not callable(where):
             raise TypeError(f"`where` must be such as `lambda s: s.x < 0.5`, got {where!r}")
         if weight is not None and not 0 < weight < math.inf:
@@ -137,7 +140,7 @@ class Problem:
         Args:
             equals: A number or a tensor of one, or a tuple with one for each output.
         """
-        faces = ((),) if on is None else self.domain._faces(on)
+        faces = ((),) if on is None else self._system.domain.faces(on)
         label = f"integral {len(self._system.integrals) + 1}"
         system = self._system.adding("integrals", Residual(residual, label, faces))
         *others, added = system.integrals
@@ -150,8 +153,8 @@ class Problem:
         Returns the parameter that holds it. `loss` is differentiable in it, and `train`
         updates it. `solve` starts from its value, and reports its result in `Solution.unknowns`.
         """
-        _check_name(name, [*self.domain._names, *self.fields, *self._system.unknowns, name])
-        if _readings(name, self.fields, self.domain._names) or name in [
+        _check_name(name, [*self._system.domain.names, *self.fields, *self._system.unknowns, name])
+        if _readings(name, self.fields, self._system.domain.names) or name in [
             f"{f}_n" for f in self.fields
         ]:
             raise ValueError(f"s.{name} already means a derivative; choose another name")
@@ -172,7 +175,9 @@ class Problem:
         if is_frame or isinstance(points, Mapping):
             if not isinstance(values, str | None):
                 raise TypeError(f"with a table, values is the name of a column; got {values!r}")
-            added = from_table(self.domain, self._system.fields, as_table(points), values, field)
+            added = from_table(
+                self._system.domain, self._system.fields, as_table(points), values, field
+            )
         elif values is None:
             raise TypeError(
                 f"observe needs values, unless it is given a table; got a {type(points).__name__} "
@@ -180,7 +185,7 @@ class Problem:
             )
         else:
             added = observations(
-                self.domain, self._system.fields, points, values, field or self.fields[0]
+                self._system.domain, self._system.fields, points, values, field or self.fields[0]
             )
         self._system = replace(self._system, observations=(*self._system.observations, *added))
 
@@ -242,6 +247,6 @@ class Problem:
 
     def __repr__(self) -> str:
         return (
-            f"Problem({self.domain}, fields={self.fields}, "
+            f"Problem({self._system.domain}, fields={self.fields}, "
             f"equations={len(self._system.equations)}, conditions={len(self._system.conditions)})"
         )

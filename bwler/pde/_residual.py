@@ -8,7 +8,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Shape
 from bwler.pde._chain import Chain
 from bwler.pde._inference import WithCopies
@@ -89,7 +89,7 @@ class Residual:
         state._differentiates = self.differentiates
         if not self.differentiates or state._chain is not None:
             return self._run(state)
-        state._chain = chain = Chain(state._variable, state._box._space, self.chained)
+        state._chain = chain = Chain(state._variable, state._domain.space, self.chained)
         try:
             with differentiable():
                 outputs = self._run(state)
@@ -117,7 +117,7 @@ class Residual:
     def checked(self, result: Any, state: State) -> tuple[Tensor, ...]:
         """The outputs in a result. A vector, as from `s.grad`, has one for each space axis."""
         shape, dtype = (len(state._points),), state._points.dtype
-        vector = (len(state._box._space), *shape)
+        vector = (len(state._domain.space), *shape)
         outputs = tuple(
             output
             for x in (result if isinstance(result, tuple | list) else (result,))
@@ -148,7 +148,7 @@ class Residual:
         """What the integral of output i is to be."""
         return torch.as_tensor(self.equals[i], dtype=like.dtype, device=like.device)
 
-    def selected(self, box: Box, face: Face, points: Tensor) -> Tensor | None:
+    def selected(self, box: Domain, face: Face, points: Tensor) -> Tensor | None:
         """The mask of the points that `where` keeps, if there is a `where`."""
         if self.where is None:
             return None

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from bwler.axes import Axis
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Primitive, fixed
 from bwler.models._sampling import grid_points, sample_coords
 from bwler.pde._residual import Derivatives, Residual
@@ -41,11 +41,11 @@ class Site:
     combine: Callable[[int, Tensor], Tensor] | None = None
     matrices: dict[tuple[int, Axis, int, torch.dtype], Tensor | None] = field(default_factory=dict)
 
-    def kept(self, box: Box) -> "Site":
+    def kept(self, box: Domain) -> "Site":
         """Without the points that are outside the domain, or that `where` leaves out."""
-        if box._region is None and self.residual.where is None:
+        if box.region is None and self.residual.where is None:
             return self
-        mask = box._contains(self.points)
+        mask = box.clear_of_shapes(self.points)
         if (wanted := self.residual.selected(box, self.face, self.points[mask])) is not None:
             mask = mask.masked_scatter(mask, wanted)
         normals = None if self.normals is None else self.normals[mask]
@@ -97,8 +97,8 @@ class Nodes:
         if not isinstance(face, Primitive):
             coords = [x.new_tensor([at[k]]) if k in at else x for k, x in enumerate(self.nodes)]
             return Site(residual, face, grid_points(coords), coords=coords).kept(self.box)
-        space = self.box._space
-        surface = self.box._cover(face, max(len(self.nodes[k]) for k in space))
+        space = self.box.space
+        surface = self.box.cover(face, max(len(self.nodes[k]) for k in space))
         points, normals = (torch.from_numpy(x).to(self.device) for x in surface)
         for k in set(range(len(self.nodes))) - set(space):
             times = self.nodes[k].repeat_interleave(len(points))[:, None]
@@ -124,37 +124,37 @@ class Random:
     def _draw(self, residual: Residual, face: Face, at: dict[int, float], count: int) -> Site:
         where, box = self.generator.device if self.generator else "cpu", self.box
         drawn = torch.rand(
-            count, len(box._ends), generator=self.generator, dtype=torch.float64, device=where
+            count, len(box.ends), generator=self.generator, dtype=torch.float64, device=where
         )
         points = drawn.cpu().numpy()  # NumPy costs far less a call, and a step makes many
-        surface = face._scatter(points[:, box._space]) if isinstance(face, Primitive) else None
-        for k, (lower, upper) in enumerate(box._ends):
+        surface = face._scatter(points[:, box.space]) if isinstance(face, Primitive) else None
+        for k, (lower, upper) in enumerate(box.ends):
             if k in at:
                 points[:, k] = at[k]
                 continue
             share = points[:, k]
-            if self.clustered and k not in box._periodic:
+            if self.clustered and k not in box.periodic:
                 share = share * (math.pi / 2)
                 torch.from_numpy(share).sin_()  # NumPy's is not vectorised on most processors
                 share *= share
             points[:, k] = np.minimum(lower + (upper - lower) * share, upper)
         if surface is None:
             return Site(residual, face, torch.from_numpy(points).to(self.device))
-        assert box._region is not None
+        assert box.region is not None
         assert isinstance(face, Primitive)
-        ends = np.array(box._region.lower), np.array(box._region.upper)
-        on_shape, normals = box._region.bounding(face, surface, *ends)
+        ends = np.array(box.region.lower), np.array(box.region.upper)
+        on_shape, normals = box.region.bounding(face, surface, *ends)
         points = points[: len(on_shape)]
-        points[:, box._space] = on_shape
+        points[:, box.space] = on_shape
         at_shape, outward = (torch.from_numpy(x).to(self.device) for x in (points, normals))
         return Site(residual, face, at_shape, outward)
 
     def site(self, residual: Residual, face: Face, at: dict[int, float]) -> Site:
         count = round(
-            self.count ** (1 - (len(at) or isinstance(face, Primitive)) / len(self.box._ends))
+            self.count ** (1 - (len(at) or isinstance(face, Primitive)) / len(self.box.ends))
         )
-        if len(self.box._ends) > MOST_GRID_AXES and at:  # all the faces share as many as are inside
-            count = min(count, math.ceil(self.count / (2 * len(self.box._ends))))
+        if len(self.box.ends) > MOST_GRID_AXES and at:  # all the faces share as many as are inside
+            count = min(count, math.ceil(self.count / (2 * len(self.box.ends))))
         parts: list[Site] = []
         while len(parts) < _MOST_DRAWS and sum(len(part.points) for part in parts) < count / 2:
             parts.append(self._draw(residual, face, at, count).kept(self.box))
@@ -172,7 +172,7 @@ def sites(
     box = system.domain
     for residual in (*system.equations, *system.conditions, *system.penalties):
         found = [
-            scheme.site(residual, face, {k: box._ends[k][side] for k, side in fixed(face)})
+            scheme.site(residual, face, {k: box.ends[k][side] for k, side in fixed(face)})
             for face in residual.faces
         ]
         if not any(len(site.points) for site in found):
@@ -186,11 +186,11 @@ def sites(
         points, values = (x.to(scheme.device) for x in (observed.points, observed.values))
         yield Site(Residual.of_terms([observed.term], "the data"), (), points, data=values)
 
-    for k, (lower, upper) in enumerate(box._ends):
+    for k, (lower, upper) in enumerate(box.ends):
         breaks = [(x, math.nextafter(x, lower)) for x in (axes[k]._breaks[1:-1] if axes else ())]
-        seams = [(upper, lower)] * (k in box._periodic and not wraps[k])
+        seams = [(upper, lower)] * (k in box.periodic and not wraps[k])
         for pairs, at_seam in ((breaks, False), (seams, True)):
-            if pairs and (matching := system.matching(k, at_seam, k in box._space)):
+            if pairs and (matching := system.matching(k, at_seam, k in box.space)):
                 for one, other in pairs:
                     site = scheme.site(matching, (), {k: one})
                     site.minus = site.moved(k, other)

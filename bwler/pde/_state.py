@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bwler._torch_internals import on_host, version_of
 from bwler.axes._axis import is_whole
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._chain import Chain, Variable, shifted
@@ -76,7 +76,7 @@ class State:
 
     def __init__(
         self,
-        box: Box,
+        box: Domain,
         fields: tuple[str, ...],
         face: Face,
         points: Tensor,
@@ -85,7 +85,7 @@ class State:
         unknowns: Mapping[str, Tensor] | None = None,
         sides: Sides | None = None,
     ) -> None:
-        self._box, self._fields, self._face, self._unknowns = box, fields, face, unknowns or {}
+        self._domain, self._fields, self._face, self._unknowns = box, fields, face, unknowns or {}
         self._points, self._compute, self._normals, self._sides = points, compute, normals, sides
         self._terms, self._plain = dict[Term, Tensor](), dict[int, _Plain]()
         self._names = wholes(fields)
@@ -97,7 +97,7 @@ class State:
     ) -> "State":
         """On the same face, with other points or terms."""
         sides = self._sides if points is self._points else None
-        own = self._box, self._fields, self._face
+        own = self._domain, self._fields, self._face
         return State(*own, points, compute, normals, self._unknowns, sides)
 
     def _term(self, term: Term) -> Tensor:
@@ -108,15 +108,15 @@ class State:
 
     def _variable(self, key: Variable) -> Tensor:
         """A coordinate or a derivative along the axes. The points and terms are in the chart."""
-        box, points = self._box, self._points
+        box, points = self._domain, self._points
         self._gave_coordinates |= isinstance(key, int)
-        if not box._stretches:
+        if not box.stretches:
             return points[:, key].clone() if isinstance(key, int) else self._term(key)
         chart = on_host(points)  # so that the map is not taken for the problem's data
         if isinstance(key, int):
-            return points.new_tensor(box._stretches.to_axes(chart)[:, key])
-        gaps = {k: stretch.gap(chart[:, k]) for k, stretch in box._stretches.items()}
-        parts = box._stretches.factors(key, chart, gaps).items()
+            return points.new_tensor(box.stretches.to_axes(chart)[:, key])
+        gaps = {k: stretch.gap(chart[:, k]) for k, stretch in box.stretches.items()}
+        parts = box.stretches.factors(key, chart, gaps).items()
         return functools.reduce(
             torch.add, (points.new_tensor(a) * self._term((key[0], own)) for own, a in parts)
         )
@@ -182,19 +182,19 @@ class State:
 
     def d(self, expression: Any, /, **orders: int) -> Tensor:
         """A derivative by its orders, such as `s.d("u", theta=2)` or `s.d(k * s.u_x, x=1)`."""
-        counts = [0] * len(self._box._names)
+        counts = [0] * len(self._domain.names)
         for name, order in orders.items():
             if not is_whole(order) or order < 0:
                 raise ValueError(f"an order is a whole number, 0 or more; got {name}={order!r}")
-            counts[self._box._index(name)] = int(order)
+            counts[self._domain.index(name)] = int(order)
         _check_order(sum(counts))
         return self._along(expression, counts)
 
     def _units(self, name: str) -> list[list[int]]:
         """The orders of the first derivative along each space axis."""
-        if not self._box._space:
-            raise ValueError(f"s.{name} needs a space axis, but {self._box} has only time")
-        return [[int(j == k) for j in range(len(self._box._names))] for k in self._box._space]
+        if not self._domain.space:
+            raise ValueError(f"s.{name} needs a space axis, but {self._domain} has only time")
+        return [[int(j == k) for j in range(len(self._domain.names))] for k in self._domain.space]
 
     def _grad(self, f: Any) -> Tensor:
         return self._stacked([self._along(f, unit) for unit in self._units("grad")])
@@ -204,7 +204,7 @@ class State:
         is_stack = isinstance(vector, Tensor) and vector.ndim > 1
         if not (is_stack or isinstance(vector, tuple | list)) or len(vector) != len(units):
             got = f"the shape {tuple(vector.shape)}" if isinstance(vector, Tensor) else repr(vector)
-            names = ", ".join(self._box._names[k] for k in self._box._space)
+            names = ", ".join(self._domain.names[k] for k in self._domain.space)
             raise ValueError(
                 f"s.div takes one entry for each of {names}, as s.grad gives them; got "
                 f"{f'{len(vector)} entries' if isinstance(vector, tuple | list) else got}"
@@ -215,10 +215,10 @@ class State:
         return self._div(self._grad(f))
 
     def _inside(self, shape: Shape) -> Tensor:
-        self._box._check_shape(shape, "s.inside takes")
+        self._domain.check_shape(shape, "s.inside takes")
         self._gave_coordinates = True
         if self._sides is None:
-            return self._box._in_shape(shape, self._points)
+            return self._domain.in_shape(shape, self._points)
         return self._sides(shape).clone()
 
     def _wall(self, name: str, remedy: str) -> tuple[int, int] | None:
@@ -227,7 +227,7 @@ class State:
             return None
         assert not isinstance(self._face, Primitive)
         if len(self._face) != 1:
-            where = f"the edge {self._box._describe(self._face)}" if self._face else "an equation"
+            where = f"the edge {self._domain.describe(self._face)}" if self._face else "an equation"
             raise AttributeError(
                 f"s.{name} needs a face with one normal, which {where} does not have; {remedy}"
             )
@@ -238,13 +238,13 @@ class State:
         if (wall := self._wall("normal", "use it on a wall or a shape's boundary")) is None:
             assert self._normals is not None
             return self._normals.T.clone()
-        if wall[0] not in self._box._space:
+        if wall[0] not in self._domain.space:
             raise AttributeError("s.normal lies in space, so a face of time has none")
-        found = self._points.new_tensor([wall[1] * (k == wall[0]) for k in self._box._space])
+        found = self._points.new_tensor([wall[1] * (k == wall[0]) for k in self._domain.space])
         return found[:, None].repeat(1, len(self._points))
 
     def _normal_derivative(self, field: str) -> Tensor:
-        names = self._box._names
+        names = self._domain.names
         wall = self._wall(f"{field}_n", f"name the direction, as in s.{field}_{names[-1]}")
         if wall is None:
             return (self._grad(field) * self._normal()).sum(0)
@@ -253,7 +253,7 @@ class State:
     def __getattr__(self, name: str) -> Any:
         if name.startswith("_"):
             raise AttributeError(name)
-        axes = self._box._names
+        axes = self._domain.names
         if name in axes:
             return self._give(axes.index(name))
         if name in self._names:
@@ -275,12 +275,12 @@ class State:
         raise AttributeError(f"s.{name} does not exist; {self._offer()}")
 
     def _offer(self) -> str:
-        coordinates = f"the coordinates are {', '.join(self._box._names)}"
+        coordinates = f"the coordinates are {', '.join(self._domain.names)}"
         if not self._fields:
             return f"here {coordinates}, and there are no fields"
-        example = f"{next(iter(self._names))}_{self._box._names[-1]}"
+        example = f"{next(iter(self._names))}_{self._domain.names[-1]}"
         return (
             f"{coordinates}, the fields are {', '.join(self._names)}, and derivatives are "
-            f"written as in s.{example} and s.{example}{self._box._names[-1]}. "
+            f"written as in s.{example} and s.{example}{self._domain.names[-1]}. "
             f"The unknowns declared so far are: {', '.join(self._unknowns) or 'none'}"
         )

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import TIME, Box
+from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._shapes import Face, Primitive, Shape, fixed, primitives_of
 from bwler.models._autograd import Term
 from bwler.pde._data import Observation
@@ -54,7 +54,7 @@ class System:
         memo: What the loss has worked out from all this.
     """
 
-    domain: Box
+    domain: Domain
     fields: tuple[str, ...]
     orders: tuple[tuple[int, ...], ...]
     space_orders: tuple[int, ...]
@@ -73,8 +73,8 @@ class System:
     memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
-    def empty(cls, domain: Box, fields: tuple[str, ...]) -> "System":
-        return cls(domain, fields, ((-1,) * len(domain._names),) * len(fields), (0,) * len(fields))
+    def empty(cls, domain: Domain, fields: tuple[str, ...]) -> "System":
+        return cls(domain, fields, ((-1,) * len(domain.names),) * len(fields), (0,) * len(fields))
 
     def adding(self, kind: Kind, residual: Residual) -> "System":
         """With one more residual, which is checked."""
@@ -83,10 +83,10 @@ class System:
         orders, in_space = list(self.orders), list(self.space_orders)
         for f, own in () if kind in ("conditions", "integrals") else residual.terms:
             orders[f] = tuple(map(max, orders[f], own))
-            in_space[f] = max(in_space[f], sum(own[k] for k in self.domain._space))
+            in_space[f] = max(in_space[f], sum(own[k] for k in self.domain.space))
         changes: dict[str, Any] = {kind: (*getattr(self, kind), residual)}
         if kind == "equations":
-            changes["fluxes"] = _with_fluxes(changes[kind], self.domain._space, 1 in in_space)
+            changes["fluxes"] = _with_fluxes(changes[kind], self.domain.space, 1 in in_space)
         return replace(self, orders=tuple(orders), space_orders=tuple(in_space), **changes)
 
     @property
@@ -157,18 +157,18 @@ class System:
     def time_axis(self) -> int | None:
         """The index of time, if the problem runs forward from conditions at its start."""
         box = self.domain
-        if TIME not in box._names or TIME in box.periodic or self.is_all_at_once:
+        if TIME not in box.names or TIME in box.periodic_names or self.is_all_at_once:
             return None
-        k = box._names.index(TIME)
+        k = box.names.index(TIME)
         sides = {dict(fixed(face)).get(k) for c in self.conditions for face in c.faces}
         return k if sides - {None} == {0} else None
 
     def free_time(self, integral: Residual) -> int | None:
         """The index of time, if the integral holds at each time. With no space, it is over time."""
         box = self.domain
-        if TIME not in box._names or not box._space:
+        if TIME not in box.names or not box.space:
             return None
-        k = box._names.index(TIME)
+        k = box.names.index(TIME)
         return None if k in dict(fixed(integral.faces[0])) else k
 
     def order(self, k: int) -> int:
@@ -187,11 +187,11 @@ class System:
             else [max(n, at_seam) for n in own]
         )
         terms = [
-            (f, tuple(order * (j == k) for j in range(len(self.domain._names))))
+            (f, tuple(order * (j == k) for j in range(len(self.domain.names))))
             for f, count in enumerate(counts)
             for order in range(count)
         ]
-        label = f"{'periodicity' if at_seam else 'continuity'} in {self.domain._names[k]}"
+        label = f"{'periodicity' if at_seam else 'continuity'} in {self.domain.names[k]}"
         return Residual.of_terms(terms, label) if terms else None
 
     def unit(self, observed: Observation) -> float:

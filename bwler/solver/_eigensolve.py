@@ -6,6 +6,7 @@ from dataclasses import replace
 import torch
 
 from bwler._torch_internals import in_transform
+from bwler.geometry._box import domain_of
 from bwler.models._sampling import check_count
 from bwler.pde import Problem
 from bwler.solver._monitor import Monitor, OverBudgetError, Progress
@@ -100,7 +101,7 @@ def eigensolve(
             found = solutions(solver, best, verdict := _verdict(best, limit, tol))
             for own in found if wants_graph else ():
                 own._values = with_gradients(solver, own._values, "if it is an eigensolve", [])
-                own._values = with_refusals(system, problem.domain, own._values)
+                own._values = with_refusals(system, domain_of(problem.domain), own._values)
     except OverBudgetError as error:
         nothing, verdict = out_of_work(solver, tol, error)
         nothing.status, found = verdict.status, [nothing]

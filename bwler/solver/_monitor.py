@@ -7,8 +7,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bwler._progress import QUIET_SECONDS, StatusLine
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 
 # The least time between two lines, unless a long wait follows.
 _PAUSE_SECONDS = 0.5
@@ -127,7 +127,7 @@ class Rescue:
     """A function that gives the best solution so far, and otherwise the last iterate."""
 
     best: Callable[[], Any] | None = None
-    latest: Patch | None = None
+    latest: GridFunction | None = None
 
 
 @dataclass(frozen=True)

@@ -70,22 +70,22 @@ def work_for(budget: float | None, memory: float | None) -> Work:
 def prepared(system: System, follows_shapes: bool) -> System:
     """With real unknowns of its own, and with what its domain needs to know of the residuals."""
     guesses = {name: x.detach().clone() for name, x in split(system.unknowns).items()}
-    domain = system.domain._following(system.shapes if follows_shapes else ())
+    domain = system.domain.following(system.shapes if follows_shapes else ())
     return with_shortcuts(with_stretches(replace(system, domain=domain, unknowns=guesses)))
 
 
 def in_chart(guess: Guess, system: System) -> Guess:
     """As the solver holds the fields: by parts, and on unbounded axes without their growth."""
-    box, guess = system.domain, with_parts(guess, system.fields)
+    domain, guess = system.domain, with_parts(guess, system.fields)
 
     def stretched(chart: Tensor) -> Tensor:
-        found = at_points(guess, chart.new_tensor(box._stretches.to_axes(chart.cpu().numpy())))
-        for k, stretch in box._stretches.items():
+        found = at_points(guess, chart.new_tensor(domain.stretches.to_axes(chart.cpu().numpy())))
+        for k, stretch in domain.stretches.items():
             powers = found.new_tensor([*map(stretch.power, range(found.shape[1]))])
             found = found * stretch.gap(chart[:, k, None]) ** powers
         return found
 
-    return stretched if box._stretches else guess
+    return stretched if domain.stretches else guess
 
 
 def device_of(system: System, initial: Guess | None) -> torch.device:

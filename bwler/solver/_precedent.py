@@ -3,7 +3,7 @@
 import weakref
 from typing import Any, NamedTuple
 
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._outline import Edge
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._solver import Solver
@@ -36,12 +36,9 @@ def _form(solver: Solver) -> tuple[Any, ...]:
     return system.fields, system.orders, faces, solver.breakpoints
 
 
-def is_on(initial: object, box: Box) -> bool:
+def is_on(initial: object, domain: Domain) -> bool:
     """Whether it is a solution with the same chart."""
-    names = "_names", "_ends", "_periodic", "_region", "_stretches"
-    return isinstance(initial, Solution) and all(
-        getattr(initial.domain, name) == getattr(box, name) for name in names
-    )
+    return isinstance(initial, Solution) and initial._values.domain == domain
 
 
 def serves(solver: Solver, precedent: Solution, tol: float) -> bool:

@@ -9,8 +9,8 @@ from bwler.solver._monitor import OverBudgetError
 from bwler.solver._strategy import allowance
 from bwler.solver.adapt._limits import limit_of
 from bwler.solver.adapt._solver import Solver
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._verdict import Verdict
@@ -21,7 +21,9 @@ def best_so_far(solver: Solver) -> Solution | None:
     monitor.work.finish()
     best = monitor.rescue.best() if monitor.rescue.best else None
     if best is None and (latest := monitor.rescue.latest) is not None:
-        fields = Fields(system.domain, [Patch(latest.mesh, latest.coeffs[: len(system.fields)])])
+        fields = Fields(
+            system.domain, [GridFunction(latest.mesh, latest.coeffs[: len(system.fields)])]
+        )
         best = Solution(
             fields, None, system.fields, "interrupted", math.inf, monitor.progress.history
         )
@@ -34,9 +36,9 @@ def out_of_work(
     """With nothing reached at all, the fields are NaN."""
     system, rescue = solver.system, solver.monitor.rescue
     if rescue.latest is None:
-        mesh = Mesh.of_panels(system.domain, [Chebyshev(1, *ends) for ends in system.domain._ends])
+        mesh = Mesh.of_panels(system.domain, [Chebyshev(1, *ends) for ends in system.domain.ends])
         nothing = torch.full((len(system.fields), 1), math.nan, dtype=torch.float64)
-        rescue.latest = Patch(mesh, nothing.to(solver.device))
+        rescue.latest = GridFunction(mesh, nothing.to(solver.device))
     best = best_so_far(solver)
     assert best is not None
     solver.allowance = allowance(solver, tol)

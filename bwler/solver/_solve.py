@@ -8,6 +8,7 @@ import torch
 
 from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
+from bwler.geometry._box import domain_of
 from bwler.pde import Problem
 from bwler.pde._parts import joined
 from bwler.pde._shortcuts import without_shortcuts
@@ -107,7 +108,9 @@ def solve(
                 solution.error_estimate = math.inf
             _complete(solution, verdict, solver, wants_graph)
             if wants_graph:
-                solution._values = with_refusals(system, problem.domain, solution._values)
+                solution._values = with_refusals(
+                    system, domain_of(problem.domain), solution._values
+                )
             if solver.known and solver.known.has_factors and verdict.status == "converged":
                 _precedent.keep(solution, solver.known)
     except torch.OutOfMemoryError as error:
@@ -156,7 +159,7 @@ def _solver(
         return Solver(system, device, monitor, tol)
     assert isinstance(initial, Solution)
     solver = Solver(
-        replace(system, domain=initial.domain), device, monitor, tol
+        replace(system, domain=initial._values.domain), device, monitor, tol
     )  # with its outline
     if initial._parts == system.fields:
         solver.precedent, solver.known = (

@@ -4,10 +4,11 @@ import contextlib
 import math
 from dataclasses import replace
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.pde._residual import Derivatives, Residual
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver._precedent import note_origin, serves
+from bwler.solver._thresholds import NO_DIGIT
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._continuation import continuation
 from bwler.solver.adapt._field_features import missed
@@ -22,7 +23,6 @@ from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._march import march
-from bwler.solver.verify._estimate import HOPELESS
 from bwler.solver.verify._near import too_coarse
 from bwler.solver.verify._uniqueness import is_initial_value_problem
 from bwler.solver.verify._verdict import Verdict
@@ -84,9 +84,9 @@ def _only_amplifies(attempt: Attempt | None, verdict: Verdict) -> bool:
 def _is_unbalanced(solver: Solver, initial: Guess | None) -> bool:
     """Whether a problem whose fields float has no solution even once their means are fixed."""
     system, freedom = solver.system, solver.known and solver.known.not_unique
-    if not freedom or not freedom.floating or TIME in system.domain._names:
+    if not freedom or not freedom.floating or TIME in system.domain.names:
         return False
-    zero = (0,) * len(system.domain._names)
+    zero = (0,) * len(system.domain.names)
     means = Residual(Derivatives(tuple((f, zero) for f in freedom.floating)), "the mean")
     system = system.adding("integrals", replace(means, equals=(0.0,) * len(freedom.floating)))
     fixed = Solver(system, solver.device, solver.monitor.silent(), _BALANCE_TOL, is_trial=True)
@@ -122,7 +122,7 @@ def _on_a_grid(
         solution.error_estimate, verdict = 1.0, Verdict.of_error(1.0, tol, remedy)
     elif unmet:
         worst = max(unmet, key=lambda feature: feature.weight)
-        at = mesh.domain._describe_point(worst.centre)
+        at = mesh.domain.describe_point(worst.centre)
         remedy = f"The grid misses a narrow feature of the data at {at}: use more nodes, or no grid"
         solution.error_estimate, verdict = worst.weight, Verdict.of_error(worst.weight, tol, remedy)
     return solution, verdict
@@ -142,7 +142,7 @@ def _at_once(
 
     best, limit = Whole(solver, goal, guess=initial, accepts=accepts).reach(first)
     is_lost = (
-        refused or best.verdict(tol).status in ("stalled", "no_solution") or best.error > HOPELESS
+        refused or best.verdict(tol).status in ("stalled", "no_solution") or best.error > NO_DIGIT
     )
     is_worthwhile = may_continue and is_lost and not solver.is_linear(first)
     if is_worthwhile and (rough := continuation(solver, best)):
@@ -158,7 +158,7 @@ def _in_one_element(
     solver: Solver, first: Mesh, k: int, goal: float, initial: Guess | None
 ) -> Attempt | None:
     """A short, smooth and linear evolution in a solid box is faster matrix-free than in slabs."""
-    if not (first.is_single and len(first.domain._space) > 1 and solver.is_linear(first)):
+    if not (first.is_single and len(first.domain.space) > 1 and solver.is_linear(first)):
         return None
 
     def accepts(mesh: Mesh, error: float) -> bool:
@@ -199,7 +199,7 @@ def _from_precedent(
                 patches[0].mesh,
                 goal,
                 tol,
-                Fields(precedent.domain, patches),
+                Fields(precedent._values.domain, patches),
                 patches,
             )
             return found if found[1].status == "converged" else None

@@ -1,6 +1,5 @@
 """Fits the maps of unbounded axes to a problem: their scales, and the growth of its fields."""
 
-import copy
 from collections import defaultdict
 from collections.abc import Iterator
 from dataclasses import replace
@@ -29,25 +28,26 @@ def _linearised(
     system: System, residual: Residual, face: Face, x: np.ndarray, size: float
 ) -> list[tuple[Tensor, dict[Term, Tensor]]]:
     """In the axes' own coordinates and derivatives, with terms of some size."""
-    box, points = copy.copy(system.domain), torch.from_numpy(x).to(residual.device)
-    box._stretches, terms = Stretches(), constant_terms(points, size)
-    state = replace(system, domain=box).state(face, points, lambda t: terms(t).requires_grad_())
+    domain = replace(system.domain, stretches=Stretches())
+    points = torch.from_numpy(x).to(residual.device)
+    terms = constant_terms(points, size)
+    state = replace(system, domain=domain).state(face, points, lambda t: terms(t).requires_grad_())
     with differentiable():
         return linearised(replace(residual, has_data=False), state)
 
 
 def _anywhere(system: System, count: int) -> np.ndarray:
-    lower, upper = np.array(system.domain._ends).T
+    lower, upper = np.array(system.domain.ends).T
     shares = np.random.default_rng(0).uniform(0.2, 0.7, (count, len(lower)))
     return lower + shares * (upper - lower)
 
 
 def _distances(system: System, equation: Residual, k: int) -> Iterator[float]:
     """Those at which a field's lower derivatives in an output begin to outweigh a higher one."""
-    box, stretch = system.domain, system.domain._stretches[k]
-    x = box._stretches.to_axes(_anywhere(system, 1)).repeat(len(_DISTANCES), 0)
+    domain, stretch = system.domain, system.domain.stretches[k]
+    x = domain.stretches.to_axes(_anywhere(system, 1)).repeat(len(_DISTANCES), 0)
     x[:, k] = stretch.origin + _DISTANCES * (1 if stretch.ends[1] else -1)
-    rates = np.array([2 / (upper - lower) for lower, upper in box.bounds.values()])
+    rates = np.array([2 / (upper - lower) for lower, upper in domain.bounds.values()])
     rates[k] = 1
     for _, slopes in _linearised(system, equation, (), x, CONSTANTS[1]):
         sizes: dict[int, dict[int, Any]] = defaultdict(lambda: defaultdict(float))
@@ -66,13 +66,13 @@ def _growth(system: System, k: int) -> tuple[int, ...]:
 
     An equation such as f′ = u hands the limit of one field on to the other's derivative.
     """
-    box, found, chart = system.domain, np.full(len(system.fields), -1), _anywhere(system, 5)
+    domain, found, chart = system.domain, np.full(len(system.fields), -1), _anywhere(system, 5)
     for condition in system.conditions:
         for face in condition.faces:
-            if (end := dict(fixed(face)).get(k)) is None or not box._ends[k][end]:
+            if (end := dict(fixed(face)).get(k)) is None or not domain.ends[k][end]:
                 continue
-            x = box._stretches.to_axes(
-                np.where(np.arange(chart.shape[1]) == k, box._ends[k][end], chart)
+            x = domain.stretches.to_axes(
+                np.where(np.arange(chart.shape[1]) == k, domain.ends[k][end], chart)
             )
             for values, slopes in _linearised(system, condition, face, x, 0.0):
                 for field, _ in slopes if values.any() else ():
@@ -82,7 +82,7 @@ def _growth(system: System, k: int) -> tuple[int, ...]:
         sorted(slopes, key=lambda term: term[1][k])
         for equation in system.equations
         for _, slopes in _linearised(
-            system, equation, (), box._stretches.to_axes(chart), CONSTANTS[1]
+            system, equation, (), domain.stretches.to_axes(chart), CONSTANTS[1]
         )
         if len(slopes) == 2
     ]
@@ -93,10 +93,9 @@ def _growth(system: System, k: int) -> tuple[int, ...]:
 
 
 def with_stretches(system: System) -> System:
-    box, found = copy.copy(system.domain), Stretches()
-    for k, stretch in box._stretches.items():
+    domain, found = system.domain, Stretches()
+    for k, stretch in domain.stretches.items():
         distances = [x for equation in system.equations for x in _distances(system, equation, k)]
         scale = max(distances, default=abs(stretch.origin) or 1.0)
         found[k] = replace(stretch, scale=scale, growth=_growth(system, k))
-    box._stretches = found
-    return replace(system, domain=box) if found else system
+    return replace(system, domain=replace(domain, stretches=found))

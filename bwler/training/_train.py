@@ -44,7 +44,9 @@ def _is_explicit(model: nn.Module, problem: Problem, params: list[Tensor]) -> bo
 
 def _drops_points(problem: Problem) -> bool:
     """Whether the number of random points can differ from one draw to the next."""
-    return problem.domain._region is not None or any(r.where for r in problem._system.conditions)
+    return problem._system.domain.region is not None or any(
+        r.where for r in problem._system.conditions
+    )
 
 
 def _steps_per_draw(method: Method, collocation: str, is_fixed: bool) -> float:

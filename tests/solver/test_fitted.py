@@ -168,7 +168,7 @@ def test_in_time(is_wave):
         (equals(exact), WALLS),
         (start, START),
     )
-    assert assert_solves(problem, exact, 1e-4 if is_wave else 1e-6)._mesh.mapped == (1, 2)
+    assert assert_solves(problem, exact, 1e-4 if is_wave else 1e-6)._mesh.mapping.axes == (1, 2)
 
 
 @pytest.mark.parametrize(("d", "steepness", "tol"), [(2, 1e5, 1e-8), (3, 1e3, 1e-3)])

@@ -19,10 +19,11 @@ from scipy.spatial import Delaunay
 import bwler
 from bwler import Ball, Box, Chebyshev, Polygon, SolveError, solve
 from bwler.geometry import _overlaps
+from bwler.geometry._box import domain_of
 from bwler.geometry._bundle import Bundle
 from bwler.geometry._paths import as_pairs, cross
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rules import Gauss
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._triangulation import Triangulation, insertion_order
@@ -38,7 +39,7 @@ def star(radii):
 def enclosed(domain):
     """The area within the outline, by Green's theorem."""
     s, weights = np.polynomial.legendre.leggauss(20)
-    paths = [edge.path for edge in domain._region.outline.edges]
+    paths = [edge.path for edge in domain_of(domain).region.outline.edges]
     return sum(cross(p((s + 1) / 2), p.velocity((s + 1) / 2)) @ weights for p in paths) / 4
 
 
@@ -197,10 +198,10 @@ def test_many_points_in_two_lots_give_delaunays_triangulation():
 
 
 def test_the_blocks_fill_a_polygon_of_many_vertices():
-    mesh = fitted_mesh(BOX & Polygon(star(np.ones(300))), [Chebyshev(3)] * 2)
-    points = next(Layout(mesh, torch.device("cpu")).in_box((), [Gauss(0)] * 2))
-    assert (points.metric.determinant > 0).all()
-    area = points.shares * points.metric.determinant @ mesh.widths[points.owners].prod(1)
+    mesh = fitted_mesh(domain_of(BOX & Polygon(star(np.ones(300)))), [Chebyshev(3)] * 2)
+    points = next(layout_of(mesh, torch.device("cpu")).in_box((), [Gauss(0)] * 2))
+    assert (points.metric.volumes > 0).all()
+    area = points.shares * points.metric.volumes @ mesh.widths[points.owners].prod(1)
     assert area == pytest.approx(150 * np.sin(pi / 150), rel=1e-13)
 
 
@@ -213,7 +214,7 @@ def test_meshing_ends_when_its_work_is_refused():
             raise OverBudgetError
 
     with pytest.raises(OverBudgetError):
-        fitted_mesh(BOX & Polygon(star(np.ones(3000))), [Chebyshev(3)] * 2, spend=spend)
+        fitted_mesh(domain_of(BOX & Polygon(star(np.ones(3000)))), [Chebyshev(3)] * 2, spend=spend)
     assert max(payments) < 0.01
 
 

@@ -12,6 +12,7 @@ from posing import START, WALLS, laplacian, pose, scrambled
 
 from bwler import Ball, Box, Chebyshev, Fourier, Piecewise, Polygon
 from bwler._native import extension
+from bwler.geometry._box import domain_of
 from bwler.solver._monitor import Monitor, Progress
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -67,7 +68,7 @@ def test_jacobian_adjoint_and_factor(x, equation, splits):
         (lambda s: s.u + s.v, WALLS),
         fields=("u", "v"),
     )
-    mesh = Mesh.of_axes(BOX, (Chebyshev(4, 0, 1), x, Chebyshev(3, 0, 1)))
+    mesh = Mesh.of_axes(domain_of(BOX), (Chebyshev(4, 0, 1), x, Chebyshev(3, 0, 1)))
     # Where it splits by nodes, the factor damps the values there, and not the coefficients.
     damping = 0.1 * ("nodes" not in splits(x).values())
     assert separable(checked_jacobian(problem, mesh, damping).grid_rows, mesh.bases) == splits(x)
@@ -92,7 +93,7 @@ def test_the_same_on_cells(shape, x):
         fields=("u", "v"),
     )
     axes = Piecewise(2, [0, 0.3, 1]), x, Piecewise(3, [0, 0.4, 1])
-    checked_jacobian(problem, Mesh.of_axes(domain, axes))
+    checked_jacobian(problem, Mesh.of_axes(domain_of(domain), axes))
 
 
 @pytest.mark.parametrize("seed", range(3))
@@ -101,7 +102,7 @@ def test_the_same_with_hanging_faces(is_fitted, seed):
     box, axes = Box(x=(-1, 1), y=(-1, 1)), [Chebyshev(5)] * 2
     domain = box - Ball((0.1, 0), 0.5) if is_fitted else box
     problem = pose(domain, lambda s: laplacian(s) + s.u * s.u_x, (lambda s: s.u_n + s.u, WALLS))
-    mesh = (fitted_mesh if is_fitted else Mesh.of_axes)(domain, axes)
+    mesh = (fitted_mesh if is_fitted else Mesh.of_axes)(domain_of(domain), axes)
     checked_jacobian(problem, scrambled(mesh, 3 - is_fitted, seed))
 
 
@@ -114,7 +115,7 @@ def test_fast_diagonalisation_is_exact_for_constant_coefficients(periodic):
         (lambda s: s.u + 0.3 * s.u_n, WALLS),
     )
     axes = [Chebyshev(5, *ends) for ends in box.bounds.values()]
-    mesh = as_product(scrambled(Mesh.of_axes(box, axes), 2, 1), 1000)
+    mesh = as_product(scrambled(Mesh.of_axes(domain_of(box), axes), 2, 1), 1000)
     grid = Collocation(problem._system, mesh, CPU, iterative=True)
     rows, x = grid.linearise(grid.zeros()), grid.restricted(randn(1, *grid.shape))
     jacobian = Jacobian(grid, rows, choose_scaling(grid.zeros(), rows, grid, None))
@@ -205,7 +206,7 @@ def test_native_terms_are_kronecker_products(cpu_ops, shape, count):
 def test_the_banded_factor_leaves_few_iterations(equation, conditions):
     box = Box(t=(0, 1), x=(0, 1))
     problem = pose(box, equation, (lambda s: s.u, START), *conditions)
-    mesh = Mesh.of_axes(box, (Chebyshev(26, 0, 1), Chebyshev(24, 0, 1)))
+    mesh = Mesh.of_axes(domain_of(box), (Chebyshev(26, 0, 1), Chebyshev(24, 0, 1)))
     grid = Collocation(problem._system, mesh, CPU, iterative=True)
     rows = grid.linearise(values := randn(*grid.shape))
     jacobian = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
@@ -224,7 +225,7 @@ def test_the_system_on_cells_is_square_unless_a_derivative_is_mixed(rounds, is_m
         return laplacian(s) + s.u * (s.u_xy if is_mixed else s.u_x)
 
     problem = pose(box := Box(x=(0, 1), y=(0, 1)), equation, (lambda s: s.u + s.u_n, WALLS))
-    mesh = Mesh.of_axes(box, [Piecewise(8, [0, 0.3, 0.6, 1])] * 2)
+    mesh = Mesh.of_axes(domain_of(box), [Piecewise(8, [0, 0.3, 0.6, 1])] * 2)
     grid = Collocation(problem._system, scrambled(mesh, rounds, 0, (8, 9)), CPU)
     spare = sum(len(one.values) for one in grid.linearise(grid.constant(1))) - grid.used.sum()
     assert spare > 0 if is_mixed else spare == 0

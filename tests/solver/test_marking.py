@@ -6,6 +6,7 @@ import torch
 from posing import SQUARE, laplacian, pose
 
 from bwler import Chebyshev
+from bwler.geometry._box import domain_of
 from bwler.solver.adapt._indicators import indicators
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import Nodes
@@ -14,7 +15,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import split
 from bwler.solver.nonlinear._transfer import interpolated
 
-ONE = Mesh.of_axes(SQUARE, [Chebyshev(12, 0, 1)] * 2)
+ONE = Mesh.of_axes(domain_of(SQUARE), [Chebyshev(12, 0, 1)] * 2)
 FOUR = split(ONE, np.ones((1, 2), bool))[0]
 
 

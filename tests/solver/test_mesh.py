@@ -12,7 +12,8 @@ from posing import scrambled
 from scipy.spatial import Delaunay
 
 from bwler import Ball, Box, Chebyshev, Curve, Polygon
-from bwler.solver.discretise._layout import Layout
+from bwler.geometry._box import domain_of
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rules import Gauss
 from bwler.solver.mesh._corners import corners
 from bwler.solver.mesh._faces import faces
@@ -35,14 +36,14 @@ def flower(s):
 
 
 def meshed(domain):
-    return fitted_mesh(domain, [Chebyshev(20)] * 2)
+    return fitted_mesh(domain_of(domain), [Chebyshev(20)] * 2)
 
 
 def area(mesh):
     """No block may fold."""
-    points = next(Layout(mesh, torch.device("cpu")).in_box((), [Gauss(0)] * 2))
-    assert (points.metric.determinant > 0).all()
-    return points.shares * points.metric.determinant @ mesh.widths[points.owners].prod(1)
+    points = next(layout_of(mesh, torch.device("cpu")).in_box((), [Gauss(0)] * 2))
+    assert (points.metric.volumes > 0).all()
+    return points.shares * points.metric.volumes @ mesh.widths[points.owners].prod(1)
 
 
 FLOWER = Curve(flower)
@@ -105,7 +106,7 @@ def test_points_are_found_and_faces_meet(name):
     mesh = scrambled(meshed(AREAS[name][0]), 2, 0)
     cells = np.arange(len(mesh))
     chart = mesh.lower + mesh.widths * np.random.default_rng(0).uniform(0.01, 0.99, (len(mesh), 2))
-    blocks, found = mesh.to_chart(mesh.physical(cells, chart))
+    blocks, found = mesh.mapping.to_chart(mesh.physical(cells, chart))
     assert (mesh.locate(blocks, found) == cells).all()
     assert np.abs(found - chart).max() < 1e-8
 
@@ -121,7 +122,7 @@ def test_points_are_found_and_faces_meet(name):
 @given(st.integers(1, 4), st.integers(0, 999))
 def test_the_faces_of_a_tree_cover_its_cells_sides(d, seed):
     box = Box(**dict.fromkeys("xyzw"[:d], (-1, 1)), periodic=tuple("xyzw"[:d]))
-    mesh = scrambled(Mesh.of_axes(box, [Chebyshev(4)] * d), 6 - d, seed)
+    mesh = scrambled(Mesh.of_axes(domain_of(box), [Chebyshev(4)] * d), 6 - d, seed)
     found, covered = faces(mesh), np.zeros((len(mesh), d))
     lengths = np.abs(np.diff(found.spans)[..., 0]) / 2
     np.add.at(covered, (found.cells, found.normals), np.where(lengths, lengths, 1).prod(2))

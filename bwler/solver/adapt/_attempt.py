@@ -8,15 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
+from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_square, with_misfits
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._choice import cost_of, factorise
 from bwler.solver.linear._chords import Factored
-from bwler.solver.linear._frontal import LARGE_FACTOR
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._gauss_newton import Fit, gauss_newton
 from bwler.solver.nonlinear._start import usable
 from bwler.solver.nonlinear._transfer import transferred
@@ -57,7 +57,7 @@ class Attempt:
     def __init__(self, fit: Fit, monitor: Monitor, known: "Attempt | None" = None) -> None:
         """`known` is that of an earlier solve, whose factor the fit may have kept."""
         self.fit, self.grid, self._monitor = fit, fit.jacobian.grid, monitor
-        self.patch = Patch(self.grid.mesh, fit.values)
+        self.patch = GridFunction(self.grid.mesh, fit.values)
         self._is_released = self._is_rough = False
         self._known: Estimate | None = None
         self.wanted: Mesh | None = None  # one that meets a feature which this attempt's has missed
@@ -66,7 +66,7 @@ class Attempt:
                 self._soft, self._known = soft, known.estimate
             else:
                 self.fit = gauss_newton(self.grid, fit.values, monitor)
-                self.patch = Patch(self.grid.mesh, self.fit.values)
+                self.patch = GridFunction(self.grid.mesh, self.fit.values)
 
     @property
     def has_factors(self) -> bool:
@@ -82,7 +82,7 @@ class Attempt:
         whole = (
             mesh
             if len(mesh) == 1
-            else Mesh.of_axes(mesh.domain, mesh.domain._axes(mesh.grid, "grid"))
+            else Mesh.of_axes(mesh.domain, mesh.domain.axes(mesh.grid, "grid"))
         )
         share = min(1, (_TRIAL_UNKNOWNS / (grid.shape[0] * whole.size)) ** (1 / len(mesh.bases)))
         fewest = max(_TRIAL_NODES[len(mesh.bases) > 4], max(grid.system.space_orders) + 2)
@@ -90,7 +90,7 @@ class Attempt:
         small = Collocation(grid.system, whole.with_counts(counts), grid.device)
         work = self._monitor.work
         work.expect(work.forecast(cost_of(small, {}).seconds), math.inf)
-        values = transferred(Patch(mesh, self.fit.values), small.mesh)
+        values = transferred(GridFunction(mesh, self.fit.values), small.mesh)
         return gauss_newton(
             small, values if usable(small, values) else small.constant(1), self._monitor, steps=0
         )
@@ -102,7 +102,7 @@ class Attempt:
     @functools.cached_property
     def estimate(self) -> Estimate:
         self._monitor.progress.show(self.grid.mesh, "estimating the error")
-        if not self.grid.is_one_grid and cost_of(self.grid, {}).bytes > LARGE_FACTOR:
+        if not self.grid.is_one_grid and cost_of(self.grid, {}).bytes > _cost.LARGE:
             _ = self._soft  # the last use of the factor, which makes room for the finer one
             self.release()
         known, self._known = self._known, None
@@ -114,10 +114,10 @@ class Attempt:
         return why_not_unique(self._soft)
 
     def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
-        spreads = TIME not in known.domain._names or self.grid.spare != "everywhere"
+        spreads = TIME not in known.domain.names or self.grid.spare != "everywhere"
         found = indicators(self.grid.mesh, known, x / (size or 1.0), spreads)
         # Thin, skewed cells spoil an equation of high order, so none are made on mere signs.
-        return replace(found, ends=found.ends & (self._is_low_order or not known.mapped))
+        return replace(found, ends=found.ends & (self._is_low_order or not known.mapping.axes))
 
     @property
     def _is_low_order(self) -> bool:
@@ -191,7 +191,7 @@ class Attempt:
 
     def release(self) -> None:
         """Frees the factors and the metric terms, which are most of its memory."""
-        if self.grid.mesh.mapped:
+        if self.grid.mesh.mapping.axes:
             self.grid.forget()
         self.fit, self._is_released = self.fit._replace(factor=torch.clone, factored=None), True
         if "estimate" in vars(self):
@@ -204,7 +204,9 @@ class Attempt:
 
     def solution(self, verdict: Verdict) -> Solution:
         estimate, system = self.estimate, self.grid.system
-        error = Patch(estimate.jacobian.grid.mesh, -estimate.correction * estimate.jacobian.units)
+        error = GridFunction(
+            estimate.jacobian.grid.mesh, -estimate.correction * estimate.jacobian.units
+        )
         # The estimate measures the distance to a solution, so it means nothing where there is none.
         distance = estimate.error if verdict.status in ("converged", "inaccurate") else math.inf
         values, errors = (Fields(system.domain, [patch]) for patch in (self.patch, error))

@@ -16,7 +16,7 @@ from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError, Work
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 
 # The values of a field at which an equation is sampled.
 _SAMPLES = 2**14
@@ -50,11 +50,11 @@ class Blurring:
     work: Work
 
     @classmethod
-    def of(cls, system: System, rough: Patch, work: Work) -> "Blurring | None":
+    def of(cls, system: System, rough: GridFunction, work: Work) -> "Blurring | None":
         """For the narrowest feature within the values of a failed attempt, if there is one."""
-        box, found = system.domain, []
-        points = random_points(box, (), _SAMPLES, torch.Generator().manual_seed(0))[0]
-        sampled = rough(points.to(rough.coeffs.device), (0,) * len(box._names))
+        domain, found = system.domain, []
+        points = random_points(domain, (), _SAMPLES, torch.Generator().manual_seed(0))[0]
+        sampled = rough(points.to(rough.coeffs.device), (0,) * len(domain.names))
         for equation in (equation for equation in system.equations if equation.field_triggers):
             for field, column in enumerate(sampled.T):
                 lower, upper = column.min().item(), column.max().item()

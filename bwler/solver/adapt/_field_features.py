@@ -4,8 +4,8 @@ import numpy as np
 
 from bwler.pde._system import System
 from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.mesh._tree import balanced, can_split, split
 from bwler.solver.verify._along import missed_features
 
@@ -13,7 +13,7 @@ from bwler.solver.verify._along import missed_features
 _MOST_CELLS = 200
 
 
-def missed(system: System, patch: Patch, tol: float, mesh: Mesh | None = None) -> np.ndarray:
+def missed(system: System, patch: GridFunction, tol: float, mesh: Mesh | None = None) -> np.ndarray:
     """`(cells, axes)`: where a mesh misses one along the patch. The default is its own."""
     mesh = mesh or patch.mesh
     if mesh.cut.any():  # its points would leave the domain
@@ -21,7 +21,7 @@ def missed(system: System, patch: Patch, tol: float, mesh: Mesh | None = None) -
     return missed_features(system, system.residuals, mesh, patch, patch.coeffs.device, tol)
 
 
-def meeting_field_features(system: System, patch: Patch, tol: float) -> Mesh | None:
+def meeting_field_features(system: System, patch: GridFunction, tol: float) -> Mesh | None:
     """None if the patch's own mesh meets them all."""
     mesh = patch.mesh
     if not (halved := missed(system, patch, tol)).any():

@@ -47,7 +47,7 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
 
     If it `is_marched`, features in time are left to the slabs.
     """
-    system, box, d = solver.system, solver.system.domain, len(solver.system.domain._names)
+    system, domain, d = solver.system, solver.system.domain, len(solver.system.domain.names)
     counts = [max(_FIRST_NODES[min(d, 4) - 1], system.order(k) + 2) for k in range(d)]
     axes = [
         Piecewise(axis.n, [axis.lower, *inner, axis.upper]) if inner else axis
@@ -56,21 +56,23 @@ def first_mesh(solver: Solver, tol: float, is_marched: bool = False) -> Mesh:
         )
     ]
 
-    if box._is_plane:
-        mesh = balanced(fitted_mesh(box, axes, solver.cuts, solver.monitor.work.spend))
+    if domain.is_plane:
+        mesh = balanced(fitted_mesh(domain, axes, solver.cuts, solver.monitor.work.spend))
     else:
-        mesh = Mesh.of_axes(box, axes)
+        mesh = Mesh.of_axes(domain, axes)
     solver.check_jumps(mesh, _FOLLOWED)
     if mesh.is_single and has_clash(system, solver.device):  # no polynomial would come close
         mesh = split(mesh, np.ones(mesh.counts.shape, bool))[0]
     nodes = Nodes.of(system, mesh, tol)
-    counts = np.maximum(nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapped), nodes.fewest + 2)
-    if len(box._space) > 1:  # the many small cells of looked-up data start with few nodes
-        is_fine = [len(solver.breakpoints[k]) > MOST_EDGES and k in box._space for k in range(d)]
+    counts = np.maximum(
+        nodes.usual - _FEWER * np.isin(np.arange(d), mesh.mapping.axes), nodes.fewest + 2
+    )
+    if len(domain.space) > 1:  # the many small cells of looked-up data start with few nodes
+        is_fine = [len(solver.breakpoints[k]) > MOST_EDGES and k in domain.space for k in range(d)]
         counts = np.where(is_fine, np.minimum(counts, nodes.fewest + 2), counts)
-    if len(mesh) > 1 or mesh.mapped:
+    if len(mesh) > 1 or mesh.mapping.axes:
         mesh = mesh.with_counts(counts)
-    features, along = solver.features(tol), box._space if is_marched else range(d)
+    features, along = solver.features(tol), domain.space if is_marched else range(d)
     mesh = around_features(mesh, features, along, nodes.usual)
     if is_marched:
         return mesh

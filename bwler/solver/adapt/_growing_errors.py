@@ -9,9 +9,9 @@ import math
 import numpy as np
 
 from bwler.geometry._shapes import fixed
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, split
 from bwler.solver.verify._symbol import polynomial, roots
@@ -48,7 +48,7 @@ def rounding_after_a_dip(jacobian: Jacobian) -> float:
     mesh = jacobian.grid.mesh
     if not is_initial_value_problem(jacobian):
         return 0.0
-    x = np.linspace(*mesh.domain._ends[0], _PLACES)
+    x = np.linspace(*mesh.domain.ends[0], _PLACES)
     ((_, side),) = fixed(jacobian.grid.system.conditions[0].faces[0])
     sizes = _rates(jacobian, x)[:: 1 - 2 * side].cumsum() * (x[1] - x[0])
     before, after = np.maximum.accumulate(sizes), np.maximum.accumulate(sizes[::-1])[::-1]
@@ -61,7 +61,7 @@ def following_growth(jacobian: Jacobian, tol: float) -> Mesh | None:
     given = mesh = jacobian.grid.mesh
     if not is_initial_value_problem(jacobian):
         return None
-    x = np.linspace(*mesh.domain._ends[0], _PLACES)
+    x = np.linspace(*mesh.domain.ends[0], _PLACES)
     total = _rates(jacobian, x).clip(0).cumsum() * (x[1] - x[0])
     usual = Nodes.of(jacobian.grid.system, mesh, tol).usual
     while total[-1] < _MOST_FOLDS:

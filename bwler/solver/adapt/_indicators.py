@@ -6,8 +6,8 @@ import numpy as np
 from torch import Tensor
 
 from bwler._native import extension
-from bwler.geometry._box import TIME
-from bwler.solver.mesh._bases import EPSILON
+from bwler.geometry._domain import TIME
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.mesh._corners import clearances
 from bwler.solver.mesh._faces import largest_beside
 from bwler.solver.mesh._mesh import Mesh
@@ -105,7 +105,7 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
 
     An error `spreads` over the domain in a steady or a parabolic problem.
     """
-    names, space = mesh.domain._names, mesh.domain._space
+    names, space = mesh.domain.names, mesh.domain.space
     lacking = mesh.counts - (2 if known is mesh else 0)  # from there on, modes show the error
     first, lacking = np.maximum([lacking - np.maximum(2, mesh.counts // 3), lacking], 1)
     each, coherence = _spectra(known, x, first)
@@ -129,7 +129,7 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         # degree, so its size is about the square of the relative error.
         charge = np.minimum(_POLLUTION * np.exp(-rate * (mesh.counts - 4).clip(0)), 1)
         # Across a thin cell, a given error stands for a larger one in the flux.
-        extents = mesh.extents / (1 if mesh.mapped else np.array(mesh.lengths))
+        extents = mesh.proportions
         thinness = (extents[:, space].max(1, keepdims=True) / extents / _THIN).clip(1)
         weights = np.maximum(weights, charge * reach * clearance * thinness)
         in_time = [name == TIME for name in names]
@@ -173,7 +173,7 @@ def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
     mesh = found.mesh
     before = estimate.before.by_cell[:, None]
     after = estimate.after.by_cell[:, None]
-    in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain._space)
+    in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain.space)
     chosen = (mesh.cut[:, None] & in_space) | estimate.unseen
     if not chosen.any():
         return found

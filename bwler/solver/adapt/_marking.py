@@ -45,11 +45,10 @@ def corner_depths(found: Indicators, halved: np.ndarray, level: float) -> np.nda
     In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
     power min(2λ, 1 + λ). Where that has not been enough, the power is a slit's, which is 1.
     """
-    mesh, space = found.mesh, list(found.mesh.domain._space)
-    cells, points, angles = corners(mesh)
+    mesh, space = found.mesh, list(found.mesh.domain.space)
+    cells, points, angles, is_reentrant = corners(mesh)
     local = found.local[:, space].max(1)
     rates, lineage = found.rate[cells[:, None], space], mesh.lineage[cells][:, space].min(1)
-    is_reentrant = (angles > np.pi) & ~np.isclose(angles, np.pi) & bool(mesh.mapped)
     # A cell at several other points does not tell which of them it is, until it has been halved.
     is_alone = np.bincount(cells)[cells] == 1
     is_slow = rates.max(1) < np.where(lineage > 1, _SMOOTH_RATE, SINGULAR_RATE)

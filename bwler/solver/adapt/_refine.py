@@ -38,8 +38,10 @@ def _grading(
     `wanted` are the nodes that the marked cells would need if they stayed whole, and 0 elsewhere.
     """
     mesh, to_end = found.mesh, halved & found.ends.any(2) & (wanted > 0)
-    if mesh.mapped:  # noise from the neighbours peaks at the ends too, but along both axes
-        to_end &= found.local >= _LAYER * found.local[:, mesh.mapped].min(1, keepdims=True)
+    # In curved blocks, noise from the neighbours peaks at the ends too, but along both axes.
+    plane, sideways = mesh.mapping.axes, np.zeros_like(found.local)
+    sideways[:, plane] = found.local[:, plane[::-1]]
+    to_end &= found.local >= _LAYER * sideways
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
     towards = np.floor(np.log2(2 / found.rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)
@@ -92,10 +94,10 @@ def refined(
     in_halves = np.where(halved, _for_halves(found, excess, nodes, is_even), nodes.usual)
     grading = _grading(found, halved, wanted * chosen, in_halves.astype(int), nodes)
     depths = np.zeros(0, int)
-    if len(mesh.domain._space) == 2 and not any(basis.periodic for basis in mesh.bases):
+    if len(mesh.domain.space) == 2 and not any(basis.periodic for basis in mesh.bases):
         depths = corner_depths(found, halved, max(level, NOISE) / _MARGIN)
-        cells, points, _ = corners(mesh)
-        grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain._space)] = 0
+        cells, points, *_ = corners(mesh)
+        grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain.space)] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell
         if basis.periodic:
             counts[:, k], grading.levels[:, k] = counts[:, k].max(), grading.levels[:, k].max()

@@ -6,10 +6,10 @@ from collections.abc import Callable
 import numpy as np
 
 from bwler.pde._system import System
+from bwler.solver._thresholds import NO_DIGIT
 from bwler.solver.adapt._indicators import NOISE, Indicators
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.verify._estimate import HOPELESS
 
 # Coefficients that have not fallen below this give no forecast.
 _UNRESOLVED = 1e-2
@@ -33,7 +33,7 @@ Longest = Callable[[Mesh, int, int], int]
 def _wanted(found: Indicators, k: int, level: float, error: float) -> int:
     """The nodes that it would need if its coefficients kept falling as they do."""
     n, local = found.mesh.most[k], found.local[0, k]
-    if local > _UNRESOLVED or error > HOPELESS:
+    if local > _UNRESOLVED or error > NO_DIGIT:
         return n + n // 2
     return n + math.ceil(math.log(max(local / max(level, NOISE / 4), 2)) / found.rate[0, k]) + 1
 
@@ -86,7 +86,7 @@ def grown(
         n, wanted = mesh.most[k], _wanted(found, k, level, error)
         step = min(wanted, 2 * n)
         longer, likely = min(wanted, 4 * n), max(step, wanted * 2 // 3)
-        if error > HOPELESS:
+        if error > NO_DIGIT:
             step = wanted
         if (
             system.order(k) == 0

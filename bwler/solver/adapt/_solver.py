@@ -12,7 +12,9 @@ from torch import Tensor
 from bwler.geometry._outline import Edge
 from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
 from bwler.pde._system import System
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor, OverBudgetError, OverMemoryError
+from bwler.solver._thresholds import MOST_STEPS
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._field_features import meeting_field_features, missed
 from bwler.solver.adapt._growing_errors import following_growth, rounding_after_a_dip
@@ -21,18 +23,12 @@ from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._choice import can_solve, cost_of
 from bwler.solver.linear._memory import check_size
-from bwler.solver.linear._protocol import Cost, Split
+from bwler.solver.linear._protocol import Split
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear import _grids
-from bwler.solver.nonlinear._gauss_newton import (
-    MOST_STEPS,
-    Fit,
-    can_reuse,
-    first_fault,
-    gauss_newton,
-)
+from bwler.solver.nonlinear._gauss_newton import Fit, can_reuse, first_fault, gauss_newton
 from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
@@ -98,14 +94,16 @@ class Solver:
 
     def check_jumps(self, mesh: Mesh, remedy: str) -> None:
         """Within a cell no point would notice one, and the result would be for one material."""
-        box = self.system.domain
+        domain = self.system.domain
         for k, points in enumerate(self._jumps):
-            step = SAME * np.diff(box._ends)[:, 0] * (np.arange(len(box._ends)) == k)
+            step = SAME * np.diff(domain.ends)[:, 0] * (np.arange(len(domain.ends)) == k)
             cells = [
-                mesh.locate(*mesh.to_chart(x)) for x in (points - step, points + step) if len(x)
+                mesh.locate(*mesh.mapping.to_chart(x))
+                for x in (points - step, points + step)
+                if len(x)
             ]
-            if cells and (missed := (cells[0] == cells[1]) | (k not in box._space)).any():
-                raise unmatched_jump(box, k, points[missed][0], remedy)
+            if cells and (missed := (cells[0] == cells[1]) | (k not in domain.space)).any():
+                raise unmatched_jump(domain, k, points[missed][0], remedy)
 
     def features(self, tol: float) -> list[Feature]:
         """Those that may change the solution by that much."""
@@ -162,7 +160,7 @@ class Solver:
 
     def cheapest(self, mesh: Mesh) -> Mesh:
         """The mesh, or in a solid box a finer one that is solved faster, as a product of panels."""
-        if len(mesh) == 1 or len(mesh.domain._space) < 3 or mesh.domain._region is not None:
+        if len(mesh) == 1 or len(mesh.domain.space) < 3 or mesh.domain.region is not None:
             return mesh
         if (product := as_product(mesh, _MOST_PRODUCT_CELLS)) is None:
             return mesh
@@ -200,7 +198,7 @@ class Solver:
             self.may_iterate = False
             # Mostly a condition is missing, which a few nodes show as well as a costly factor.
             few = Mesh.of_axes(
-                mesh.domain, mesh.domain._axes([_FEW_NODES] * len(mesh.bases), "grid")
+                mesh.domain, mesh.domain.axes([_FEW_NODES] * len(mesh.bases), "grid")
             )
             if (trial := self.attempt(few, guess, system=system)).not_unique:
                 return trial
@@ -236,11 +234,13 @@ class Solver:
         free = grid.system.with_each(lambda residual: replace(residual, divides=False))
         other = Collocation(free, grid.mesh, self.device, grid.iterative, grid.layout)
         fit = gauss_newton(other, values, self.monitor, tolerance, steps)
-        is_regular = fit.converged and not missed(free, Patch(grid.mesh, fit.values), 1.0).any()
+        is_regular = (
+            fit.converged and not missed(free, GridFunction(grid.mesh, fit.values), 1.0).any()
+        )
         return fit if is_regular else None
 
     def _start(self, grid: Collocation, guess: Guess | None) -> Tensor:
-        is_free = guess is None or (isinstance(guess, Patch) and grid.mesh.cut.any())
+        is_free = guess is None or (isinstance(guess, GridFunction) and grid.mesh.cut.any())
         if is_free and self.is_linear(grid.mesh):
             values = grid.zeros()
         elif guess is not None:
@@ -249,10 +249,10 @@ class Solver:
             values = first_guess(grid, self._split(grid), self.monitor)
         if (fault := first_fault(grid.linearise(values))) is None:
             return values
-        if isinstance(guess, Patch):
+        if isinstance(guess, GridFunction):
             return self._start(grid, None)
         point = fault.block.points.coordinates()[(~fault.finite()).cpu().numpy().argmax()]
-        at = grid.system.domain._describe_point(point)
+        at = grid.system.domain.describe_point(point)
         raise ValueError(
             f"{fault.block.label} or its derivative is not finite at {at}. Remove the singularity, "
             "or if it depends on the fields, give a guess that avoids it with initial=."
@@ -260,11 +260,11 @@ class Solver:
 
 
 def _check_conditions(grid: Collocation) -> None:
-    box, mesh = grid.system.domain, grid.mesh
+    domain, mesh = grid.system.domain, grid.mesh
     for condition in grid.system.conditions:
         if all(block.residual is not condition for block in grid.blocks):
-            faces = " and ".join(box._describe(face) for face in condition.faces)
+            faces = " and ".join(domain.describe(face) for face in condition.faces)
             raise ValueError(
                 f"`where` of {condition.label} selects no node on {faces}, with the {mesh.title} "
-                f"on {box}. Widen it, or use more nodes."
+                f"on {domain}. Widen it, or use more nodes."
             )

@@ -10,6 +10,7 @@ import numpy as np
 
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
+from bwler.solver._thresholds import NO_DIGIT
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._limits import (
@@ -30,7 +31,7 @@ from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.verify._estimate import HOPELESS, origins
+from bwler.solver.verify._estimate import origins
 from bwler.solver.verify._limits import without_limit
 from bwler.solver.verify._verdict import Verdict
 
@@ -157,7 +158,7 @@ class Whole:
         status, mesh, best = self._status(attempt), attempt.grid.mesh, self._best
         if status == "converged" and self._is_missing_something(attempt):
             status, best = "inaccurate", None  # the earlier meshes have missed it too
-        if floor and (status == "converged" or floor > HOPELESS):
+        if floor and (status == "converged" or floor > NO_DIGIT):
             attempt.estimate = attempt.estimate._replace(error=max(attempt.estimate.error, floor))
             return Outcome(attempt, DIP_LIMIT)
         if status == "converged" or without_limit(
@@ -273,10 +274,10 @@ def _why_idle(attempt: Attempt) -> str:
         return AMPLIFIED_LIMIT if attempt.error > _UNEXPLAINED * _ROUNDED else ROUNDING_LIMIT
     if attempt.error > _UNEXPLAINED * attempt.indicators.total:
         return AMPLIFIED_LIMIT
-    centre = mesh.domain._stretches.to_axes(mesh.centres[attempt.indicators.local.max(1).argmax()])
+    centre = mesh.domain.stretches.to_axes(mesh.centres[attempt.indicators.local.max(1).argmax()])
     digits = 4 - np.floor(np.log10(mesh.lengths)).astype(int)
     places = (
         f"{name}={round(x, n) + 0:g}"
-        for name, x, n in zip(mesh.domain._names, centre, digits, strict=True)
+        for name, x, n in zip(mesh.domain.names, centre, digits, strict=True)
     )
     return singularity_limit(f" near {', '.join(places)}" * (len(mesh) > 1))

@@ -15,12 +15,12 @@ from bwler.pde._system import System
 from bwler.solver.discretise import _scheme
 from bwler.solver.discretise._integrals import integral_block
 from bwler.solver.discretise._joints import Joints
-from bwler.solver.discretise._layout import Layout, Placed
+from bwler.solver.discretise._layout import Layout, Placed, layout_of
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._rules import Kind
+from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Orders
 
 # Nothing else determines a cut cell's values outside the domain, so they are pulled to zero this
 # weakly. Less would drown in the rounding of the factorisation, and more would bias the solution.
@@ -46,7 +46,7 @@ class Collocation:
     ) -> None:
         """`layout` is that of another on the same mesh."""
         self.system, self.mesh, self.device, self.iterative = system, mesh, device, iterative
-        self.layout, self.shape = layout or Layout(mesh, device), (len(system.fields), mesh.size)
+        self.layout, self.shape = layout or layout_of(mesh, device), (len(system.fields), mesh.size)
         self.is_one_grid = _scheme.is_one_grid(system, mesh)
         self.spare = _scheme.spare_points(system, mesh)
         self._last: tuple[Tensor, list[Rows]] | None = None
@@ -100,7 +100,7 @@ class Collocation:
         system, total = self.system, sum(len(o.values) for o in self.system.observations)
         for observed in system.observations:
             points = self.layout.at(
-                system.domain._stretches.to_chart(observed.points.detach())[0].numpy()
+                system.domain.stretches.to_chart(observed.points.detach())[0].numpy()
             )
             values = observed.values.detach().to(self.device)
             misfit = Residual(

@@ -44,7 +44,7 @@ def _in_intervals(pieces: Pieces, mesh: Mesh, k: int) -> tuple[Pieces, np.ndarra
 def integral_block(system: System, integral: Residual, layout: Layout) -> Block:
     mesh, time = layout.mesh, system.free_time(integral)
     if mesh.cut.any():
-        remedy = "Leave out the grid" if len(mesh.domain._space) < 3 else "Fix a value at a point"
+        remedy = "Leave out the grid" if len(mesh.domain.space) < 3 else "Fix a value at a point"
         raise NotImplementedError(
             f"{integral.label} cannot be taken over cells that a shape cuts. {remedy}"
         )

@@ -10,18 +10,18 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.models._autograd import Term
 from bwler.pde._fluxes import Fluxes, off_face
 from bwler.pde._system import System
 from bwler.solver.discretise import _scheme
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import CutLayout, Layout
 from bwler.solver.discretise._mortar import Joint, Mortar, between_cut_cells
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Jumps
 from bwler.solver.discretise._rules import Kind
 from bwler.solver.mesh._faces import Faces, faces
-from bwler.solver.mesh._patch import Orders
+from bwler.solver.mesh._mapping import Orders
 
 
 class _Meeting(NamedTuple):
@@ -57,16 +57,16 @@ class Joints:
             return
         found = faces(mesh)
         # The faces across either axis of the plane go together.
-        axes = np.where(np.isin(found.normals[:, 0], mesh.mapped), -1, found.normals[:, 0])
+        axes = np.where(np.isin(found.normals[:, 0], mesh.mapping.axes), -1, found.normals[:, 0])
         groups = np.stack([axes, found.seams >= 0, mesh.cut[found.cells].any(1)], 1)
         for k, at_seam, is_cut in sorted(set(map(tuple, groups.tolist()))):
             chosen = found.take((groups == (k, at_seam, is_cut)).all(1))
-            yield from self._jumps(chosen, mesh.mapped[0] if k < 0 else k, at_seam, is_cut)
+            yield from self._jumps(chosen, mesh.mapping.axes[0] if k < 0 else k, at_seam, is_cut)
 
     def _seams(self) -> Iterator[Block]:
         """In a single element, a jump is a difference along one axis."""
         layout = self.layout
-        for k in self.system.domain._periodic:
+        for k in self.system.domain.periodic:
             if not layout.mesh.bases[k].periodic and (matching := self.system.matching(k, True)):
                 kinds: list[Kind] = ["jump" if j == k else x for j, x in enumerate(self.kinds)]
                 points = layout.gridded(np.zeros(1, int), kinds, layout.spans(1))
@@ -75,24 +75,27 @@ class Joints:
     def _meetings(self, chosen: Faces, k: int, is_cut: bool, order: int) -> Iterator[_Meeting]:
         mesh = self.layout.mesh
         if is_cut:
+            assert isinstance(self.layout, CutLayout)
             for points, mortar in between_cut_cells(self.layout, chosen, k, self.kinds):
                 yield _Meeting(points, {k: np.ones(points.count)}, mortar, mortar, None)
             return
-        joint = Joint(self.layout, chosen, self.kinds, mesh.domain._names[k] == TIME)
+        joint = Joint(self.layout, chosen, self.kinds, mesh.domain.names[k] == TIME)
         normals = {k: np.ones(joint.points.count)}
-        if k in mesh.mapped:
-            normals = dict(zip(mesh.mapped, joint.normals().T, strict=True))
+        if k in mesh.mapping.axes:
+            normals = dict(
+                zip(mesh.mapping.axes, joint.normals()[:, mesh.mapping.axes].T, strict=True)
+            )
         yield _Meeting(joint.points, normals, joint.mortar(True), joint.mortar(order < 2), joint)
 
     def _jumps(self, chosen: Faces, k: int, at_seam: bool, is_cut: bool) -> Iterator[Block]:
         """The derivatives across some faces that are below each field's order."""
-        system, mesh, space = self.system, self.layout.mesh, self.system.domain._space
+        system, mesh, space = self.system, self.layout.mesh, self.system.domain.space
         own = _scheme.orders_in_chart(system, mesh)[:, k]
         if not any(orders := np.maximum(own, at_seam).tolist()):
             return
         kind = "periodicity" if at_seam else "continuity"
-        label = f"{kind} in {'the plane' if k in mesh.mapped else system.domain._names[k]}"
-        is_isotropic = k in mesh.mapped or (k in space and self.spare == "in equations")
+        label = f"{kind} in {'the plane' if k in mesh.mapping.axes else system.domain.names[k]}"
+        is_isotropic = k in mesh.mapping.axes or (k in space and self.spare == "in equations")
         has_fluxes = bool(system.fluxes) and k in space and own.any()
         counts = system.beside_fluxes(own.tolist(), at_seam) if has_fluxes else orders
 

@@ -1,7 +1,4 @@
-"""Where the points go: inside the cells, on the domain's faces, and on its shapes.
-
-A whole cell gets a grid of points. A cell that a shape cuts gets a list of points in the domain.
-"""
+"""Where the points go: inside the cells, on the domain's faces, and on its shapes."""
 
 from collections.abc import Callable, Collection, Hashable, Iterator, Sequence
 from typing import Any, TypeVar
@@ -10,9 +7,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._shapes import Face, Flat, Primitive, fixed
+from bwler.geometry._shapes import Face, Flat, Primitive, depth_in, fixed
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rules import Gauss, Kind, Line
+from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._mesh import Mesh
 
 # Points on one face of the domain. On a shape, each has the domain's outward normal.
@@ -21,12 +19,12 @@ Kept = TypeVar("Kept")
 
 
 class Layout:
-    """`counts` are the node counts that set the numbers of points; by default the mesh's."""
+    """In a box. `counts` are the node counts that set the numbers of points, if not the mesh's."""
 
     def __init__(self, mesh: Mesh, device: torch.device, counts: np.ndarray | None = None) -> None:
         self.mesh, self.device = mesh, device
         self.counts = mesh.counts if counts is None else counts
-        self.space, self.region = mesh.domain._space, mesh.domain._region
+        self.space, self.region = mesh.domain.space, mesh.domain.region
         self._kept: dict[Hashable, Any] = {}
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
@@ -71,10 +69,100 @@ class Layout:
 
     def at(self, x: np.ndarray) -> Points:
         """Given points `(M, axes)`."""
-        blocks, chart = self.mesh.to_chart(x)
+        blocks, chart = self.mesh.mapping.to_chart(x)
         cells = self.mesh.locate(blocks, chart)
         lines = [self._local(k, cells, column) for k, column in enumerate(chart.T)]
         return Points(self.mesh, self.device, cells, lines, dict(enumerate(chart.T)))
+
+    def _touching(self, face: Flat) -> np.ndarray:
+        """Whether each cell reaches the ends of the mesh that a face names, along straight axes."""
+        mesh, is_touching = self.mesh, np.ones(len(self.mesh), bool)
+        for k in dict(face).keys() & mesh.straight_axes:
+            end = dict(face)[k]
+            bounds = (mesh.lower, mesh.upper)[end][:, k]
+            outer = (bounds.min(), bounds.max())[end]  # in time, those of this step
+            is_touching &= bounds == (mesh.domain.ends[k][end] if k in self.space else outer)
+        return is_touching
+
+    def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
+        """On a face that fixes straight axes, with `kinds` along it. No face is the inside."""
+        if len(cells := np.flatnonzero(self._touching(face))):
+            yield self.gridded(cells, kinds, self.spans(len(cells), face))
+
+    def on(self, faces: Collection[Face], kinds: Sequence[Kind]) -> Iterator[Placed]:
+        """On some of the domain's faces."""
+        for face in faces:
+            if not isinstance(face, Primitive):
+                yield from ((face, points, None) for points in self.in_box(face, kinds))
+
+    def _volumes(self, points: Points) -> np.ndarray:
+        """The volume that each point would have if it were alone in its element."""
+        return points.of_elements(self.mesh.widths[points.cells].prod(1))
+
+    def quadrature(self) -> list[tuple[Points, Tensor]]:
+        """Points in the domain, with weights that sum to 1."""
+        kinds: list[Kind] = ["nodes" if basis.periodic else Gauss(0) for basis in self.mesh.bases]
+        rules = [(x, x.shares * self._volumes(x)) for x in self.in_box((), kinds)]
+        total = sum(weights.sum() for _, weights in rules)
+        return [(points, points.tensor(weights / total)) for points, weights in rules]
+
+
+class BlockLayout(Layout):
+    """In curved blocks. One set of points has all the shapes."""
+
+    mesh: BlockMesh
+
+    def _on_sides(self, chosen: np.ndarray, face: Face, kinds: Sequence[Kind]) -> Iterator[Placed]:
+        cells, axes, ends = np.nonzero(chosen & self._touching(fixed(face))[:, None, None])
+        if len(cells):
+            spans = self.spans(len(cells), tuple(x for x in fixed(face) if x[0] not in self.space))
+            across, signs = np.take(self.space, axes), 2 * ends - 1
+            spans[np.arange(len(cells)), across] = signs[:, None]
+            points, normals = self.gridded(cells, kinds, spans), None
+            if isinstance(face, Primitive):
+                normals = points.metric.normals(points.of_elements(across))[:, self.space]
+                normals = normals * points.of_elements(signs)[:, None]
+            yield face, points, normals
+
+    def _at_vertex(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Placed]:
+        """At a corner of the box, in one of the blocks that have it."""
+        mesh, ends = self.mesh, dict(face)
+        vertex = complex(*(mesh.domain.ends[k][ends[k]] for k in self.space))
+        gaps = np.abs(mesh.mapping.corners - vertex)
+        block, *corner = np.unravel_index(gaps.argmin(), gaps.shape)
+        chosen = self._touching(face) & (mesh.blocks == block)
+        for k, end in zip(self.space, map(int, corner), strict=True):
+            chosen &= (mesh.lower, mesh.upper)[end][:, k] == end
+            ends[k] = end
+        cells = np.flatnonzero(chosen)
+        yield face, self.gridded(cells, kinds, self.spans(len(cells), tuple(ends.items()))), None
+
+    def on(self, faces: Collection[Face], kinds: Sequence[Kind]) -> Iterator[Placed]:
+        covered: set[int] = set()
+
+        def sides_of(wanted: set[Face], is_whole: bool) -> np.ndarray:
+            by_label = enumerate(self.mesh.joins.faces)
+            labels = {i for i, its_faces in by_label if not wanted.isdisjoint(its_faces)} - covered
+            covered.update(labels if is_whole else ())
+            return np.isin(self.mesh.side_labels(), list(labels))
+
+        for face in (face for face in faces if not isinstance(face, Primitive)):
+            walls = tuple(wall for wall in face if wall[0] in self.space)
+            if len(walls) == 2:
+                yield from self._at_vertex(face, kinds)
+            elif walls:
+                yield from self._on_sides(sides_of({walls}, walls == face), face, kinds)
+            else:
+                yield from super().on([face], kinds)
+        if shapes := [face for face in faces if isinstance(face, Primitive)]:
+            yield from self._on_sides(sides_of(set(shapes), True), shapes[0], kinds)
+
+    def _volumes(self, points: Points) -> np.ndarray:
+        return super()._volumes(points) * points.metric.volumes
+
+
+class CutLayout(Layout):
+    """In a box with shapes. A cell that one of those cuts gets a list of points in the domain."""
 
     def fill(
         self, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, face: Flat
@@ -90,18 +178,7 @@ class Layout:
             self.fill(self.mesh.lower[c], self.mesh.upper[c], self.counts[c], face) for c in cells
         ]
 
-    def _touching(self, face: Flat) -> np.ndarray:
-        """Whether each cell reaches the ends of the mesh that a face names, but for mapped axes."""
-        mesh, found = self.mesh, np.ones(len(self.mesh), bool)
-        for k, end in face:
-            if k not in mesh.mapped:
-                bounds = (mesh.lower, mesh.upper)[end][:, k]
-                outer = (bounds.min(), bounds.max())[end]  # in time, those of this slab
-                found &= bounds == (mesh.domain._ends[k][end] if k in self.space else outer)
-        return found
-
     def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
-        """On a face that fixes no mapped axis, with `kinds` along it. No face is the inside."""
         touching, cut = self._touching(face), self.mesh.cut
         if len(cells := np.flatnonzero(touching & ~cut)):
             yield self.gridded(cells, kinds, self.spans(len(cells), face))
@@ -109,90 +186,32 @@ class Layout:
             parts = [points for points, _ in self._filled(cells, face)]
             yield from self.listed(cells, kinds, self.spans(len(cells), face), parts)
 
-    def _on_cutting_shape(self, shape: Primitive, kinds: Sequence[Kind]) -> Iterator[Placed]:
+    def _on_shape(self, shape: Primitive, kinds: Sequence[Kind]) -> Iterator[Placed]:
         assert self.region is not None
         lower, upper = self.mesh.lower[:, self.space], self.mesh.upper[:, self.space]
         reach = 0.51 * np.linalg.norm(upper - lower, axis=1)
-        cells = np.flatnonzero(np.abs(shape._depth((lower + upper) / 2)) <= reach)
+        cells = np.flatnonzero(np.abs(depth_in(shape, (lower + upper) / 2)) <= reach)
         counts = self.counts[:, self.space].max(1) + 2
-        found = [
+        surfaces = [
             self.region.surface(shape, tuple(lower[c]), tuple(upper[c]), counts[c]) for c in cells
         ]
-        for points in self.listed(cells, kinds, self.spans(len(cells)), [x for x, _ in found]):
-            yield shape, points, points.of_elements(np.concatenate([n for _, n in found]))
-
-    def _outer_sides(self) -> np.ndarray:
-        """`(cells, 2, 2)`: the label of each cell's sides in the plane, or -1."""
-        mesh = self.mesh
-        assert mesh.seams is not None
-        if "labels" not in mesh.memo:
-            is_outer = np.stack([mesh.lower == 0, mesh.upper == 1], -1)[:, mesh.mapped]
-            mesh.memo["labels"] = np.where(is_outer, mesh.seams.labels[mesh.blocks], -1)
-        return mesh.memo["labels"]
-
-    def _on_sides(self, chosen: np.ndarray, face: Face, kinds: Sequence[Kind]) -> Iterator[Placed]:
-        cells, axes, ends = np.nonzero(chosen & self._touching(fixed(face))[:, None, None])
-        if len(cells):
-            spans = self.spans(len(cells), tuple(x for x in fixed(face) if x[0] not in self.space))
-            spans[np.arange(len(cells)), np.take(self.space, axes)] = 2 * ends[:, None] - 1
-            points, normals = self.gridded(cells, kinds, spans), None
-            if isinstance(face, Primitive):
-                signs = points.of_elements(2 * ends - 1)[:, None]
-                normals = points.metric.normals(points.of_elements(axes)) * signs
-            yield face, points, normals
-
-    def _at_vertex(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Placed]:
-        """At a corner of the box, in one of the blocks that have it."""
-        mesh, ends = self.mesh, dict(face)
-        assert mesh.maps is not None
-        vertex = complex(*(mesh.domain._ends[k][ends[k]] for k in self.space))
-        gaps = np.abs(mesh.maps.corners - vertex)
-        block, *corner = np.unravel_index(gaps.argmin(), gaps.shape)
-        chosen = self._touching(face) & (mesh.blocks == block)
-        for k, end in zip(self.space, map(int, corner), strict=True):
-            chosen &= (mesh.lower, mesh.upper)[end][:, k] == end
-            ends[k] = end
-        cells = np.flatnonzero(chosen)
-        yield face, self.gridded(cells, kinds, self.spans(len(cells), tuple(ends.items()))), None
+        for points in self.listed(cells, kinds, self.spans(len(cells)), [x for x, _ in surfaces]):
+            yield shape, points, points.of_elements(np.concatenate([n for _, n in surfaces]))
 
     def on(self, faces: Collection[Face], kinds: Sequence[Kind]) -> Iterator[Placed]:
-        """On some of the domain's faces. On a fitted mesh, one set of points has all the shapes."""
-        mesh, shapes = self.mesh, [face for face in faces if isinstance(face, Primitive)]
-        covered: set[int] = set()
+        yield from super().on(faces, kinds)
+        for face in faces:
+            if isinstance(face, Primitive):
+                yield from self._on_shape(face, kinds)
 
-        def sides_of(wanted: set[Face], is_whole: bool) -> np.ndarray:
-            assert mesh.seams is not None
-            labels = {
-                i for i, own in enumerate(mesh.seams.faces) if not wanted.isdisjoint(own)
-            } - covered
-            covered.update(labels if is_whole else ())
-            return np.isin(self._outer_sides(), list(labels))
+    def _volumes(self, points: Points) -> np.ndarray:
+        if not points.exact:
+            return super()._volumes(points)
+        in_space = np.concatenate([w for _, w in self._filled(np.flatnonzero(self.mesh.cut), ())])
+        durations = np.delete(self.mesh.widths[points.cells], self.space, 1).prod(1)
+        return points.of_elements(durations * in_space)
 
-        for face in (face for face in faces if not isinstance(face, Primitive)):
-            walls = tuple(wall for wall in face if wall[0] in mesh.mapped)
-            if len(walls) == 2:
-                yield from self._at_vertex(face, kinds)
-            elif walls:
-                yield from self._on_sides(sides_of({walls}, walls == face), face, kinds)
-            else:
-                yield from ((face, points, None) for points in self.in_box(face, kinds))
-        if mesh.mapped and shapes:
-            yield from self._on_sides(sides_of(set(shapes), True), shapes[0], kinds)
-        for shape in () if mesh.mapped else shapes:
-            yield from self._on_cutting_shape(shape, kinds)
 
-    def quadrature(self) -> list[tuple[Points, Tensor]]:
-        """Points in the domain, with weights that sum to 1."""
-        mesh, rules = self.mesh, []
-        kinds: list[Kind] = ["nodes" if basis.periodic else Gauss(0) for basis in mesh.bases]
-        for points in self.in_box((), kinds):
-            gridded = [k for k in range(len(kinds)) if k not in points.exact]
-            volumes = mesh.widths[points.cells][:, gridded].prod(1)
-            if points.exact:
-                volumes *= np.concatenate(
-                    [w for _, w in self._filled(np.flatnonzero(mesh.cut), ())]
-                )
-            weights = points.shares * points.of_elements(volumes)
-            rules.append((points, weights * points.metric.determinant if mesh.mapped else weights))
-        total = sum(weights.sum() for _, weights in rules)
-        return [(points, points.tensor(weights / total)) for points, weights in rules]
+def layout_of(mesh: Mesh, device: torch.device, counts: np.ndarray | None = None) -> Layout:
+    kind = BlockLayout if isinstance(mesh, BlockMesh) else Layout if mesh.is_fitted else CutLayout
+    return kind(mesh, device, counts)

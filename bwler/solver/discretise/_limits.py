@@ -32,7 +32,7 @@ def _at(residual: Residual, state: State, index: Tensor, points: Tensor) -> Tens
 
 def _rays(state: State, points: Tensor) -> Tensor:
     """`(points, axes)`: into the box, and along the face unless that has no extent."""
-    lower, upper = points.new_tensor(state._box._ends).T
+    lower, upper = points.new_tensor(state._domain.ends).T
     # The slopes differ, so that no ray follows a diagonal on which the data may be 0/0 too.
     slopes = 1 / (1 + torch.arange(len(lower), device=points.device).to(points) / math.e)
     rays = (upper - lower) * slopes * (1 - 2 * (2 * points > lower + upper))

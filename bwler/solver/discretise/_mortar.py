@@ -18,7 +18,7 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from bwler._native import extension
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import CutLayout, Layout, layout_of
 from bwler.solver.discretise._points import Points, linearly, natively
 from bwler.solver.discretise._rules import Gauss, Kind, Line, distinct, rule
 from bwler.solver.mesh._bases import grids
@@ -191,15 +191,15 @@ class Joint:
         return self._pairs(*grids(0 * counts, counts))
 
     def normals(self) -> np.ndarray:
-        """On a fitted mesh, `(points, 2)`: the unit normal from each face's first cell."""
+        """`(points, axes)`: the unit normal from each face's first cell."""
         faces, points = self.faces, self.points
-        across = faces.spans[..., 0][faces.axes == faces.normals[..., None]].reshape(-1, 2)
-        axes = points.of_elements((faces.normals == points.mesh.mapped[1]).ravel().astype(int))
-        return points.metric.normals(axes) * points.of_elements((across * [1, -1]).ravel())[:, None]
+        ends = faces.spans[..., 0][faces.axes == faces.normals[..., None]].reshape(-1, 2)
+        signs = points.of_elements((ends * [1, -1]).ravel())
+        return points.metric.normals(points.of_elements(faces.normals.ravel())) * signs[:, None]
 
 
 def between_cut_cells(
-    layout: Layout, faces: Faces, k: int, kinds: Sequence[Kind]
+    layout: CutLayout, faces: Faces, k: int, kinds: Sequence[Kind]
 ) -> Iterator[tuple[Points, Mortar]]:
     """The jumps at points of the faces across axis k that have the domain on both sides."""
     mesh, region, space = layout.mesh, layout.region, list(layout.space)
@@ -221,7 +221,7 @@ def between_cut_cells(
         below.append(here)
         above.append(there)
     # Along time, both sides take the same number of points.
-    even = Layout(mesh, layout.device, np.broadcast_to(layout.counts.max(0), mesh.counts.shape))
+    even = layout_of(mesh, layout.device, np.broadcast_to(layout.counts.max(0), mesh.counts.shape))
     for points in even.listed(
         faces.cells.T.ravel(), kinds, np.concatenate(faces.spans.swapaxes(0, 1)), below + above
     ):

@@ -15,9 +15,8 @@ from bwler.models._autograd import Term
 from bwler.ops._dft import unity
 from bwler.solver.discretise._rules import GridLine, Line
 from bwler.solver.mesh._bases import grids, multiply, waves
-from bwler.solver.mesh._maps import Metric, chain_rule
+from bwler.solver.mesh._mapping import Metric, Orders
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Orders, in_block
 
 # With more multiply-adds than this for a term, or longer axes, torch's products are the faster.
 _MOST_WORK, _MOST_NODES = 2e6, 200
@@ -147,7 +146,7 @@ class Points:
             x = np.where(x < 0, lower + (1 + x) * half, upper - (1 - x) * half)
             if line.kind == "nodes" or getattr(line.kind, "radau", False):
                 # Data may jump at a break, or between two slabs.
-                (first, last), is_run = self.mesh.domain._ends[k], line.counts[owners] > 1
+                (first, last), is_run = self.mesh.domain.ends[k], line.counts[owners] > 1
                 x = np.where(is_run & (x == lower) & (x > first), np.nextafter(x, upper), x)
                 x = np.where(is_run & (x == upper) & (x < last), np.nextafter(x, lower), x)
             columns.append(
@@ -160,21 +159,17 @@ class Points:
         return self.mesh.metric(self.owners, self.chart)
 
     def coordinates(self) -> np.ndarray:
-        if not self.mesh.mapped:
-            return self.chart
-        z, found = self.metric.forward((0, 0)), self.chart.copy()
-        found[:, self.mesh.mapped[0]], found[:, self.mesh.mapped[1]] = z.real, z.imag
-        return found
+        return self.metric.coordinates
 
     def inside(self, shape: Shape) -> Tensor:
         """Which are in a shape. One on its boundary is on the side of its cell."""
-        mesh, region = self.mesh, self.mesh.domain._region
-        if mesh.mapped and region and all(own in region.inner for own, _ in shape._primitives):
+        mesh = self.mesh
+        if mesh.follows(shape):
             centres = torch.from_numpy(mesh.centres[self.cells])
-            return self.tensor(self.of_elements(mesh.domain._in_shape(shape, centres).numpy()))
+            return self.tensor(self.of_elements(mesh.domain.in_shape(shape, centres).numpy()))
         inward = (mesh.lower + mesh.upper)[self.owners] / 2 - self.chart
         x = mesh.physical(self.owners, self.chart + _INWARD * inward)
-        return mesh.domain._in_shape(shape, self.tensor(x))
+        return mesh.domain.in_shape(shape, self.tensor(x))
 
     def _from_tables(self, name: str, product: Any = np.multiply) -> np.ndarray:
         own = {k: getattr(line.table, name)[line.entries[1]] for k, line in enumerate(self.lines)}
@@ -234,18 +229,11 @@ class Points:
 
     def in_domain(self, orders: Orders) -> dict[Orders, Tensor] | None:
         """A derivative in the domain, as factors on those in the chart. None if it is the same."""
-        mesh = self.mesh
-        if not any(orders[k] for k in mesh.mapped):
+        if not self.mesh.mapping.changes(orders):
             return None
         if orders not in self._factors:
-            found = chain_rule(
-                (orders[mesh.mapped[0]], orders[mesh.mapped[1]]), self.metric.inverse
-            )
-            self._factors[orders] = {
-                in_block(orders, mesh, inner): self.tensor(x)
-                for inner, x in found.items()
-                if x.any()
-            }
+            factors = self.metric.in_chart(orders).items()
+            self._factors[orders] = {inner: self.tensor(a) for inner, a in factors if a.any()}
         return self._factors[orders]
 
     def in_chart(self, coefficients: Mapping[Term, Tensor]) -> dict[Term, Tensor]:

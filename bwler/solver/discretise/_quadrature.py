@@ -6,13 +6,12 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bwler.geometry._paths import as_pairs
-from bwler.geometry._shapes import SNAP, Face, Primitive, Shape, fixed
-from bwler.solver.discretise._layout import Layout
+from bwler.geometry._shapes import SNAP, Face, Primitive, Shape, depth_in, fixed
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.mesh._bases import grids
-from bwler.solver.mesh._maps import UNITS
+from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._mesh import Mesh
 
 # The most points along an axis of a piece.
@@ -70,20 +69,19 @@ class Pieces(NamedTuple):
 
 def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Pieces:
     """Those for which `is_on` holds, given points of theirs and points just within their cells."""
-    whole, space, parts = Pieces.whole(mesh), list(mesh.domain._space), []
+    whole, space, parts = Pieces.whole(mesh), list(mesh.domain.space), []
     for k in space:
         for end, ends in enumerate((mesh.lower, mesh.upper)):
-            own = whole.take(np.flatnonzero((ends[:, k] == end) | (not mesh.mapped)))
+            outer, widths = mesh.outer_sides(k, end)
+            own = whole.take(outer)
             own.spans[:, k], own.across[:] = 2 * end - 1, k
-            cells = own.cells.repeat(len(_PROBES))
+            cells = outer.repeat(len(_PROBES))
             chart = mesh.lower[cells] + mesh.widths[cells] * np.resize(_PROBES, len(cells))[:, None]
             chart[:, k], within = ends[cells, k], chart.copy()
-            within[:, k] = chart[:, k] + (1 - 2 * end) * _WITHIN * (
-                1 if mesh.mapped else mesh.widths[cells, k]
-            )
+            within[:, k] = chart[:, k] + (1 - 2 * end) * _WITHIN * widths.repeat(len(_PROBES))
             found = is_on(
                 *(
-                    mesh.domain._stretches.to_axes(mesh.physical(cells, x))[:, space]
+                    mesh.domain.stretches.to_axes(mesh.physical(cells, x))[:, space]
                     for x in (chart, within)
                 )
             )
@@ -93,50 +91,68 @@ def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) ->
 
 def _reach(mesh: Mesh) -> float:
     """Rounding may leave a side this far from its curve."""
-    return 8 * SNAP * np.abs(np.take(mesh.domain._ends, mesh.domain._space, 0)).max()
+    return 8 * SNAP * np.abs(np.take(mesh.domain.ends, mesh.domain.space, 0)).max()
 
 
 def around(mesh: Mesh, shape: Shape) -> Pieces:
     """The boundary of a shape that the cells follow, seen from within it."""
     return _sides(
-        mesh, lambda x, y: (np.abs(shape._depth(x)) < _reach(mesh)) & (shape._depth(y) > 0)
+        mesh, lambda x, y: (np.abs(depth_in(shape, x)) < _reach(mesh)) & (depth_in(shape, y) > 0)
     )
 
 
 def _on_outline(mesh: Mesh, labels: Collection[object]) -> Pieces:
-    region = mesh.domain._region
+    region = mesh.domain.region
     assert region is not None
     edges = [edge for edge in region.outline.edges if not set(labels).isdisjoint(edge.labels)]
     return _sides(mesh, lambda x, _: region.on_edges(x, _reach(mesh), edges))
 
 
 def _at_ends(mesh: Mesh, interval: Primitive) -> Pieces:
-    region, reach = mesh.domain._region, _reach(mesh)
+    region, reach = mesh.domain.region, _reach(mesh)
     assert region is not None
-    return _sides(mesh, lambda x, _: np.maximum(abs(interval._depth(x)), region.depth(x)) < reach)
+    return _sides(
+        mesh, lambda x, _: np.maximum(abs(depth_in(interval, x)), region.depth(x)) < reach
+    )
+
+
+def _walls(mesh: Mesh, face: Face) -> list[tuple[int, int]]:
+    return [(k, end) for k, end in fixed(face) if k in mesh.domain.space]
+
+
+def _in_box(mesh: Mesh, face: Face) -> Pieces:
+    if isinstance(face, Primitive):
+        return _at_ends(mesh, face)
+    pieces = Pieces.whole(mesh)
+    for k, end in _walls(mesh, face):
+        ends = (mesh.lower, mesh.upper)[end][pieces.cells, k]
+        pieces = pieces.take(ends == mesh.domain.ends[k][end])
+        pieces.spans[:, k], pieces.across[:] = 2 * end - 1, k
+    return pieces
+
+
+def _in_blocks(mesh: Mesh, faces: Collection[Face]) -> list[Pieces]:
+    domain, parts, labels = mesh.domain, [], list[object]()
+    for face in faces:
+        if len(walls := _walls(mesh, face)) > 1:
+            place = domain.describe(face)
+            raise ValueError(f"{place} is a point; evaluate the fields there instead")
+        if walls or isinstance(face, Primitive):
+            labels += [(domain.space.index(k), end) for k, end in walls] or [face]
+        else:
+            parts.append(Pieces.whole(mesh))
+    return [*parts, _on_outline(mesh, labels)] if labels else parts
 
 
 def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
     """The faces must all fix time in the same way. With no fixed axis, a face is the domain."""
-    box, parts, labels = mesh.domain, [], list[object]()
-    for face in faces:
-        walls = [(k, end) for k, end in fixed(face) if k in box._space]
-        if mesh.mapped and len(walls) > 1:
-            raise ValueError(f"{box._describe(face)} is a point; evaluate the fields there instead")
-        if mesh.mapped and (walls or isinstance(face, Primitive)):
-            labels += [(box._space.index(k), end) for k, end in walls] or [face]
-        elif isinstance(face, Primitive):
-            parts.append(_at_ends(mesh, face))
-        else:
-            parts.append(Pieces.whole(mesh))
-            for k, end in walls:
-                own = parts.pop()
-                own = own.take((mesh.lower, mesh.upper)[end][own.cells, k] == box._ends[k][end])
-                own.spans[:, k], own.across[:] = 2 * end - 1, k
-                parts.append(own)
-    found = Pieces.joined([*parts, _on_outline(mesh, labels)] if labels else parts)
-    for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in box._space):
-        found = found.sliced(mesh, k, box._ends[k][end])
+    domain = mesh.domain
+    if isinstance(mesh, BlockMesh):
+        found = Pieces.joined(_in_blocks(mesh, faces))
+    else:
+        found = Pieces.joined([_in_box(mesh, face) for face in faces])
+    for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in domain.space):
+        found = found.sliced(mesh, k, domain.ends[k][end])
     return found
 
 
@@ -161,7 +177,7 @@ class Quadrature(NamedTuple):
             "nodes" if k == time and basis.periodic else Gauss(0)
             for k, basis in enumerate(mesh.bases)
         ]
-        points = Layout(mesh, device, counts).gridded(pieces.cells, kinds, pieces.spans)
+        points = layout_of(mesh, device, counts).gridded(pieces.cells, kinds, pieces.spans)
         lengths = mesh.widths[pieces.cells] * np.diff(pieces.spans)[..., 0] / 2
         lengths = np.where(pieces.is_free, lengths, 1)
         weights = points.outer(
@@ -171,17 +187,10 @@ class Quadrature(NamedTuple):
                 for k, line in enumerate(points.lines)
             }
         )
-        for k, stretch in mesh.domain._stretches.items():
+        for k, stretch in mesh.domain.stretches.items():
             is_free = points.of_elements(pieces.is_free[:, k])
             weights = weights * np.where(is_free, stretch.slope(points.chart[:, k]), 1)
         across = points.of_elements(pieces.across)
         signs = points.of_elements(pieces.spans[np.arange(len(pieces.cells)), pieces.across, 0])
-        normals = 1.0 * (across[:, None] == mesh.domain._space)
-        if mesh.mapped and across.min() < 0:
-            weights = weights * points.metric.determinant
-        elif mesh.mapped:
-            index = (across == mesh.mapped[1]).astype(int)
-            tangents = np.choose(1 - index, [points.metric.forward(unit) for unit in UNITS])
-            weights = weights * np.abs(tangents)
-            normals = as_pairs(tangents / np.abs(tangents) * (2j * index - 1j))
-        return cls(points, weights, normals * signs[:, None])
+        normals = points.metric.normals(across)[:, mesh.domain.space] * signs[:, None]
+        return cls(points, weights * points.metric.areas(across), normals)

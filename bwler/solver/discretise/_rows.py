@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._shapes import Face, Shape
+from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._residual import Derivatives, Residual, differentiable
 from bwler.pde._state import State
@@ -35,7 +35,7 @@ def cell_weights(mesh: Mesh) -> np.ndarray:
     """A cut cell counts for more if it is thin."""
     if not mesh.cut.any():
         return np.ones(len(mesh))
-    widths = mesh.widths[:, mesh.domain._space]
+    widths = mesh.widths[:, mesh.domain.space]
     thinness = widths.max(1) / widths.min(1)
     return np.where(mesh.cut, thinness / thinness.max() * (1 if mesh.cut.all() else _CUT_WEIGHT), 1)
 
@@ -45,8 +45,8 @@ def _energies(system: System, mesh: Mesh) -> np.ndarray:
 
     Unweighted, spare points would be met at the cost of the equation in small or thin cells.
     """
-    extents = mesh.extents[:, mesh.domain._space]
-    extents = extents if mesh.mapped else extents / np.take(mesh.lengths, mesh.domain._space)
+    extents = mesh.extents[:, mesh.domain.space]
+    extents = extents if mesh.mapping.axes else extents / np.take(mesh.lengths, mesh.domain.space)
     found = np.sqrt(extents.prod(1) / extents.min(1) ** max(system.space_orders))
     return np.minimum(found / found.min(), _MOST_ENERGY)
 
@@ -118,10 +118,9 @@ class Block:
     def label(self) -> str:
         if not self.face:
             return self.residual.label
-        is_one = (
-            self.normals is None or not self.points.mesh.mapped or len(self.residual.faces) == 1
-        )
-        place = self.system.domain._describe(self.face) if is_one else "a shape's boundary"
+        shapes = sum(isinstance(face, Primitive) for face in self.residual.faces)
+        is_one = self.normals is None or shapes == 1
+        place = self.system.domain.describe(self.face) if is_one else "a shape's boundary"
         return f"{self.residual.label} on {place}"
 
     @functools.cached_property
@@ -143,7 +142,7 @@ class Block:
             found = np.where(points.spare, _SPARE_WEIGHT, 1.0)
             if mesh.cut.any():
                 found = np.where(mesh.cut[points.owners], cell_weights(mesh)[points.owners], found)
-            elif len(mesh.domain._space) > 1 and spare_points(self.system, mesh) == "in equations":
+            elif len(mesh.domain.space) > 1 and spare_points(self.system, mesh) == "in equations":
                 found *= _energies(self.system, mesh)[points.owners]
             self._row_weights[mortar] = points.tensor(mortar.least(found) if mortar else found)
         return self._row_weights[mortar]

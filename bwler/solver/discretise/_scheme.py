@@ -6,7 +6,7 @@ from typing import Literal
 
 import numpy as np
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.models._autograd import Term
 from bwler.pde._parts import wholes
 from bwler.pde._residual import Residual
@@ -23,7 +23,7 @@ def is_one_grid(system: System, mesh: Mesh) -> bool:
 
     On an unbounded line that would give up digits at the finite end for the far field's.
     """
-    is_on_a_ray = len(mesh.bases) == 1 and system.domain._stretches
+    is_on_a_ray = len(mesh.bases) == 1 and system.domain.stretches
     is_special = system.is_all_at_once or system.is_instant or system.is_eigenproblem
     return mesh.is_single and not (is_special or is_on_a_ray)
 
@@ -31,13 +31,13 @@ def is_one_grid(system: System, mesh: Mesh) -> bool:
 def orders_in_chart(system: System, mesh: Mesh) -> np.ndarray:
     """`(fields, axes)`: each field's highest derivative. A block's axes mix those of the plane."""
     orders = np.maximum(system.orders, 0)
-    orders[:, mesh.mapped] = np.array(system.space_orders)[:, None]
+    orders[:, mesh.mapping.axes] = np.array(system.space_orders)[:, None]
     return orders
 
 
 def _highest(terms: Iterable[Term], mesh: Mesh) -> np.ndarray:
     orders = np.array([orders for _, orders in terms])
-    orders[:, mesh.mapped] = orders[:, mesh.mapped].sum(1, keepdims=True)
+    orders[:, mesh.mapping.axes] = orders[:, mesh.mapping.axes].sum(1, keepdims=True)
     return orders.max(0)
 
 
@@ -48,17 +48,21 @@ def _is_determined(system: System, mesh: Mesh) -> bool:
     space and of the first in time, and conditions that involve every field.
     """
     domain, orders = system.domain, orders_in_chart(system, mesh)
-    if is_one_grid(system, mesh) or system.is_all_at_once or (domain._region and not mesh.mapped):
+    if (
+        is_one_grid(system, mesh)
+        or system.is_all_at_once
+        or (domain.region and not mesh.mapping.axes)
+    ):
         return False
-    if domain._stretches:  # an equation degenerates at an infinite end
+    if domain.stretches:  # an equation degenerates at an infinite end
         return False
-    in_space = {own[k] for own in system.orders for k in domain._space} | {*system.space_orders}
+    in_space = {own[k] for own in system.orders for k in domain.space} | {*system.space_orders}
     return (
         not any(basis.periodic or basis.stencil for basis in mesh.bases)
         and len(in_space) == 1
         and min(in_space) in (2, 4)
         and (
-            TIME not in domain._names
+            TIME not in domain.names
             or system.is_instant
             or (system.time_axis is not None and (orders[:, system.time_axis] == 1).all())
         )
@@ -74,14 +78,14 @@ def _is_determined(system: System, mesh: Mesh) -> bool:
                 for f, _ in c.terms
             }
             == set(range(len(system.fields)))
-            or len(domain._periodic) == len(domain._space)
+            or len(domain.periodic) == len(domain.space)
         )
     )
 
 
 def _is_ode_among_data(system: System) -> bool:
     """Gauss's points then leave just the solutions open. Spare ones would outweigh the data."""
-    if not system.is_all_at_once or len(system.domain._names) > 1 or system.domain._periodic:
+    if not system.is_all_at_once or len(system.domain.names) > 1 or system.domain.periodic:
         return False
     orders = [
         max((n for _, (n,) in e.terms), default=0)
@@ -96,7 +100,7 @@ def _loses_forces(system: System) -> bool:
 
     That is so in a system with mixed derivatives, unless it names the fluxes for them to match.
     """
-    space = system.domain._space
+    space = system.domain.space
     is_mixed = any(e.is_mixed(space) and not e.is_flux_form for e in system.equations)
     terms = (orders for condition in system.conditions for _, orders in condition.terms)
     has_free_wall = any(orders[k] for orders in terms for k in space)
@@ -114,7 +118,7 @@ def spare_points(system: System, mesh: Mesh) -> Spare:
     if not _is_determined(system, mesh) or _loses_forces(system):
         return "everywhere"
     terms = (term for r in (*system.equations, *system.conditions) for term in r.terms)
-    is_mixed = mesh.mapped or any(np.count_nonzero(orders) > 1 for _, orders in terms)
+    is_mixed = mesh.mapping.axes or any(np.count_nonzero(orders) > 1 for _, orders in terms)
     if not is_mixed:
         return "nowhere"
     # The more closely neighbours match, the less the fastest waves grow.
@@ -159,7 +163,7 @@ def kinds(system: System, mesh: Mesh, residual: Residual | None, spare: Spare) -
     has_spare |= (
         residual is not None and _is_start(system, residual) and _has_whole_start(system, mesh)
     )
-    for k, (name, basis) in enumerate(zip(system.domain._names, mesh.bases, strict=True)):
+    for k, (name, basis) in enumerate(zip(system.domain.names, mesh.bases, strict=True)):
         order = int(orders[k])
         kind: Kind = Gauss(order, name == TIME and order == 1, has_spare)
         if name == TIME and system.is_instant:
@@ -174,7 +178,7 @@ def kinds(system: System, mesh: Mesh, residual: Residual | None, spare: Spare) -
             residual is not None
             and residual.where is not None
             and is_general
-            and k not in mesh.mapped
+            and k not in mesh.mapping.axes
         ):
             kind = "nodes"
         found.append(kind)

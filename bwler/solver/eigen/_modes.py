@@ -12,14 +12,14 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.adapt._attempt import Attempt
 from bwler.solver.adapt._indicators import Indicators, root_mean_square
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.eigen._arnoldi import SAME, Spectrum
 from bwler.solver.eigen._pencil import Pencil
 from bwler.solver.linear._chords import Factored
-from bwler.solver.mesh._bases import EPSILON
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import Fit
 from bwler.solver.verify._estimate import SAFETY, Estimate
 from bwler.solver.verify._residuals import FALSE_SOURCE, WEAKER, Misfits, imbalance
@@ -110,7 +110,7 @@ class Modes(Attempt):
         search: Search,
         pencil: Pencil,
         spectrum: Spectrum,
-        on_finer: Callable[[Patch], tuple[Pencil, Spectrum]],
+        on_finer: Callable[[GridFunction], tuple[Pencil, Spectrum]],
         monitor: Monitor,
     ) -> None:
         self._search, self._on_finer = search, on_finer
@@ -119,7 +119,7 @@ class Modes(Attempt):
         self.count, units = min(search.count, len(self.fields)), pencil.jacobian.units
         fit = Fit(self.fields[0] * units, pencil.jacobian, pencil.factor, True)
         super().__init__(fit, monitor)
-        self.patch = Patch(self.grid.mesh, (self.fields[: self.count] * units).flatten(0, 1))
+        self.patch = GridFunction(self.grid.mesh, (self.fields[: self.count] * units).flatten(0, 1))
         self.found: list[Found] = []
 
     @functools.cached_property

@@ -13,8 +13,8 @@ from bwler.pde._system import System
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.eigen._checks import at_value
 from bwler.solver.eigen._modes import Modes, times
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._integration import integrate
 from bwler.solver.solution._solution import Solution
@@ -33,7 +33,7 @@ def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.
         x = as_whole(x, system.fields, 0).unflatten(0, (count, -1))
         return (x[:, None] * x.conj()).sum(2)
 
-    fields = Fields(system.domain, [Patch(mesh, modes.flatten(0, 1))])
+    fields = Fields(system.domain, [GridFunction(mesh, modes.flatten(0, 1))])
     gram = integrate(System.empty(system.domain, names), fields, products, None, {}, error).value
     return solve_triangular(cholesky(gram.cpu().numpy(), lower=True), np.eye(count), lower=True)
 
@@ -60,7 +60,7 @@ def solutions(solver: Solver, best: Modes, verdict: Verdict) -> list[Solution]:
         values = as_whole(values, system.fields, 0)
         mixture = mixture / (values.flatten()[values.abs().argmax()].sgn().item() or 1)
         fields, missed = (
-            Fields(system.domain, [Patch(on, _mixed(mixture, x[own]))])
+            Fields(system.domain, [GridFunction(on, _mixed(mixture, x[own]))])
             for on, x in ((mesh, modes), (fine.mesh, errors))
         )
         history = solver.monitor.progress.history

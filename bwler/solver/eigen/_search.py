@@ -20,8 +20,8 @@ from bwler.solver.eigen._pencil import Pencil, rows_at
 from bwler.solver.eigen._wavelengths import resolving
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._memory import check_size
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.verify._estimate import finer
@@ -87,16 +87,20 @@ class EigenSolver(Solver):
         search = self.search
         return Pencil(grid, search.shift, search.step, search.degree, self.monitor)
 
-    def _spectrum(self, pencil: Pencil, modes: Patch | None) -> Spectrum:
+    def _spectrum(self, pencil: Pencil, modes: GridFunction | None) -> Spectrum:
         """`modes` are where to start."""
         search, start = self.search, None
         if modes is not None and not pencil.grid.mesh.cut.any():
             own = modes.coeffs.unflatten(0, (-1, pencil.grid.shape[0])).sum(0)
-            own = pencil.grid.restricted(transferred(Patch(modes.mesh, own), pencil.grid.mesh))
+            own = pencil.grid.restricted(
+                transferred(GridFunction(modes.mesh, own), pencil.grid.mesh)
+            )
             start = pencil.vector(own / pencil.jacobian.units)
         return nearest(pencil, search.guess, search.count, search.accuracy, start)
 
-    def _on_finer(self, mesh: Mesh, iterative: bool, modes: Patch) -> tuple[Pencil, Spectrum]:
+    def _on_finer(
+        self, mesh: Mesh, iterative: bool, modes: GridFunction
+    ) -> tuple[Pencil, Spectrum]:
         pencil = self._pencil(_with_sines(finer(mesh, False)), iterative)
         return pencil, self._spectrum(pencil, modes)
 
@@ -108,7 +112,9 @@ class EigenSolver(Solver):
         try:
             for _move in range(_MOST_MOVES):
                 pencil = self._pencil(mesh, iterative)
-                spectrum = self._spectrum(pencil, guess if isinstance(guess, Patch) else None)
+                spectrum = self._spectrum(
+                    pencil, guess if isinstance(guess, GridFunction) else None
+                )
                 least = np.abs(spectrum.values - search.shift).min()
                 if not least < _CLEARANCE * spectrum.beyond < search.step:
                     break

@@ -11,7 +11,7 @@ import torch
 
 from bwler.pde._system import System
 from bwler.solver.adapt._nodes import Nodes
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block
 from bwler.solver.discretise._rules import Gauss
 from bwler.solver.eigen._checks import at_value
@@ -38,7 +38,10 @@ _MOST_CELLS = 20_000
 def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -> np.ndarray:
     """`(cells, axes)`: the most that a mode with this eigenvalue turns across each cell."""
     d, system = len(mesh.bases), at_value(system, value)
-    layout, cells = Layout(mesh, device, np.full_like(mesh.counts, _POINTS)), np.arange(len(mesh))
+    layout, cells = (
+        layout_of(mesh, device, np.full_like(mesh.counts, _POINTS)),
+        np.arange(len(mesh)),
+    )
     points = layout.gridded(cells, [Gauss(0)] * d, layout.spans(len(mesh)))
     zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=device)
     rows = [
@@ -47,14 +50,13 @@ def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -
         for one in finite_rows(Block(system, equation, (), points).linearise(zeros))
     ]
     wavenumbers = np.zeros(mesh.counts.shape)
-    for k in set(range(d)) - mesh.domain._stretches.keys():
+    for k in set(range(d)) - mesh.domain.stretches.keys():
         symbol = polynomial(rows, len(system.fields), k, np.zeros((1, d)))
         scale = np.median(mesh.counts[:, k] / mesh.extents[:, k])
         local = np.nan_to_num(np.abs(roots(symbol, scale, _FARTHEST).imag)).max((1, 2))
         wavenumbers[:, k] = np.bincount(points.owners, local * points.shares, len(mesh))
-    if mesh.mapped:  # a block's axes point anywhere in the plane
-        wavenumbers[:, mesh.mapped] = wavenumbers[:, mesh.mapped].max(1, keepdims=True)
-    return wavenumbers * mesh.extents
+    # A block's axes point anywhere in the plane.
+    return mesh.mapping.largest(wavenumbers) * mesh.extents
 
 
 def _needed(mesh: Mesh, radians: np.ndarray) -> np.ndarray:

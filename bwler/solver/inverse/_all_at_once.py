@@ -25,8 +25,8 @@ from bwler.solver.adapt._whole import Whole
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import at_data, observed, undetermined
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._gauss_newton import Fit
 from bwler.solver.nonlinear._grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
@@ -50,7 +50,7 @@ _NO_SPARE = 1e-3
 
 
 def _lifted(system: System) -> System:
-    d, count = len(system.domain._names), len(system.fields)
+    d, count = len(system.domain.names), len(system.fields)
     lifted = System.empty(system.domain, (*system.fields, *system.unknowns))
     kinds: tuple[Kind, ...] = "equations", "conditions", "integrals", "penalties"
     for kind in kinds:
@@ -140,7 +140,7 @@ def invert_all_at_once(
         tolerance=_HELD_STEP,
     ).patch
     one = Collocation(system, mesh, solver.device).constant(1)[:1]
-    start = Patch(
+    start = GridFunction(
         mesh, torch.cat([start.coeffs, *(x.item() * one for x in system.unknowns.values())])
     )
 
@@ -159,7 +159,9 @@ def invert_all_at_once(
         solution = attempt.solution(verdict := attempt.verdict(tol))
 
     def own(fields: Fields) -> Fields:
-        return Fields(fields.domain, [Patch(p.mesh, p.coeffs[:count]) for p in fields.patches])
+        return Fields(
+            fields.domain, [GridFunction(p.mesh, p.coeffs[:count]) for p in fields.patches]
+        )
 
     assert solution._error is not None
     solution._values = own(solution._values)

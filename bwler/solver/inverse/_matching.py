@@ -17,7 +17,7 @@ from scipy import sparse
 from scipy.sparse.linalg import splu
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.pde._residual import differentiable
 from bwler.pde._state import Term
 from bwler.pde._system import System
@@ -66,7 +66,7 @@ class _Matching:
         self.size, self._count = int(ends[-1]), count
         self.placed = [(equation, points) for equation in system.equations]
         if (evolution := Evolution.of(system)) is not None:
-            k, first = evolution.k, np.unique(points[:, list(system.domain._space)], axis=0)
+            k, first = evolution.k, np.unique(points[:, list(system.domain.space)], axis=0)
             step = (splines.upper[k] - splines.lower[k]) / splines.intervals[k]
             if splines.lower[k] - step <= evolution.begin <= splines.upper[k] + step:
                 first = np.insert(first, k, evolution.begin, 1)
@@ -94,7 +94,7 @@ class _Matching:
 
     def _weight(self, slopes: dict[Term, Tensor], x: np.ndarray) -> float:
         """One over the size of the leading term: the highest derivative, first of all in time."""
-        names = self.system.domain._names
+        names = self.system.domain.names
         own = [term for term in slopes if term[0] < self._count]
         if not own:
             return 0.0
@@ -167,7 +167,7 @@ def match(system: System) -> Matched | None:
     is_short = sum(equation.outputs for equation in system.equations) < count
     if not data or not system.unknowns or is_short or np.max(system.orders) >= DEGREE:
         return None
-    if system.domain._stretches:
+    if system.domain.stretches:
         return None
     splines = Splines.over(max((points for points, _ in data.values()), key=len))
     fits = {field: splines.fit(*own) for field, own in data.items()}

@@ -4,7 +4,6 @@ Every trial solves the equations to the full, and Gauss-Newton moves only the un
 the data cannot loosen the equations, and all of the forward solver's adaptivity applies.
 """
 
-import copy
 import itertools
 import math
 from collections.abc import Iterator
@@ -17,6 +16,7 @@ import torch
 from bwler.pde._data import Observation
 from bwler.pde._system import System
 from bwler.solver._strategy import forward
+from bwler.solver._thresholds import NO_DIGIT
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._sensitivity import tangents
@@ -25,7 +25,6 @@ from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._moving_jumps import placing_jumps
 from bwler.solver.solution._solution import Solution
-from bwler.solver.verify._estimate import HOPELESS
 from bwler.solver.verify._verdict import Verdict
 
 # The accuracy of the first trial, and the most trials.
@@ -89,7 +88,7 @@ class _Trial(NamedTuple):
 
     @property
     def is_solved(self) -> bool:
-        return self.solution.error_estimate < HOPELESS
+        return self.solution.error_estimate < NO_DIGIT
 
 
 class _Slopes(NamedTuple):
@@ -248,8 +247,8 @@ def _fit(
 
 def _until(system: System, k: int, end: float) -> System:
     """The problem, and its data, up to an earlier time."""
-    domain = copy.copy(system.domain)
-    domain._ends = (*domain._ends[:k], (domain._ends[k][0], end), *domain._ends[k + 1 :])
+    ends = system.domain.ends
+    domain = replace(system.domain, ends=(*ends[:k], (ends[k][0], end), *ends[k + 1 :]))
     masks = [(o, o.points[:, k] <= end) for o in system.observations]
     early = (Observation(o.term, o.points[m], o.values[m]) for o, m in masks if m.any())
     return replace(system, domain=domain, observations=tuple(early))
@@ -259,7 +258,7 @@ def _on_ever_more_data(solver: Solver, k: int) -> Solver:
     """With guesses from fits to the earliest data. A long evolution's misfit has many valleys."""
     system = solver.system
     times = np.sort(np.concatenate([o.points[:, k].detach().numpy() for o in system.observations]))
-    times, guesses = times[times > system.domain._ends[k][0]], system.unknowns
+    times, guesses = times[times > system.domain.ends[k][0]], system.unknowns
     for count in (len(times) >> halvings for halvings in range(_HALVINGS, 0, -1)):
         if count >= 2 * len(guesses):
             shorter = _until(replace(system, unknowns=guesses), k, float(times[count - 1]))

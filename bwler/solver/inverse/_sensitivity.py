@@ -20,7 +20,7 @@ from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.linear._cgls import SlowConvergenceError, least_norm, least_squares
 from bwler.solver.linear._choice import factorise
 from bwler.solver.linear._chords import Factored
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._refusals import refusing
 from bwler.solver.time._record import Marched
@@ -32,7 +32,7 @@ _ACCURACY, _ITERATIONS = 1e-9, 40
 _ADJOINT_ACCURACY = 1e-11
 
 
-def _grid(solver: Solver, system: System, patch: Patch) -> Collocation:
+def _grid(solver: Solver, system: System, patch: GridFunction) -> Collocation:
     known = solver.known
     layout = known.grid.layout if known and known.grid.mesh is patch.mesh else None
     return Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0], layout)
@@ -71,7 +71,7 @@ def tangents(solver: Solver, fields: Fields) -> list[Fields]:
         change, _ = least_squares(
             jacobian, rows, factor, solver.monitor, tolerance=_ACCURACY, iterations=_ITERATIONS
         )
-        found.append(Fields(fields.domain, [Patch(patch.mesh, change * jacobian.units)]))
+        found.append(Fields(fields.domain, [GridFunction(patch.mesh, change * jacobian.units)]))
     return found
 
 

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
 from bwler.solver.adapt._solver import Solver
@@ -27,15 +27,15 @@ def shoot(solver: Solver, tol: float | None, matched: Matched) -> tuple[Solution
     """None if the problem is of another kind, or the fit fails."""
     system, splines = solver.system, matched.splines
     if (
-        system.domain._names != (TIME,)
+        system.domain.names != (TIME,)
         or system.conditions
         or system.integrals
-        or system.domain._periodic
+        or system.domain.periodic
     ):
         return None
     if not (terms := [(f, (q,)) for f, (order,) in enumerate(system.orders) for q in range(order)]):
         return None
-    times = np.linspace([system.domain._ends[0][0]], splines.upper, splines.size)
+    times = np.linspace([system.domain.ends[0][0]], splines.upper, splines.size)
     samples = [splines.matrix(times, orders) @ matched.coeffs[f] for f, orders in terms]
     names = [f"first_{i}_{'_'.join(system.unknowns)}" for i in range(len(terms))]
 

@@ -14,7 +14,8 @@ from numpy.polynomial import legendre
 from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import GridRows, Jacobian
@@ -22,7 +23,7 @@ from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._rules import rule
 from bwler.solver.linear._cgls import SlowConvergenceError
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._protocol import Factor, Split
 
 # The coefficients keep the degrees above this share of their size, and at most this share of all.
 _VISIBLE, _MOST_DEGREES = 1e-3, 0.12
@@ -72,7 +73,7 @@ class BandedFactor(Factor):
             return False
         if all(basis.periodic for basis in mesh.bases) or any(b.stencil for b in mesh.bases):
             return False
-        orders = {name: system.order(k) for k, name in enumerate(system.domain._names)}
+        orders = {name: system.order(k) for k, name in enumerate(system.domain.names)}
         return any(n > 1 if name == TIME else n % 2 for name, n in orders.items())
 
     @staticmethod

@@ -1,5 +1,6 @@
 """Chooses how the linearised problem is solved."""
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -7,7 +8,7 @@ from bwler.solver.linear._banded import BandedFactor
 from bwler.solver.linear._frontal import SparseQR
 from bwler.solver.linear._modal import ModalFactor
 from bwler.solver.linear._normal import NormalFactor
-from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._protocol import Factor, Split
 from bwler.solver.linear._separable import SeparableFactor
 from bwler.solver.linear._wavenumbers import WavenumberFactor
 

@@ -8,6 +8,8 @@ import torch
 from torch import Tensor
 
 from bwler._native import extension
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import EXTENSION, Collocation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -15,22 +17,14 @@ from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._rows import cell_weights
 from bwler.solver.discretise._scheme import orders_in_chart
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._protocol import Factor, Split
 
 # A smaller pivot means a singular problem, which is for the verdict to report.
 LEAST_PIVOT = 1e-14
-# A laptop's operations a second, and its seconds for each byte of the factor.
-_FLOPS, _SECONDS_A_BYTE = 4e10, 4e-9
 # The operations and the bytes of the unions, over the cube and the square of the first cut's λs.
 _UNION_FLOPS, _UNION_BYTES = 60, 300
-# For a factor of more bytes than this, other things make room.
-LARGE_FACTOR = 2e8
 # The rows of a cut cell, over its unknowns.
 _CUT_ROWS = 2.5
-
-
-def _cost(flops: float, size: float) -> Cost:
-    return Cost(0.005 + flops / _FLOPS + _SECONDS_A_BYTE * size, size, on_host=True)
 
 
 def forecast_of(grid: Collocation) -> tuple[float, float]:
@@ -64,16 +58,16 @@ class SparseQR(Factor):
 
     @staticmethod
     def cost(grid: Collocation, split: Split) -> Cost:
-        return _cost(*forecast_of(grid))
+        return _cost.sparse_qr(*forecast_of(grid))
 
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         grid = jacobian.grid
         pivot = EXTENSION / 10 if grid.mesh.cut.any() else LEAST_PIVOT
         least = pivot * cell_weights(grid.mesh).min()
         self._native = extension.solver.Frontal(jacobian.native, grid.used, damping, least)
-        if self._native.bytes > LARGE_FACTOR:
+        if self._native.bytes > _cost.LARGE:
             grid.forget(also_factors=False)
-        begin_factorising(grid, _cost(self._native.flops, self._native.bytes), monitor)
+        begin_factorising(grid, _cost.sparse_qr(self._native.flops, self._native.bytes), monitor)
         while self._native.advance(torch.get_num_threads()):
             monitor.work.spend(0)  # each call is short, so that Ctrl-C and the clock get through
 

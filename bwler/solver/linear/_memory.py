@@ -3,10 +3,10 @@
 import psutil
 import torch
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._memory_limits import room_in_cgroups, room_in_rlimits
-from bwler.solver.linear._protocol import Cost
 
 # torch's error is no MemoryError.
 OUT_OF_MEMORY = MemoryError, torch.OutOfMemoryError

@@ -13,12 +13,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import GridRows, Jacobian
 from bwler.solver.discretise._rules import GridLine, Kind
-from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._protocol import Factor, Split
 from bwler.solver.mesh._bases import multiply
 
 # The unknowns, over all fields and times, that may stay coupled.
@@ -81,7 +82,7 @@ class ModalFactor(Factor):
         grid, rows = jacobian.grid, list(jacobian.grid_rows)
         monitor.progress.show(grid.mesh, "solving matrix-free", self.cost(grid, {}).seconds)
         self.sizes = grid.mesh.most
-        fields, sizes, names = grid.shape[0], grid.mesh.most, grid.system.domain._names
+        fields, sizes, names = grid.shape[0], grid.mesh.most, grid.system.domain.names
         whole = [
             k
             for k, name in enumerate(names)

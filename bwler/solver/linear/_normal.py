@@ -11,12 +11,13 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import GridRows, Jacobian
 from bwler.solver.discretise._rules import GridLine
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._protocol import Factor, Split
 from bwler.solver.linear._splitting import Splitting, splitting_of
 
 # Added to the diagonal, relative to it, so that rounding cannot make a pivot negative.

@@ -1,24 +1,17 @@
 """What every linear solver provides."""
 
 from abc import ABC, abstractmethod
-from typing import ClassVar, NamedTuple
+from typing import ClassVar
 
 from torch import Tensor
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 
 # The axes along which a problem falls apart, each by "nodes" or by "modes".
 Split = dict[int, str]
-
-
-class Cost(NamedTuple):
-    """Of one factorisation, or of one matrix-free solve. The seconds are a laptop's."""
-
-    seconds: float
-    bytes: float
-    on_host: bool = False  # whether those are the host's, wherever the grid is
 
 
 class Factor(ABC):

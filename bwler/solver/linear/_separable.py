@@ -15,13 +15,14 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._integrals import Mean
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._rules import Gauss, rule
-from bwler.solver.linear._protocol import Cost, Factor, Split
+from bwler.solver.linear._protocol import Factor, Split
 from bwler.solver.mesh._bases import Basis, grids, multiply
 from bwler.solver.mesh._products import is_product, panels
 
@@ -94,7 +95,7 @@ class SeparableFactor(Factor):
             grid.iterative
             and grid.spare == "nowhere"
             and np.array_equal(system.orders, [[2] * len(mesh.bases)])
-            and len(mesh.domain._space) == len(mesh.bases) > 2
+            and len(mesh.domain.space) == len(mesh.bases) > 2
             and is_product(mesh)
         )
 
@@ -118,7 +119,7 @@ class SeparableFactor(Factor):
         self._places = tensor(self._flat(self._starts(0), mesh.counts))
         self._factors, self._directions = equation[:-1].tolist(), []
         for k, (own, counts) in enumerate(zip(self._panels, self._counts, strict=True)):
-            ends = None if k in mesh.domain._periodic else walls[k]
+            ends = None if k in mesh.domain.periodic else walls[k]
             matrices = _direction(counts, mesh.widths[own.cells, k], ends)
             self._directions.append(_Direction(*map(tensor, matrices)))
         parts = (

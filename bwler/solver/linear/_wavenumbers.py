@@ -3,12 +3,13 @@
 It keeps the blocks of JᵀJ for each wavenumber, which averages coefficients that vary.
 """
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.linear._modal import ModalFactor
 from bwler.solver.linear._normal import NormalFactor
-from bwler.solver.linear._protocol import Cost, Split
+from bwler.solver.linear._protocol import Split
 from bwler.solver.linear._splitting import Splitting
 
 _LONGEST_OTHER_AXIS = 32

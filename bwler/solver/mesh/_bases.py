@@ -12,7 +12,6 @@ from bwler import ops
 from bwler.axes import Axis, Chebyshev, Fourier
 from bwler.axes._axis import EXACT
 
-EPSILON = torch.finfo(torch.float64).eps
 # Larger matrices would fill the memory if they were kept.
 _MOST_KEPT = 60_000
 

@@ -18,7 +18,8 @@ from scipy.spatial import KDTree
 from bwler.geometry._outline import Label, Outline
 from bwler.geometry._paths import Path, as_pairs, cross
 from bwler.geometry._shapes import point_text
-from bwler.solver.mesh._collars import Collar, collars
+from bwler.solver import _cost
+from bwler.solver.mesh._o_grids import OGrid, o_grids
 from bwler.solver.mesh._quadrilaterals import squareness, thirds
 from bwler.solver.mesh._triangulation import (
     CrossingError,
@@ -54,8 +55,6 @@ _LONGEST_SEARCH = 30
 _HALVE = 0.5, 0.25
 # Smaller parameters and angles are rounding errors.
 _SLIGHT = 1e-9
-# A laptop's seconds for a step of a loop over points, segments or triangles.
-_STEP_SECONDS = 1e-5
 # The steps that are paid for at once.
 _STEPS_AT_ONCE = 100
 
@@ -65,7 +64,7 @@ class Segment(NamedTuple):
 
     path: Path
     labels: tuple[Label, ...]
-    collar: Collar | None = None
+    o_grid: OGrid | None = None
     inner: Path | None = None  # the part of the outline within that collar
 
 
@@ -98,7 +97,7 @@ def metered(items: Iterable[Item], spend: Spend) -> Iterator[Item]:
     """Yields the items of a loop and pays for its steps, so that a budget can end it."""
     for count, item in enumerate(items, 1):
         if count % _STEPS_AT_ONCE == 0:
-            spend(_STEPS_AT_ONCE * _STEP_SECONDS)
+            spend(_cost.meshing(_STEPS_AT_ONCE))
         yield item
 
 
@@ -114,11 +113,11 @@ class _Mesher:
         shared = {
             pair for pair, group in itertools.groupby(sorted(ends, key=sorted)) if len([*group]) > 1
         }
-        around = {i: collar for edges, collar in collars(outline) for i in edges.tolist()}
+        around = {i: o_grid for edges, o_grid in o_grids(outline) for i in edges.tolist()}
         segments = [Segment(edge.path, edge.labels) for edge in outline.edges]
-        for i, collar in around.items():
+        for i, o_grid in around.items():
             a, _, inner, labels, _ = outline.edges[i]
-            segments[i] = Segment(collar.enlarged(inner), labels, collar, inner)
+            segments[i] = Segment(o_grid.enlarged(inner), labels, o_grid, inner)
             self.points[a] = segments[i].path.start
         for edge, segment, pair in metered(zip(outline.edges, segments, ends, strict=True), spend):
             # Paths with the same ends would have the same chord.
@@ -326,12 +325,12 @@ class _Mesher:
     ) -> Iterator[list[Side]]:
         def side(path: Path, a: int, b: int, first: float = 0, last: float = 1) -> Side:
             segment = self.segments.get((a, b))
-            labels = segment.labels if segment and not segment.collar else ()
+            labels = segment.labels if segment and not segment.o_grid else ()
             span = (first, last) if a < b else (1 - first, 1 - last)
             return Side(path, (min(a, b), max(a, b)), span, labels)
 
-        for (a, b), (outer, labels, collar, inner) in self.segments.items():
-            rings = collar.rings(inner, outer) if collar and inner else []
+        for (a, b), (outer, labels, o_grid, inner) in self.segments.items():
+            rings = o_grid.rings(inner, outer) if o_grid and inner else []
             for i, (near, far) in enumerate(itertools.pairwise(rings)):
                 yield [
                     Side(near, (a, b, -1 - i), (0, 1), () if i else labels),

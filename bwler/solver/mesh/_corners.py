@@ -5,10 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
-from bwler.geometry._paths import as_pairs
-from bwler.solver.mesh._maps import UNITS
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
 
@@ -24,31 +21,24 @@ class Corners(NamedTuple):
     cells: np.ndarray
     points: np.ndarray
     angles: np.ndarray
+    is_reentrant: np.ndarray
 
 
 def corners(mesh: Mesh) -> Corners:
     """The outline's corners and the points where its conditions change. In a box, the corners of
     the first cells, which end where the data jump."""
-    space, domain = list(mesh.domain._space), mesh.domain
+    space = list(mesh.domain.space)
     lineage = mesh.lineage[:, space, None] + [0, 1]
     is_outer = lineage & (lineage - 1) == 0
     cells, *both = np.nonzero(is_outer[:, 0, :, None] & is_outer[:, 1, None, :])
     ends, chart = np.stack(both, 1), mesh.lower[cells]
     chart[:, space] = np.where(ends, mesh.upper[cells][:, space], chart[:, space])
-    if mesh.maps is None or mesh.seams is None:
-        z, angles = chart[:, space] @ [1, 1j], np.full(len(cells), np.pi / 2)
-        kept = np.ones(len(cells), bool)
-        for k in set(space) & set(domain._periodic):
-            kept &= ~np.isin(chart[:, k], domain._ends[k])
-    else:
-        z = mesh.maps.corners[mesh.blocks[cells], both[0], both[1]]
-        a, b = map(mesh.metric(cells, chart).forward, UNITS)
-        angles = np.abs(np.angle(b * a.conj() * (1 - 2 * ends).prod(1)))
-        kept = np.isin(z, mesh.seams.kinks)
+    z, angles, kept, is_on_outline = mesh.vertices(cells, ends, chart)
     points = np.unique(z[kept], return_inverse=True)[1]
     is_first = (np.delete(chart - mesh.lower.min(0), space, 1) == 0).all(1)  # in time
-    totals = np.bincount(points, (angles * is_first)[kept])
-    return Corners(cells[kept], points, totals[points])
+    totals = np.bincount(points, (angles * is_first)[kept])[points]
+    is_reentrant = is_on_outline & (totals > np.pi) & ~np.isclose(totals, np.pi)
+    return Corners(cells[kept], points, totals, is_reentrant)
 
 
 def graded_to_corners(
@@ -58,9 +48,9 @@ def graded_to_corners(
 
     `counts` gives the nodes `(cells, axes)` for the cells that some levels `(cells, 1)` have made.
     """
-    in_space, first = np.isin(np.arange(len(mesh.bases)), mesh.domain._space), np.zeros(len(depths))
+    in_space, first = np.isin(np.arange(len(mesh.bases)), mesh.domain.space), np.zeros(len(depths))
     for count in itertools.count():
-        cells, points, _ = corners(mesh)
+        cells, points, *_ = corners(mesh)
         extents = mesh.extents[cells] * in_space
         longest = extents.max(1, keepdims=True)
         if count == 0:
@@ -80,9 +70,4 @@ def graded_to_corners(
 
 def clearances(mesh: Mesh) -> np.ndarray:
     """About each cell's distance from the nearest wall or corner, as a share of the domain."""
-    space = list(mesh.domain._space)
-    x, (lower, upper) = mesh.centres[:, space], np.array(mesh.domain._ends)[space].T
-    found = np.minimum(x - lower, upper - x).min(1)
-    if mesh.seams is not None and len(mesh.seams.kinks):
-        found = np.minimum(found, KDTree(as_pairs(mesh.seams.kinks)).query(x)[0])
-    return found / np.take(mesh.lengths, space).max()
+    return mesh.distances_to_walls() / np.take(mesh.lengths, mesh.domain.space).max()

@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bwler.solver.mesh._bases import runs
-from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._mesh import Mesh, Sides
 
 # Two sides that share less than this part of the shorter one only touch, but for rounding.
 _LEAST_OVERLAP = 1e-3
@@ -32,47 +32,9 @@ class Faces(NamedTuple):
         return Faces(*(x[chosen] for x in self))
 
 
-class _Sides(NamedTuple):
-    """Sides of cells. Those with the same `plane` and opposite `banks` meet where they overlap."""
-
-    cells: np.ndarray
-    normals: np.ndarray
-    ends: np.ndarray
-    planes: np.ndarray  # (sides, 3)
-    banks: np.ndarray
-    axes: np.ndarray  # (sides, axes)
-    spans: np.ndarray  # (sides, axes, 2), in the plane's coordinates
-    seams: np.ndarray
-
-
-def _sides(mesh: Mesh, k: int, end: int) -> _Sides:
-    count, d, domain = len(mesh), len(mesh.bases), mesh.domain
-    level, seams = (mesh.upper if end else mesh.lower)[:, k].copy(), np.full(count, -1)
-    axes, spans = np.tile(np.arange(d), (count, 1)), np.stack([mesh.lower, mesh.upper], -1)
-    spans[:, k] = 0, 1
-    if k in domain._periodic and k not in mesh.mapped and not mesh.bases[k].periodic:
-        seams[level == domain._ends[k][end]] = k
-        level[seams == k] = domain._ends[k][0]
-    planes, banks = np.stack([mesh.blocks, np.full(count, k), level], 1), np.full(count, 1 - end)
-    if k in mesh.mapped:
-        assert mesh.seams is not None
-        j, outer = mesh.mapped.index(k), level == end
-        at, along = (mesh.blocks[outer], j, end), mesh.mapped[1 - j]
-        first, last = mesh.seams.spans[at].T[..., None]
-        spans[outer, along] = first + spans[outer, along] * (last - first)
-        planes[outer, 0], planes[outer, 1], planes[outer, 2] = -1, -1, mesh.seams.lines[at]
-        banks[outer], seams[outer] = mesh.seams.banks[at], -1 - np.minimum(mesh.seams.lines[at], 0)
-        if j:  # the first of the plane's axes crosses the face, whichever that is in the block
-            axes[:, mesh.mapped] = mesh.mapped[::-1]
-            spans[:, mesh.mapped] = spans[:, mesh.mapped[::-1]]
-    return _Sides(
-        np.arange(count), np.full(count, k), np.full(count, end), planes, banks, axes, spans, seams
-    )
-
-
 def _find(mesh: Mesh) -> Faces:
-    parts = [_sides(mesh, k, end) for k in range(len(mesh.bases)) for end in (0, 1)]
-    sides = _Sides(*map(np.concatenate, zip(*parts, strict=True)))
+    parts = [mesh.sides(k, end) for k in range(len(mesh.bases)) for end in (0, 1)]
+    sides = Sides(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.lexsort((sides.banks, *sides.planes.T))
     planes, banks = sides.planes[order], sides.banks[order]
     group = np.append(0, (planes[1:] != planes[:-1]).any(1).cumsum())

@@ -7,14 +7,15 @@ from collections.abc import Callable, Sequence
 import numpy as np
 
 from bwler.axes import Axis
-from bwler.geometry import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._outline import Edge, Label, Outline
 from bwler.geometry._paths import TERMS
 from bwler.geometry._shapes import Face, Primitive
 from bwler.solver.mesh._bases import Basis
-from bwler.solver.mesh._blocks import Spend, blocks_of, metered
-from bwler.solver.mesh._maps import Maps
-from bwler.solver.mesh._mesh import Mesh, Seams
+from bwler.solver.mesh._block_mesh import BlockMesh, Connectivity
+from bwler.solver.mesh._blocks import Side, Spend, blocks_of, metered
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._transfinite import Transfinite
 
 # For each of a block's sides, anticlockwise: the axis that crosses it, its end, and whether it runs
 # with the other axis.
@@ -23,8 +24,8 @@ _PLACES = (1, 0, True), (0, 1, True), (1, 1, False), (0, 0, False)
 _STRAIGHT = 1e-9
 
 
-def faces_of(domain: Box, labels: Sequence[Label]) -> tuple[Face, ...]:
-    return tuple(x if isinstance(x, Primitive) else ((domain._space[x[0]], x[1]),) for x in labels)
+def faces_of(domain: Domain, labels: Sequence[Label]) -> tuple[Face, ...]:
+    return tuple(x if isinstance(x, Primitive) else ((domain.space[x[0]], x[1]),) for x in labels)
 
 
 def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Outline:
@@ -59,8 +60,48 @@ def _kinks(outline: Outline) -> np.ndarray:
     return np.delete(outline.vertices, smooth)
 
 
+def _mapping(domain: Domain, blocks: Sequence[Sequence[Side]]) -> Transfinite:
+    corners = np.array([[side.path.start for side in sides] for sides in blocks], complex)
+    deviations = np.zeros((len(blocks), 2, 2, TERMS), complex)
+    for b, sides in enumerate(blocks):
+        for (j, end, is_forward), side in zip(_PLACES, sides, strict=True):
+            path = side.path if is_forward else side.path.reversed()
+            if path.bulge is not None:
+                deviations[b, j, end, : len(path.bulge)] = path.bulge
+    terms = max(np.flatnonzero(deviations.any((0, 1, 2))), default=0) + 1
+    by_ends = np.ascontiguousarray(corners[:, [[0, 3], [1, 2]]])
+    return Transfinite(domain.space, by_ends, deviations[..., :terms].copy())
+
+
+def _connectivity(
+    domain: Domain, blocks: Sequence[Sequence[Side]], kinks: np.ndarray, spend: Spend
+) -> Connectivity:
+    shape = len(blocks), 2, 2
+    lines, banks, labels = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
+    spans = np.zeros((*shape, 2))
+    line_numbers = dict[object, int]()
+    face_numbers = dict[tuple[Face, ...], int]()
+    for b, sides in enumerate(metered(blocks, spend)):
+        for (j, end, is_forward), side in zip(_PLACES, sides, strict=True):
+            at, direction = (b, j, end), 1 if is_forward else -1
+            spans[at] = side.span[::direction]
+            banks[at] = side.span[0] < side.span[1]
+            # The two banks of a slit do not meet.
+            line = side.edge, bool(side.labels) * (1 + banks[at])
+            lines[at] = line_numbers.setdefault(line, len(line_numbers))
+            if side.labels:
+                faces = faces_of(domain, side.labels)
+                labels[at] = face_numbers.setdefault(faces, len(face_numbers))
+            for i, bank in (x for x in side.labels if isinstance(x, tuple)):
+                if domain.space[i] in domain.periodic:
+                    ends = (side.path.start, side.path.end)[::direction]
+                    lines[at], banks[at] = -1 - domain.space[i], 1 - bank
+                    spans[at] = [(z.imag, z.real)[i] for z in ends]
+    return Connectivity(lines, banks, spans, labels, list(face_numbers), kinks)
+
+
 def fitted_mesh(
-    domain: Box,
+    domain: Domain,
     axes: Sequence[Axis],
     cuts: Callable[[Edge], Sequence[float]] = lambda _: (),
     spend: Spend = lambda _: None,
@@ -70,45 +111,16 @@ def fitted_mesh(
     `cuts` gives the parameters at which an edge of the outline needs a vertex. `spend` is
     told of the work as it goes on, and may raise to end it.
     """
-    assert domain._region is not None
-    outline = domain._region.outline_with([axes[k]._breaks[1:-1] for k in domain._space])
+    assert domain.region is not None
+    outline = domain.region.outline_with([axes[k]._breaks[1:-1] for k in domain.space])
     whole = _with_cuts(outline, cuts)
     blocks = blocks_of(whole, spend)
     kinks = np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
-    shape = len(blocks), 2, 2
-    corners, bulges = np.zeros(shape, complex), np.zeros((*shape, TERMS), complex)
-    lines, banks, labels = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
-    spans = np.zeros((*shape, 2))
-    numbers = dict[object, int]()
-    kinds = dict[tuple[Face, ...], int]()
-    for b, sides in enumerate(metered(blocks, spend)):
-        corners[b] = [
-            [sides[0].path.start, sides[3].path.start],
-            [sides[1].path.start, sides[2].path.start],
-        ]
-        for (j, end, is_forward), side in zip(_PLACES, sides, strict=True):
-            at, path = (b, j, end), side.path if is_forward else side.path.reversed()
-            if path.bulge is not None:
-                bulges[at][: len(path.bulge)] = path.bulge
-            spans[at] = side.span[:: 1 if is_forward else -1]
-            banks[at] = side.span[0] < side.span[1]
-            # The two banks of a slit do not meet.
-            lines[at] = numbers.setdefault(
-                (side.edge, bool(side.labels) * (1 + banks[at])), len(numbers)
-            )
-            if side.labels:
-                labels[at] = kinds.setdefault(faces_of(domain, side.labels), len(kinds))
-            for i, bank in (x for x in side.labels if isinstance(x, tuple)):
-                if domain._space[i] in domain._periodic:
-                    lines[at], banks[at] = -1 - domain._space[i], 1 - bank
-                    spans[at] = [(z.imag, z.real)[i] for z in (path.start, path.end)]
-    terms = max(np.flatnonzero(bulges.any((0, 1, 2))), default=0) + 1
-
-    breaks = [(0.0, 1.0) if k in domain._space else axis._breaks for k, axis in enumerate(axes)]
+    breaks = [(0.0, 1.0) if k in domain.space else axis._breaks for k, axis in enumerate(axes)]
     ends = np.array(list(itertools.product(*map(itertools.pairwise, breaks))))
     lower, upper = (np.tile(ends[..., end], (len(blocks), 1)) for end in (0, 1))
     counts = np.tile([axis._panel.n for axis in axes], (len(lower), 1))
-    return Mesh(
+    return BlockMesh(
         domain,
         tuple(map(Basis.of, axes)),
         lower,
@@ -116,6 +128,6 @@ def fitted_mesh(
         counts,
         np.ones_like(counts),
         np.arange(len(blocks)).repeat(len(ends)),
-        Maps(corners, bulges[..., :terms].copy()),
-        Seams(lines, banks, spans, labels, list(kinds), kinks),
+        _mapping(domain, blocks),
+        _connectivity(domain, blocks, kinks, spend),
     )

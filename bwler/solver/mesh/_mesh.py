@@ -8,7 +8,7 @@ import functools
 import itertools
 import math
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, fields, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,63 +17,71 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.axes import Axis
-from bwler.geometry import Box
-from bwler.geometry._shapes import Face
+from bwler.geometry._domain import Domain
+from bwler.geometry._shapes import Shape
 from bwler.solver.mesh._bases import Basis
-from bwler.solver.mesh._maps import UNITS, Maps, Metric
+from bwler.solver.mesh._mapping import IDENTITY, Mapping, Metric
 
 # The distance between blocks in the search for a cell, which is more than any within one.
 _BLOCKS_APART = 8.0
 _OF_CELLS = "lower", "upper", "counts", "lineage", "blocks"
 
 
-class Seams(NamedTuple):
-    """How blocks join. Each array is `(blocks, 2, 2)`, by the axis and the end of a block's side.
+class Sides(NamedTuple):
+    """Sides of cells. Those with the same `plane` and opposite `banks` meet where they overlap."""
+
+    cells: np.ndarray
+    normals: np.ndarray
+    ends: np.ndarray
+    planes: np.ndarray  # (sides, 3)
+    banks: np.ndarray
+    axes: np.ndarray  # (sides, axes)
+    spans: np.ndarray  # (sides, axes, 2), in the plane's coordinates
+    seams: np.ndarray
+
+
+class Vertices(NamedTuple):
+    """Corners of cells in the plane.
 
     Attributes:
-        lines: The line that the side lies on. Sides meet where they overlap on one line. Both
-            ends of a periodic axis k are the line -1 - k.
-        banks: 0 or 1, for which bank of that line the block is on.
-        spans: With one more dimension: where along the line the side starts and ends.
-        labels: The index into `faces` of the domain's faces that the side is part of, or -1.
-        kinks: The points at which the outline has a corner, or its conditions change.
+        places: Where they are, as complex numbers.
+        angles: Each cell's angle there.
+        is_kept: Whether a solution may be singular there.
+        is_on_outline: Whether the angles that meet there add up to one of the domain's.
     """
 
-    lines: np.ndarray
-    banks: np.ndarray
-    spans: np.ndarray
-    labels: np.ndarray
-    faces: list[tuple[Face, ...]]
-    kinks: np.ndarray
+    places: np.ndarray
+    angles: np.ndarray
+    is_kept: np.ndarray
+    is_on_outline: bool
 
 
 @dataclass(frozen=True, eq=False)
 class Mesh:
-    """
+    """Cells in a box. If the domain has shapes, those cut some of the cells.
+
     Attributes:
         lower, upper, counts: `(cells, axes)`: the corners in the chart, and the node counts.
         lineage: `(cells, axes)`: 1 for a root of the tree, and 2p and 2p + 1 for the halves of p.
-        blocks: Each cell's block. All are 0 if there are no `maps`.
-        seams: A mesh from a file has none, since it is only evaluated.
+        blocks: Each cell's block. In a box, all are 0.
     """
 
-    domain: Box
+    domain: Domain
     bases: tuple[Basis, ...]
     lower: np.ndarray
     upper: np.ndarray
     counts: np.ndarray
     lineage: np.ndarray
     blocks: np.ndarray
-    maps: Maps | None = None
-    seams: Seams | None = None
+    mapping: Mapping = IDENTITY
 
     @classmethod
-    def of_axes(cls, domain: Box, axes: Sequence[Axis]) -> "Mesh":
+    def of_axes(cls, domain: Domain, axes: Sequence[Axis]) -> "Mesh":
         """The products of the axes' panels that have a part in the domain."""
         return cls.of_panels(domain, axes).trimmed()
 
     @classmethod
-    def of_panels(cls, domain: Box, axes: Sequence[Axis]) -> "Mesh":
+    def of_panels(cls, domain: Domain, axes: Sequence[Axis]) -> "Mesh":
         index = np.indices([axis._panels for axis in axes]).reshape(len(axes), -1)
         lower, upper = (
             np.stack([np.take(a._breaks, i + end) for a, i in zip(axes, index, strict=True)], 1)
@@ -87,8 +95,7 @@ class Mesh:
         return len(self.lower)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        cells = self.lower, self.upper, self.counts, self.lineage, self.blocks
-        return Mesh, (self.domain, self.bases, *cells, self.maps, self.seams)
+        return type(self), tuple(getattr(self, entry.name) for entry in fields(self))
 
     def take(self, cells: np.ndarray) -> "Mesh":
         return replace(self, **{name: getattr(self, name)[cells] for name in _OF_CELLS})
@@ -115,7 +122,7 @@ class Mesh:
 
     def has_cells_of(self, other: "Mesh") -> bool:
         return (
-            self.maps is other.maps
+            self.mapping is other.mapping
             and all(
                 np.array_equal(getattr(self, name), getattr(other, name))
                 for name in ("lower", "upper", "blocks")
@@ -134,8 +141,8 @@ class Mesh:
 
     @functools.cached_property
     def _classes(self) -> tuple[np.ndarray, np.ndarray]:
-        region, space = self.domain._region, self.domain._space
-        if region is None or self.maps is not None:
+        region, space = self.domain.region, self.domain.space
+        if region is None:
             return np.ones(len(self), bool), np.zeros(len(self), bool)
         return region.classify(self.lower[:, space], self.upper[:, space])
 
@@ -151,55 +158,113 @@ class Mesh:
     @property
     def is_single(self) -> bool:
         """Whether it is one element, which fills a box."""
-        return len(self) == 1 and self.domain._region is None
+        return len(self) == 1 and self.domain.region is None
 
     @property
-    def mapped(self) -> tuple[int, ...]:
-        """The axes along which the chart's coordinates are a block's."""
-        return () if self.maps is None else self.domain._space
+    def is_fitted(self) -> bool:
+        """Whether the domain's boundary is made of sides of cells, however those are split."""
+        return self.domain.region is None
+
+    def follows(self, shape: Shape) -> bool:
+        """Whether each cell is wholly within a shape or outside it, by construction."""
+        return False
+
+    @property
+    def straight_axes(self) -> list[int]:
+        """The axes along which the chart's coordinates are the domain's."""
+        return [k for k in range(len(self.bases)) if k not in self.mapping.axes]
 
     @property
     def is_split(self) -> np.ndarray:
         """Whether there are faces between cells across each axis."""
-        return (np.ptp(self.lower, axis=0) > 0) | np.isin(np.arange(len(self.bases)), self.mapped)
+        is_split = np.ptp(self.lower, axis=0) > 0
+        is_split[list(self.mapping.axes)] = True
+        return is_split
 
     @property
     def widths(self) -> np.ndarray:
         return self.upper - self.lower
 
+    @property
+    def chart_lengths(self) -> np.ndarray:
+        return self.upper.max(0) - self.lower.min(0)
+
     @functools.cached_property
     def lengths(self) -> list[float]:
-        """The whole mesh's along each axis."""
-        found = (self.upper.max(0) - self.lower.min(0)).tolist()
-        for k in self.mapped:
-            assert self.maps is not None
-            found[k] = float(np.abs(self.maps.corners - self.maps.corners[0, 0, 0]).max())
-        return found
+        """The length of the whole mesh along each axis."""
+        return self.chart_lengths.tolist()
 
     def metric(self, cells: np.ndarray, chart: np.ndarray) -> Metric:
-        assert self.maps is not None
-        return Metric(self.maps, self.blocks[cells], np.ascontiguousarray(chart[:, self.mapped]))
+        """At a point in each of some cells, with the coordinates `(M, axes)` in the chart."""
+        return self.mapping.at(self.blocks[cells], chart)
 
     def physical(self, cells: np.ndarray, chart: np.ndarray) -> np.ndarray:
-        """From the chart's coordinates `(M, axes)` of a point in each of some cells."""
-        if self.maps is None:
-            return chart
-        z, found = self.metric(cells, chart).forward((0, 0)), chart.copy()
-        found[:, self.mapped[0]], found[:, self.mapped[1]] = z.real, z.imag
-        return found
+        return self.metric(cells, chart).coordinates
+
+    def _at_centres(self) -> Metric:
+        return self.mapping.at(self.blocks, (self.lower + self.upper) / 2)
 
     @functools.cached_property
     def centres(self) -> np.ndarray:
-        return self.physical(np.arange(len(self)), (self.lower + self.upper) / 2)
+        return self._at_centres().coordinates
 
     @functools.cached_property
     def extents(self) -> np.ndarray:
         """`(cells, axes)`: each cell's true length through its centre."""
-        found = self.widths
-        if self.maps is not None:
-            metric = self.metric(np.arange(len(self)), (self.lower + self.upper) / 2)
-            found[:, self.mapped] *= np.abs([metric.forward(unit) for unit in UNITS]).T
-        return found
+        return self.widths * self._at_centres().stretching
+
+    @property
+    def proportions(self) -> np.ndarray:
+        """The extents, in units in which the domain is about as long as it is wide."""
+        return self.extents / np.array(self.lengths)
+
+    def sides(self, k: int, end: int) -> Sides:
+        """Every cell's lower or upper side across axis k."""
+        count, d, domain = len(self), len(self.bases), self.domain
+        level = (self.upper if end else self.lower)[:, k].copy()
+        seams = np.full(count, -1)
+        if k in domain.periodic and k in self.straight_axes and not self.bases[k].periodic:
+            seams[level == domain.ends[k][end]] = k
+            level[seams == k] = domain.ends[k][0]
+        spans = np.stack([self.lower, self.upper], -1)
+        spans[:, k] = 0, 1
+        return Sides(
+            cells=np.arange(count),
+            normals=np.full(count, k),
+            ends=np.full(count, end),
+            planes=np.stack([self.blocks, np.full(count, k), level], 1),
+            banks=np.full(count, 1 - end),
+            axes=np.tile(np.arange(d), (count, 1)),
+            spans=spans,
+            seams=seams,
+        )
+
+    def outer_sides(self, k: int, end: int) -> tuple[np.ndarray, np.ndarray]:
+        """The cells whose side may lie on a boundary, and how wide the chart is behind each."""
+        return np.arange(len(self)), self.widths[:, k]
+
+    def vertices(self, cells: np.ndarray, ends: np.ndarray, chart: np.ndarray) -> Vertices:
+        """Some cells' corners at `ends` along the two space axes, which lie at `chart`."""
+        domain, is_kept = self.domain, np.ones(len(cells), bool)
+        for k in set(domain.space) & set(domain.periodic):
+            is_kept &= ~np.isin(chart[:, k], domain.ends[k])
+        places = chart[:, domain.space] @ [1, 1j]
+        return Vertices(places, np.full(len(cells), np.pi / 2), is_kept, False)
+
+    def distances_to_walls(self) -> np.ndarray:
+        """About that from each cell's centre to the nearest wall or corner."""
+        space = list(self.domain.space)
+        x, (lower, upper) = self.centres[:, space], np.array(self.domain.ends)[space].T
+        return np.minimum(x - lower, upper - x).min(1)
+
+    def near(self, centre: np.ndarray, reach: np.ndarray, axes: Sequence[int]) -> np.ndarray:
+        """Which cells come within `reach` of a point, along some axes."""
+        is_close = (self.lower <= centre + reach) & (self.upper >= centre - reach)
+        return is_close[:, [k for k in self.straight_axes if k in axes]].all(1)
+
+    def unmatched_axis(self) -> int | None:
+        """A periodic axis whose ends a shape cuts differently, so that a part meets nothing."""
+        return None
 
     @functools.cached_property
     def shares(self) -> np.ndarray:
@@ -223,14 +288,6 @@ class Mesh:
         inside = chart.clip(self.lower.min(0), np.nextafter(self.upper.max(0), -np.inf))
         x = np.hstack([_BLOCKS_APART * blocks[:, None], inside])
         return self._tree.nearest(x, torch.get_num_threads())
-
-    def to_chart(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The block of each of the points `(M, axes)`, and its coordinates in the chart."""
-        if self.maps is None:
-            return np.zeros(len(x), int), x
-        chart, (i, j) = x.copy(), self.mapped
-        blocks, chart[:, self.mapped] = self.maps.invert(x[:, i] + 1j * x[:, j])
-        return blocks, chart
 
     @functools.cached_property
     def size(self) -> int:
@@ -293,7 +350,7 @@ class Mesh:
         )
         axes = [sorted(set(zip(*column, strict=True))) for column in columns]
         overlaps = any(a[1] > b[0] for panels in axes for a, b in itertools.pairwise(panels))
-        return None if overlaps or self.maps else tuple(sum(n for *_, n in p) for p in axes)
+        return None if overlaps else tuple(sum(n for *_, n in p) for p in axes)
 
     @functools.cached_property
     def grid(self) -> tuple[int, ...]:

@@ -5,7 +5,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bwler.solver.mesh._bases import EPSILON, Basis, grids
+from bwler.solver._thresholds import EPSILON
+from bwler.solver.mesh._bases import Basis, grids
 from bwler.solver.mesh._faces import faces
 from bwler.solver.mesh._mesh import Mesh
 
@@ -37,11 +38,9 @@ class Grading(NamedTuple):
 def can_split(mesh: Mesh) -> np.ndarray:
     """`(cells, axes)`: whether rounding leaves room for halves, in the chart and in the domain."""
     least = _LEAST_FLOATS * EPSILON
-    sizes = np.abs(mesh.centres)
-    if mesh.mapped:
-        sizes[:, mesh.mapped] = sizes[:, mesh.mapped].max(1, keepdims=True)
+    sizes = mesh.mapping.largest(np.abs(mesh.centres))
     far = np.maximum(-mesh.lower, mesh.upper)
-    far[:, mesh.mapped] = 1  # a neighbouring block may count from the other end
+    far[:, mesh.mapping.axes] = 1  # a neighbouring block may count from the other end
     return (mesh.widths > least * far) & (mesh.extents > least * sizes) & (mesh.lineage < _DEEPEST)
 
 

@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import MOST_STEPS, ROUNDING
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
@@ -17,17 +18,13 @@ from bwler.solver.linear._cgls import UNMOVED, Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
 from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._protocol import Factor
-from bwler.solver.mesh._bases import EPSILON
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._poles import longest_step
 
 # It has stalled if this many steps in a row leave more than this share of the residual.
 _PATIENCE, _NO_GAIN = 8, 0.95
 # A linear problem takes one step, and the others only refine it.
 _LINEAR_STEPS = 4
-MOST_STEPS = 60
-# A scaled residual below this is rounding error.
-ROUNDING = 20 * EPSILON
 # The relative accuracy of a step, and the most iterations for it.
 _STEP_ACCURACY, _STEP_ITERATIONS = 1e-4, 40
 # On a graded mesh even a slightly stale factor may be poor. It is renewed after this many.
@@ -155,7 +152,7 @@ def gauss_newton(
     on the relative step ends the iteration before rounding does. It starts with the scales and
     the factor of a `known` fit, for which `can_reuse` must hold.
     """
-    rows, monitor.rescue.latest = grid.linearise(values), Patch(grid.mesh, values)
+    rows, monitor.rescue.latest = grid.linearise(values), GridFunction(grid.mesh, values)
     if known is None:
         jacobian = factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
         factor = factorise(jacobian, 0.0, monitor)
@@ -219,7 +216,7 @@ def gauss_newton(
                 if largest_change(jacobian.rows, rows) == 0
                 else Jacobian(grid, rows, jacobian.scaling)
             )
-            monitor.rescue.latest = Patch(grid.mesh, values)
+            monitor.rescue.latest = GridFunction(grid.mesh, values)
             monitor.work.spend(_SECONDS + _NODE_SECONDS * grid.mesh.size)
             monitor.progress.record(
                 grid.mesh, jacobian.residual.norm().item() / size, length * relative_step

@@ -10,12 +10,12 @@ from bwler.axes import Axis, Chebyshev, Uniform
 from bwler.axes._axis import EXACT
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import on_grid
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.linear._protocol import Split
 from bwler.solver.linear._splitting import separable
-from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 
 GridSpec = int | Axis | Sequence[int | Axis]
@@ -77,10 +77,10 @@ def make_axes(
     system: System, grid: GridSpec, device: torch.device, least: int = 0
 ) -> tuple[Axis, ...]:
     """A periodic axis's kind is chosen as if it had at least `least` nodes."""
-    box = system.domain
+    domain = system.domain
     entries = list(grid) if hasattr(grid, "__len__") else [grid]  # type: ignore[arg-type]
-    axes = list(box._axes(entries, "grid"))
-    for k, (name, axis) in enumerate(zip(box._names, axes, strict=True)):
+    axes = list(domain.axes(entries, "grid"))
+    for k, (name, axis) in enumerate(zip(domain.names, axes, strict=True)):
         if isinstance(axis, Uniform):
             raise ValueError(
                 f"the solver's grid takes no {axis}. Give a node count for {name}, or leave the "
@@ -94,9 +94,9 @@ def make_axes(
 
     # A solution need not continue periodically through a shape.
     # With no derivative along a periodic axis, nothing smooths a kink in the data at its seam.
-    for k in box._periodic:
-        other = [*axes[:k], Chebyshev(axes[k].n, *box._ends[k]), *axes[k + 1 :]]
-        if not isinstance(entries[k], Axis) and box._region is not None:
+    for k in domain.periodic:
+        other = [*axes[:k], Chebyshev(axes[k].n, *domain.ends[k]), *axes[k + 1 :]]
+        if not isinstance(entries[k], Axis) and domain.region is not None:
             axes = other
         elif not isinstance(entries[k], Axis) and system.order(k) == 0:
             fourier, chebyshev = (_roughness(system, a, k, device, least) for a in (axes, other))

@@ -16,7 +16,7 @@ from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._choice import cost_of
 from bwler.solver.linear._protocol import Split
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
 from bwler.solver.nonlinear._transfer import interpolated, transferred
 
@@ -51,7 +51,7 @@ def _checked(values: Tensor, system: System) -> Tensor:
 def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
     """Coefficients that match a function, which is only called within the domain."""
     system = grid.system
-    if not grid.mesh.cut.any() and isinstance(guess, Patch):
+    if not grid.mesh.cut.any() and isinstance(guess, GridFunction):
         return grid.restricted(transferred(guess, grid.mesh))
     if not grid.mesh.cut.any():
         return grid.restricted(
@@ -62,11 +62,11 @@ def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
             )
         )
 
-    function = partial(guess, clamp=True) if isinstance(guess, Patch) else guess
+    function = partial(guess, clamp=True) if isinstance(guess, GridFunction) else guess
 
     def mismatch(state: State) -> list[Tensor]:
         wanted = _checked(at_points(function, state._points).T, system)
-        zero = (0,) * len(system.domain._names)
+        zero = (0,) * len(system.domain.names)
         return [state._term((field, zero)) - column for field, column in enumerate(wanted)]
 
     wanted = Residual(mismatch, "initial", is_equation=True)
@@ -103,7 +103,7 @@ def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
         (f, tuple(int(j == k) for j in range(d))) for f in range(grid.shape[0]) for k in along
     ]
     flatness = Residual.of_terms(slopes, "flatness", weight=_FLATNESS, is_equation=True)
-    equations = flatness, *(_definitions(grid) if system.domain._stretches else ())
+    equations = flatness, *(_definitions(grid) if system.domain.stretches else ())
     system = replace(system, equations=equations, penalties=(), fluxes=())
     helper = Collocation(system, grid.mesh, grid.device)
     if first_fault(helper.linearise(guess)) is not None:
@@ -134,7 +134,7 @@ def flat_guess(grid: Collocation, monitor: Monitor) -> Tensor:
 
 def _march(grid: Collocation, k: int, monitor: Monitor) -> Tensor:
     """Solves up to ever later times. Each guess holds the state that was last reached constant."""
-    mesh, known = grid.mesh, Patch(grid.mesh, flat_guess(grid, monitor))
+    mesh, known = grid.mesh, GridFunction(grid.mesh, flat_guess(grid, monitor))
     reached, stride, start = 0.0, 1.0, mesh.lower[:, k].min()
     for _ in range(_MOST_STRIDES):
         share = min(reached + stride, 1.0)
@@ -145,7 +145,7 @@ def _march(grid: Collocation, k: int, monitor: Monitor) -> Tensor:
             break
         fit = gauss_newton(stage, guess, monitor, tolerance=_ROUGH_STEP, steps=_STRIDE_STEPS)
         if fit.converged:
-            known, reached, stride = Patch(stage.mesh, fit.values), share, _LONGER * stride
+            known, reached, stride = GridFunction(stage.mesh, fit.values), share, _LONGER * stride
         else:
             stride = (share - reached) / 3
         if reached == 1 or stride < _SHORTEST:
@@ -167,7 +167,7 @@ def first_guess(grid: Collocation, split: Split, monitor: Monitor) -> Tensor:
             values = gauss_newton(
                 coarse, values, monitor, tolerance=_COARSE_STEP, steps=_COARSE_STEPS
             ).values
-        values = from_guess(grid, Patch(coarse.mesh, values), monitor)
+        values = from_guess(grid, GridFunction(coarse.mesh, values), monitor)
     elif (k := system.time_axis) is not None:
         values = _march(grid, k, monitor)
     else:

@@ -6,11 +6,11 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rules import Kind
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 
 
 def interpolated(mesh: Mesh, device: torch.device, function: Callable[[Points], Tensor]) -> Tensor:
@@ -20,7 +20,7 @@ def interpolated(mesh: Mesh, device: torch.device, function: Callable[[Points], 
 
 
 def on_every_cell(mesh: Mesh, device: torch.device, kind: Kind) -> Points:
-    layout = Layout(mesh, device)
+    layout = layout_of(mesh, device)
     kinds: list[Kind] = ["nodes" if basis.periodic else kind for basis in mesh.bases]
     return layout.gridded(np.arange(len(mesh)), kinds, layout.spans(len(mesh)))
 
@@ -35,7 +35,7 @@ def analysed(points: Points, values: Tensor) -> Tensor:
     return points.adjoint(values) * points.tensor(factors[mesh.within(mesh.counts)])
 
 
-def transferred(patch: Patch, mesh: Mesh) -> Tensor:
+def transferred(patch: GridFunction, mesh: Mesh) -> Tensor:
     """Onto a mesh of the same blocks. The patch is held constant beyond its ends."""
     if mesh.has_cells_of(patch.mesh):
         return mesh.packed(patch.mesh.padded(patch.coeffs))

@@ -6,11 +6,12 @@ from collections.abc import Sequence
 import numpy as np
 import torch
 
-from bwler.geometry._box import TIME, Box
+from bwler._archive import require
+from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._paths import as_pairs
-from bwler.solver.mesh._maps import Maps, Metric
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._transfinite import Transfinite
 
 # Evaluation pads every cell to the largest node counts. No solve makes that this much larger.
 _MOST_PADDING = 1e4
@@ -18,40 +19,31 @@ _MOST_PADDING = 1e4
 _SLACK = 1e-14
 
 
-class DamageError(ValueError):
-    """Its argument says what is wrong."""
-
-
-def require(condition: object, fault: str) -> None:
-    if not condition:
-        raise DamageError(fault)
-
-
-def check_maps(maps: Maps, domain: Box) -> None:
-    corners, bulges = maps.corners, maps.bulges
-    require(domain._is_plane, "it has blocks, but no plane domain")
+def check_mapping(mapping: Transfinite, domain: Domain) -> None:
+    corners, deviations = mapping.corners, mapping.deviations
+    require(domain.is_plane, "it has blocks, but no plane domain")
     require(
         corners.shape[1:] == (2, 2)
-        and bulges.shape[:-1] == corners.shape
+        and deviations.shape[:-1] == corners.shape
         and corners.size
-        and bulges.size,
+        and deviations.size,
         "the blocks' arrays have the wrong shapes",
     )
-    require(np.isfinite(corners).all() and np.isfinite(bulges).all(), "a block is not finite")
-    middles = Metric(maps, np.arange(len(corners)), np.full((len(corners), 2), 0.5))
-    require((middles.determinant > 0).all(), "a block is folded")
-    assert domain._region is not None
+    require(np.isfinite(corners).all() and np.isfinite(deviations).all(), "a block is not finite")
+    middles = mapping.at(np.arange(len(corners)), np.full((len(corners), len(domain.names)), 0.5))
+    require((middles.volumes > 0).all(), "a block is folded")
+    assert domain.region is not None
     require(
-        not domain._region.excludes(as_pairs(middles.forward((0, 0))), 1e-15).any(),
+        not domain.region.excludes(as_pairs(middles.forward((0, 0))), 1e-15).any(),
         "a block lies outside the domain",
     )
 
 
 def _fill_their_chart(mesh: Mesh) -> bool:
     """Boxes tile a box exactly if their corners, with alternating signs, cancel but for its own."""
-    count = 1 if mesh.maps is None else len(mesh.maps.corners)
+    count = mesh.mapping.count
     low, high = (np.tile(x, (count, 1)) for x in (mesh.lower.min(0), mesh.upper.max(0)))
-    low[:, mesh.mapped], high[:, mesh.mapped] = 0, 1
+    low[:, mesh.mapping.axes], high[:, mesh.mapping.axes] = 0, 1
     lower, upper = np.vstack([mesh.lower, low]), np.vstack([mesh.upper, high])
     blocks, signs = np.append(mesh.blocks, np.arange(count)), np.repeat([1, -1], [len(mesh), count])
     ends = list(itertools.product((0, 1), repeat=len(mesh.bases)))
@@ -60,9 +52,9 @@ def _fill_their_chart(mesh: Mesh) -> bool:
     return not np.bincount(index, np.concatenate([signs * (-1) ** sum(end) for end in ends])).any()
 
 
-def check_patch(patch: Patch, fields: int) -> None:
+def check_patch(patch: GridFunction, fields: int) -> None:
     mesh, domain = patch.mesh, patch.mesh.domain
-    shape = len(mesh.blocks), len(domain._names)
+    shape = len(mesh.blocks), len(domain.names)
     require(
         mesh.lower.shape == mesh.upper.shape == mesh.counts.shape == shape
         and (mesh.blocks.ndim, len(mesh.bases)) == (1, shape[1])
@@ -85,27 +77,27 @@ def check_patch(patch: Patch, fields: int) -> None:
         len(mesh) * np.prod(mesh.most, dtype=float) <= _MOST_PADDING * size,
         "a cell is out of all proportion",
     )
-    count = 1 if mesh.maps is None else len(mesh.maps.corners)
+    count = mesh.mapping.count
     require(((mesh.blocks >= 0) & (mesh.blocks < count)).all(), "a cell has no block")
     for k, (basis, n) in enumerate(zip(mesh.bases, mesh.most, strict=True)):
         basis.axis(n)
         require(
-            not basis.periodic or (k in domain._periodic and not np.ptp(mesh.lower[:, k])),
+            not basis.periodic or (k in domain.periodic and not np.ptp(mesh.lower[:, k])),
             "a Fourier axis is not periodic",
         )
-    if mesh.maps is None and domain._region is not None:
-        own = mesh.locate(mesh.blocks, (mesh.lower + mesh.upper) / 2)
-        require((own == np.arange(len(mesh))).all(), "cells overlap")
-    else:
+    if mesh.is_fitted:
         require(_fill_their_chart(mesh), "cells overlap, or leave a gap")
+    else:
+        holders = mesh.locate(mesh.blocks, (mesh.lower + mesh.upper) / 2)
+        require((holders == np.arange(len(mesh))).all(), "cells overlap")
 
 
-def check_slabs(patches: Sequence[Patch], domain: Box) -> None:
+def check_slabs(patches: Sequence[GridFunction], domain: Domain) -> None:
     require(
-        len(patches) == 1 or (patches and TIME in domain._names), "it has the wrong number of slabs"
+        len(patches) == 1 or (patches and TIME in domain.names), "it has the wrong number of slabs"
     )
-    for k, (name, (lower, upper)) in enumerate(zip(domain._names, domain._ends, strict=True)):
-        if k in domain._space and domain._region is not None:
+    for k, (name, (lower, upper)) in enumerate(zip(domain.names, domain.ends, strict=True)):
+        if k in domain.space and domain.region is not None:
             continue
         spans = np.array([(p.mesh.lower[:, k].min(), p.mesh.upper[:, k].max()) for p in patches])
         if name == TIME:

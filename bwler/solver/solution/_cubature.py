@@ -11,15 +11,15 @@ from scipy.special import roots_legendre
 from torch import Tensor
 
 from bwler.geometry import Ball
-from bwler.geometry._shapes import Shape
+from bwler.geometry._shapes import Shape, depth_in
 from bwler.geometry._solids import in_parts, on_sphere
 from bwler.pde._fluxes import off_face
 from bwler.pde._residual import Residual
 from bwler.pde._state import Term
 from bwler.pde._system import System
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._quadrature import MOST_POINTS, Pieces, Quadrature
-from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.solution._fields import Fields
 
@@ -74,16 +74,16 @@ def among_balls(
     counts: np.ndarray,
 ) -> Points:
     """In boxes that balls cut, or on the part of a `sphere` that bounds the domain or `contour`."""
-    box, space, parts = system.domain, list(system.domain._space), []
+    domain, space, parts = system.domain, list(system.domain.space), []
     balls = [
         shape
-        for shape in dict.fromkeys([*box._shapes, *system.outlines])
+        for shape in dict.fromkeys([*domain.shapes, *system.outlines])
         if isinstance(shape, Ball)
     ]
 
     def depth(x: np.ndarray) -> np.ndarray:
-        found = box._region.depth(x) if box._region else np.ones(len(x))
-        return found if contour is None else np.minimum(found, contour._depth(x))
+        found = domain.region.depth(x) if domain.region else np.ones(len(x))
+        return found if contour is None else np.minimum(found, depth_in(contour, x))
 
     for i, (cell, spans, across) in enumerate(zip(*pieces, strict=True)):
         lower, upper = mesh.lower[cell] + mesh.widths[cell] * (spans.T + 1) / 2
@@ -141,9 +141,9 @@ class Cubature:
 
     def _values(self, x: np.ndarray, normals: np.ndarray) -> tuple[Tensor, Tensor]:
         """Also how much the solution's error changes them, which no finer rule can lower."""
-        box, x = self._system.domain, x.copy()
-        if box._space:  # each side of an interface or a slit has its own values
-            x[:, box._space] -= off_face(box, box._space) * normals
+        domain, x = self._system.domain, x.copy()
+        if domain.space:  # each side of an interface or a slit has its own values
+            x[:, domain.space] -= off_face(domain, domain.space) * normals
         at, across, draw = self._tensor(x), self._tensor(normals), np.random.default_rng(0)
         sample = functools.cache(lambda orders: self._fields.unchecked(at, orders))
 
@@ -169,7 +169,7 @@ class Cubature:
 
         So an integrand that has fallen to that level far out counts as zero.
         """
-        gaps = [stretch.gap(x[:, k]) for k, stretch in self._system.domain._stretches.items()]
+        gaps = [stretch.gap(x[:, k]) for k, stretch in self._system.domain.stretches.items()]
         if not gaps or not len(x):
             return values
         gap, sizes = self._tensor(np.min(gaps, 0)), values.detach().abs()
@@ -228,7 +228,7 @@ class Cubature:
             if not is_open.any():
                 break
         leeway = _LEEWAY
-        if self._system.domain._stretches:  # where noise excuses nothing, as it has no bound
+        if self._system.domain.stretches:  # where noise excuses nothing, as it has no bound
             error = ((spread + self._tails()) / size.clamp(1e-300)).amax()
             leeway = _UNBOUNDED_LEEWAY
         return Integral(total, error.item() if error > leeway * accuracy else 0.0)

@@ -12,16 +12,17 @@ from torch import Tensor
 from bwler.axes import Piecewise
 from bwler.axes._axis import as_number
 from bwler.geometry import Ball
-from bwler.geometry._box import Box
-from bwler.geometry._shapes import Face, Place, Primitive, Shape, fixed
+from bwler.geometry._domain import Domain
+from bwler.geometry._shapes import Face, Place, Primitive, Shape, crossings_of, fixed
 from bwler.pde._inspection import inspected
 from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Function, Residual
 from bwler.pde._shortcuts import with_field_triggers
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.discretise._quadrature import Pieces, around, on_faces
-from bwler.solver.mesh._bases import EPSILON, Basis
+from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
@@ -80,24 +81,24 @@ def _cut_at(mesh: Mesh, k: int, marks: Sequence[float]) -> Mesh:
 def _axes(mesh: Mesh, breaks: Sequence[Sequence[float]]) -> list[Piecewise]:
     """With these breaks, and with those of the mesh that reach across the whole box."""
     found = []
-    for k, (n, ends, marks) in enumerate(zip(mesh.most, mesh.domain._ends, breaks, strict=True)):
-        is_root = (mesh.lineage[:, k] == 1) | (k not in mesh.domain._space)
-        own = mesh.lower[is_root & (k not in mesh.mapped), k].tolist()
+    for k, (n, ends, marks) in enumerate(zip(mesh.most, mesh.domain.ends, breaks, strict=True)):
+        is_root = (mesh.lineage[:, k] == 1) | (k not in mesh.domain.space)
+        own = mesh.lower[is_root & (k in mesh.straight_axes), k].tolist()
         found.append(Piecewise(n, sorted({*ends, *marks, *own})))
     return found
 
 
-def _on_a_line(mesh: Mesh, domain: Box, at: Mapping[int, float]) -> Mesh:
+def _on_a_line(mesh: Mesh, domain: Domain, at: Mapping[int, float]) -> Mesh:
     """Boxes that hold the domain's parts of a line in the plane, with the mesh's breaks in time."""
-    region = domain._region
+    region = domain.region
     assert region is not None
-    (j,) = (j for j, k in enumerate(domain._space) if k not in at)
-    k, line = domain._space[j], np.array([[at.get(k, 0.0) for k in domain._space]])
+    (j,) = (j for j, k in enumerate(domain.space) if k not in at)
+    k, line = domain.space[j], np.array([[at.get(k, 0.0) for k in domain.space]])
     marks = [
-        x for shape in (*region.primitives, *region.inner) for x in shape._crossings(j, line)[0]
+        x for shape in (*region.primitives, *region.inner) for x in crossings_of(shape, j, line)[0]
     ]
     axes = _axes(mesh, [[]] * len(mesh.bases))
-    found = _cut_at(Mesh.of_panels(domain._with_region((), ()), axes), k, marks)
+    found = _cut_at(Mesh.of_panels(domain.with_region((), ()), axes), k, marks)
     middles = line.repeat(len(found), 0)
     middles[:, j] = found.centres[:, k]
     return found.take(~region.excludes(middles, EPSILON))
@@ -105,23 +106,23 @@ def _on_a_line(mesh: Mesh, domain: Box, at: Mapping[int, float]) -> Mesh:
 
 def _cells(fields: Fields, system: System, at: Mapping[int, float], error: float) -> Mesh:
     """The solution's own, unless the integrand jumps within them, or shapes cut them."""
-    domain, device, space = system.domain, fields.device, system.domain._space
+    domain, device, space = system.domain, fields.device, system.domain.space
     mesh = functools.reduce(Mesh.joined, (patch.mesh for patch in fields.patches))
     scale = [1 + basis.periodic for basis in mesh.bases]
     mesh = replace(mesh, bases=(Basis(),) * len(scale), counts=mesh.counts * scale)
     found = find_features(system, device)
     breaks = find_breakpoints(system, device, error, found.switches)
     cuts = functools.cache(functools.partial(switches, system, device))
-    if domain._is_plane and not at.keys().isdisjoint(space):
+    if domain.is_plane and not at.keys().isdisjoint(space):
         mesh = _on_a_line(mesh, domain, at)
-    elif domain._is_plane and (
-        not mesh.mapped
-        or domain._region != mesh.domain._region
+    elif domain.is_plane and (
+        not mesh.is_fitted
+        or domain.region != mesh.domain.region
         or any(breaks[k] for k in space)
-        or any(map(cuts, domain._region.outline.edges))  # type: ignore[union-attr]
+        or any(map(cuts, domain.region.outline.edges))  # type: ignore[union-attr]
     ):
         mesh = fitted_mesh(domain, _axes(mesh, breaks), cuts)
-    for k in (k for k in range(len(breaks)) if k not in mesh.mapped):
+    for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
     mesh = mesh.with_counts(mesh.counts.clip(_FEWEST_POINTS)).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]
@@ -149,20 +150,20 @@ def _meeting_field_features(
     return mesh
 
 
-def _slice(domain: Box, faces: Sequence[Any], at: Mapping[str, float]) -> dict[int, float]:
+def _slice(domain: Domain, faces: Sequence[Any], at: Mapping[str, float]) -> dict[int, float]:
     found = {}
     for name, x in at.items():
-        k = domain._index(name)
-        found[k], (lower, upper) = domain._stretches.chart_of(k, as_number(x)), domain.bounds[name]
+        k = domain.index(name)
+        found[k], (lower, upper) = domain.stretches.chart_of(k, as_number(x)), domain.bounds[name]
         if not lower <= x <= upper:
             raise ValueError(f"at has {name}={x:g}, which lies outside {domain}")
         if any(
-            k in dict(fixed(face)) or (k in domain._space and isinstance(face, Primitive))
+            k in dict(fixed(face)) or (k in domain.space and isinstance(face, Primitive))
             for face in faces
         ):
             raise ValueError(f"`on` and `at` both fix {name}; leave it out of one")
-    in_plane = sum(k in domain._space for k in found) * domain._is_plane
-    if in_plane and (in_plane > 1 or any(k in domain._space for f in faces for k, _ in fixed(f))):
+    in_plane = sum(k in domain.space for k in found) * domain.is_plane
+    if in_plane and (in_plane > 1 or any(k in domain.space for f in faces for k, _ in fixed(f))):
         raise ValueError(f"at={dict(at)} leaves only points; evaluate the solution there instead")
     return found
 
@@ -187,23 +188,23 @@ def integrate(
 ) -> Integral:
     """`system` has the solution's names, and `error` is its relative error."""
     domain, integrand, contour = system.domain, _Integrand(f), list[Shape]()
-    if isinstance(on, Place) and on.shape and not set(on.faces) <= set(domain._shapes):
-        domain._check_shape(on.shape, "`on` takes")
+    if isinstance(on, Place) and on.shape and not set(on.faces) <= set(domain.shapes):
+        domain.check_shape(on.shape, "`on` takes")
         contour.append(on.shape)
-    faces = ((),) if on is None or contour else domain._faces(on)
+    faces = ((),) if on is None or contour else domain.faces(on)
     fixes = _slice(domain, on.faces if on else (), at)
-    tried = domain & contour[0] if contour else domain
+    tried = domain.cut(contour[0], 1) if contour else domain
     residual = Residual(integrand, "the integrand", on.faces[:1] if on and contour else faces)
     residual = inspected(residual, tried, (system.fields, system.unknowns), needs_field=False)
-    shapes = [*(domain._region.inner if domain._region else ()), *residual.shapes, *contour]
+    shapes = [*(domain.region.inner if domain.region else ()), *residual.shapes, *contour]
     placed = replace(residual, shapes=tuple(shapes), has_data=residual.has_data and not contour)
-    system = replace(system, domain=domain._following(shapes), integrals=(placed,))
+    system = replace(system, domain=domain.following(shapes), integrals=(placed,))
     with torch.no_grad():
         mesh = _cells(fields, system, fixes, error)
         if not contour:
             mesh = _meeting_field_features(fields, system, mesh, fixes, error)
     parts: list[tuple[Rule, Pieces]] = []
-    if len(domain._space) > 2 and (domain._region or shapes):
+    if len(domain.space) > 2 and (domain.region or shapes):
         parts += _among_balls(system, mesh, on.faces if on else faces, contour)
     else:
         pieces = around(mesh, contour[0]) if contour else on_faces(mesh, faces)

@@ -156,12 +156,12 @@ class _Run:
 
 def _sample(system: System, face: Face, more: np.ndarray, device: torch.device) -> _Sample:
     """Random points, and on a flat face some more, with terms that do not cancel."""
-    box, generator = system.domain, torch.Generator().manual_seed(2)
-    points, normals = random_points(box, face, unusual_count(_POINTS), generator)
+    domain, generator = system.domain, torch.Generator().manual_seed(2)
+    points, normals = random_points(domain, face, unusual_count(_POINTS), generator)
     if not isinstance(face, Primitive):
         more = more.repeat(2, 0)  # so that the count stays odd
         for k, side in fixed(face):
-            more[:, k] = box._ends[k][side]
+            more[:, k] = domain.ends[k][side]
         points = torch.cat([points, torch.from_numpy(more)])
     points, normals = points.to(device), None if normals is None else normals.to(device)
     return _Sample(points, normals, constant_terms(points, 1.0))

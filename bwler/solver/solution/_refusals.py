@@ -1,14 +1,14 @@
 """Makes the backward pass raise where a gradient would be wrong."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import torch
 from torch import Tensor
 
-from bwler.geometry._box import Box
-from bwler.geometry._shapes import Primitive, Shape
+from bwler.geometry._domain import Domain
+from bwler.geometry._shapes import Shape
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver.solution._fields import Fields
@@ -41,12 +41,11 @@ def refusing(x: Tensor, kind: str, graphs: Sequence[Tensor]) -> Tensor:
     return x + _Refusal.apply(kind, x.detach(), *graphs) if graphs else x
 
 
-def refusing_geometry(x: Tensor, box: Box, shapes: Iterable[Shape], *others: Tensor) -> Tensor:
+def refusing_geometry(
+    x: Tensor, domain: Domain, shapes: Sequence[Shape], *others: Tensor
+) -> Tensor:
     """Refuses gradients in the numbers of the domain and of some shapes, and in the `others`."""
-    every = [*(shape for shape, _ in box._cuts), *shapes]
-    parts: list[Box | Primitive] = [box, *(own for shape in every for own, _ in shape._primitives)]
-    tensors = [own for part in parts for own in part._graphs.tensors]
-    return refusing(x, _OF_GEOMETRY, [*tensors, *others])
+    return refusing(x, _OF_GEOMETRY, [*domain.tensors(shapes), *others])
 
 
 def refusing_jumps(x: Tensor, system: System, residual: Residual, fields: Fields) -> Tensor:
@@ -60,7 +59,7 @@ def refusing_jumps(x: Tensor, system: System, residual: Residual, fields: Fields
 
 
 @torch.enable_grad()
-def with_refusals(system: System, posed: Box, fields: Fields) -> Fields:
+def with_refusals(system: System, posed: Domain, fields: Fields) -> Fields:
     """The same fields, with those refusals. `posed` is the domain as the user made it."""
     zero = refusing_geometry(fields.patches[0].coeffs.new_zeros(()), posed, system.shapes)
     for residual in system.residuals:

@@ -12,10 +12,12 @@ import torch
 from torch import Tensor
 
 from bwler import _archive, _export
-from bwler._archive import PathLike
+from bwler._archive import PathLike, require
 from bwler._calls import Deriv
 from bwler._version import __version__
 from bwler.axes._axis import EXACT, Device
+from bwler.geometry._box import box_of
+from bwler.geometry._saving import domain_from_data, domain_to_data
 from bwler.geometry._shapes import Place
 from bwler.pde._parts import as_whole, is_complex, joined, parts_of, split, wholes, with_parts
 from bwler.pde._residual import Function
@@ -24,7 +26,6 @@ from bwler.solver._monitor import Step
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
-from bwler.solver.solution._checks import require
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._integration import integrate
 
@@ -54,7 +55,7 @@ class Solution:
         history: list[Step],
     ) -> None:
         self._values, self._error = values, error
-        self.domain, self._parts = values.domain, fields
+        self.domain, self._parts = box_of(values.domain), fields
         self.status, self.error_estimate, self.history = status, float(error_estimate), history
         self.unknowns: dict[str, Any] = {}
         self.standard_errors: dict[str, float] = {}
@@ -95,7 +96,7 @@ class Solution:
             on: A face, a boundary, or that of any shape within the domain.
             at: Fixes axes, as in `{"t": 1}`.
         """
-        system = System.empty(self.domain, self._parts)
+        system = System.empty(self._values.domain, self._parts)
         unknowns = {name: torch.tensor(x, **EXACT) for name, x in split(self.unknowns).items()}
         accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
         system = replace(system, unknowns=unknowns)
@@ -112,15 +113,16 @@ class Solution:
     def _residual(self, points: Tensor) -> Tensor:
         """The equations' outputs `(M, outputs)`."""
         assert self._system is not None
-        x = self.domain._stretches.to_chart(points.to(self._values.device))[0]
+        x = self._values.domain.stretches.to_chart(points.to(self._values.device))[0]
         state = self._system.state((), x, lambda t: self._values.unchecked(x, t[1])[:, t[0]])
         return torch.stack([r for equation in self._system.equations for r in equation(state)], 1)
 
     def _wires(self, at: Mapping[str, float]) -> list[np.ndarray]:
         """The outlines of the cells in a slice, unless there is only one."""
-        box = self.domain
+        domain = self._values.domain
         fixed = {
-            box._index(name): box._stretches.chart_of(box._index(name), x) for name, x in at.items()
+            domain.index(name): domain.stretches.chart_of(domain.index(name), x)
+            for name, x in at.items()
         }
         found = [own for patch in self._values.patches for own in wires(patch.mesh, fixed)]
         return found if len(found) > 1 else []
@@ -146,15 +148,15 @@ class Solution:
         residual = None if self._system is None else self._residual
         exact = exact and with_parts(exact, self._parts)
         pictures = self._values, self._error, exact, residual, self._values.decay(), self._wires
-        return plot_solution(*pictures, self.domain, self._parts, at or {}, path)
+        return plot_solution(*pictures, self._values.domain, self._parts, at or {}, path)
 
     def _on_grid(
         self, counts: int | Sequence[int] | None, at: Mapping[str, float] | None
     ) -> tuple[dict[str, np.ndarray], dict[str, np.ndarray], dict[str, Any]]:
-        coords = self.domain._uniform(counts, at or {})
-        values = self.domain._sample(self._values, coords).numpy()
+        coords = self._values.domain.uniform(counts, at or {})
+        values = self._values.domain.sample(self._values, coords).numpy()
         return (
-            {name: x.numpy() for name, x in zip(self.domain._names, coords, strict=True)},
+            {name: x.numpy() for name, x in zip(self._values.domain.names, coords, strict=True)},
             joined(dict(zip(self._parts, values, strict=True))),
             {"status": self.status, "error_estimate": self.error_estimate, **split(self.unknowns)},
         )
@@ -185,9 +187,9 @@ class Solution:
         """Writes a file from which `bwler.load` restores the solution bit for bit."""
         content = {
             "written_by": __version__,
-            "domain": _saving.domain_to_data(self.domain),
+            "domain": domain_to_data(self._values.domain),
             "fields": self._parts,
-            "maps": _saving.maps_to_data(self._mesh.maps),
+            "maps": _saving.mapping_to_data(self._mesh.mapping),
             "values": _saving.fields_to_data(self._values),
             "error": self._error and _saving.fields_to_data(self._error),
             "status": self.status,
@@ -225,14 +227,14 @@ def load(path: PathLike, *, device: Device = None) -> Solution:
 
 
 def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
-    domain, names = _saving.domain_from_data(data["domain"]), tuple(data["fields"])
+    domain, names = domain_from_data(data["domain"]), tuple(data["fields"])
     require(all(isinstance(name, str) for name in names), "a field has no name")
     require(not is_complex(names) or names == parts_of(wholes(names)), "a field lacks a part")
-    maps = _saving.maps_from_data(data["maps"], domain) if version > 1 else None
+    mapping = _saving.mapping_from_data(data["maps"] if version > 1 else None, domain)
     values, error = (
         None
         if own is None
-        else _saving.fields_from_data(own, version, domain, maps, len(names), device)
+        else _saving.fields_from_data(own, version, domain, mapping, len(names), device)
         for own in (data["values"] or [], data["error"])
     )
     assert values is not None

@@ -8,7 +8,7 @@ from torch import Tensor
 
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._scaling import choose_scaling, reach
 from bwler.solver.linear._choice import factorise
@@ -91,13 +91,13 @@ class Screen:
 
     def __init__(self, lines: Lines, fine: Lines) -> None:
         self._lines, system, mesh, k = lines, lines.grid.system, lines.mesh, lines.k
-        whole = mesh.spanning(k, *mesh.domain._ends[k])
+        whole = mesh.spanning(k, *mesh.domain.ends[k])
         counts = screen_counts(whole)
         self._rate = counts[0, k] / lines.evolution.duration
         counts = at_an_instant(mesh, k, counts).counts
         self._is_closer = bool((counts > CLOSER * fine.mesh.counts).any())
         wanted = tuple(r for r in (*system.equations, *system.conditions) if r.has_data)
-        self._blocks = list(lines.grid.placed(Layout(mesh, lines.grid.device, counts), wanted))
+        self._blocks = list(lines.grid.placed(layout_of(mesh, lines.grid.device, counts), wanted))
 
     def _by_cell(self, block: Block, values: Tensor) -> np.ndarray:
         points, squares = block.points, values.nan_to_num(0, 0, 0).square().mean(0).cpu().numpy()

@@ -8,10 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.adapt._indicators import NOISE, Indicators, root_mean_square
-from bwler.solver.mesh._bases import EPSILON
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.time._front import Corrected
 from bwler.solver.time._radau import along
 from bwler.solver.time._remesh import Remesher, by_axes
@@ -40,7 +40,7 @@ class Errors(NamedTuple):
     in_time: float
     in_space: float
     found: Indicators | None
-    snapshots: Patch
+    snapshots: GridFunction
 
     @property
     def worst(self) -> float:
@@ -97,7 +97,7 @@ class Gauge:
         self.allowed = max(_IN_TIME * tol * self.leeway, self._noise)
         in_space = by_axes(evolution.instant, _IN_SPACE) * tol
         in_space = max(in_space, self._noise, least_in_space)
-        is_even = self.leeway == 1 or len(evolution.instant.domain._space) == 1
+        is_even = self.leeway == 1 or len(evolution.instant.domain.space) == 1
         self.remesher = Remesher(evolution.instant, evolution.k, in_space, is_even, features)
         # The sizes of the last two modes in time, and of the two before them.
         squares = self._squares(slab, self._scales, slab.radau.modes[-4:])
@@ -111,7 +111,7 @@ class Gauge:
         """
         lines = slab.lines
         squares = lines.squares(along(rows, slab.increments) / scales).sum(1)
-        for field, (rate,) in () if lines.mesh.domain._space else lines.evolution.terms:
+        for field, (rate,) in () if lines.mesh.domain.space else lines.evolution.terms:
             if rate:
                 least = scales[field, 0] / lines.evolution.duration**rate
                 size = self.slab.derivatives[rate][:, field].abs().max().maximum(least)
@@ -129,10 +129,10 @@ class Gauge:
 
     def _errors(self, slab: Slab, scales: Tensor, in_time: float, with_space: bool) -> Errors:
         m, known = slab.radau.m, slab.lines.mesh
-        if not known.domain._space:
-            return Errors(in_time, 0.0, None, Patch(known, slab.start[0]))
+        if not known.domain.space:
+            return Errors(in_time, 0.0, None, GridFunction(known, slab.start[0]))
         stages = slab.derivatives[0][[m // 3, 2 * m // 3, m - 1]] / (math.sqrt(3) * scales)
-        snapshots = Patch(known, torch.cat([*stages, self._of_state(slab.start, scales)]))
+        snapshots = GridFunction(known, torch.cat([*stages, self._of_state(slab.start, scales)]))
         if not with_space:
             return Errors(in_time, 0.0, None, snapshots)
         found = self.remesher.assess(self.slab.lines.mesh, known, stages.flatten(0, 1), self.leeway)

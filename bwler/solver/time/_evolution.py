@@ -2,7 +2,7 @@
 
 from dataclasses import dataclass, field, replace
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.geometry._shapes import Face, fixed
 from bwler.pde._residual import Residual
 from bwler.pde._state import Term
@@ -46,10 +46,10 @@ class Evolution:
     @classmethod
     def of(cls, system: System) -> "Evolution | None":
         """None unless all that is given at a fixed time is given on one whole end."""
-        box = system.domain
-        if TIME not in box._names or TIME in box.periodic or system.is_all_at_once:
+        domain = system.domain
+        if TIME not in domain.names or TIME in domain.periodic_names or system.is_all_at_once:
             return None
-        k = box._names.index(TIME)
+        k = domain.names.index(TIME)
         timed = {face for c in system.conditions for face in c.faces if k in dict(fixed(face))}
         if system.order(k) == 0 or timed not in ({((k, 0),)}, {((k, 1),)}):
             return None
@@ -72,7 +72,7 @@ class Evolution:
             is_instant=True,
             has_waves=max(orders) > 1,
         )
-        begin, end = box._ends[k][:: 1 if ((k, 0),) in timed else -1]
+        begin, end = domain.ends[k][:: 1 if ((k, 0),) in timed else -1]
         others = *system.equations, *lasting, *system.integrals
         return cls(instant, starts, others, k, begin, end, tuple(orders))
 
@@ -87,7 +87,7 @@ class Evolution:
     @property
     def terms(self) -> list[Term]:
         """Those of the state."""
-        axes = range(len(self.instant.domain._names))
+        axes = range(len(self.instant.domain.names))
         return [
             (f, tuple(q * (j == self.k) for j in axes))
             for f, order in enumerate(self.orders)

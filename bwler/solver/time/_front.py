@@ -8,9 +8,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.adapt._solver import Solver
-from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.time._checks import Screen, is_determined
@@ -35,8 +36,6 @@ _FEW_FIELDS, _ODE_STAGES = 6, 24
 _FINER_STAGES, _ACCURACY = 2, 1e-4
 # Both grids' factors and matrices take this many times the memory of the finer factor.
 _COPIES = 4
-# A laptop's seconds to set up a mesh, and for each of its nodes.
-_MESH_SECONDS, _NODE_SECONDS = 0.02, 1e-5
 
 
 class Corrected(NamedTuple):
@@ -57,10 +56,10 @@ class _Finer:
 
     def __init__(self, lines: Lines, stages: int, monitor: Monitor) -> None:
         mesh, device = finer_in_space(lines.mesh, lines.k), lines.grid.device
-        self.radau = radau(stages + (_FINER_STAGES if mesh.domain._space else stages // 2), device)
+        self.radau = radau(stages + (_FINER_STAGES if mesh.domain.space else stages // 2), device)
         self.lines = Lines(lines.evolution, mesh, device)
         self.stepper, self.screen = Stepper(self.lines, monitor), Screen(lines, self.lines)
-        monitor.work.spend(_MESH_SECONDS + _NODE_SECONDS * mesh.size)
+        monitor.work.spend(_cost.discretising(mesh.size))
 
 
 class Front:
@@ -103,7 +102,7 @@ class Front:
         return points.new_ones(len(points), len(self.evolution.orders))
 
     def _stages(self, mesh: Mesh) -> int:
-        if not mesh.domain._space and len(self.evolution.orders) <= _FEW_FIELDS:
+        if not mesh.domain.space and len(self.evolution.orders) <= _FEW_FIELDS:
             return _ODE_STAGES
         seconds = least_cost(self.evolution, mesh, _MOST_STAGES, self.solver.device).seconds
         if seconds < _QUICK_SECONDS and kind_for(mesh, self.evolution.instant) is Schur:
@@ -126,7 +125,7 @@ class Front:
         return _Finer(self.lines, self.radau.m, self.solver.monitor)
 
     def _up(self, x: Tensor) -> Tensor:
-        return self.finer.lines.mesh.packed(self.mesh.padded(x)) if self.mesh.domain._space else x
+        return self.finer.lines.mesh.packed(self.mesh.padded(x)) if self.mesh.domain.space else x
 
     def move_to(self, mesh: Mesh) -> None:
         solver = self.solver
@@ -134,7 +133,7 @@ class Front:
         vars(self).pop("finer", None)
         self.mesh, self.lines = mesh, Lines(self.evolution, mesh, solver.device)
         self.stepper = Stepper(self.lines, solver.monitor)
-        solver.monitor.work.spend(_MESH_SECONDS + _NODE_SECONDS * mesh.size)
+        solver.monitor.work.spend(_cost.discretising(mesh.size))
         if self._reached is None:
             self.start = Start(self.evolution, mesh, solver.device)
             state = self._with_guess(self.start.state(self.start.values))
@@ -198,7 +197,7 @@ class Front:
 
     def _early(self, slab: Slab) -> Slab | None:
         evolution, lines, factor = self.evolution, self.lines, self.stepper.factor
-        if self.mesh.domain._space or slab.begin in {evolution.begin, *evolution.jumps}:
+        if self.mesh.domain.space or slab.begin in {evolution.begin, *evolution.jumps}:
             return None
         assert factor is not None
         at_start, times = slab.radau.at(np.zeros(1)), np.array([slab.begin])

@@ -31,12 +31,12 @@ def _waves(lines: Lines) -> np.ndarray:
     """`(waves, axes)`: the exponents iκ of waves along each axis, from the longest that fits."""
     mesh, conditions = lines.mesh, lines.evolution.instant.conditions
     longest = np.zeros(len(mesh.bases))
-    for k in mesh.domain._space:
+    for k in mesh.domain.space:
         walls = [c for c in conditions if any(face in c.faces for face in [((k, 0),), ((k, 1),)])]
         is_held = walls and not any(any(orders) for c in walls for _, orders in c.terms)
         longest[k] = np.pi / mesh.lengths[k] if is_held else 0
     waves = [longest[None]]
-    for k in mesh.domain._space:
+    for k in mesh.domain.space:
         shortest = (mesh.counts[:, k] / mesh.extents[:, k]).max()
         line = np.tile(longest, (_WAVES, 1))
         line[:, k] = np.geomspace(np.pi / mesh.lengths[k], np.pi * shortest, _WAVES)
@@ -48,7 +48,7 @@ def _rate(slab: Slab, linear: Linearisation) -> float:
     """That of the fastest growth, with each coefficient at its mean over space."""
     lines, rows = slab.lines, []
     times = np.linspace(0, slab.radau.m - 1, _TIMES).astype(int)
-    if lines.mesh.domain._stretches:  # the coefficients are those of the map too
+    if lines.mesh.domain.stretches:  # the coefficients are those of the map too
         return 0.0
     for one in (one for one in linear.rows if one.block.residual.is_equation):
         points = one.block.points

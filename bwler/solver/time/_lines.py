@@ -149,7 +149,7 @@ class Lines:
     def _fixed_rows(self, block: Block) -> list[Rows]:
         """Without normals or an unbounded axis they are constant, and so serve every mesh."""
         evolution, key = self.evolution, (block.residual, block.face)
-        is_constant = block.normals is None and not self.mesh.domain._stretches
+        is_constant = block.normals is None and not self.mesh.domain.stretches
         if is_constant and (found := evolution.constants.get(key)) is not None:
             return _rows(block, found, lambda x: x[:1].repeat(1, block.count))
         zeros = self.grid.zeros().expand(1, evolution.depth + 1, -1, -1)

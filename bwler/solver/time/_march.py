@@ -5,8 +5,8 @@ from collections.abc import Sequence
 
 from bwler.geometry._shapes import Face
 from bwler.solver.adapt._solver import Solver
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
@@ -36,11 +36,11 @@ def _march(
     goal: float,
     tol: float | None,
     guess: Guess | None,
-    earlier: Sequence[Patch],
+    earlier: Sequence[GridFunction],
     outflows: Sequence[Face] = (),
 ) -> tuple[Solution, Verdict]:
     k, passes = evolution.k, Passes(solver, evolution, goal, guess, earlier, outflows)
-    space, system = mesh.domain._space, solver.system
+    space, system = mesh.domain.space, solver.system
     is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
     is_affine = all(equation.is_affine for equation in system.equations)
     aim = max(goal / _SPARE, min(goal, LEAST_AIM)) if is_cheap and not is_affine else goal
@@ -66,7 +66,7 @@ def march(
     goal: float,
     tol: float | None,
     guess: Guess | None,
-    earlier: Sequence[Patch] = (),
+    earlier: Sequence[GridFunction] = (),
 ) -> tuple[Solution, Verdict]:
     """`first` is the first mesh in space and time. It follows a like problem's `earlier` slabs.
 

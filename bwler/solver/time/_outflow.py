@@ -32,10 +32,10 @@ Evaluate = Callable[[Tensor, tuple[int, ...]], Tensor]
 def walls_of_first_order(system: System, evolution: Evolution) -> list[Face]:
     """Those with a condition, across which no equation has a second derivative."""
     is_square = sum(e.outputs for e in system.equations) == len(system.fields)
-    if system.domain._region or not is_square or set(evolution.orders) != {1}:
+    if system.domain.region or not is_square or set(evolution.orders) != {1}:
         return []
     held = {face for condition in system.conditions for face in condition.faces}
-    axes = [k for k in system.domain._space if system.order(k) == 1]
+    axes = [k for k in system.domain.space if system.order(k) == 1]
     return [wall for k in axes for wall in [((k, 0),), ((k, 1),)] if wall in held]
 
 
@@ -86,11 +86,11 @@ def violation_on(system: System, wall: Face, fields: Fields) -> float:
 
     The fields are NaN where a march has yet to reach, and those points do not count.
     """
-    worst, box = 0.0, system.domain
-    inside = random_points(box, (), _FOR_DATA, torch.Generator().manual_seed(0))[0]
+    worst, domain = 0.0, system.domain
+    inside = random_points(domain, (), _FOR_DATA, torch.Generator().manual_seed(0))[0]
     inside = inside.to(fields.device)
     for condition in (condition for condition in system.conditions if wall in condition.faces):
-        if (found := kept_points(condition, box, wall, _FOR_DATA)) is None:
+        if (found := kept_points(condition, domain, wall, _FOR_DATA)) is None:
             continue
         points = found[0].to(fields.device)
         for values, slopes in _linearised(system, condition, wall, points, fields.unchecked):

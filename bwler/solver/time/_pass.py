@@ -9,13 +9,13 @@ import math
 
 import numpy as np
 
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.adapt._limits import (
     AMPLIFIED_LIMIT,
     ROUNDING_LIMIT,
     Stagnation,
     singularity_limit,
 )
-from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._checks import contradiction, unmet_start
 from bwler.solver.time._control import Controller
@@ -203,7 +203,7 @@ class Pass:
         missed = missed_features(
             front.solver.system, residuals, patch.mesh, patch, front.solver.device, self.tol
         )
-        cells = np.asarray(missed[:, system.domain._space].any(1))
+        cells = np.asarray(missed[:, system.domain.space].any(1))
         if cells.any():
             front.move_to(gauge.remesher.halved(front.mesh, cells))
         return bool(missed.any())
@@ -219,7 +219,7 @@ class Pass:
         """The first state is sampled densely, since a slab may smooth away what the mesh misses."""
         front, mesh, stagnation = self.front, self.front.mesh, Stagnation(_GAIN)
         self._has_start = True
-        while mesh.domain._space and stagnation.idle < 2 * _PATIENCE:
+        while mesh.domain.space and stagnation.idle < 2 * _PATIENCE:
             dense = densest(mesh, front.evolution.k)
             start = Start(front.evolution, dense, front.solver.device)
             front.solver.monitor.work.spend(start.seconds)

@@ -15,8 +15,8 @@ from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import limit_of, time_limit
 from bwler.solver.adapt._solver import Solver
 from bwler.solver.linear._memory import OUT_OF_MEMORY
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import CannotMarchError, Evolution
@@ -119,7 +119,7 @@ class Passes:
         evolution: Evolution,
         goal: float,
         guess: Guess | None,
-        earlier: Sequence[Patch],
+        earlier: Sequence[GridFunction],
         outflows: Sequence[Face],
     ) -> None:
         """`outflows` are the walls whose conditions the evolution leaves out."""
@@ -258,6 +258,6 @@ class Passes:
 def has_switched(run: Pass) -> bool:
     """Whether an ODE switches with its fields, and has had the short slabs that come of that."""
     evolution = run.front.evolution
-    if evolution.instant.domain._space or not any(r.switches for r in evolution.lasting):
+    if evolution.instant.domain.space or not any(r.switches for r in evolution.lasting):
         return False
     return min(abs(taken.slab.length) for taken in run.record.taken) < _SHORT * evolution.duration

@@ -7,11 +7,11 @@ from typing import NamedTuple
 import numpy as np
 from torch import Tensor
 
+from bwler.solver import _cost
 from bwler.solver._monitor import Step
-from bwler.solver.linear._frontal import LARGE_FACTOR
-from bwler.solver.mesh._bases import EPSILON
+from bwler.solver._thresholds import EPSILON
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._solution import Solution
 from bwler.solver.time._evolution import Evolution
@@ -38,7 +38,7 @@ class Taken(NamedTuple):
 class Marched(Fields):
     """Fields with the slabs that they come from, in the order of the march."""
 
-    def __init__(self, patches: Sequence[Patch], taken: Sequence[Taken]) -> None:
+    def __init__(self, patches: Sequence[GridFunction], taken: Sequence[Taken]) -> None:
         super().__init__(patches[0].mesh.domain, patches)
         self.taken = taken
 
@@ -46,7 +46,11 @@ class Marched(Fields):
 class Record:
     def __init__(self, evolution: Evolution, goal: float) -> None:
         self.evolution, self.goal, self.reached = evolution, goal, evolution.begin
-        self.taken, self._patches, self._errors = list[Taken](), list[Patch](), list[Patch]()
+        self.taken, self._patches, self._errors = (
+            list[Taken](),
+            list[GridFunction](),
+            list[GridFunction](),
+        )
         zeros = np.zeros(len(evolution.orders))
         # The means are over the whole interval, with zero for what is yet to come.
         self.sizes, self._missed = Sizes(zeros, zeros, zeros), zeros
@@ -74,7 +78,7 @@ class Record:
         self.depth = max(self.depth, math.log(ratios.max(initial=1)))
         if taken.factor is not None and id(taken.factor) != self._factor:
             self._bytes, self._factor = self._bytes + taken.factor.cost.bytes, id(taken.factor)
-        self.taken.append(taken if self._bytes < LARGE_FACTOR else taken._replace(factor=None))
+        self.taken.append(taken if self._bytes < _cost.LARGE else taken._replace(factor=None))
         self.reached = slab.end
 
     @property
@@ -113,7 +117,7 @@ class Record:
         if not self.is_complete:
             rest = mesh.spanning(evolution.k, *sorted([self.reached, evolution.end]))
             nothing = like.new_full((len(evolution.orders), len(rest)), math.nan)
-            unknown = Patch(rest.with_counts(np.ones(1)), nothing)
+            unknown = GridFunction(rest.with_counts(np.ones(1)), nothing)
             patches, errors = [*patches, unknown], [*errors, unknown]
         order, system = (1 if evolution.begin < evolution.end else -1), evolution.instant
         values, error = (

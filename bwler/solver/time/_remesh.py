@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 from torch import Tensor
 
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.pde._system import System
 from bwler.solver.adapt._indicators import NOISE, Indicators, indicators, tails_of
 from bwler.solver.adapt._marking import marked, threshold
@@ -15,8 +15,8 @@ from bwler.solver.adapt._nodes import Nodes
 from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._single import grown
 from bwler.solver.discretise._scheme import spare_points
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Patch
 from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.verify._estimate import finer
@@ -39,7 +39,7 @@ _FAST_LENGTHS = np.unique(np.prod([3.0, 5, 7, 11] ** np.indices([15, 4, 3, 2]).T
 
 def by_axes(system: System, choices: Sequence[float]) -> Any:
     """The choice for its number of space axes. The last is for any more."""
-    return choices[min(len(system.domain._space), len(choices)) - 1]
+    return choices[min(len(system.domain.space), len(choices)) - 1]
 
 
 def at_an_instant(mesh: Mesh, k: int, counts: np.ndarray | None = None) -> Mesh:
@@ -62,8 +62,8 @@ def densest(mesh: Mesh, k: int) -> Mesh:
 
 def moved(state: Tensor, old: Mesh, new: Mesh) -> Tensor:
     """Any coefficients `(..., size)`, on another mesh."""
-    k = old.domain._names.index(TIME)
-    patch = Patch(old.spanning(k, new.lower[0, k], new.upper[0, k]), state.flatten(0, -2))
+    k = old.domain.names.index(TIME)
+    patch = GridFunction(old.spanning(k, new.lower[0, k], new.upper[0, k]), state.flatten(0, -2))
     return transferred(patch, new).unflatten(0, state.shape[:-1])
 
 
@@ -96,7 +96,7 @@ class Remesher:
         return Nodes.of(self.system, mesh, 10 * self.allowed)
 
     def _with_features(self, mesh: Mesh) -> Mesh:
-        mesh = around_features(mesh, self.features, mesh.domain._space, self._nodes(mesh).usual)
+        mesh = around_features(mesh, self.features, mesh.domain.space, self._nodes(mesh).usual)
         return at_an_instant(mesh, self.k)
 
     def refined(self, found: Indicators) -> Mesh | None:
@@ -118,21 +118,21 @@ class Remesher:
 
     def halved(self, mesh: Mesh, cells: np.ndarray) -> Mesh:
         """For cells with data that their points miss. A Fourier axis gets twice the modes."""
-        in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain._space)
+        in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain.space)
         is_fourier = np.array([basis.periodic for basis in mesh.bases])
         mesh = balanced(split(mesh, cells[:, None] & in_space & ~is_fourier & can_split(mesh))[0])
         return at_an_instant(mesh, self.k, mesh.counts * (1 + is_fourier))
 
-    def merged(self, mesh: Mesh, snapshots: Patch) -> Mesh:
+    def merged(self, mesh: Mesh, snapshots: GridFunction) -> Mesh:
         for _ in range(_MOST_MERGES):
             count = len(mesh)
-            for k in mesh.domain._space:
+            for k in mesh.domain.space:
                 mesh = self._merged_along(mesh, k, snapshots)
             if len(mesh) >= count:
                 break
         return self._with_features(mesh)
 
-    def _merged_along(self, mesh: Mesh, k: int, snapshots: Patch) -> Mesh:
+    def _merged_along(self, mesh: Mesh, k: int, snapshots: GridFunction) -> Mesh:
         if len(mesh) < 3 or not len(pairs := siblings(mesh, k)):
             return mesh
         whole, along = unions(mesh, k, pairs), np.arange(len(mesh.bases)) == k

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 
 from bwler.solver.adapt._first import adopted
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time._front import Front
 from bwler.solver.time._remesh import at_an_instant
@@ -13,14 +13,14 @@ from bwler.solver.time._slab import Slab
 
 
 class Replay:
-    def __init__(self, patches: Sequence[Patch], evolution: Evolution) -> None:
+    def __init__(self, patches: Sequence[GridFunction], evolution: Evolution) -> None:
         self._k, self._is_back = evolution.k, evolution.end < evolution.begin
         self._slabs = {self._ends(patch)[0]: patch for patch in patches}
 
     def __bool__(self) -> bool:
         return bool(self._slabs)
 
-    def _ends(self, patch: Patch) -> list[float]:
+    def _ends(self, patch: GridFunction) -> list[float]:
         ends = patch.mesh.lower[0, self._k], patch.mesh.upper[0, self._k]
         return sorted(map(float, ends), reverse=self._is_back)
 
@@ -35,7 +35,7 @@ class Replay:
             return None
         k, own = self._k, front.mesh
         known = at_an_instant(patch.mesh, k).spanning(k, own.lower[0, k], own.upper[0, k])
-        mesh = at_an_instant(adopted(front.solver, known, tol, own.domain._space), k)
+        mesh = at_an_instant(adopted(front.solver, known, tol, own.domain.space), k)
         if not (mesh.covers(own) and own.covers(mesh)):
             front.move_to(mesh)
         if len(mesh) > len(known) or mesh.size > known.size:

@@ -11,7 +11,7 @@ from torch.nn.functional import pad
 
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.solution._fields import Fields
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._record import Marched, Taken
@@ -124,7 +124,7 @@ def changes(
     with torch.enable_grad():
         first = start.residual()
     states = [stepper.lines.grid.restricted(start.response(push(first))) for push in pushes]
-    found: list[list[Patch]] = [[] for _ in pushes]
+    found: list[list[GridFunction]] = [[] for _ in pushes]
     for taken in marched.taken:
         slab, lines = taken.slab, taken.slab.lines
         if lines is not stepper.lines:

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.mesh._bases import EPSILON
-from bwler.solver.mesh._patch import Patch
+from bwler.solver._thresholds import EPSILON
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._radau import Radau, along
 
@@ -91,11 +91,11 @@ class Slab:
         found = along(self.radau.chebyshev, torch.cat([first, self.increments]))
         return torch.cat([found[:1] + self.start[:1], found[1:]])
 
-    def patch(self, series: Tensor) -> Patch:
+    def patch(self, series: Tensor) -> GridFunction:
         """The fields with such a series."""
         lines, k, count = self.lines, self.lines.k, len(series)
         if self.length < 0:
             series = series * series.new_tensor((-1.0) ** np.arange(count))[:, None, None]
         mesh = lines.with_time(count)
         coeffs = mesh.packed(lines.mesh.padded(series).squeeze(3 + k).movedim(0, 2 + k))
-        return Patch(mesh.spanning(k, *sorted([self.begin, self.end])), coeffs)
+        return GridFunction(mesh.spanning(k, *sorted([self.begin, self.end])), coeffs)

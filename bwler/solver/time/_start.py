@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State, Term
+from bwler.solver import _cost
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._rows import Block, Rows, linearised
 from bwler.solver.discretise._rules import Kind
@@ -17,8 +18,6 @@ from bwler.solver.nonlinear._transfer import analysed, on_every_cell
 from bwler.solver.time._evolution import CannotMarchError, Evolution, timeless
 
 _MOST_STEPS = 40
-# A laptop's seconds for it all, and for each term at each point.
-_SECONDS, _POINT_SECONDS = 0.01, 1.5e-6
 # Newton's method ends with a step below this share of each term.
 _LAST_STEP = 1e-9
 # The conditions determine the terms if their scaled Gram matrix has a larger determinant.
@@ -43,7 +42,7 @@ class Start:
         self.terms = sorted({*evolution.terms, *map(self._in_time, used)})
         self._is_chained = not used <= set(self.terms)
         self._is_explicit = not self._is_chained and all(c.is_affine for c in evolution.starts)
-        self.seconds = _SECONDS + _POINT_SECONDS * self.points.count * len(self.terms)
+        self.seconds = _cost.first_state(self.points.count * len(self.terms))
         system, self._blocks = evolution.instant, list[Block]()
         for condition in evolution.starts:
             self._blocks.append(block := Block(system, condition, condition.faces[0], self.points))

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor
 
 from bwler.pde._parts import shared
+from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._scaling import field_scales, reach
 from bwler.solver.linear._gmres import Krylov, gmres
@@ -15,7 +16,7 @@ from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._slab import Slab
 from bwler.solver.time.factors._choice import kind_for
 from bwler.solver.time.factors._dense import Dense
-from bwler.solver.time.factors._protocol import BYTE_SECONDS, SlabFactor
+from bwler.solver.time.factors._protocol import SlabFactor
 from bwler.solver.time.factors._schur import Schur
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
@@ -38,8 +39,6 @@ _ITERATIONS_AN_E = 40
 _AVERAGING, _UNAVERAGED = 1.5, 0.2
 # The factor of an affine problem is taken to err by at most this many times what GMRES has shown.
 _UNSEEN_FAULT = 100
-# A laptop's seconds for each group of rows and for each row: to linearise, and in an iteration.
-_LINEARISING, _ITERATING = (4e-4, 1.2e-7), (6e-5, 3e-8)
 
 
 class Solved(NamedTuple):
@@ -98,16 +97,18 @@ class Stepper:
     def is_exact_for(self, linear: Linearisation) -> bool:
         return self._kind is Dense and self._made_for is linear
 
-    def _seconds(self, linear: Linearisation, each: tuple[float, float]) -> float:
-        return each[0] * (1 + len(linear.varying)) + each[1] * linear.residual.numel()
-
     def _iteration_seconds(self, linear: Linearisation) -> float:
         assert self.factor is not None
-        return self._seconds(linear, _ITERATING) + self.factor.seconds
+        return (
+            _cost.stage_product(1 + len(linear.varying), linear.residual.numel())
+            + self.factor.seconds
+        )
 
     def linearise(self, slab: Slab) -> Linearisation:
         linear = slab.linearise()
-        self.monitor.work.spend(self._seconds(linear, _LINEARISING))
+        self.monitor.work.spend(
+            _cost.linearising_stages(1 + len(linear.varying), linear.residual.numel())
+        )
         return linear
 
     def _responses_of(self, linear: Linearisation, slab: Slab) -> list[dict[int, float]]:
@@ -133,7 +134,7 @@ class Stepper:
     def _renew(self, linear: Linearisation, slab: Slab, units: Tensor) -> None:
         if self._kind is Wavenumbers and self.factor is not None:
             cost = Schur.forecast(self.lines.grid, slab.radau.m)
-            whole = cost.seconds + _UNAVERAGED * self._wasted * BYTE_SECONDS * cost.bytes
+            whole = cost.seconds + _UNAVERAGED * self._wasted * _cost.applying(cost, calls=0)
             is_poor = self._wasted * self._iteration_seconds(linear) > _AVERAGING * whole
             self._kind = Schur if is_poor else Wavenumbers
         self.factor = self._shown = None  # so that two are never held at once

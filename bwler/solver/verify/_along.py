@@ -19,11 +19,12 @@ from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.pde._triggers import Kind, Recorder, unusual_count
-from bwler.solver.discretise._layout import Layout, Placed
+from bwler.solver.discretise._layout import Placed, layout_of
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.mesh._bases import Basis
+from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._patch import Orders, Patch
 from bwler.solver.verify._zoom import FLAT, thinned
 
 # From points `(M, axes)` and the orders of a derivative, to the fields `(M, fields)`.
@@ -86,7 +87,7 @@ class _Trace:
         """On a patch's own mesh the grid is sampled as a whole, which is far faster."""
         index, patch = np.arange(self.points.count), self.evaluate
         state = self.state(index, 0, self.chart[:, :1])
-        if isinstance(patch, Patch) and patch.mesh is self.points.mesh:
+        if isinstance(patch, GridFunction) and patch.mesh is self.points.mesh:
             repeated = torch.from_numpy(np.resize(index, len(state._points))).to(
                 patch.coeffs.device
             )
@@ -209,15 +210,14 @@ def _weights(trace: _Trace, places: _Places, k: int, x: np.ndarray) -> np.ndarra
     departures = np.nan_to_num(np.abs(values - trend), posinf=0)
     is_narrow = departures.max((2, 3)) > _NARROW * np.ptp(values[..., :3], 3).max(2)
     areas = (departures * np.abs(offsets)).sum((2, 3)) * is_narrow
-    mesh = trace.points.mesh
-    length = 1 if k in mesh.mapped else mesh.lengths[k]
+    length = trace.points.mesh.chart_lengths[k]
     return np.nan_to_num(_AMPLIFIED * areas / length / trace.sizes[:, None]).max(0)
 
 
 def _check_fluxes(trace: _Trace, places: _Places, k: int, x: np.ndarray) -> None:
     """Autograd drops the derivative of a jump, so the equation would be solved without it."""
     mesh, fluxes = trace.points.mesh, list[Tensor]()
-    axes = mesh.mapped if k in mesh.mapped else (k,)
+    axes = mesh.mapping.axes_with(k)
 
     def noting_fluxes(state: State) -> Sequence[Tensor]:
         outputs = trace.residual(state)
@@ -235,7 +235,7 @@ def _check_fluxes(trace: _Trace, places: _Places, k: int, x: np.ndarray) -> None
             at = state._points[jumps.argmax() * tried.shape[1] + 1].cpu().numpy()
             raise ValueError(
                 f"in {trace.residual.label}, what stands under a derivative jumps with the fields' "
-                f"values, at {trace.system.domain._describe_point(at)}. No cell follows such a "
+                f"values, at {trace.system.domain.describe_point(at)}. No cell follows such a "
                 "jump, so smooth it, as with torch.sigmoid((s.u - level) / width)."
             )
 
@@ -250,11 +250,11 @@ def _jump_weights(trace: _Trace, places: _Places, k: int, x: np.ndarray) -> np.n
 
 def _missed_along(trace: _Trace, k: int, tol: float) -> np.ndarray:
     """The cells."""
-    places, box = trace.places(k), trace.system.domain
+    places, domain = trace.places(k), trace.system.domain
     kinds = trace.on_grid.kinds[places.triggers]
     is_jump = (kinds == Kind.SWITCH) & places.is_crossed
     # On a line, two meshes can misplace a jump alike. Along a curve their errors differ.
-    is_line = len(box._names) == 1 and bool(box._space)
+    is_line = len(domain.names) == 1 and bool(domain.space)
     if not (~is_jump | places.is_alone | (trace.residual.differentiates or is_line)).any():
         return np.zeros(0, int)
     x, is_feature = _closed_in(trace, places, k)
@@ -278,9 +278,9 @@ def _traces(
 ) -> Iterator[_Trace]:
     # Points at the ends are wanted along a periodic axis too, and then need to be denser.
     counts = mesh.counts * [1 + basis.periodic for basis in mesh.bases] + 2
-    if any(basis != Basis() for basis in mesh.bases) or mesh.domain._stretches:
+    if any(basis != Basis() for basis in mesh.bases) or mesh.domain.stretches:
         mesh = replace(mesh, bases=(Basis(),) * len(mesh.bases), counts=counts)
-    layout = Layout(mesh, device, counts)
+    layout = layout_of(mesh, device, counts)
     for residual in residuals:
         for placed in layout.on(residual.faces, ["nodes"] * len(mesh.bases)):
             yield _Trace(system, residual, placed, evaluate)

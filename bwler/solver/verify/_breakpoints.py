@@ -9,14 +9,14 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
-from bwler.geometry._box import Box
+from bwler.geometry._domain import Domain
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import as_pairs
-from bwler.geometry._shapes import Face, Flat, Primitive, fixed
+from bwler.geometry._shapes import Face, Flat, Primitive, bounds_of, fixed
 from bwler.pde._jumps import CONSTANTS, SAME, constant_terms, largest, on_shapes, planes, spread
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
-from bwler.solver.mesh._bases import EPSILON
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.verify._features import Switches
 from bwler.solver.verify._knots import Knots, find_knots
@@ -56,7 +56,7 @@ def _for_constants(
     """
     # In the plane the cells follow the shapes anyway.
     outside = torch.zeros_like(points[:, 0], dtype=torch.bool)
-    sides = (lambda _: outside) if system.domain._is_plane else None
+    sides = (lambda _: outside) if system.domain.is_plane else None
     state = system.state(face, points, constant_terms(points, CONSTANTS[1]), normals, sides)
     return torch.stack(residual(state), 1)
 
@@ -71,11 +71,11 @@ def _along(
     x: np.ndarray,
 ) -> np.ndarray:
     """The residual for constant terms, as `(lines, len(x), outputs)`, with NaN outside."""
-    box, grid = system.domain, bases[:, None].repeat(len(x), 1)
+    domain, grid = system.domain, bases[:, None].repeat(len(x), 1)
     grid[..., k] = x
     points = torch.from_numpy(grid.reshape(-1, grid.shape[-1])).to(device)
-    inside = kept = box._contains(points)
-    if (wanted := residual.selected(box, face, points[inside])) is not None:
+    inside = kept = domain.clear_of_shapes(points)
+    if (wanted := residual.selected(domain, face, points[inside])) is not None:
         kept = inside.masked_scatter(inside, wanted)
 
     outputs = _for_constants(system, residual, face, points[kept])
@@ -133,15 +133,15 @@ def _on_line(
 
 def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
     """The parameters at which, along an edge of the outline, a condition or its data change."""
-    box, found = system.domain, list[float]()
+    domain, found = system.domain, list[float]()
 
     def line(condition: Residual, face: Face, s: np.ndarray) -> np.ndarray:
-        x = np.tile(np.array(box._ends) @ [_OFFSET, 1 - _OFFSET], (len(s), 1))
-        x[:, box._space] = as_pairs(edge.path(s))
+        x = np.tile(np.array(domain.ends) @ [_OFFSET, 1 - _OFFSET], (len(s), 1))
+        x[:, domain.space] = as_pairs(edge.path(s))
         points, normals = (
             torch.from_numpy(a).to(device) for a in (x, as_pairs(-1j * edge.path.tangent(s)))
         )
-        kept = condition.selected(box, face, points)
+        kept = condition.selected(domain, face, points)
         kept = torch.ones_like(points[:, 0], dtype=torch.bool) if kept is None else kept
         values = points.new_zeros(len(s), 1 + condition.outputs)
         values[kept, 0] = 1
@@ -149,7 +149,7 @@ def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
         return values.cpu().numpy()[None]
 
     s = (np.arange(_EDGE_SAMPLES) + _OFFSET) / _EDGE_SAMPLES
-    for face in faces_of(box, edge.labels):
+    for face in faces_of(domain, edge.labels):
         for condition in (c for c in system.with_data if face in c.faces):
             values = line(condition, face, s)
             found += _on_line(partial(line, condition, face), s, values[0], largest(values, (0, 1)))
@@ -157,14 +157,14 @@ def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
     return marks[np.diff(marks, prepend=0) > SAME].tolist()
 
 
-def _is_wall(face: Flat, box: Box) -> bool:
-    return any(k in box._space for k, _ in face)
+def _is_wall(face: Flat, domain: Domain) -> bool:
+    return any(k in domain.space for k, _ in face)
 
 
 def _on_face(
     system: System, residual: Residual, face: Flat, k: int, device: torch.device, knots: np.ndarray
 ) -> list[float]:
-    ends, d = np.array(system.domain._ends), len(system.domain._names)
+    ends, d = np.array(system.domain.ends), len(system.domain.names)
     count = 1 if len(face) == d - 1 else _LINES
     bases = spread(system.domain, count)
     for j, side in face:
@@ -201,23 +201,23 @@ def _confirmed(switches: Switches) -> list[float]:
     return places[is_rough.any((0, 1))].tolist()
 
 
-def _is_for_edges(face: Face, box: Box, k: int) -> bool:
+def _is_for_edges(face: Face, domain: Domain, k: int) -> bool:
     """On the walls of a plane domain, `switches` finds them."""
     return isinstance(face, Primitive) or (
-        box._is_plane and k in box._space and _is_wall(face, box)
+        domain.is_plane and k in domain.space and _is_wall(face, domain)
     )
 
 
-def _worth_following(box: Box, knots: Sequence[Knots], tol: float) -> list[np.ndarray]:
+def _worth_following(domain: Domain, knots: Sequence[Knots], tol: float) -> list[np.ndarray]:
     """Those across which the data are rough enough to matter, unless they are too many."""
     found = []
-    for (places, sizes), (lower, upper) in zip(knots, box._ends, strict=True):
+    for (places, sizes), (lower, upper) in zip(knots, domain.ends, strict=True):
         gap = SAME * (upper - lower)
         x = places[(sizes > tol) & (places < upper - gap)]
         found.append(x[np.diff(x, prepend=lower) > gap])
-    cells = math.prod(len(found[k]) + 1 for k in box._space)
+    cells = math.prod(len(found[k]) + 1 for k in domain.space)
     return [
-        x if (cells if k in box._space else len(x)) <= _MOST_PIECES else x[:0]
+        x if (cells if k in domain.space else len(x)) <= _MOST_PIECES else x[:0]
         for k, x in enumerate(found)
     ]
 
@@ -230,27 +230,27 @@ def find_breakpoints(
     jumps: Sequence[np.ndarray] = (),
 ) -> list[list[float]]:
     """For each axis, in ascending order: from knots, `switches`, fluxes' `jumps` and samples."""
-    box, result = system.domain, []
-    knots = [find_knots(system, device, k) for k in range(len(box._ends))]
-    followed = _worth_following(box, knots, tol)
-    for k, (lower, upper) in enumerate(box._ends):
-        own = (s for s in switches if s.k == k and not _is_for_edges(s.probe.face, box, k))
+    domain, result = system.domain, []
+    knots = [find_knots(system, device, k) for k in range(len(domain.ends))]
+    followed = _worth_following(domain, knots, tol)
+    for k, (lower, upper) in enumerate(domain.ends):
+        own = (s for s in switches if s.k == k and not _is_for_edges(s.probe.face, domain, k))
         exact = [x for group in own for x in _confirmed(group)]
-        if box._space == (k,):  # on a line, a shape's ends need cut no cell
-            shapes = *box._shapes, *system.outlines
+        if domain.space == (k,):  # on a line, a shape's ends need cut no cell
+            shapes = *domain.shapes, *system.outlines
             exact += [
-                box._stretches.chart_of(k, x)
+                domain.stretches.chart_of(k, x)
                 for shape in shapes
-                for x in shape._bounds[:, 0].tolist()
+                for x in bounds_of(shape)[:, 0].tolist()
             ]
-        if jumps and k in box._space:
-            others = jumps[k][~(on_shapes(system, jumps[k]) & box._is_plane)]
-            exact += planes(box, k, others[:, k], len(box._ends))
+        if jumps and k in domain.space:
+            others = jumps[k][~(on_shapes(system, jumps[k]) & domain.is_plane)]
+            exact += planes(domain, k, others[:, k], len(domain.ends))
         sampled = [
             edge
             for residual in system.with_data
             for face in residual.faces
-            if not _is_for_edges(face, box, k) and k not in dict(fixed(face))
+            if not _is_for_edges(face, domain, k) and k not in dict(fixed(face))
             for edge in _on_face(system, residual, fixed(face), k, device, knots[k].places)
         ]
         distinct = [lower, upper, *followed[k].tolist()]
@@ -258,7 +258,7 @@ def find_breakpoints(
             for x in found:
                 gap = np.abs(np.subtract(distinct, x)).min() / (upper - lower)
                 distinct += [_rounded(x, upper - lower)] * bool(lower < x < upper and gap > least)
-        most = MOST_EDGES if len(box._space) > 1 and k in box._space else _MOST_IN_A_ROW
+        most = MOST_EDGES if len(domain.space) > 1 and k in domain.space else _MOST_IN_A_ROW
         known = 2 + len(followed[k])
         result.append(sorted(distinct[2 : None if len(distinct) <= known + most else known]))
     return result

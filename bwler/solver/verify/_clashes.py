@@ -21,11 +21,11 @@ def _on_wall(
     system: System, wall: Flat, corner: np.ndarray, device: torch.device
 ) -> list[np.ndarray]:
     """For each output that has no derivatives, `(1 + fields, points)`: its values and slopes."""
-    box, found = system.domain, []
-    along = (2 * np.mean(box._ends, 1) - 2 * corner) * (np.arange(2) != wall[0][0])
+    domain, found = system.domain, []
+    along = (2 * np.mean(domain.ends, 1) - 2 * corner) * (np.arange(2) != wall[0][0])
     points = torch.from_numpy(corner + np.outer(_SHARES, along)).to(device)
     for condition in (c for c in system.conditions if wall in c.faces):
-        kept = condition.selected(box, wall, points)
+        kept = condition.selected(domain, wall, points)
         if kept is not None and not kept[0]:
             continue
         x = points if kept is None else points.where(kept[:, None], points[:1])
@@ -41,11 +41,11 @@ def _on_wall(
 
 def has_clash(system: System, device: torch.device) -> bool:
     """As under the lid of a cavity. The conditions are linearised at zero."""
-    box = system.domain
-    if len(box._space) != 2 or len(box._names) != 2 or box._periodic:
+    domain = system.domain
+    if len(domain.space) != 2 or len(domain.names) != 2 or domain.periodic:
         return False
     for ends in itertools.product((0, 1), repeat=2):
-        corner = np.array([box._ends[k][end] for k, end in enumerate(ends)])
+        corner = np.array([domain.ends[k][end] for k, end in enumerate(ends)])
         walls = (((k, end),) for k, end in enumerate(ends))
         if not (own := [x for wall in walls for x in _on_wall(system, wall, corner, device)]):
             continue

@@ -13,15 +13,15 @@ import numpy as np
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import EPSILON, NO_DIGIT, ROUNDING
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.linear._cgls import Preconditioner, least_squares
 from bwler.solver.linear._choice import factorise
 from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._normal import NormalFactor
 from bwler.solver.linear._splitting import splitting_of
-from bwler.solver.mesh._bases import EPSILON
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
+from bwler.solver.nonlinear._gauss_newton import Fit
 from bwler.solver.verify._residuals import (
     FALSE_SOURCE,
     WEAKER,
@@ -37,8 +37,6 @@ from bwler.solver.verify._uniqueness import SoftModes
 
 # The finer grid has an error too, so the correction is smaller than the error.
 SAFETY = 2.0
-# A relative error above this is no solution at all.
-HOPELESS = 0.1
 # A condition that misses by less than this may only be short of nodes.
 LEAST_VIOLATION = 1e-9
 # About the norm of the scaled Jacobian: no error can be smaller than its residual over this.
@@ -185,7 +183,7 @@ def estimate_error(
         change *= 1 + 2 * min(after.overall / (before.overall or 1.0), 1) ** 2
         violated = violation(fit)
     is_violated = violated > max(LEAST_VIOLATION, change / (size or 1.0))
-    if not coarse.is_one_grid and (coarse.system.integrals or coarse.system.domain._stretches):
+    if not coarse.is_one_grid and (coarse.system.integrals or coarse.system.domain.stretches):
         stubborn = _stubborn_imbalance(fit, jacobian, values + correction, left)
         is_violated |= stubborn > max(FALSE_SOURCE, change / (size or 1.0))
         floor = max(floor, stubborn / WEAKER)
@@ -212,7 +210,7 @@ def screened(
 ) -> Estimate:
     """A narrow feature of the data can fall between the points of both grids."""
     missed = (
-        screen(fit, estimate.jacobian.grid.mesh, monitor) if estimate.error < HOPELESS else None
+        screen(fit, estimate.jacobian.grid.mesh, monitor) if estimate.error < NO_DIGIT else None
     )
     if not (missed and missed.overall > UNSEEN * max(estimate.misfit, ROUNDING)):
         return estimate

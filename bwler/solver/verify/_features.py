@@ -8,7 +8,7 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
-from bwler.geometry._box import TIME, Box
+from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import along, as_pairs
 from bwler.geometry._shapes import Flat, Primitive, lattice
@@ -56,36 +56,38 @@ class Findings(NamedTuple):
     switches: list[Switches]
 
 
-def _in_box(box: Box, face: Flat, s: np.ndarray) -> tuple[np.ndarray, None]:
+def _in_box(domain: Domain, face: Flat, s: np.ndarray) -> tuple[np.ndarray, None]:
     """Just off the faces that are not its own, where data need not be defined."""
-    lower, upper = np.array(box._ends).T
+    lower, upper = np.array(domain.ends).T
     gap = np.maximum(_OFF_FACES * (upper - lower), np.spacing(np.maximum(-lower, upper)))
     x = (lower + s * (upper - lower)).clip(lower + gap, upper - gap)
     for k, side in face:
-        x[:, k] = box._ends[k][side]
+        x[:, k] = domain.ends[k][side]
     return x, None
 
 
-def _on_edges(box: Box, edges: Sequence[Edge], s: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _on_edges(
+    domain: Domain, edges: Sequence[Edge], s: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
     """The first space axis's parameter runs through the edges in turn."""
-    x = _in_box(box, (), s)[0]
-    index = ((places := s[:, box._space[0]] * len(edges)).astype(int)).clip(max=len(edges) - 1)
+    x = _in_box(domain, (), s)[0]
+    index = ((places := s[:, domain.space[0]] * len(edges)).astype(int)).clip(max=len(edges) - 1)
     z, tangents = along([edge.path for edge in edges], index, places - index)
-    x[:, box._space] = as_pairs(z)
+    x[:, domain.space] = as_pairs(z)
     return x, as_pairs(-1j * tangents)
 
 
 def _probes(system: System, device: torch.device) -> Iterator[Probe]:
     """One for each flat face of each residual with data, and one for all of its plane shapes."""
-    box = system.domain
+    domain = system.domain
     for residual in system.with_data:
         shapes = [face for face in residual.faces if isinstance(face, Primitive)]
         for face in (face for face in residual.faces if not isinstance(face, Primitive)):
-            yield Probe(system, residual, face, partial(_in_box, box, face), device)
-        if shapes and box._region is not None and box._is_plane:
-            edges = box._region.outline.edges
-            edges = [e for e in edges if not set(shapes).isdisjoint(faces_of(box, e.labels))]
-            yield Probe(system, residual, shapes[0], partial(_on_edges, box, edges), device)
+            yield Probe(system, residual, face, partial(_in_box, domain, face), device)
+        if shapes and domain.region is not None and domain.is_plane:
+            edges = domain.region.outline.edges
+            edges = [e for e in edges if not set(shapes).isdisjoint(faces_of(domain, e.labels))]
+            yield Probe(system, residual, shapes[0], partial(_on_edges, domain, edges), device)
 
 
 def _weights(
@@ -112,10 +114,13 @@ def _weights(
 
 
 def _as_feature(probe: Probe, centre: np.ndarray, widths: np.ndarray, weight: float) -> Feature:
-    box, narrow = probe.system.domain, np.isfinite(widths)
+    domain, narrow = probe.system.domain, np.isfinite(widths)
     signs = np.where(centre < 0.5, 1, -1)
     x = probe.chart(np.vstack([centre, centre + np.diag(signs * np.where(narrow, widths, 0))]))[0]
-    found, space = np.where(narrow, np.linalg.norm(x[1:] - x[0], axis=1), np.inf), list(box._space)
+    found, space = (
+        np.where(narrow, np.linalg.norm(x[1:] - x[0], axis=1), np.inf),
+        list(domain.space),
+    )
     if isinstance(probe.face, Primitive):
         found[space] = found[space].min()
     else:  # it reaches as far into the domain as it is wide
@@ -177,7 +182,7 @@ def _groups(probe: Probe, free: list[int], usual: list[Sample]) -> Iterator[Spot
 
 
 def _search(probe: Probe, held: list[int], found: Findings) -> None:
-    d = len(probe.system.domain._names)
+    d = len(probe.system.domain.names)
     free = [k for k in range(d) if k not in held]
     grid = grid_along(d, free, _FIRST_POINTS)
     grid[..., free] = 0.97 * grid[..., free] ** 1.2 + 0.013  # so that no symmetry hides anything
@@ -193,15 +198,17 @@ def _search(probe: Probe, held: list[int], found: Findings) -> None:
 
 
 def find_features(system: System, device: torch.device) -> Findings:
-    box, found = system.domain, Findings([], [])
+    domain, found = system.domain, Findings([], [])
     with np.errstate(all="ignore"):
         for probe in _probes(system, device):
             count, face = len(found.features), probe.face
-            _search(probe, [box._space[1]] if isinstance(face, Primitive) else [*dict(face)], found)
+            _search(
+                probe, [domain.space[1]] if isinstance(face, Primitive) else [*dict(face)], found
+            )
             # A march follows a feature that moves, from where that is at the start.
-            is_moving = len(found.features) > count and not face and TIME in box._names
+            is_moving = len(found.features) > count and not face and TIME in domain.names
             for side in (0, 1) if is_moving else ():
-                end = ((k := box._names.index(TIME), side),)
-                at_end = replace(probe, chart=partial(_in_box, box, end))
+                end = ((k := domain.names.index(TIME), side),)
+                at_end = replace(probe, chart=partial(_in_box, domain, end))
                 _search(at_end, [k], Findings(found.features, []))
     return found

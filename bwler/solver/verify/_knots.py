@@ -86,9 +86,9 @@ class _Tracer(NamedTuple):
     device: torch.device
 
     def applies(self, x: np.ndarray) -> np.ndarray:
-        box, points = self.system.domain, torch.from_numpy(x).to(self.device)
-        kept = box._contains(points)
-        if (wanted := self.residual.selected(box, self.face, points[kept])) is not None:
+        domain, points = self.system.domain, torch.from_numpy(x).to(self.device)
+        kept = domain.clear_of_shapes(points)
+        if (wanted := self.residual.selected(domain, self.face, points[kept])) is not None:
             kept = kept.masked_scatter(kept, wanted)
         return kept.cpu().numpy()
 
@@ -119,11 +119,11 @@ def _crossings(
 
 def _along(tracer: _Tracer, k: int) -> Iterator[Knots]:
     """From the lookups whose coordinate depends on axis k, and on no other axis and no field."""
-    box = tracer.system.domain
-    x = spread(box, _LINES)[:, None].repeat(_SAMPLES, 1)
-    x[..., k] = np.linspace(*box._ends[k], _SAMPLES)
+    domain = tracer.system.domain
+    x = spread(domain, _LINES)[:, None].repeat(_SAMPLES, 1)
+    x[..., k] = np.linspace(*domain.ends[k], _SAMPLES)
     for j, side in tracer.face:
-        x[..., j] = box._ends[j][side]
+        x[..., j] = domain.ends[j][side]
     kept = tracer.applies(x.reshape(-1, x.shape[-1])).reshape(x.shape[:2])
     if not kept.any() or not (lookups := tracer.lookups(x[kept])):
         return
@@ -164,7 +164,7 @@ def has_slanted_knots(system: System, residual: Residual) -> bool:
         return True
     here = np.array([lookup.coordinates for lookup in tracer.lookups(x)])
     axes_entering = np.zeros(len(here), int)
-    for k, ends in enumerate(system.domain._ends):
+    for k, ends in enumerate(system.domain.ends):
         moved = x.copy()
         moved[:, k] += _NUDGE * (np.mean(ends) - x[:, k])
         there = np.array([lookup.coordinates for lookup in tracer.lookups(moved)])

@@ -7,9 +7,9 @@ import numpy as np
 
 from bwler.pde._parts import shared, whole_of
 from bwler.pde._system import System
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rules import Gauss
-from bwler.solver.mesh._patch import Patch
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
 
 # A field must have settled where the gap is below this, a million times the scale from the origin.
@@ -24,7 +24,7 @@ _REMEDY = (
 )
 
 
-def _changes(patch: Patch, k: int, end: float, with_last: bool) -> np.ndarray:
+def _changes(patch: GridFunction, k: int, end: float, with_last: bool) -> np.ndarray:
     """How much each field varies far out, and in its last modes in the cells at that end."""
     mesh = patch.mesh
     gaps = np.abs(np.stack([mesh.lower[:, k], mesh.upper[:, k]]) - end)
@@ -38,34 +38,39 @@ def _changes(patch: Patch, k: int, end: float, with_last: bool) -> np.ndarray:
     return (sizes * (np.arange(mesh.most[k]) >= first.clip(1)[:, None])).max((1, 2))
 
 
-def without_limit(system: System, patch: Patch, tol: float, is_final: bool) -> Verdict | None:
+def without_limit(
+    system: System, patch: GridFunction, tol: float, is_final: bool
+) -> Verdict | None:
     """Unless the mesh `is_final`, a wide cell at the end may only be short of nodes."""
-    box, mesh, count = system.domain, patch.mesh, len(system.fields)
-    if not box._stretches:
+    domain, mesh, count = system.domain, patch.mesh, len(system.fields)
+    if not domain.stretches:
         return None
     if len(patch.coeffs) > count:  # several modes
         each = (
-            without_limit(system, Patch(mesh, x), tol, is_final) for x in patch.coeffs.split(count)
+            without_limit(system, GridFunction(mesh, x), tol, is_final)
+            for x in patch.coeffs.split(count)
         )
         return next(filter(None, each), None)
-    layout, cells = Layout(mesh, patch.coeffs.device), np.arange(len(mesh))
+    layout, cells = layout_of(mesh, patch.coeffs.device), np.arange(len(mesh))
     points = layout.gridded(cells, [Gauss(0)] * len(mesh.bases), layout.spans(len(mesh)))
     weights = points.shares * mesh.shares[points.owners]
     sizes = shared(points.values(patch.coeffs).abs().cpu().numpy() @ weights, system.fields)
     is_judged = sizes > min(_VOID * tol, _UNSETTLED) * sizes.max()
-    for k in box._stretches:
-        for side in np.flatnonzero(box._ends[k]).tolist():
-            changes = _changes(patch, k, box._ends[k][side], is_final) * is_judged
+    for k in domain.stretches:
+        for side in np.flatnonzero(domain.ends[k]).tolist():
+            changes = _changes(patch, k, domain.ends[k][side], is_final) * is_judged
             is_open = changes * system.strictness > _ABOVE_TOL * tol * sizes
             for field in np.flatnonzero(is_open & (changes > _UNSETTLED * sizes)):
-                name, place = whole_of(system.fields[field]), box._describe(((k, side),))
+                name, place = whole_of(system.fields[field]), domain.describe(((k, side),))
                 return Verdict("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
     return None
 
 
-def with_limits(system: System, patch: Patch, verdict: Verdict, tol: float | None) -> Verdict:
+def with_limits(
+    system: System, patch: GridFunction, verdict: Verdict, tol: float | None
+) -> Verdict:
     """The last verdict, once the limits are looked at too."""
-    if not system.domain._stretches or verdict.status == "not_unique":
+    if not system.domain.stretches or verdict.status == "not_unique":
         return verdict
     found = without_limit(system, patch, tol or WARN_ABOVE, verdict.status == "converged")
     return found or verdict._replace(message=f"{verdict.message} {_REMEDY}")

@@ -20,27 +20,15 @@ _MOST_CELLS = 3000
 
 def _near(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
     """Which cells it reaches."""
-    farthest = np.maximum(_MOST_REACH * np.diff(mesh.domain._ends)[:, 0], feature.widths)
+    farthest = np.maximum(_MOST_REACH * np.diff(mesh.domain.ends)[:, 0], feature.widths)
     reach = np.minimum(_REACH * feature.widths, farthest)
-    flat = [k for k in axes if k not in mesh.mapped]
-    low, high = feature.centre - reach, feature.centre + reach
-    found = ((mesh.lower <= high) & (mesh.upper >= low))[:, flat].all(1)
-    if mesh.mapped:
-        steps = np.diag(np.isin(np.arange(len(reach)), mesh.mapped) * reach[[*mesh.mapped]].min())
-        points = feature.centre + np.concatenate([share * steps for share in (-1, -0.3, 0, 0.3, 1)])
-        blocks, chart = mesh.to_chart(points)
-        holds = (mesh.lower[:, None] <= chart.clip(0, 1)) & (
-            chart.clip(0, 1) <= mesh.upper[:, None]
-        )
-        found &= (holds[..., mesh.mapped].all(2) & (mesh.blocks[:, None] == blocks)).any(1)
-    return found
+    return mesh.near(feature.centre, reach, axes)
 
 
 def too_coarse(mesh: Mesh, feature: Feature, axes: Sequence[int]) -> np.ndarray:
     """`(cells, axes)`: where the points, along some axes, may all miss it."""
     widths = np.where(np.isin(np.arange(len(mesh.bases)), axes), feature.widths, np.inf)
-    if mesh.mapped:
-        widths[list(mesh.mapped)] = widths[list(mesh.mapped)].min()
+    widths = -mesh.mapping.largest(-widths)
     found = mesh.extents > _SPACING * widths * mesh.counts
     return found & _near(mesh, feature, axes)[:, None] if found.any() else found
 
@@ -85,7 +73,7 @@ def around_features(
             mesh = mesh.with_counts(np.where(halved[parents], counts, mesh.counts)).trimmed()
         else:
             break
-    if features and len(axes) == len(mesh.bases) <= 2 and not mesh.mapped:
-        for k in axes:
+    if features and len(axes) == len(mesh.bases) <= 2:
+        for k in mesh.straight_axes:
             mesh = _resolving(mesh, features, k, counts, len(given) + _MOST_CELLS)
     return balanced(mesh) if balances and len(mesh) > len(given) else mesh

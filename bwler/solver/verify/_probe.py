@@ -61,15 +61,15 @@ class Probe:
     def _applies(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Which are in the domain, and which of those `where` keeps."""
         if self.residual.where is None and (
-            not self.system.domain._cuts or isinstance(self.face, Primitive)
+            not self.system.domain.cuts or isinstance(self.face, Primitive)
         ):
             return np.ones(len(parameters), bool), np.ones(len(parameters), bool)
-        box, (x, normals) = self.system.domain, self.chart(parameters)
+        domain, (x, normals) = self.system.domain, self.chart(parameters)
         inside = np.ones(len(x), bool)
-        if normals is None and box._region is not None:
-            inside = box._contains(torch.from_numpy(x)).numpy()
+        if normals is None and domain.region is not None:
+            inside = domain.clear_of_shapes(torch.from_numpy(x)).numpy()
         kept, points = inside.copy(), torch.from_numpy(x[inside]).to(self.device)
-        if len(points) and (mask := self.residual.selected(box, self.face, points)) is not None:
+        if len(points) and (mask := self.residual.selected(domain, self.face, points)) is not None:
             kept[inside] = mask.cpu().numpy()
         return inside, kept
 

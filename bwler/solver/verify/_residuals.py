@@ -8,13 +8,14 @@ from torch import Tensor
 
 from bwler.geometry._shapes import fixed
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import ROUNDING
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._scaling import reach, scaling_for
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
+from bwler.solver.nonlinear._gauss_newton import Fit
 
 # The points, in all and along one axis, at which the data are screened.
 _SCREEN_POINTS, _SCREEN_NODES = 40_000, 4096
@@ -72,8 +73,9 @@ def screen_count(d: int) -> int:
 
 def screen_counts(mesh: Mesh) -> np.ndarray:
     """The node counts whose points are everywhere about as close as a fixed grid's, or closer."""
-    count, lengths = screen_count(len(mesh.bases)), np.diff(mesh.domain._ends)[:, 0]
-    lengths[list(mesh.mapped)] = [mesh.lengths[k] for k in mesh.mapped]
+    count, lengths = screen_count(len(mesh.bases)), np.diff(mesh.domain.ends)[:, 0]
+    for k in mesh.mapping.axes:
+        lengths[k] = mesh.lengths[k]
     wanted = np.ceil(count * mesh.extents / lengths).clip(max=count)
     return np.maximum(wanted.astype(int), mesh.counts)
 
@@ -86,7 +88,7 @@ def screen(fit: Fit, fine: Mesh, monitor: Monitor) -> Misfits | None:
     if not wanted or (counts <= CLOSER * fine.counts).all():
         return None
     blocks = grid.placed(
-        grid.layout.kept("screen", lambda: Layout(mesh, grid.device, counts)), wanted
+        grid.layout.kept("screen", lambda: layout_of(mesh, grid.device, counts)), wanted
     )
     if not (rows := finite_rows([one for block in blocks for one in block.linearise(fit.values)])):
         return None
@@ -119,8 +121,7 @@ def violation(fit: Fit) -> float:
         order, areas = np.argsort(ratios), points.shares * points.of_elements(areas)
         middle = np.searchsorted(areas[order].cumsum(), areas.sum() / 2)
         is_limit = any(
-            k in mesh.domain._stretches and mesh.domain._ends[k][end]
-            for k, end in fixed(block.face)
+            k in mesh.domain.stretches and mesh.domain.ends[k][end] for k, end in fixed(block.face)
         )
         worst = max(worst, ratios[order[middle]] * (ratios[order[middle]] > _SLOW_LIMIT * is_limit))
     return float(worst)

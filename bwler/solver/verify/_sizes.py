@@ -7,8 +7,8 @@ import numpy as np
 from torch import Tensor
 
 from bwler.pde._parts import shared
+from bwler.solver._thresholds import EPSILON
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.mesh._bases import EPSILON
 
 # A field is only the others' error if it is below this many times the tolerance, or the second
 # number, of the size at which it would matter. No error below the third share of that is asked for.

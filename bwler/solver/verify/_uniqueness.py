@@ -8,14 +8,13 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import EXACT
-from bwler.geometry._box import TIME
+from bwler.geometry._domain import TIME
 from bwler.pde._parts import whole_of
 from bwler.pde._system import System
 from bwler.solver.discretise._collocation import EXTENSION
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.linear._chords import Factored
 from bwler.solver.linear._protocol import Factor
-from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import Fit
 
 # A constant of size 1 that changes the scaled residual by less than this is free.
@@ -117,8 +116,8 @@ def carried_over(soft: SoftModes, fit: Fit) -> SoftModes | None:
 
 def _missing_conditions(system: System) -> dict[str, str]:
     """The axes that have fewer conditions than equations of their order usually take."""
-    box, hints = system.domain, {}
-    for k, name in enumerate(box._names):
+    domain, hints = system.domain, {}
+    for k, name in enumerate(domain.names):
         order = system.order(k)
         sides = [
             side
@@ -127,15 +126,15 @@ def _missing_conditions(system: System) -> dict[str, str]:
             for _ in range(len(condition.are_complex) * (((k, side),) in condition.faces))
         ]
         if (
-            k in (*box._periodic, *box._stretches)
+            k in (*domain.periodic, *domain.stretches)
             or len(sides) >= order
-            or (box._shapes and name != TIME)
+            or (domain.shapes and name != TIME)
         ):
             continue
         kind = f"{'initial' if name == TIME else 'boundary'} condition"
         wanted = f"{order} {kind}s" if order > 1 else f"one {kind}"
         bare = [side for side in ((0,) if name == TIME else (0, 1)) if side not in sides] or [0]
-        places = " or ".join(f"box.face({box._describe(((k, side),))})" for side in bare)
+        places = " or ".join(f"box.face({domain.describe(((k, side),))})" for side in bare)
         hints[name] = (
             f"an equation of order {order} in {name} takes {wanted} but has {len(sides)}, so add "
             f"one on {places}"
@@ -148,33 +147,24 @@ def _bare_shapes(system: System) -> list[str]:
 
     A polynomial across a hole would hide that, by continuing the solution smoothly through it.
     """
-    box = system.domain
+    domain = system.domain
     covered = {face for condition in system.conditions for face in condition.faces}
-    if not all(system.order(k) > 1 for k in box._space):
+    if not all(system.order(k) > 1 for k in domain.space):
         return []
-    return [box._describe(s) for s in box._shapes if s not in covered and len(box._cover(s, 32)[0])]
-
-
-def _open_seam(mesh: Mesh) -> str | None:
-    """A periodic axis whose two ends a shape cuts differently, so that a part meets nothing."""
-    for k in set(mesh.mapped) & set(mesh.domain._periodic):
-        assert mesh.seams is not None
-        spans, banks = (x[mesh.seams.lines == -1 - k] for x in (mesh.seams.spans, mesh.seams.banks))
-        # Their lengths, weighted so that their places count too.
-        shares = (spans - spans[:1, :1]) / mesh.lengths[k]
-        lower, upper = (np.abs(np.diff(np.exp(shares[banks == bank]))).sum() for bank in (0, 1))
-        if not math.isclose(lower, upper, rel_tol=1e-9):
-            return mesh.domain._names[k]
-    return None
+    return [
+        domain.describe(s)
+        for s in domain.shapes
+        if s not in covered and len(domain.cover(s, 32)[0])
+    ]
 
 
 def is_initial_value_problem(jacobian: Jacobian) -> bool:
     """Whether it is a regular ODE with its conditions at one end, which has just one solution."""
     system = jacobian.grid.system
     ends = {face for condition in system.conditions for face in condition.faces}
-    if len(system.domain._names) > 1 or len(ends) != 1 or system.domain._stretches:
+    if len(system.domain.names) > 1 or len(ends) != 1 or system.domain.stretches:
         return False
-    if system.is_all_at_once or system.domain._region or system.integrals:
+    if system.is_all_at_once or system.domain.region or system.integrals:
         return False
     leading = [
         a.abs()
@@ -205,7 +195,8 @@ def why_not_unique(soft: SoftModes) -> Freedom | None:
     if bare := _bare_shapes(system):
         remedy = "add one with on=shape.boundary"
         return Freedom(f"the solution is not unique, since {bare[0]} has no condition: {remedy}.")
-    if name := _open_seam(mesh):
+    if (k := mesh.unmatched_axis()) is not None:
+        name = system.domain.names[k]
         return Freedom(
             f"the solution is not unique, since a shape cuts one end of the periodic axis {name} "
             "but not the other: add its copy at the other end."
@@ -224,14 +215,14 @@ def why_not_unique(soft: SoftModes) -> Freedom | None:
     is_one_grid = jacobian.grid.is_one_grid
     nothing = _NOTHING[not is_one_grid]
     if not is_one_grid and not missing:  # rows are as long as the highest mode's derivative
-        smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, system.domain._space]
+        smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, system.domain.space]
         nothing = min(nothing, _BELOW_SMOOTH * smoothest.min(initial=1) ** max(system.space_orders))
-    lengths = np.array(mesh.lengths)[list(system.domain._space)]
+    lengths = np.array(mesh.lengths)[list(system.domain.space)]
     if not missing and len(lengths) and (aspect := lengths.max() / lengths.min()) > _SLENDER:
         # A fin is softer along its length by the square of that, and a beam by the fourth power.
         nothing = max(nothing * (_SLENDER / aspect) ** (2 if len(mode) == 1 else 4), _LEAST_NOTHING)
     share = _CANCELS[0 if TIME in missing else 1 if missing else 2]
-    is_one_cell = system.is_instant and mesh.is_single and bool(system.domain._space)
+    is_one_cell = system.is_instant and mesh.is_single and bool(system.domain.space)
     cancels = (is_one_grid or TIME in missing or is_one_cell) and residual < size * share
     is_free = (
         any(is_floating) or residual <= nothing or (cancels and residual < max(mesh.tails(mode)))
@@ -248,7 +239,7 @@ def why_not_unique(soft: SoftModes) -> Freedom | None:
     elif is_short:
         remedy = "there are fewer equations than fields, so add one"
     elif is_floating[index]:
-        corner = system.domain._describe(tuple((k, 0) for k in range(len(mesh.bases))))
+        corner = system.domain.describe(tuple((k, 0) for k in range(len(mesh.bases))))
         remedy = (
             "any constant can be added to it, as with only Neumann or periodic conditions. Fix its "
             f"mean with problem.integral(lambda s: s.{field}), add a Dirichlet condition, or fix "

@@ -6,9 +6,10 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 from bwler.geometry._shapes import Face, fixed
+from bwler.solver._thresholds import NO_DIGIT, ROUNDING
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.nonlinear._gauss_newton import ROUNDING, Fit
-from bwler.solver.verify._estimate import HOPELESS, Estimate
+from bwler.solver.nonlinear._gauss_newton import Fit
+from bwler.solver.verify._estimate import Estimate
 from bwler.solver.verify._uniqueness import Freedom
 
 # Without a tolerance, a larger error gets a warning.
@@ -41,7 +42,7 @@ class Verdict(NamedTuple):
 
     @classmethod
     def of_error(cls, error: float, tol: float | None, remedy: str) -> "Verdict":
-        if error <= (HOPELESS if tol is None else tol):
+        if error <= (NO_DIGIT if tol is None else tol):
             return cls("converged")
         failure = "leaves no digit" if tol is None else f"is above tol={tol:g}"
         return cls("inaccurate", f"the estimated error, {error:.1e}, {failure}. {remedy}.")
@@ -72,7 +73,7 @@ def has_extra_conditions(grid: Collocation) -> bool:
     for condition in (c for c in system.conditions if c.where is None):
         counts.update(dict.fromkeys(condition.faces, condition.outputs))
     walls = (n for face, n in counts.items() if system.time_axis not in dict(fixed(face)))
-    is_elliptic = grid.spare != "everywhere" and len(system.domain._space) > 1
+    is_elliptic = grid.spare != "everywhere" and len(system.domain.space) > 1
     return is_elliptic and 2 * max(walls, default=0) > sum(system.space_orders)
 
 
@@ -86,7 +87,7 @@ def judge(
 ) -> Verdict:
     grid = fit.jacobian.grid
     decay = grid.mesh.tails(fit.values / fit.jacobian.units)
-    roughest = grid.system.domain._names[decay.index(max(decay))]
+    roughest = grid.system.domain.names[decay.index(max(decay))]
     refine = f"more nodes than {grid.mesh}, above all along {roughest}"
     guess = "a guess close to the solution, with initial="
 
@@ -107,7 +108,7 @@ def judge(
             return Verdict("no_solution", _AT_RESONANCE)
         return Verdict("not_unique", freedom.message)
     # Between cells, a contradiction can also turn into noise that meets the conditions.
-    is_noise = estimate.error > HOPELESS and has_extra_conditions(grid)
+    is_noise = estimate.error > NO_DIGIT and has_extra_conditions(grid)
     if (
         estimate.is_violated
         or is_noise

@@ -169,7 +169,7 @@ def thinned(x: np.ndarray, most: int) -> np.ndarray:
 
 
 def follow(probe: Probe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
-    d, count = len(probe.system.domain._names), _POINTS[min(len(axes), len(_POINTS)) - 1]
+    d, count = len(probe.system.domain.names), _POINTS[min(len(axes), len(_POINTS)) - 1]
     sample = probe(grid := grid_along(d, axes, count))
     kinds, roots = sample.kinds[channels], []
     is_least, is_steep = _minima(sample.triggers[channels], kinds)
@@ -185,7 +185,7 @@ def follow(probe: Probe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
         gaps = np.diff(ends, axis=0)  # each may be an island
         centres = np.vstack([centres, np.where(is_own, ends[1:] - gaps / 2, _ANYWHERE)])
         widths = np.vstack([widths, np.where(is_own, gaps / _SHEER, np.inf)])
-    if len(which) and axes == probe.system.domain._space and len(axes) == 2:
+    if len(which) and axes == probe.system.domain.space and len(axes) == 2:
         is_ridge = _is_ridge(probe, axes, channels[which], centres, widths.clip(max=1))
         is_spare = is_ridge & (widths.min(1) > _SEEN_RIDGE)
         # Once the mesh meets a ridge at its highest point, refinement follows it from there.

@@ -3,8 +3,8 @@
 import torch
 
 from bwler.pde._system import System
+from bwler.solver._cost import Cost
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.linear._protocol import Cost
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time.factors._dense import Dense
@@ -17,11 +17,11 @@ _FEW_UNKNOWNS = 48
 
 
 def kind_for(mesh: Mesh, system: System) -> type[SlabFactor]:
-    if not mesh.domain._space:
+    if not mesh.domain.space:
         return Dense
     if len(system.fields) * mesh.size < _FEW_UNKNOWNS:
         return Schur
-    is_fourier = [mesh.bases[k].periodic for k in mesh.domain._periodic]
+    is_fourier = [mesh.bases[k].periodic for k in mesh.domain.periodic]
     is_whole = mesh.is_single and not any(condition.where for condition in system.conditions)
     return Wavenumbers if is_whole and is_fourier and all(is_fourier) else Schur
 

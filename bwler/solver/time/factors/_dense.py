@@ -4,12 +4,13 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.linear._protocol import Cost
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
-from bwler.solver.time.factors._protocol import BYTE_SECONDS, CALL_SECONDS, SlabFactor
+from bwler.solver.time.factors._protocol import SlabFactor
 
 
 class Dense(SlabFactor):
@@ -17,8 +18,7 @@ class Dense(SlabFactor):
 
     @staticmethod
     def forecast(grid: Collocation, stages: int) -> Cost:
-        size = stages * grid.unknowns
-        return Cost(10 * CALL_SECONDS + size**3 / 1e10, 8 * size**2)
+        return _cost.dense_inverse(stages * grid.unknowns)
 
     def __init__(
         self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
@@ -43,7 +43,7 @@ class Dense(SlabFactor):
                 inverse = np.full(matrix.T.shape, np.nan)
         self._inverse = torch.from_numpy(inverse).to(units.device)
         self.cost = self.forecast(linear.lines.grid, m)
-        self.seconds = CALL_SECONDS + BYTE_SECONDS * self.cost.bytes
+        self.seconds = _cost.applying(self.cost)
         monitor.work.spend(self.cost.seconds)
 
     def __call__(self, rows: Tensor) -> Tensor:

@@ -4,16 +4,13 @@ from abc import ABC, abstractmethod
 
 from torch import Tensor
 
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._scaling import row_weights
-from bwler.solver.linear._protocol import Cost
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
-
-# A laptop's seconds for the Python around one call of a solver, and for reading a byte of a factor.
-CALL_SECONDS, BYTE_SECONDS = 3e-5, 1.2e-10
 
 
 class SlabFactor(ABC):

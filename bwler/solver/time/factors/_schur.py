@@ -4,31 +4,16 @@ import torch
 from torch import Tensor
 
 from bwler._native import extension
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._points import linearly
 from bwler.solver.linear._frontal import LEAST_PIVOT, forecast_of
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Cost
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
-from bwler.solver.time.factors._protocol import (
-    BYTE_SECONDS,
-    CALL_SECONDS,
-    SlabFactor,
-    frozen,
-    weights_of,
-)
-
-# A laptop's operations a second, in fronts.
-_FLOPS = 3e10
-# About the share of a sparse QR's memory that its factor keeps.
-_KEPT = 0.5
-
-
-def _schur_cost(flops: float, size: float) -> Cost:
-    """Much of `size` is working memory, which the factorisations use in turn."""
-    return Cost(50 * CALL_SECONDS + flops / _FLOPS, _KEPT * size, on_host=True)
+from bwler.solver.time.factors._protocol import SlabFactor, frozen, weights_of
 
 
 class Schur(SlabFactor):
@@ -37,7 +22,7 @@ class Schur(SlabFactor):
     @staticmethod
     def forecast(grid: Collocation, stages: int) -> Cost:
         flops, size = forecast_of(grid)
-        return _schur_cost(2**3 * stages / 2 * flops, 2**2 * stages / 2 * size)
+        return _cost.schur_blocks(2**3 * stages / 2 * flops, 2**2 * stages / 2 * size)
 
     def __init__(
         self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
@@ -52,8 +37,8 @@ class Schur(SlabFactor):
             terms, len(scales), form / length, basis, lines.grid.used, LEAST_PIVOT
         )
         self._units, self._shape = units[:, None], (radau.m, *lines.grid.shape)
-        self.cost = _schur_cost(native.flops, native.bytes)
-        self.seconds = CALL_SECONDS + BYTE_SECONDS * self.cost.bytes
+        self.cost = _cost.schur_blocks(native.flops, native.bytes)
+        self.seconds = _cost.applying(self.cost)
         begin_factorising(lines.grid, self.cost, monitor)
         while native.advance(torch.get_num_threads()):
             monitor.work.spend(0)  # which looks at the clock

@@ -7,26 +7,18 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._integrals import averaged
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Cost
 from bwler.solver.mesh._bases import from_spectrum
 from bwler.solver.time._evolution import timeless
 from bwler.solver.time._lines import Linearisation, points_for
 from bwler.solver.time._radau import Radau, along
-from bwler.solver.time.factors._protocol import (
-    BYTE_SECONDS,
-    CALL_SECONDS,
-    SlabFactor,
-    frozen,
-    weights_of,
-)
-
-# A laptop's complex operations a second, in many small matrices.
-_BATCHED_FLOPS = 2e9
+from bwler.solver.time.factors._protocol import SlabFactor, frozen, weights_of
 
 
 def _inverse(matrices: Tensor) -> Tensor:
@@ -50,9 +42,7 @@ class Wavenumbers(SlabFactor):
         modes = math.prod(
             n for n, basis in zip(mesh.most, mesh.bases, strict=True) if basis.periodic
         )
-        width = grid.unknowns / modes
-        size = stages * modes / 2 * width**2
-        return Cost(20 * CALL_SECONDS + size * width / _BATCHED_FLOPS, 4 * 16 * size)
+        return _cost.complex_inverses(stages * modes / 2, grid.unknowns / modes)
 
     def __init__(
         self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
@@ -71,7 +61,7 @@ class Wavenumbers(SlabFactor):
         height = sum(math.prod(shape[k] for k in self._rest) for shape in self._shapes)
         width = len(units) * mesh.size // math.prod(self._counts)
         self.cost = self.forecast(linear.lines.grid, radau.m)
-        self.seconds = 10 * CALL_SECONDS + BYTE_SECONDS * self.cost.bytes
+        self.seconds = _cost.applying(self.cost, calls=10)
         begin_factorising(linear.lines.grid, self.cost, monitor)
 
         rates = radau.eigen[0] / length

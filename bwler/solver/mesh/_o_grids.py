@@ -24,7 +24,7 @@ _LEAST_SCALE, _RING_SCALE = 1.5, 2.5
 _STEEP = 0.5
 
 
-class Collar(NamedTuple):
+class OGrid(NamedTuple):
     centre: complex
     scale: float
 
@@ -40,7 +40,7 @@ class Collar(NamedTuple):
         return [inner, *(self.enlarged(inner, i / count) for i in range(1, count)), outer]
 
 
-def collars(outline: Outline) -> Iterator[tuple[np.ndarray, Collar]]:
+def o_grids(outline: Outline) -> Iterator[tuple[np.ndarray, OGrid]]:
     """The numbers of the edges of each hole that gets a collar, and that collar."""
     ends, count = np.array([edge[:2] for edge in outline.edges]), len(outline.vertices)
     graph = sparse.coo_array((np.ones(len(ends)), tuple(ends.T)), (count, count))
@@ -64,4 +64,4 @@ def collars(outline: Outline) -> Iterator[tuple[np.ndarray, Collar]]:
         for i in np.flatnonzero((gaps < reach) & (loops != loop)):
             reach = min(reach, paths[i].distance(np.array([centre]))[0])
         if (scale := 1 + _SHARE * (reach / np.abs(rays).max() - 1)) >= _LEAST_SCALE:
-            yield own, Collar(centre, float(scale))
+            yield own, OGrid(centre, float(scale))

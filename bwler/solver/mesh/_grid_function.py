@@ -1,6 +1,5 @@
 """Fields on one mesh, evaluated by the native ops."""
 
-import functools
 from dataclasses import dataclass
 from typing import Any
 
@@ -11,59 +10,19 @@ from torch import Tensor
 from bwler import ops
 from bwler._torch_internals import in_transform, on_host
 from bwler.solver.mesh._bases import multiply, runs
-from bwler.solver.mesh._maps import UNITS, Metric, Pair, added, chain_rule
+from bwler.solver.mesh._mapping import IDENTITY, Orders
 from bwler.solver.mesh._mesh import Mesh
-
-Orders = tuple[int, ...]
-
-
-def in_block(orders: Orders, mesh: Mesh, inner: Pair) -> Orders:
-    """The orders, with `inner` in place of those along the mapped axes."""
-    own = dict(zip(mesh.mapped, inner, strict=True))
-    return tuple(own.get(k, order) for k, order in enumerate(orders))
-
-
-class _Inverse(torch.autograd.Function):
-    """A derivative `(2, M)` of a block's coordinates, as a function of the points `(M, 2)`."""
-
-    generate_vmap_rule = True
-
-    @staticmethod
-    def forward(points: Tensor, metric: Metric, orders: Pair) -> Tensor:
-        found = metric.inverse(orders) if any(orders) else metric.x.T
-        return torch.from_numpy(found.copy()).to(points.device)
-
-    @staticmethod
-    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        ctx.save_for_backward(inputs[0])
-        ctx.save_for_forward(inputs[0])
-        ctx.metric, ctx.orders = inputs[1:]
-
-    @staticmethod
-    def _slopes(ctx: Any) -> Tensor:
-        (points,) = ctx.saved_tensors
-        return torch.stack(
-            [_Inverse.apply(points, ctx.metric, added(ctx.orders, u)) for u in UNITS], -1
-        )
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        return (_Inverse._slopes(ctx) * grad[..., None]).sum(0), None, None
-
-    @staticmethod
-    def jvp(ctx: Any, tangent: Tensor, *_: Any) -> Tensor:
-        return (_Inverse._slopes(ctx) * tangent).sum(-1)
 
 
 @dataclass(frozen=True, eq=False)
-class Patch:
+class GridFunction:
     """Coefficients `(fields, size)` on a mesh."""
 
     mesh: Mesh
     coeffs: Tensor
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return Patch, (self.mesh, self.coeffs)
+        return GridFunction, (self.mesh, self.coeffs)
 
     def _at_nodes(self) -> Tensor:
         """`(fields, cells, *most)`. Every cell takes the largest node counts."""
@@ -80,7 +39,7 @@ class Patch:
     def __call__(self, points: Tensor, orders: Orders | None = None, clamp: bool = False) -> Tensor:
         """Shape `(M, fields)`. Only a single element checks that the points are inside."""
         mesh, orders = self.mesh, orders or (0,) * len(self.mesh.bases)
-        if len(mesh) == 1 and mesh.maps is None:
+        if len(mesh) == 1 and mesh.mapping is IDENTITY:
             ends = zip(
                 mesh.bases, mesh.most, *mesh.lower.tolist(), *mesh.upper.tolist(), strict=True
             )
@@ -88,20 +47,10 @@ class Patch:
             outside = "clamp" if clamp else "raise"
             return ops.bary_interp(self._at_nodes()[:, 0], points, axes, orders, outside=outside).T  # type: ignore[arg-type]
         points = points.double()
-        blocks, chart = mesh.to_chart(on_host(points))
+        blocks, chart = mesh.mapping.to_chart(on_host(points))
         cells = mesh.locate(blocks, chart)
-        if mesh.maps is None:
-            return self.in_cells(cells, points, orders)
-        plane, columns = points[:, list(mesh.mapped)], list(points.unbind(1))
-        inverse = functools.cache(
-            functools.partial(_Inverse.apply, plane, mesh.metric(cells, chart))
-        )
-        columns[mesh.mapped[0]], columns[mesh.mapped[1]] = inverse((0, 0))
-        x, (i, j) = torch.stack(columns, 1), mesh.mapped
-        parts = [
-            (self.in_cells(cells, x, in_block(orders, mesh, inner)).T * factor).T
-            for inner, factor in chain_rule((orders[i], orders[j]), inverse).items()
-        ]
+        x, factors = mesh.mapping.pulled_back(points, blocks, chart, orders)
+        parts = [(self.in_cells(cells, x, inner).T * a).T for inner, a in factors.items()]
         return sum(parts[1:], parts[0])
 
     def in_chart(self, blocks: np.ndarray, chart: np.ndarray, orders: Orders) -> Tensor:

@@ -1,0 +1,135 @@
+"""A model of the seconds and the bytes that each piece of work takes on a laptop.
+
+Budgets and choices go by this model and not by the clock, so that a result does not depend on how
+fast or busy the machine is. Each function counts the calls, the passes over numbers and the
+arithmetic that the work has. The rates of those were measured on two cores of an AMD Zen 3.
+"""
+
+from typing import NamedTuple
+
+# The seconds for a line of Python that calls torch or NumPy.
+_CALL = 3e-5
+# The seconds for one number in a pass that gathers, scales and scatters it.
+_PASS = 3e-8
+# The seconds for an operation in a blocked matrix product.
+_FLOP = 2.5e-11
+# The seconds to read a byte from memory.
+_BYTE = 1.2e-10
+
+# A factorisation of fewer seconds costs less than the Python around it.
+TRIVIAL = 0.025
+# A solve of fewer seconds may be repeated many times, or be made larger on mere suspicion.
+CHEAP = 0.1
+# A factorisation of more seconds is worth avoiding.
+COSTLY = 0.4
+# For a factor of more bytes than this, other things make room. It is 5% of the default `memory`.
+LARGE = 2e8
+
+
+class Cost(NamedTuple):
+    """That of one factorisation, or of one matrix-free solve."""
+
+    seconds: float
+    bytes: float
+    on_host: bool = False  # whether the bytes are the host's, wherever the tensors are
+
+    def plus(self, other: "Cost") -> "Cost":
+        return Cost(self.seconds + other.seconds, self.bytes + other.bytes, self.on_host)
+
+
+def _seconds(calls: float = 0, passes: float = 0, flops: float = 0, size: float = 0) -> float:
+    return calls * _CALL + passes * _PASS + flops * _FLOP + size * _BYTE
+
+
+def meshing(steps: int) -> float:
+    """Steps of the mesher's loops over points, segments and triangles."""
+    return _seconds(calls=steps / 3)
+
+
+def searching_an_edge() -> float:
+    """Looking for jumps along one edge of an outline."""
+    return _seconds(calls=70)
+
+
+def discretising(nodes: int = 0) -> float:
+    """Placing a mesh's points and rows. In time stepping, the extension's tables count too."""
+    return _seconds(calls=500, passes=330 * nodes)
+
+
+def sampling(points: int) -> float:
+    """Running a residual at points that are already placed."""
+    return _seconds(passes=7 * points)
+
+
+def first_state(numbers: int) -> float:
+    """Finding an evolution's first state, which has so many numbers."""
+    return _seconds(calls=330, passes=50 * numbers)
+
+
+def newton_step(nodes: int) -> float:
+    """A step of Gauss-Newton, without its linear solve."""
+    return _seconds(calls=130, passes=10 * nodes)
+
+
+def iteration(groups: int, rows: int) -> float:
+    """Products with a Jacobian and its transpose, and a matrix-free preconditioner."""
+    return _seconds(calls=5 * groups, passes=3.3 * rows)
+
+
+def substitution(rows: int) -> float:
+    """What a factorisation adds to an `iteration`."""
+    return _seconds(passes=6.7 * rows)
+
+
+def linearising_stages(groups: int, rows: int) -> float:
+    return _seconds(calls=13 * groups, passes=4 * rows)
+
+
+def stage_product(groups: int, rows: int) -> float:
+    """A product with the Jacobian of a time step."""
+    return _seconds(calls=2 * groups, passes=rows)
+
+
+def applying(factor: Cost, calls: int = 1) -> float:
+    """Applying the factor of a time step."""
+    return _seconds(calls=calls, size=factor.bytes)
+
+
+def sparse_qr(flops: float, size: float) -> Cost:
+    return Cost(_seconds(calls=170, flops=flops, size=33 * size), size, on_host=True)
+
+
+def cholesky(flops: float, entries: int, others: float) -> Cost:
+    """A factor with so many entries, which are assembled first, beside some `others`."""
+    return Cost(_seconds(calls=100, flops=0.8 * flops, passes=entries / 2), 8 * (entries + others))
+
+
+def banded_cholesky(unknowns: int, width: float) -> Cost:
+    """With some twenty iterations."""
+    band = unknowns * width
+    return Cost(_seconds(calls=670, flops=1.3 * band * width, passes=2 * band), 32 * band, True)
+
+
+def modal_solve(unknowns: int, terms: int, counts: tuple[int, ...]) -> Cost:
+    """A hundred matrix-free iterations in one element with these node counts."""
+    each = _seconds(calls=33, passes=3.3 * unknowns, flops=2.7 * unknowns * terms * sum(counts))
+    return Cost(100 * each, 8 * (unknowns * (150 + 10 * terms) + 40 * sum(n * n for n in counts)))
+
+
+def separable_solve(unknowns: int) -> Cost:
+    """Some twenty iterations with fast diagonalisation."""
+    return Cost(_seconds(passes=83 * unknowns), 1000 * unknowns)
+
+
+def dense_inverse(size: int) -> Cost:
+    return Cost(_seconds(calls=10, flops=4 * size**3), 8 * size**2)
+
+
+def schur_blocks(flops: float, size: float) -> Cost:
+    """Half of `size` is working memory, which the blocks' factorisations use in turn."""
+    return Cost(_seconds(calls=50, flops=1.33 * flops), size / 2, on_host=True)
+
+
+def complex_inverses(count: float, width: float) -> Cost:
+    """Many small ones, which reach a twentieth of a large product's rate."""
+    return Cost(_seconds(calls=20, flops=20 * count * width**3), 64 * count * width**2)
