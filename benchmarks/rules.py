@@ -71,7 +71,7 @@ def outcome(rule: str | None, which: int | str) -> Outcome:
         if rule is not None:
             stack.enter_context(mock.patch(f"bwler.solver.{rule}", RULES[rule]))
         stack.enter_context(mock.patch("bwler.solver._posing.Work", return_value=(work := Work())))
-        stack.enter_context(mock.patch("bwler.solver._strategy._BUDGET", 15))
+        stack.enter_context(mock.patch("bwler.solver._methods._BUDGET", 15))
         solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
     error = adaptive_problems.true_error if case.focus else worst_error
     is_right = solution.status == "converged" and error(case, solution, 20_000) < 3 * case.tol

@@ -6,7 +6,7 @@ from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise, Uniform
 from bwler.geometry import Ball, Box, Curve, Polygon
 from bwler.models import MLP, BWLer, BWLerHat
 from bwler.pde import Problem
-from bwler.solver import Solution, SolveError, eigensolve, load, solve
+from bwler.solver import Solution, SolveError, Solver, eigensolve, load, solve
 from bwler.tables import read_table
 from bwler.training import train
 
@@ -25,6 +25,7 @@ __all__ = [
     "Problem",
     "Solution",
     "SolveError",
+    "Solver",
     "Uniform",
     "__version__",
     "diagnostics",

@@ -18,7 +18,7 @@ from bwler.axes._axis import EXACT, is_whole
 from bwler.geometry._graphs import Graphs
 from bwler.geometry._outline import Label
 from bwler.geometry._region import Region
-from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface, primitives_of
+from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface, fixed, primitives_of
 from bwler.geometry._stretch import Stretches
 from bwler.models._sampling import as_points, at_points, check_count, grid_points
 
@@ -265,6 +265,9 @@ class Domain:
             self.check_axis(k, entry)
             axes.append(entry)
         return tuple(axes)
+
+    def is_at_infinity(self, face: Face) -> bool:
+        return any(k in self.stretches and self.ends[k][end] for k, end in fixed(face))
 
     def describe(self, face: Face) -> str:
         if isinstance(face, Primitive):

@@ -46,12 +46,9 @@ class System:
         space_orders: The same for the derivatives along all the space axes together.
         fluxes: The equations, if neighbours are to match their fluxes in place of the fields' last
             derivatives. A variant with other equations keeps them too.
-        data_weight: The weight of the observations among the solver's rows. None leaves them out.
+        data_weight: The weight of the observations, where they are among the solver's rows.
         tolerances: One for each field, if they have their own. One that is not judged has infinity.
-        is_instant: Whether it stands for an evolution at one time, on a mesh with one node in time.
-        has_waves: Whether that evolution is of second order in time, or higher.
-        is_eigenproblem: Whether it is solved near a resonance, where least squares would blur that.
-        memo: What the loss has worked out from all this.
+        memo: What has been worked out from all this.
     """
 
     domain: Domain
@@ -65,11 +62,8 @@ class System:
     observations: tuple[Observation, ...] = ()
     unknowns: dict[str, Tensor] = field(default_factory=dict)
     fluxes: tuple[Residual, ...] = ()
-    data_weight: float | None = None
+    data_weight: float = 1.0
     tolerances: tuple[float, ...] = ()
-    is_instant: bool = False
-    has_waves: bool = False
-    is_eigenproblem: bool = False
     memo: dict[str, Any] = field(default_factory=dict, init=False)
 
     @classmethod
@@ -149,15 +143,14 @@ class System:
         ]
 
     @property
-    def is_all_at_once(self) -> bool:
-        """Whether the data are among the solver's rows."""
-        return self.data_weight is not None
+    def is_steady(self) -> bool:
+        return TIME not in self.domain.names
 
     @property
     def time_axis(self) -> int | None:
         """The index of time, if the problem runs forward from conditions at its start."""
         box = self.domain
-        if TIME not in box.names or TIME in box.periodic_names or self.is_all_at_once:
+        if TIME not in box.names or TIME in box.periodic_names:
             return None
         k = box.names.index(TIME)
         sides = {dict(fixed(face)).get(k) for c in self.conditions for face in c.faces}

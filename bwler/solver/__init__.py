@@ -1,7 +1,7 @@
-"""Damped Gauss-Newton on the least-squares collocation of a `Problem`."""
+"""The adaptive, differentiable solver of a `Problem`. docs/solver.md has its methods."""
 
 from bwler.solver._eigensolve import eigensolve
-from bwler.solver._solve import solve
+from bwler.solver._solve import Solver, solve
 from bwler.solver.solution._solution import Solution, SolveError, load
 
-__all__ = ["Solution", "SolveError", "eigensolve", "load", "solve"]
+__all__ = ["Solution", "SolveError", "Solver", "eigensolve", "load", "solve"]

@@ -7,6 +7,8 @@ arithmetic that the work has. The rates of those were measured on two cores of a
 
 from typing import NamedTuple
 
+import numpy as np
+
 # The seconds for a line of Python that calls torch or NumPy.
 _CALL = 3e-5
 # The seconds for one number in a pass that gathers, scales and scatters it.
@@ -39,6 +41,10 @@ class Cost(NamedTuple):
 
 def _seconds(calls: float = 0, passes: float = 0, flops: float = 0, size: float = 0) -> float:
     return calls * _CALL + passes * _PASS + flops * _FLOP + size * _BYTE
+
+
+def arithmetic(flops: float) -> float:
+    return _seconds(flops=flops)
 
 
 def meshing(steps: int) -> float:
@@ -93,6 +99,26 @@ def stage_product(groups: int, rows: int) -> float:
 def applying(factor: Cost, calls: int = 1) -> float:
     """Applying the factor of a time step."""
     return _seconds(calls=calls, size=factor.bytes)
+
+
+def nested_dissection(
+    unknowns: np.ndarray, interfaces: np.ndarray, more_rows: np.ndarray, dims: int, share: float
+) -> tuple[float, float]:
+    """About the operations and the bytes of a multifrontal QR.
+
+    Args:
+        unknowns, interfaces: Each cell's own unknowns, and those on its faces.
+        more_rows: The rows of each cell's front beyond its columns.
+        dims: The axes along which there are several cells.
+        share: That of the work on unions of cells which is left if the system is square.
+    """
+    width = unknowns + interfaces
+    height = width + more_rows
+    large_cells = interfaces.sum() ** 2 / (np.square(interfaces).sum() or 1) or 1
+    first_cut = interfaces.sum() / 2 / (dims * large_cells ** (1 / dims))
+    flops = 1.5 * (height * width * np.minimum(height, width)).sum() + share * 60 * first_cut**3
+    size = 4 * (width * height).sum() + 16 * (width * height).max() + 300 * first_cut**2
+    return flops, size
 
 
 def sparse_qr(flops: float, size: float) -> Cost:

@@ -1,45 +1,84 @@
 """The entry point for eigenproblems."""
 
 import warnings
-from dataclasses import replace
 
 import torch
 
 from bwler._torch_internals import in_transform
 from bwler.geometry._box import domain_of
+from bwler.geometry._domain import Domain
 from bwler.models._sampling import check_count
 from bwler.pde import Problem
+from bwler.pde._parts import joined
+from bwler.pde._system import System
 from bwler.solver._monitor import Monitor, OverBudgetError, Progress
 from bwler.solver._posing import compiled, device_of, prepared, with_tolerances, work_for
 from bwler.solver._salvage import out_of_work
-from bwler.solver._strategy import DEFAULT_TOL, allowance, last_work
+from bwler.solver._thresholds import NEGLIGIBLE
 from bwler.solver.adapt._first import first_mesh
-from bwler.solver.adapt._whole import Whole
-from bwler.solver.eigen._checks import check_form
+from bwler.solver.adapt._loop import AdaptiveLoop
+from bwler.solver.discretise._systems import EigenSystem, derived
+from bwler.solver.eigen._checks import at_value, check_form
 from bwler.solver.eigen._modes import Modes
-from bwler.solver.eigen._results import solutions
-from bwler.solver.eigen._search import EigenSolver
+from bwler.solver.eigen._results import results
+from bwler.solver.eigen._search import EigenTask
 from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.solution._refusals import with_refusals
+from bwler.solver.solution._result import Result
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._limits import with_limits
-from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
+from bwler.solver.verify._status import WARN_ABOVE
 
 # Arnoldi's method takes time in proportion to the cube of the count.
 _MOST_MODES = 1000
 
 
-def _verdict(best: Modes, limit: str | None, tol: float | None) -> Verdict:
-    verdict, system = best.verdict(tol), best.grid.system
-    if verdict.status == "inaccurate" and limit:
-        verdict = Verdict.of_error(best.estimate.error, tol, limit)
-    for found in best.found if verdict.status == "converged" and not system.is_complex else ():
-        if found.value.imag and len(found.cluster) == 1:
+def _checked_system(problem: Problem, count: int, tol: float | None) -> System:
+    system = compiled(problem, "eigensolve")
+    check_count("count", count)
+    if count > _MOST_MODES:
+        raise ValueError(
+            f"count is at most {_MOST_MODES:,}, got {count:,}. For more modes, call eigensolve "
+            "with several guesses"
+        )
+    check_form(system)
+    if isinstance(tol, dict):
+        raise TypeError(f"eigensolve takes one tol for all the fields, got {tol!r}")
+    with_tolerances(system, tol)
+    if in_transform():
+        raise NotImplementedError("eigensolve cannot be differentiated")
+    return prepared(derived(EigenSystem, system), follows_shapes=True)
+
+
+def _results(task: EigenTask, count: int, tol: float | None) -> list[Result]:
+    given = first_mesh(task, task.tol)
+    task.allow(tol)
+    task.begin(given, count, task.tol)
+    task.start_on(given)
+    first = task.meeting(given, task.tol)
+    if not given.covers(first) and (obstacle := task.obstacle(first)):
+        raise obstacle
+    reached = AdaptiveLoop(task, task.tol).run(first)
+    task.monitor.work.finish()
+    best, status = reached.best, reached.status(tol)
+    assert isinstance(best, Modes)
+    for value, _, _, cluster in best.eigenvalues if status.is_converged else ():
+        if value.imag and len(cluster) == 1 and not task.system.is_complex:
             raise ValueError(
-                f"the eigenvalue {found.value:.6g} is complex, so pass dtype=torch.complex128 to "
-                "Problem"
+                f"the eigenvalue {value:.6g} is complex, so pass dtype=torch.complex128 to Problem"
             )
-    return with_limits(system, best.patch, verdict, tol)
+    return results(task, best, with_limits(task.system, best.function, status, tol))
+
+
+def _solution(task: EigenTask, result: Result, posed: Domain | None) -> Solution:
+    """A gradient through it raises if `posed` is given, which is the domain as the user made it."""
+    system, values = task.system, result.values
+    if posed is not None:
+        values = with_gradients(system, values, task.monitor, "if it is an eigensolve", [])
+        values = with_refusals(system, posed, values)
+    (value,) = joined(dict(result.unknowns)).values()
+    history = task.monitor.progress.history
+    return Solution(result._replace(values=values), system.fields, history, at_value(system, value))
 
 
 def eigensolve(
@@ -70,45 +109,22 @@ def eigensolve(
         SolveError: The result misses `tol`, or a condition is missing.
         ValueError: A residual is of another form. The message names it.
     """
-    system = compiled(problem, "eigensolve")
-    check_count("count", count)
-    if count > _MOST_MODES:
-        raise ValueError(
-            f"count is at most {_MOST_MODES:,}, got {count:,}. For more modes, call eigensolve "
-            "with several guesses"
-        )
-    check_form(system)
-    if isinstance(tol, dict):
-        raise TypeError(f"eigensolve takes one tol for all the fields, got {tol!r}")
-    with_tolerances(system, tol)
-    if in_transform():
-        raise NotImplementedError("eigensolve cannot be differentiated")
-    wants_graph, goal = torch.is_grad_enabled(), tol or DEFAULT_TOL
-    system = prepared(replace(system, is_eigenproblem=True), follows_shapes=True)
+    system = _checked_system(problem, count, tol)
+    posed = domain_of(problem.domain) if torch.is_grad_enabled() else None
     monitor = Monitor(Progress(progress), work_for(budget, memory))
-    solver = EigenSolver(system, device_of(system, None), monitor, goal, is_trial=True)
+    task = EigenTask(system, device_of(system, None), monitor, tol or NEGLIGIBLE, is_trial=True)
     try:
         with torch.inference_mode(False), torch.no_grad():
-            first, solver.allowance = first_mesh(solver, goal), allowance(solver, tol)
-            solver.begin(first, count, goal)
-            solver.budget = last_work(solver, first)
-            given, first = first, solver.meeting(first, goal)
-            if not given.covers(first) and (obstacle := solver.obstacle(first)):
-                raise obstacle
-            best, limit = Whole(solver, goal).reach(first)
-            monitor.work.finish()
-            assert isinstance(best, Modes)
-            found = solutions(solver, best, verdict := _verdict(best, limit, tol))
-            for own in found if wants_graph else ():
-                own._values = with_gradients(solver, own._values, "if it is an eigensolve", [])
-                own._values = with_refusals(system, domain_of(problem.domain), own._values)
+            modes = _results(task, count, tol)
+            solutions = [_solution(task, mode, posed) for mode in modes]
     except OverBudgetError as error:
-        nothing, verdict = out_of_work(solver, tol, error)
-        nothing.status, found = verdict.status, [nothing]
+        modes = [out_of_work(task, tol, error)]
+        solutions = [Solution(modes[0], system.fields, monitor.progress.history)]
     finally:
-        solver.monitor.progress.close()
-    if verdict.status != "converged" and strict:
-        raise SolveError(verdict.message, found[0])
-    if verdict.status == "converged" and tol is None and best.error > WARN_ABOVE:
-        warnings.warn(f"the estimated error is {best.error:.1e}. Pass a tol.", stacklevel=2)
-    return found
+        monitor.progress.close()
+    status, worst = modes[0].status, max(mode.error for mode in modes)
+    if not status.is_converged and strict:
+        raise SolveError(status.message, solutions[0])
+    if status.is_converged and tol is None and worst > WARN_ABOVE:
+        warnings.warn(f"the estimated error is {worst:.1e}. Pass a tol.", stacklevel=2)
+    return solutions

@@ -7,21 +7,21 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 from bwler._progress import QUIET_SECONDS, StatusLine
+from bwler.solver import _cost
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 
 # The least time between two lines, unless a long wait follows.
 _PAUSE_SECONDS = 0.5
-# The clock and the count of work may differ by this factor. The count may be the second number
-# times the total.
-_CLOCK_LEAD, _OVERRUN = 1.3, 1.1
-# Less work than this tells little about the machine's pace.
-_WARM_UP = 0.2
+# The clock and the count of work may differ by this factor before the clock is believed.
+_CLOCK_LEAD = 1.3
+# The work may be this many times the total, so that a step that is nearly done can end.
+_OVERRUN = 1.1
 # The bytes that a chosen mesh may take, unless the user says otherwise. Any laptop has them.
 DEFAULT_MEMORY = 4e9
 
 
-class Step(NamedTuple):
+class StepRecord(NamedTuple):
     """A Gauss-Newton step: the scaled residual after it and its size, relative to the solution."""
 
     grid: tuple[int, ...]
@@ -34,7 +34,7 @@ class Progress:
     """Keeps the history. Shows a status line at once, never, or once a run proves long."""
 
     def __init__(self, wanted: bool | None) -> None:
-        self.history: list[Step] = []
+        self.history: list[StepRecord] = []
         self._wanted, self._started = wanted, time.perf_counter()
         self._line: StatusLine | None = None
         self._shown = -math.inf
@@ -58,7 +58,7 @@ class Progress:
         self._line.show(f"bwler {self.seconds:.0f} s, {when}{mesh.title}{state}: {activity}")
 
     def record(self, mesh: Mesh, residual: float, step: float) -> None:
-        self.history.append(Step(mesh.grid, residual, step, self.seconds))
+        self.history.append(StepRecord(mesh.grid, residual, step, self.seconds))
         self.show(mesh, f"step {len(self.history)}")
 
     def close(self) -> None:
@@ -101,7 +101,8 @@ class Work:
 
     def forecast(self, seconds: float) -> float:
         """What some more of the model's seconds will add to `spent`, at the pace so far."""
-        return seconds * (self.spent + _WARM_UP) / (self._counted + _WARM_UP)
+        warm_up = 2 * _cost.CHEAP  # less work tells little about the machine's pace
+        return seconds * (self.spent + warm_up) / (self._counted + warm_up)
 
     def spend(self, seconds: float) -> None:
         """Raises, once, if that is well past the total. What is left to do then reports."""

@@ -14,19 +14,31 @@ from bwler.pde._parts import split, whole_of, wholes, with_parts
 from bwler.pde._shortcuts import inspected_anew, with_shortcuts
 from bwler.pde._system import System
 from bwler.solver._monitor import DEFAULT_MEMORY, Work
+from bwler.solver._thresholds import TINY
 from bwler.solver._unbounded import with_stretches
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.solution._solution import Solution
+from bwler.solver.solution._solution import Solution, held_by
 
 Tolerance = float | Mapping[str, float] | None
 
-# An infinite budget counts as this one, since the default has no total at all.
-_LONGEST = 1e12
+
+def check_problem(problem: Problem, caller: str) -> None:
+    if not isinstance(problem, Problem):
+        raise TypeError(f"{caller} takes a bwler.Problem, got {problem!r}")
+
+
+def check_method(method: str | None) -> None:
+    if method == "galerkin":
+        raise ValueError(
+            'method="galerkin" does not apply, since this version has no Galerkin scheme. Leave '
+            'method out, or pass "collocation"'
+        )
+    if method not in (None, "collocation"):
+        raise ValueError(f'method must be "collocation" or None, got {method!r}')
 
 
 def compiled(problem: Problem, caller: str) -> System:
-    if not isinstance(problem, Problem):
-        raise TypeError(f"{caller} takes a bwler.Problem, got {problem!r}")
+    check_problem(problem, caller)
     system = inspected_anew(problem._system)
     if system.penalties and not system.observations:
         raise ValueError("a penalty is weighed against data; add some with problem.observe")
@@ -61,8 +73,9 @@ def work_for(budget: float | None, memory: float | None) -> Work:
         raise ValueError(f"budget is a positive number of seconds, such as 10; got {budget!r}")
     if memory is not None and not (isinstance(memory, Real) and memory > 0):
         raise ValueError(f"memory is a positive number of gigabytes, such as 16; got {memory!r}")
+    # An infinite budget counts as a very long one, since the default has no total at all.
     return Work(
-        math.inf if budget is None else min(float(budget), _LONGEST),
+        math.inf if budget is None else min(float(budget), 1 / TINY),
         DEFAULT_MEMORY if memory is None else 1e9 * float(memory),
     )
 
@@ -91,7 +104,7 @@ def in_chart(guess: Guess, system: System) -> Guess:
 def device_of(system: System, initial: Guess | None) -> torch.device:
     devices = [residual.device for residual in system.residuals]
     if isinstance(initial, Solution):
-        devices.append(initial._values.device)
+        devices.append(held_by(initial)[0].device)
     elif isinstance(initial, torch.nn.Module):
         devices += [parameter.device for parameter in initial.parameters()]
     return next((device for device in devices if device.type != "cpu"), torch.device("cpu"))

@@ -1,22 +1,23 @@
-"""The entry point: checks a problem, chooses a strategy, and reports what came of it."""
+"""The entry points: `Solver`, which keeps its mesh and factors between calls, and `solve`."""
 
-import math
 import warnings
 from dataclasses import replace
+from typing import Any
 
 import torch
+from torch import nn
 
 from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
 from bwler.geometry._box import domain_of
 from bwler.pde import Problem
-from bwler.pde._parts import joined
-from bwler.pde._shortcuts import without_shortcuts
 from bwler.pde._system import System
-from bwler.solver import _precedent
-from bwler.solver._monitor import Monitor, OverBudgetError, Progress
+from bwler.solver._finishing import checked_result, doubts_about, finished
+from bwler.solver._monitor import Monitor, Progress
 from bwler.solver._posing import (
     Tolerance,
+    check_method,
+    check_problem,
     compiled,
     device_of,
     in_chart,
@@ -24,22 +25,137 @@ from bwler.solver._posing import (
     with_tolerances,
     work_for,
 )
-from bwler.solver._salvage import best_so_far, out_of_work
-from bwler.solver._strategy import DEFAULT_TOL, forward
-from bwler.solver.adapt._solver import Solver
-from bwler.solver.inverse._all_at_once import invert_all_at_once
-from bwler.solver.inverse._matching import match
-from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
-from bwler.solver.inverse._sensitivity import with_gradients
-from bwler.solver.inverse._shooting import shoot
-from bwler.solver.nonlinear._grids import GridSpec
+from bwler.solver._salvage import best_so_far
+from bwler.solver._thresholds import NEGLIGIBLE
+from bwler.solver._warm_start import WarmStart
+from bwler.solver.adapt._level import level_of
+from bwler.solver.adapt._task import Task
+from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.solution._assumptions import assumptions_hold
-from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._refusals import with_refusals
-from bwler.solver.solution._solution import Solution, SolveError
-from bwler.solver.verify._limits import with_limits
-from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
+from bwler.solver.solution._solution import Solution, SolveError, held_by
+from bwler.solver.verify._status import Status
+
+
+class Solver(nn.Module):
+    """Solves a problem again and again, as the numbers and tensors in its residuals change.
+
+    Each call runs the residuals as they are then, and meets `tol`. It starts from the solution, the
+    mesh and the factors of the last call, wherever those still serve. The arguments are those of
+    `solve`.
+    """
+
+    _anchor: torch.Tensor
+
+    def __init__(
+        self,
+        problem: Problem,
+        grid: GridSpec | None = None,
+        *,
+        tol: Tolerance = None,
+        budget: float | None = None,
+        memory: float | None = None,
+        strict: bool = True,
+        device: Device = None,
+        progress: bool | None = None,
+        method: str | None = None,
+    ) -> None:
+        super().__init__()
+        check_problem(problem, "solve")
+        check_method(method)
+        work_for(budget, memory)
+        self._problem = problem
+        self._grid = grid
+        self._tol = tol
+        self._limits = budget, memory
+        self._is_strict = strict
+        self._progress = progress
+        self._has_device = device is not None
+        # It follows `to()`. A tensor's device has an index, so a cache for it stays with one GPU.
+        self.register_buffer("_anchor", torch.empty(0, device=device or "cpu"), persistent=False)
+
+    def forward(self, initial: Guess | None = None) -> Solution:
+        """Solves the problem as it is now. `initial` takes the place of the last solution."""
+        return self._solve(initial, stacklevel=5)
+
+    def __getstate__(self) -> dict[str, Any]:
+        """A copy starts afresh, since factors cannot be pickled."""
+        return {name: x for name, x in super().__getstate__().items() if name != "_last"}
+
+    def _warm_start(self, system: System, initial: Guess | None) -> WarmStart | None:
+        """The last call's is taken away, so that two threads never share its factors."""
+        last: WarmStart | None = vars(self).pop("_last", None)
+        if isinstance(initial, Solution):
+            values, origin, fields = held_by(initial)
+            is_last = last is not None and last.values.patches[0].mesh is values.patches[0].mesh
+            level = last.level if last and is_last else None
+            last = WarmStart(values, origin, level) if fields == system.fields else None
+        elif initial is not None:
+            return None
+        is_alike = last and last.values.domain == system.domain
+        return last if is_alike and not (system.observations or system.unknowns) else None
+
+    def _task(self, initial: Guess | None) -> tuple[Task, float | None, WarmStart | None]:
+        system, tol = with_tolerances(compiled(self._problem, "solve"), self._tol)
+        if initial is not None and not callable(initial):
+            raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
+        if in_transform():
+            raise NotImplementedError(
+                "solve supports backward(), but not torch.func or forward mode"
+            )
+        device = self._anchor.device
+        if not self._has_device and device.type == "cpu":
+            device = device_of(system, initial)
+        system = prepared(system, follows_shapes=self._grid is None)
+        if warm := self._warm_start(system, initial):
+            system = replace(system, domain=warm.values.domain)  # which has worked out its outline
+            if warm.level and warm.level.discretisation.device != device:
+                warm = warm._replace(level=None)
+        monitor = Monitor(Progress(self._progress), work_for(*self._limits))
+        return Task(system, device, monitor, tol or NEGLIGIBLE), tol, warm
+
+    def _solve(self, initial: Guess | None, stacklevel: int) -> Solution:
+        task, tol, warm = self._task(initial)
+        guess = None if initial is None else in_chart(initial, task.system)
+        wants_graph, posed = torch.is_grad_enabled(), domain_of(self._problem.domain)
+        try:
+            with torch.inference_mode(False), torch.no_grad():
+                task, result = checked_result(task, self._grid, tol, guess, warm)
+                task.monitor.progress.close()
+                solution = finished(task, result, posed if wants_graph else None)
+        except torch.OutOfMemoryError as error:
+            raise MemoryError(
+                f'{task.device} ran out of memory. Use fewer nodes, a larger tol, or device="cpu".'
+            ) from error
+        except KeyboardInterrupt as interrupt:
+            return self._after(interrupt, task, stacklevel + 1)
+        finally:
+            task.monitor.progress.close()
+            task.monitor.rescue.best = None
+
+        if not result.status.is_converged:
+            if self._is_strict:
+                raise SolveError(result.status.message, solution)
+            return solution
+        values = result.values
+        vars(self)["_last"] = WarmStart(values.detached(), result.origin, level_of(values))
+        for doubt in doubts_about(task.system, result, solution, tol, self._grid is None):
+            warnings.warn(doubt, stacklevel=stacklevel)
+        return solution
+
+    def _after(self, interrupt: KeyboardInterrupt, task: Task, stacklevel: int) -> Solution:
+        """Gives the best attempt so far, or hands it to the interrupt and raises that."""
+        if (best := best_so_far(task, Status("interrupted"))) is None:
+            raise interrupt
+        solution = Solution(best, task.system.fields, task.monitor.progress.history)
+        if self._is_strict:
+            interrupt.args = (
+                "its .solution, as in sys.last_value.solution, is the best attempt so far",
+            )
+            interrupt.solution = solution  # type: ignore[attr-defined]
+            raise interrupt
+        message = "solve was interrupted, and returns its best attempt so far"
+        warnings.warn(message, stacklevel=stacklevel)
+        return solution
 
 
 def solve(
@@ -53,8 +169,9 @@ def solve(
     strict: bool = True,
     device: Device = None,
     progress: bool | None = None,
+    method: str | None = None,
 ) -> Solution:
-    """Solves a problem by damped Gauss-Newton, in float64.
+    """Solves a problem in float64. It is one call of a new `Solver`.
 
     If the residuals use tensors that require gradients, the solution's values carry them.
 
@@ -73,159 +190,22 @@ def solve(
         device: Where to compute. The default is where the tensors in the residuals or in
             `initial` are, or else the CPU.
         progress: Whether to show a status line. By default, long runs do.
+        method: Forces a scheme. The only one so far is "collocation".
 
     Raises:
         SolveError: The result misses `tol`, is no solution, or is plainly not the only one.
         MemoryError: The grid would not fit in memory.
         KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """
-    system, tol = with_tolerances(compiled(problem, "solve"), tol)
-    if initial is not None and not callable(initial):
-        raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
-    # A tensor's device has an index, so what is cached for it stays with that one GPU.
-    where = device_of(system, initial) if device is None else torch.empty(0, device=device).device
-    if in_transform():
-        raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
-    wants_graph = torch.is_grad_enabled()
-    work = work_for(budget, memory)
-    system = prepared(system, follows_shapes=grid is None)
-    monitor = Monitor(Progress(progress), work)
-    solver = _solver(system, where, monitor, tol or DEFAULT_TOL, initial)
-    initial = None if initial is None else in_chart(initial, system := solver.system)
-    try:
-        with torch.inference_mode(False), torch.no_grad():
-            try:
-                solution, verdict = _run(solver, grid, tol, initial)
-                if not assumptions_hold(system, solution._values.detached()):
-                    solver = Solver(system := without_shortcuts(system), where, monitor, solver.tol)
-                    monitor.rescue.best = None
-                    solution, verdict = _run(solver, grid, tol, initial)
-            except OverBudgetError as error:
-                solution, verdict = out_of_work(solver, tol, error)
-            work.finish()
-            largest = max(solution._values.patches, key=lambda patch: patch.mesh.size)
-            if (verdict := with_limits(system, largest, verdict, tol)).status == "no_solution":
-                solution.error_estimate = math.inf
-            _complete(solution, verdict, solver, wants_graph)
-            if wants_graph:
-                solution._values = with_refusals(
-                    system, domain_of(problem.domain), solution._values
-                )
-            if solver.known and solver.known.has_factors and verdict.status == "converged":
-                _precedent.keep(solution, solver.known)
-    except torch.OutOfMemoryError as error:
-        raise MemoryError(
-            f'{where} ran out of memory. Use fewer nodes, a larger tol, or device="cpu".'
-        ) from error
-    except KeyboardInterrupt as interrupt:
-        if (best := best_so_far(solver)) is None:
-            raise
-        best.status = "interrupted"
-        _join_unknowns(best)
-        if not strict:
-            warnings.warn(
-                "solve was interrupted, and returns its best attempt so far", stacklevel=2
-            )
-            return best
-        interrupt.args = (
-            "its .solution, as in sys.last_value.solution, is the best attempt so far",
-        )
-        interrupt.solution = best  # type: ignore[attr-defined]
-        raise
-    finally:
-        solver.monitor.progress.close()
-        monitor.rescue.best = solver.known = solver.precedent = None
-
-    if verdict.status != "converged":
-        if strict:
-            raise SolveError(verdict.message, solution)
-    elif tol is None and solution.error_estimate > WARN_ABOVE:
-        warnings.warn(
-            f"the estimated error on {solution._where} is {solution.error_estimate:.1e}. Pass a "
-            "tol: a larger one accepts "
-            f"this{', and a smaller one makes the solver try harder' * (grid is None)}.",
-            stacklevel=2,
-        )
-    if verdict.status == "converged" and system.observations:
-        _warn_about_fit(problem._system, solution)
-    return solution
-
-
-def _solver(
-    system: System, device: torch.device, monitor: Monitor, tol: float, initial: Guess | None
-) -> Solver:
-    known = _precedent.take(initial)
-    if system.observations or system.unknowns or not _precedent.is_on(initial, system.domain):
-        return Solver(system, device, monitor, tol)
-    assert isinstance(initial, Solution)
     solver = Solver(
-        replace(system, domain=initial._values.domain), device, monitor, tol
-    )  # with its outline
-    if initial._parts == system.fields:
-        solver.precedent, solver.known = (
-            initial,
-            known if known and known.grid.device == device else None,
-        )
-    return solver
-
-
-def _warn_about_fit(system: System, solution: Solution) -> None:
-    doubts = [
-        f"the data hardly determine {name}: it is {solution.unknowns[name]:.3g} ± {error:.3g}."
-        for name, error in solution.standard_errors.items()
-        if error > max(abs(solution.unknowns[name]), abs(system.unknowns[name].item()))
-    ]
-    if (
-        any(o.values.any() for o in system.observations)
-        and (gap := misfit(system, solution)) > POOR_FIT
-    ):
-        doubts.append(
-            f"the solution misses the data by {gap:.0%}. Check the equations, or give a closer "
-            "guess."
-        )
-    if doubts:
-        warnings.warn(" Also, ".join(doubts), stacklevel=3)
-
-
-def _run(
-    solver: Solver, grid: GridSpec | None, tol: float | None, initial: Guess | None
-) -> tuple[Solution, Verdict]:
-    system = solver.system
-    if not system.observations and not system.unknowns:
-        return forward(solver, grid, tol, initial)
-    outputs = sum(equation.outputs for equation in system.equations)
-    may_be_posed = system.observations and not system.penalties and outputs >= len(system.fields)
-    matched = match(system) if initial is None else None
-    found = shoot(solver, tol, matched) if may_be_posed and matched and grid is None else None
-    if may_be_posed and not found:
-        found = fit_unknowns(solver, grid, tol, initial, matched)
-    return found or invert_all_at_once(solver, grid, tol, initial, matched)
-
-
-def _join_unknowns(solution: Solution) -> None:
-    solution.unknowns = joined(solution.unknowns)
-    solution.standard_errors = {
-        name: abs(x) for name, x in joined(solution.standard_errors).items()
-    }
-
-
-def _complete(solution: Solution, verdict: Verdict, solver: Solver, wants_graph: bool) -> None:
-    system = solver.system
-    solution.status = verdict.status
-    fitted = {
-        name: x.new_tensor(solution.unknowns.get(name, x.item()))
-        for name, x in system.unknowns.items()
-    }
-    solution._system = replace(system, unknowns=fitted)
-    _join_unknowns(solution)
-    solver.monitor.progress.close()
-    solver.monitor = solver.monitor.silent()
-    if wants_graph and not all(patch.coeffs.isnan().all() for patch in solution._values.patches):
-        data = [x for observed in system.observations for x in (observed.points, observed.values)]
-        refusal = None
-        if data or fitted:
-            refusal = "if it fits data or unknowns; solve it under torch.no_grad()"
-        elif verdict.status not in ("converged", "inaccurate"):
-            refusal = f"if it has the status {verdict.status}"
-        solution._values = with_gradients(solver, solution._values, refusal, data)
-    solution._values = Fields(system.domain, solution._values.patches)  # without a march's slabs
+        problem,
+        grid,
+        tol=tol,
+        budget=budget,
+        memory=memory,
+        strict=strict,
+        device=device,
+        progress=progress,
+        method=method,
+    )
+    return solver._solve(initial, stacklevel=3)

@@ -17,11 +17,15 @@ NEGLIGIBLE = 1e-12
 HALF_DIGITS = math.sqrt(EPSILON)
 # The accuracy of a guess, from which Newton's method needs three more steps.
 ROUGH = 1e-3
+# A mesh with a larger error may not yet show all that the solution does.
+UNRESOLVED = 1e-4
 # A larger error leaves no digit.
 NO_DIGIT = 0.1
 # The square of a smaller number, times a weight, would underflow.
 TINY = 1e-140
 
+# An estimate from a finer mesh is doubled, which bounds the error if that mesh halves it.
+SAFETY = 2.0
 # An aim lies one digit beyond what is needed.
 MARGIN = 10
 # One estimate is clearly above another at this ratio, since either may be off five times.

@@ -12,7 +12,7 @@ from posing import LINE, SQUARE, START, STRIP, WALLS, assert_solves, equals, lap
 from torch import cos, exp, sin, tanh
 
 from bwler import Box, BWLer, Piecewise, SolveError, problems, solve
-from bwler.solver import _strategy
+from bwler.solver.adapt import _task
 from bwler.solver.verify._breakpoints import find_breakpoints
 
 
@@ -301,7 +301,7 @@ def test_refining_does_not_hide_a_failure(problem, status, message):
 
 
 def test_the_budget_ends_a_solve_with_its_best_attempt(monkeypatch):
-    monkeypatch.setattr(_strategy, "_BUDGET", 1)
+    monkeypatch.setattr(_task, "_BUDGET", 1)
     with pytest.raises(SolveError, match="budget of 1 s") as caught:
         solve(pose(SQUARE, laplacian, (equals(lambda x, y: torch.atan2(y, x)), WALLS)), tol=1e-13)
     attempt = caught.value.solution

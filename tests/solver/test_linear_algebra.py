@@ -14,16 +14,14 @@ from bwler import Ball, Box, Chebyshev, Fourier, Piecewise, Polygon
 from bwler._native import extension
 from bwler.geometry._box import domain_of
 from bwler.solver._monitor import Monitor, Progress
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._scaling import choose_scaling
-from bwler.solver.linear._banded import BandedFactor
-from bwler.solver.linear._choice import factorise
-from bwler.solver.linear._separable import SeparableFactor
-from bwler.solver.linear._splitting import separable
+from bwler.solver.factors._banded import BandedFactor
+from bwler.solver.factors._separable import SeparableFactor
+from bwler.solver.factors._splitting import separable
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._products import as_product
+from bwler.solver.schemes._choice import discretise
 
 BOX = Box(t=(0, 1), x=(0, 2 * pi), y=(0, 1), periodic="x")
 CPU, MONITOR = torch.device("cpu"), Monitor(Progress(False))
@@ -31,19 +29,23 @@ CPU, MONITOR = torch.device("cpu"), Monitor(Progress(False))
 
 def checked_jacobian(problem, mesh, damping=0.1):
     """The residuals are quadratic, so a central difference is exact."""
-    grid = Collocation(problem._system, mesh, CPU)
-    values, change = (grid.restricted(randn(*grid.shape)) for _ in range(2))
-    scaling = choose_scaling(values, grid.linearise(values), grid, None)
+    discretisation = discretise(problem._system, mesh, CPU)
+    values, change = (discretisation.restricted(randn(*discretisation.shape)) for _ in range(2))
+    scaling = choose_scaling(values, discretisation.linearise(values), discretisation, None)
     jacobian, ahead, behind = (
-        Jacobian(grid, grid.linearise(values + sign * change * scaling.fields[:, None]), scaling)
+        discretisation.jacobian(
+            discretisation.linearise(values + sign * change * scaling.fields[:, None]), scaling
+        )
         for sign in (0, 1, -1)
     )
     assert_near(jacobian.apply(change), (ahead.residual - behind.residual) / 2, 1e-12)
-    dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
+    dense = jacobian.apply(
+        torch.eye(discretisation.unknowns).double().unflatten(1, discretisation.shape)
+    ).T
     assert_near(jacobian.adjoint(ahead.residual).flatten(), dense.T @ ahead.residual, 1e-13)
-    dense = grid.restricted(dense.unflatten(1, grid.shape)).flatten(1)
-    normal = dense.T @ dense + damping**2 * torch.eye(grid.unknowns, dtype=torch.float64)
-    found = factorise(jacobian, damping, MONITOR)(change[None])
+    dense = discretisation.restricted(dense.unflatten(1, discretisation.shape)).flatten(1)
+    normal = dense.T @ dense + damping**2 * torch.eye(discretisation.unknowns, dtype=torch.float64)
+    found = discretisation.factorise(jacobian, damping, MONITOR).solve_normal(change[None])
     assert_near(found.flatten(), torch.linalg.solve(normal, change.flatten()), 1e-11)
     return jacobian
 
@@ -116,12 +118,17 @@ def test_fast_diagonalisation_is_exact_for_constant_coefficients(periodic):
     )
     axes = [Chebyshev(5, *ends) for ends in box.bounds.values()]
     mesh = as_product(scrambled(Mesh.of_axes(domain_of(box), axes), 2, 1), 1000)
-    grid = Collocation(problem._system, mesh, CPU, iterative=True)
-    rows, x = grid.linearise(grid.zeros()), grid.restricted(randn(1, *grid.shape))
-    jacobian = Jacobian(grid, rows, choose_scaling(grid.zeros(), rows, grid, None))
-    factor = factorise(jacobian, 0.0, MONITOR)
+    discretisation = discretise(problem._system, mesh, CPU).matrix_free()
+    rows, x = (
+        discretisation.linearise(discretisation.zeros()),
+        discretisation.restricted(randn(1, *discretisation.shape)),
+    )
+    jacobian = discretisation.jacobian(
+        rows, choose_scaling(discretisation.zeros(), rows, discretisation, None)
+    )
+    factor = discretisation.factorise(jacobian, 0.0, MONITOR)
     assert isinstance(factor, SeparableFactor)
-    assert_near(factor(jacobian.adjoint(jacobian.apply(x))), x, 1e-8)
+    assert_near(factor.solve_normal(jacobian.adjoint(jacobian.apply(x))), x, 1e-8)
 
 
 def native_terms(matrices, cells, rates, slopes):
@@ -207,13 +214,15 @@ def test_the_banded_factor_leaves_few_iterations(equation, conditions):
     box = Box(t=(0, 1), x=(0, 1))
     problem = pose(box, equation, (lambda s: s.u, START), *conditions)
     mesh = Mesh.of_axes(domain_of(box), (Chebyshev(26, 0, 1), Chebyshev(24, 0, 1)))
-    grid = Collocation(problem._system, mesh, CPU, iterative=True)
-    rows = grid.linearise(values := randn(*grid.shape))
-    jacobian = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
-    factor = factorise(jacobian, 0.0, MONITOR)
+    discretisation = discretise(problem._system, mesh, CPU).matrix_free()
+    rows = discretisation.linearise(values := randn(*discretisation.shape))
+    jacobian = discretisation.jacobian(rows, choose_scaling(values, rows, discretisation, None))
+    factor = discretisation.factorise(jacobian, 0.0, MONITOR)
     assert isinstance(factor, BandedFactor)
-    dense = jacobian.apply(torch.eye(grid.unknowns).double().unflatten(1, grid.shape)).T
-    product = factor((dense.T @ dense).unflatten(1, grid.shape)).flatten(1)
+    dense = jacobian.apply(
+        torch.eye(discretisation.unknowns).double().unflatten(1, discretisation.shape)
+    ).T
+    product = factor.solve_normal((dense.T @ dense).unflatten(1, discretisation.shape)).flatten(1)
     sizes = torch.linalg.eigvals(product).abs()
     assert sizes.max() / sizes.min() < 100 < torch.linalg.cond(dense)
 
@@ -226,6 +235,9 @@ def test_the_system_on_cells_is_square_unless_a_derivative_is_mixed(rounds, is_m
 
     problem = pose(box := Box(x=(0, 1), y=(0, 1)), equation, (lambda s: s.u + s.u_n, WALLS))
     mesh = Mesh.of_axes(domain_of(box), [Piecewise(8, [0, 0.3, 0.6, 1])] * 2)
-    grid = Collocation(problem._system, scrambled(mesh, rounds, 0, (8, 9)), CPU)
-    spare = sum(len(one.values) for one in grid.linearise(grid.constant(1))) - grid.used.sum()
+    discretisation = discretise(problem._system, scrambled(mesh, rounds, 0, (8, 9)), CPU)
+    spare = (
+        sum(len(one.values) for one in discretisation.linearise(discretisation.constant(1)))
+        - discretisation.used.sum()
+    )
     assert spare > 0 if is_mixed else spare == 0

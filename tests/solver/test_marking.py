@@ -9,7 +9,7 @@ from bwler import Chebyshev
 from bwler.geometry._box import domain_of
 from bwler.solver.adapt._indicators import indicators
 from bwler.solver.adapt._marking import marked, threshold
-from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._refine import refined
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import split
@@ -28,7 +28,7 @@ def indicated(mesh, formula):
 def next_mesh(mesh, formula, tol=1e-10):
     found = indicated(mesh, formula)
     level = threshold(found, tol, found.total)
-    nodes = Nodes.of(pose(SQUARE, laplacian)._system, mesh, tol)
+    nodes = NodeCounts.of(pose(SQUARE, laplacian)._system, mesh, tol)
     return refined(found, marked(found, level, found.total), level, nodes)
 
 

@@ -1,15 +1,17 @@
 """A solve that starts from an earlier solution is as right as one from nothing."""
 
 import gc
+import weakref
+from concurrent.futures import ThreadPoolExecutor
 from math import pi
 
+import cloudpickle
 import pytest
 import torch
 from posing import LINE, SQUARE, START, STRIP, WALLS, equals, error, laplacian, pose
 
-from bwler import Ball, SolveError, solve
-from bwler.solver import _precedent
-from bwler.solver.linear._frontal import SparseQR
+from bwler import Ball, SolveError, Solver, solve
+from bwler.solver.factors._sparse_qr import SparseQR
 
 
 def screened(rate):
@@ -72,19 +74,78 @@ def test_a_tighter_tolerance_is_met(family):
         assert error(solution := solve(problem, tol=tol, initial=solution), exact) < tol
 
 
-def test_a_small_change_needs_no_new_factor(monkeypatch):
-    first = solve(screened(1)[0], tol=1e-8)
-    monkeypatch.setattr(SparseQR, "__init__", lambda *_: pytest.fail("it factorised again"))
-    problem, exact = screened(1.01)
-    assert error(solve(problem, tol=1e-8, initial=first), exact) < 1e-8
+def rated(make, value):
+    """A problem whose rate can be changed in place, with its exact solution."""
+    rate = torch.tensor(value, dtype=torch.float64)
+    return rate, *make(rate)
+
+
+def forbid_factors(monkeypatch):
+    monkeypatch.setattr(SparseQR, "factorise", lambda *_: pytest.fail("it factorised again"))
+
+
+@pytest.mark.parametrize("change", [1.01, 5])
+@pytest.mark.parametrize("family", [screened, front, layer, spike])
+def test_a_solver_follows_a_tensor_that_changes(family, change):
+    rate, problem, exact = rated(family, 1.0)
+    solver = Solver(problem, tol=1e-9)
+    assert error(solver(), exact) < 1e-9
+    rate.fill_(change)
+    assert error(solver(), exact) < 1e-9
+
+
+@pytest.mark.parametrize("threads", [1, 2])
+def test_two_solvers_each_reuse_their_own_factors(monkeypatch, threads):
+    rates, problems, exacts = zip(*(rated(screened, x) for x in (1.0, 3.0)), strict=True)
+    solvers = [Solver(problem, tol=1e-8) for problem in problems]
+    with ThreadPoolExecutor(threads) as pool:
+        assert all(x.status == "converged" for x in pool.map(lambda solver: solver(), solvers))
+        forbid_factors(monkeypatch)
+        for _ in range(2):
+            for rate in rates:
+                rate *= 1.01
+            solutions = pool.map(lambda solver: solver(), solvers)
+            assert max(map(error, solutions, exacts)) < 1e-8
+
+
+def test_a_solver_keeps_its_factors_when_given_its_last_solution(monkeypatch):
+    rate, problem, exact = rated(screened, 1.0)
+    solver = Solver(problem, tol=1e-8)
+    first = solver()
+    forbid_factors(monkeypatch)
+    rate *= 1.01
+    assert error(solver(first), exact) < 1e-8
+
+
+def test_a_solver_stays_on_the_branch_that_it_was_shown():
+    problem = pose(LINE, lambda s: s.u_xx + s.u.exp(), (lambda s: s.u, WALLS))
+    solver = Solver(problem, tol=1e-10)
+    # Bratu's two solutions peak at 2 log cosh(θ / 4), where θ = √2 cosh(θ / 4).
+    assert solver()([[0.5]]).item() == pytest.approx(0.1405392144, abs=1e-9)
+    assert solver(lambda x: 4 * torch.sin(pi * x))([[0.5]]).item() == pytest.approx(4.09146725)
+    assert solver()([[0.5]]).item() == pytest.approx(4.09146725)
+
+
+def test_a_solver_that_has_solved_can_be_copied():
+    _, problem, exact = rated(screened, 1.0)
+    solver = Solver(problem, tol=1e-6)
+    solver()
+    assert error(cloudpickle.loads(cloudpickle.dumps(solver))(), exact) < 1e-6
+    assert solver.state_dict() == {}
 
 
 def test_a_resonance_is_still_found():
     def string(k):
         return pose(LINE, lambda s: s.u_xx + k**2 * s.u - 1, (lambda s: s.u, WALLS))
 
-    with pytest.raises(SolveError):
-        solve(string(pi), tol=1e-9, initial=solve(string(0.99 * pi), tol=1e-9))
+    k = torch.tensor(0.99 * pi, dtype=torch.float64)
+    solver = Solver(string(k), tol=1e-9)
+    first = solver()
+    k.fill_(pi)
+    for again in solver, lambda: solve(string(pi), tol=1e-9, initial=first):
+        with pytest.raises(SolveError) as caught:
+            again()
+        assert caught.value.solution.status == "no_solution"
 
 
 def test_gradients_in_a_learning_loop():
@@ -97,9 +158,13 @@ def test_gradients_in_a_learning_loop():
         assert slope.item() == pytest.approx(1.2 * exact(torch.tensor(2.0), 0).item(), rel=1e-6)
 
 
-def test_only_the_latest_solution_holds_factors_and_only_while_it_lives():
-    solutions = [solve(layer(rate)[0], tol=1e-6) for rate in (1, 2)]
-    assert [*_precedent._latest] == solutions[1:]
-    solutions.clear()
+def test_a_solution_holds_no_factors(monkeypatch):
+    factors, factorise = weakref.WeakSet(), SparseQR.factorise
+    monkeypatch.setattr(SparseQR, "factorise", lambda *x: (factors.add(x[0]), factorise(*x)))
+    solver = Solver(screened(1)[0], tol=1e-6)
+    solution = solver()
+    assert factors
+    del solver
     gc.collect()
-    assert not _precedent._latest
+    assert solution.status == "converged"
+    assert not factors

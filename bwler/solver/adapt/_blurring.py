@@ -15,17 +15,15 @@ from bwler.pde._random_points import random_points
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
+from bwler.solver import _cost
 from bwler.solver._monitor import OverBudgetError, Work
+from bwler.solver._thresholds import MARGIN
 from bwler.solver.mesh._grid_function import GridFunction
 
 # The values of a field at which an equation is sampled.
 _SAMPLES = 2**14
-# A feature is narrow below this share of the field's range. Below the second it may be a pole.
-_NARROW, _SINGULAR = 0.05, 3 / _SAMPLES
-# The first average reaches this share of the range to each side.
-_FIRST_REACH = 0.5
-# The most shifted points in one run of a residual, and a laptop's seconds for each.
-_MOST_POINTS, _POINT_SECONDS = 4e6, 2e-7
+# The most shifted points in one run of a residual, which take about a second.
+_MOST_POINTS = 4e6
 
 
 def _width(system: System, equation: Residual, field: int, values: Tensor) -> float:
@@ -59,8 +57,11 @@ class Blurring:
             for field, column in enumerate(sampled.T):
                 lower, upper = column.min().item(), column.max().item()
                 values = torch.linspace(lower, upper, _SAMPLES, **EXACT).to(column.device)
-                if _SINGULAR < (share := _width(system, equation, field, values)) < _NARROW:
-                    power = math.log10(_FIRST_REACH / share)
+                # The first average spans the whole range. A feature that three samples do not
+                # resolve may be a pole, and one that it would not widen tenfold needs no help.
+                share = _width(system, equation, field, values)
+                if 3 / _SAMPLES < share < 1 / (2 * MARGIN):
+                    power = -math.log10(2 * share)
                     found.append(cls(field, share * (upper - lower), power, work))
         return max(found, key=lambda own: own.power, default=None)
 
@@ -71,7 +72,7 @@ class Blurring:
             count, own = len(steps), (self.field, (0,) * s._points.shape[1])
             if count * len(s._points) > _MOST_POINTS:
                 raise OverBudgetError
-            self.work.spend(_POINT_SECONDS * count * len(s._points))
+            self.work.spend(_cost.sampling(count * len(s._points)))
 
             def shifted(term: Term) -> Tensor:
                 return (s._term(term) + (term == own) * self.width * steps[:, None]).flatten()

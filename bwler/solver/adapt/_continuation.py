@@ -10,28 +10,26 @@ from torch import Tensor
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
+from bwler.solver import _cost
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver.adapt._attempt import Attempt
+from bwler.solver._thresholds import CLEARLY, MARGIN, NEGLIGIBLE, NO_DIGIT, ROUGH
 from bwler.solver.adapt._blurring import Blurring
 from bwler.solver.adapt._first import first_mesh
-from bwler.solver.adapt._solver import Solver
-from bwler.solver.adapt._whole import Whole
+from bwler.solver.adapt._history import USABLE
+from bwler.solver.adapt._level import Level
+from bwler.solver.adapt._loop import AdaptiveLoop
+from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import largest_change
+from bwler.solver.nonlinear._paths import STAGE_STEPS, follow_path
 
-# The error of each stage, the relative step at which Gauss-Newton stops, and the most stages.
-_TOL, _LAST_STEP, _MOST_STAGES = 1e-2, 1e-3, 30
-# The easiest problem to try, as the power of 10 by which it is eased.
+# The relative error of each stage.
+_TOL = NO_DIGIT**2
+# The easiest problems to try, as the powers of 10 by which they are eased.
 _STARTS = 1, 3, 6
 
-Path = Callable[[System, float], System]
-# A stride, in those powers: the first, its factor after a success, and the shortest.
-_FIRST_STRIDE, _LONGER, _SHORTEST = 0.5, 1.3, 0.01
-# It was too long if it takes more Gauss-Newton steps than this, or leaves a larger error.
-_STEPS, _LOST = 10, 0.3
-# A stage is blurred if its error changes a coefficient by this share. Its error is then lowered by
-# the second number at a time, down to the third, on meshes that take less than the fourth.
-_BLURRED, _SHARPER, _SHARPEST, _CHEAP_SECONDS = 0.01, 30, 1e-11, 0.05
+# From a system and a factor, to a system that is that many times as easy.
+Easing = Callable[[System, float], System]
 
 
 def _seeing(
@@ -71,69 +69,65 @@ def _weaker_data(system: System, factor: float) -> System:
     )
 
 
-def _is_blurred(attempt: Attempt) -> bool:
+def _is_blurred(level: Level) -> bool:
     """Whether its error changes the linearised equations much, so that Newton may lose its way."""
-    estimate = attempt.estimate
-    corrected = (estimate.values + estimate.correction) * estimate.jacobian.units
-    rows = estimate.jacobian.grid.linearise(corrected)
-    return largest_change(estimate.jacobian.rows, rows) > _BLURRED
+    fine, jacobian, _, values, step = level.estimate().correction
+    return largest_change(jacobian.rows, fine.linearise((values + step) * jacobian.units)) > _TOL
 
 
-def _sharpened(solver: Solver, system: System, best: Attempt) -> Attempt | None:
+def _sharpened(task: Task, system: System, best: Level) -> Level | None:
     """Refines on while that is cheap. A rounded kink has a small error, but its slope has not.
 
     None if finer meshes show that it was near no solution.
     """
 
     def is_cheap(mesh: Mesh, _: float) -> bool:
-        return solver.plan(mesh)[1].seconds < _CHEAP_SECONDS
+        return task.plan(mesh).cost.seconds < _cost.CHEAP / 2
 
-    while (tol := best.error / _SHARPER) > _SHARPEST and _is_blurred(best):
-        better = Whole(solver, tol, system, best.patch, is_cheap).reach(best)[0]
-        if (status := better.verdict(tol).status) != "converged":
-            return best if status == "inaccurate" else None
+    while (tol := best.error / CLEARLY) > MARGIN * NEGLIGIBLE and _is_blurred(best):
+        better = AdaptiveLoop(task, tol, system, best.function, is_cheap).run(best).best
+        if not (status := better.status(tol)).is_converged:
+            return best if status.has_solution else None
         best = better
     return best
 
 
-def _stage(solver: Solver, path: Path, power: float, last: Attempt | None) -> Attempt | None:
-    system = path(solver.system, 10**power)
-    if last is not None:  # a step that is too long shows before any refinement
+def _stage(task: Task, ease: Easing, power: float, last: Level | None) -> Level | None:
+    system = ease(task.system, 10**power)
+    if last is not None:  # a stride that is too long shows before any refinement
         last.release()
-        last = solver.attempt(
-            last.grid.mesh, last.patch, system=system, tolerance=_LAST_STEP, steps=_STEPS
+        last = task.solve(
+            last.mesh, last.function, system=system, tolerance=ROUGH, steps=STAGE_STEPS
         )
-        if not last.fit.converged or last.estimate.error > _LOST:
+        if not last.solved.is_converged or last.estimate().error > USABLE:
             return None
-    loop = Whole(solver, _TOL, system, guess=last.patch if last else None)
-    best = loop.reach(last or first_mesh(solver, _TOL))[0]
-    return _sharpened(solver, system, best) if best.verdict(_TOL).status == "converged" else None
+    loop = AdaptiveLoop(task, _TOL, system, guess=last.function if last else None)
+    best = loop.run(last or first_mesh(task, _TOL)).best
+    return _sharpened(task, system, best) if best.status(_TOL).is_converged else None
 
 
-def _follow(solver: Solver, path: Path, power: float, reached: Attempt) -> Attempt | None:
-    stride = _FIRST_STRIDE
-    for _ in range(_MOST_STAGES):
-        if power == 0 or stride < _SHORTEST:
-            break
-        if (ahead := _stage(solver, path, max(power - stride, 0), reached)) is not None:
-            reached, power, stride = ahead, max(power - stride, 0), _LONGER * stride
-        else:
-            stride = min(stride, power) / 3
-    return reached if power == 0 else None
+def _follow(task: Task, ease: Easing, power: float, reached: Level) -> Level | None:
+    def reach(place: float) -> bool:
+        nonlocal reached
+        ahead = _stage(task, ease, power - place, reached)
+        reached = ahead or reached
+        return ahead is not None
+
+    return reached if follow_path(reach, power, stride=0.5) else None
 
 
-def continuation(solver: Solver, failed: Attempt) -> Attempt | None:
+def continuation(task: Task, failed: Level) -> Level | None:
     """A rough solution, if some path leads to one. That with the nearer start comes first."""
-    starts: list[tuple[float, Path]] = [*itertools.product(_STARTS, (_stiffer, _weaker_data))]
-    if blurring := Blurring.of(solver.system, failed.patch, solver.monitor.work):
+    starts: list[tuple[float, Easing]] = [*itertools.product(_STARTS, (_stiffer, _weaker_data))]
+    if blurring := Blurring.of(task.system, failed.function, task.monitor.work):
         starts.insert(0, (blurring.power, blurring))
-    followed = set[Path]()
+    followed = set[Easing]()
     try:
-        for power, path in starts:
-            if path not in followed and (start := _stage(solver, path, power, None)):
-                followed.add(path)
-                if found := _follow(solver, path, power, start):
-                    return found
+        for power, ease in starts:
+            if ease not in followed and (start := _stage(task, ease, power, None)):
+                followed.add(ease)
+                if level := _follow(task, ease, power, start):
+                    return level
     except (OverBudgetError, ValueError):  # an eased problem need not even be finite
         pass
     return None

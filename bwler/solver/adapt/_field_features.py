@@ -3,7 +3,7 @@
 import numpy as np
 
 from bwler.pde._system import System
-from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, split
@@ -13,24 +13,26 @@ from bwler.solver.verify._along import missed_features
 _MOST_CELLS = 200
 
 
-def missed(system: System, patch: GridFunction, tol: float, mesh: Mesh | None = None) -> np.ndarray:
+def missed(
+    system: System, function: GridFunction, tol: float, mesh: Mesh | None = None
+) -> np.ndarray:
     """`(cells, axes)`: where a mesh misses one along the patch. The default is its own."""
-    mesh = mesh or patch.mesh
+    mesh = mesh or function.mesh
     if mesh.cut.any():  # its points would leave the domain
         return np.zeros(mesh.counts.shape, bool)
-    return missed_features(system, system.residuals, mesh, patch, patch.coeffs.device, tol)
+    return missed_features(system, system.residuals, mesh, function, function.coeffs.device, tol)
 
 
-def meeting_field_features(system: System, patch: GridFunction, tol: float) -> Mesh | None:
+def meeting_field_features(system: System, function: GridFunction, tol: float) -> Mesh | None:
     """None if the patch's own mesh meets them all."""
-    mesh = patch.mesh
-    if not (halved := missed(system, patch, tol)).any():
+    mesh = function.mesh
+    if not (halved := missed(system, function, tol)).any():
         return None
-    usual = Nodes.of(system, mesh, tol).usual
+    usual = NodeCounts.of(system, mesh, tol).usual
     while (halved := halved & can_split(mesh)).any():
         mesh, parents, _ = split(mesh, halved)
         mesh = mesh.with_counts(np.where(halved[parents], usual, mesh.counts))
-        if len(mesh) > len(patch.mesh) + _MOST_CELLS:
+        if len(mesh) > len(function.mesh) + _MOST_CELLS:
             break
-        halved = missed(system, patch, tol, mesh)
+        halved = missed(system, function, tol, mesh)
     return balanced(mesh)

@@ -7,7 +7,8 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.geometry._domain import TIME
-from bwler.solver._thresholds import EPSILON
+from bwler.solver._thresholds import EPSILON, NO_DIGIT, ROUGH, SAFETY, TINY, UNRESOLVED
+from bwler.solver.adapt._nodes import GRADED_RATE
 from bwler.solver.mesh._corners import clearances
 from bwler.solver.mesh._faces import largest_beside
 from bwler.solver.mesh._mesh import Mesh
@@ -15,25 +16,15 @@ from bwler.solver.verify._estimate import Estimate
 
 # Coefficients below this, relative to the solution, are rounding noise.
 NOISE = 8 * EPSILON
-# A singularity is at an end, or beyond it, if there the last modes add up to this share of them.
-_COHERENT = 0.9
 # The error that an elliptic problem spreads over the domain, over the square of a cell's own. It is
 # of the order of the error's energy (Aubin and Nitsche), which has n² times its mean square.
 _POLLUTION = 30.0
-# The factor and the power of a cell's distance from a wall that bound its share in that.
-_AT_WALLS = 3.0, 0.75
+# A cell's share in that is bounded by three times this power of its distance from a wall.
+_AT_WALLS = 0.75
 # `_POLLUTION` allows for cells that are up to this many times as long as they are wide.
 _THIN = 4
-# No forecast trusts coefficients to fall faster than this in their logarithm, or more slowly.
-_FASTEST, _SLOWEST = 1.5, 1e-3
-# A cell leaves up to this share of its error in the last modes of its neighbours, and the second
-# share in each cell after that.
-_SPILL, _SPILL_ON = 0.3, 0.5
-# Modes are a cell's own if they are this many times those last ones. The second number give a rate.
-_CLEAR, _RATE_MODES = 4.0, 3
-_TINY = 1e-150
-# No forecast trusts an error to change by a larger factor.
-_MOST_CHANGE = 1e4
+# A cell leaves up to this share of its error in the last modes of its neighbours.
+_SPILL = 0.3
 
 
 @dataclass(frozen=True)
@@ -68,9 +59,7 @@ class Indicators:
 
     def allowed(self, error: float) -> np.ndarray:
         """The `local` at which a cell adds this error."""
-        return np.minimum(
-            error / self.weights, np.sqrt((error + _TINY) / self.spread.clip(_TINY**2))
-        )
+        return np.minimum(error / self.weights, np.sqrt((error + TINY) / self.spread.clip(TINY**2)))
 
     def excused(self, factors: np.ndarray) -> "Indicators":
         """With the errors `(cells, axes)` counting for that many times less."""
@@ -82,8 +71,8 @@ def _at(tails: np.ndarray, index: np.ndarray) -> np.ndarray:
 
 
 def _rate(tails: np.ndarray, first: np.ndarray, last: np.ndarray) -> np.ndarray:
-    gain = (_at(tails, first) + _TINY) / (_at(tails, last) + _TINY)
-    return (np.log(gain) / (last - first).clip(1)).clip(_SLOWEST)
+    gain = (_at(tails, first) + TINY) / (_at(tails, last) + TINY)
+    return (np.log(gain) / (last - first).clip(1)).clip(ROUGH)
 
 
 def _spectra(mesh: Mesh, x: Tensor, first: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,17 +103,16 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
     if len(x) > 1:  # a field that hardly varies, as a pressure may, has only the others' noise
         main = np.take_along_axis(each, each[None, ..., 1:2].argmax(1), 0)[0]
         rate = np.maximum(rate, _rate(np.sqrt(main), first, lacking))
-    local = local * np.exp(-np.minimum(rate, _FASTEST) * (mesh.counts - lacking))
+    local = local * np.exp(-np.minimum(rate, GRADED_RATE) * (mesh.counts - lacking))
 
-    ends = (coherence > _COHERENT) & [[not basis.periodic] for basis in mesh.bases]
+    # A singularity is at an end, or beyond it, if there the last modes add up to nearly all of them.
+    ends = (coherence > 1 - NO_DIGIT) & [[not basis.periodic] for basis in mesh.bases]
     weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
     if spreads and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
         clearance = clearances(mesh)[:, None]
         # A jump in the data on a wall is as large in the smallest cell, but reaches ever less far.
-        spread = np.minimum(
-            _POLLUTION * reach, _AT_WALLS[0] * clearance ** _AT_WALLS[1] / (local + _TINY)
-        )
+        spread = np.minimum(_POLLUTION * reach, 3 * clearance**_AT_WALLS / (local + TINY))
         # A source that the points integrate badly acts as a charge. Gauss's points have twice the
         # degree, so its size is about the square of the relative error.
         charge = np.minimum(_POLLUTION * np.exp(-rate * (mesh.counts - 4).clip(0)), 1)
@@ -137,55 +125,59 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
     return Indicators(mesh, local, tails, rate, ends, weights, spread)
 
 
-def without_spill(found: Indicators) -> Indicators:
+def without_spill(signs: Indicators) -> Indicators:
     """As they will be once the worse cells nearby are refined, going by each cell's first modes."""
-    mesh, tails = found.mesh, found.tails
-    spill = _SPILL * largest_beside(mesh, found.local.max(1))
-    while ((further := _SPILL_ON * largest_beside(mesh, spill)) > spill.clip(NOISE)).any():
+    mesh, tails = signs.mesh, signs.tails
+    spill = _SPILL * largest_beside(mesh, signs.local.max(1))
+    while ((further := largest_beside(mesh, spill) / 2) > spill.clip(NOISE)).any():
         spill = np.maximum(spill, further)
-    is_spoiled = (found.local < spill[:, None]) & np.isfinite(tails[..., 0]) & (found.local > NOISE)
-    noise = np.maximum(_at(tails, (mesh.counts - 2).clip(0)), found.local)
-    last = ((tails > _CLEAR * noise[..., None]).sum(2) - 1).clip(0)
-    first = (last - _RATE_MODES).clip(1)
+    is_spoiled = (signs.local < spill[:, None]) & np.isfinite(tails[..., 0]) & (signs.local > NOISE)
+    noise = np.maximum(_at(tails, (mesh.counts - 2).clip(0)), signs.local)
+    # The last three modes that stand clear of that noise give the rate.
+    last = ((tails > SAFETY**2 * noise[..., None]).sum(2) - 1).clip(0)
+    first = (last - 3).clip(1)
     is_known = is_spoiled & (last > first + 1)
     with np.errstate(invalid="ignore"):
-        rate = np.where(is_known, np.maximum(_rate(tails, first, last), found.rate), found.rate)
+        rate = np.where(is_known, np.maximum(_rate(tails, first, last), signs.rate), signs.rate)
     ahead = np.arange(tails.shape[2]) - last[..., None]
     forecast = _at(tails, last)[..., None] * np.exp(-rate[..., None] * ahead.clip(0))
     local = np.where(
-        is_known, np.minimum(_at(forecast, mesh.counts), found.local), found.local * ~is_spoiled
+        is_known, np.minimum(_at(forecast, mesh.counts), signs.local), signs.local * ~is_spoiled
     )
     tails = np.where(is_known[..., None] & (ahead > 0), forecast, tails)
     return replace(
-        found, local=local, tails=tails, rate=rate, ends=found.ends & ~is_spoiled[..., None]
+        signs, local=local, tails=tails, rate=rate, ends=signs.ends & ~is_spoiled[..., None]
     )
 
 
-def traced(found: Indicators, parts: np.ndarray) -> Indicators:
+def traced(signs: Indicators, parts: np.ndarray) -> Indicators:
     """With weights that account for each cell's part of the error. No cell then loses nodes."""
-    needed = parts / np.hypot.reduce(found.local, 1).clip(NOISE)
-    weights = np.maximum(found.weights, needed[:, None])
-    return replace(found, weights=weights, tails=np.full_like(found.tails, np.inf))
+    needed = parts / np.hypot.reduce(signs.local, 1).clip(NOISE)
+    weights = np.maximum(signs.weights, needed[:, None])
+    return replace(signs, weights=weights, tails=np.full_like(signs.tails, np.inf))
 
 
-def with_misfits(found: Indicators, estimate: Estimate) -> Indicators:
+def with_misfits(signs: Indicators, estimate: Estimate) -> Indicators:
     """Coefficients say nothing of a cut cell, or of data that no point has met. Residuals do."""
-    mesh = found.mesh
+    mesh = signs.mesh
     before = estimate.before.by_cell[:, None]
     after = estimate.after.by_cell[:, None]
     in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain.space)
     chosen = (mesh.cut[:, None] & in_space) | estimate.unseen
     if not chosen.any():
-        return found
-    local, rate = np.broadcast_to(before, chosen.shape), np.full(chosen.shape, _SLOWEST)
+        return signs
+    local, rate = np.broadcast_to(before, chosen.shape), np.full(chosen.shape, ROUGH)
     if not estimate.unseen:  # its longest axes count the most
-        widths, more = mesh.widths * in_space, estimate.jacobian.grid.mesh.counts - mesh.counts
+        widths, more = (
+            mesh.widths * in_space,
+            estimate.correction.discretisation.mesh.counts - mesh.counts,
+        )
         local = before * (widths / widths.max(1, keepdims=True)) ** 3
-        rate = (np.log((before / after.clip(_TINY)).clip(1, _MOST_CHANGE)) / more).clip(_SLOWEST)
+        rate = (np.log((before / after.clip(TINY)).clip(1, 1 / UNRESOLVED)) / more).clip(ROUGH)
     return replace(
-        found,
-        local=np.where(chosen, local, found.local),
-        tails=np.where(chosen[..., None], np.inf, found.tails),
-        rate=np.where(chosen, rate, found.rate),
-        ends=found.ends & ~chosen[..., None],
+        signs,
+        local=np.where(chosen, local, signs.local),
+        tails=np.where(chosen[..., None], np.inf, signs.tails),
+        rate=np.where(chosen, rate, signs.rate),
+        ends=signs.ends & ~chosen[..., None],
     )

@@ -4,7 +4,7 @@ import math
 from dataclasses import dataclass
 
 from bwler.solver._monitor import OverBudgetError, OverMemoryError
-from bwler.solver.adapt._solver import Solver
+from bwler.solver.adapt._task import Task
 
 ROUNDING_LIMIT = "Rounding limits it, so raise tol"
 AMPLIFIED_LIMIT = "Rounding limits it, since the problem amplifies small errors. Raise tol"
@@ -18,9 +18,9 @@ FIELD_FEATURE_LIMIT = (
 )
 
 
-def time_limit(solver: Solver) -> str:
+def time_limit(task: Task) -> str:
     return (
-        f"Time limits it: going on would pass the budget of {solver.allowance:.3g} s, so raise "
+        f"Time limits it: going on would pass the budget of {task.allowance:.3g} s, so raise "
         "budget or tol"
     )
 
@@ -33,15 +33,15 @@ def singularity_limit(place: str) -> str:
     )
 
 
-def limit_of(solver: Solver, error: BaseException) -> str:
+def limit_of(task: Task, error: BaseException) -> str:
     """The limit that an `OverBudgetError` or a failed allocation met, and its remedy."""
     if isinstance(error, OverMemoryError):
         return (
             f"Memory limits it: a finer mesh needs {error.needed / 1e9:.3g} GB, which is above "
-            f"memory={solver.monitor.work.memory / 1e9:g}, so raise memory or tol"
+            f"memory={task.monitor.work.memory / 1e9:g}, so raise memory or tol"
         )
     if isinstance(error, OverBudgetError):
-        return time_limit(solver)
+        return time_limit(task)
     return "Memory limits it: a finer mesh does not fit, so free memory or raise tol"
 
 

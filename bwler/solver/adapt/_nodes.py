@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bwler.pde._system import System
-from bwler.solver.discretise._scheme import orders_in_chart
+from bwler.solver.discretise._orders import orders_in_chart
 from bwler.solver.mesh._mesh import Mesh
 
 # A cell that is as long as its distance from a singularity gains this logarithm a node, at least.
@@ -16,7 +16,7 @@ GRADED_RATE = 1.5
 _NODES = (0, 20, 20, 12), (4, 9, 16, 4), (2, 7, 12, 3)
 
 
-class Nodes(NamedTuple):
+class NodeCounts(NamedTuple):
     """Node counts for each axis of a cell."""
 
     fewest: np.ndarray
@@ -24,9 +24,9 @@ class Nodes(NamedTuple):
     most: np.ndarray
 
     @classmethod
-    def of(cls, system: System, mesh: Mesh, tol: float) -> "Nodes":
+    def of(cls, system: System, mesh: Mesh, tol: float) -> "NodeCounts":
         """More for more digits, and fewer where a cell has many axes."""
-        d, digits = max(len(mesh.bases) - system.is_instant, 1), round(-math.log10(tol))
+        d, digits = max(sum(n > 1 for n in mesh.most), 1), round(-math.log10(tol))
         orders = orders_in_chart(system, mesh).max(0)
         beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
         counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)

@@ -4,25 +4,16 @@ from dataclasses import replace
 
 import numpy as np
 
+from bwler.solver._thresholds import CLEARLY, MARGIN, SAFETY
 from bwler.solver.adapt._indicators import NOISE, Indicators, without_spill
 from bwler.solver.adapt._marking import SINGULAR_RATE, corner_depths
-from bwler.solver.adapt._nodes import GRADED_RATE, Nodes
+from bwler.solver.adapt._nodes import GRADED_RATE, NodeCounts
 from bwler.solver.mesh._corners import corners, graded_to_corners
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import Grading, balanced, can_split, graded
 
-# The forecast of the nodes that a cell needs aims this far below the threshold.
-_MARGIN = 2.0
-# Nodes are taken away only down to an error this far below it.
-_SLACK = 8.0
-# No forecast trusts a faster rate.
-_FASTEST = 2 * GRADED_RATE
-# A layer makes the error across it this many times that along it.
-_LAYER = 30
 # The most levels towards an end in one pass.
 _MOST_LEVELS = 6
-# On a line, a cell is quartered if it would need this many times the most nodes.
-_FAR_TOO_FEW = 4
 
 
 def _is_line(mesh: Mesh) -> bool:
@@ -31,41 +22,44 @@ def _is_line(mesh: Mesh) -> bool:
 
 
 def _grading(
-    found: Indicators, halved: np.ndarray, wanted: np.ndarray, counts: np.ndarray, nodes: Nodes
+    signs: Indicators, halved: np.ndarray, wanted: np.ndarray, counts: np.ndarray, nodes: NodeCounts
 ) -> Grading:
     """Towards an end at which the last modes peak, and otherwise evenly.
 
     `wanted` are the nodes that the marked cells would need if they stayed whole, and 0 elsewhere.
     """
-    mesh, to_end = found.mesh, halved & found.ends.any(2) & (wanted > 0)
+    mesh, to_end = signs.mesh, halved & signs.ends.any(2) & (wanted > 0)
     # In curved blocks, noise from the neighbours peaks at the ends too, but along both axes.
-    plane, sideways = mesh.mapping.axes, np.zeros_like(found.local)
-    sideways[:, plane] = found.local[:, plane[::-1]]
-    to_end &= found.local >= _LAYER * sideways
+    plane, sideways = mesh.mapping.axes, np.zeros_like(signs.local)
+    sideways[:, plane] = signs.local[:, plane[::-1]]
+    to_end &= signs.local >= CLEARLY * sideways
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
-    towards = np.floor(np.log2(2 / found.rate**2)).clip(1, _MOST_LEVELS)
+    towards = np.floor(np.log2(2 / signs.rate**2)).clip(1, _MOST_LEVELS)
     evenly = np.ceil(np.log2(mesh.counts / nodes.usual)).clip(1, 2)
-    evenly[(wanted > _FAR_TOO_FEW * nodes.most) & _is_line(mesh)] = 2
+    # On a line, a cell is quartered if its quarters would have the most nodes.
+    evenly[(wanted > 4 * nodes.most) & _is_line(mesh)] = 2
     levels = (np.where(to_end, towards, evenly) * halved).astype(int)
-    return Grading(levels, np.where(to_end[..., None], found.ends, True), counts, to_end)
+    return Grading(levels, np.where(to_end[..., None], signs.ends, True), counts, to_end)
 
 
-def _for_halves(found: Indicators, excess: np.ndarray, nodes: Nodes, is_even: bool) -> np.ndarray:
+def _for_halves(
+    signs: Indicators, excess: np.ndarray, nodes: NodeCounts, is_even: bool
+) -> np.ndarray:
     """Their nodes. Halving a cell doubles the distance to its singularity, about sinh(rate)."""
-    faster = np.arcsinh(2 * np.sinh(np.minimum(found.rate, _FASTEST)))
-    forecast = np.ceil((excess + found.rate * found.mesh.counts) / faster)
+    faster = np.arcsinh(2 * np.sinh(np.minimum(signs.rate, 2 * GRADED_RATE)))
+    forecast = np.ceil((excess + signs.rate * signs.mesh.counts) / faster)
     if is_even:
-        return forecast.clip(nodes.usual, nodes.most if _is_line(found.mesh) else nodes.usual)
+        return forecast.clip(nodes.usual, nodes.most if _is_line(signs.mesh) else nodes.usual)
     return forecast.clip(
-        nodes.fewest, np.where(found.rate < SINGULAR_RATE, nodes.usual, nodes.most)
+        nodes.fewest, np.where(signs.rate < SINGULAR_RATE, nodes.usual, nodes.most)
     )
 
 
 def refined(
-    found: Indicators,
+    signs: Indicators,
     chosen: np.ndarray,
-    level: float,
-    nodes: Nodes,
+    allowed_error: float,
+    nodes: NodeCounts,
     *,
     kept: np.ndarray | None = None,
     is_even: bool = False,
@@ -76,14 +70,14 @@ def refined(
         kept: The axes that stay as they are.
         is_even: Whether cells keep the usual counts at least, as for features that move.
     """
-    given, clean = found.local, without_spill(found)
-    found = replace(found, ends=clean.ends) if is_even else clean
-    mesh, rate = found.mesh, found.rate
-    allowed = np.maximum(found.allowed(level), NOISE / 2)
-    chosen = chosen & (found.local > np.minimum(allowed, given / 2))
-    excess = np.log((_MARGIN * found.local / allowed).clip(1))
-    wanted = mesh.counts + np.ceil(excess / np.minimum(rate, _FASTEST)).clip(1).astype(int)
-    enough = (found.tails > allowed[..., None] / _SLACK).sum(2) + 1
+    given, clean = signs.local, without_spill(signs)
+    signs = replace(signs, ends=clean.ends) if is_even else clean
+    mesh, rate = signs.mesh, signs.rate
+    allowed = np.maximum(signs.allowed(allowed_error), NOISE / 2)
+    chosen = chosen & (signs.local > np.minimum(allowed, given / 2))
+    excess = np.log((SAFETY * signs.local / allowed).clip(1))
+    wanted = mesh.counts + np.ceil(excess / np.minimum(rate, 2 * GRADED_RATE)).clip(1).astype(int)
+    enough = (signs.tails > allowed[..., None] / MARGIN).sum(2) + 1
     fewest = nodes.usual if is_even else nodes.fewest
     counts = np.where(chosen, wanted, np.minimum(np.maximum(enough, fewest), mesh.counts))
     halved = (counts > nodes.most) & can_split(mesh) & (chosen | (len(mesh) == 1))
@@ -91,11 +85,11 @@ def refined(
     if kept is not None:
         counts, halved = np.where(kept, mesh.counts, counts), halved & ~kept
 
-    in_halves = np.where(halved, _for_halves(found, excess, nodes, is_even), nodes.usual)
-    grading = _grading(found, halved, wanted * chosen, in_halves.astype(int), nodes)
+    in_halves = np.where(halved, _for_halves(signs, excess, nodes, is_even), nodes.usual)
+    grading = _grading(signs, halved, wanted * chosen, in_halves.astype(int), nodes)
     depths = np.zeros(0, int)
     if len(mesh.domain.space) == 2 and not any(basis.periodic for basis in mesh.bases):
-        depths = corner_depths(found, halved, max(level, NOISE) / _MARGIN)
+        depths = corner_depths(signs, halved, max(allowed_error, NOISE) / SAFETY)
         cells, points, *_ = corners(mesh)
         grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain.space)] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell

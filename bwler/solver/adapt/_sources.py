@@ -6,27 +6,19 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.adapt._indicators import indicators, root_mean_square
-from bwler.solver.adapt._marking import marked, threshold
-from bwler.solver.adapt._nodes import Nodes
-from bwler.solver.adapt._refine import refined
-from bwler.solver.adapt._solver import Solver
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver._thresholds import ROUGH, TINY
+from bwler.solver.adapt._indicators import root_mean_square
+from bwler.solver.adapt._nodes import NodeCounts
+from bwler.solver.adapt._resolve import resolve
+from bwler.solver.adapt._task import Task
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._scaling import reach
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._transfer import interpolated
+from bwler.solver.schemes._choice import candidate
 from bwler.solver.verify._residuals import MOST_SAMPLES, finite_rows, screen_counts
 
-# Beyond this relative error, only a solve can tell how much a source matters.
-_ROUGH = 3e-3
-# A source is looked for if it adds more than this share of that error to the whole solution.
-_VISIBLE = 1e-3
-_TINY = 1e-300
-_MOST_PASSES = 16
-# The samples along an axis of a cell are at least this many more than its nodes.
-_EXTRA = 4
 # Sources are narrow if one element would need this many times the nodes of the cells.
 _NARROW = 6
 
@@ -46,24 +38,24 @@ def _stiffness(rows: Rows, mesh: Mesh) -> dict[int, np.ndarray]:
     return found
 
 
-def _sizes_on_walls(solver: Solver, mesh: Mesh) -> np.ndarray:
+def _sizes_on_walls(task: Task, mesh: Mesh) -> np.ndarray:
     """About the size that the conditions give each field."""
-    grid = Collocation(solver.system, mesh, solver.device)
-    sizes = np.zeros(len(solver.system.fields))
-    for block in grid.placed(grid.layout, solver.system.conditions):
-        for rows in finite_rows(block.linearise(grid.zeros())):
+    discretisation = candidate(task.system, mesh, task.device)
+    sizes = np.zeros(len(task.system.fields))
+    for block in discretisation.placed(discretisation.layout, task.system.conditions):
+        for rows in finite_rows(block.linearise(discretisation.zeros())):
             for field, response in reach(rows, mesh).items():
                 sizes[field] = max(sizes[field], rows.values.abs().mean().item() / response)
     return sizes
 
 
-def _responses(solver: Solver, mesh: Mesh, least: np.ndarray) -> Tensor:
+def _responses(task: Task, mesh: Mesh, least: np.ndarray) -> Tensor:
     """About what each source adds within its own cell, relative to the field that it moves least.
 
     A field is as large as any source makes it, or `least`. So a source of rounding errors is small.
     """
-    system, rows = solver.system, list[Rows]()
-    zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=solver.device)
+    system, rows = task.system, list[Rows]()
+    zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=task.device)
 
     def sources(points: Points) -> Tensor:
         for equation in system.equations:
@@ -71,7 +63,7 @@ def _responses(solver: Solver, mesh: Mesh, least: np.ndarray) -> Tensor:
                 rows.extend(finite_rows(Block(system, equation, (), points).linearise(zeros)))
         return torch.stack([one.values for one in rows])
 
-    coeffs, sizes, options = interpolated(mesh, solver.device, sources).cpu(), least.clip(_TINY), []
+    coeffs, sizes, options = interpolated(mesh, task.device, sources).cpu(), least.clip(TINY**2), []
     if not coeffs.any():
         return coeffs
     for source, one in zip(coeffs, rows, strict=True):
@@ -86,35 +78,26 @@ def _responses(solver: Solver, mesh: Mesh, least: np.ndarray) -> Tensor:
     return torch.stack([x / sizes[field] for _, field, x in chosen])
 
 
-def _resolved(solver: Solver, mesh: Mesh, tol: float, least: np.ndarray, is_even: bool) -> Mesh:
-    nodes = Nodes.of(solver.system, mesh, tol)
-    for _ in range(_MOST_PASSES):
-        fine = mesh.with_counts(
-            np.maximum(screen_counts(mesh).clip(max=MOST_SAMPLES), mesh.counts + _EXTRA)
-        )
-        found = indicators(mesh, fine, _responses(solver, fine, least), spreads=not is_even)
-        if found.total <= tol:
-            break
-        level = threshold(found, tol, found.total)
-        better = refined(found, marked(found, level, found.total), level, nodes, is_even=is_even)
-        if not solver.can_afford(solver.cheapest(better)):
-            break
-        mesh = better
-    return mesh
+def _resolved(task: Task, mesh: Mesh, tol: float, least: np.ndarray, is_even: bool) -> Mesh:
+    def sample(coarse: Mesh) -> tuple[Mesh, Tensor]:
+        screened = screen_counts(coarse).clip(max=MOST_SAMPLES)
+        dense = coarse.with_counts(np.maximum(screened, coarse.counts + 4))
+        return dense, _responses(task, dense, least)
+
+    return resolve(task, mesh, sample, tol, NodeCounts.of(task.system, mesh, tol), is_even)
 
 
-def around_sources(solver: Solver, first: Mesh, tol: float) -> Mesh:
-    """A single element stays, for its fast solvers, unless the sources are narrow."""
-    system = solver.system
-    if (
-        system.time_axis is not None
-        or first.cut.any()
-        or not any(e.has_data for e in system.equations)
-    ):
+def around_sources(task: Task, first: Mesh, tol: float) -> Mesh:
+    """A single element stays, for its fast solvers, unless the sources are narrow.
+
+    They are first found roughly, since beyond that only a solve can tell how much they matter.
+    """
+    system = task.system
+    if system.time_axis is not None or not any(e.has_data for e in system.equations):
         return first
-    least = _sizes_on_walls(solver, first)
-    mesh = _resolved(solver, first, max(tol, _ROUGH), least * _VISIBLE, is_even=True)
+    least = _sizes_on_walls(task, first)
+    mesh = _resolved(task, first, max(tol, 3 * ROUGH), ROUGH * least, is_even=True)
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
-    if len(mesh) == len(first) or (first.is_single and density.prod() < _NARROW * mesh.size):
+    if len(mesh) == len(first) or (len(first) == 1 and density.prod() < _NARROW * mesh.size):
         return first
-    return solver.cheapest(_resolved(solver, mesh, tol / 4, least, is_even=False))
+    return task.cheapest(_resolved(task, mesh, tol / 4, least, is_even=False))

@@ -43,11 +43,6 @@ def _in_intervals(pieces: Pieces, mesh: Mesh, k: int) -> tuple[Pieces, np.ndarra
 
 def integral_block(system: System, integral: Residual, layout: Layout) -> Block:
     mesh, time = layout.mesh, system.free_time(integral)
-    if mesh.cut.any():
-        remedy = "Leave out the grid" if len(mesh.domain.space) < 3 else "Fix a value at a point"
-        raise NotImplementedError(
-            f"{integral.label} cannot be taken over cells that a shape cuts. {remedy}"
-        )
     # A Fourier mode takes more of Gauss's points than a polynomial does.
     wanted = (mesh.counts + _MORE_POINTS) * [1 + 2 * basis.periodic for basis in mesh.bases]
     parts = -(-wanted // MOST_POINTS)

@@ -87,7 +87,7 @@ def _tests(
     return i, q, matrix[i, q]
 
 
-class Joint:
+class Interface:
     """The points on both sides of some faces between whole cells, and their mortars."""
 
     def __init__(

@@ -17,38 +17,9 @@ from bwler.pde._system import System
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
-from bwler.solver.discretise._scheme import spare_points
-from bwler.solver.mesh._mesh import Mesh
-
-# The weight of the rows at spare points, beside the others. See `Gauss`.
-_SPARE_WEIGHT = 1e-4
-# That of a cut cell's rows beside those of whole cells, since it has far more rows than unknowns.
-_CUT_WEIGHT = 1e-2
-# Heavier rows would cost the factorisation more digits than they gain.
-_MOST_ENERGY = 1e3
 
 # A residual's outputs at some points, each with its slope in each term.
 Outputs = list[tuple[Tensor, dict[Term, Tensor]]]
-
-
-def cell_weights(mesh: Mesh) -> np.ndarray:
-    """A cut cell counts for more if it is thin."""
-    if not mesh.cut.any():
-        return np.ones(len(mesh))
-    widths = mesh.widths[:, mesh.domain.space]
-    thinness = widths.max(1) / widths.min(1)
-    return np.where(mesh.cut, thinness / thinness.max() * (1 if mesh.cut.all() else _CUT_WEIGHT), 1)
-
-
-def _energies(system: System, mesh: Mesh) -> np.ndarray:
-    """The root of the energy that a misfit of 1 stands for in each cell, over the least of those.
-
-    Unweighted, spare points would be met at the cost of the equation in small or thin cells.
-    """
-    extents = mesh.extents[:, mesh.domain.space]
-    extents = extents if mesh.mapping.axes else extents / np.take(mesh.lengths, mesh.domain.space)
-    found = np.sqrt(extents.prod(1) / extents.min(1) ** max(system.space_orders))
-    return np.minimum(found / found.min(), _MOST_ENERGY)
 
 
 class Rows(NamedTuple):
@@ -105,7 +76,8 @@ class Block:
             self.mask = residual.selected(system.domain, face, points.tensor(points.coordinates()))
             self.normals = None if self.normals is None else self.normals[self.mask]
         self.count = points.count if self.mask is None else int(self.mask.sum())
-        self._row_weights, self._sides = dict[Mortar | None, Tensor](), dict[Shape, Tensor]()
+        self.importances = dict[Mortar | None, Tensor]()
+        self._sides = dict[Shape, Tensor]()
 
     @property
     def height(self) -> int:
@@ -134,18 +106,6 @@ class Block:
             found = self.points.inside(shape)
             self._sides[shape] = found if self.mask is None else found[self.mask]
         return self._sides[shape]
-
-    def row_weights(self, mortar: Mortar | None) -> Tensor:
-        """How much each row counts, once all have the same length."""
-        if mortar not in self._row_weights:
-            points, mesh = self.points, self.points.mesh
-            found = np.where(points.spare, _SPARE_WEIGHT, 1.0)
-            if mesh.cut.any():
-                found = np.where(mesh.cut[points.owners], cell_weights(mesh)[points.owners], found)
-            elif len(mesh.domain.space) > 1 and spare_points(self.system, mesh) == "in equations":
-                found *= _energies(self.system, mesh)[points.owners]
-            self._row_weights[mortar] = points.tensor(mortar.least(found) if mortar else found)
-        return self._row_weights[mortar]
 
     @functools.cached_property
     def ones(self) -> Tensor:

@@ -8,16 +8,10 @@ import torch
 from torch import Tensor
 
 from bwler.pde._parts import shared
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN, NEGLIGIBLE, TINY
 from bwler.solver.discretise._rows import Rows
+from bwler.solver.discretise._space import Space
 from bwler.solver.mesh._mesh import Mesh
-
-# A field that falls by more than this in one step is rounding noise around zero.
-_VANISHED = 1e-11
-# Where an equation degenerates, its rows count as this fraction of a typical row, not as nothing.
-_WEAKEST_ROW = 1e-8
-# The square of a smaller scale would underflow.
-_LEAST_SCALE = 1e-140
 
 
 class Scaling(NamedTuple):
@@ -44,74 +38,89 @@ def _by_size(rows: Rows) -> Rows:
     return rows._replace(values=rows.values * (1 if rows.mortar else factors), coefficients=own)
 
 
-def field_scales(
-    values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
-) -> Tensor:
+class _Response(NamedTuple):
+    """The size of some rows, and their `reach`."""
+
+    is_equation: bool
+    misfit: float
+    reach: dict[int, float]
+
+
+def _scale_of(field: int, size: float, scales: list[float], table: list[_Response]) -> float:
+    """From the field's own size, and the scales of the others."""
+    by_equations: list[float] = []
+    by_conditions = [0.0]
+    for is_equation, misfit, sizes in table:
+        if field in sizes:
+            others = sum(a * scales[f] for f, a in sizes.items() if f != field)
+            needed = (others + misfit * (size == 0)) / sizes[field]
+            (by_equations if is_equation else by_conditions).append(needed)
+    if size > 0:
+        return max(size, min(by_equations, default=0.0))
+    return max(by_conditions) or min(filter(None, by_equations), default=0.0)
+
+
+def field_scales(values: Tensor, rows: list[Rows], space: Space, before: Tensor | None) -> Tensor:
     """Each field's size: what it is, or else what the data and the other fields will make it.
 
     A field is also given at least the size at which it matters in one of its equations. Otherwise
     a field that should be zero would shrink out of sight of the linear solver.
     """
-    own = shared(grid.visible(values).abs().amax(1).cpu().numpy(), grid.system.fields).tolist()
-    if len(own) == 1 and _LEAST_SCALE < own[0] < math.inf and before is None:
-        return values.new_tensor(own)
-    scales = list(own)
+    system = space.system
+    sizes = shared(space.visible(values).abs().amax(1).cpu().numpy(), system.fields).tolist()
+    if len(sizes) == 1 and TINY < sizes[0] < math.inf and before is None:
+        return values.new_tensor(sizes)
     table = [
-        (r.block.residual.is_equation, r.values.abs().max().item(), reach(r, grid.mesh))
-        for r in (map(_by_size, rows) if grid.system.strictness.min() < 1 else rows)
+        _Response(r.block.residual.is_equation, r.values.abs().max().item(), reach(r, space.mesh))
+        for r in (map(_by_size, rows) if system.strictness.min() < 1 else rows)
     ]
-    for _ in own:
-        for f, size in enumerate(own):
-            by_equations: list[float] = []
-            by_conditions = [0.0]
-            for is_equation, misfit, sizes in table:
-                if f in sizes:
-                    others = sum(a * scales[g] for g, a in sizes.items() if g != f)
-                    needed = (others + misfit * (size == 0)) / sizes[f]
-                    (by_equations if is_equation else by_conditions).append(needed)
-            if size > 0:
-                scales[f] = max(size, min(by_equations, default=0.0))
-            else:
-                scales[f] = max(by_conditions) or min(filter(None, by_equations), default=0.0)
-    found = values.new_tensor(shared(np.array(scales), grid.system.fields))
-    if before is not None:
-        found = torch.where((found < _VANISHED * before) & (before != 1), before, found)
-    return torch.where((found > _LEAST_SCALE) & found.isfinite(), found, 1.0).reshape(-1)
+    guesses = list(sizes)
+    for _ in sizes:  # each round reaches one field further
+        for field, size in enumerate(sizes):
+            guesses[field] = _scale_of(field, size, guesses, table)
+    scales = values.new_tensor(shared(np.array(guesses), system.fields))
+    if before is not None:  # a field that has fallen so far in one step is noise around zero
+        has_vanished = (scales < MARGIN * NEGLIGIBLE * before) & (before != 1)
+        scales = torch.where(has_vanished, before, scales)
+    return torch.where((scales > TINY) & scales.isfinite(), scales, 1.0).reshape(-1)
 
 
 def _floor(lengths: np.ndarray, cells: np.ndarray) -> np.ndarray:
-    """For each row, the geometric mean of the lengths in its cell that are not zero."""
+    """The least length of each row, so that it still counts where an equation degenerates.
+
+    It is a share of the geometric mean of the lengths in its cell that are not zero.
+    """
     logs, counts = np.log(np.where(lengths > 0, lengths, 1)), np.bincount(cells, lengths > 0)
     typical = np.where(counts > 0, np.exp(np.bincount(cells, logs) / counts.clip(1)), lengths.max())
-    return _WEAKEST_ROW * typical[cells]
+    return HALF_DIGITS * typical[cells]
 
 
-def row_weights(rows: Rows, scales: Tensor, grid: Collocation) -> Tensor:
+def row_weights(rows: Rows, scales: Tensor, space: Space) -> Tensor:
     """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
     block, points, units = rows.block, rows.block.points, scales.tolist()
     if block.weights is not None:
         return block.weights
     own = points.in_chart(rows.coefficients)
     terms = [(orders, (a * units[f]).numpy(force=True)) for (f, orders), a in own.items()]
-    length = points.lengths(terms, grid.mesh, grid.iterative and grid.is_one_grid)
+    length = space.row_lengths(points, terms)
     length = rows.mortar.lengths(length) if rows.mortar else length
     least, most = length.min(), length.max()
     if most == 0:
         # No field has any effect here yet, so the residual itself is the only unit there is.
         return torch.full_like(rows.values, 1 / (rows.values.abs().max().item() or 1.0))
-    if least < _WEAKEST_ROW * most and not rows.mortar:
+    if least < HALF_DIGITS * most and not rows.mortar:
         length = np.maximum(length, _floor(length, points.owners))
     with np.errstate(all="ignore"):
         inverse = math.sqrt(block.residual.weight or 1) / np.where(length > 0, length, most)
-    weights = points.tensor(inverse) * block.row_weights(rows.mortar)
+    weights = points.tensor(inverse) * space.importance(block, rows.mortar)
     return weights if block.mask is None else weights * block.mask
 
 
-def scaling_for(scales: Tensor, rows: list[Rows], grid: Collocation) -> Scaling:
-    return Scaling(scales, [row_weights(one, scales, grid) for one in rows])
+def scaling_for(scales: Tensor, rows: list[Rows], space: Space) -> Scaling:
+    return Scaling(scales, [row_weights(one, scales, space) for one in rows])
 
 
 def choose_scaling(
-    values: Tensor, rows: list[Rows], grid: Collocation, before: Tensor | None
+    values: Tensor, rows: list[Rows], space: Space, before: Tensor | None
 ) -> Scaling:
-    return scaling_for(field_scales(values, rows, grid, before), rows, grid)
+    return scaling_for(field_scales(values, rows, space, before), rows, space)

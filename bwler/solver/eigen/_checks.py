@@ -10,9 +10,9 @@ from torch import Tensor
 from bwler.pde._parts import IMAG, REAL, wholes
 from bwler.pde._state import Term
 from bwler.pde._system import System
-from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._rows import Block
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._choice import candidate
 
 MOST_DEGREE = 4
 # Outputs that differ by less than this share of their terms are the same.
@@ -126,7 +126,7 @@ def degree_of(
     system: System, mesh: Mesh, device: torch.device, guess: complex, scale: float
 ) -> int:
     """`scale` is a change of the eigenvalue that matters."""
-    grid = Collocation(system, mesh, device)
+    grid = candidate(system, mesh, device)
     blocks = grid.placed(grid.layout, (*system.equations, *system.conditions, *system.integrals))
     if not (degree := max(_degree(block, guess, scale) for block in blocks)):
         raise ValueError(

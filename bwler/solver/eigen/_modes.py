@@ -2,7 +2,7 @@
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -12,28 +12,19 @@ from scipy.optimize import linear_sum_assignment
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON
-from bwler.solver.adapt._attempt import Attempt
+from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, ROUGH, SAFETY
 from bwler.solver.adapt._indicators import Indicators, root_mean_square
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.adapt._level import Level
+from bwler.solver.discretise._discretisation import Discretisation
+from bwler.solver.discretise._violations import imbalance
 from bwler.solver.eigen._arnoldi import SAME, Spectrum
 from bwler.solver.eigen._pencil import Pencil
-from bwler.solver.linear._chords import Factored
 from bwler.solver.mesh._grid_function import GridFunction
-from bwler.solver.nonlinear._gauss_newton import Fit
-from bwler.solver.verify._estimate import SAFETY, Estimate
-from bwler.solver.verify._residuals import FALSE_SOURCE, WEAKER, Misfits, imbalance
+from bwler.solver.nonlinear._gauss_newton import NewtonResult
+from bwler.solver.verify._estimate import Correction, Estimate
+from bwler.solver.verify._residuals import Misfits
 from bwler.solver.verify._sizes import Measure
-from bwler.solver.verify._verdict import Verdict
-
-# An eigenvalue below this share of the distance to the next counts as zero, with that as its size.
-_ZERO = 1e-3
-# Eigenvalues are one if they differ by less than this many times their errors.
-_APART = 10
-# In a cut cell, the finer mesh is taken to have this share of the error.
-_CUT_GAIN = 0.05
-# The relative error where the meshes disagree altogether.
-_LOST = 2.0
+from bwler.solver.verify._status import Status
 
 
 @dataclass
@@ -49,7 +40,7 @@ class Search:
     radius: float = 0.0  # from the guess to the farthest eigenvalue wanted, once that is known
 
 
-class Found(NamedTuple):
+class Eigenvalue(NamedTuple):
     """A mode's eigenvalue and error, and those that it cannot be told from, itself among them."""
 
     value: complex
@@ -58,8 +49,8 @@ class Found(NamedTuple):
     cluster: np.ndarray
 
 
-def _unit(mode: Tensor, grid: Collocation) -> Tensor:
-    size = grid.norm(mode)
+def _unit(mode: Tensor, discretisation: Discretisation) -> Tensor:
+    size = discretisation.norm(mode)
     return mode / size if 0 < size < math.inf else torch.zeros_like(mode)
 
 
@@ -74,7 +65,7 @@ def _fields(pencil: Pencil, spectrum: Spectrum, count: int) -> tuple[Tensor, flo
         vectors = np.where(spectrum.values.imag[:, None] < 0, vectors.imag, vectors.real)
     modes, worst = [], 0.0
     for mode, left in map(pencil.solve, vectors):
-        modes.append(unit := _unit(mode, pencil.grid))
+        modes.append(unit := _unit(mode, pencil.discretisation))
         if len(modes) <= count and unit.any():
             worst = max(worst, imbalance(pencil.jacobian, unit, left * unit.norm() / mode.norm()))
     return torch.stack(modes), worst
@@ -88,12 +79,14 @@ def times(factor: complex, fields: Tensor) -> Tensor:
     return factor.real * fields + factor.imag * turned
 
 
-def _projected(mode: Tensor, others: Tensor, grid: Collocation) -> Tensor:
+def _projected(mode: Tensor, others: Tensor, discretisation: Discretisation) -> Tensor:
     """Onto their span, over the domain."""
-    if grid.system.is_complex:
+    if discretisation.system.is_complex:
         others = torch.cat([others, times(1j, others)])
     samples = [
-        torch.cat([(points.values(x) * w.sqrt()).flatten() for points, w in grid.quadrature])
+        torch.cat(
+            [(points.values(x) * w.sqrt()).flatten() for points, w in discretisation.quadrature]
+        )
         .cpu()
         .numpy()
         for x in (mode, *others)
@@ -102,8 +95,8 @@ def _projected(mode: Tensor, others: Tensor, grid: Collocation) -> Tensor:
     return torch.tensordot(mode.new_tensor(mixture), others, 1)
 
 
-class Modes(Attempt):
-    """`fields` are scaled, and of size 1. The fit has the first of them."""
+class Modes(Level):
+    """`fields` are scaled, and of size 1. `solved` has the first of them."""
 
     def __init__(
         self,
@@ -117,78 +110,90 @@ class Modes(Attempt):
         self.spectrum = spectrum
         self.fields, self._imbalance = _fields(pencil, spectrum, search.count)
         self.count, units = min(search.count, len(self.fields)), pencil.jacobian.units
-        fit = Fit(self.fields[0] * units, pencil.jacobian, pencil.factor, True)
-        super().__init__(fit, monitor)
-        self.patch = GridFunction(self.grid.mesh, (self.fields[: self.count] * units).flatten(0, 1))
-        self.found: list[Found] = []
+        first = self.fields[0] * units
+        solved = NewtonResult(pencil.discretisation, first, pencil.jacobian, pencil.factor, True)
+        super().__init__(solved, monitor)
+        self.function = GridFunction(self.mesh, (self.fields[: self.count] * units).flatten(0, 1))
+        self.eigenvalues: list[Eigenvalue] = []
 
     @functools.cached_property
     def _own_indicators(self) -> Indicators:
-        mesh, x = self.grid.mesh, self.fields[: self.count].flatten(0, 1)
+        mesh, x = self.mesh, self.fields[: self.count].flatten(0, 1)
         return self._indicate(mesh, x, root_mean_square(mesh, x) / math.sqrt(self.count))
 
-    def skip_estimate_above(self, tol: float) -> bool:
-        return not math.isnan(self.spectrum.beyond) and super().skip_estimate_above(tol)
+    def plainly_misses(self, tol: float) -> bool:
+        return not math.isnan(self.spectrum.beyond) and super().plainly_misses(tol)
 
     @property
     def is_traceable(self) -> bool:
         return False
 
-    @functools.cached_property
-    def estimate(self) -> Estimate:
-        search, mesh, values = self._search, self.grid.mesh, self.spectrum.values
-        self._monitor.progress.show(mesh, "estimating the error")
-        _ = self.not_unique  # the last use of the factor, which makes room for the finer one
+    def _distance(self, i: int, partner: int | None, finer: Spectrum, count: int) -> float:
+        """From eigenvalue i to its partner among the `count` on the enriched mesh."""
+        value, guess = self.spectrum.values[i], self._search.guess
+        if partner is None or math.isnan(self.spectrum.beyond + finer.beyond):
+            return math.inf
+        # One that only the enriched mesh has may be nearer to the guess.
+        nearer = abs(value - guess) - abs(finer.values[min(i, count - 1)] - guess)
+        return max(abs(value - finer.values[partner]), nearer)
+
+    def _corrections(
+        self, modes: Tensor, pencil: Pencil, finer: Spectrum, better: Tensor, floor: float
+    ) -> Iterator[tuple[Tensor, Eigenvalue]]:
+        """Compares each of its modes with the `better` ones of the same eigenvalue."""
+        values, fine = self.spectrum.values, pencil.discretisation
+        gaps = np.abs(values[: self.count, None] - finer.values)
+        partners = dict(zip(*linear_sum_assignment(gaps), strict=True))
+        for i, mode in enumerate(modes):
+            value, partner = values[i], finer.values[partners.get(i, 0)]
+            error = self._distance(i, partners.get(i) if mode.any() else None, finer, len(better))
+            # An eigenvalue that is zero has the distance to the next as its size.
+            is_zero = abs(value) <= ROUGH * finer.beyond < math.inf
+            size = finer.beyond if is_zero else abs(value) or pencil.step
+            width = max(MARGIN * error, SAME * self._search.accuracy * size)
+            cluster = np.abs(finer.values - partner) <= width
+            if pencil.dtype is float:
+                cluster |= np.abs(finer.values.conj() - partner) <= width
+            correction = _projected(mode, better[cluster], fine) - mode
+            both = max(SAFETY * error / size, SAFETY * fine.norm(correction), floor)
+            same = np.flatnonzero(np.abs(values - value) <= width)
+            yield correction, Eigenvalue(value, both, max(SAFETY * error, EPSILON * size), same)
+
+    def _new_estimate(self) -> Estimate:
+        self.freedom()  # the last use of the factor, which makes room for the finer one
         self.release()
-        pencil, spectrum = self._on_finer(self.patch)
-        fine, (better, unbalanced) = pencil.grid, _fields(pencil, spectrum, search.count)
+        pencil, spectrum = self._on_finer(self.function)
+        fine, jacobian = pencil.discretisation, pencil.jacobian
+        better, unbalanced = _fields(pencil, spectrum, self._search.count)
         # With a condition too many, the least squares have eigenvalues that the problem has not.
         stubborn = self._imbalance if unbalanced > self._imbalance / 2 else 0.0
-        own = fine.mesh.packed(mesh.padded(self.patch.coeffs)).view(-1, *fine.shape)
-        own = own / pencil.jacobian.units
-        own = torch.stack([_unit(x, fine) for x in own])
-
-        gaps = np.abs(values[:, None] - spectrum.values)
-        partners = dict(zip(*linear_sum_assignment(gaps[: self.count]), strict=True))
-        guess, corrections, floor = search.guess, [], max(stubborn / WEAKER, EPSILON)
-        for i, mode in enumerate(own):
-            j, value = partners.get(i, 0), values[i]
-            # One that only the finer mesh has may be nearer to the guess.
-            nearer = abs(value - guess) - abs(spectrum.values[min(i, len(better) - 1)] - guess)
-            is_matched = i in partners and not math.isnan(self.spectrum.beyond + spectrum.beyond)
-            error = max(gaps[i, j], nearer) if is_matched and mode.any() else math.inf
-            is_zero = abs(value) <= _ZERO * spectrum.beyond < math.inf
-            size = spectrum.beyond if is_zero else abs(value) or pencil.step
-            width = max(_APART * error, SAME * search.accuracy * size)
-            cluster = np.abs(spectrum.values - spectrum.values[j]) <= width
-            if pencil.dtype is float:
-                cluster |= np.abs(spectrum.values.conj() - spectrum.values[j]) <= width
-            corrections.append(_projected(mode, better[cluster], fine) - mode)
-            both = max(SAFETY * error / size, SAFETY * fine.norm(corrections[-1]), floor)
-            same = np.flatnonzero(np.abs(values - value) <= width)
-            self.found.append(Found(value, both, max(SAFETY * error, EPSILON * size), same))
-        error = max(found.error for found in self.found)
-        squares = fine.squares(torch.cat(corrections)).sum(0)
-        before = Misfits(np.sqrt(squares / mesh.shares), math.sqrt(squares.sum()))
+        copies = fine.mesh.packed(self.mesh.padded(self.function.coeffs)).view(-1, *fine.shape)
+        modes = torch.stack([_unit(x / jacobian.units, fine) for x in copies])
+        floor = max(stubborn / CLEARLY, EPSILON)
+        pairs = [*self._corrections(modes, pencil, spectrum, better, floor)]
+        step = torch.cat([correction for correction, _ in pairs])
+        self.eigenvalues = [eigenvalue for _, eigenvalue in pairs]
+        error = max(eigenvalue.error for eigenvalue in self.eigenvalues)
+        squares = fine.squares(step).sum(0)
+        before = Misfits(np.sqrt(squares / self.mesh.shares), math.sqrt(squares.sum()))
         return Estimate(
-            error=min(error, _LOST) if self.count == search.count else _LOST,
-            floor=floor,
+            # Two modes of size 1 differ by at most 2.
+            error=min(error, 2.0) if self.count == self._search.count else 2.0,
             before=before,
             misfit=before.overall,
-            after=Misfits(_CUT_GAIN * before.by_cell, _CUT_GAIN * before.overall),
+            # No residual tells what the enriched mesh gains, so it is taken to gain clearly.
+            after=Misfits(before.by_cell / CLEARLY, before.overall / CLEARLY),
             unseen=False,
-            is_violated=stubborn > max(FALSE_SOURCE, error),
-            measure=Measure(own.new_ones(1, 1), 1.0),
-            values=own.flatten(0, 1),
-            correction=torch.cat(corrections),
-            jacobian=pencil.jacobian,
-            factored=Factored(pencil.jacobian, torch.clone),
+            is_violated=stubborn > max(1 / CLEARLY, error),
+            measure=Measure(modes.new_ones(1, 1), 1.0),
+            correction=Correction(fine, jacobian, None, modes.flatten(0, 1), step),
         )
 
-    def verdict(self, tol: float | None) -> Verdict:
-        if freedom := self.not_unique:
-            return Verdict("not_unique", f"every number is an eigenvalue: {freedom.message}")
-        if math.isnan(self.spectrum.beyond) or self.estimate.is_violated:
+    def status(self, tol: float | None) -> Status:
+        estimate = self.estimate()
+        if freedom := self.freedom():
+            return Status("not_unique", f"every number is an eigenvalue: {freedom.message}")
+        if math.isnan(self.spectrum.beyond) or estimate.is_violated:
             remedy = "Check that no condition is one too many, or give a closer guess"
-            return Verdict("no_solution", f"no eigenvalue was found. {remedy}.")
-        return Verdict.of_error(self.estimate.error, tol, "Refining does not lower it")
+            return Status("no_solution", f"no eigenvalue was found. {remedy}.")
+        return Status.of_error(estimate.error, tol, "Refining does not lower it")

@@ -10,25 +10,20 @@ import torch
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver._thresholds import PATIENCE
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Jumps, Rows
 from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.eigen._checks import at_value
-from bwler.solver.linear._cgls import least_squares
-from bwler.solver.linear._choice import factorise
 from bwler.solver.nonlinear._gauss_newton import first_fault
 
-# The relative accuracy of a solve, and its most iterations. Each gains about as many digits again.
-_ACCURACY, _ITERATIONS = 1e-7, 4
-_MATRIX_FREE_ACCURACY = 1e-14
 
-
-def rows_at(grid: Collocation, value: complex) -> list[Rows]:
+def rows_at(discretisation: Discretisation, value: complex) -> list[Rows]:
     """The grid's system must have unknowns of its own, since they are overwritten."""
-    for name, x in at_value(grid.system, value).unknowns.items():
-        grid.system.unknowns[name].copy_(x)
-    rows = grid.linearise(grid.zeros())
+    for name, x in at_value(discretisation.system, value).unknowns.items():
+        discretisation.system.unknowns[name].copy_(x)
+    rows = discretisation.linearise(discretisation.zeros())
     if (fault := first_fault(rows)) is not None:
         raise ValueError(
             f"a coefficient of {fault.block.label} is not finite; remove the singularity"
@@ -55,21 +50,35 @@ class Pencil:
     """T. Its vectors are complex if the problem is, and μ is in units of `step`."""
 
     def __init__(
-        self, grid: Collocation, shift: complex, step: float, degree: int, monitor: Monitor
+        self,
+        discretisation: Discretisation,
+        shift: complex,
+        step: float,
+        degree: int,
+        monitor: Monitor,
     ) -> None:
-        self.grid, self.shift, self.step, self._monitor = grid, shift, step, monitor
+        self.discretisation, self.shift, self.step, self._monitor = (
+            discretisation,
+            shift,
+            step,
+            monitor,
+        )
         places = np.array([0.0, 1, -1, 2, -2])[: degree + 1]
-        samples = [rows_at(grid, shift + step * x) for x in places[::-1]][::-1]
-        scaling = choose_scaling(grid.constant(1), samples[0], grid, None)
-        self.jacobian = Jacobian(grid, samples[0], scaling)
-        self.factor = factorise(self.jacobian, 0.0, monitor)
+        samples = [rows_at(discretisation, shift + step * x) for x in places[::-1]][::-1]
+        scaling = choose_scaling(discretisation.constant(1), samples[0], discretisation, None)
+        self.jacobian = Jacobian(discretisation, samples[0], scaling)
+        self.factor = discretisation.factorise(self.jacobian, 0.0, monitor)
         powers = np.linalg.inv(np.vander(places, increasing=True))[1:]
-        self._others = [Jacobian(grid, _combined(samples, own), scaling) for own in powers]
-        self.dtype = complex if grid.system.is_complex else float
+        self._others = [
+            Jacobian(discretisation, _combined(samples, own), scaling) for own in powers
+        ]
+        self.dtype = complex if discretisation.system.is_complex else float
         # The rows that the eigenvalue enters: their real parts, and any imaginary ones.
-        indices = self.jacobian.split(torch.arange(len(self.jacobian.residual), device=grid.device))
+        indices = self.jacobian.split(
+            torch.arange(len(self.jacobian.residual), device=discretisation.device)
+        )
         groups = [i for i, rows in enumerate(samples[0]) if not isinstance(rows.block, Jumps)]
-        pairs = np.reshape(groups, (-1, 1 + grid.system.is_complex)).tolist()
+        pairs = np.reshape(groups, (-1, 1 + discretisation.system.is_complex)).tolist()
         used = [
             own for own in pairs if any(x.rows[i].coefficients for x in self._others for i in own)
         ]
@@ -91,15 +100,10 @@ class Pencil:
         rows, first = torch.zeros_like(self.jacobian.residual), z[: len(self._places[0])]
         for places, part in zip(self._places, (first.real, first.imag), strict=False):
             rows[places] = rows.new_tensor(part)
-        accuracy = _MATRIX_FREE_ACCURACY if self.grid.iterative else _ACCURACY
-        return least_squares(
-            self.jacobian,
-            rows,
-            self.factor,
-            self._monitor,
-            tolerance=accuracy,
-            iterations=_ITERATIONS,
-        )
+        accuracy = self.factor.full_accuracy
+        return self.factor.least_squares(
+            self.jacobian, rows, self._monitor, accuracy, 0.0, PATIENCE
+        )[:2]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
         found = self._rows(self.solve(z.ravel())[0])

@@ -1,24 +1,21 @@
 """From the modes on the last mesh to solutions of unit norm."""
 
-import math
-
 import numpy as np
 import torch
 from scipy.linalg import cholesky, solve_triangular
 from torch import Tensor
 
-from bwler.pde._parts import as_whole, wholes
+from bwler.pde._parts import as_whole, split, wholes
 from bwler.pde._state import State
 from bwler.pde._system import System
-from bwler.solver.adapt._solver import Solver
-from bwler.solver.eigen._checks import at_value
+from bwler.solver.adapt._task import Task
 from bwler.solver.eigen._modes import Modes, times
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._integration import integrate
-from bwler.solver.solution._solution import Solution
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.solution._result import Result
+from bwler.solver.verify._status import Status
 
 
 def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.ndarray:
@@ -42,33 +39,29 @@ def _mixed(mixture: np.ndarray, modes: Tensor) -> Tensor:
     return torch.stack([*map(times, mixture.tolist(), modes)]).sum(0)
 
 
-def solutions(solver: Solver, best: Modes, verdict: Verdict) -> list[Solution]:
+def results(task: Task, best: Modes, status: Status) -> list[Result]:
     """Within a cluster they are orthogonal. Each one's largest value is positive."""
-    system, estimate, mesh, found = solver.system, best.estimate, best.grid.mesh, []
-    (name,), fine = wholes(tuple(system.unknowns)), estimate.jacobian.grid
-    modes = best.patch.coeffs.unflatten(0, (best.count, -1))
+    system, estimate, mesh, by_mode = task.system, best.estimate(), best.discretisation.mesh, []
+    (name,), fine = wholes(tuple(system.unknowns)), estimate.correction.discretisation
+    modes = best.function.coeffs.unflatten(0, (best.count, -1))
     errors, copies = (
-        (x.unflatten(0, (best.count, -1)) * estimate.jacobian.units)
-        for x in (-estimate.correction, estimate.values)
+        (x.unflatten(0, (best.count, -1)) * estimate.correction.jacobian.units)
+        for x in (-estimate.correction.step, estimate.correction.values)
     )
     errors *= (modes.flatten(1).norm(dim=1) / copies.flatten(1).norm(dim=1))[:, None, None]
-    for i, (value, error, uncertainty, cluster) in enumerate(best.found):
-        own = cluster[cluster <= i] if verdict.status == "converged" else np.array([i])
+    for i, (value, error, uncertainty, cluster) in enumerate(best.eigenvalues):
+        own = cluster[cluster <= i] if status.name == "converged" else np.array([i])
         mixture = _orthonormal(system, mesh, modes[own], min(error, 1.0))[-1]
         mode = _mixed(mixture, modes[own])
-        values = torch.cat([points.values(mode) for points, _ in best.grid.quadrature], 1)
+        values = torch.cat([points.values(mode) for points, _ in best.discretisation.quadrature], 1)
         values = as_whole(values, system.fields, 0)
         mixture = mixture / (values.flatten()[values.abs().argmax()].sgn().item() or 1)
         fields, missed = (
             Fields(system.domain, [GridFunction(on, _mixed(mixture, x[own]))])
             for on, x in ((mesh, modes), (fine.mesh, errors))
         )
-        history = solver.monitor.progress.history
-        error = error if verdict.status in ("converged", "inaccurate") else math.inf
-        found.append(
-            solution := Solution(fields, missed, system.fields, verdict.status, error, history)
-        )
-        solution._system = at_value(system, value)
-        solution.unknowns = {name: complex(value) if system.is_complex else float(value.real)}
-        solution.standard_errors = {name: uncertainty}
-    return found
+        unknowns = split({name: complex(value) if system.is_complex else float(value.real)})
+        method = f"{best.method}. The Krylov-Schur method found the eigenvalues of its inverse."
+        result = Result(fields, missed, status, error, method, unknowns, {name: uncertainty})
+        by_mode.append(result.failing(status))
+    return by_mode

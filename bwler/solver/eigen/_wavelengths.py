@@ -10,7 +10,7 @@ import numpy as np
 import torch
 
 from bwler.pde._system import System
-from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block
 from bwler.solver.discretise._rules import Gauss
@@ -77,7 +77,7 @@ def resolving(
     if not is_short.any():
         return mesh
     is_fourier = np.array([basis.periodic for basis in mesh.bases])
-    most = Nodes.of(system, mesh, tol).most
+    most = NodeCounts.of(system, mesh, tol).most
     if len(mesh) == 1 and (_needed(mesh, radians) <= _LONGEST)[:, ~is_fourier].all():
         most = np.full_like(most, _LONGEST)
     while len(mesh) < _MOST_CELLS:

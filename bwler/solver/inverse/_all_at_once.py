@@ -13,40 +13,35 @@ from torch import Tensor
 
 from bwler.pde._residual import Residual
 from bwler.pde._system import Kind, System
-from bwler.solver._strategy import allowance, last_work, report
-from bwler.solver.adapt._attempt import Attempt
+from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, ROUGH
 from bwler.solver.adapt._first import first_mesh, mesh_of_grid
-from bwler.solver.adapt._indicators import indicators, root_mean_square
-from bwler.solver.adapt._marking import marked, threshold
-from bwler.solver.adapt._nodes import Nodes
-from bwler.solver.adapt._refine import refined
-from bwler.solver.adapt._solver import Solver
-from bwler.solver.adapt._whole import Whole
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.adapt._indicators import root_mean_square
+from bwler.solver.adapt._level import Level
+from bwler.solver.adapt._loop import AdaptiveLoop, Reached
+from bwler.solver.adapt._nodes import NodeCounts
+from bwler.solver.adapt._resolve import resolve
+from bwler.solver.adapt._task import Task
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._space import Space
+from bwler.solver.discretise._systems import FitSystem, derived
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import at_data, observed, undetermined
+from bwler.solver.linear._factor import Factor
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.nonlinear._gauss_newton import Fit
-from bwler.solver.nonlinear._grids import GridSpec
+from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.nonlinear._transfer import interpolated
 from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._solution import Solution
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.solution._result import Result
 
-_DEFAULT_TOL = 1e-10
-_DATA_WEIGHT = 1e-7
-# Gauss-Newton cannot follow a curved constraint that is tight, so the data start out heavier.
-_EARLY_WEIGHTS = 1e-1, 1e-3, 1e-5
-# The relative steps at which Gauss-Newton stops: with the unknowns held, and with those weights.
-_HELD_STEP, _EARLY_STEP = 1e-3, 1e-6
-# The first mesh holds smoothed data to this relative error, after at most so many refinements.
-_RESOLVED, _MOST_PASSES = 1e-3, 12
+# The tolerance if none is given. The light data cost two digits of the forward solver's.
+_DEFAULT_TOL = MARGIN**2 * NEGLIGIBLE
+# The weights of the data in turn. Gauss-Newton cannot follow a curved constraint that is tight, so
+# they start out heavy. At the last, they only choose among the solutions of the equations.
+_WEIGHTS = 1e-1, 1e-3, 1e-5, 1e-7
 # The degrees of freedom of a fit are counted with at most this many solves.
 _PROBES = 64
-# With fewer spare data than this, the fit passes through them all and shows no noise.
-_NO_SPARE = 1e-3
 
 
 def _lifted(system: System) -> System:
@@ -63,30 +58,21 @@ def _lifted(system: System) -> System:
     tolerances = system.tolerances and system.tolerances + (min(system.tolerances),) * len(
         system.unknowns
     )
-    return replace(
-        lifted, tolerances=tolerances, observations=system.observations, data_weight=_DATA_WEIGHT
-    )
+    return _weighted(replace(lifted, tolerances=tolerances, observations=system.observations))
 
 
-def _weighted(system: System, weight: float) -> System:
-    return replace(system, data_weight=weight)
+def _weighted(system: System, weight: float = _WEIGHTS[-1]) -> System:
+    return derived(FitSystem, system, data_weight=weight)
 
 
-def _mean(attempt: Attempt, field: int) -> Tensor:
-    """The vector whose product with some values is the mean of one of their fields."""
-    weights = attempt.grid.zeros()
-    weights[field] = attempt.grid.integrals(attempt.grid.constant(1))[0]
-    return weights
-
-
-def _spare_data(fit: Fit) -> float:
+def _spare_data(jacobian: Jacobian, factor: Factor) -> float:
     """The residual degrees of freedom: the data, less all that was fitted to them.
 
     Besides the unknowns, that is each condition that the problem lacks, and part of a penalised
     field. For the hat matrix H from data to fitted values, unit noise leaves ‖I − H‖² in the
     squared misfits (Cleveland and Devlin, 1988).
     """
-    jacobian, draw = fit.jacobian, np.random.default_rng(0)
+    draw = np.random.default_rng(0)
     is_data = torch.cat([torch.full_like(r.values, r.block.is_data) for r in jacobian.rows]) > 0
     count = int(is_data.sum())
     if count <= _PROBES:
@@ -95,104 +81,97 @@ def _spare_data(fit: Fit) -> float:
         probes = draw.choice([-1.0, 1.0], (_PROBES, count)) / math.sqrt(_PROBES)
     rows = jacobian.residual.new_zeros(len(probes), len(is_data))
     rows[:, is_data] = rows.new_tensor(probes)
-    fitted = jacobian.apply(fit.factor(jacobian.adjoint(rows)))
+    fitted = jacobian.apply(factor.solve_normal(jacobian.adjoint(rows)))
     return (rows - fitted)[:, is_data].square().sum().item()
 
 
-def _resolving(solver: Solver, mesh: Mesh, matched: Matched, goal: float) -> Mesh:
-    """One that holds the smoothed data, as far as they are more than noise."""
-    tol, nodes = max(_RESOLVED, matched.noise), Nodes.of(solver.system, mesh, goal)
-    for _ in range(_MOST_PASSES):
-        dense = mesh.with_counts(2 * mesh.counts)
-        x = interpolated(
-            dense, solver.device, lambda p: matched.fields(p.tensor(p.coordinates())).T
+def _resolving(task: Task, mesh: Mesh, matched: Matched, goal: float) -> Mesh:
+    """A mesh that holds the smoothed data roughly, as far as they are more than noise."""
+
+    def sample(coarse: Mesh) -> tuple[Mesh, Tensor]:
+        dense = coarse.with_counts(2 * coarse.counts)
+        fields = interpolated(
+            dense, task.device, lambda points: matched.fields(points.tensor(points.coordinates())).T
         )
-        x = torch.stack([own / (root_mean_square(dense, own[None]) or 1) for own in x])
-        if (found := indicators(mesh, dense, x, False)).total <= tol:
-            break
-        level = threshold(found, tol, found.total)
-        better = refined(found, marked(found, level, found.total), level, nodes, is_even=True)
-        if not solver.can_afford(better):
-            break
-        mesh = better
-    return mesh
+        return dense, torch.stack([x / (root_mean_square(dense, x[None]) or 1) for x in fields])
+
+    nodes = NodeCounts.of(task.system, mesh, goal)
+    return resolve(task, mesh, sample, max(ROUGH, matched.noise), nodes, is_even=True)
+
+
+def _start(
+    task: Task, grid: GridSpec | None, goal: float, guess: Guess | None, matched: Matched | None
+) -> GridFunction:
+    """The fields that suit the data while the unknowns are held, and then those as constants."""
+    held = replace(task, system=_weighted(task.system))
+    mesh = first_mesh(held, goal) if grid is None else mesh_of_grid(held, grid)
+    if matched is not None:
+        mesh = _resolving(held, mesh, matched, goal) if grid is None else mesh
+        guess = guess or matched.fields
+    heavy = _weighted(task.system, _WEIGHTS[0])
+    fields = held.solve(mesh, guess, system=heavy, tolerance=ROUGH).solved.values
+    one = Space(task.system, mesh, task.device).constant(1)[:1]
+    constants = (x.item() * one for x in task.system.unknowns.values())
+    return GridFunction(mesh, torch.cat([fields, *constants]))
+
+
+def _with_unknowns(result: Result, system: System, joint: Task, level: Level) -> Result:
+    """Reads each unknown off its field, and its standard error off its row of J⁺."""
+    discretisation, values = level.discretisation, level.solved.values
+    level.release()
+    jacobian = discretisation.jacobian_at(values)
+    factor = discretisation.factorise(jacobian, 0.0, joint.monitor)
+    variance = 0.0
+    # With no spare data, the fit passes through them all and shows no noise.
+    if system.observations and (spare := _spare_data(jacobian, factor)) > ROUGH:
+        variance = float(np.square(at_data(system, result.values) - observed(system)).sum()) / spare
+    unknowns, errors = {}, {}
+    for field, name in enumerate(system.unknowns, len(system.fields)):
+        mean = discretisation.zeros()
+        mean[field] = discretisation.integrals(discretisation.constant(1))[0]
+        unknowns[name] = (mean * values).sum().item()
+        responses = jacobian.split(factor.solve_transposed(mean * jacobian.units))
+        pairs = zip(responses, jacobian.rows, strict=True)
+        squares = sum(x.square().sum().item() for x, rows in pairs if rows.block.is_data)
+        statistical = _WEIGHTS[-1] * math.sqrt(squares * variance)
+        errors[name] = math.hypot(statistical, result.error * unknowns[name])
+    return result._replace(unknowns=unknowns, standard_errors=errors)
+
+
+def _first_fields(fields: Fields, count: int) -> Fields:
+    return Fields(fields.domain, [GridFunction(f.mesh, f.coeffs[:count]) for f in fields.patches])
 
 
 def invert_all_at_once(
-    solver: Solver,
+    task: Task,
     grid: GridSpec | None,
     tol: float | None,
-    initial: Guess | None,
+    guess: Guess | None,
     matched: Matched | None,
-) -> tuple[Solution, Verdict]:
+) -> Result:
     if matched is not None:
-        solver = replace(solver, system=replace(solver.system, unknowns=matched.unknowns))
-    system, goal, count = solver.system, tol or _DEFAULT_TOL, len(solver.system.fields)
-    solver.allowance = allowance(solver, tol)
-    frozen = replace(solver, system=_weighted(system, _DATA_WEIGHT))
-    mesh = first_mesh(frozen, goal) if grid is None else mesh_of_grid(frozen, grid)
-    if matched is not None and grid is None and not mesh.cut.any():
-        mesh = _resolving(frozen, mesh, matched, goal)
-    start = frozen.attempt(
-        mesh,
-        initial or (matched.fields if matched else None),
-        system=_weighted(frozen.system, _EARLY_WEIGHTS[0]),
-        tolerance=_HELD_STEP,
-    ).patch
-    one = Collocation(system, mesh, solver.device).constant(1)[:1]
-    start = GridFunction(
-        mesh, torch.cat([start.coeffs, *(x.item() * one for x in system.unknowns.values())])
-    )
-
-    joint = replace(solver, system=_lifted(system), is_trial=bool(system.unknowns))
-    if system.observations and not joint.is_linear(mesh):
-        for weight in _EARLY_WEIGHTS:
-            start = joint.attempt(
-                mesh, start, system=_weighted(joint.system, weight), tolerance=_EARLY_STEP
-            ).patch
+        task = replace(task, system=replace(task.system, unknowns=matched.unknowns))
+    system, goal = task.system, tol or _DEFAULT_TOL
+    task.allow(tol)
+    task.budget = math.inf  # until the adaptive loop starts
+    start = _start(task, grid, goal, guess, matched)
+    joint = replace(task, system=_lifted(system), is_trial=bool(system.unknowns))
+    if system.observations and not joint.is_linear(start.mesh):
+        for weight in _WEIGHTS[:-1]:
+            heavy = _weighted(joint.system, weight)
+            start = joint.solve(start.mesh, start, system=heavy, tolerance=ROUGH**2).function
     if grid is None:
-        joint.budget = last_work(joint, mesh)
-        attempt, limit = Whole(joint, goal, guess=start).reach(mesh)
-        solution, verdict = report(attempt, limit, tol)
+        joint.start_on(start.mesh)
+        reached = AdaptiveLoop(joint, goal, guess=start).run(start.mesh)
     else:
-        attempt = joint.attempt(mesh, start)
-        solution = attempt.solution(verdict := attempt.verdict(tol))
-
-    def own(fields: Fields) -> Fields:
-        return Fields(
-            fields.domain, [GridFunction(p.mesh, p.coeffs[:count]) for p in fields.patches]
-        )
-
-    assert solution._error is not None
-    solution._values = own(solution._values)
-    solution._error = own(solution._error)
-    solution._parts = system.fields
-    fit = (
-        joint.attempt(attempt.grid.mesh, attempt.patch, steps=0).fit
-        if system.unknowns
-        else attempt.fit
+        reached = Reached(joint.solve(start.mesh, start))
+    result, count = reached.result(tol), len(system.fields)
+    if result.status.name == "not_unique" and system.observations:
+        result = result._replace(status=undetermined(reached.best.free_fields()))
+    result = result._replace(
+        values=_first_fields(result.values, count),
+        errors=result.errors and _first_fields(result.errors, count),
+        method=f"{result.method}. The fields and any unknowns are fitted together, since the "
+        "equations and conditions alone do not determine them.",
     )
-    variance = 0.0
-    if system.observations:
-        misfits = at_data(system, solution._values) - observed(system)
-        spare = _spare_data(fit) if system.unknowns else 0.0
-        variance = float(np.square(misfits).sum()) / spare if spare > _NO_SPARE else 0.0
-    for field, name in enumerate(system.unknowns, count):
-        mean = _mean(attempt, field)
-        solution.unknowns[name] = (mean * attempt.fit.values).sum().item()
-        # How the unknown responds to each datum, which is a row of J⁺.
-        responses = fit.jacobian.split(
-            fit.jacobian.apply(fit.factor((mean * fit.jacobian.units)[None])[0])
-        )
-        squares = sum(
-            r.square().sum().item()
-            for r, rows in zip(responses, fit.jacobian.rows, strict=True)
-            if rows.block.is_data
-        )
-        statistical = _DATA_WEIGHT * math.sqrt(squares * variance)
-        solution.standard_errors[name] = math.hypot(
-            statistical, solution.error_estimate * solution.unknowns[name]
-        )
-    if verdict.status == "not_unique" and system.observations:
-        verdict = undetermined(attempt.free_fields())
-    return solution, verdict
+    return _with_unknowns(result, system, joint, reached.best) if system.unknowns else result

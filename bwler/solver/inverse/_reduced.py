@@ -4,6 +4,7 @@ Every trial solves the equations to the full, and Gauss-Newton moves only the un
 the data cannot loosen the equations, and all of the forward solver's adaptivity applies.
 """
 
+import functools
 import itertools
 import math
 from collections.abc import Iterator
@@ -13,46 +14,50 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from bwler.axes._axis import EXACT
 from bwler.pde._data import Observation
 from bwler.pde._system import System
-from bwler.solver._strategy import forward
-from bwler.solver._thresholds import NO_DIGIT
-from bwler.solver.adapt._solver import Solver
+from bwler.solver._forward import forward
+from bwler.solver._thresholds import (
+    HALF_DIGITS,
+    MARGIN,
+    MOST_STEPS,
+    NEGLIGIBLE,
+    NO_DIGIT,
+    PATIENCE,
+    ROUGH,
+    ROUNDING,
+    UNRESOLVED,
+)
+from bwler.solver.adapt._task import Task
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._sensitivity import tangents
-from bwler.solver.nonlinear._grids import GridSpec
+from bwler.solver.nonlinear._given_grids import GridSpec
+from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._moving_jumps import placing_jumps
-from bwler.solver.solution._solution import Solution
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.solution._result import Result
+from bwler.solver.verify._status import WARN_ABOVE, Status
 
-# The accuracy of the first trial, and the most trials.
-_ROUGH, _MOST_TRIALS = 1e-4, 40
-# With no `tol`, the last trials' accuracy is this share of the noise, within these bounds.
-_BELOW_NOISE, _AIMS = 1e-5, (1e-11, 1e-7)
-# A gain is lost in a trial's error below this many times that, and with no `tol` below the second
-# share of a standard error. No gain below the third number is more than rounding.
-_ABOVE_ERROR, _SIGNIFICANT, _LEAST_GAIN = 3, 1e-3, 1e-14
-# A step that fails is cut by this factor, and given up below this share.
-_CUT, _LEAST_SHARE = 4, 1e-3
-# A step changes an unknown by at most this factor, until it has tried this often to change its
-# sign.
-_MOST_FACTOR, _SIGN_TRIES = 4.0, 3
+# With no `tol`, the last trials' accuracy is this share of the noise.
+_BELOW_NOISE = 1e-5
+# A gain is lost in a trial's error below this many times that.
+_ABOVE_ERROR = 3
+# A step changes an unknown by at most this factor, and one that fails is cut by it.
+_MOST_FACTOR = 4.0
+# An unknown may change its sign once the steps have asked for that this often.
+_SIGN_TRIES = 3
 # A combination of unknowns whose effect is below this share of theirs is lost in the solver's
 # error.
 _INDISTINCT = 1e-6
 # A fit with a larger misfit may be a local minimum.
 POOR_FIT = 0.3
-# The first fit to the earliest data has them halved this often.
-_HALVINGS = 4
 
 _PLACES_A_JUMP = (
     "an unknown places a jump, which gives the fit no slope to follow. Smooth the jump, as with "
     "torch.sigmoid((s.x - s.a) / width)."
 )
-
-Fit = tuple[Solution, Verdict]
 
 
 def at_data(system: System, fields: Fields) -> np.ndarray:
@@ -68,17 +73,16 @@ def observed(system: System) -> np.ndarray:
     return torch.cat([o.values.detach() / system.unit(o) for o in system.observations]).numpy()
 
 
-def misfit(system: System, solution: Solution) -> float:
+def misfit(system: System, fields: Fields) -> float:
     """The root mean square, relative to the data."""
     with torch.no_grad():
-        return float(np.sqrt(np.mean((at_data(system, solution._values) - observed(system)) ** 2)))
+        return float(np.sqrt(np.mean((at_data(system, fields) - observed(system)) ** 2)))
 
 
 class _Trial(NamedTuple):
     unknowns: np.ndarray
-    solver: Solver
-    solution: Solution
-    verdict: Verdict
+    task: Task
+    result: Result
     accuracy: float
     misfits: np.ndarray
 
@@ -88,7 +92,11 @@ class _Trial(NamedTuple):
 
     @property
     def is_solved(self) -> bool:
-        return self.solution.error_estimate < NO_DIGIT
+        return self.result.error < NO_DIGIT
+
+
+def _largest(fields: Fields) -> float:
+    return max(function.coeffs.abs().max().item() for function in fields.patches)
 
 
 class _Slopes(NamedTuple):
@@ -102,18 +110,19 @@ class _Slopes(NamedTuple):
 
     @classmethod
     def at(cls, trial: _Trial, system: System) -> "_Slopes":
-        changes = tangents(trial.solver, trial.solution._values)
+        changes = tangents(trial.task.system, trial.result.values, trial.task.monitor)
         slopes = np.stack([at_data(system, change) for change in changes], 1)
         lengths = np.linalg.norm(slopes, axis=0)
         # An unknown may move the solution, and yet not at the points observed.
-        overall = np.array([max(p.coeffs.abs().max().item() for p in c.patches) for c in changes])
-        sizes = max(p.coeffs.abs().max().item() for p in trial.solution._values.patches)
-        is_cut = any(p.mesh.cut.any() for p in trial.solution._values.patches)
-        seen = lengths > (0 if is_cut or not sizes else 1e-9 * overall / sizes)
+        overall = np.array([_largest(change) for change in changes])
+        size = _largest(trial.result.values)
+        # A cut cell's coefficients say nothing of its size.
+        is_sized = size and not trial.result.values.patches[0].mesh.cut.any()
+        seen = lengths > (HALF_DIGITS / MARGIN * overall / size if is_sized else 0)
         lengths = np.where(seen, lengths, 1)
         left, values, right = np.linalg.svd(slopes * seen / lengths, full_matrices=False)
-        kept = values > max(_INDISTINCT, min(10 * trial.solution.error_estimate, 1e-3))
-        free = (right[kept] ** 2).sum(0) < 1 - 1e-4
+        kept = values > max(_INDISTINCT, min(MARGIN * trial.result.error, ROUGH))
+        free = (right[kept] ** 2).sum(0) < 1 - UNRESOLVED
         return cls(left[:, kept], values[kept], right[kept], lengths, free)
 
     def step(self, misfits: np.ndarray) -> np.ndarray:
@@ -124,13 +133,13 @@ class _Slopes(NamedTuple):
         count = len(trial.misfits)
         spare = count - len(self.values)
         variance = trial.misfit**2 * count / spare if spare else 0.0
-        variance += count * trial.solution.error_estimate**2
+        variance += count * trial.result.error**2
         spread = np.linalg.norm(self.right / self.values[:, None], axis=0) / self.lengths
         return np.where(self.free, math.inf, spread * math.sqrt(variance))
 
 
-def undetermined(names: list[str]) -> Verdict:
-    return Verdict(
+def undetermined(names: list[str]) -> Status:
+    return Status(
         "not_unique",
         f"the data cannot determine {' and '.join(names)}: some change of "
         f"{'them' if len(names) > 1 else 'it'} leaves every observation as it is. Observe other "
@@ -140,7 +149,7 @@ def undetermined(names: list[str]) -> Verdict:
 
 def _places_a_jump(trial: _Trial) -> bool:
     """Whether an unknown does. The slopes would then leave out the jump's movement."""
-    system, fields = trial.solver.system, trial.solution._values
+    system, fields = trial.task.system, trial.result.values
     leaves = {name: x.detach().requires_grad_() for name, x in system.unknowns.items()}
     system = replace(system, unknowns=leaves)
     places = [x for residual in system.residuals for x in placing_jumps(system, residual, fields)]
@@ -152,97 +161,137 @@ def _places_a_jump(trial: _Trial) -> bool:
     return any(slope is not None for slope in slopes)
 
 
-def _fit(
-    solver: Solver,
-    grid: GridSpec | None,
-    tol: float | None,
-    initial: Guess | None,
-    must_be_near: bool = False,
-) -> Fit | None:
-    """If it `must_be_near`, a guess that fits poorly is returned as it is."""
-    system, names = solver.system, list(solver.system.unknowns)
-    data = observed(system)
+class _Search:
+    """An `Iteration`: Gauss-Newton on the unknowns, with a forward solve for each step."""
 
-    def run(unknowns: np.ndarray, accuracy: float) -> _Trial:
-        values = {
-            n: torch.tensor(x, dtype=torch.float64, device="cpu")
-            for n, x in zip(names, unknowns, strict=True)
-        }
-        own = replace(
-            solver, system=replace(system, unknowns=values, observations=()), is_trial=True
-        )
-        solution, verdict = forward(own, grid, accuracy, initial)
-        solution.unknowns = dict(zip(names, unknowns.tolist(), strict=True))
-        return _Trial(
-            unknowns, own, solution, verdict, accuracy, at_data(system, solution._values) - data
-        )
+    def __init__(
+        self, task: Task, grid: GridSpec | None, tol: float | None, guess: Guess | None
+    ) -> None:
+        self.task, self.grid, self.tol, self.guess = task, grid, tol, guess
+        self.names = list(task.system.unknowns)
+        self.data = observed(task.system)
+        start = np.array([x.item() for x in task.system.unknowns.values()])
+        self.best = self._trial(start, max(UNRESOLVED, tol or 0))
+        self.share = 1.0  # of the next step that is taken
+        self.sign_tries = np.zeros(len(self.names))
 
-    best = run(np.array([x.item() for x in system.unknowns.values()]), max(_ROUGH, tol or 0))
-    if best.verdict.status in ("not_unique", "no_solution"):
-        return None
-    if not best.is_solved:
-        return best.solution, best.verdict._replace(
-            message=f"at the guess {best.solution.unknowns}, {best.verdict.message}"
-        )
-    if must_be_near and not best.misfit < POOR_FIT:
-        return best.solution, Verdict("stalled", "the guess is far from the data.")
-    if not names:
-        return forward(best.solver, grid, tol, initial)
+    def _trial(self, unknowns: np.ndarray, accuracy: float) -> _Trial:
+        numbers = dict(zip(self.names, unknowns.tolist(), strict=True))
+        tensors = {name: torch.tensor(x, **EXACT) for name, x in numbers.items()}
+        system = replace(self.task.system, unknowns=tensors, observations=())
+        task = replace(self.task, system=system, is_trial=True)
+        result = forward(task, self.grid, accuracy, self.guess)._replace(unknowns=numbers)
+        misfits = at_data(self.task.system, result.values) - self.data
+        return _Trial(unknowns, task, result, accuracy, misfits)
 
-    if _places_a_jump(best):
-        return best.solution, Verdict("stalled", _PLACES_A_JUMP)
+    @functools.cached_property
+    def slopes(self) -> _Slopes:
+        return _Slopes.at(self.best, self.task.system)
 
-    slopes, share, held = _Slopes.at(best, system), 1.0, np.zeros(len(names))
-    for _ in range(_MOST_TRIALS):
-        if not solver.is_trial:
-            solver.monitor.rescue.best = lambda best=best: best.solution
-        step = slopes.step(best.misfits)
-        gain = np.linalg.norm(best.misfits @ slopes.left) / math.sqrt(len(data))
-        # There is no use in solving far below the noise.
-        noise = math.sqrt(max(best.misfit**2 - gain**2, 0))
-        final = tol / _ABOVE_ERROR if tol else min(max(_AIMS[0], _BELOW_NOISE * noise), _AIMS[1])
-        floor = max(_ABOVE_ERROR * best.solution.error_estimate, _LEAST_GAIN)
-        negligible = final if tol else _SIGNIFICANT * best.misfit / math.sqrt(len(data))
-        is_done = gain < max(floor, negligible) or share < _LEAST_SHARE
-        if is_done and best.accuracy <= final * (1 if tol else _ABOVE_ERROR):
-            break
+    @property
+    def gain(self) -> float:
+        """The part of the misfit that a step could remove."""
+        removable = np.linalg.norm(self.best.misfits @ self.slopes.left)
+        return float(removable) / math.sqrt(len(self.data))
+
+    @property
+    def _last_accuracy(self) -> float:
+        """There is no use in solving far below the noise."""
+        if self.tol:
+            return self.tol / _ABOVE_ERROR
+        noise = math.sqrt(max(self.best.misfit**2 - self.gain**2, 0))
+        return min(max(MARGIN * NEGLIGIBLE, _BELOW_NOISE * noise), WARN_ABOVE / MARGIN)
+
+    @property
+    def _floor(self) -> float:
+        """A smaller change of the misfit is the solver's own error."""
+        return max(_ABOVE_ERROR * self.best.result.error, 2 * ROUNDING)
+
+    @property
+    def _has_arrived(self) -> bool:
+        """With no `tol`, a rough share of a standard error is close enough."""
+        enough = self._last_accuracy
+        if not self.tol:
+            enough = ROUGH * self.best.misfit / math.sqrt(len(self.data))
+        return self.gain < max(self._floor, enough) or self.share < ROUGH
+
+    @property
+    def is_finished(self) -> bool:
+        allowed = self._last_accuracy * (1 if self.tol else _ABOVE_ERROR)
+        return self._has_arrived and self.best.accuracy <= allowed
+
+    def step(self) -> bool:
+        """Says whether the step was taken."""
+        best, gain, has_arrived = self.best, self.gain, self._has_arrived
+        if not self.task.is_trial:
+            self.task.monitor.rescue.best = lambda: best.result
+        step = self.slopes.step(best.misfits)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.nan_to_num(step / best.unknowns, nan=0, posinf=0, neginf=0)
-        ratios[(ratios < 0) & (held >= _SIGN_TRIES)] = 0
-        length = share / max(
-            1, ratios.max() / (_MOST_FACTOR - 1), -ratios.min() / (1 - 1 / _MOST_FACTOR)
-        )
-        accuracy = (
-            final if is_done else max(final, min(best.accuracy, 0.1 * gain * min(gain, 1e-2)))
-        )
-        trial = run(best.unknowns + length * step, accuracy)
-        if trial.is_solved and trial.misfit < best.misfit + floor:
-            held = np.where(ratios < -1, held + 1, held * (held >= _SIGN_TRIES))
-            best, share = trial, min(2 * share, 1)
-            # The slopes' error, times the noise, moves the fit.
-            slopes = slopes if is_done and not tol else _Slopes.at(best, system)
-        else:
-            share /= _CUT
-    else:
-        share = 0
+        may_cross = self.sign_tries >= _SIGN_TRIES
+        ratios[(ratios < 0) & may_cross] = 0
+        excess = max(1, ratios.max() / (_MOST_FACTOR - 1), -ratios.min() / (1 - 1 / _MOST_FACTOR))
+        needed = 0.0 if has_arrived else min(best.accuracy, gain * min(gain, NO_DIGIT**2) / MARGIN)
+        unknowns = best.unknowns + self.share / excess * step
+        trial = self._trial(unknowns, max(self._last_accuracy, needed))
+        if not (trial.is_solved and trial.misfit < best.misfit + self._floor):
+            return False
+        self.sign_tries = np.where(ratios < -1, self.sign_tries + 1, self.sign_tries * may_cross)
+        self.best = trial
+        if self.tol or not has_arrived:  # the slopes' error, times the noise, moves the fit
+            self.slopes = _Slopes.at(trial, self.task.system)
+        return True
 
-    solution, verdict = best.solution, best.verdict
-    solution.standard_errors = dict(zip(names, slopes.standard_errors(best).tolist(), strict=True))
-    if tol:  # the unknowns are that far from the best
-        solution.error_estimate = max(solution.error_estimate, float(gain))
-    if slopes.free.any():
-        verdict = undetermined(
-            [name for name, free in zip(names, slopes.free, strict=True) if free]
+    def judge(self, step: bool) -> Outcome:
+        self.share = min(2 * self.share, 1) if step else self.share / _MOST_FACTOR
+        if not self.is_finished:
+            return Outcome.UNFINISHED
+        return Outcome.FAILED if self.share < ROUGH else Outcome.CONVERGED
+
+    def result(self, is_converged: bool) -> Result:
+        best, slopes, tol = self.best, self.slopes, self.tol
+        errors = dict(zip(self.names, slopes.standard_errors(best).tolist(), strict=True))
+        # With a `tol`, the distance of the unknowns from the best ones counts too.
+        error, status = max(best.result.error, self.gain * bool(tol)), best.result.status
+        if slopes.free.any():
+            status = undetermined([*itertools.compress(self.names, slopes.free)])
+        elif not is_converged:
+            status = Status(
+                "stalled",
+                f"the fit stalled at {best.result.unknowns}, with a relative misfit of "
+                f"{best.misfit:.1e}. Give a closer guess.",
+            )
+        elif tol is None or error <= tol:
+            status = Status("converged")
+        method = f"{best.result.method} Gauss-Newton fitted the unknowns, with a solve a step."
+        return best.result._replace(
+            status=status, error=error, standard_errors=errors, method=method
         )
-    elif share < _LEAST_SHARE:
-        verdict = Verdict(
-            "stalled",
-            f"the fit stalled at {solution.unknowns}, with a relative misfit of {best.misfit:.1e}. "
-            "Give a closer guess.",
-        )
-    elif tol is None or solution.error_estimate <= tol:
-        verdict = Verdict("converged")
-    return solution, verdict
+
+
+def _fit(
+    task: Task,
+    grid: GridSpec | None,
+    tol: float | None,
+    guess: Guess | None,
+    must_be_near: bool = False,
+) -> Result | None:
+    """If it `must_be_near`, a guess that fits poorly is returned as it is."""
+    search = _Search(task, grid, tol, guess)
+    first, result = search.best, search.best.result
+    if result.status.name in ("not_unique", "no_solution"):
+        return None
+    if not first.is_solved:
+        message = f"at the guess {result.unknowns}, {result.status.message}"
+        return result._replace(status=Status(result.status.name, message))
+    if must_be_near and not first.misfit < POOR_FIT:
+        return result._replace(status=Status("stalled", "the guess is far from the data."))
+    if not search.names:
+        return forward(first.task, grid, tol, guess)
+    if _places_a_jump(first):
+        return result._replace(status=Status("stalled", _PLACES_A_JUMP))
+    del first, result  # with their factors
+    return search.result(search.is_finished or newton(search, MOST_STEPS) is Outcome.CONVERGED)
 
 
 def _until(system: System, k: int, end: float) -> System:
@@ -254,62 +303,60 @@ def _until(system: System, k: int, end: float) -> System:
     return replace(system, domain=domain, observations=tuple(early))
 
 
-def _on_ever_more_data(solver: Solver, k: int) -> Solver:
+def _on_ever_more_data(task: Task, k: int) -> Task:
     """With guesses from fits to the earliest data. A long evolution's misfit has many valleys."""
-    system = solver.system
+    system = task.system
     times = np.sort(np.concatenate([o.points[:, k].detach().numpy() for o in system.observations]))
     times, guesses = times[times > system.domain.ends[k][0]], system.unknowns
-    for count in (len(times) >> halvings for halvings in range(_HALVINGS, 0, -1)):
+    for count in (len(times) >> halvings for halvings in range(PATIENCE, 0, -1)):
         if count >= 2 * len(guesses):
             shorter = _until(replace(system, unknowns=guesses), k, float(times[count - 1]))
-            if found := _fit(replace(solver, system=shorter, is_trial=True), None, _ROUGH, None):
-                guesses = {
-                    name: x.new_tensor(found[0].unknowns[name]) for name, x in guesses.items()
-                }
-    return replace(solver, system=replace(system, unknowns=guesses))
+            if found := _fit(replace(task, system=shorter, is_trial=True), None, UNRESOLVED, None):
+                guesses = {name: x.new_tensor(found.unknowns[name]) for name, x in guesses.items()}
+    return replace(task, system=replace(system, unknowns=guesses))
 
 
 def fits_from(
-    solver: Solver,
+    task: Task,
     grid: GridSpec | None,
     tol: float | None,
-    initial: Guess | None,
+    guess: Guess | None,
     is_matched: bool,
-) -> Iterator[Fit | None]:
+) -> Iterator[Result | None]:
     """A fit from the solver's guesses, and for an evolution a more careful one after that."""
-    k = solver.system.time_axis if solver.system.unknowns else None
-    yield _fit(solver, grid, tol, initial, must_be_near=is_matched and k is not None)
+    k = task.system.time_axis if task.system.unknowns else None
+    yield _fit(task, grid, tol, guess, must_be_near=is_matched and k is not None)
     if k is not None:
-        yield _fit(_on_ever_more_data(solver, k), grid, tol, initial)
+        yield _fit(_on_ever_more_data(task, k), grid, tol, guess)
 
 
-def best_fit(system: System, fits: Iterator[Fit | None]) -> Fit | None:
+def best_fit(system: System, fits: Iterator[Result | None]) -> Result | None:
     """The first that is not poor, or else the best. None if the very first is."""
-    found: list[tuple[float, Fit]] = []
+    found: list[tuple[float, Result]] = []
     for fit in fits:
         if fit is None and not found:
             return None
         if fit is not None:
-            gap = np.nan_to_num(misfit(system, fit[0]), nan=math.inf)
-            if gap < POOR_FIT and fit[1].status != "stalled":
+            gap = np.nan_to_num(misfit(system, fit.values), nan=math.inf)
+            if gap < POOR_FIT and fit.status.name != "stalled":
                 return fit
             found.append((gap, fit))
     return min(found, key=lambda pair: pair[0])[1]
 
 
 def fit_unknowns(
-    solver: Solver,
+    task: Task,
     grid: GridSpec | None,
     tol: float | None,
-    initial: Guess | None,
+    guess: Guess | None,
     matched: Matched | None,
-) -> Fit | None:
+) -> Result | None:
     """From the data's guess, and if need be from the user's.
 
     None if the equations and conditions alone do not give one solution.
     """
-    fits = fits_from(solver, grid, tol, initial, False)
+    fits = fits_from(task, grid, tol, guess, False)
     if matched is not None:
-        own = replace(solver, system=replace(solver.system, unknowns=matched.unknowns))
-        fits = itertools.chain(fits_from(own, grid, tol, initial, True), fits)
-    return best_fit(solver.system, fits)
+        own = replace(task, system=replace(task.system, unknowns=matched.unknowns))
+        fits = itertools.chain(fits_from(own, grid, tol, guess, True), fits)
+    return best_fit(task.system, fits)

@@ -13,34 +13,16 @@ from torch import Tensor
 
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
-from bwler.solver.adapt._solver import Solver
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.discretise._scaling import choose_scaling
-from bwler.solver.linear._cgls import SlowConvergenceError, least_norm, least_squares
-from bwler.solver.linear._choice import factorise
-from bwler.solver.linear._chords import Factored
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN
+from bwler.solver.adapt._level import LevelFields, level_of
+from bwler.solver.linear._factor import ExactFactor, SlowConvergenceError
 from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.nonlinear._gauss_newton import NewtonResult
+from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._refusals import refusing
 from bwler.solver.time._record import Marched
 from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
-
-# The relative accuracy of a tangent, and the most iterations for it.
-_ACCURACY, _ITERATIONS = 1e-9, 40
-# That of an adjoint by the forward solve's factor.
-_ADJOINT_ACCURACY = 1e-11
-
-
-def _grid(solver: Solver, system: System, patch: GridFunction) -> Collocation:
-    known = solver.known
-    layout = known.grid.layout if known and known.grid.mesh is patch.mesh else None
-    return Collocation(system, patch.mesh, solver.device, solver.plan(patch.mesh)[0], layout)
-
-
-def _jacobian(grid: Collocation, values: Tensor) -> Jacobian:
-    rows = grid.linearise(values)
-    return Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
 
 
 def _slope(leaf: Tensor, residual: Tensor) -> Tensor:
@@ -53,86 +35,97 @@ def _slope(leaf: Tensor, residual: Tensor) -> Tensor:
     return y.detach() if pulled is None else torch.autograd.grad(pulled, y, retain_graph=True)[0]
 
 
-def tangents(solver: Solver, fields: Fields) -> list[Fields]:
+def tangents(system: System, fields: Fields, monitor: Monitor) -> list[Fields]:
     """The derivative of a solution in each of the problem's unknowns."""
-    leaves = {name: x.detach().requires_grad_() for name, x in solver.system.unknowns.items()}
-    system = replace(solver.system, unknowns=leaves)
+    leaves = {name: x.detach().requires_grad_() for name, x in system.unknowns.items()}
+    system = replace(system, unknowns=leaves)
     pushes = [partial(_slope, leaf) for leaf in leaves.values()]
     if isinstance(fields, Marched):
-        return changes(fields, system, pushes, solver.monitor)
-    (patch,) = fields.patches
-    grid = _grid(solver, system, patch)
+        return changes(fields, system, pushes, monitor)
+    assert isinstance(fields, LevelFields)
+    discretisation, values = fields.level.discretisation.of(system), fields.level.solved.values
     with torch.enable_grad():
-        residual = grid.residual(patch.coeffs)
-    jacobian = _jacobian(grid, patch.coeffs)
-    factor, found = factorise(jacobian, 0.0, solver.monitor), []
-    for push in pushes:
-        rows = push(residual) * jacobian.weights
-        change, _ = least_squares(
-            jacobian, rows, factor, solver.monitor, tolerance=_ACCURACY, iterations=_ITERATIONS
-        )
-        found.append(Fields(fields.domain, [GridFunction(patch.mesh, change * jacobian.units)]))
-    return found
+        residual = discretisation.residual(values)
+    jacobian = discretisation.jacobian_at(values)
+    factor = discretisation.factorise(jacobian, 0.0, monitor)
+    rows = (push(residual) * jacobian.weights for push in pushes)
+    steps = (factor.least_squares(jacobian, x, monitor, HALF_DIGITS / MARGIN).x for x in rows)
+    mesh = discretisation.mesh
+    return [Fields(fields.domain, [GridFunction(mesh, x * jacobian.units)]) for x in steps]
 
 
 class _Change(torch.autograd.Function):
     """Zero, as a function of the residual that has the solution's derivative."""
 
     @staticmethod
-    def forward(
-        ctx: Any, residual: Tensor, jacobian: Jacobian, known: Factored | None, monitor: Monitor
-    ) -> Tensor:
-        ctx.jacobian, ctx.known, ctx.monitor = jacobian, known, monitor
-        return jacobian.grid.zeros()
+    def forward(ctx: Any, residual: Tensor, solved: NewtonResult, monitor: Monitor) -> Tensor:
+        ctx.solved, ctx.monitor = solved, monitor
+        return solved.discretisation.zeros()
 
     @staticmethod
     def backward(ctx: Any, grad: Tensor) -> Any:
         if torch.is_grad_enabled():
             raise NotImplementedError(SECOND_TIME)
-        jacobian, wanted = ctx.jacobian, grad * ctx.jacobian.units
+        discretisation, _, jacobian, factor, _ = ctx.solved
+        wanted = grad * jacobian.units
         try:
-            multipliers = ctx.known and ctx.known.adjoint(jacobian, wanted, _ADJOINT_ACCURACY)
+            multipliers = factor and factor.transposed_chords(jacobian, wanted)
             if multipliers is None:
-                multipliers = least_norm(jacobian, wanted, factorise(jacobian, 0.0, ctx.monitor))
+                factor = discretisation.factorise(jacobian, 0.0, ctx.monitor)
+                multipliers = factor.least_norm(jacobian, wanted)
         except SlowConvergenceError:
             raise NotImplementedError(
                 "the adjoint of this matrix-free solve does not converge; use fewer nodes"
             ) from None
-        return -multipliers * jacobian.weights, None, None, None
+        return -multipliers * jacobian.weights, None, None
+
+
+def _for_backward(solved: NewtonResult) -> NewtonResult:
+    """It keeps the factor only if the backward pass can use that."""
+    factor = solved.factor
+    if solved.is_converged and isinstance(factor, ExactFactor) and factor.has_chords:
+        return solved
+    return solved._replace(jacobian=solved.discretisation.jacobian_at(solved.values), factor=None)
+
+
+def _graphs(system: System, fields: Fields) -> list[Tensor]:
+    """Residuals that have the graphs of all that the system uses."""
+    if isinstance(fields, Marched):
+        return residuals(fields, system)
+    first, system = fields.patches[0], replace(system, observations=())
+    if level := level_of(fields):
+        discretisation = level.discretisation.of(system)
+    else:
+        discretisation = discretise(system, first.mesh, fields.device)
+    with torch.enable_grad():
+        return [discretisation.residual(first.coeffs)]
 
 
 def with_gradients(
-    solver: Solver, fields: Fields, refusal: str | None, others: Sequence[Tensor]
+    system: System, fields: Fields, monitor: Monitor, refusal: str | None, others: Sequence[Tensor]
 ) -> Fields:
     """The same fields, tied to the graphs of the residuals and of `others` if they have any.
 
     With a `refusal`, which says what kind of solve this was, backward raises. The Jacobians are
     taken now, since an optimizer may change the tensors before backward.
     """
-    system, first = solver.system, fields.patches[0]
     if not any([*(r.has_graph for r in system.residuals), *(x.requires_grad for x in others)]):
         return fields
-    if isinstance(fields, Marched):
-        graphs = [*residuals(fields, system), *others]
-    else:
-        grid = _grid(solver, system, first)
-        with torch.enable_grad():
-            graphs = [grid.residual(first.coeffs), *others]
+    graphs = [*_graphs(system, fields), *others]
     if not any(graph.requires_grad for graph in graphs):
         return fields
-    known, factored = solver.known, None
-    if known and known.has_factors and known.fit.factored and known.patch.coeffs is first.coeffs:
-        jacobian, factored = known.fit.jacobian, Factored(known.fit.factored, known.fit.factor)
-        factored = factored if factored.has_chords else None
-    elif not (refusal or isinstance(fields, Marched)):
-        jacobian = _jacobian(grid, first.coeffs)
+    level = level_of(fields)
+    solved = _for_backward(level.solved) if level and not refusal else None
     with torch.enable_grad():
-        if refusal:
-            zeros = [refusing(first.coeffs.new_zeros(()), refusal, graphs)] * len(fields.patches)
-        elif isinstance(fields, Marched):
-            (change,) = changes(fields, system, [lambda r: r - r.detach()], solver.monitor)
-            zeros = [patch.coeffs for patch in change.patches]
+        if solved:
+            zeros = [_Change.apply(graphs[0], solved, monitor)]
+        elif isinstance(fields, Marched) and not refusal:
+            (change,) = changes(fields, system, [lambda r: r - r.detach()], monitor)
+            zeros = [function.coeffs for function in change.patches]
         else:
-            zeros = [_Change.apply(graphs[0], jacobian, factored, solver.monitor)]
+            zero = fields.patches[0].coeffs.new_zeros(())
+            zeros = [refusing(zero, refusal or "if it did not finish", graphs)] * len(
+                fields.patches
+            )
         pairs = zip(fields.patches, zeros, strict=True)
-        return Fields(fields.domain, [replace(p, coeffs=p.coeffs + zero) for p, zero in pairs])
+        return Fields(fields.domain, [replace(f, coeffs=f.coeffs + zero) for f, zero in pairs])

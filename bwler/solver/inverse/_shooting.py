@@ -13,25 +13,21 @@ from torch import Tensor
 from bwler.geometry._domain import TIME
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
-from bwler.solver.adapt._solver import Solver
+from bwler.pde._system import System
+from bwler.solver.adapt._task import Task
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._reduced import POOR_FIT, best_fit, fits_from, misfit
-from bwler.solver.solution._solution import Solution
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.solution._result import Result
 
 # Each new unknown starts at this, in units of its term, since a fit is slow to change a sign.
 _OFFSET = 10.0
 
 
-def shoot(solver: Solver, tol: float | None, matched: Matched) -> tuple[Solution, Verdict] | None:
+def shoot(task: Task, tol: float | None, matched: Matched) -> Result | None:
     """None if the problem is of another kind, or the fit fails."""
-    system, splines = solver.system, matched.splines
-    if (
-        system.domain.names != (TIME,)
-        or system.conditions
-        or system.integrals
-        or system.domain.periodic
-    ):
+    system, splines = task.system, matched.splines
+    has_others = system.conditions or system.integrals or system.domain.periodic
+    if system.domain.names != (TIME,) or has_others:
         return None
     if not (terms := [(f, (q,)) for f, (order,) in enumerate(system.orders) for q in range(order)]):
         return None
@@ -50,15 +46,21 @@ def shoot(solver: Solver, tol: float | None, matched: Matched) -> tuple[Solution
     )
     posed = replace(system, unknowns=unknowns)
     posed = posed.adding("conditions", Residual(first_state, "the first state", (((0, 0),),)))
-    found = best_fit(
-        system, fits_from(replace(solver, system=posed, is_trial=True), None, tol, None, True)
+    fits = fits_from(replace(task, system=posed, is_trial=True), None, tol, None, True)
+    result = best_fit(system, fits)
+    return None if result is None else _without(names, system, result)
+
+
+def _without(names: list[str], system: System, result: Result) -> Result | None:
+    """Leaves out the unknowns of the first state. None unless the fit has found them."""
+    if result.status.name not in ("converged", "not_unique"):
+        return None
+    errors = result.standard_errors
+    has_first_state = all(errors.get(name, math.inf) < math.inf for name in names)
+    if not has_first_state or not misfit(system, result.values) < POOR_FIT:
+        return None
+    return result._replace(
+        values=result.values.detached(),  # its time steps need the unknowns that are gone
+        unknowns={name: result.unknowns[name] for name in system.unknowns},
+        standard_errors={name: errors[name] for name in system.unknowns},
     )
-    if found is None or not misfit(system, found[0]) < POOR_FIT:
-        return None
-    has_first_state = all(found[0].standard_errors.get(name, math.inf) < math.inf for name in names)
-    if found[1].status not in ("converged", "not_unique") or not has_first_state:
-        return None
-    for name in names:
-        del found[0].unknowns[name], found[0].standard_errors[name]
-    found[0]._values = found[0]._values.detached()  # its slabs need the unknowns that are gone
-    return found

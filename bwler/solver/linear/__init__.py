@@ -1,1 +1,1 @@
-"""Linear least squares: one protocol, and one solver a file."""
+"""Linear least squares on any operator: the protocols, and the iterations."""

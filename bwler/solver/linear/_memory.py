@@ -3,15 +3,14 @@
 import psutil
 import torch
 
+from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.linear._memory_limits import room_in_cgroups, room_in_rlimits
+from bwler.solver.mesh._mesh import Mesh
 
 # torch's error is no MemoryError.
 OUT_OF_MEMORY = MemoryError, torch.OutOfMemoryError
-# Less than this is not worth asking the system about.
-_ALWAYS_FITS = 5e7
 
 
 def free_bytes(device: torch.device) -> int:
@@ -22,16 +21,17 @@ def free_bytes(device: torch.device) -> int:
     return max(min([psutil.virtual_memory().available, *room_in_cgroups(), *room_in_rlimits()]), 0)
 
 
-def check_size(grid: Collocation, cost: Cost) -> None:
-    device = torch.device("cpu") if cost.on_host else grid.device
-    if cost.bytes > _ALWAYS_FITS and cost.bytes > (free := free_bytes(device)):
+def check_size(mesh: Mesh, device: torch.device, cost: Cost) -> None:
+    device = torch.device("cpu") if cost.on_host else device
+    is_worth_asking = cost.bytes > _cost.LARGE / 4
+    if is_worth_asking and cost.bytes > (free := free_bytes(device)):
         raise MemoryError(
-            f"the {grid.mesh.title} needs {cost.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB "
+            f"the {mesh.title} needs {cost.bytes / 1e9:,.1f} GB, and {free / 1e9:,.1f} GB "
             "are free. Use fewer nodes: a smooth solution seldom needs more than 100 along an axis."
         )
 
 
-def begin_factorising(grid: Collocation, cost: Cost, monitor: Monitor) -> None:
-    check_size(grid, cost)
-    monitor.progress.show(grid.mesh, "factorising", cost.seconds)
+def begin_factorising(mesh: Mesh, device: torch.device, cost: Cost, monitor: Monitor) -> None:
+    check_size(mesh, device, cost)
+    monitor.progress.show(mesh, "factorising", cost.seconds)
     monitor.work.spend(cost.seconds)

@@ -1,6 +1,9 @@
-"""Damped Gauss-Newton on one grid."""
+"""Damped Gauss-Newton on one discretisation. It knows nothing of adaptivity.
 
-import itertools
+Each step solves the linearised problem, and is shortened until it is an improvement. Where no
+length will do, Levenberg-Marquardt damping turns the step towards the gradient.
+"""
+
 import math
 import operator
 from typing import NamedTuple
@@ -8,46 +11,57 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
+from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import MOST_STEPS, ROUNDING
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver._thresholds import (
+    CLEARLY,
+    MARGIN,
+    MOST_STEPS,
+    NO_DIGIT,
+    PATIENCE,
+    ROUGH,
+    ROUNDING,
+)
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._scaling import choose_scaling, field_scales, scaling_for
-from bwler.solver.linear._cgls import UNMOVED, Preconditioner, least_squares
-from bwler.solver.linear._choice import factorise
-from bwler.solver.linear._chords import Factored
-from bwler.solver.linear._protocol import Factor
+from bwler.solver.linear._factor import ExactFactor, Factor, LinearSolution, Preconditioned
 from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.nonlinear._poles import longest_step
 
-# It has stalled if this many steps in a row leave more than this share of the residual.
-_PATIENCE, _NO_GAIN = 8, 0.95
-# A linear problem takes one step, and the others only refine it.
-_LINEAR_STEPS = 4
-# The relative accuracy of a step, and the most iterations for it.
-_STEP_ACCURACY, _STEP_ITERATIONS = 1e-4, 40
-# On a graded mesh even a slightly stale factor may be poor. It is renewed after this many.
-_STALE_ITERATIONS = 8
-_MOST_HALVINGS = 8
-# Steps that shrink by less than the first factor are rounding. By the second, they are Newton's.
-_SLOWLY, _QUADRATICALLY = 10, 100
-# Light data may raise the residual for a step of this relative size.
-_TRUSTED = 0.1
-# Damping starts at this, changes by this factor, and ends below this.
-_FIRST_DAMPING, _DAMPING_FACTOR, _LEAST_DAMPING = 1e-4, 30, 1e-6
-# The fields are scaled anew once their sizes have drifted apart by this factor.
-_MOST_DRIFT = 100
-# A step on a laptop, without its linear solve: its seconds, and those for each node.
-_SECONDS, _NODE_SECONDS = 0.004, 3e-7
+# It has stalled if its last steps together leave more than this share of the residual.
+_NO_GAIN = 0.95
+# The relative accuracy of a step, and the first damping. Either changes a step by about as much.
+_STEP_ACCURACY = ROUGH / MARGIN
 
 
-class Fit(NamedTuple):
+class NewtonResult(NamedTuple):
+    """`factor` is None once it has been freed. It may have been made for an earlier Jacobian."""
+
+    discretisation: Discretisation
     values: Tensor
     jacobian: Jacobian
-    factor: Preconditioner
-    converged: bool
-    factored: Jacobian | None = None  # the one that the factor was made for, if it converged
+    factor: Factor | None
+    is_converged: bool
+
+    @property
+    def scaled(self) -> Tensor:
+        return self.values / self.jacobian.units
+
+    def has_factor_for(self, rows: list[Rows]) -> bool:
+        """Whether its factor can serve another problem, with these rows on the same mesh."""
+        if self.factor is None or not self.is_converged:
+            return False
+        old = _rows_of(self.factor)
+        shapes = ([(one.block.points, len(one.values)) for one in x] for x in (old, rows))
+        return operator.eq(*shapes) and self.factor.serves(largest_change(old, rows))
+
+
+def _rows_of(factor: Factor) -> list[Rows]:
+    assert isinstance(factor.operator, Jacobian)
+    return factor.operator.rows
 
 
 def largest_change(before: list[Rows], after: list[Rows]) -> float:
@@ -58,19 +72,9 @@ def largest_change(before: list[Rows], after: list[Rows]) -> float:
             return 1.0
         for term, a in old.coefficients.items():
             if (b := new.coefficients[term]) is not a and not torch.equal(a, b):
-                changes.append(
-                    ((a - b).abs().max() / torch.maximum(a.abs().max(), b.abs().max())).item()
-                )
+                size = torch.maximum(a.abs().max(), b.abs().max())
+                changes.append(((a - b).abs().max() / size).item())
     return max(changes)
-
-
-def can_reuse(known: Fit, rows: list[Rows]) -> bool:
-    """Whether the factor of another problem on the same mesh is close enough."""
-    if not isinstance(known.factor, Factor) or known.factored is None:
-        return False
-    old = known.factored.rows
-    shapes = ([(one.block.points, len(one.values)) for one in own] for own in (old, rows))
-    return operator.eq(*shapes) and largest_change(old, rows) <= known.factor.staleness
 
 
 def first_fault(rows: list[Rows]) -> Rows | None:
@@ -78,173 +82,193 @@ def first_fault(rows: list[Rows]) -> Rows | None:
     return next((one for one in rows if not one.is_finite()), None)
 
 
-def _line_search(
-    jacobian: Jacobian, values: Tensor, step: Tensor, rise: float
-) -> tuple[float, list[Rows] | None]:
-    """The first of the lengths 1, 1/2, ... that is an improvement, and the linearisation there.
+class _Move(NamedTuple):
+    """What one step did."""
 
-    They start from less if a pole is in the way. A whole step may make the residual `rise` by a
-    factor, as at the level of rounding.
-    """
-    bound = jacobian.residual.norm() * rise
-    longest = longest_step(jacobian.grid, values, step * jacobian.units)
-    for length in (longest * 0.5**k for k in range(1 if rise > 1 else _MOST_HALVINGS)):
-        if jacobian.grid.is_affine:
-            rows = jacobian.rows_after(length * step)
+    length: float  # the share of it that was taken, or 0 if none was an improvement
+    is_last: bool  # whether a further step would gain nothing
+    is_exact: bool  # whether it has solved an affine problem to the tolerance
+
+
+class _GaussNewton:
+    """An `Iteration`. It keeps its factor for as long as the Jacobian stays close."""
+
+    def __init__(
+        self,
+        discretisation: Discretisation,
+        values: Tensor,
+        monitor: Monitor,
+        tolerance: float,
+        known: NewtonResult | None,
+    ) -> None:
+        self.discretisation = discretisation
+        self.values = values
+        self.monitor = monitor
+        self.tolerance = tolerance
+        self.damping = 0.0
+        self.last_size = math.inf  # that of the last step, relative to the solution
+        self.was_whole = False  # whether the last step was neither shortened nor damped
+        self.linear_steps = 0  # those that left the Jacobian as it was
+        self.gains: list[float] = []
+        monitor.rescue.latest = GridFunction(discretisation.mesh, values)
+        if known is None or known.factor is None:
+            self.jacobian = discretisation.jacobian_at(values)
+            self.factor = discretisation.factorise(self.jacobian, 0.0, monitor)
         else:
-            rows = jacobian.grid.linearise(values + length * step * jacobian.units)
-        residual = torch.cat([one.values for one in rows]) * jacobian.weights
-        if residual.norm() < bound and (jacobian.grid.is_affine or first_fault(rows) is None):
-            return length, rows
-    return 0.0, None
+            rows = discretisation.linearise(values)
+            scaling = scaling_for(known.jacobian.scaling.fields, rows, discretisation)
+            self.jacobian = discretisation.jacobian(rows, scaling)
+            self.factor = known.factor
 
+    def _factorise(self) -> None:
+        del self.factor  # so that two are never held at once
+        self.factor = self.discretisation.factorise(self.jacobian, self.damping, self.monitor)
 
-def _step(
-    jacobian: Jacobian,
-    factor: Preconditioner,
-    monitor: Monitor,
-    damping: float,
-    accuracy: float,
-    is_stale: bool,
-) -> tuple[Tensor, Tensor, bool]:
-    """Also the residual that it should leave, and whether the iterations sufficed."""
-    most, calls = _STALE_ITERATIONS if is_stale else _STEP_ITERATIONS, itertools.count()
+    def _with_stale_factor(self, accuracy: float, enough: float) -> LinearSolution | None:
+        """None if a new factor is due. On a graded mesh even a slightly stale one may be poor."""
+        jacobian, residual, monitor = self.jacobian, self.jacobian.residual, self.monitor
+        if not self.damping:
+            step = self.factor.chords(jacobian, residual, monitor, accuracy, enough)
+            # Where only the least residual would be an improvement, chords do not find it.
+            if step and (jacobian.norm(step.x) <= enough or step.left.norm() < residual.norm() / 2):
+                return step
+        inexact = Preconditioned(jacobian, self.factor.solve_normal)
+        step = inexact.least_squares(
+            jacobian, residual, monitor, accuracy, self.damping, 2 * PATIENCE
+        )
+        return step if step.is_converged else None
 
-    def counted(x: Tensor) -> Tensor:
-        next(calls)
-        return factor(x)
+    def _direction(self, accuracy: float, enough: float) -> LinearSolution:
+        jacobian, is_exact = self.jacobian, isinstance(self.factor, ExactFactor)
+        if is_exact and largest_change(_rows_of(self.factor), jacobian.rows) > 0:
+            if step := self._with_stale_factor(accuracy, enough):
+                return step
+            self._factorise()
+        return self.factor.least_squares(
+            jacobian, jacobian.residual, self.monitor, accuracy, self.damping
+        )
 
-    step, left = least_squares(
-        jacobian,
-        jacobian.residual,
-        counted if is_stale else factor,
-        monitor,
-        damping=damping,
-        tolerance=accuracy,
-        iterations=most,
-    )
-    return step, left, next(calls) < most
+    def _is_done(self, step: LinearSolution, size: float, is_rounded: bool) -> bool:
+        """Whether a step of this relative size is the last that can matter."""
+        residual = self.jacobian.residual
+        is_unmoved = bool((step.left - residual).norm() <= ROUGH * residual.norm())
+        is_noise = is_rounded and size >= self.last_size / MARGIN
+        # Newton's steps shrink so fast that the next can be foretold.
+        is_quadratic = self.was_whole and size < self.last_size / MARGIN**2
+        is_next_small = is_quadratic and size**2 <= self.tolerance * self.last_size
+        is_small = size <= max(self.tolerance, ROUNDING)
+        is_refined = self.linear_steps >= PATIENCE
+        return not self.damping and any([is_small, is_noise, is_unmoved, is_refined, is_next_small])
 
+    def _rise(self, size: float, is_at_the_end: bool) -> float:
+        """The factor by which a whole step of this relative size may raise the residual."""
+        # Along a tight constraint, a short step towards light data raises it at first.
+        has_data = bool(self.discretisation.system.observations)
+        if has_data and not self.damping and size < min(NO_DIGIT, self.last_size):
+            return math.inf
+        return 4 if is_at_the_end else 1
 
-def _chord_step(
-    jacobian: Jacobian, old: Factored, monitor: Monitor, accuracy: float, enough: float
-) -> tuple[Tensor, Tensor, bool] | None:
-    """As `_step`. None if only the least residual would be an improvement."""
-    if not old.has_chords or (found := old.solve(jacobian, monitor, accuracy, enough)) is None:
-        return None
-    step, left = found
-    is_short = jacobian.grid.visible(step).norm() <= enough
-    return (step, left, True) if is_short or left.norm() < jacobian.residual.norm() / 2 else None
+    def _line_search(self, step: Tensor, rise: float) -> tuple[float, list[Rows]]:
+        """The first of the lengths 1, 1/2, ... that is an improvement, and the rows there.
+
+        They start from less if a pole is in the way. The length is 0 if none will do.
+        """
+        discretisation, jacobian = self.discretisation, self.jacobian
+        bound = jacobian.residual.norm() * rise
+        longest = longest_step(discretisation, self.values, step * jacobian.units)
+        for length in (longest * 0.5**k for k in range(1 if rise > 1 else 2 * PATIENCE)):
+            if discretisation.is_affine:
+                rows = jacobian.rows_after(length * step)
+            else:
+                rows = discretisation.linearise(self.values + length * step * jacobian.units)
+            residual = torch.cat([one.values for one in rows]) * jacobian.weights
+            if residual.norm() < bound and (discretisation.is_affine or not first_fault(rows)):
+                return length, rows
+        return 0.0, jacobian.rows
+
+    def _move(self, change: Tensor, rows: list[Rows]) -> None:
+        mesh, jacobian = self.discretisation.mesh, self.jacobian
+        self.values = self.values + change * jacobian.units
+        if largest_change(jacobian.rows, rows) == 0:
+            self.jacobian = jacobian.moved(rows)
+        else:
+            self.jacobian = self.discretisation.jacobian(rows, jacobian.scaling)
+        self.monitor.rescue.latest = GridFunction(mesh, self.values)
+        self.monitor.work.spend(_cost.newton_step(mesh.size))
+
+    def step(self) -> _Move:
+        discretisation, before = self.discretisation, self.jacobian.residual.norm().item()
+        scaled = self.values / self.jacobian.units
+        norm = self.jacobian.norm(scaled)
+        # One step solves an affine problem, if it is taken accurately enough.
+        is_direct = discretisation.is_affine and isinstance(self.factor, ExactFactor)
+        is_direct = is_direct and self.tolerance > 0 and not self.damping
+        accuracy = min(self.tolerance, _STEP_ACCURACY) if is_direct else _STEP_ACCURACY
+        step = self._direction(accuracy, self.tolerance * norm)
+
+        change = self.jacobian.norm(step.x)
+        norm = max(norm, change) or 1.0
+        size = change / norm
+        is_rounded = before <= ROUNDING * max(norm, discretisation.rounding_size(scaled))
+        is_done = self._is_done(step, size, is_rounded)
+        length, rows = self._line_search(step.x, self._rise(size, is_done or is_rounded))
+        if length:
+            self._move(length * step.x, rows)
+            self.last_size = size
+        after = self.jacobian.residual.norm().item()
+        if length:
+            self.monitor.progress.record(discretisation.mesh, after / norm, length * size)
+        self.was_whole = length == 1 and not self.damping
+        self.gains.append(after / before if before else 1.0)
+        is_stuck = not length and (self.linear_steps > 0 or is_rounded)
+        return _Move(length, is_done or is_stuck, is_direct and self.was_whole)
+
+    def _next_damping(self, length: float) -> float:
+        if not length:
+            return max(CLEARLY * self.damping, _STEP_ACCURACY)
+        if length < 1:
+            return self.damping
+        return self.damping / CLEARLY if self.damping > _STEP_ACCURACY / MARGIN**2 else 0.0
+
+    def judge(self, step: _Move) -> Outcome:
+        if step.is_last:
+            return Outcome.CONVERGED
+        recent = self.gains[-2 * PATIENCE :]
+        if len(recent) == 2 * PATIENCE and math.prod(recent) > _NO_GAIN and step.length < 1:
+            return Outcome.FAILED
+
+        discretisation, rows = self.discretisation, self.jacobian.rows
+        damping = self._next_damping(step.length)
+        change = largest_change(_rows_of(self.factor), rows)
+        self.linear_steps += step.length == 1 and change == 0
+        scales = self.jacobian.scaling.fields
+        drift = field_scales(self.values, rows, discretisation, scales) / scales
+        has_drifted = drift.max() > MARGIN**2 * drift.min()
+        if damping != self.damping or change > self.factor.staleness or has_drifted:
+            self.damping = damping
+            scaling = choose_scaling(self.values, rows, discretisation, scales)
+            self.jacobian = discretisation.jacobian(rows, scaling)
+            self._factorise()
+            return Outcome.UNFINISHED
+        return Outcome.CONVERGED if step.is_exact else Outcome.UNFINISHED
 
 
 def gauss_newton(
-    grid: Collocation,
+    discretisation: Discretisation,
     values: Tensor,
     monitor: Monitor,
     tolerance: float = 0.0,
     steps: int = MOST_STEPS,
-    known: Fit | None = None,
-) -> Fit:
-    """Minimises the scaled residual from `values`, at which it must be finite.
+    known: NewtonResult | None = None,
+) -> NewtonResult:
+    """Minimises the scaled residual, from `values` at which it is finite.
 
-    Each step solves the linearised problem, and is shortened until it is an improvement. Where no
-    length will do, Levenberg-Marquardt damping turns the step towards the gradient. A `tolerance`
-    on the relative step ends the iteration before rounding does. It starts with the scales and
-    the factor of a `known` fit, for which `can_reuse` must hold.
+    Args:
+        tolerance: A relative size of the step that ends the iteration before rounding does.
+        known: A result whose scales and factor it starts with. See `has_factor_for`.
     """
-    rows, monitor.rescue.latest = grid.linearise(values), GridFunction(grid.mesh, values)
-    if known is None:
-        jacobian = factored = Jacobian(grid, rows, choose_scaling(values, rows, grid, None))
-        factor = factorise(jacobian, 0.0, monitor)
-    else:
-        assert isinstance(known.factor, Factor)
-        assert known.factored is not None
-        jacobian = Jacobian(grid, rows, scaling_for(known.jacobian.scaling.fields, rows, grid))
-        factor, factored = known.factor, known.factored
-    damping, last_step, linear_steps, gains = 0.0, math.inf, 0, []
-
-    is_steady = False  # whether the last step was a whole one
-
-    for _ in range(steps):
-        residual = jacobian.residual
-        scaled = values / jacobian.units
-        size = grid.visible(scaled).norm().item()
-        is_stale = factor.is_exact and largest_change(factored.rows, rows) > 0
-        # One step solves an affine problem, if it is taken accurately enough.
-        is_last = grid.is_affine and factor.is_exact and tolerance > 0 and not damping
-        accuracy = min(tolerance, _STEP_ACCURACY) if is_last else _STEP_ACCURACY
-        found = None
-        if is_stale and not damping:
-            found = _chord_step(
-                jacobian, Factored(factored, factor), monitor, accuracy, tolerance * size
-            )
-        step, left, is_solved = found or _step(
-            jacobian, factor, monitor, damping, accuracy, is_stale
-        )
-        if is_stale and not is_solved:
-            del factor  # so that two are never held at once
-            factor, factored = factorise(jacobian, damping, monitor), jacobian
-            step, left, is_solved = _step(jacobian, factor, monitor, damping, accuracy, False)
-        change = grid.visible(step).norm().item()
-        size = max(size, change) or 1.0
-        relative_step = change / size
-        at_rounding = residual.norm() <= ROUNDING * max(size, scaled.norm() * grid.mesh.cut.any())
-        done = damping == 0 and bool(
-            relative_step <= max(tolerance, ROUNDING)
-            or (at_rounding and relative_step >= last_step / _SLOWLY)
-            # No change of the values can lower the residual.
-            or (left - residual).norm() <= UNMOVED * residual.norm()
-            or linear_steps >= _LINEAR_STEPS
-            # The steps shrink so fast that the next would be too small to matter.
-            or (
-                is_steady
-                and relative_step**2 <= tolerance * last_step
-                and relative_step < last_step / _QUADRATICALLY
-            )
-        )
-
-        # Along a tight constraint, a short step towards light data raises the residual at first.
-        is_trusted = (
-            grid.system.is_all_at_once and damping == 0 and relative_step < min(_TRUSTED, last_step)
-        )
-        rise = math.inf if is_trusted else 4 if done or at_rounding else 1
-        length, trial = _line_search(jacobian, values, step, rise)
-        if trial is not None:
-            values, rows, last_step = values + length * step * jacobian.units, trial, relative_step
-            jacobian = (
-                jacobian.moved(rows)
-                if largest_change(jacobian.rows, rows) == 0
-                else Jacobian(grid, rows, jacobian.scaling)
-            )
-            monitor.rescue.latest = GridFunction(grid.mesh, values)
-            monitor.work.spend(_SECONDS + _NODE_SECONDS * grid.mesh.size)
-            monitor.progress.record(
-                grid.mesh, jacobian.residual.norm().item() / size, length * relative_step
-            )
-        is_steady = length == 1 and damping == 0
-        if done or (trial is None and (linear_steps or at_rounding)):
-            return Fit(values, jacobian, factor, True, factored)
-        gains.append((jacobian.residual.norm() / residual.norm()).item())
-        if len(gains) >= _PATIENCE and math.prod(gains[-_PATIENCE:]) > _NO_GAIN and length < 1:
-            break
-
-        was_damping, change = damping, largest_change(factored.rows, rows)
-        if trial is None:
-            damping = max(_DAMPING_FACTOR * damping, _FIRST_DAMPING)
-        elif length == 1:
-            damping = damping / _DAMPING_FACTOR if damping > _LEAST_DAMPING else 0.0
-            linear_steps += change == 0
-
-        drift = field_scales(values, rows, grid, jacobian.scaling.fields) / jacobian.scaling.fields
-        if (
-            damping != was_damping
-            or change > factor.staleness
-            or drift.max() > _MOST_DRIFT * drift.min()
-        ):
-            del factor  # so that two are never held at once
-            scaling = choose_scaling(values, rows, grid, jacobian.scaling.fields)
-            jacobian = factored = Jacobian(grid, rows, scaling)
-            factor = factorise(jacobian, damping, monitor)
-        elif is_last and is_solved and is_steady:
-            return Fit(values, jacobian, factor, True, factored)
-    return Fit(values, jacobian, factor, False)
+    iteration = _GaussNewton(discretisation, values, monitor, tolerance, known)
+    is_converged = newton(iteration, steps) is Outcome.CONVERGED
+    return NewtonResult(
+        discretisation, iteration.values, iteration.jacobian, iteration.factor, is_converged
+    )

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bwler.pde._state import State
 from bwler.pde._triggers import Divisors, unusual_count
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._rows import Block
 
 # A step goes at most this share of the way to a zero, as in interior-point methods.
@@ -34,10 +34,10 @@ def _divisors(block: Block, values: Tensor) -> np.ndarray:
     return recorder.stacked()
 
 
-def longest_step(grid: Collocation, values: Tensor, step: Tensor) -> float:
+def longest_step(discretisation: Discretisation, values: Tensor, step: Tensor) -> float:
     """The share of a step after which each divisor that has one sign everywhere still has it."""
     longest = 1.0
-    for block in (block for block in grid.blocks if block.residual.divides):
+    for block in (block for block in discretisation.blocks if block.residual.divides):
         before, after = _divisors(block, values), _divisors(block, values + step)
         if before.shape != after.shape:
             continue

@@ -12,31 +12,21 @@ from bwler.models._sampling import at_points
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.linear._choice import cost_of
-from bwler.solver.linear._protocol import Split
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS, ROUGH, UNRESOLVED
+from bwler.solver.discretise._discretisation import Discretisation
+from bwler.solver.discretise._points import Points
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
+from bwler.solver.nonlinear._paths import STAGE_STEPS, follow_path
 from bwler.solver.nonlinear._transfer import interpolated, transferred
+from bwler.solver.schemes._choice import candidate, discretise
 
 Guess = Callable[[Tensor], Any]
 
-# A factorisation this quick costs less than the Python around it.
-_CHEAP_SECONDS = 0.025
-_MOST_STRIDES = 24
-# Each coarser grid has this many times fewer nodes along an axis, but at least the second number.
-_COARSER, _COARSEST = 1.5, 8
-# A guess takes Gauss-Newton down to a step of this size, and a coarser grid's down to the second.
-_ROUGH_STEP, _COARSE_STEP = 1e-3, 1e-4
-# The most steps for one stride in time, and for a coarser grid.
-_STRIDE_STEPS, _COARSE_STEPS = 10, 25
-# A stride grows by this factor after a success, and is given up below this share of the interval.
-_LONGER, _SHORTEST = 1.3, 1e-3
-# The weight of flatness, beside that of the conditions.
-_FLATNESS = 1e-4
-# A field that is below this share of its scale is zero.
-_NOISE = 1e-9
+# A coarser mesh has at least this many nodes along an axis.
+_COARSEST = 8
 
 
 def _checked(values: Tensor, system: System) -> Tensor:
@@ -48,20 +38,25 @@ def _checked(values: Tensor, system: System) -> Tensor:
     return values
 
 
-def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
+def from_guess(discretisation: Discretisation, guess: Guess, monitor: Monitor) -> Tensor:
     """Coefficients that match a function, which is only called within the domain."""
-    system = grid.system
-    if not grid.mesh.cut.any() and isinstance(guess, GridFunction):
-        return grid.restricted(transferred(guess, grid.mesh))
-    if not grid.mesh.cut.any():
-        return grid.restricted(
-            interpolated(
-                grid.mesh,
-                grid.device,
-                lambda x: _checked(at_points(guess, x.tensor(x.coordinates())).T, system),
-            )
+    mesh = discretisation.mesh
+
+    def sampled(points: Points) -> Tensor:
+        return _checked(
+            at_points(guess, points.tensor(points.coordinates())).T, discretisation.system
         )
 
+    if mesh.cut.any():
+        return _fitted(discretisation, guess, monitor)
+    if isinstance(guess, GridFunction):
+        return discretisation.restricted(transferred(guess, mesh))
+    return discretisation.restricted(interpolated(mesh, discretisation.device, sampled))
+
+
+def _fitted(discretisation: Discretisation, guess: Guess, monitor: Monitor) -> Tensor:
+    """The same by least squares, for cells whose nodes may lie outside the domain."""
+    system = discretisation.system
     function = partial(guess, clamp=True) if isinstance(guess, GridFunction) else guess
 
     def mismatch(state: State) -> list[Tensor]:
@@ -73,15 +68,15 @@ def from_guess(grid: Collocation, guess: Guess, monitor: Monitor) -> Tensor:
     fitting = replace(
         system, equations=(wanted,), conditions=(), integrals=(), observations=(), fluxes=()
     )
-    helper = Collocation(fitting, grid.mesh, grid.device)
+    helper = discretise(fitting, discretisation.mesh, discretisation.device)
     return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=2).values
 
 
-def _definitions(grid: Collocation) -> Iterator[Residual]:
+def _definitions(discretisation: Discretisation) -> Iterator[Residual]:
     """The outputs such as f′ - u, by which a field that grows without bound follows another."""
-    system = grid.system
-    for block in grid.placed(grid.layout, system.equations):
-        for i, rows in enumerate(block.linearise(grid.constant(1))):
+    system = discretisation.system
+    for block in discretisation.placed(discretisation.layout, system.equations):
+        for i, rows in enumerate(block.linearise(discretisation.constant(1))):
             orders = {
                 f: max(sum(o) for g, o in rows.coefficients if g == f) for f, _ in rows.coefficients
             }
@@ -95,81 +90,85 @@ def _output(residual: Residual, i: int, state: State) -> Tensor:
     return residual(state)[i]
 
 
-def _flattest(grid: Collocation, guess: Tensor, monitor: Monitor) -> Tensor:
+def _flattest(discretisation: Discretisation, guess: Tensor, monitor: Monitor) -> Tensor:
     """The fields that meet the conditions and otherwise vary least: in time, if they evolve."""
-    system, d = grid.system, len(grid.mesh.bases)
+    system, d = discretisation.system, len(discretisation.mesh.bases)
     along = range(d) if (time := system.time_axis) is None else [time]
     slopes = [
-        (f, tuple(int(j == k) for j in range(d))) for f in range(grid.shape[0]) for k in along
+        (f, tuple(int(j == k) for j in range(d)))
+        for f in range(discretisation.shape[0])
+        for k in along
     ]
-    flatness = Residual.of_terms(slopes, "flatness", weight=_FLATNESS, is_equation=True)
-    equations = flatness, *(_definitions(grid) if system.domain.stretches else ())
+    flatness = Residual.of_terms(slopes, "flatness", weight=UNRESOLVED, is_equation=True)
+    equations = flatness, *(_definitions(discretisation) if system.domain.stretches else ())
     system = replace(system, equations=equations, penalties=(), fluxes=())
-    helper = Collocation(system, grid.mesh, grid.device)
+    helper = discretise(system, discretisation.mesh, discretisation.device)
     if first_fault(helper.linearise(guess)) is not None:
         return guess
-    fit = gauss_newton(helper, guess, monitor.silent(), tolerance=_ROUGH_STEP)
+    result = gauss_newton(helper, guess, monitor.silent(), ROUGH)
     # A field of rounding errors would be taken to be of that size.
-    is_driven = (fit.values / fit.jacobian.units).abs().amax(1, keepdim=True) > _NOISE
-    return grid.restricted(fit.values * is_driven)
+    is_driven = result.scaled.abs().amax(1, keepdim=True) > HALF_DIGITS / MARGIN
+    return discretisation.restricted(result.values * is_driven)
 
 
-def usable(grid: Collocation, values: Tensor) -> bool:
+def usable(discretisation: Discretisation, values: Tensor) -> bool:
     """Whether Gauss-Newton can leave from here: all is finite, and every misfit has a slope."""
-    rows = grid.linearise(values)
+    rows = discretisation.linearise(values)
     return first_fault(rows) is None and all(
         one.coefficients or not one.values.any() for one in rows
     )
 
 
-def flat_guess(grid: Collocation, monitor: Monitor) -> Tensor:
+def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
+    is_direct = discretisation.factorisable() is discretisation
     # Zero is outside the domain of log u and 1 / u, and u³ has no slope there.
-    for constant in (grid.zeros(), grid.constant(1)):
-        if not grid.iterative and usable(grid, flattest := _flattest(grid, constant, monitor)):
+    for constant in (discretisation.zeros(), discretisation.constant(1)):
+        if is_direct and usable(
+            discretisation, flattest := _flattest(discretisation, constant, monitor)
+        ):
             return flattest
-        if usable(grid, constant):
+        if usable(discretisation, constant):
             return constant
-    return grid.zeros()
+    return discretisation.zeros()
 
 
-def _march(grid: Collocation, k: int, monitor: Monitor) -> Tensor:
+def _strides(discretisation: Discretisation, k: int, monitor: Monitor) -> Tensor:
     """Solves up to ever later times. Each guess holds the state that was last reached constant."""
-    mesh, known = grid.mesh, GridFunction(grid.mesh, flat_guess(grid, monitor))
-    reached, stride, start = 0.0, 1.0, mesh.lower[:, k].min()
-    for _ in range(_MOST_STRIDES):
-        share = min(reached + stride, 1.0)
+    mesh = discretisation.mesh
+    known, start = GridFunction(mesh, flat_guess(discretisation, monitor)), mesh.lower[:, k].min()
+
+    def reach(share: float) -> bool:
+        nonlocal known
         lower, upper = (start + share * (x[:, k] - start) for x in (mesh.lower, mesh.upper))
-        stage = grid if share == 1 else grid.on(mesh.spanning(k, lower, upper))
+        stage = discretisation if share == 1 else discretisation.on(mesh.spanning(k, lower, upper))
         guess = from_guess(stage, known, monitor)
         if not usable(stage, guess):
-            break
-        fit = gauss_newton(stage, guess, monitor, tolerance=_ROUGH_STEP, steps=_STRIDE_STEPS)
-        if fit.converged:
-            known, reached, stride = GridFunction(stage.mesh, fit.values), share, _LONGER * stride
-        else:
-            stride = (share - reached) / 3
-        if reached == 1 or stride < _SHORTEST:
-            break
-    return from_guess(grid, known, monitor)
+            return False
+        result = gauss_newton(stage, guess, monitor, ROUGH, STAGE_STEPS)
+        if result.is_converged:
+            known = GridFunction(stage.mesh, result.values)
+        return result.is_converged
+
+    follow_path(reach, 1.0, 1.0)
+    return from_guess(discretisation, known, monitor)
 
 
-def first_guess(grid: Collocation, split: Split, monitor: Monitor) -> Tensor:
-    """The solution on a coarser grid, where steps are cheap. The coarsest starts out flat."""
-    system, mesh = grid.system, grid.mesh
-    counts = np.minimum(mesh.counts, np.ceil(mesh.counts / _COARSER).clip(_COARSEST))
-    direct = Collocation(system, mesh, grid.device)
-    if (counts < mesh.counts).any() and cost_of(direct, split).seconds > _CHEAP_SECONDS:
-        coarse = direct.on(mesh.with_counts(counts))
-        if grid.iterative and cost_of(coarse, split).seconds > 1:
-            coarse = grid.on(coarse.mesh)
-        values = first_guess(coarse, split, monitor)
+def first_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
+    """The solution with a third fewer nodes, where steps are cheap. The coarsest starts flat."""
+    system, mesh, device = discretisation.system, discretisation.mesh, discretisation.device
+    counts = np.minimum(mesh.counts, np.ceil(mesh.counts / 1.5).clip(_COARSEST))
+    if (counts < mesh.counts).any() and candidate(
+        system, mesh, device
+    ).cost().seconds > _cost.TRIVIAL:
+        coarse = discretise(system, mesh.with_counts(counts), device)
+        if coarse.cost().seconds > 2 * _cost.COSTLY:  # it is then matrix-free if the finer one is
+            coarse = discretisation.on(coarse.mesh)
+        values = first_guess(coarse, monitor)
         if usable(coarse, values):
-            values = gauss_newton(
-                coarse, values, monitor, tolerance=_COARSE_STEP, steps=_COARSE_STEPS
-            ).values
-        values = from_guess(grid, GridFunction(coarse.mesh, values), monitor)
+            values = gauss_newton(coarse, values, monitor, UNRESOLVED, MOST_STEPS // 2).values
+        values = from_guess(discretisation, GridFunction(coarse.mesh, values), monitor)
     elif (k := system.time_axis) is not None:
-        values = _march(grid, k, monitor)
+        values = _strides(discretisation, k, monitor)
     else:
-        return flat_guess(grid, monitor)
-    return values if usable(grid, values) else flat_guess(grid, monitor)
+        return flat_guess(discretisation, monitor)
+    return values if usable(discretisation, values) else flat_guess(discretisation, monitor)

@@ -22,12 +22,14 @@ from bwler.geometry._shapes import Place
 from bwler.pde._parts import as_whole, is_complex, joined, parts_of, split, wholes, with_parts
 from bwler.pde._residual import Function
 from bwler.pde._system import System
-from bwler.solver._monitor import Step
+from bwler.solver._monitor import StepRecord
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._integration import integrate
+from bwler.solver.solution._result import Origin, Result
+from bwler.solver.verify._status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -40,6 +42,7 @@ class Solution:
         status: "converged"; or else "inaccurate", "not_unique", "no_solution", "stalled" or
             "interrupted".
         error_estimate: The estimated relative L2 error.
+        method: Which scheme, linear solver and time stepping were used, and why, in words.
         unknowns, standard_errors: For each of the problem's unknowns, a number.
         history: One record a step, with the fields `grid`, `residual`, `step` and `seconds`.
         domain, fields: Those of the problem.
@@ -47,21 +50,25 @@ class Solution:
 
     def __init__(
         self,
-        values: Fields,
-        error: Fields | None,
-        fields: tuple[str, ...],
-        status: str,
-        error_estimate: float,
-        history: list[Step],
+        result: Result,
+        parts: tuple[str, ...],
+        history: list[StepRecord],
+        system: System | None = None,
     ) -> None:
-        self._values, self._error = values, error
-        self.domain, self._parts = box_of(values.domain), fields
-        self.status, self.error_estimate, self.history = status, float(error_estimate), history
-        self.unknowns: dict[str, Any] = {}
-        self.standard_errors: dict[str, float] = {}
-        self._is_marched = False
-        self._origin: Any = None  # what its meshes were chosen for, if they were
-        self._system: System | None = None  # for its residual, which is code and is never saved
+        """`system` serves to plot the residual. It is code, and so is never saved."""
+        self.status = result.status.name
+        self.error_estimate = float(result.error)
+        self.method = result.method
+        self.unknowns: dict[str, Any] = joined(dict(result.unknowns))
+        errors = joined(dict(result.standard_errors))
+        self.standard_errors: dict[str, float] = {name: abs(x) for name, x in errors.items()}
+        self.history = history
+        self.domain = box_of(result.values.domain)
+        self._values = Fields(result.values.domain, result.values.patches)  # without any factors
+        self._error = result.errors
+        self._origin = result.origin
+        self._parts = parts
+        self._system = system
 
     @property
     def fields(self) -> tuple[str, ...]:
@@ -74,8 +81,7 @@ class Solution:
 
     @property
     def _where(self) -> str:
-        slabs = len(self._values.patches)
-        return f"{slabs} slabs of up to {self._mesh}" if slabs > 1 else self._mesh.title
+        return where_of(self._values)
 
     def __call__(self, points: Any) -> Tensor:
         """The fields `(M, fields)` at points `(M, d)`."""
@@ -194,6 +200,7 @@ class Solution:
             "error": self._error and _saving.fields_to_data(self._error),
             "status": self.status,
             "error_estimate": self.error_estimate,
+            "method": self.method,
             "unknowns": split(self.unknowns),
             "standard_errors": self.standard_errors,
             "history": [step._asdict() for step in self.history],
@@ -212,6 +219,18 @@ class Solution:
             f"Solution({', '.join(self.fields)} on {self._where}, {self.status}, "
             f"estimated error {self.error_estimate:.1e}, {len(self.history)} steps{found})"
         )
+
+
+def where_of(values: Fields) -> str:
+    """Their meshes, in words."""
+    largest = max((function.mesh for function in values.patches), key=lambda mesh: mesh.size)
+    slabs = len(values.patches)
+    return f"{slabs} slabs of up to {largest}" if slabs > 1 else largest.title
+
+
+def held_by(solution: Solution) -> tuple[Fields, Origin | None, tuple[str, ...]]:
+    """What another solve can start from, with the names of the fields' parts."""
+    return solution._values, solution._origin, solution._parts
 
 
 def load(path: PathLike, *, device: Device = None) -> Solution:
@@ -238,13 +257,17 @@ def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
         for own in (data["values"] or [], data["error"])
     )
     assert values is not None
-    history = [Step(**step | {"grid": tuple(step["grid"])}) for step in data["history"]]
-    solution = Solution(values, error, names, data["status"], data["error_estimate"], history)
-    solution.unknowns, solution.standard_errors = (
-        joined(data["unknowns"]),
-        {**data["standard_errors"]},
+    history = [StepRecord(**step | {"grid": tuple(step["grid"])}) for step in data["history"]]
+    result = Result(
+        values,
+        error,
+        Status(data["status"]),
+        data["error_estimate"],
+        data.get("method", "not recorded"),
+        data["unknowns"],
+        data["standard_errors"],
     )
-    return solution
+    return Solution(result, names, history)
 
 
 class SolveError(RuntimeError):

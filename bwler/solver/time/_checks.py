@@ -3,24 +3,23 @@
 import math
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import CLEARLY
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._scaling import choose_scaling, reach
-from bwler.solver.linear._choice import factorise
-from bwler.solver.nonlinear._gauss_newton import Fit
+from bwler.solver.discretise._singular_vectors import smallest_singular_vectors
+from bwler.solver.discretise._violations import violation
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._radau import along
 from bwler.solver.time._remesh import at_an_instant
 from bwler.solver.time._slab import Slab
 from bwler.solver.time._start import Start
-from bwler.solver.verify._estimate import UNSEEN
-from bwler.solver.verify._residuals import CLOSER, screen_counts, violation
-from bwler.solver.verify._uniqueness import soft_modes, why_not_unique
+from bwler.solver.verify._residuals import CLOSER, screen_counts
+from bwler.solver.verify._uniqueness import why_not_unique
 
 # No rate of growth is likely to be this multiple of a natural one.
 _UNLIKELY = 0.7391
@@ -29,9 +28,8 @@ _UNLIKELY = 0.7391
 _FASTER = 1, 1e3, 1e6
 
 
-def _steady_fit(rows: list[Rows], lines: Lines, values: Tensor) -> Fit:
-    jacobian = Jacobian(lines.grid, rows, choose_scaling(values, rows, lines.grid, None))
-    return Fit(values, jacobian, torch.clone, True)
+def _steady_jacobian(rows: list[Rows], lines: Lines, values: Tensor) -> Jacobian:
+    return Jacobian(lines.grid, rows, choose_scaling(values, rows, lines.grid, None))
 
 
 def _natural_rate(linear: Linearisation) -> float:
@@ -55,9 +53,10 @@ def is_determined(slab: Slab, monitor: Monitor) -> bool:
         return False
     rate = math.copysign(_UNLIKELY * _natural_rate(linear), slab.length)
     for factor in _FASTER:
-        fit = _steady_fit(linear.steady(lambda x: x[-1], factor * rate), lines, slab.start[0])
-        fit = fit._replace(factor=factorise(fit.jacobian, 0.0, monitor))
-        freedom = why_not_unique(soft_modes(fit))
+        rows = linear.steady(lambda x: x[-1], factor * rate)
+        jacobian = _steady_jacobian(rows, lines, slab.start[0])
+        inverse = lines.grid.factorise(jacobian, 0.0, monitor)
+        freedom = why_not_unique(smallest_singular_vectors(jacobian, inverse))
         if freedom is None or not freedom.is_resonance:
             return freedom is None
     return False
@@ -68,7 +67,8 @@ def contradiction(slab: Slab) -> float:
     if not slab.lines.is_overdetermined:
         return 0.0
     rows = slab.linearise().steady(lambda x: x[-1], 1 / slab.length)
-    return violation(_steady_fit(rows, slab.lines, slab.derivatives[0][-1]))
+    values = slab.derivatives[0][-1]
+    return violation(_steady_jacobian(rows, slab.lines, values), values)
 
 
 def unmet_start(start: Start, slab: Slab, scales: np.ndarray) -> float:
@@ -125,6 +125,6 @@ class Screen:
             ]
             for output, (seen, typical) in zip(outputs, same, strict=False):
                 least = sum(a * errors[f] for f, a in reach(typical, lines.mesh).items())
-                bound = UNSEEN * self._by_cell(seen.block, seen.values)
+                bound = CLEARLY * self._by_cell(seen.block, seen.values)
                 found |= self._by_cell(block, output) > bound + least / np.sqrt(lines.mesh.shares)
         return found

@@ -8,6 +8,7 @@ from bwler.pde._residual import Residual
 from bwler.pde._state import Term
 from bwler.pde._system import System
 from bwler.solver.discretise._rows import Outputs
+from bwler.solver.discretise._systems import InstantSystem, WaveSystem, derived
 
 
 class CannotMarchError(Exception):
@@ -47,7 +48,7 @@ class Evolution:
     def of(cls, system: System) -> "Evolution | None":
         """None unless all that is given at a fixed time is given on one whole end."""
         domain = system.domain
-        if TIME not in domain.names or TIME in domain.periodic_names or system.is_all_at_once:
+        if TIME not in domain.names or TIME in domain.periodic_names:
             return None
         k = domain.names.index(TIME)
         timed = {face for c in system.conditions for face in c.faces if k in dict(fixed(face))}
@@ -63,14 +64,13 @@ class Evolution:
         def steady(residual: Residual) -> Residual:
             return replace(residual, terms=frozenset(timeless(t, k) for t in residual.terms))
 
-        instant = replace(
+        instant = derived(
+            WaveSystem if max(orders) > 1 else InstantSystem,
             system,
             equations=tuple(map(steady, system.equations)),
             conditions=tuple(map(steady, lasting)),
             integrals=tuple(map(steady, system.integrals)),
             orders=tuple(timeless((0, own), k)[1] for own in system.orders),
-            is_instant=True,
-            has_waves=max(orders) > 1,
         )
         begin, end = domain.ends[k][:: 1 if ((k, 0),) in timed else -1]
         others = *system.equations, *lasting, *system.integrals

@@ -11,7 +11,7 @@ from torch import Tensor
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import EPSILON
-from bwler.solver.adapt._solver import Solver
+from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.time._checks import Screen, is_determined
@@ -72,7 +72,7 @@ class Front:
     state: Tensor
 
     def __init__(
-        self, solver: Solver, evolution: Evolution, mesh: Mesh, tol: float, guess: Guess | None
+        self, solver: Task, evolution: Evolution, mesh: Mesh, tol: float, guess: Guess | None
     ) -> None:
         """`guess` is for the algebraic fields."""
         self.solver, self.evolution, self.time = solver, evolution, evolution.begin

@@ -17,11 +17,11 @@ from bwler._native import extension
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
-from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rows import Block, Jumps, Outputs, Rows, linearised
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._choice import discretise
 from bwler.solver.time._evolution import CannotMarchError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
 
@@ -60,7 +60,7 @@ class Lines:
 
     def __init__(self, evolution: Evolution, mesh: Mesh, device: torch.device) -> None:
         self.evolution, self.k, self.mesh = evolution, evolution.k, mesh
-        self.grid = grid = Collocation(evolution.instant, mesh, device)
+        self.grid = grid = discretise(evolution.instant, mesh, device)
         self.with_time = functools.cache(functools.partial(_with_time, mesh, self.k))
         self._terms, self._points = dict[Block, list[Term]](), dict[Block, tuple[bytes, Tensor]]()
         own = [block for block in grid.blocks if not isinstance(block, Jumps)]
@@ -86,7 +86,9 @@ class Lines:
     @functools.cached_property
     def is_overdetermined(self) -> bool:
         """Whether it has more rows than unknowns, without those at spare points."""
-        count = sum(int((rows.block.row_weights(rows.mortar) >= 1).sum()) for rows in self._jumps)
+        count = sum(
+            int((self.grid.importance(rows.block, rows.mortar) >= 1).sum()) for rows in self._jumps
+        )
         for block in self.blocks:
             kept = True if block.mask is None else block.mask.cpu().numpy()
             own = block.residual.outputs * int((~block.points.spare & kept).sum())

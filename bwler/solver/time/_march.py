@@ -4,11 +4,11 @@ import contextlib
 from collections.abc import Sequence
 
 from bwler.geometry._shapes import Face
-from bwler.solver.adapt._solver import Solver
+from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.solution._solution import Solution
+from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._front import Front
 from bwler.solver.time._outflow import (
@@ -17,10 +17,10 @@ from bwler.solver.time._outflow import (
     without_conditions_on,
 )
 from bwler.solver.time._pass import CONTRADICTION
-from bwler.solver.time._passes import LEAST_AIM, Passes, has_switched, solution_of
+from bwler.solver.time._passes import LEAST_AIM, Passes, has_switched, result_of
 from bwler.solver.time._remesh import at_an_instant
 from bwler.solver.verify._estimate import LEAST_VIOLATION
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.verify._status import Status
 
 # A nonlinear problem on a line of Fourier modes aims this far below the goal at once. Those digits
 # cost little there, and may spare it a second pass.
@@ -30,7 +30,7 @@ _CLOSE_ENOUGH = 30
 
 
 def _march(
-    solver: Solver,
+    solver: Task,
     evolution: Evolution,
     mesh: Mesh,
     goal: float,
@@ -38,7 +38,7 @@ def _march(
     guess: Guess | None,
     earlier: Sequence[GridFunction],
     outflows: Sequence[Face] = (),
-) -> tuple[Solution, Verdict]:
+) -> Result:
     k, passes = evolution.k, Passes(solver, evolution, goal, guess, earlier, outflows)
     space, system = mesh.domain.space, solver.system
     is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
@@ -51,23 +51,23 @@ def _march(
     if verdict is None:
         best = passes.improved(best, goal * (_CLOSE_ENOUGH if tol is None else 1))
         best = passes.confirmed(best) if has_switched(best) else best
-        verdict = Verdict.of_error(best.record.error, tol, best.limit or best.natural_limit)
-    solution = solution_of(best, verdict.status)
-    if outflows and verdict.status in ("stalled", "no_solution"):
+        verdict = Status.of_error(best.record.error, tol, best.limit or best.natural_limit)
+    result = result_of(best, verdict)
+    if outflows and verdict.name in ("stalled", "no_solution"):
         raise CannotMarchError
-    passes.check_outflows(solution, max(goal, CONTRADICTION * best.record.error, LEAST_VIOLATION))
-    return solution, verdict
+    passes.check_outflows(result, max(goal, CONTRADICTION * best.record.error, LEAST_VIOLATION))
+    return result
 
 
 def march(
-    solver: Solver,
+    solver: Task,
     evolution: Evolution,
     first: Mesh,
     goal: float,
     tol: float | None,
     guess: Guess | None,
     earlier: Sequence[GridFunction] = (),
-) -> tuple[Solution, Verdict]:
+) -> Result:
     """`first` is the first mesh in space and time. It follows a like problem's `earlier` slabs.
 
     Raises:

@@ -142,7 +142,7 @@ class Pass:
         if (solved := front.stepper.newton(guess, front.state.new_tensor(known), accuracy)) is None:
             return None
         elapsed = (end - self._jumped_at) / (self._next_jump - self._jumped_at)
-        features = front.solver.features(self.tol)
+        features = front.solver.survey.features(self.tol)
         gauge = Gauge(
             solved, self.tol, known, elapsed, self._least_in_space, features, self.follows_dips
         )

@@ -13,12 +13,12 @@ from bwler.geometry._shapes import Face
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import limit_of, time_limit
-from bwler.solver.adapt._solver import Solver
+from bwler.solver.adapt._task import Task
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.solution._solution import Solution
+from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._front import Front
 from bwler.solver.time._outflow import (
@@ -26,7 +26,7 @@ from bwler.solver.time._outflow import (
 )
 from bwler.solver.time._pass import SINGULAR, Pass, StalledError
 from bwler.solver.time._replay import Replay
-from bwler.solver.verify._verdict import Verdict
+from bwler.solver.verify._status import Status
 
 _MOST_PASSES = 4
 # The next pass aims this far below the goal, and is expected to take this much more work.
@@ -56,14 +56,14 @@ _SWITCH_LIMIT = (
 )
 
 
-def _stops(solver: Solver, evolution: Evolution, goal: float) -> tuple[list[float], list[float]]:
+def _stops(solver: Task, evolution: Evolution, goal: float) -> tuple[list[float], list[float]]:
     """The times that no slab crosses, and those of them that end the interval or are jumps.
 
     A slab that ends on a pulse has a stage there, and so cannot miss it.
     """
     k, is_back = evolution.k, evolution.end < evolution.begin
-    stops = [evolution.begin, *(jumps := [*solver.breakpoints[k], evolution.end])]
-    for centre, widths, _ in solver.features(goal):
+    stops = [evolution.begin, *(jumps := [*solver.survey.breakpoints[k], evolution.end])]
+    for centre, widths, _ in solver.survey.features(goal):
         if np.abs(np.subtract(stops, centre[k])).min() > widths[k]:
             stops.append(float(centre[k]))
     return sorted(stops[1:], reverse=is_back), sorted(jumps, reverse=is_back)
@@ -97,17 +97,14 @@ def _hurry(run: Pass, spent: float, latest: float, allowance: float) -> None:
         run.tol, run.limit = _HURRY * run.tol, time_limit(front.solver)
 
 
-def solution_of(run: Pass, status: str) -> Solution:
-    front = run.front
-    return run.record.solution(
-        status, front.mesh, front.solver.monitor.progress.history, front.state
-    )
+def result_of(run: Pass, status: Status) -> Result:
+    return run.record.result(status, run.front.mesh, run.front.state)
 
 
-def _salvage(run: Pass, otherwise: Callable[[], Solution] | None) -> Solution | None:
-    return (
-        solution_of(run, "inaccurate") if run.record.taken else otherwise() if otherwise else None
-    )
+def _salvage(run: Pass, otherwise: Callable[[], Result] | None) -> Result | None:
+    if run.record.taken:
+        return result_of(run, Status("inaccurate"))
+    return otherwise() if otherwise else None
 
 
 class Passes:
@@ -115,7 +112,7 @@ class Passes:
 
     def __init__(
         self,
-        solver: Solver,
+        solver: Task,
         evolution: Evolution,
         goal: float,
         guess: Guess | None,
@@ -139,8 +136,8 @@ class Passes:
         replay, self.earlier = Replay(self.earlier, self.evolution), ()
         return Pass(front, length, self.goal, tol, sizes, replay)
 
-    def check_outflows(self, solution: Solution, allowed: float) -> None:
-        system, fields = self.solver.system, solution._values
+    def check_outflows(self, result: Result, allowed: float) -> None:
+        system, fields = self.solver.system, result.values
         if any(violation_on(system, wall, fields) > allowed for wall in self.outflows):
             raise CannotMarchError
 
@@ -152,11 +149,11 @@ class Passes:
             if stop in self.jumps and headway.idle(run, work.spent) > _MOST_IDLE:
                 raise StalledError("stalled", SINGULAR)
             if self.outflows and len(run.record.taken).bit_count() == 1:  # ever more seldom
-                self.check_outflows(solution_of(run, "inaccurate"), math.sqrt(run.tol))
+                self.check_outflows(result_of(run, Status("inaccurate")), math.sqrt(run.tol))
             allowance = _RESERVE * (self.solver.budget - self.begun)
             _hurry(run, work.spent - self.begun, work.spent - before, allowance)
 
-    def _run(self, run: Pass) -> Verdict | None:
+    def _run(self, run: Pass) -> Status | None:
         """Says why, if it does not get to the end."""
         following = dict(itertools.pairwise([self.evolution.begin, *self.jumps]))
         try:
@@ -173,11 +170,9 @@ class Passes:
             status, reason = "inaccurate", run.limit
         else:
             return None
-        return Verdict(status, f"the solver could not get past t={run.front.time:.6g}. {reason}.")
+        return Status(status, f"the solver could not get past t={run.front.time:.6g}. {reason}.")
 
-    def first(
-        self, mesh: Mesh, tol: float, limit: str | None = None
-    ) -> tuple[Pass, Verdict | None]:
+    def first(self, mesh: Mesh, tol: float, limit: str | None = None) -> tuple[Pass, Status | None]:
         """For fewer digits, if its meshes cost too much from early on, which is the `limit`."""
         solver, evolution, rescue = self.solver, self.evolution, self.solver.monitor.rescue
         try:
@@ -190,12 +185,12 @@ class Passes:
         if not solver.is_trial:
             rescue.best = partial(_salvage, run, rescue.best)
         failure = self._run(run)
-        if failure and failure.status == "stalled" and run.record.depth > _DIP:
+        if failure and failure.name == "stalled" and run.record.depth > _DIP:
             run.follows_dips = True  # its error may have changed a field's sign in a dip
             if again := self._again(run, tol):
                 return again, None
         is_early = self.work.spent - self.begun < _HURRY_FROM * (solver.budget - self.begun)
-        if failure and failure.status == "inaccurate" and is_early and tol <= _LOOSEST:
+        if failure and failure.name == "inaccurate" and is_early and tol <= _LOOSEST:
             return self.first(mesh, _FEWER_DIGITS * tol, run.limit)
         return run, failure
 
@@ -214,7 +209,7 @@ class Passes:
                 self.work.expect(_MORE_WORK * (spent - self.begun), self.solver.budget)
                 run = self._begin(slab.lines.mesh, abs(slab.length), tol, best.record.sizes.typical)
                 run.follows_dips = best.follows_dips or has_dipped
-                if (failure := self._run(run)) and failure.status == "inaccurate":
+                if (failure := self._run(run)) and failure.name == "inaccurate":
                     best.limit = run.limit
                     break
             except (OverBudgetError, *OUT_OF_MEMORY) as obstacle:

@@ -8,18 +8,18 @@ import numpy as np
 from torch import Tensor
 
 from bwler.solver import _cost
-from bwler.solver._monitor import Step
-from bwler.solver._thresholds import EPSILON
+from bwler.solver._thresholds import EPSILON, SAFETY
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._choice import scheme_on_cells
 from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._solution import Solution
+from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time._radau import along
 from bwler.solver.time._slab import Slab
 from bwler.solver.time.factors._protocol import SlabFactor
-from bwler.solver.verify._estimate import SAFETY
 from bwler.solver.verify._sizes import Sizes
+from bwler.solver.verify._status import Status
 
 # A field can be nothing but an error only if its estimate is above this share of its size.
 _ALL_ERROR = 0.5
@@ -111,7 +111,7 @@ class Record:
         """Whether some field is lost in that tolerance, and yet is more than rounding."""
         return bool((self.sizes.seem_void(tol) & ~self.sizes.seem_void(0)).any())
 
-    def solution(self, status: str, mesh: Mesh, history: list[Step], like: Tensor) -> Solution:
+    def result(self, status: Status, mesh: Mesh, like: Tensor) -> Result:
         """It is NaN beyond the time that was reached."""
         evolution, patches, errors = self.evolution, self._patches, self._errors
         if not self.is_complete:
@@ -124,6 +124,8 @@ class Record:
             Marched(patches[::order], self.taken),
             Fields(system.domain, errors[::order]),
         )
-        found = Solution(values, error, system.fields, status, self.error, history)
-        found._is_marched = True
-        return found
+        in_space = scheme_on_cells(system, mesh).description
+        method = "time steps of Radau IIA, solved by Newton's method"
+        if system.domain.space:
+            method += f" and GMRES, with {in_space} in space"
+        return Result(values, error, status, self.error, method)

@@ -11,15 +11,16 @@ from bwler.geometry._domain import TIME
 from bwler.pde._system import System
 from bwler.solver.adapt._indicators import NOISE, Indicators, indicators, tails_of
 from bwler.solver.adapt._marking import marked, threshold
-from bwler.solver.adapt._nodes import Nodes
+from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._single import grown
-from bwler.solver.discretise._scheme import spare_points
+from bwler.solver.discretise._discretisation import enriched
+from bwler.solver.discretise._systems import WaveSystem
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
-from bwler.solver.verify._estimate import finer
+from bwler.solver.schemes._choice import scheme_on_cells
 from bwler.solver.verify._features import Feature
 from bwler.solver.verify._near import around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_counts
@@ -51,13 +52,13 @@ def at_an_instant(mesh: Mesh, k: int, counts: np.ndarray | None = None) -> Mesh:
 
 
 def finer_in_space(mesh: Mesh, k: int) -> Mesh:
-    return at_an_instant(finer(mesh, False), k)
+    return at_an_instant(enriched(mesh), k)
 
 
 def densest(mesh: Mesh, k: int) -> Mesh:
     """With the nodes at which a first state is screened."""
     counts = screen_counts(mesh).clip(max=MOST_SAMPLES)
-    return at_an_instant(mesh, k, np.maximum(counts, finer(mesh, False).counts))
+    return at_an_instant(mesh, k, np.maximum(counts, enriched(mesh).counts))
 
 
 def moved(state: Tensor, old: Mesh, new: Mesh) -> Tensor:
@@ -86,14 +87,16 @@ class Remesher:
 
     def assess(self, mesh: Mesh, known: Mesh, snapshots: Tensor, leeway: float) -> Indicators:
         """An error lasts longer in a larger cell, which therefore has less leeway."""
-        spreads = spare_points(self.system, mesh) != "everywhere" and not self.system.has_waves
+        spreads = scheme_on_cells(self.system, mesh).is_elliptic and not isinstance(
+            self.system, WaveSystem
+        )
         found = indicators(mesh, known, snapshots, spreads)
         if leeway == 1:
             return found
         return found.excused((np.array(mesh.lengths) / mesh.extents).clip(1, leeway))
 
-    def _nodes(self, mesh: Mesh) -> Nodes:
-        return Nodes.of(self.system, mesh, 10 * self.allowed)
+    def _nodes(self, mesh: Mesh) -> NodeCounts:
+        return NodeCounts.of(self.system, mesh, 10 * self.allowed)
 
     def _with_features(self, mesh: Mesh) -> Mesh:
         mesh = around_features(mesh, self.features, mesh.domain.space, self._nodes(mesh).usual)

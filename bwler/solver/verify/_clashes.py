@@ -8,13 +8,12 @@ import torch
 from bwler.geometry._shapes import Flat
 from bwler.pde._residual import differentiable
 from bwler.pde._system import System
+from bwler.solver._thresholds import MARGIN
 from bwler.solver.discretise._rows import linearised
 
 # The conditions are read at the first share of the wall from the corner, and compared with their
 # size at the others.
 _SHARES = np.array([1e-8, 0.2, 0.5, 0.8])
-# They clash if no values meet them to within this share of that size.
-_CLASH = 1e-2
 
 
 def _on_wall(
@@ -40,9 +39,9 @@ def _on_wall(
 
 
 def has_clash(system: System, device: torch.device) -> bool:
-    """As under the lid of a cavity. The conditions are linearised at zero."""
+    """Whether no values meet the conditions at some corner to two digits, as under a lid."""
     domain = system.domain
-    if len(domain.space) != 2 or len(domain.names) != 2 or domain.periodic:
+    if len(domain.space) != 2 or len(domain.names) != 2 or domain.periodic or domain.region:
         return False
     for ends in itertools.product((0, 1), repeat=2):
         corner = np.array([domain.ends[k][end] for k, end in enumerate(ends)])
@@ -55,6 +54,6 @@ def has_clash(system: System, device: torch.device) -> bool:
         if np.isfinite(rows).all():
             values, slopes = rows[:, 0, 0], rows[:, 1:, 0]
             left = values - slopes @ np.linalg.lstsq(slopes, values, rcond=None)[0]
-            if np.abs(left).max() > _CLASH * np.abs(rows[:, 0]).max():
+            if np.abs(left).max() > np.abs(rows[:, 0]).max() / MARGIN**2:
                 return True
     return False

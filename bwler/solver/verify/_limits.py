@@ -7,28 +7,27 @@ import numpy as np
 
 from bwler.pde._parts import shared, whole_of
 from bwler.pde._system import System
+from bwler.solver._thresholds import MARGIN
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rules import Gauss
 from bwler.solver.mesh._grid_function import GridFunction
-from bwler.solver.verify._verdict import WARN_ABOVE, Verdict
+from bwler.solver.verify._status import WARN_ABOVE, Status
 
 # A field must have settled where the gap is below this, a million times the scale from the origin.
 _FAR = 1e-6
-# It has not if it changes there by more than this share of its size, and than so many tolerances.
-_UNSETTLED, _ABOVE_TOL = 1e-2, 3
-# A field below this many tolerances, beside the largest, may be nothing but error.
-_VOID = 100
+# It has not if it changes there by more than this share of its size, and than the tolerance.
+_UNSETTLED = 1e-2
 _REMEDY = (
     "On an unbounded axis every field needs a limit. If one grows, give the limit of its slope as "
     "a condition, or subtract the growth. If it oscillates, bound the axis."
 )
 
 
-def _changes(patch: GridFunction, k: int, end: float, with_last: bool) -> np.ndarray:
+def _changes(function: GridFunction, k: int, end: float, with_last: bool) -> np.ndarray:
     """How much each field varies far out, and in its last modes in the cells at that end."""
-    mesh = patch.mesh
+    mesh = function.mesh
     gaps = np.abs(np.stack([mesh.lower[:, k], mesh.upper[:, k]]) - end)
-    coeffs = np.moveaxis(mesh.padded(patch.coeffs.detach()).abs().cpu().numpy(), 2 + k, -1)
+    coeffs = np.moveaxis(mesh.padded(function.coeffs.detach()).abs().cpu().numpy(), 2 + k, -1)
     sizes = coeffs.reshape(*coeffs.shape[:2], -1, mesh.most[k]).max(2)
     first = np.where(
         gaps.max(0) < _FAR,
@@ -39,38 +38,39 @@ def _changes(patch: GridFunction, k: int, end: float, with_last: bool) -> np.nda
 
 
 def without_limit(
-    system: System, patch: GridFunction, tol: float, is_final: bool
-) -> Verdict | None:
+    system: System, function: GridFunction, tol: float, is_final: bool
+) -> Status | None:
     """Unless the mesh `is_final`, a wide cell at the end may only be short of nodes."""
-    domain, mesh, count = system.domain, patch.mesh, len(system.fields)
+    domain, mesh, count = system.domain, function.mesh, len(system.fields)
     if not domain.stretches:
         return None
-    if len(patch.coeffs) > count:  # several modes
+    if len(function.coeffs) > count:  # several modes
         each = (
             without_limit(system, GridFunction(mesh, x), tol, is_final)
-            for x in patch.coeffs.split(count)
+            for x in function.coeffs.split(count)
         )
         return next(filter(None, each), None)
-    layout, cells = layout_of(mesh, patch.coeffs.device), np.arange(len(mesh))
+    layout, cells = layout_of(mesh, function.coeffs.device), np.arange(len(mesh))
     points = layout.gridded(cells, [Gauss(0)] * len(mesh.bases), layout.spans(len(mesh)))
     weights = points.shares * mesh.shares[points.owners]
-    sizes = shared(points.values(patch.coeffs).abs().cpu().numpy() @ weights, system.fields)
-    is_judged = sizes > min(_VOID * tol, _UNSETTLED) * sizes.max()
+    sizes = shared(points.values(function.coeffs).abs().cpu().numpy() @ weights, system.fields)
+    # A field that is so far below the largest may be nothing but error.
+    is_judged = sizes > min(MARGIN**2 * tol, _UNSETTLED) * sizes.max()
     for k in domain.stretches:
         for side in np.flatnonzero(domain.ends[k]).tolist():
-            changes = _changes(patch, k, domain.ends[k][side], is_final) * is_judged
-            is_open = changes * system.strictness > _ABOVE_TOL * tol * sizes
+            changes = _changes(function, k, domain.ends[k][side], is_final) * is_judged
+            is_open = changes * system.strictness > 3 * tol * sizes
             for field in np.flatnonzero(is_open & (changes > _UNSETTLED * sizes)):
                 name, place = whole_of(system.fields[field]), domain.describe(((k, side),))
-                return Verdict("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
+                return Status("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
     return None
 
 
 def with_limits(
-    system: System, patch: GridFunction, verdict: Verdict, tol: float | None
-) -> Verdict:
+    system: System, function: GridFunction, status: Status, tol: float | None
+) -> Status:
     """The last verdict, once the limits are looked at too."""
-    if not system.domain.stretches or verdict.status == "not_unique":
-        return verdict
-    found = without_limit(system, patch, tol or WARN_ABOVE, verdict.status == "converged")
-    return found or verdict._replace(message=f"{verdict.message} {_REMEDY}")
+    if not system.domain.stretches or status.name == "not_unique":
+        return status
+    failure = without_limit(system, function, tol or WARN_ABOVE, status.name == "converged")
+    return failure or status._replace(message=f"{status.message} {_REMEDY}")

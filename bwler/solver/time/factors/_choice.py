@@ -4,8 +4,8 @@ import torch
 
 from bwler.pde._system import System
 from bwler.solver._cost import Cost
-from bwler.solver.discretise._collocation import Collocation
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._choice import candidate
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time.factors._dense import Dense
 from bwler.solver.time.factors._protocol import SlabFactor
@@ -29,4 +29,4 @@ def kind_for(mesh: Mesh, system: System) -> type[SlabFactor]:
 def least_cost(evolution: Evolution, mesh: Mesh, stages: int, device: torch.device) -> Cost:
     """That of one factor."""
     system = evolution.instant
-    return kind_for(mesh, system).forecast(Collocation(system, mesh, device), stages)
+    return kind_for(mesh, system).forecast(candidate(system, mesh, device), stages)

@@ -7,7 +7,7 @@ from torch import Tensor
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
 from bwler.solver.time.factors._protocol import SlabFactor
@@ -17,7 +17,7 @@ class Dense(SlabFactor):
     """With no space, the Jacobian is small enough to invert as it is."""
 
     @staticmethod
-    def forecast(grid: Collocation, stages: int) -> Cost:
+    def forecast(grid: Discretisation, stages: int) -> Cost:
         return _cost.dense_inverse(stages * grid.unknowns)
 
     def __init__(

@@ -6,7 +6,7 @@ from torch import Tensor
 
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._scaling import row_weights
 from bwler.solver.time._lines import Linearisation
@@ -21,7 +21,7 @@ class SlabFactor(ABC):
 
     @staticmethod
     @abstractmethod
-    def forecast(grid: Collocation, stages: int) -> Cost:
+    def forecast(grid: Discretisation, stages: int) -> Cost:
         """About `cost`, without building anything."""
 
     @abstractmethod

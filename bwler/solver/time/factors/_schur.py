@@ -7,10 +7,11 @@ from bwler._native import extension
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._points import linearly
-from bwler.solver.linear._frontal import LEAST_PIVOT, forecast_of
+from bwler.solver.factors._sparse_qr import LEAST_PIVOT
 from bwler.solver.linear._memory import begin_factorising
+from bwler.solver.schemes._elements import Elements
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
 from bwler.solver.time.factors._protocol import SlabFactor, frozen, weights_of
@@ -20,8 +21,9 @@ class Schur(SlabFactor):
     """Each 2 × 2 block of the Schur form is a steady problem with twice the fields."""
 
     @staticmethod
-    def forecast(grid: Collocation, stages: int) -> Cost:
-        flops, size = forecast_of(grid)
+    def forecast(grid: Discretisation, stages: int) -> Cost:
+        assert isinstance(grid, Elements)
+        flops, size = grid.forecast()
         return _cost.schur_blocks(2**3 * stages / 2 * flops, 2**2 * stages / 2 * size)
 
     def __init__(
@@ -39,7 +41,7 @@ class Schur(SlabFactor):
         self._units, self._shape = units[:, None], (radau.m, *lines.grid.shape)
         self.cost = _cost.schur_blocks(native.flops, native.bytes)
         self.seconds = _cost.applying(self.cost)
-        begin_factorising(lines.grid, self.cost, monitor)
+        begin_factorising(lines.grid.mesh, lines.grid.device, self.cost, monitor)
         while native.advance(torch.get_num_threads()):
             monitor.work.spend(0)  # which looks at the clock
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._integrals import averaged
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.linear._memory import begin_factorising
@@ -37,7 +37,7 @@ class Wavenumbers(SlabFactor):
     """In a single element, averaging the coefficients along Fourier axes uncouples the modes."""
 
     @staticmethod
-    def forecast(grid: Collocation, stages: int) -> Cost:
+    def forecast(grid: Discretisation, stages: int) -> Cost:
         mesh = grid.mesh
         modes = math.prod(
             n for n, basis in zip(mesh.most, mesh.bases, strict=True) if basis.periodic
@@ -62,7 +62,7 @@ class Wavenumbers(SlabFactor):
         width = len(units) * mesh.size // math.prod(self._counts)
         self.cost = self.forecast(linear.lines.grid, radau.m)
         self.seconds = _cost.applying(self.cost, calls=10)
-        begin_factorising(linear.lines.grid, self.cost, monitor)
+        begin_factorising(linear.lines.grid.mesh, linear.lines.grid.device, self.cost, monitor)
 
         rates = radau.eigen[0] / length
         matrix = torch.cat([self._matrix(one, rates, linear.lines.k) for one in rows], 2)

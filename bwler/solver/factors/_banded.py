@@ -15,31 +15,31 @@ from scipy.linalg import LinAlgError, cho_solve_banded, cholesky_banded
 from torch import Tensor
 
 from bwler.geometry._domain import TIME
+from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver._thresholds import MARGIN, ROUGH
+from bwler.solver.discretise._grid_jacobian import GridJacobian, GridRows
 from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._rules import rule
-from bwler.solver.linear._cgls import SlowConvergenceError
+from bwler.solver.discretise._space import Space
+from bwler.solver.factors._cholesky import SHIFT
+from bwler.solver.linear._factor import MatrixFreeFactor, SlowConvergenceError
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Factor, Split
 
-# The coefficients keep the degrees above this share of their size, and at most this share of all.
-_VISIBLE, _MOST_DEGREES = 1e-3, 0.12
-# Added to the diagonal, relative to it, so that rounding cannot make a pivot negative.
-_SHIFT = 1e-13
+# The coefficients keep at most this share of the degrees. With more, a dense factor is faster.
+_MOST_DEGREES = 0.12
 
 
-def _band_axis(grid: Collocation) -> int:
+def _band_axis(space: Space) -> int:
     """The longer of those with polynomials."""
-    return max((0, 1), key=lambda k: grid.mesh.most[k] * (not grid.mesh.bases[k].periodic))
+    return max((0, 1), key=lambda k: space.mesh.most[k] * (not space.mesh.bases[k].periodic))
 
 
-def _cost(grid: Collocation, reach: int) -> Cost:
+def _cost_at(space: Space, reach: int) -> Cost:
     """With functions that are coupled up to `reach` apart, and some twenty iterations."""
-    band = grid.unknowns * (width := (reach + 1) * grid.unknowns / grid.mesh.most[_band_axis(grid)])
-    return Cost(0.02 + band * (width / 3e10 + 6e-8), 8 * 4 * band, on_host=True)
+    width = (reach + 1) * space.unknowns / space.mesh.most[_band_axis(space)]
+    return _cost.banded_cholesky(space.unknowns, width)
 
 
 def _functions(n: int, m: int) -> np.ndarray:
@@ -61,15 +61,17 @@ def _series(rows: GridRows, k: int, most: int) -> Tensor:
 
 def _degree(series: Tensor) -> int:
     sizes = series.abs().amax((0, 2))
-    return int((sizes >= _VISIBLE * sizes.max()).nonzero().max())
+    return int((sizes >= ROUGH * sizes.max()).nonzero().max())
 
 
-class BandedFactor(Factor):
+class BandedFactor(MatrixFreeFactor):
+    description = "matrix-free conjugate gradients, with a banded preconditioner"
+
     @staticmethod
-    def takes(grid: Collocation) -> bool:
+    def takes(space: Space) -> bool:
         """Waves and odd orders in space, where `ModalFactor` has no eigenfunctions to go by."""
-        mesh, system = grid.mesh, grid.system
-        if not (grid.iterative and grid.is_one_grid and len(mesh.bases) == 2):
+        mesh, system = space.mesh, space.system
+        if len(mesh.bases) != 2:
             return False
         if all(basis.periodic for basis in mesh.bases) or any(b.stencil for b in mesh.bases):
             return False
@@ -77,13 +79,14 @@ class BandedFactor(Factor):
         return any(n > 1 if name == TIME else n % 2 for name, n in orders.items())
 
     @staticmethod
-    def cost(grid: Collocation, split: Split) -> Cost:
-        return _cost(grid, 2 * grid.system.order(_band_axis(grid)) + 2)
+    def cost(space: Space) -> Cost:
+        return _cost_at(space, 2 * space.system.order(_band_axis(space)) + 2)
 
-    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
-        grid, groups = jacobian.grid, [rows for rows in jacobian.grid_rows if rows.coefficients]
-        self._k, self._sizes = (k := _band_axis(grid)), grid.mesh.most
-        n, across, fields = grid.mesh.most[k], grid.mesh.most[1 - k], grid.shape[0]
+    def __init__(self, jacobian: GridJacobian, damping: float, monitor: Monitor) -> None:
+        super().__init__(jacobian)
+        space, groups = jacobian.space, [rows for rows in jacobian.grid_rows if rows.coefficients]
+        self._k, self._sizes = (k := _band_axis(space)), space.mesh.most
+        n, across, fields = space.mesh.most[k], space.mesh.most[1 - k], space.shape[0]
         is_point = [rows.lines[k].count == 1 for rows in groups]
         m = max(
             o[k] + end
@@ -96,9 +99,9 @@ class BandedFactor(Factor):
         ]
         p = max(map(_degree, series))
         reach = min(2 * (m + p), n - 1)
-        begin_factorising(grid, _cost(grid, reach), monitor)
+        begin_factorising(space.mesh, space.device, _cost_at(space, reach), monitor)
 
-        basis, functions = grid.mesh.bases[k], _functions(n, m)
+        basis, functions = space.mesh.bases[k], _functions(n, m)
         at_nodes = legendre.legvander(rule(False, "nodes", n).points, n - 1) @ functions
         self._change = basis.analysis(n) @ torch.from_numpy(at_nodes)
         x, weights = legendre.leggauss(n + p)
@@ -128,17 +131,21 @@ class BandedFactor(Factor):
         block, width = fields * across, (reach + 2) * fields * across
         band = gram.as_strided((n, block, width - block), (block * width, width + 1, 1)).clone()
         lengths = self._change.square().sum(0)[:, None]
-        band[..., 0] += _SHIFT * band[..., 0] + damping**2 * lengths + _SHIFT * (band[..., 0] == 0)
+        band[..., 0] += (
+            MARGIN * SHIFT * band[..., 0]
+            + damping**2 * lengths
+            + MARGIN * SHIFT * (band[..., 0] == 0)
+        )
         try:
             self._lower = cholesky_banded(band.flatten(0, 1).numpy().T, True, True, False)
         except LinAlgError:
             raise SlowConvergenceError from None
-        self._change = self._change.to(grid.device)
+        self._change = self._change.to(space.device)
 
     def _solve(self, x: np.ndarray, _: int) -> np.ndarray:
         return cho_solve_banded((self._lower, True), x.T, check_finite=False).T
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def solve_normal(self, x: Tensor) -> Tensor:
         lines = (x.unflatten(2, self._sizes).movedim(2 + self._k, -1) @ self._change).movedim(-1, 1)
         found = natively(self._solve, lines.flatten(1)).reshape(lines.shape).movedim(1, -1)
         return (found @ self._change.T).movedim(-1, 2 + self._k).flatten(2)

@@ -14,18 +14,19 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._domain import TIME
+from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver._thresholds import MARGIN
+from bwler.solver.discretise._grid_jacobian import GridJacobian, GridRows
 from bwler.solver.discretise._rules import GridLine, Kind
-from bwler.solver.linear._protocol import Factor, Split
+from bwler.solver.discretise._space import Space
+from bwler.solver.factors._cholesky import SHIFT
+from bwler.solver.linear._factor import MatrixFreeFactor
 from bwler.solver.mesh._bases import multiply
 
 # The unknowns, over all fields and times, that may stay coupled.
 _LARGEST_BLOCK = 100
-# A smaller entry of the diagonal is zero. The others are raised by the second number's share.
-_ZERO, _SHIFT = 1e-28, 1e-13
 
 
 def _end_rows(rows: list[GridRows], field: int, k: int) -> list[Tensor]:
@@ -43,20 +44,20 @@ def _end_rows(rows: list[GridRows], field: int, k: int) -> list[Tensor]:
     return [row / row.norm() for row in found if row.any()]
 
 
-def _lines(grid: Collocation, kind: Kind) -> tuple[GridLine, ...]:
-    kinds = [kind] * len(grid.mesh.bases)
-    return grid.layout.gridded(np.zeros(1, int), kinds, grid.layout.spans(1)).grid_lines
+def _lines(space: Space, kind: Kind) -> tuple[GridLine, ...]:
+    kinds = [kind] * len(space.mesh.bases)
+    return space.layout.gridded(np.zeros(1, int), kinds, space.layout.spans(1)).grid_lines
 
 
-def _eigenfunctions(grid: Collocation, rows: list[GridRows], field: int, k: int) -> Tensor | None:
+def _eigenfunctions(space: Space, rows: list[GridRows], field: int, k: int) -> Tensor | None:
     """Their coefficients, as columns. Those of a Fourier axis are its modes."""
-    basis, order = grid.mesh.bases[k], max(grid.system.orders[field][k], 0)
-    if grid.system.order(k) == 0:
-        return basis.analysis(grid.mesh.most[k]).to(grid.device)
+    basis, order = space.mesh.bases[k], max(space.system.orders[field][k], 0)
+    if space.system.order(k) == 0:
+        return basis.analysis(space.mesh.most[k]).to(space.device)
     if basis.periodic:
         return None
-    inner = _lines(grid, "inner")[k]
-    root = torch.from_numpy(inner.line.table.weights).sqrt().to(grid.device)[:, None]
+    inner = _lines(space, "inner")[k]
+    root = torch.from_numpy(inner.line.table.weights).sqrt().to(space.device)[:, None]
     root = root / root.max()
     inverse = torch.linalg.inv(root * inner.matrix(0))
     stiffness = root * inner.matrix(order) / inner.matrix(order).norm(dim=1).max()
@@ -64,65 +65,59 @@ def _eigenfunctions(grid: Collocation, rows: list[GridRows], field: int, k: int)
     return inverse @ torch.linalg.svd(stacked @ inverse, full_matrices=False).Vh.flip(0).T
 
 
-class ModalFactor(Factor):
-    @staticmethod
-    def takes(grid: Collocation) -> bool:
-        return grid.iterative and grid.is_one_grid
+def _inverse_roots(blocks: Tensor) -> Tensor:
+    """The inverses of their Cholesky factors."""
+    diagonal = blocks.diagonal(dim1=1, dim2=2)
+    # A free constant has no curvature of its own, and must not get an enormous step.
+    is_free = diagonal <= SHIFT**2
+    least = 1.0 if is_free.all() else diagonal[~is_free].min()
+    diagonal += MARGIN * SHIFT * diagonal + is_free * least
+    roots = torch.linalg.cholesky_ex(blocks).L
+    identity = torch.eye(blocks.shape[1], dtype=roots.dtype, device=roots.device)
+    return torch.linalg.solve_triangular(roots, identity, upper=False).nan_to_num(0, 0, 0)
+
+
+class ModalFactor(MatrixFreeFactor):
+    description = "matrix-free conjugate gradients, preconditioned in each axis's eigenfunctions"
 
     @staticmethod
-    def cost(grid: Collocation, split: Split) -> Cost:
-        """Of a hundred iterations."""
-        counts, terms = grid.mesh.most, sum(len(e.terms) for e in grid.system.equations)
-        seconds = 100 * (1e-3 + grid.unknowns * (1e-7 + terms * sum(counts) / 1.5e10))
-        return Cost(
-            seconds, 8 * (grid.unknowns * (150 + 10 * terms) + 40 * sum(n * n for n in counts))
-        )
+    def cost(space: Space) -> Cost:
+        terms = sum(len(equation.terms) for equation in space.system.equations)
+        return _cost.modal_solve(space.unknowns, terms, space.mesh.most)
 
-    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
-        grid, rows = jacobian.grid, list(jacobian.grid_rows)
-        monitor.progress.show(grid.mesh, "solving matrix-free", self.cost(grid, {}).seconds)
-        self.sizes = grid.mesh.most
-        fields, sizes, names = grid.shape[0], grid.mesh.most, grid.system.domain.names
-        whole = [
-            k
-            for k, name in enumerate(names)
-            if name == TIME and fields * sizes[k] <= _LARGEST_BLOCK
-        ]
-        self.time = whole[0] if whole else None
+    def __init__(self, jacobian: GridJacobian, damping: float, monitor: Monitor) -> None:
+        super().__init__(jacobian)
+        space, rows = jacobian.space, list(jacobian.grid_rows)
+        monitor.progress.show(space.mesh, "solving matrix-free", self.cost(space).seconds)
+        self.sizes = sizes = space.mesh.most
+        fields, names = space.shape[0], space.system.domain.names
+        is_coupled = TIME in names and fields * sizes[names.index(TIME)] <= _LARGEST_BLOCK
+        self.time = names.index(TIME) if is_coupled else None
+        axes = range(len(sizes))
         self.bases: list[list[Tensor | None]] = [
-            [None if k in whole else _eigenfunctions(grid, rows, f, k) for k in range(len(sizes))]
+            [None if k == self.time else _eigenfunctions(space, rows, f, k) for k in axes]
             for f in range(fields)
         ]
-        members = math.prod(sizes[k] for k in whole)
-        blocks = jacobian.residual.new_zeros(
-            math.prod(sizes) // members, fields, members, fields, members
-        )
         if damping:
-            nodes = _lines(grid, "nodes")
-            a = jacobian.residual.new_full(sizes, damping / math.sqrt(grid.mesh.size))
+            nodes = _lines(space, "nodes")
+            a = jacobian.residual.new_full(sizes, damping / math.sqrt(space.mesh.size))
             rows += [GridRows(nodes, {(f, (0,) * len(sizes)): a}) for f in range(fields)]
+        self.inverse_roots = _inverse_roots(self._diagonal_blocks(rows, jacobian.residual))
+
+    def _diagonal_blocks(self, rows: list[GridRows], like: Tensor) -> Tensor:
+        """Those of JᵀJ in the new bases. Each couples all the fields, and any times."""
+        fields, members = len(self.bases), 1 if self.time is None else self.sizes[self.time]
+        blocks = like.new_zeros(math.prod(self.sizes) // members, fields, members, fields, members)
         for lines, coefficients in rows:
             for (left, a), (right, b) in itertools.product(coefficients.items(), repeat=2):
                 factors = []
                 for k, along in enumerate(lines):
-                    p, q = (
-                        self._in_basis(along.matrix(orders[k]), f, k) for f, orders in (left, right)
-                    )
-                    factors.append(
-                        (p[:, :, None] * q[:, None]).flatten(1).T if k in whole else (p * q).T
-                    )
+                    p, q = (self._in_basis(along.matrix(o[k]), f, k) for f, o in (left, right))
+                    products = (p[:, :, None] * q[:, None]).flatten(1) if k == self.time else p * q
+                    factors.append(products.T)
                 part = self._time_last(multiply(a * b, factors))
                 blocks[:, left[0], :, right[0]] += part.reshape(-1, members, members)
-        blocks = blocks.reshape(len(blocks), fields * members, -1)
-        diagonal = blocks.diagonal(dim1=1, dim2=2)
-        # A free constant has no curvature of its own, and must not get an enormous step.
-        least = diagonal[diagonal > _ZERO].min() if (diagonal > _ZERO).any() else 1.0
-        diagonal += _SHIFT * diagonal + (diagonal <= _ZERO) * least
-        roots = torch.linalg.cholesky_ex(blocks).L
-        identity = torch.eye(fields * members, dtype=roots.dtype, device=roots.device)
-        self.inverse_roots = torch.linalg.solve_triangular(roots, identity, upper=False).nan_to_num(
-            0, 0, 0
-        )
+        return blocks.reshape(len(blocks), fields * members, -1)
 
     def _in_basis(self, matrix: Tensor, field: int, k: int) -> Tensor:
         basis = self.bases[field][k]
@@ -133,7 +128,7 @@ class ModalFactor(Factor):
             x.unsqueeze(-1) if self.time is None else x.movedim(self.time - len(self.bases[0]), -1)
         )
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def solve_normal(self, x: Tensor) -> Tensor:
         parts = [
             self._time_last(multiply(field, [m if m is None else m.T for m in bases]))
             for field, bases in zip(x.unflatten(2, self.sizes).unbind(1), self.bases, strict=True)

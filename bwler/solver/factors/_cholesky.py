@@ -11,19 +11,21 @@ from collections import defaultdict
 import torch
 from torch import Tensor
 
+from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import GridRows, Jacobian
+from bwler.solver._thresholds import ROUNDING
+from bwler.solver.discretise._grid_jacobian import GridJacobian, GridRows
 from bwler.solver.discretise._rules import GridLine
+from bwler.solver.discretise._space import Space
+from bwler.solver.factors._splitting import Split, Splitting, splitting_of
+from bwler.solver.linear._factor import Factor
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.linear._protocol import Factor, Split
-from bwler.solver.linear._splitting import Splitting, splitting_of
 
 # Added to the diagonal, relative to it, so that rounding cannot make a pivot negative.
-_SHIFT = 1e-14
-# The numbers in one slab of the assembly.
-_SLAB = 1 << 20
+SHIFT = 2 * ROUNDING
+# The numbers in one piece of the assembly, which fits the cache.
+_PIECE = 1 << 20
 
 
 def _off_lead(
@@ -61,67 +63,70 @@ def _assemble(rows: list[GridRows], parts: Splitting, gram: Tensor) -> None:
                 coefficients.items(), repeat=2
             ):
                 if (fa, fb) == (f, g):
-                    found = sums[lines[parts.lead], left[parts.lead]]
+                    by_order = sums[lines[parts.lead], left[parts.lead]]
                     part = _off_lead(a * b, lines, left, right, parts)
-                    found[right[parts.lead]] = found.get(right[parts.lead], 0) + part
+                    by_order[right[parts.lead]] = by_order.get(right[parts.lead], 0) + part
         target = view[:, f, :, :, g]
         if not sums:
             target.zero_()
             continue
         lefts = torch.cat([along.matrix(order) for along, order in sums]).T
-        step = max(1, _SLAB // (lefts.shape[1] * members * n))
+        step = max(1, _PIECE // (lefts.shape[1] * members * n))
         group_step, member_step = max(1, step // members), min(step, members)
         for group in range(0, parts.count, group_step):
             for member in range(0, members, member_step):
                 at = slice(group, group + group_step), slice(member, member + member_step)
                 out = target[at]
                 rights = gram.new_empty(*out.shape[:2], lefts.shape[1], members, n)
-                slabs = rights.split([along.count for along, _ in sums], 2)
-                for slab, ((along, _), found) in zip(slabs, sums.items(), strict=True):
-                    for index, (order, part) in enumerate(found.items()):
+                pieces = rights.split([along.count for along, _ in sums], 2)
+                for piece, ((along, _), by_order) in zip(pieces, sums.items(), strict=True):
+                    for index, (order, part) in enumerate(by_order.items()):
                         part = part.unflatten(0, (parts.count, members))[at][..., None]
                         if index == 0:
-                            torch.mul(part, along.matrix(order)[:, None], out=slab)
+                            torch.mul(part, along.matrix(order)[:, None], out=piece)
                         else:
-                            slab.addcmul_(part, along.matrix(order)[:, None])
+                            piece.addcmul_(part, along.matrix(order)[:, None])
                 out.copy_(lefts @ rights.flatten(-2))
 
 
-class NormalFactor(Factor):
-    @staticmethod
-    def takes(grid: Collocation) -> bool:
-        return grid.is_one_grid and not grid.iterative
+class Cholesky(Factor):
+    description = "conjugate gradients with a Cholesky factor of the normal equations"
 
     @staticmethod
-    def cost(grid: Collocation, split: Split) -> Cost:
+    def cost(space: Space, split: Split) -> Cost:
         """The factor, its assembly, the axes' matrices, and the finer grid's vectors."""
-        parts = Splitting(grid, split)
+        parts = Splitting(space, split)
         factor = parts.count * parts.size**2
         assembly = 12 * factor / (parts.fields**2 * parts.axes[parts.lead].n)
         matrices = sum(40 * axis.n**2 for axis in parts.axes)
         vectors = 40 * 1.5 ** len(parts.axes) * parts.count * parts.size
-        seconds = 0.003 + parts.flops / 5e10 + 1.5e-8 * factor
-        return Cost(seconds, 8 * (factor + assembly + matrices + vectors))
+        return _cost.cholesky(parts.flops, factor, assembly + matrices + vectors)
 
-    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
+    def __init__(self, jacobian: GridJacobian, damping: float, monitor: Monitor) -> None:
+        super().__init__(jacobian)
         parts = splitting_of(jacobian)
-        begin_factorising(jacobian.grid, self.cost(jacobian.grid, parts.split), monitor)
+        begin_factorising(
+            jacobian.space.mesh,
+            jacobian.space.device,
+            self.cost(jacobian.space, parts.split),
+            monitor,
+        )
         self._factorise(jacobian, parts, damping)
 
-    def _factorise(self, jacobian: Jacobian, parts: Splitting, damping: float) -> None:
+    def _factorise(self, jacobian: GridJacobian, parts: Splitting, damping: float) -> None:
         self.parts = parts
         gram = jacobian.residual.new_empty(parts.count, parts.size, parts.size)
         # The matrix is symmetric, so its transpose is the layout that LAPACK overwrites in place.
         self.lower, failed = gram.mT, gram.new_empty(parts.count, dtype=torch.int32)
-        for shift in (_SHIFT * 100**k for k in range(7)):
+        for shift in (SHIFT * 100**k for k in range(7)):
             _assemble(jacobian.grid_rows, parts, gram)
             diagonal = gram.diagonal(dim1=1, dim2=2)
-            diagonal += shift * (diagonal + _SHIFT) + damping**2 + (diagonal == 0) * _SHIFT
+            diagonal += shift * (diagonal + SHIFT) + damping**2 + (diagonal == 0) * SHIFT
             torch.linalg.cholesky_ex(self.lower, out=(self.lower, failed))
             if not failed.any():
                 return
         raise FloatingPointError("the linearised equations overflow")
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def solve_normal(self, x: Tensor) -> Tensor:
         y = torch.linalg.solve_triangular(self.lower, self.parts.to_blocks(x), upper=False)
         return self.parts.from_blocks(torch.linalg.solve_triangular(self.lower.mT, y, upper=True))

@@ -11,13 +11,13 @@ from collections.abc import Sequence
 from torch import Tensor
 from torch.nn.functional import pad
 
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import GridRows, Jacobian
-from bwler.solver.linear._protocol import Split
+from bwler.solver._thresholds import NEGLIGIBLE
+from bwler.solver.discretise._grid_jacobian import GridJacobian, GridRows
+from bwler.solver.discretise._space import Space
 from bwler.solver.mesh._bases import Basis, multiply
 
-# A coefficient that varies by less than this share is constant.
-_CONSTANT = 1e-12
+# The axes along which a problem falls apart, each by "nodes" or by "modes".
+Split = dict[int, str]
 
 
 def _pairs(basis: Basis, n: int, way: str) -> Tensor:
@@ -30,7 +30,7 @@ def _pairs(basis: Basis, n: int, way: str) -> Tensor:
 
 def _is_constant(slope: Tensor, k: int) -> bool:
     spread = (slope - slope.narrow(k, 0, 1)).abs().max()
-    return slope.shape[k] > 1 and bool(spread <= _CONSTANT * slope.abs().max())
+    return slope.shape[k] > 1 and bool(spread <= NEGLIGIBLE * slope.abs().max())
 
 
 def separable(rows: list[GridRows], bases: Sequence[Basis]) -> Split:
@@ -52,10 +52,10 @@ class Splitting:
     Within a block the field runs slowest, and the longest unsplit axis, `lead`, fastest.
     """
 
-    def __init__(self, grid: Collocation, split: Split) -> None:
-        self.fields, self._kinds, self.split = grid.shape[0], grid.mesh.bases, dict(split)
+    def __init__(self, space: Space, split: Split) -> None:
+        self.fields, self._kinds, self.split = space.shape[0], space.mesh.bases, dict(split)
         fields = self.fields
-        self.axes = axes = [b.axis(n) for b, n in zip(self._kinds, grid.mesh.most, strict=True)]
+        self.axes = axes = [b.axis(n) for b, n in zip(self._kinds, space.mesh.most, strict=True)]
         if len(split) == len(axes):
             del self.split[min(split, key=lambda k: axes[k].n)]
         self.lead = max(set(range(len(axes))) - set(self.split), key=lambda k: axes[k].n)
@@ -104,5 +104,5 @@ class Splitting:
         return multiply(x, self.bases(x)).flatten(2)
 
 
-def splitting_of(jacobian: Jacobian) -> Splitting:
-    return Splitting(jacobian.grid, separable(jacobian.grid_rows, jacobian.grid.mesh.bases))
+def splitting_of(jacobian: GridJacobian) -> Splitting:
+    return Splitting(jacobian.space, separable(jacobian.grid_rows, jacobian.space.mesh.bases))

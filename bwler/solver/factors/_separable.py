@@ -15,21 +15,18 @@ import torch
 from scipy.linalg import block_diag
 from torch import Tensor
 
+from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver.discretise._collocation import Collocation
+from bwler.solver._thresholds import ROUNDING
 from bwler.solver.discretise._integrals import Mean
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._rules import Gauss, rule
-from bwler.solver.linear._protocol import Factor, Split
+from bwler.solver.discretise._space import Space
+from bwler.solver.linear._factor import MatrixFreeFactor
 from bwler.solver.mesh._bases import Basis, grids, multiply
 from bwler.solver.mesh._products import is_product, panels
-
-# An eigenvalue below this share of the largest belongs to a free constant.
-_FREE = 1e-15
-# A laptop's seconds and the bytes for each unknown, in a solve of some twenty iterations.
-_SECONDS, _BYTES = 2.5e-6, 1000
 
 
 class _Direction(NamedTuple):
@@ -87,32 +84,33 @@ def _mean_terms(rows: Rows, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]
     return means, np.abs(found).sum(0) / (np.abs(means).sum() or 1)
 
 
-class SeparableFactor(Factor):
+class SeparableFactor(MatrixFreeFactor):
+    description = "matrix-free conjugate gradients, preconditioned by fast diagonalisation"
+
     @staticmethod
-    def takes(grid: Collocation) -> bool:
-        system, mesh = grid.system, grid.mesh
+    def takes(space: Space) -> bool:
+        system, mesh = space.system, space.mesh
         return (
-            grid.iterative
-            and grid.spare == "nowhere"
-            and np.array_equal(system.orders, [[2] * len(mesh.bases)])
+            np.array_equal(system.orders, [[2] * len(mesh.bases)])
             and len(mesh.domain.space) == len(mesh.bases) > 2
             and is_product(mesh)
         )
 
     @staticmethod
-    def cost(grid: Collocation, split: Split) -> Cost:
-        return Cost(_SECONDS * grid.unknowns, _BYTES * grid.unknowns)
+    def cost(space: Space) -> Cost:
+        return _cost.separable_solve(space.unknowns)
 
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
-        grid, mesh, d = jacobian.grid, jacobian.grid.mesh, len(jacobian.grid.mesh.bases)
-        monitor.progress.show(mesh, "solving matrix-free", self.cost(grid, {}).seconds)
+        super().__init__(jacobian)
+        space, mesh, d = jacobian.space, jacobian.space.mesh, len(jacobian.space.mesh.bases)
+        monitor.progress.show(mesh, "solving matrix-free", self.cost(space).seconds)
         self._panels = [panels(mesh, k) for k in range(d)]
         self._counts = [mesh.counts[own.cells, k] for k, own in enumerate(self._panels)]
         self._shape = [int(n.sum()) for n in self._counts]
         self._inside = [slice(int((n - 2).sum())) for n in self._counts]
 
         def tensor(x: np.ndarray) -> Tensor:
-            return torch.from_numpy(np.ascontiguousarray(x)).to(grid.device)
+            return torch.from_numpy(np.ascontiguousarray(x)).to(space.device)
 
         squares, equation, walls = self._read(jacobian)
         self._gains = tensor(np.divide(1, squares, np.zeros_like(squares), where=squares > 0))
@@ -126,7 +124,8 @@ class SeparableFactor(Factor):
             a * own.eigenvalues for a, own in zip(self._factors, self._directions, strict=True)
         )
         total = functools.reduce(lambda x, y: x[..., None] + y, parts) + equation[-1]
-        self._inverses = (1 / total).where(total.abs() > _FREE * total.abs().max(), 0)
+        # An eigenvalue that is nothing but rounding belongs to a free constant.
+        self._inverses = (1 / total).where(total.abs() > ROUNDING / 4 * total.abs().max(), 0)
 
     def _starts(self, fewer: int) -> np.ndarray:
         """`(cells, axes)`: where each cell's nodes begin, or with 2 `fewer` its Gauss points."""
@@ -202,7 +201,7 @@ class SeparableFactor(Factor):
             )
         return rows
 
-    def __call__(self, x: Tensor) -> Tensor:
+    def solve_normal(self, x: Tensor) -> Tensor:
         whole = torch.zeros_like(x).index_copy_(-1, self._places, x).unflatten(-1, self._shape)
         found = self._solve(self._transposed(whole) * self._gains)
         return found.flatten(2).index_select(-1, self._places)

@@ -1,55 +1,21 @@
-"""From the user's `grid` to axes, and what small trial grids tell about a problem."""
+"""From the user's `grid` to axes and a mesh."""
 
 from collections.abc import Sequence
-from dataclasses import replace
 
-import numpy as np
 import torch
 
 from bwler.axes import Axis, Chebyshev, Uniform
-from bwler.axes._axis import EXACT
-from bwler.pde._residual import Residual
 from bwler.pde._system import System
-from bwler.solver._thresholds import EPSILON
-from bwler.solver.discretise._collocation import Collocation
-from bwler.solver.discretise._jacobian import on_grid
-from bwler.solver.discretise._rows import Rows
-from bwler.solver.linear._protocol import Split
-from bwler.solver.linear._splitting import separable
+from bwler.solver._thresholds import ROUNDING
+from bwler.solver.discretise._systems import derived
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._choice import discretise
+from bwler.solver.schemes._trials import TRIAL_NODES, shrunk
 
 GridSpec = int | Axis | Sequence[int | Axis]
 
-# The nodes along each axis of a trial grid: in one element of up to four axes, and otherwise.
-_TRIAL_NODES, _FEWEST_NODES = 9, 4
+# The most nodes at which the data are sampled to choose the kind of a periodic axis.
 _MOST_SAMPLES = 1024
-
-
-def _shrunk(mesh: Mesh) -> Mesh:
-    is_small = mesh.is_single and len(mesh.bases) < 5
-    return mesh.with_counts(np.minimum(mesh.counts, _TRIAL_NODES if is_small else _FEWEST_NODES))
-
-
-def _at_random(grid: Collocation, seed: int, others: tuple[Residual, ...] = ()) -> list[Rows]:
-    state = torch.rand(grid.shape, generator=torch.Generator().manual_seed(seed), **EXACT)
-    blocks = grid.placed(grid.layout, (*grid.system.equations, *grid.system.conditions, *others))
-    return [rows for block in blocks for rows in block.linearise(state.to(grid.device))]
-
-
-def is_linear(system: System, mesh: Mesh, device: torch.device) -> bool:
-    """Compares the linearisations at two random states. It guides the cost, never the result."""
-    grid = Collocation(system, _shrunk(mesh), device)
-    first, second = (_at_random(grid, seed, system.integrals) for seed in (0, 1))
-    return all(
-        a.keys() == b.keys() and all(torch.equal(a[term], b[term]) for term in a)
-        for (_, _, a, _), (_, _, b, _) in zip(first, second, strict=True)
-    )
-
-
-def split_of(system: System, mesh: Mesh, device: torch.device) -> Split:
-    """The axes along which the problem falls apart in a single element."""
-    rows = _at_random(Collocation(system, _shrunk(mesh), device), 0)
-    return separable([on_grid(one, one.coefficients) for one in rows], mesh.bases)
 
 
 def _roughness(
@@ -57,13 +23,13 @@ def _roughness(
 ) -> float:
     """How poorly axis k resolves the problem's data, which are sampled at its nodes."""
     n = min(max(axes[k].n, least), _MOST_SAMPLES)
-    small = [Chebyshev(_TRIAL_NODES, a.lower, a.upper) if a._panels > 1 else a for a in axes]
-    mesh = _shrunk(Mesh.of_axes(system.domain, small))
+    small = [Chebyshev(TRIAL_NODES, a.lower, a.upper) if a._panels > 1 else a for a in axes]
+    mesh = shrunk(Mesh.of_axes(system.domain, small))
     mesh.counts[:, k] = n
-    grid = Collocation(replace(system, data_weight=None, integrals=()), mesh, device)
+    trial = discretise(derived(System, system, observations=(), integrals=()), mesh, device)
     analysis = mesh.bases[k].analysis(n)
     worst = 0.0
-    for rows in grid.linearise(grid.constant(0.5)):
+    for rows in trial.linearise(trial.constant(0.5)):
         if (counts := rows.block.points.counts[0].tolist())[k] == n:
             coeffs = rows.values.cpu().view(counts).movedim(k, -1).nan_to_num(0, 0, 0) @ analysis.T
             coeffs = coeffs / (coeffs.abs().max() or 1)
@@ -100,7 +66,7 @@ def make_axes(
             axes = other
         elif not isinstance(entries[k], Axis) and system.order(k) == 0:
             fourier, chebyshev = (_roughness(system, a, k, device, least) for a in (axes, other))
-            if fourier > max(chebyshev, 100 * EPSILON):
+            if fourier > max(chebyshev, 5 * ROUNDING):
                 axes = other
     return tuple(axes)
 

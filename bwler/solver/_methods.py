@@ -1,0 +1,200 @@
+"""The ways to solve a problem: on a given grid, over the whole domain, or by steps in time."""
+
+import contextlib
+import os
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+
+from bwler.pde._system import System
+from bwler.solver import _cost
+from bwler.solver._monitor import OverBudgetError
+from bwler.solver._thresholds import NEGLIGIBLE, NO_DIGIT
+from bwler.solver._warm_start import WarmStart, origin_of
+from bwler.solver.adapt._continuation import continuation
+from bwler.solver.adapt._field_features import missed
+from bwler.solver.adapt._first import adopted, first_mesh, mesh_of_grid
+from bwler.solver.adapt._history import RESOLVED
+from bwler.solver.adapt._level import Level
+from bwler.solver.adapt._loop import AdaptiveLoop
+from bwler.solver.adapt._task import Task
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._given_grids import GridSpec
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._result import Result
+from bwler.solver.time._evolution import CannotMarchError, Evolution
+from bwler.solver.time._march import march
+from bwler.solver.verify._near import too_coarse
+from bwler.solver.verify._residuals import CLOSER
+from bwler.solver.verify._status import Status
+
+# The most nodes in time of an evolution that is solved in one element.
+_MOST_NODES_IN_TIME = 24
+
+
+def _because(result: Result, reason: str) -> Result:
+    return result._replace(method=f"{result.method}. {reason}")
+
+
+class Method(ABC):
+    @abstractmethod
+    def solve(
+        self, task: Task, tol: float | None, guess: Guess | None, warm: WarmStart | None = None
+    ) -> Result: ...
+
+
+@dataclass(frozen=True)
+class GivenGrid(Method):
+    grid: GridSpec
+
+    def solve(
+        self, task: Task, tol: float | None, guess: Guess | None, warm: WarmStart | None = None
+    ) -> Result:
+        mesh, known = mesh_of_grid(task, self.grid), warm.level if warm else None
+        is_same = known and mesh.bases == known.mesh.bases and mesh.covers(known.mesh)
+        if known and is_same and known.mesh.covers(mesh):
+            mesh, guess = known.mesh, known.function
+        level = task.solve(mesh, guess, known=known)
+        result = _because(level.result(level.status(tol)), "The grid was given.")
+        return _with_missed_features(task, level, result, tol)
+
+
+def _with_missed_features(task: Task, level: Level, result: Result, tol: float | None) -> Result:
+    """The estimate's own points are closer than the grid's, and it has seen what they meet."""
+    if not result.status.has_solution:
+        return result
+    mesh, closer = level.mesh, level.mesh.with_counts(CLOSER * level.mesh.counts)
+    features = task.survey.features(result.error)
+    unmet = [x for x in features if too_coarse(closer, x, range(len(mesh.bases))).any()]
+    if missed(task.system, level.function, max(result.error, tol or 0)).any():
+        error, place = 1.0, "in the fields' values"
+    elif unmet:
+        worst = max(unmet, key=lambda feature: feature.weight)
+        error, place = worst.weight, f"of the data at {mesh.domain.describe_point(worst.centre)}"
+    else:
+        return result
+    remedy = f"The grid misses a narrow feature {place}: use more nodes, or no grid"
+    return result._replace(error=error, status=Status.of_error(error, tol, remedy))
+
+
+class _Adaptive(Method):
+    """It chooses its own meshes. It starts from those of a like problem, if they lead anywhere."""
+
+    @abstractmethod
+    def afresh(self, task: Task, goal: float, tol: float | None, guess: Guess | None) -> Result: ...
+
+    def again(self, task: Task, goal: float, tol: float | None, warm: WarmStart) -> Result:
+        (function,) = warm.functions(task.device)
+        first = adopted(task, function.mesh, goal, range(len(function.mesh.bases)))
+        task.start_on(first)
+        return AdaptiveLoop(task, goal, guess=function).run(first, warm.level).result(tol)
+
+    def solve(
+        self, task: Task, tol: float | None, guess: Guess | None, warm: WarmStart | None = None
+    ) -> Result:
+        goal = tol or NEGLIGIBLE
+        task.allow(tol)
+        if warm is not None and warm.serves(task, goal):
+            with contextlib.suppress(CannotMarchError):
+                if (result := self.again(task, goal, tol, warm)).status.is_converged:
+                    reason = "It started from the meshes of an earlier solve."
+                    return _because(result, reason)._replace(origin=warm.origin)
+                del result
+        if warm is not None and warm.level is not None:
+            warm.level.release()
+        result = self.afresh(task, goal, tol, guess)
+        if not result.status.is_converged:
+            return result
+        return result._replace(origin=origin_of(task, result.values, goal))
+
+
+@dataclass(frozen=True)
+class WholeDomain(_Adaptive):
+    """One mesh covers space, and any time too."""
+
+    reason: str
+
+    def afresh(self, task: Task, goal: float, tol: float | None, guess: Guess | None) -> Result:
+        """While a nonlinear problem has no digit, continuation is tried before any costly mesh."""
+        task.start_on(first := first_mesh(task, goal))
+        is_free = guess is None and task.system.time_axis is None
+        refused: list[Mesh] = []
+
+        def accepts(mesh: Mesh, error: float) -> bool:
+            is_costly = error > 1 and task.plan(mesh).cost.seconds > _cost.CHEAP
+            if is_free and is_costly and not task.is_linear(first):
+                refused.append(mesh)
+            return not refused
+
+        reached = AdaptiveLoop(task, goal, guess=guess, accepts=accepts).run(first)
+        is_lost = refused or _is_lost(reached.best, tol)
+        may_continue = is_free and is_lost and not task.is_linear(first)
+        if may_continue and (rough := continuation(task, reached.best)):
+            task.budget += 2 * task.plan(rough.mesh).cost.seconds
+            reached = AdaptiveLoop(task, goal, guess=rough.function).run(rough.mesh)
+            reason = f"{self.reason} It was reached by continuation from an easier problem."
+            return _because(reached.result(tol), reason)
+        if refused:
+            with contextlib.suppress(OverBudgetError):
+                reached = AdaptiveLoop(task, goal).run(first)
+        return _because(reached.result(tol), self.reason)
+
+
+def _is_lost(level: Level, tol: float | None) -> bool:
+    return level.status(tol).name in ("stalled", "no_solution") or level.error > NO_DIGIT
+
+
+@dataclass(frozen=True)
+class TimeStepping(_Adaptive):
+    """The method of lines. An evolution that proves irregular is left to `WholeDomain`."""
+
+    evolution: Evolution
+
+    def afresh(self, task: Task, goal: float, tol: float | None, guess: Guess | None) -> Result:
+        first = first_mesh(task, goal, is_stepped=True)
+        if result := self._in_one_element(task, first, goal, guess):
+            return result
+        with contextlib.suppress(CannotMarchError):
+            result = march(task, self.evolution, first, goal, tol, guess)
+            return _because(result, "All the data in time are at one end of the interval.")
+        reason = "The conditions allow no step in time, so space and time are solved together."
+        return WholeDomain(reason).afresh(task, goal, tol, guess)
+
+    def _in_one_element(
+        self, task: Task, first: Mesh, goal: float, guess: Guess | None
+    ) -> Result | None:
+        """A short, smooth and linear evolution in a solid box is faster matrix-free than by steps."""
+
+        def accepts(mesh: Mesh, error: float) -> bool:
+            is_short = mesh.most[self.evolution.k] <= _MOST_NODES_IN_TIME
+            return len(mesh) == 1 and is_short and error < RESOLVED
+
+        is_smooth = first.is_single and not task.survey.features(goal)
+        if not (
+            is_smooth and len(first.domain.space) > 1 and task.is_linear(first)
+        ) or os.environ.get("NO1"):
+            return None
+        result = AdaptiveLoop(task, goal, guess=guess, accepts=accepts).run(first).result(goal)
+        reason = "The evolution is short, smooth and linear, so space and time are solved together."
+        return _because(result, reason) if result.status.is_converged else None
+
+    def again(self, task: Task, goal: float, tol: float | None, warm: WarmStart) -> Result:
+        if not (warm.origin and warm.origin.is_stepped):
+            return super().again(task, goal, tol, warm)
+        steps = warm.functions(task.device)
+        guess = Fields(warm.values.domain, steps)
+        return march(task, self.evolution, steps[0].mesh, goal, tol, guess, steps)
+
+
+def choose(system: System, grid: GridSpec | None) -> Method:
+    """It reads only the problem's form."""
+    domain = system.domain
+    if grid is not None:
+        return GivenGrid(grid)
+    if system.is_steady:
+        return WholeDomain("The problem is steady, so one adaptive mesh covers it.")
+    if len(domain.space) > 2 and domain.region is not None:
+        return WholeDomain("A solid shape cuts the cells, so space and time are solved together.")
+    if (evolution := Evolution.of(system)) is None:
+        return WholeDomain("It is no initial-value problem, so space and time are solved together.")
+    return TimeStepping(evolution)

@@ -1,0 +1,212 @@
+"""One level of the adaptive loop: the solution on one mesh, its error estimate and its status."""
+
+import functools
+import math
+from dataclasses import replace
+
+from torch import Tensor
+
+from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import MARGIN, SAFETY
+from bwler.solver.adapt._indicators import Indicators, indicators, root_mean_square, with_misfits
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._singular_vectors import (
+    SingularVectors,
+    carried_over,
+    smallest_singular_vectors,
+)
+from bwler.solver.linear._factor import Factor
+from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._gauss_newton import NewtonResult, gauss_newton
+from bwler.solver.nonlinear._start import usable
+from bwler.solver.nonlinear._transfer import transferred
+from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._result import Result
+from bwler.solver.verify._estimate import (
+    LEAST_VIOLATION,
+    Correction,
+    Estimate,
+    estimate_error,
+    screened,
+)
+from bwler.solver.verify._sizes import Measure
+from bwler.solver.verify._status import Status, judge
+from bwler.solver.verify._uniqueness import Freedom, why_not_unique
+
+
+class Level:
+    """Its methods may factorise a matrix, and keep what they find. Its properties never do.
+
+    Attributes:
+        wanted: A mesh that meets a feature which this level's has missed.
+    """
+
+    def __init__(self, solved: NewtonResult, monitor: Monitor) -> None:
+        self.solved = solved
+        self.discretisation = solved.discretisation
+        self.mesh = solved.discretisation.mesh
+        self.function = GridFunction(self.mesh, solved.values)
+        self.wanted: Mesh | None = None
+        assert solved.factor is not None
+        self.method = f"{self.discretisation.description}, solved by {solved.factor.description}"
+        self._monitor = monitor
+        self._softest: SingularVectors | None = None
+        self._estimate: Estimate | None = None
+        self._known: Correction | None = None
+        self._freedom: list[Freedom | None] = []
+
+    @classmethod
+    def after(cls, known: "Level", solved: NewtonResult, monitor: Monitor) -> "Level":
+        """One that may have kept the factor of a like problem's level, and so its estimate's too."""
+        if solved.factor is None or solved.factor is not known.solved.factor:
+            return cls(solved, monitor)
+        softest = carried_over(known.softest(), solved.jacobian, solved.factor)
+        if softest is None:
+            return cls(gauss_newton(solved.discretisation, solved.values, monitor), monitor)
+        level = cls(solved, monitor)
+        level._softest, level._known = softest, known.estimate().correction
+        return level
+
+    def _with_factor(self) -> tuple[Jacobian, Factor]:
+        """Its Jacobian and a factorisation. If it is matrix-free, those of a small element."""
+        monitor, small = self._monitor, self.discretisation.factorisable()
+        if small is self.discretisation:
+            jacobian = self.solved.jacobian
+            return jacobian, self.solved.factor or small.factorise(jacobian, 0.0, monitor)
+        monitor.work.expect(monitor.work.forecast(small.cost().seconds), math.inf)
+        values = transferred(GridFunction(self.mesh, self.solved.values), small.mesh)
+        jacobian = small.jacobian_at(values if usable(small, values) else small.constant(1))
+        return jacobian, small.factorise(jacobian, 0.0, monitor)
+
+    def softest(self) -> SingularVectors:
+        if self._softest is None:
+            self._softest = smallest_singular_vectors(*self._with_factor())
+        return self._softest
+
+    def freedom(self) -> Freedom | None:
+        """What the problem leaves undetermined, if anything."""
+        if not self._freedom:
+            self._freedom.append(why_not_unique(self.softest()))
+        return self._freedom[0]
+
+    def _new_estimate(self) -> Estimate:
+        if self.discretisation.must_make_room():
+            self.softest()  # the last use of the factor
+            self.release()
+        known, self._known = self._known, None
+        estimate = estimate_error(self.solved, self._measure, self.softest, self._monitor, known)
+        return screened(estimate, self.solved, self.softest, self._monitor)
+
+    def estimate(self) -> Estimate:
+        if self._estimate is None:
+            self._monitor.progress.show(self.mesh, "estimating the error")
+            self._estimate = self._new_estimate()
+        return self._estimate
+
+    @property
+    def is_estimated(self) -> bool:
+        return self._estimate is not None
+
+    @property
+    def error(self) -> float:
+        """The estimate. Until that is made, it is a guess from the solution's own coefficients."""
+        return self._estimate.error if self._estimate else SAFETY**2 * self._own_indicators.total
+
+    def raise_error_to(self, least: float) -> None:
+        """Takes in an error that the estimate cannot see."""
+        estimate = self.estimate()
+        self._estimate = estimate._replace(error=max(estimate.error, least))
+
+    @functools.cached_property
+    def _measure(self) -> Measure:
+        return Measure.of(self.discretisation, self.solved.scaled)
+
+    @property
+    def _is_low_order(self) -> bool:
+        """Beyond the second order, small cells pollute far more than their coefficients show."""
+        return max(self.discretisation.system.space_orders) <= 2
+
+    def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
+        signs = indicators(self.mesh, known, x / (size or 1.0), self.discretisation.spreads_errors)
+        # Thin, skewed cells spoil an equation of high order, so none are made on mere signs.
+        may_grade = self._is_low_order or not self.mesh.mapping.axes
+        return replace(signs, ends=signs.ends & may_grade)
+
+    @functools.cached_property
+    def _own_indicators(self) -> Indicators:
+        mesh, x = self.mesh, self.solved.scaled
+        if self.discretisation.system.tolerances:
+            return self._indicate(mesh, x * self._measure.factors, self._measure.size)
+        return self._indicate(mesh, x, root_mean_square(mesh, x))
+
+    def plainly_misses(self, tol: float) -> bool:
+        """Whether its own coefficients show so large an error that the estimate can be skipped."""
+        discretisation, solved = self.discretisation, self.solved
+        if self.is_estimated or not solved.is_converged or not self._is_low_order:
+            return False
+        error = SAFETY * self._own_indicators.total
+        return (
+            error > discretisation.plain_error(tol)
+            and not discretisation.has_extra_conditions()
+            and discretisation.violation(solved.jacobian, solved.values)
+            < max(LEAST_VIOLATION, error)
+        )
+
+    def indicators(self) -> Indicators:
+        """They come from the estimate, if that has been made."""
+        return self._estimated_indicators if self.is_estimated else self._own_indicators
+
+    @functools.cached_property
+    def _estimated_indicators(self) -> Indicators:
+        estimate = self.estimate()
+        (fine, _, _, values, step), (factors, size) = estimate.correction, estimate.measure
+        x = (values + step) * factors
+        return with_misfits(self._indicate(fine.mesh, x, size or fine.norm(x)), estimate)
+
+    @property
+    def is_traceable(self) -> bool:
+        """Whether an adjoint solve can tell which cells cause its error."""
+        is_seen = self._estimate is not None and not self._estimate.unseen
+        return is_seen and self.discretisation.is_traceable
+
+    def free_fields(self) -> list[str]:
+        """The fields that take part in the smallest singular vector, to two digits."""
+        jacobian, vectors, _ = self.softest()
+        sizes = jacobian.space.visible(vectors[-1]).norm(dim=1)
+        pairs = zip(self.discretisation.system.fields, sizes, strict=True)
+        return [field for field, size in pairs if size > sizes.max() / MARGIN**2]
+
+    def release(self) -> None:
+        """Frees the factors and the metric terms, which are most of its memory."""
+        self.discretisation.forget()
+        self.solved = self.solved._replace(factor=None)
+        if self._estimate is not None:
+            correction = self._estimate.correction._replace(factor=None)
+            self._estimate = self._estimate._replace(correction=correction)
+
+    def status(self, tol: float | None) -> Status:
+        estimate = self.estimate()
+        return judge(self.solved, estimate, self.freedom, tol)
+
+    def result(self, status: Status) -> Result:
+        estimate = self.estimate()
+        fine, jacobian, _, _, step = estimate.correction
+        errors = Fields(
+            self.discretisation.system.domain, [GridFunction(fine.mesh, -step * jacobian.units)]
+        )
+        return Result(LevelFields(self), errors, status, estimate.error, self.method).failing(
+            status
+        )
+
+
+class LevelFields(Fields):
+    """Fields with the level that they come from, whose factors serve gradients and later solves."""
+
+    def __init__(self, level: Level) -> None:
+        super().__init__(level.discretisation.system.domain, [level.function])
+        self.level = level
+
+
+def level_of(fields: Fields) -> Level | None:
+    return fields.level if isinstance(fields, LevelFields) else None

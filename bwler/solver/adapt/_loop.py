@@ -1,0 +1,198 @@
+"""The adaptive loop over the whole domain: solve, estimate, mark, refine."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import partial
+from typing import NamedTuple
+
+from bwler.pde._system import System
+from bwler.solver._monitor import OverBudgetError
+from bwler.solver._thresholds import MARGIN, NO_DIGIT, PATIENCE
+from bwler.solver.adapt._history import USABLE, History
+from bwler.solver.adapt._indicators import traced
+from bwler.solver.adapt._level import Level
+from bwler.solver.adapt._limits import DIP_LIMIT, FIELD_FEATURE_LIMIT, limit_of
+from bwler.solver.adapt._refiners import into_cells, refiner_for
+from bwler.solver.adapt._single import LONGEST_FOURIER
+from bwler.solver.adapt._symptoms import is_aliased, is_noise, why_idle
+from bwler.solver.adapt._task import Task
+from bwler.solver.linear._memory import OUT_OF_MEMORY
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._result import Result
+from bwler.solver.verify._estimate import origins
+from bwler.solver.verify._limits import without_limit
+from bwler.solver.verify._status import WARN_ABOVE, Status
+
+# A mesh that costs too much is tried for a tolerance this many times as large.
+_FEWER_DIGITS = 5
+
+
+class Reached(NamedTuple):
+    best: Level
+    limit: str | None = None  # why it stopped short, as a sentence with a remedy
+
+    def status(self, tol: float | None) -> Status:
+        status = self.best.status(tol)
+        if status.name == "inaccurate" and self.limit:
+            return Status.of_error(self.best.error, tol, self.limit)
+        return status
+
+    def result(self, tol: float | None) -> Result:
+        return self.best.result(self.status(tol))
+
+
+@dataclass
+class AdaptiveLoop:
+    """
+    Attributes:
+        system: A variant of the task's own, whose solution is only a guess.
+        accepts: It may refuse the next mesh, given the error so far. That ends the loop.
+    """
+
+    task: Task
+    tol: float
+    system: System | None = None
+    guess: Guess | None = None
+    accepts: Callable[[Mesh, float], bool] = lambda *_: True
+    history: History = field(default_factory=History)
+
+    def run(self, first: Mesh | Level, known: Level | None = None) -> Reached:
+        """`known` is a level of a like problem, whose factors may serve on the first mesh."""
+        level = self._solve(first, self.guess, known) if isinstance(first, Mesh) else first
+        try:
+            while (reached := self._judge(level)) is None:
+                mesh = self._affordable_mesh(level)
+                if level.mesh.covers(mesh) and not level.is_estimated:
+                    level.estimate()  # which may show what its own coefficients do not
+                    continue
+                if level.mesh.covers(mesh) or self._is_idle(level, mesh):
+                    return self._stop(self._why_stuck(level))
+                if not self.accepts(mesh, level.error):
+                    return self._stop(None)
+                level.release()
+                level = self._solve(mesh, self._guess_from(level, mesh))
+        except (OverBudgetError, *OUT_OF_MEMORY) as error:
+            if self.history.best is None:
+                raise
+            return self._stop(limit_of(self.task, error), is_cut_short=True)
+        return reached
+
+    # Solve.
+
+    def _solve(self, mesh: Mesh, guess: Guess | None, known: Level | None = None) -> Level:
+        tolerance = self.tol / MARGIN**2
+        return self.task.solve(mesh, guess, system=self.system, tolerance=tolerance, known=known)
+
+    def _guess_from(self, level: Level, mesh: Mesh) -> Guess | None:
+        if level.error < USABLE and not self.history.failures:
+            return refiner_for(mesh).guess_from(self.task, level, mesh)
+        return self.guess
+
+    # Estimate.
+
+    def _status(self, level: Level) -> str:
+        """It makes no estimate and no check that cannot change what the loop does."""
+        history = self.history
+        is_plain = history.may_skip_estimate and level.plainly_misses(self.tol)
+        if is_plain and not (history.is_exploring and level.freedom()):
+            return "inaccurate"
+        estimate = level.estimate()
+        is_in_doubt = history.failures or history.is_exploring or not level.solved.is_converged
+        if estimate.error <= self.tol or estimate.is_violated or is_in_doubt:
+            return level.status(self.tol).name
+        return "inaccurate"
+
+    def _misses_something(self, level: Level) -> bool:
+        """If its mesh does, its estimate means nothing."""
+        if self.system is None and (wanted := self.task.missed_by(level, self.tol)):
+            level.wanted = wanted
+            level.raise_error_to(1.0)
+        return level.wanted is not None
+
+    def _judge(self, level: Level) -> Reached | None:
+        """None asks for a better mesh."""
+        history, is_final = self.history, self.system is None
+        floor = self.task.rounding_floor(level) if is_final else 0.0
+        self.tol = max(self.tol, floor)
+        status = self._status(level)
+        if status == "converged" and self._misses_something(level):
+            status, history.best = "inaccurate", None  # the earlier meshes have missed it too
+        if floor and (status == "converged" or floor > NO_DIGIT):
+            level.raise_error_to(floor)
+            return Reached(level, DIP_LIMIT)
+        system = level.discretisation.system
+        if status == "converged" or without_limit(system, level.function, self.tol, False):
+            return Reached(level)
+        history.note(level, has_failed=status != "inaccurate")
+        if is_final and not self.task.is_trial and history.best:
+            self.task.monitor.rescue.best = partial(history.best.result, Status("inaccurate"))
+        if reached := self._weigh_failure(level, status):
+            return reached
+        history.note_progress(level)
+        return None
+
+    def _weigh_failure(self, level: Level, status: str) -> Reached | None:
+        """A failure in a single element is only a suspicion, until cells agree with it."""
+        history = self.history
+        is_doubtful = history.is_settled and refiner_for(level.mesh).may_lack_cells(level, status)
+        if is_doubtful and self.accepts(level.mesh, level.error):
+            history.suspect, history.failures = level, 0
+            self.tol = min(self.tol, WARN_ABOVE)  # so small an error would disprove it
+            return None
+        if history.suspect and status == "not_unique":
+            return Reached(history.suspect)
+        if history.is_hopeless or (history.is_settled and level.error <= self.tol):
+            return Reached(history.suspect or level)
+        return None
+
+    # Mark and refine.
+
+    def _better_mesh(self, level: Level, tol: float) -> Mesh:
+        mesh, refiner = level.mesh, refiner_for(level.mesh)
+        if level.wanted is not None:
+            return level.wanted
+        if self.history.failures:
+            return refiner.after_failure(mesh)
+        signs = level.indicators()
+        if level.is_traceable and level.error < USABLE:
+            signs = traced(signs, origins(level.estimate()))
+        if level is self.history.suspect:
+            return into_cells(level, signs, tol)
+        if is_aliased(level):
+            return mesh.with_counts(2 * mesh.counts - 1)
+        return self.task.meeting(refiner.refined(self.task, level, signs, tol), tol)
+
+    def _affordable_mesh(self, level: Level) -> Mesh:
+        """The better mesh, or if that would cost too much, one for fewer digits."""
+        task, tol, obstacle = self.task, self.tol, None
+        while met := task.obstacle(mesh := task.cheapest(self._better_mesh(level, tol))):
+            obstacle, tol = met, _FEWER_DIGITS * tol
+            if tol > level.error or self.history.failures:
+                raise obstacle
+        if obstacle and level.mesh.covers(mesh):
+            raise obstacle
+        return mesh
+
+    # Stop short.
+
+    def _is_idle(self, level: Level, mesh: Mesh) -> bool:
+        """Doubling the nodes against aliasing need not help until every axis has many."""
+        idle = self.history.stagnation.idle
+        if level is self.history.suspect or not (idle >= PATIENCE or (idle and is_noise(level))):
+            return False
+        return not (is_aliased(level) and min(mesh.most) < LONGEST_FOURIER // 2)
+
+    def _why_stuck(self, level: Level) -> str:
+        best = self.history.best
+        if best and best.is_estimated and self._misses_something(best):
+            return FIELD_FEATURE_LIMIT
+        return why_idle(level)
+
+    def _stop(self, limit: str | None, is_cut_short: bool = False) -> Reached:
+        """A suspicion stands unless cells have disproved it, or have had no chance to agree."""
+        best, suspect = self.history.best, self.history.suspect
+        assert best is not None
+        is_open = is_cut_short and not self.history.failures
+        stands = not is_open and best.error > WARN_ABOVE
+        return Reached(suspect if suspect and stands else best, limit)

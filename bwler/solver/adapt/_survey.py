@@ -1,0 +1,69 @@
+"""What a problem's data look like: their jumps, kinks and narrow features."""
+
+import functools
+from dataclasses import dataclass, field
+
+import numpy as np
+import torch
+
+from bwler.geometry._outline import Edge
+from bwler.pde._jumps import flux_jumps, unmatched_jump
+from bwler.pde._system import System
+from bwler.solver import _cost
+from bwler.solver._monitor import Work
+from bwler.solver.eigen._arnoldi import SAME
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.verify._breakpoints import find_breakpoints, switches
+from bwler.solver.verify._features import Feature, Findings, find_features
+
+
+@dataclass(frozen=True, eq=False)
+class Survey:
+    """Each search is made when it is first needed.
+
+    Attributes:
+        tol: Data that are less rough than this get no breakpoints.
+        known_cuts: The edges that `cuts` has been asked about, with its answers.
+    """
+
+    system: System
+    device: torch.device
+    tol: float
+    work: Work
+    known_cuts: list[tuple[Edge, list[float]]] = field(default_factory=list)
+
+    @functools.cached_property
+    def _findings(self) -> Findings:
+        return find_features(self.system, self.device)
+
+    @functools.cached_property
+    def _jumps(self) -> list[np.ndarray]:
+        return flux_jumps(self.system, [feature.centre for feature in self._findings.features])
+
+    @functools.cached_property
+    def breakpoints(self) -> list[list[float]]:
+        """For each axis, the places at which cells should end."""
+        zero_crossings = self._findings.switches
+        return find_breakpoints(self.system, self.device, self.tol, zero_crossings, self._jumps)
+
+    def features(self, tol: float) -> list[Feature]:
+        """The narrow features that may change the solution by that much."""
+        return [feature for feature in self._findings.features if feature.weight > tol]
+
+    def cuts(self, edge: Edge) -> list[float]:
+        """The parameters at which an edge of the outline needs a vertex."""
+        self.work.spend(_cost.searching_an_edge())
+        places = switches(self.system, self.device, edge)
+        self.known_cuts.append((edge, places))
+        return places
+
+    def check_jumps(self, mesh: Mesh, remedy: str) -> None:
+        """Refuses a flux that jumps within a cell, where the result would be for one material."""
+        domain = self.system.domain
+        for k, points in enumerate(self._jumps):
+            if not len(points):
+                continue
+            step = SAME * np.diff(domain.ends)[:, 0] * (np.arange(len(domain.ends)) == k)
+            below, above = (mesh.locate(*mesh.mapping.to_chart(points + x)) for x in (-step, step))
+            if (is_missed := (below == above) | (k not in domain.space)).any():
+                raise unmatched_jump(domain, k, points[is_missed][0], remedy)

@@ -1,0 +1,249 @@
+"""One solve of one system: what its levels share, and the solve on one mesh."""
+
+import contextlib
+import functools
+import math
+import warnings
+from dataclasses import dataclass, replace
+from typing import ClassVar, NamedTuple
+
+import torch
+from torch import Tensor
+
+from bwler.pde._system import System
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
+from bwler.solver._monitor import Monitor, OverBudgetError, OverMemoryError
+from bwler.solver._thresholds import MOST_CELLS, MOST_STEPS
+from bwler.solver.adapt._field_features import meeting_field_features, missed
+from bwler.solver.adapt._growing_errors import following_growth, rounding_after_a_dip
+from bwler.solver.adapt._level import Level
+from bwler.solver.adapt._nodes import NodeCounts
+from bwler.solver.adapt._survey import Survey
+from bwler.solver.discretise._discretisation import Discretisation
+from bwler.solver.discretise._rows import Rows
+from bwler.solver.linear._factor import SlowConvergenceError
+from bwler.solver.linear._memory import check_size
+from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._products import as_product
+from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
+from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
+from bwler.solver.schemes._choice import candidate, discretise
+from bwler.solver.schemes._trials import rows_at_random, shrunk, small_element
+from bwler.solver.verify._near import around_features
+
+# The work that choosing the mesh may take, in modelled seconds, if `tol` is given.
+_BUDGET = 75
+# The same without `tol`, where the user waits for no particular accuracy.
+_CASUAL_BUDGET = 20
+# The most nodes along an axis of one element, unless its factorisation is cheap.
+LONGEST_AXIS = 64
+
+
+class Plan(NamedTuple):
+    """How a mesh would be solved, and the cost of one linear solve with its estimate."""
+
+    is_matrix_free: bool
+    cost: Cost
+
+
+@dataclass
+class Task:
+    """
+    Attributes:
+        budget: The count of work at which to stop.
+        allowance: How much of that this solve was given.
+        may_iterate: Whether a matrix-free solve is still worth trying.
+        is_trial: Whether it is one of many solves within a fit, and so no result for the user.
+    """
+
+    system: System
+    device: torch.device
+    monitor: Monitor
+    tol: float
+    budget: float = math.inf
+    allowance: float = math.inf
+    may_iterate: bool = True
+    is_trial: bool = False
+
+    longest_axis: ClassVar[int] = LONGEST_AXIS
+
+    def __post_init__(self) -> None:
+        self.survey = Survey(self.system, self.device, self.tol, self.monitor.work)
+        self._is_linear: bool | None = None
+
+    def allow(self, tol: float | None) -> None:
+        """Sets its budget. Within a fit the user's is for all the solves, and a default for each."""
+        work = self.monitor.work
+        default = _CASUAL_BUDGET if tol is None else _BUDGET
+        self.allowance = work.total if math.isfinite(work.total) else default
+        self.budget = min(work.spent + self.allowance, work.total)
+
+    def start_on(self, first: Mesh) -> None:
+        """Starts its budget anew. The default leaves room for the first mesh, however large."""
+        work, room = self.monitor.work, 2 * self.plan(first).cost.seconds
+        self.budget = min(work.spent + self.allowance + room, work.total)
+
+    def meeting(self, mesh: Mesh, tol: float) -> Mesh:
+        """The mesh, with cells and nodes enough to meet all that is known to matter."""
+        usual = NodeCounts.of(self.system, mesh, tol).usual
+        return around_features(mesh, self.survey.features(tol), range(len(mesh.bases)), usual)
+
+    def missed_by(self, level: Level, tol: float) -> Mesh | None:
+        """A finer mesh, if the level shows something that its own mesh and estimate may miss."""
+        for_features = meeting_field_features(self.system, level.function, tol)
+        return for_features or following_growth(level.solved.jacobian, tol)
+
+    def rounding_floor(self, level: Level) -> float:
+        """A relative error that no estimate would show."""
+        return rounding_after_a_dip(level.solved.jacobian)
+
+    def is_linear(self, mesh: Mesh) -> bool:
+        """Whether the Jacobian is the same everywhere. It guides the cost, never the result."""
+        if all(residual.is_affine for residual in self.system.residuals):
+            return True
+        # Samples may miss a narrow feature in the fields' values, but its trigger shows it.
+        if any(residual.field_triggers for residual in self.system.residuals):
+            return False
+        if self._is_linear is None:
+            trial = candidate(self.system, shrunk(mesh), self.device)
+            first, second = (rows_at_random(trial, i, self.system.integrals) for i in (0, 1))
+            self._is_linear = all(map(_has_same_coefficients, first, second))
+        return self._is_linear
+
+    def direct_cost(self, mesh: Mesh) -> Cost:
+        return candidate(self.system, mesh, self.device).cost()
+
+    def plan(self, mesh: Mesh) -> Plan:
+        """A factorisation is the more robust choice, so it is taken unless it is costly."""
+        direct = candidate(self.system, mesh, self.device)
+        cost = direct.cost().plus(direct.estimate_cost())
+        if self.may_iterate and cost.seconds > _cost.COSTLY and (free := direct.matrix_free()):
+            each = free.estimate_cost()
+            if 2 * each.seconds < cost.seconds:
+                return Plan(True, each._replace(seconds=2 * each.seconds))
+        return Plan(False, cost)
+
+    def cheapest(self, mesh: Mesh) -> Mesh:
+        """The mesh, or in a solid box a finer one that is solved faster, as a product of panels."""
+        if len(mesh) == 1 or len(mesh.domain.space) < 3 or mesh.domain.region is not None:
+            return mesh
+        if (product := as_product(mesh, MOST_CELLS)) is None:
+            return mesh
+        return min(mesh, product, key=lambda option: self.plan(option).cost.seconds)
+
+    def obstacle(self, mesh: Mesh) -> OverBudgetError | None:
+        """The limit that a solve on the mesh would pass. None may take over half the allowance."""
+        cost, work = self.plan(mesh).cost, self.monitor.work
+        if work.forecast(cost.seconds) > min(self.allowance / 2, self.budget - work.spent):
+            return OverBudgetError()
+        return OverMemoryError(cost.bytes) if cost.bytes > work.memory else None
+
+    def _afford(self, mesh: Mesh) -> Plan:
+        plan, work = self.plan(mesh), self.monitor.work
+        work.expect(work.forecast(plan.cost.seconds), self.budget)
+        check_size(mesh, self.device, plan.cost)
+        if plan.cost.seconds > _BUDGET and math.isinf(self.budget):
+            warnings.warn(
+                f"the {mesh.title} takes about {plan.cost.seconds / 60:.0f} minutes a step on a "
+                "laptop. Fewer nodes may be enough.",
+                stacklevel=7,
+            )
+        return plan
+
+    def solve(
+        self,
+        mesh: Mesh,
+        guess: Guess | None,
+        *,
+        system: System | None = None,
+        tolerance: float = 0.0,
+        steps: int = MOST_STEPS,
+        known: Level | None = None,
+    ) -> Level:
+        """Solves on one mesh.
+
+        Args:
+            system: A variant of the task's own.
+            known: A level of a like problem. Its points and factors serve if it has the same mesh.
+        """
+        known = known if known and known.mesh is mesh else None
+        layout = known.discretisation.layout if known else None
+        direct = candidate(system or self.system, mesh, self.device, layout)
+        level_on = functools.partial(self._level, guess=guess, tolerance=tolerance, steps=steps)
+        if not self._afford(mesh).is_matrix_free:
+            return level_on(direct.checked(), known=known)
+        free = direct.matrix_free()
+        if free is not None and free.checked() is free:
+            with contextlib.suppress(SlowConvergenceError):
+                level = level_on(free)
+                if level.solved.is_converged:
+                    level.estimate()  # which iterates too, and may fail in the same way
+                return level
+        else:  # mostly a condition is missing, which a few nodes show as well as a costly factor
+            few = discretise(direct.system, small_element(direct.system, mesh), self.device)
+            if (trial := level_on(few)).freedom():
+                return trial
+        self.may_iterate = False
+        return self.solve(mesh, guess, system=system, tolerance=tolerance, steps=steps)
+
+    def _level(
+        self,
+        discretisation: Discretisation,
+        guess: Guess | None,
+        tolerance: float,
+        steps: int,
+        known: Level | None = None,
+    ) -> Level:
+        monitor = self.monitor
+        monitor.work.spend(_cost.discretising())
+        _check_conditions(discretisation)
+        values = self._start(discretisation, guess)
+        if known and not known.solved.has_factor_for(discretisation.linearise(values)):
+            known.release()
+            known = None
+        earlier = known.solved if known else None
+        solved = gauss_newton(discretisation, values, monitor, tolerance, steps, earlier)
+        if not solved.is_converged and any(r.divides for r in discretisation.system.residuals):
+            # A divisor's zero may be no pole, as in sin(u) / u, or the solution may lie beyond it.
+            system = discretisation.system.with_each(lambda r: replace(r, divides=False))
+            other = gauss_newton(discretisation.of(system), values, monitor, tolerance, steps)
+            function = GridFunction(discretisation.mesh, other.values)
+            if other.is_converged and not missed(system, function, 1.0).any():
+                solved = other
+        return Level.after(known, solved, monitor) if known else Level(solved, monitor)
+
+    def _start(self, discretisation: Discretisation, guess: Guess | None) -> Tensor:
+        if guess is not None:
+            values = from_guess(discretisation, guess, self.monitor)
+        elif self.is_linear(discretisation.mesh):
+            values = discretisation.zeros()
+        else:
+            values = first_guess(discretisation, self.monitor)
+        if (fault := first_fault(discretisation.linearise(values))) is None:
+            return values
+        if isinstance(guess, GridFunction):
+            return self._start(discretisation, None)
+        point = fault.block.points.coordinates()[(~fault.finite()).cpu().numpy().argmax()]
+        at = self.system.domain.describe_point(point)
+        raise ValueError(
+            f"{fault.block.label} or its derivative is not finite at {at}. Remove the singularity, "
+            "or if it depends on the fields, give a guess that avoids it with initial=."
+        )
+
+
+def _has_same_coefficients(first: Rows, second: Rows) -> bool:
+    a, b = first.coefficients, second.coefficients
+    return a.keys() == b.keys() and all(torch.equal(a[term], b[term]) for term in a)
+
+
+def _check_conditions(discretisation: Discretisation) -> None:
+    domain, mesh = discretisation.system.domain, discretisation.mesh
+    for condition in discretisation.system.conditions:
+        if all(block.residual is not condition for block in discretisation.blocks):
+            faces = " and ".join(domain.describe(face) for face in condition.faces)
+            raise ValueError(
+                f"`where` of {condition.label} selects no node on {faces}, with the {mesh.title} "
+                f"on {domain}. Widen it, or use more nodes."
+            )

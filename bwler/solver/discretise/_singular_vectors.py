@@ -1,0 +1,84 @@
+"""The smallest singular vectors of a Jacobian, which show what a problem leaves free."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from bwler.axes._axis import EXACT
+from bwler.solver._thresholds import NO_DIGIT
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._space import Space
+from bwler.solver.linear._factor import ExactFactor, Factor
+
+# The vectors that are followed together, and the most sweeps for them.
+_COUNT = 4
+# A mode with a larger singular value is not free.
+_STIFF = 1e-5
+
+
+class SingularVectors(NamedTuple):
+    """The few unit vectors that J shrinks most, and by how much. The smallest comes last."""
+
+    jacobian: Jacobian
+    vectors: Tensor
+    values: Tensor
+
+
+def _random(space: Space, *batch: int) -> Tensor:
+    generator = torch.Generator().manual_seed(0)
+    return torch.randn(*batch, *space.shape, generator=generator, **EXACT).to(space.device)
+
+
+def _by_inverse_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors:
+    """It uses the norm over the domain, which ignores a cut cell's other values."""
+    mode = _random(jacobian.space)
+    for _ in range(_COUNT - 1):
+        mode = factor.solve_normal(jacobian.space.integrals(mode)[None])[0]
+        mode = mode / jacobian.norm(mode)
+    image = jacobian.by_cell(jacobian.apply(mode), with_data=True).sum()
+    return SingularVectors(jacobian, mode[None], mode.new_tensor([math.sqrt(image)]))
+
+
+def _by_subspace_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors:
+    """Steps with J itself correct the factor, whose rounding hides singular values below 1e-7."""
+    shape, count = jacobian.space.shape, min(_COUNT, jacobian.space.unknowns)
+    vectors = factor.solve_normal(_random(jacobian.space, count))
+    for sweep in range(_COUNT):
+        better = factor.solve_normal(vectors)
+        better = better / better.flatten(1).norm(dim=1)[:, None, None]
+        both = torch.cat([better, factor.solve_normal(jacobian.adjoint(jacobian.apply(better)))])
+        basis = torch.linalg.qr(both.flatten(1).T).Q.T
+        images = jacobian.apply(basis.unflatten(1, shape))
+        images = torch.nn.functional.pad(images, (0, max(0, len(basis) - images.shape[1])))
+        mixtures, values, _ = torch.linalg.svd(images, full_matrices=False)
+        vectors = (mixtures[:, -count:].T @ basis).unflatten(1, shape)
+        if values[-1] > _STIFF and sweep > 0:
+            break
+    return SingularVectors(jacobian, vectors, values[-count:])
+
+
+def smallest_singular_vectors(jacobian: Jacobian, factor: Factor) -> SingularVectors:
+    if isinstance(factor, ExactFactor):
+        return _by_inverse_iteration(jacobian, factor)
+    return _by_subspace_iteration(jacobian, factor)
+
+
+def carried_over(
+    known: SingularVectors, jacobian: Jacobian, factor: Factor
+) -> SingularVectors | None:
+    """Gives those of a like problem, for a Jacobian that has kept that problem's factor.
+
+    None if the two differ on the smallest, as near a resonance, where the factor would hide an
+    error.
+    """
+    mode = known.vectors[-1]
+    if isinstance(factor, ExactFactor) and factor.has_chords:
+        for _ in range(2):  # what the chord method leaves of an error in that mode
+            mode = mode - factor.solve(jacobian.apply(mode))
+        return known._replace(jacobian=jacobian) if jacobian.norm(mode) < NO_DIGIT**2 else None
+    old, new = (x.apply(mode).norm().item() for x in (known.jacobian, jacobian))
+    if not abs(new - old) < min(old, new) / 2:
+        return None
+    return SingularVectors(jacobian, known.vectors, known.values * (new / old))

@@ -1,0 +1,1 @@
+"""Factorisations and preconditioners for the Jacobians of the schemes, one a file."""

@@ -1,0 +1,48 @@
+"""What a solve has found, as the solver's stages hand it on. A `Solution` is made from the last."""
+
+import math
+from collections.abc import Mapping
+from types import MappingProxyType
+from typing import Any, NamedTuple
+
+from bwler.geometry._outline import Edge
+from bwler.solver.solution._fields import Fields
+from bwler.solver.verify._status import Status
+
+
+class Origin(NamedTuple):
+    """What a solution's meshes were chosen for, so that a like problem can start from them.
+
+    Attributes:
+        form: The fields, their orders, the places of the conditions, and where the data jump.
+        cuts: The places at which the data change along each edge of an outline.
+        size: The nodes that the meshes had when they were first chosen.
+    """
+
+    form: tuple[Any, ...]
+    cuts: list[tuple[Edge, list[float]]]
+    tol: float
+    size: int
+    is_stepped: bool
+
+
+class Result(NamedTuple):
+    """
+    Attributes:
+        errors: The estimated error of the values, if there is an estimate.
+        error: Its relative L2 norm.
+        unknowns, standard_errors: They go by parts, if the problem is complex.
+    """
+
+    values: Fields
+    errors: Fields | None
+    status: Status
+    error: float
+    method: str
+    unknowns: Mapping[str, Any] = MappingProxyType({})
+    standard_errors: Mapping[str, float] = MappingProxyType({})
+    origin: Origin | None = None
+
+    def failing(self, status: Status) -> "Result":
+        """The same with another status. With no one solution, there is no distance to it."""
+        return self._replace(status=status, error=self.error if status.has_solution else math.inf)
