@@ -30,20 +30,14 @@ HARD = [
 ]
 # Each constant, within bwler.solver, and the value that switches its rule off.
 RULES: dict[str, object] = {
-    "adapt._attempt._SPARE_NOISE": 1,
     "adapt._first._FEWER": 0,
-    "adapt._indicators._AT_WALLS": (1e30, 0),
+    "adapt._indicators._AT_WALLS": 0,
     "adapt._indicators._SPILL": 0,
     "adapt._indicators._THIN": inf,
-    "adapt._marking._GRADED_BEFORE": 62,
     "adapt._marking._SMOOTH_RATE": 0.6,
-    "adapt._marking._SPOILS": (0, 0),
-    "adapt._refine._FAR_TOO_FEW": inf,
-    "adapt._refine._LAYER": 0,
-    "adapt._refine._SLACK": 1e100,
-    "adapt._single._SLOW_WITHOUT": 0,
-    "discretise._rows._MOST_ENERGY": inf,
-    "linear._cgls._SLOWING": inf,
+    "adapt._refine._MOST_LEVELS": 1,
+    "adapt._sources._NARROW": 0,
+    "linear._chords._LEAST_GAIN": inf,
     "time._control._EVEN_SLABS": 1,
     "time._control._HELD": (1, 1),
     "time._control._LEAST_TREND": 0,
@@ -75,7 +69,7 @@ def outcome(rule: str | None, which: int | str) -> Outcome:
         solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
     error = adaptive_problems.true_error if case.focus else worst_error
     is_right = solution.status == "converged" and error(case, solution, 20_000) < 3 * case.tol
-    return Outcome(work.spent, is_right, solution._is_marched)
+    return Outcome(work.spent, is_right, "Radau" in solution.method)
 
 
 def main() -> None:

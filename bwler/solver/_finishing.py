@@ -104,7 +104,10 @@ def _doubts_about_fit(system: System, result: Result, solution: Solution) -> Ite
             yield f"the data hardly determine {name}: it is {value:.3g} ± {error:.3g}."
     has_size = any(observed.values.any() for observed in system.observations)
     if has_size and (gap := misfit(system, result.values)) > POOR_FIT:
-        yield f"the solution misses the data by {gap:.0%}. Check the equations, or give a closer guess."
+        yield (
+            f"the solution misses the data by {gap:.0%}. Check the equations, or give a closer "
+            "guess."
+        )
 
 
 def doubts_about(
@@ -112,9 +115,10 @@ def doubts_about(
 ) -> Iterator[str]:
     """The warnings that a converged solution gets."""
     if tol is None and result.error > WARN_ABOVE:
+        smaller = ", and a smaller one makes the solver try harder" if is_adaptive else ""
         yield (
-            f"the estimated error on {where_of(result.values)} is {result.error:.1e}. Pass a tol: a "
-            f"larger one accepts this{', and a smaller one makes the solver try harder' * is_adaptive}."
+            f"the estimated error on {where_of(result.values)} is {result.error:.1e}. Pass a tol: "
+            f"a larger one accepts this{smaller}."
         )
     if system.observations and (doubts := [*_doubts_about_fit(system, result, solution)]):
         yield " Also, ".join(doubts)

@@ -163,7 +163,7 @@ class TimeStepping(_Adaptive):
     def _in_one_element(
         self, task: Task, first: Mesh, goal: float, guess: Guess | None
     ) -> Result | None:
-        """A short, smooth and linear evolution in a solid box is faster matrix-free than by steps."""
+        """A short, smooth, linear evolution in a solid box is faster matrix-free than by steps."""
 
         def accepts(mesh: Mesh, error: float) -> bool:
             is_short = mesh.most[self.evolution.k] <= _MOST_NODES_IN_TIME

@@ -61,35 +61,39 @@ def _distances(system: System, equation: Residual, k: int) -> Iterator[float]:
             yield from _DISTANCES[ratio > _SCALES + 2 * ratio[0]][:1].tolist()
 
 
+def _orders_with_limits(system: System, k: int, chart: np.ndarray) -> np.ndarray:
+    """For each field, the derivative that has a limit other than zero along axis k, or -1."""
+    domain, orders = system.domain, np.full(len(system.fields), -1)
+    for condition in system.conditions:
+        for face in condition.faces:
+            if (end := dict(fixed(face)).get(k)) is None or not domain.ends[k][end]:
+                continue
+            at_end = np.where(np.arange(chart.shape[1]) == k, domain.ends[k][end], chart)
+            x = domain.stretches.to_axes(at_end)
+            for values, slopes in _linearised(system, condition, face, x, 0.0):
+                for field, _ in slopes if values.any() else ():
+                    lowest = min(term[1][k] for term in slopes if term[0] == field)
+                    orders[field] = max(orders[field], lowest)
+    return orders
+
+
 def _growth(system: System, k: int) -> tuple[int, ...]:
     """A field whose derivative is to have a limit other than zero grows as that power.
 
     An equation such as f′ = u hands the limit of one field on to the other's derivative.
     """
-    domain, found, chart = system.domain, np.full(len(system.fields), -1), _anywhere(system, 5)
-    for condition in system.conditions:
-        for face in condition.faces:
-            if (end := dict(fixed(face)).get(k)) is None or not domain.ends[k][end]:
-                continue
-            x = domain.stretches.to_axes(
-                np.where(np.arange(chart.shape[1]) == k, domain.ends[k][end], chart)
-            )
-            for values, slopes in _linearised(system, condition, face, x, 0.0):
-                for field, _ in slopes if values.any() else ():
-                    lowest = min(orders[k] for f, orders in slopes if f == field)
-                    found[field] = max(found[field], lowest)
+    chart = _anywhere(system, 5)
+    powers, x = _orders_with_limits(system, k, chart), system.domain.stretches.to_axes(chart)
     pairs = [
         sorted(slopes, key=lambda term: term[1][k])
         for equation in system.equations
-        for _, slopes in _linearised(
-            system, equation, (), domain.stretches.to_axes(chart), CONSTANTS[1]
-        )
+        for _, slopes in _linearised(system, equation, (), x, CONSTANTS[1])
         if len(slopes) == 2
     ]
-    for (given, own), (field, orders) in pairs * len(found):
-        if found[field] < 0 <= found[given] and not any(own):
-            found[field] = found[given] + orders[k]
-    return tuple(shared(found.clip(0), system.fields).tolist())
+    for (given, its_orders), (field, orders) in pairs * len(powers):
+        if powers[field] < 0 <= powers[given] and not any(its_orders):
+            powers[field] = powers[given] + orders[k]
+    return tuple(shared(powers.clip(0), system.fields).tolist())
 
 
 def with_stretches(system: System) -> System:

@@ -105,7 +105,7 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         rate = np.maximum(rate, _rate(np.sqrt(main), first, lacking))
     local = local * np.exp(-np.minimum(rate, GRADED_RATE) * (mesh.counts - lacking))
 
-    # A singularity is at an end, or beyond it, if there the last modes add up to nearly all of them.
+    # A singularity is at an end, or beyond it, if the last modes all add up there.
     ends = (coherence > 1 - NO_DIGIT) & [[not basis.periodic] for basis in mesh.bases]
     weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
     if spreads and len(space) > 1:

@@ -58,7 +58,7 @@ class Level:
 
     @classmethod
     def after(cls, known: "Level", solved: NewtonResult, monitor: Monitor) -> "Level":
-        """One that may have kept the factor of a like problem's level, and so its estimate's too."""
+        """Makes a level that may have kept a like problem's factor, and so its estimate's too."""
         if solved.factor is None or solved.factor is not known.solved.factor:
             return cls(solved, monitor)
         softest = carried_over(known.softest(), solved.jacobian, solved.factor)

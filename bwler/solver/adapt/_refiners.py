@@ -58,7 +58,7 @@ class ElementRefiner(Refiner):
         return mesh.with_counts(mesh.counts + mesh.counts // 2)
 
     def may_lack_cells(self, level: Level, status: str) -> bool:
-        """In one element a thin layer looks like a contradiction, and a slender part looks loose."""
+        """In one element a thin layer looks like a contradiction, and a slender part loose."""
         freedom = level.freedom() if status == "not_unique" else None
         return status == "no_solution" or (freedom is not None and not freedom.is_certain)
 

@@ -74,7 +74,7 @@ class Task:
         self._is_linear: bool | None = None
 
     def allow(self, tol: float | None) -> None:
-        """Sets its budget. Within a fit the user's is for all the solves, and a default for each."""
+        """Sets its budget. In a fit the user's is for all the solves, and a default for each."""
         work = self.monitor.work
         default = _CASUAL_BUDGET if tol is None else _BUDGET
         self.allowance = work.total if math.isfinite(work.total) else default

@@ -1,4 +1,4 @@
-"""A system on a mesh: what every scheme provides. docs/solver.md writes out the discrete problem."""
+"""A system on a mesh: what every scheme provides. docs/solver.md has the discrete problem."""
 
 import functools
 from abc import ABC, abstractmethod

@@ -18,14 +18,12 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from bwler._native import extension
+from bwler.solver._thresholds import MARGIN, NEGLIGIBLE
 from bwler.solver.discretise._layout import CutLayout, Layout, layout_of
 from bwler.solver.discretise._points import Points, linearly, natively
 from bwler.solver.discretise._rules import Gauss, Kind, Line, distinct, rule
 from bwler.solver.mesh._bases import grids
 from bwler.solver.mesh._faces import Faces
-
-# A smaller entry is a zero but for rounding.
-_NEGLIGIBLE = 1e-13
 
 
 class Mortar:
@@ -79,11 +77,11 @@ def _tests(
     if not count:
         index = np.arange(len(own.points))
         return index, index, np.ones(len(index))
-    x, quadrature = own.points[~own.spare], rule(False, Gauss(0), count, first, last)
+    x, quadrature = own.points[~own.is_extra], rule(False, Gauss(0), count, first, last)
     cardinal = np.linalg.inv(legvander(x, len(x) - 1))  # in Legendre's polynomials
     matrix = (legvander(quadrature.points, len(x) - 1) @ cardinal / cardinal[0]).T
     matrix *= quadrature.weights * abs(last - first) / 2
-    i, q = np.nonzero(np.abs(matrix) > _NEGLIGIBLE)
+    i, q = np.nonzero(np.abs(matrix) > NEGLIGIBLE / MARGIN)
     return i, q, matrix[i, q]
 
 
@@ -101,7 +99,7 @@ class Interface:
         )  # the points that each side's cell has along each axis
         for k, (basis, kind) in enumerate(zip(mesh.bases, kinds, strict=True)):
             counts, index = np.unique(self._nodes[..., k], return_inverse=True)
-            sizes = [(~rule(basis.periodic, kind, n).spare).sum() for n in counts.tolist()]
+            sizes = [(~rule(basis.periodic, kind, n).is_extra).sum() for n in counts.tolist()]
             self._own[..., k] = np.where(
                 first[..., k] == last[..., k], 1, np.take(sizes, index).reshape(-1, 2)
             )

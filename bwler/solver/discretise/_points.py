@@ -1,5 +1,6 @@
 """Points in some cells, and the linear maps from the cells' coefficients to derivatives at them."""
 
+import enum
 import functools
 import math
 from collections.abc import Callable, Collection, Mapping, Sequence
@@ -13,19 +14,26 @@ from bwler._native import extension
 from bwler.geometry._shapes import Shape
 from bwler.models._autograd import Term
 from bwler.ops._dft import unity
+from bwler.solver._thresholds import UNRESOLVED
 from bwler.solver.discretise._rules import GridLine, Line
 from bwler.solver.mesh._bases import grids, multiply, waves
 from bwler.solver.mesh._mapping import Metric, Orders
 from bwler.solver.mesh._mesh import Mesh
 
-# With more multiply-adds than this for a term, or longer axes, torch's products are the faster.
-_MOST_WORK, _MOST_NODES = 2e6, 200
+# With more multiply-adds than this for a term, torch's products are faster than the extension's.
+_MOST_WORK = 2e6
+# They are also faster along an axis with more nodes than this.
+_MOST_NODES = 200
 # More Fourier modes than this are summed faster by the extension's FFT.
 _MOST_WAVES = 50
-# `Sampler::Pooling`.
-_MEAN, _MOST = 1, 2
-# A point's side of a shape is that of the point this share of the way to its cell's centre.
-_INWARD = 1e-4
+
+
+class _Pooling(enum.IntEnum):
+    """The extension's `Sampler::Pooling`."""
+
+    NONE = 0
+    MEAN = 1
+    MOST = 2
 
 
 def natively(function: Callable[..., np.ndarray], x: Tensor, *arguments: Any) -> Tensor:
@@ -92,11 +100,11 @@ class Points:
 
     @functools.cached_property
     def extrapolated(self) -> "Points":
-        """With `Line.extrapolated`, if there are corner modes for spare points to settle."""
-        has_spare = [bool(line.table.spare.any()) for line in self.lines]
-        if sum(has_spare) < 2:
+        """With `Line.extrapolated`, if there are corner modes for oversampling points to settle."""
+        is_oversampled = [bool(line.table.is_extra.any()) for line in self.lines]
+        if sum(is_oversampled) < 2:
             return self
-        pairs = zip(self.lines, has_spare, strict=True)
+        pairs = zip(self.lines, is_oversampled, strict=True)
         lines = [line.extrapolated() if has else line for line, has in pairs]
         return Points(self.mesh, self.device, self.cells, lines, self.exact)
 
@@ -167,8 +175,9 @@ class Points:
         if mesh.follows(shape):
             centres = torch.from_numpy(mesh.centres[self.cells])
             return self.tensor(self.of_elements(mesh.domain.in_shape(shape, centres).numpy()))
+        # The side is read a little way towards the centre of the cell.
         inward = (mesh.lower + mesh.upper)[self.owners] / 2 - self.chart
-        x = mesh.physical(self.owners, self.chart + _INWARD * inward)
+        x = mesh.physical(self.owners, self.chart + UNRESOLVED * inward)
         return mesh.domain.in_shape(shape, self.tensor(x))
 
     def _from_tables(self, name: str, product: Any = np.multiply) -> np.ndarray:
@@ -176,8 +185,8 @@ class Points:
         return self.outer(own, product)
 
     @property
-    def spare(self) -> np.ndarray:
-        """Which points are spare ones along some axis."""
+    def is_extra(self) -> np.ndarray:
+        """Which points oversample along some axis."""
         return self._from_tables("spare", np.logical_or)
 
     @property
@@ -331,9 +340,10 @@ class Points:
         With `level`, rows count as the longest one, over the root of their quadrature weight. Along
         a Fourier axis they count as their mean, which keeps the modes uncoupled.
         """
-        pooling = [_MEAN if x.basis.periodic and x.kind else _MOST * level for x in self.lines]
+        polynomial = _Pooling.MOST if level else _Pooling.NONE
+        pooling = [_Pooling.MEAN if x.basis.periodic and x.kind else polynomial for x in self.lines]
         found = self.native([orders for orders, _ in terms]).lengths(terms, mesh.counts, pooling)
-        levelled = {k: line for k, line in enumerate(self.lines) if pooling[k] == _MOST}
+        levelled = {k: line for k, line in enumerate(self.lines) if pooling[k] == _Pooling.MOST}
         weights = {k: line.table.weights[line.entries[1]] for k, line in levelled.items()}
         if weights:
             found *= self.outer({k: np.sqrt(w.max() / w) for k, w in weights.items()})

@@ -26,12 +26,12 @@ class Gauss(NamedTuple):
     With the conditions, those determine the solution whatever the rows' weights are. Least squares
     on more points would rather violate the equation in a thin cell, where that is cheap, than
     resolve the solution elsewhere. Time takes Radau's points, which damp stiff modes. `order`
-    spare points may follow, which settle only what the others leave open.
+    oversampling points may follow, which settle only what the others leave open.
     """
 
     order: int
     radau: bool = False
-    has_spare: bool = False
+    is_oversampled: bool = False
 
 
 # "inner" is as many points as nodes, none at an end. "jump" is the upper end minus the lower, and
@@ -44,7 +44,7 @@ class Rule(NamedTuple):
     weights: (
         np.ndarray
     )  # of a quadrature, with the sum 1; a rough one unless the points are Gauss's
-    spare: np.ndarray
+    is_extra: np.ndarray
 
 
 def _gauss(n: int, kind: Gauss) -> Rule:
@@ -57,12 +57,12 @@ def _gauss(n: int, kind: Gauss) -> Rule:
         x, weights = roots_legendre(count)
     if count > _MOST_EXACT or kind.radau:
         weights = _gaps(x)
-    spare = [
+    is_extra = [
         (-1 + (x[0] + 1) * (j // 2 + 0.5) / (kind.order // 2 + 1)) * (-1) ** j
-        for j in range(kind.order * kind.has_spare)
+        for j in range(kind.order * kind.is_oversampled)
     ]
-    x = np.append(x, spare)
-    return Rule(x, np.pad(weights / weights.sum(), (0, len(spare))), np.arange(len(x)) >= count)
+    x = np.append(x, is_extra)
+    return Rule(x, np.pad(weights / weights.sum(), (0, len(is_extra))), np.arange(len(x)) >= count)
 
 
 def _gaps(x: np.ndarray) -> np.ndarray:
@@ -110,13 +110,15 @@ class Line:
         self._extension: np.ndarray | None = None
 
     def extrapolated(self) -> "Line":
-        """One whose spare points get what the polynomial through the other points has there."""
+        """The same line, with its oversampling points extrapolated from the others."""
         line, blocks = copy.copy(self), []
-        for x, _, spare in self._rules:
-            blocks.append(block := np.diag(~spare * 1.0))
-            if spare.any():
-                table = legvander(x, (~spare).sum() - 1)
-                block[np.ix_(spare, ~spare)] = table[spare] @ np.linalg.inv(table[~spare])
+        for x, _, is_extra in self._rules:
+            blocks.append(block := np.diag(~is_extra * 1.0))
+            if is_extra.any():
+                table = legvander(x, (~is_extra).sum() - 1)
+                block[np.ix_(is_extra, ~is_extra)] = table[is_extra] @ np.linalg.inv(
+                    table[~is_extra]
+                )
         line._extension, line._modes = block_diag(*blocks), {}
         return line
 

@@ -59,7 +59,7 @@ class Space:
         return x
 
     def _point_weights(self, points: Points) -> np.ndarray:
-        return np.where(points.spare, _OVERSAMPLING_WEIGHT, 1.0)
+        return np.where(points.is_extra, _OVERSAMPLING_WEIGHT, 1.0)
 
     def importance(self, block: Block, mortar: Mortar | None = None) -> Tensor:
         """How much each of a block's rows counts, once all have the same length."""

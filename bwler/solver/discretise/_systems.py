@@ -1,4 +1,4 @@
-"""The systems that the solver derives from a user's, each of which is discretised in its own way."""
+"""The systems that the solver derives from a user's. Each is discretised in its own way."""
 
 from dataclasses import fields
 from typing import Any, TypeVar

@@ -10,17 +10,15 @@ from typing import NamedTuple
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from bwler.solver._thresholds import MARGIN, MOST_STEPS, ROUGH, SAFETY
 from bwler.solver.eigen._pencil import Pencil
 from bwler.solver.eigen._schur import NOTHING, dominant_subspace
 
-# The accuracy with which it first looks at the next eigenvalue. One is within reach up to the
-# second number times the distance of the last that is wanted.
-_GLANCE, _REACH = 1e-3, 1.02
-_MOST_ROUNDS = 30
+# The next eigenvalue is looked at roughly. It is within reach up to this many times the distance of
+# the last one that is wanted, which allows for that roughness.
+_REACH = 1 + SAFETY * MARGIN * ROUGH
 # Eigenvalues that differ by less than this many times the accuracy are one.
-SAME = 100
-# Of equal eigenvalues, a vector is a mode if its residual is below this many times their width.
-_MODE = 10
+SAME = MARGIN**2
 
 
 class Spectrum(NamedTuple):
@@ -52,7 +50,7 @@ def _eigenpairs(matrix: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarra
             mean = mean if mean.imag else mean.real
             _, residuals, rows = np.linalg.svd(matrix - mean * np.eye(len(matrix)))
             vectors[:, own] = rows[::-1][: len(own)].T.conj()
-            is_mode[own[1:]] &= residuals[::-1][1 : len(own)] <= _MODE * width * abs(mean)
+            is_mode[own[1:]] &= residuals[::-1][1 : len(own)] <= MARGIN * width * abs(mean)
     return values[is_mode], vectors[:, is_mode]
 
 
@@ -63,11 +61,11 @@ def nearest(
     draw = np.random.default_rng(0)
     known = images = np.zeros((pencil.size, 0), pencil.dtype)
     values, mixtures, beyond = np.zeros(0, complex), np.zeros((0, 0)), np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(MOST_STEPS // 2):
         first = pencil(draw.normal(size=pencil.size).astype(pencil.dtype))
         first, start = first if start is None else start, None
         if len(values) >= count:
-            moduli, new = dominant_subspace(pencil, known, 1, first, _GLANCE, draw)
+            moduli, new = dominant_subspace(pencil, known, 1, first, ROUGH, draw)
             beyond = pencil.step / moduli[0] if len(moduli) else np.inf
             radius = np.sort(np.abs(values - guess))[count - 1] + abs(pencil.shift - guess)
             if beyond > _REACH * radius:

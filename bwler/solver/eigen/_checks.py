@@ -10,13 +10,13 @@ from torch import Tensor
 from bwler.pde._parts import IMAG, REAL, wholes
 from bwler.pde._state import Term
 from bwler.pde._system import System
+from bwler.solver._thresholds import MARGIN, NEGLIGIBLE
 from bwler.solver.discretise._rows import Block
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._choice import candidate
 
+# The highest power of the eigenvalue, which is that of a plate or of spatial Orr-Sommerfeld.
 MOST_DEGREE = 4
-# Outputs that differ by less than this share of their terms are the same.
-_SAME = 1e-10
 
 
 def at_value(system: System, value: complex) -> System:
@@ -84,7 +84,8 @@ def _cancel(parts: list[np.ndarray]) -> bool:
     with np.errstate(invalid="ignore"):
         return not (
             np.abs(sum(parts))
-            > _SAME
+            > MARGIN**2
+            * NEGLIGIBLE
             * np.abs(parts).sum(0).max(1, keepdims=True, initial=0, where=np.isfinite(sum(parts)))
         ).any()
 
@@ -96,7 +97,9 @@ def _degree(block: Block, guess: complex, scale: float) -> int:
     turn = 0.6 + 0.8j if is_complex else 1.0
     values = [guess + scale * turn * (0.37 + n) for n in range(MOST_DEGREE + 2)]
     at_zero, one = trial(values[0], {}), trial(values[0], first)
-    if (np.abs(at_zero) > 0).any() and not np.abs(at_zero).max() < 1e-3 * _SAME * np.abs(one).max():
+    if (np.abs(at_zero) > 0).any() and not np.abs(at_zero).max() < NEGLIGIBLE / MARGIN * np.abs(
+        one
+    ).max():
         raise ValueError(
             f"{label} is not homogeneous: it is not zero where the fields are. An eigenproblem has "
             "no sources and no boundary values, so remove them"

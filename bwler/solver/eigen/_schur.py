@@ -13,10 +13,10 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import get_lapack_funcs, schur
 
+from bwler.solver._thresholds import MOST_STEPS
+
 # The vectors that it holds beyond twice those wanted.
 _MORE_VECTORS = 10
-# Eigenvalues that have not converged by then lie in a continuous spectrum, or nearly so.
-_MOST_RESTARTS = 30
 # A smaller eigenvalue is rounding error, since the pencil is scaled.
 NOTHING = 1e-10
 
@@ -87,7 +87,8 @@ def dominant_subspace(
     projection = np.zeros((length + 1, length), known.dtype)  # H, and below it hᵀ
     rest = _orthogonalise(start, known.T)[1]
     kept = 0
-    for _ in range(_MOST_RESTARTS):
+    # Eigenvalues that have not converged by then lie in a continuous spectrum, or nearly so.
+    for _ in range(MOST_STEPS // 2):
         for j in range(kept, length):
             basis[j] = _next_row(rest, rows[: locked + j], draw)
             image = operator(basis[j])

@@ -10,36 +10,30 @@ import numpy as np
 import torch
 
 from bwler.pde._system import System
+from bwler.solver._thresholds import MOST_CELLS, ROUGH
 from bwler.solver.adapt._nodes import NodeCounts
+from bwler.solver.adapt._task import LONGEST_AXIS
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block
 from bwler.solver.discretise._rules import Gauss
 from bwler.solver.eigen._checks import at_value
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, split
+from bwler.solver.schemes._trials import TRIAL_NODES
 from bwler.solver.verify._residuals import finite_rows
 from bwler.solver.verify._symbol import polynomial, roots
 
-# The points along each axis of a cell at which the coefficients are frozen.
-_POINTS = 4
-# A polynomial holds a wave once it has π nodes a wavelength, and a few more for the first digits.
+# A polynomial holds a wave once it has π nodes a wavelength (Gottlieb and Orszag).
 _NODES_A_RADIAN = 0.55
+# It needs this many more for the first digits.
 _FEW_MORE = 5
-# A Fourier axis needs 2 a wavelength.
-_MODES_A_RADIAN = 1 / np.pi
-# A wavenumber this many times beyond what the mesh holds is an infinite root.
-_FARTHEST = 1e3
-# A single element is split once it would need more nodes than this along an axis.
-_LONGEST = 64
-# Beyond this many cells no solve could be afforded, which the budget then reports.
-_MOST_CELLS = 20_000
 
 
 def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -> np.ndarray:
     """`(cells, axes)`: the most that a mode with this eigenvalue turns across each cell."""
     d, system = len(mesh.bases), at_value(system, value)
     layout, cells = (
-        layout_of(mesh, device, np.full_like(mesh.counts, _POINTS)),
+        layout_of(mesh, device, np.full_like(mesh.counts, TRIAL_NODES // 2)),
         np.arange(len(mesh)),
     )
     points = layout.gridded(cells, [Gauss(0)] * d, layout.spans(len(mesh)))
@@ -53,7 +47,7 @@ def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -
     for k in set(range(d)) - mesh.domain.stretches.keys():
         symbol = polynomial(rows, len(system.fields), k, np.zeros((1, d)))
         scale = np.median(mesh.counts[:, k] / mesh.extents[:, k])
-        local = np.nan_to_num(np.abs(roots(symbol, scale, _FARTHEST).imag)).max((1, 2))
+        local = np.nan_to_num(np.abs(roots(symbol, scale, 1 / ROUGH).imag)).max((1, 2))
         wavenumbers[:, k] = np.bincount(points.owners, local * points.shares, len(mesh))
     # A block's axes point anywhere in the plane.
     return mesh.mapping.largest(wavenumbers) * mesh.extents
@@ -61,7 +55,8 @@ def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -
 
 def _needed(mesh: Mesh, radians: np.ndarray) -> np.ndarray:
     is_fourier = [basis.periodic for basis in mesh.bases]
-    nodes = radians * np.where(is_fourier, _MODES_A_RADIAN, _NODES_A_RADIAN)
+    # A Fourier axis needs two nodes a wavelength.
+    nodes = radians * np.where(is_fourier, 1 / np.pi, _NODES_A_RADIAN)
     # Less than a wavelength is held by any cell.
     return np.ceil(nodes + _FEW_MORE * (radians / np.pi).clip(max=1)).astype(int)
 
@@ -78,9 +73,9 @@ def resolving(
         return mesh
     is_fourier = np.array([basis.periodic for basis in mesh.bases])
     most = NodeCounts.of(system, mesh, tol).most
-    if len(mesh) == 1 and (_needed(mesh, radians) <= _LONGEST)[:, ~is_fourier].all():
-        most = np.full_like(most, _LONGEST)
-    while len(mesh) < _MOST_CELLS:
+    if len(mesh) == 1 and (_needed(mesh, radians) <= LONGEST_AXIS)[:, ~is_fourier].all():
+        most = np.full_like(most, LONGEST_AXIS)
+    while len(mesh) < MOST_CELLS:
         is_long = _needed(mesh, radians) > np.maximum(most, mesh.counts)
         if not (halved := is_long & ~is_fourier & can_split(mesh)).any():
             break

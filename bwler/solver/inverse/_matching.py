@@ -21,21 +21,18 @@ from bwler.geometry._domain import TIME
 from bwler.pde._residual import differentiable
 from bwler.pde._state import Term
 from bwler.pde._system import System
+from bwler.solver._thresholds import MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH, UNRESOLVED
+from bwler.solver.adapt._history import USABLE
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.inverse._splines import DEGREE, Splines
+from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.verify._zoom import thinned
 
-# Data show a field's derivatives if they have this many places along each axis, and its spline
-# misses those that are held out by less than the second share of their spread.
-_FEWEST_PLACES, _MOST_MISS = 10, 0.3
-# The most data that are smoothed, and the most points at which the equations are matched.
-_MOST_DATA, _MOST_POINTS = 10_000, 4000
-# Levenberg-Marquardt: the most steps; the first damping, its factor and its bounds; the last gain.
-_MOST_STEPS, _FIRST_DAMPING, _FACTOR, _DAMPINGS, _LEAST_GAIN = 100, 1e-6, 10, (1e-12, 1e6), 1e-4
-# Until the relative misfit is below the first number, it tries guesses that are off by the second
-# either way, and ones of the third size.
-_MATCHES, _OFF_BY, _SMALL = 1e-2, 1e3, 1e-2
+# Data show a field's derivatives if they have this many places along each axis.
+_FEWEST_PLACES = 2 * DEGREE
+# The most data that are smoothed. The equations are matched at under half as many points.
+_MOST_DATA = 10_000
 
 
 class Matched(NamedTuple):
@@ -119,26 +116,40 @@ class _Matching:
                 weights.append(np.full(len(output), self._weight(slopes, x)))
         return np.concatenate(values), sparse.vstack(blocks, "csr"), np.concatenate(weights)
 
-    def minimise(self, x: np.ndarray) -> tuple[float, np.ndarray]:
-        """By Levenberg-Marquardt. Gives the relative misfit too."""
-        (rows, jacobian, weights), damping = self.linearise(x), _FIRST_DAMPING
-        for _ in range(_MOST_STEPS):
-            misfit, scaled = np.linalg.norm(rows * weights), sparse.diags_array(weights) @ jacobian
-            gram = scaled.T @ scaled
-            if not math.isfinite(misfit + gram.sum()) or damping > _DAMPINGS[1]:
-                break
-            diagonal = gram.diagonal()
-            damped = gram + sparse.diags_array(damping * diagonal + (diagonal == 0))
-            trial = x - splu(sparse.csc_array(damped)).solve(scaled.T @ (rows * weights))
-            found = self.linearise(trial)
-            if not (left := np.linalg.norm(found[0] * weights)) < misfit:
-                damping *= _FACTOR
-                continue
-            x, (rows, jacobian, weights) = trial, found
-            if left > (1 - _LEAST_GAIN) * misfit and damping <= _FIRST_DAMPING:
-                break
-            damping = max(damping / _FACTOR, _DAMPINGS[0])
-        return np.nan_to_num(np.linalg.norm(rows * weights), nan=math.inf), x
+
+class _LevenbergMarquardt:
+    """An `Iteration` on the variables of a `_Matching`."""
+
+    def __init__(self, matching: _Matching, x: np.ndarray) -> None:
+        self.matching = matching
+        self.x = x
+        self.damping = ROUGH**2
+        self.rows, self.jacobian, self.weights = matching.linearise(x)
+
+    @property
+    def misfit(self) -> float:
+        return float(np.nan_to_num(np.linalg.norm(self.rows * self.weights), nan=math.inf))
+
+    def step(self) -> float | None:
+        """Gives the share of the misfit that it has removed. It moves only if that is positive."""
+        misfit, scaled = self.misfit, sparse.diags_array(self.weights) @ self.jacobian
+        gram = scaled.T @ scaled
+        if not math.isfinite(misfit + gram.sum()):
+            return None
+        diagonal = gram.diagonal()
+        damped = gram + sparse.diags_array(self.damping * diagonal + (diagonal == 0))
+        trial = self.x - splu(sparse.csc_array(damped)).solve(scaled.T @ (self.rows * self.weights))
+        rows, jacobian, weights = self.matching.linearise(trial)
+        if not (left := float(np.linalg.norm(rows * self.weights))) < misfit:
+            return 0.0
+        self.x, self.rows, self.jacobian, self.weights = trial, rows, jacobian, weights
+        return 1 - left / misfit
+
+    def judge(self, step: float) -> Outcome:
+        if 0 < step < UNRESOLVED and self.damping <= ROUGH**2:
+            return Outcome.CONVERGED
+        self.damping = max(self.damping / MARGIN, NEGLIGIBLE) if step else MARGIN * self.damping
+        return Outcome.FAILED if self.damping > ROUGH**-2 else Outcome.UNFINISHED
 
 
 def _data(system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
@@ -158,33 +169,46 @@ def _data(system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
 def _points(splines: Splines, data: Sequence[np.ndarray]) -> np.ndarray:
     if len(splines.intervals) == 1:
         return np.linspace(splines.lower, splines.upper, 2 * splines.size)
-    return thinned(np.concatenate(data), _MOST_POINTS)
+    return thinned(np.concatenate(data), _MOST_DATA * 2 // 5)
+
+
+def _best_variables(
+    matching: _Matching, hidden: np.ndarray, guesses: np.ndarray
+) -> np.ndarray | None:
+    """Until the equations hold to two digits, it also tries far smaller and far larger guesses."""
+    misfit, best = math.inf, None
+    for start in guesses, ROUGH * guesses, np.copysign(NO_DIGIT**2, guesses), guesses / ROUGH:
+        with np.errstate(all="ignore"):
+            newton(
+                search := _LevenbergMarquardt(matching, np.append(hidden, start)), 2 * MOST_STEPS
+            )
+            if search.misfit < misfit / 2:
+                misfit, best = search.misfit, search.x
+        if misfit < NO_DIGIT**2:
+            break
+    return best
+
+
+def _suits_splines(system: System) -> bool:
+    is_short = sum(equation.outputs for equation in system.equations) < len(system.fields)
+    is_smooth_enough = np.max(system.orders) < DEGREE
+    return bool(system.unknowns) and is_smooth_enough and not (is_short or system.domain.stretches)
 
 
 def match(system: System) -> Matched | None:
     """None if the data are too few, or too noisy, to be differentiated."""
     data, count = _data(system), len(system.fields)
-    is_short = sum(equation.outputs for equation in system.equations) < count
-    if not data or not system.unknowns or is_short or np.max(system.orders) >= DEGREE:
-        return None
-    if system.domain.stretches:
+    if not data or not _suits_splines(system):
         return None
     splines = Splines.over(max((points for points, _ in data.values()), key=len))
-    fits = {field: splines.fit(*own) for field, own in data.items()}
-    known = {field: coeffs for field, (coeffs, miss) in fits.items() if miss < _MOST_MISS}
+    fits = {field: splines.fit(*samples) for field, samples in data.items()}
+    known = {field: coeffs for field, (coeffs, miss) in fits.items() if miss < USABLE}
     if not known or (len(known) < count and len(splines.intervals) > 1):
         return None
     matching = _Matching(system, splines, known, _points(splines, [data[f][0] for f in known]))
-    guesses = np.array([x.item() for x in system.unknowns.values()])
     hidden = np.tile(next(iter(known.values())), count - len(known))
-    misfit, x = math.inf, guesses
-    for start in guesses, guesses / _OFF_BY, np.copysign(_SMALL, guesses), guesses * _OFF_BY:
-        with np.errstate(all="ignore"):
-            found = matching.minimise(np.append(hidden, start))
-        misfit, x = found if found[0] < misfit / 2 else (misfit, x)
-        if misfit < _MATCHES:
-            break
-    if not math.isfinite(misfit):
+    guesses = np.array([*map(float, system.unknowns.values())])
+    if (x := _best_variables(matching, hidden, guesses)) is None:
         return None
     values = zip(system.unknowns.items(), x[len(hidden) :].tolist(), strict=True)
     coeffs = [known[f] if f in known else x[matching.slices[f]] for f in range(count)]

@@ -29,6 +29,7 @@ from bwler.solver._thresholds import (
     ROUNDING,
     UNRESOLVED,
 )
+from bwler.solver.adapt._history import USABLE
 from bwler.solver.adapt._task import Task
 from bwler.solver.inverse._matching import Matched
 from bwler.solver.inverse._sensitivity import tangents
@@ -48,11 +49,8 @@ _ABOVE_ERROR = 3
 _MOST_FACTOR = 4.0
 # An unknown may change its sign once the steps have asked for that this often.
 _SIGN_TRIES = 3
-# A combination of unknowns whose effect is below this share of theirs is lost in the solver's
-# error.
-_INDISTINCT = 1e-6
 # A fit with a larger misfit may be a local minimum.
-POOR_FIT = 0.3
+POOR_FIT = USABLE
 
 _PLACES_A_JUMP = (
     "an unknown places a jump, which gives the fit no slope to follow. Smooth the jump, as with "
@@ -121,7 +119,8 @@ class _Slopes(NamedTuple):
         seen = lengths > (HALF_DIGITS / MARGIN * overall / size if is_sized else 0)
         lengths = np.where(seen, lengths, 1)
         left, values, right = np.linalg.svd(slopes * seen / lengths, full_matrices=False)
-        kept = values > max(_INDISTINCT, min(MARGIN * trial.result.error, ROUGH))
+        # A combination of unknowns with a smaller effect is lost in the solver's error.
+        kept = values > max(WARN_ABOVE, min(MARGIN * trial.result.error, ROUGH))
         free = (right[kept] ** 2).sum(0) < 1 - UNRESOLVED
         return cls(left[:, kept], values[kept], right[kept], lengths, free)
 

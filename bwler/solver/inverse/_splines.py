@@ -9,12 +9,16 @@ from scipy import sparse
 from scipy.interpolate import BSpline
 from scipy.sparse.linalg import splu
 
-# The degree, and the order of the differences of the coefficients that are penalised.
-DEGREE, _PENALISED = 5, 4
+from bwler.solver._thresholds import NEGLIGIBLE
+
+# The degree. The penalty is on the coefficients' differences of one order less.
+DEGREE = 5
 # The most intervals in all: on a line, and with more axes.
 _MOST_INTERVALS = 2000, 600
-# The weights of the penalty that are tried. One in this many of the data is held out to choose.
-_WEIGHTS, _HELD_OUT = 100.0 ** np.arange(-4, 3), 5
+# The weights of the penalty that are tried.
+_WEIGHTS = 100.0 ** np.arange(-4, 3)
+# One in this many of the data is held out to choose among them, as in five-fold cross-validation.
+_HELD_OUT = 5
 
 
 def _differences(count: int, order: int) -> sparse.csr_array:
@@ -64,7 +68,7 @@ class Splines(NamedTuple):
         """The quadratic form of the penalty."""
         counts, parts = (self.intervals + DEGREE).tolist(), []
         for k, count in enumerate(counts):
-            own = _differences(count, _PENALISED)
+            own = _differences(count, DEGREE - 1)
             factors = [own.T @ own if j == k else sparse.eye_array(n) for j, n in enumerate(counts)]
             parts.append(functools.reduce(sparse.kron, factors))
         return sparse.csr_array(sum(parts))
@@ -72,7 +76,9 @@ class Splines(NamedTuple):
     def fit(self, points: np.ndarray, values: np.ndarray) -> tuple[np.ndarray, float]:
         """The coefficients, and how far they miss data that were held out, over their spread."""
         matrix = self.matrix(points, (0,) * points.shape[1])
-        penalty = (self.roughness() + 1e-12 * sparse.eye_array(self.size)) * len(values) / self.size
+        penalty = (
+            (self.roughness() + NEGLIGIBLE * sparse.eye_array(self.size)) * len(values) / self.size
+        )
 
         def solved(kept: np.ndarray, weight: float) -> np.ndarray:
             own = matrix[kept]

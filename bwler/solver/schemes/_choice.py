@@ -95,7 +95,7 @@ def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements]:
 def candidate(
     system: System, mesh: Mesh, device: torch.device, layout: Layout | None = None
 ) -> Discretisation:
-    """The discretisation that the system's form calls for. It builds nothing, so it suits forecasts.
+    """The discretisation that the system's form calls for. It builds nothing yet.
 
     On an unbounded line, least squares would give up digits at the finite end for the far field's.
     """

@@ -91,7 +91,7 @@ class Lines:
         )
         for block in self.blocks:
             kept = True if block.mask is None else block.mask.cpu().numpy()
-            own = block.residual.outputs * int((~block.points.spare & kept).sum())
+            own = block.residual.outputs * int((~block.points.is_extra & kept).sum())
             count += block.height if block.mortars else own
         return count > self.grid.shape[0] * self.grid.used.sum()
 

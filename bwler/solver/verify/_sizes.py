@@ -27,7 +27,7 @@ class Sizes(NamedTuple):
         return self.largest < (MARGIN * tol + NEGLIGIBLE) * self.needed
 
     def scales(self, tol: float | np.ndarray, may_be_void: np.ndarray | bool = True) -> np.ndarray:
-        """What each field's error is measured by. No error is asked for below the others' rounding."""
+        """What each field's error is measured by. None is asked for below the others' rounding."""
         is_void = (self.seem_void(tol) & may_be_void) | self.seem_void(0)
         least = np.where(is_void, self.needed, self.needed * np.minimum(ROUNDING / 2 / tol, 1))
         return np.maximum(self.typical, least * (self.largest < self.needed)).clip(TINY)

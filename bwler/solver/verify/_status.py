@@ -1,4 +1,4 @@
-"""Decides whether the result of Newton's method is a solution, and if not, what the user can do about it."""
+"""Decides whether Newton's method has found a solution, and if not, what the user can do."""
 
 from collections.abc import Callable
 from typing import NamedTuple
