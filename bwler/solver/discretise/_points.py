@@ -187,7 +187,7 @@ class Points:
     @property
     def is_extra(self) -> np.ndarray:
         """Which points oversample along some axis."""
-        return self._from_tables("spare", np.logical_or)
+        return self._from_tables("is_extra", np.logical_or)
 
     @property
     def shares(self) -> np.ndarray:
