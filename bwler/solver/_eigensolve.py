@@ -51,16 +51,17 @@ def _checked_system(problem: Problem, count: int, tol: float | None) -> System:
 
 
 def _results(task: EigenTask, count: int, tol: float | None) -> list[Result]:
-    given = first_mesh(task, task.tol)
+    plain_mesh = first_mesh(task, task.tol)
     task.allow(tol)
-    task.begin(given, count, task.tol)
-    task.start_on(given)
-    first = task.meeting(given, task.tol)
-    if not given.covers(first) and (obstacle := task.obstacle(first)):
+    task.begin(plain_mesh, count, task.tol)
+    task.start_on(plain_mesh)
+    first = task.refined_for_features(plain_mesh, task.tol)
+    if not plain_mesh.covers(first) and (obstacle := task.obstacle(first)):
         raise obstacle
     reached = AdaptiveLoop(task, task.tol).run(first)
     task.monitor.work.finish()
-    best, status = reached.best, reached.status(tol)
+    best = reached.best
+    status = reached.status(tol)
     assert isinstance(best, Modes)
     for value, _, _, cluster in best.eigenvalues if status.is_converged else ():
         if value.imag and len(cluster) == 1 and not task.system.is_complex:
@@ -71,8 +72,12 @@ def _results(task: EigenTask, count: int, tol: float | None) -> list[Result]:
 
 
 def _solution(task: EigenTask, result: Result, posed: Domain | None) -> Solution:
-    """A gradient through it raises if `posed` is given, which is the domain as the user made it."""
-    system, values = task.system, result.values
+    """Wraps one mode as a `Solution`.
+
+    `posed` is the domain as the user made it. If it is given, a gradient through the mode raises.
+    """
+    system = task.system
+    values = result.values
     if posed is not None:
         values = with_gradients(system, values, task.monitor, "if it is an eigensolve", [])
         values = with_refusals(system, posed, values)
@@ -122,7 +127,8 @@ def eigensolve(
         solutions = [Solution(modes[0], system.fields, monitor.progress.history)]
     finally:
         monitor.progress.close()
-    status, worst = modes[0].status, max(mode.error for mode in modes)
+    status = modes[0].status
+    worst = max(mode.error for mode in modes)
     if not status.is_converged and strict:
         raise SolveError(status.message, solutions[0])
     if status.is_converged and tol is None and worst > WARN_ABOVE:

@@ -55,7 +55,10 @@ def checked_result(
     guess: Guess | None,
     warm: WarmStart | None,
 ) -> tuple[Task, Result]:
-    """If the result shows that a shortcut was wrong, a new task solves again without any."""
+    """Solves the problem, and gives the last task with its result.
+
+    If the result shows that a shortcut was wrong, a new task solves again without any.
+    """
     try:
         result = _result(task, grid, tol, guess, warm)
         if not assumptions_hold(task.system, result.values.detached()):
@@ -72,7 +75,9 @@ def checked_result(
 
 
 def _with_graph(task: Task, result: Result, posed: Domain) -> Fields:
-    system, values, refusal = task.system, result.values, None
+    system = task.system
+    values = result.values
+    refusal = None
     if not all(function.coeffs.isnan().all() for function in values.patches):
         data = [x for observed in system.observations for x in (observed.points, observed.values)]
         if data or system.unknowns:
@@ -84,7 +89,10 @@ def _with_graph(task: Task, result: Result, posed: Domain) -> Fields:
 
 
 def finished(task: Task, result: Result, posed: Domain | None) -> Solution:
-    """Its values carry gradients if `posed` is given, which is the domain as the user made it."""
+    """Makes the user's `Solution` from the last result.
+
+    `posed` is the domain as the user made it. If it is given, the values carry gradients.
+    """
     system = task.system
     fitted = {
         name: x.new_tensor(result.unknowns.get(name, x.item()))
@@ -113,7 +121,7 @@ def _doubts_about_fit(system: System, result: Result, solution: Solution) -> Ite
 def doubts_about(
     system: System, result: Result, solution: Solution, tol: float | None, is_adaptive: bool
 ) -> Iterator[str]:
-    """The warnings that a converged solution gets."""
+    """Yields the warnings that a converged solution gets."""
     if tol is None and result.error > WARN_ABOVE:
         smaller = ", and a smaller one makes the solver try harder" if is_adaptive else ""
         yield (

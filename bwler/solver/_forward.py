@@ -30,7 +30,8 @@ def forward(
     warm: WarmStart | None = None,
 ) -> Result:
     result = choose(task.system, grid).solve(task, tol, guess, warm)
-    status, level = result.status.name, level_of(result.values)
+    status = result.status.name
+    level = level_of(result.values)
     if level is None or task.is_trial or status not in ("not_unique", "no_solution"):
         return result
     if status == "not_unique" and _is_unbalanced(task, level.freedom(), guess):
@@ -58,7 +59,7 @@ def _is_unbalanced(task: Task, freedom: Freedom | None, guess: Guess | None) -> 
     zero = (0,) * len(system.domain.names)
     means = Residual(Derivatives(tuple((f, zero) for f in freedom.floating)), "the mean")
     system = system.adding("integrals", replace(means, equals=(0.0,) * len(freedom.floating)))
-    fixed = Task(system, task.device, task.monitor.silent(), WARN_ABOVE, is_trial=True)
+    mean_task = Task(system, task.device, task.monitor.silent(), WARN_ABOVE, is_trial=True)
     with contextlib.suppress(OverBudgetError):
-        return forward(fixed, None, WARN_ABOVE, guess).status.name == "no_solution"
+        return forward(mean_task, None, WARN_ABOVE, guess).status.name == "no_solution"
     return False

@@ -36,7 +36,7 @@ def _because(result: Result, reason: str) -> Result:
     return result._replace(method=f"{result.method}. {reason}")
 
 
-class Method(ABC):
+class Strategy(ABC):
     @abstractmethod
     def solve(
         self, task: Task, tol: float | None, guess: Guess | None, warm: WarmStart | None = None
@@ -44,41 +44,49 @@ class Method(ABC):
 
 
 @dataclass(frozen=True)
-class GivenGrid(Method):
+class GivenGrid(Strategy):
     grid: GridSpec
 
     def solve(
         self, task: Task, tol: float | None, guess: Guess | None, warm: WarmStart | None = None
     ) -> Result:
-        mesh, known = mesh_of_grid(task, self.grid), warm.level if warm else None
-        is_same = known and mesh.bases == known.mesh.bases and mesh.covers(known.mesh)
-        if known and is_same and known.mesh.covers(mesh):
-            mesh, guess = known.mesh, known.function
-        level = task.solve(mesh, guess, known=known)
+        mesh = mesh_of_grid(task, self.grid)
+        earlier = warm.level if warm else None
+        is_same = earlier and mesh.bases == earlier.mesh.bases and mesh.covers(earlier.mesh)
+        if earlier and is_same and earlier.mesh.covers(mesh):
+            mesh = earlier.mesh
+            guess = earlier.function
+        level = task.solve(mesh, guess, warm_start=earlier)
         result = _because(level.result(level.status(tol)), "The grid was given.")
         return _with_missed_features(task, level, result, tol)
 
 
 def _with_missed_features(task: Task, level: Level, result: Result, tol: float | None) -> Result:
-    """The estimate's own points are closer than the grid's, and it has seen what they meet."""
+    """Raises the result's error if the given grid misses a narrow feature.
+
+    The estimate's points are closer than the grid's, and it has already seen what they meet.
+    """
     if not result.status.has_solution:
         return result
-    mesh, closer = level.mesh, level.mesh.with_counts(CLOSER * level.mesh.counts)
+    mesh = level.mesh
+    closer = level.mesh.with_counts(CLOSER * level.mesh.counts)
     features = task.survey.features(result.error)
     unmet = [x for x in features if too_coarse(closer, x, range(len(mesh.bases))).any()]
     if missed(task.system, level.function, max(result.error, tol or 0)).any():
-        error, place = 1.0, "in the fields' values"
+        error = 1.0
+        place = "in the fields' values"
     elif unmet:
         worst = max(unmet, key=lambda feature: feature.weight)
-        error, place = worst.weight, f"of the data at {mesh.domain.describe_point(worst.centre)}"
+        error = worst.weight
+        place = f"of the data at {mesh.domain.describe_point(worst.centre)}"
     else:
         return result
     remedy = f"The grid misses a narrow feature {place}: use more nodes, or no grid"
     return result._replace(error=error, status=Status.of_error(error, tol, remedy))
 
 
-class _Adaptive(Method):
-    """It chooses its own meshes. It starts from those of a like problem, if they lead anywhere."""
+class _Adaptive(Strategy):
+    """A strategy that chooses its meshes. It tries those of a warm start first, if any."""
 
     @abstractmethod
     def afresh(self, task: Task, goal: float, tol: float | None, guess: Guess | None) -> Result: ...
@@ -115,7 +123,10 @@ class WholeDomain(_Adaptive):
     reason: str
 
     def afresh(self, task: Task, goal: float, tol: float | None, guess: Guess | None) -> Result:
-        """While a nonlinear problem has no digit, continuation is tried before any costly mesh."""
+        """Runs the adaptive loop from the first mesh.
+
+        While a nonlinear problem has no digit, continuation is tried before any costly mesh.
+        """
         task.start_on(first := first_mesh(task, goal))
         is_free = guess is None and task.system.time_axis is None
         refused: list[Mesh] = []
@@ -163,7 +174,11 @@ class TimeStepping(_Adaptive):
     def _in_one_element(
         self, task: Task, first: Mesh, goal: float, guess: Guess | None
     ) -> Result | None:
-        """A short, smooth, linear evolution in a solid box is faster matrix-free than by steps."""
+        """Tries space and time together in one element. Gives None if that does not converge.
+
+        A short, smooth, linear evolution in a box with several space axes is faster matrix-free
+        than by time steps.
+        """
 
         def accepts(mesh: Mesh, error: float) -> bool:
             is_short = mesh.most[self.evolution.k] <= _MOST_NODES_IN_TIME
@@ -186,8 +201,8 @@ class TimeStepping(_Adaptive):
         return march(task, self.evolution, steps[0].mesh, goal, tol, guess, steps)
 
 
-def choose(system: System, grid: GridSpec | None) -> Method:
-    """It reads only the problem's form."""
+def choose(system: System, grid: GridSpec | None) -> Strategy:
+    """Chooses how to solve a problem, from its form alone."""
     domain = system.domain
     if grid is not None:
         return GivenGrid(grid)

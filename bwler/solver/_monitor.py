@@ -35,10 +35,11 @@ class Progress:
 
     def __init__(self, wanted: bool | None) -> None:
         self.history: list[StepRecord] = []
-        self._wanted, self._started = wanted, time.perf_counter()
+        self._wanted = wanted
+        self._started = time.perf_counter()
         self._line: StatusLine | None = None
         self._shown = -math.inf
-        self.reached: tuple[float, float] | None = None  # a march's time, and where it ends
+        self.reached: tuple[float, float] | None = None  # the time so far, and the last time
 
     @property
     def seconds(self) -> float:
@@ -88,9 +89,11 @@ class Work:
     """
 
     def __init__(self, total: float = math.inf, memory: float = DEFAULT_MEMORY) -> None:
-        self.total, self._stop = total, _OVERRUN * total
+        self.total = total
+        self._stop = _OVERRUN * total
         self.memory = memory
-        self._counted, self._started = 0.0, time.perf_counter()
+        self._counted = 0.0
+        self._started = time.perf_counter()
 
     @property
     def spent(self) -> float:
@@ -105,7 +108,10 @@ class Work:
         return seconds * (self.spent + warm_up) / (self._counted + warm_up)
 
     def spend(self, seconds: float) -> None:
-        """Raises, once, if that is well past the total. What is left to do then reports."""
+        """Counts work, and raises `OverBudgetError` if that goes well past the total.
+
+        It raises only once, so that the best result so far can still be reported.
+        """
         self._counted += seconds
         if self.spent > self._stop:
             self.finish()
@@ -125,7 +131,7 @@ class Work:
 
 @dataclass
 class Rescue:
-    """A function that gives the best solution so far, and otherwise the last iterate."""
+    """Holds a function that gives the best result so far, and the last iterate as a fallback."""
 
     best: Callable[[], Any] | None = None
     latest: GridFunction | None = None
@@ -138,5 +144,5 @@ class Monitor:
     rescue: Rescue = field(default_factory=Rescue)
 
     def silent(self) -> "Monitor":
-        """For a helper problem, whose work counts but whose steps are no result."""
+        """Gives a monitor for a helper problem, whose work counts but whose steps are no result."""
         return Monitor(Progress(False), self.work)

@@ -49,21 +49,21 @@ def compiled(problem: Problem, caller: str) -> System:
 
 
 def with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | None]:
-    """Also gives the smallest."""
+    """Checks `tol`, and gives the system with any tolerances by field, and the smallest one."""
     if tol is None:
         return system, None
     names = wholes(system.fields)
     given = dict(tol) if isinstance(tol, Mapping) else dict.fromkeys(names, tol)
-    if strangers := [name for name in given if name not in names]:
-        raise ValueError(f"tol names {strangers[0]!r}, but the fields are {', '.join(names)}")
+    if unknown_names := [name for name in given if name not in names]:
+        raise ValueError(f"tol names {unknown_names[0]!r}, but the fields are {', '.join(names)}")
     if not given or not all(x is not None and 0 < x < 1 for x in given.values()):
         raise ValueError(
             "tol is a relative error between 0 and 1, such as 1e-10, or a dict of those by field; "
             f"got {tol!r}"
         )
     if isinstance(tol, Mapping):
-        own = tuple(float(given.get(whole_of(name), math.inf)) for name in system.fields)
-        system = replace(system, tolerances=own)
+        by_field = tuple(float(given.get(whole_of(name), math.inf)) for name in system.fields)
+        system = replace(system, tolerances=by_field)
     return system, min(given.values())
 
 
@@ -81,22 +81,27 @@ def work_for(budget: float | None, memory: float | None) -> Work:
 
 
 def prepared(system: System, follows_shapes: bool) -> System:
-    """With real unknowns of its own, and with what its domain needs to know of the residuals."""
+    """Gives the system as the solver reads it, with real copies of the unknowns' guesses.
+
+    Its domain learns what it needs of the residuals: their shapes, and the scales of unbounded
+    axes.
+    """
     guesses = {name: x.detach().clone() for name, x in split(system.unknowns).items()}
     domain = system.domain.following(system.shapes if follows_shapes else ())
     return with_shortcuts(with_stretches(replace(system, domain=domain, unknowns=guesses)))
 
 
 def in_chart(guess: Guess, system: System) -> Guess:
-    """As the solver holds the fields: by parts, and on unbounded axes without their growth."""
-    domain, guess = system.domain, with_parts(guess, system.fields)
+    """Converts a guess to the solver's form: by parts, and without growth on unbounded axes."""
+    domain = system.domain
+    guess = with_parts(guess, system.fields)
 
     def stretched(chart: Tensor) -> Tensor:
-        found = at_points(guess, chart.new_tensor(domain.stretches.to_axes(chart.cpu().numpy())))
+        values = at_points(guess, chart.new_tensor(domain.stretches.to_axes(chart.cpu().numpy())))
         for k, stretch in domain.stretches.items():
-            powers = found.new_tensor([*map(stretch.power, range(found.shape[1]))])
-            found = found * stretch.gap(chart[:, k, None]) ** powers
-        return found
+            powers = values.new_tensor([*map(stretch.power, range(values.shape[1]))])
+            values = values * stretch.gap(chart[:, k, None]) ** powers
+        return values
 
     return stretched if domain.stretches else guess
 

@@ -16,7 +16,8 @@ from bwler.solver.verify._status import Status
 
 
 def best_so_far(task: Task, status: Status) -> Result | None:
-    monitor, system = task.monitor, task.system
+    monitor = task.monitor
+    system = task.system
     monitor.work.finish()
     if monitor.rescue.best and (best := monitor.rescue.best()):
         return best._replace(status=status)
@@ -28,8 +29,9 @@ def best_so_far(task: Task, status: Status) -> Result | None:
 
 
 def out_of_work(task: Task, tol: float | None, error: OverBudgetError) -> Result:
-    """With nothing reached at all, the fields are NaN."""
-    system, rescue = task.system, task.monitor.rescue
+    """Gives the best result once the budget has run out. If there is none, the fields are NaN."""
+    system = task.system
+    rescue = task.monitor.rescue
     if rescue.latest is None:
         mesh = Mesh.of_panels(system.domain, [Chebyshev(1, *ends) for ends in system.domain.ends])
         nothing = torch.full((len(system.fields), 1), math.nan, dtype=torch.float64)

@@ -82,7 +82,10 @@ class Solver(nn.Module):
         return {name: x for name, x in super().__getstate__().items() if name != "_last"}
 
     def _warm_start(self, system: System, initial: Guess | None) -> WarmStart | None:
-        """The last call's is taken away, so that two threads never share its factors."""
+        """Gives the earlier solution that this solve can start from, if there is one.
+
+        The last call's is taken out of the solver, so that two threads never share its factors.
+        """
         last: WarmStart | None = vars(self).pop("_last", None)
         if isinstance(initial, Solution):
             values, origin, fields = held_by(initial)
@@ -116,7 +119,8 @@ class Solver(nn.Module):
     def _solve(self, initial: Guess | None, stacklevel: int) -> Solution:
         task, tol, warm = self._task(initial)
         guess = None if initial is None else in_chart(initial, task.system)
-        wants_graph, posed = torch.is_grad_enabled(), domain_of(self._problem.domain)
+        wants_graph = torch.is_grad_enabled()
+        posed = domain_of(self._problem.domain)
         try:
             with torch.inference_mode(False), torch.no_grad():
                 task, result = checked_result(task, self._grid, tol, guess, warm)
@@ -143,7 +147,7 @@ class Solver(nn.Module):
         return solution
 
     def _after(self, interrupt: KeyboardInterrupt, task: Task, stacklevel: int) -> Solution:
-        """Gives the best attempt so far, or hands it to the interrupt and raises that."""
+        """Gives the best result so far, or hands it to the interrupt and raises that."""
         if (best := best_so_far(task, Status("interrupted"))) is None:
             raise interrupt
         solution = Solution(best, task.system.fields, task.monitor.progress.history)
@@ -177,7 +181,7 @@ def solve(
 
     Args:
         grid: A node count or an axis for each direction. Without it, the solver chooses
-            nodes, panels and slabs of time until the error is below `tol`, or 1e-12, or until
+            nodes, panels and time steps until the error is below `tol`, or 1e-12, or until
             refining no longer pays.
         tol: The relative L2 error that the solution must reach, or a dict of those by field. A
             field that is left out is not judged.

@@ -24,7 +24,7 @@ class WarmStart(NamedTuple):
         return [replace(f, coeffs=f.coeffs.detach().to(device)) for f in self.values.patches]
 
     def serves(self, task: Task, tol: float) -> bool:
-        """Whether its faces lie where the data jump now. The adaptive loop takes care of all else.
+        """Whether its meshes suit the task: above all, their faces must lie where the data jump.
 
         A run of solves only ever refines the meshes, so it starts afresh once they have doubled.
         """

@@ -27,20 +27,22 @@ _MOST_POINTS = 4e6
 
 
 def _width(system: System, equation: Residual, field: int, values: Tensor) -> float:
-    """That over which the equation changes most abruptly with the field, as a share of `values`."""
+    """Gives the width of the equation's most abrupt change, as a share of the field's `values`."""
     assert equation.example is not None
     face, points, _ = equation.example
     points = points[:1].to(values).expand(len(values), -1)
-    others, own = constant_terms(points, 1.0), (field, (0,) * points.shape[1])
-    state = system.state(face, points, lambda term: values if term == own else others(term))
+    others = constant_terms(points, 1.0)
+    field_term = (field, (0,) * points.shape[1])
+    state = system.state(face, points, lambda term: values if term == field_term else others(term))
     outputs = torch.stack(equation(state))
-    spans, bends = outputs.amax(1) - outputs.amin(1), outputs.diff(2).abs().amax(1)
+    spans = outputs.amax(1) - outputs.amin(1)
+    bends = outputs.diff(2).abs().amax(1)
     return (spans / bends).nan_to_num(math.inf).min().sqrt().item() / len(values)
 
 
 @dataclass(frozen=True)
 class Blurring:
-    """A path of easier problems. `power` is that of the ten by which it widens at first."""
+    """A path of easier problems. The first widens the feature by the factor 10 ** `power`."""
 
     field: int
     width: float
@@ -49,8 +51,9 @@ class Blurring:
 
     @classmethod
     def of(cls, system: System, rough: GridFunction, work: Work) -> "Blurring | None":
-        """For the narrowest feature within the values of a failed attempt, if there is one."""
-        domain, found = system.domain, []
+        """Finds the narrowest feature within the values of a failed solve, if there is one."""
+        domain = system.domain
+        blurrings = []
         points = random_points(domain, (), _SAMPLES, torch.Generator().manual_seed(0))[0]
         sampled = rough(points.to(rough.coeffs.device), (0,) * len(domain.names))
         for equation in (equation for equation in system.equations if equation.field_triggers):
@@ -62,20 +65,23 @@ class Blurring:
                 share = _width(system, equation, field, values)
                 if 3 / _SAMPLES < share < 1 / (2 * MARGIN):
                     power = -math.log10(2 * share)
-                    found.append(cls(field, share * (upper - lower), power, work))
-        return max(found, key=lambda own: own.power, default=None)
+                    blurrings.append(cls(field, share * (upper - lower), power, work))
+        return max(blurrings, key=lambda blurring: blurring.power, default=None)
 
     def _averaged(self, residual: Residual, factor: float) -> Residual:
         def function(s: State) -> list[Tensor]:
             steps = torch.arange(1 - math.ceil(factor), math.ceil(factor)).to(s._points)
             weights = torch.cos(math.pi / 2 * steps / factor) ** 8
-            count, own = len(steps), (self.field, (0,) * s._points.shape[1])
+            count = len(steps)
+            field_term = (self.field, (0,) * s._points.shape[1])
             if count * len(s._points) > _MOST_POINTS:
                 raise OverBudgetError
             self.work.spend(_cost.sampling(count * len(s._points)))
 
             def shifted(term: Term) -> Tensor:
-                return (s._term(term) + (term == own) * self.width * steps[:, None]).flatten()
+                return (
+                    s._term(term) + (term == field_term) * self.width * steps[:, None]
+                ).flatten()
 
             normals = None if s._normals is None else s._normals.repeat(count, 1)
             outputs = residual(s._with(s._points.repeat(count, 1), shifted, normals))
@@ -83,12 +89,12 @@ class Blurring:
 
         if not residual.field_triggers:
             return residual
-        # A stage is only a guess, so its data need no screen.
+        # The solution of an eased problem is only a guess, so its data need no oversampled check.
         return replace(residual, function=function, has_data=False, divides=False)
 
     def __call__(self, system: System, factor: float) -> System:
         return replace(
             system,
-            equations=tuple(self._averaged(own, factor) for own in system.equations),
-            conditions=tuple(self._averaged(own, factor) for own in system.conditions),
+            equations=tuple(self._averaged(equation, factor) for equation in system.equations),
+            conditions=tuple(self._averaged(condition, factor) for condition in system.conditions),
         )

@@ -70,15 +70,16 @@ def _weaker_data(system: System, factor: float) -> System:
 
 
 def _is_blurred(level: Level) -> bool:
-    """Whether its error changes the linearised equations much, so that Newton may lose its way."""
+    """Whether a level's error changes the Jacobian so much that Newton may lose its way."""
     fine, jacobian, _, values, step = level.estimate().correction
     return largest_change(jacobian.rows, fine.linearise((values + step) * jacobian.units)) > _TOL
 
 
 def _sharpened(task: Task, system: System, best: Level) -> Level | None:
-    """Refines on while that is cheap. A rounded kink has a small error, but its slope has not.
+    """Refines a stage further while that is cheap and its error still changes the Jacobian.
 
-    None if finer meshes show that it was near no solution.
+    A rounded kink has a small error, but its slope has not. Gives None if finer meshes show that
+    the stage was near no solution.
     """
 
     def is_cheap(mesh: Mesh, _: float) -> bool:
@@ -117,7 +118,7 @@ def _follow(task: Task, ease: Easing, power: float, reached: Level) -> Level | N
 
 
 def continuation(task: Task, failed: Level) -> Level | None:
-    """A rough solution, if some path leads to one. That with the nearer start comes first."""
+    """Gives a rough solution, if some path leads to one. Nearer starts are tried first."""
     starts: list[tuple[float, Easing]] = [*itertools.product(_STARTS, (_stiffer, _weaker_data))]
     if blurring := Blurring.of(task.system, failed.function, task.monitor.work):
         starts.insert(0, (blurring.power, blurring))

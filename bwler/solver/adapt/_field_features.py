@@ -16,15 +16,18 @@ _MOST_CELLS = 200
 def missed(
     system: System, function: GridFunction, tol: float, mesh: Mesh | None = None
 ) -> np.ndarray:
-    """`(cells, axes)`: where a mesh misses one along the patch. The default is its own."""
+    """Marks the `(cells, axes)` where a mesh misses a feature that the function runs through.
+
+    The mesh is the function's, unless another is given.
+    """
     mesh = mesh or function.mesh
     if mesh.cut.any():  # its points would leave the domain
         return np.zeros(mesh.counts.shape, bool)
     return missed_features(system, system.residuals, mesh, function, function.coeffs.device, tol)
 
 
-def meeting_field_features(system: System, function: GridFunction, tol: float) -> Mesh | None:
-    """None if the patch's own mesh meets them all."""
+def refined_for_field_features(system: System, function: GridFunction, tol: float) -> Mesh | None:
+    """Gives a mesh that meets every feature, or None if the function's mesh already does."""
     mesh = function.mesh
     if not (halved := missed(system, function, tol)).any():
         return None

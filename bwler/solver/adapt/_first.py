@@ -35,7 +35,7 @@ def mesh_of_grid(task: Task, grid: GridSpec) -> Mesh:
 
 
 def adopted(task: Task, mesh: Mesh, tol: float, axes: Sequence[int]) -> Mesh:
-    """An earlier solve's mesh, with cells for any new features along some axes."""
+    """Gives an earlier solve's mesh, with cells for any new features along some axes."""
     task.survey.check_jumps(mesh, _FOLLOWED)
     return around_features(
         mesh, task.survey.features(tol), axes, NodeCounts.of(task.system, mesh, tol).usual
@@ -43,8 +43,9 @@ def adopted(task: Task, mesh: Mesh, tol: float, axes: Sequence[int]) -> Mesh:
 
 
 def _first_axes(task: Task) -> list[Axis]:
-    """They have a break wherever the data jump."""
-    system, d = task.system, len(task.system.domain.names)
+    """Gives the axes of the first mesh, with a break wherever the data jump."""
+    system = task.system
+    d = len(task.system.domain.names)
     counts = [max(_FIRST_NODES[min(d, 4) - 1], system.order(k) + 2) for k in range(d)]
     axes = make_axes(system, counts, task.device, least=MOST_SAMPLES // 2)
     return [
@@ -54,9 +55,11 @@ def _first_axes(task: Task) -> list[Axis]:
 
 
 def _with_cell_counts(task: Task, mesh: Mesh, tol: float) -> Mesh:
-    """The many small cells of looked-up data start with few nodes."""
-    nodes, space = NodeCounts.of(task.system, mesh, tol), mesh.domain.space
-    counts, fewest = nodes.usual.copy(), nodes.fewest + 2
+    """Gives the cells their first node counts. The many cells of looked-up data get few."""
+    nodes = NodeCounts.of(task.system, mesh, tol)
+    space = mesh.domain.space
+    counts = nodes.usual.copy()
+    fewest = nodes.fewest + 2
     counts[list(mesh.mapping.axes)] -= _FEWER
     for k in space if len(space) > 1 else ():
         counts[k] *= len(task.survey.breakpoints[k]) <= MOST_EDGES
@@ -68,7 +71,9 @@ def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
 
     If it `is_stepped`, features in time are left to the time steps.
     """
-    system, domain, survey = task.system, task.system.domain, task.survey
+    system = task.system
+    domain = task.system.domain
+    survey = task.survey
     if domain.is_plane:
         mesh = balanced(fitted_mesh(domain, _first_axes(task), survey.cuts, survey.work.spend))
     else:
@@ -79,7 +84,8 @@ def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
     usual = NodeCounts.of(system, mesh, tol).usual
     if len(mesh) > 1 or domain.is_plane:
         mesh = _with_cell_counts(task, mesh, tol)
-    features, along = survey.features(tol), domain.space if is_stepped else range(len(mesh.bases))
+    features = survey.features(tol)
+    along = domain.space if is_stepped else range(len(mesh.bases))
     mesh = around_features(mesh, features, along, usual)
     if is_stepped:
         return mesh

@@ -1,4 +1,4 @@
-"""How errors grow in an initial-value problem along a space axis, which is not marched.
+"""How errors grow in an initial-value problem along a space axis, which has no time steps.
 
 A long cell damps a mode that grows quickly, and so does the estimate's. If the solution has dipped
 before it grows again, both then agree that it stays near zero.
@@ -26,17 +26,18 @@ _MOST_FOLDS = math.log(sys.float_info.max)
 
 
 def _rates(jacobian: Jacobian, x: np.ndarray) -> np.ndarray:
-    """Those of the fastest growth away from the conditions."""
-    system, rows = jacobian.space.system, []
+    """Gives the rate of the fastest growth away from the conditions, at the places x."""
+    system = jacobian.space.system
+    rows = []
     for one in (one for one in jacobian.rows if one.block.residual.is_equation):
-        known = one.block.points.coordinates()[:, 0]
-        order = known.argsort()
-        slopes = {term: a.numpy(force=True)[order] for term, a in one.coefficients.items()}
-        rows.append({term: np.interp(x, known[order], a) for term, a in slopes.items()})
+        places = one.block.points.coordinates()[:, 0]
+        order = places.argsort()
+        coefficients = {term: a.numpy(force=True)[order] for term, a in one.coefficients.items()}
+        rows.append({term: np.interp(x, places[order], a) for term, a in coefficients.items()})
     ((_, side),) = fixed(system.conditions[0].faces[0])
     symbol = polynomial(rows, len(system.fields), 0, np.zeros((1, 1)))
-    found = roots(symbol, 1 / jacobian.space.mesh.lengths[0], 1 / NEGLIGIBLE)
-    return np.nan_to_num(np.fmax.reduce(found.real * (1 - 2 * side), (1, 2)))
+    exponents = roots(symbol, 1 / jacobian.space.mesh.lengths[0], 1 / NEGLIGIBLE)
+    return np.nan_to_num(np.fmax.reduce(exponents.real * (1 - 2 * side), (1, 2)))
 
 
 def rounding_after_a_dip(jacobian: Jacobian) -> float:
@@ -54,7 +55,10 @@ def rounding_after_a_dip(jacobian: Jacobian) -> float:
 
 
 def following_growth(jacobian: Jacobian, tol: float) -> Mesh | None:
-    """None if the Jacobian's own mesh will do, or the problem is of another kind."""
+    """Gives a mesh whose cells are short enough to follow the fastest growing mode.
+
+    Gives None if the Jacobian's mesh will do, or if this is no initial-value problem.
+    """
     given = mesh = jacobian.space.mesh
     if not is_initial_value_problem(jacobian):
         return None

@@ -17,8 +17,9 @@ _MOST_FAILURES = 3
 
 
 @dataclass
-class History:
-    """
+class LoopHistory:
+    """The state of one run of the adaptive loop.
+
     Attributes:
         suspect: A failure in one element, which cells have yet to confirm.
         failures: The levels in a row that have had no one solution.
@@ -44,7 +45,7 @@ class History:
 
     @property
     def is_settled(self) -> bool:
-        """Whether the failure has been seen before."""
+        """Whether the failure has been seen before, so that one more would make it stand."""
         return self.failures == _MOST_FAILURES - 1
 
     @property
@@ -62,11 +63,16 @@ class History:
         is_first_with_cells = best is not None and len(level.mesh) > 1 == len(best.mesh)
         if best is None or level.error <= best.error or self.failures or is_first_with_cells:
             self.best = level
-        self.was_estimated, self.last_error = level.is_estimated, level.error
+        self.was_estimated = level.is_estimated
+        self.last_error = level.error
         self.failures = self.failures + 1 if has_failed else 0
 
     def note_progress(self, level: Level) -> None:
-        """An error that has grown by two digits shows a feature that has just come into sight."""
+        """Notes whether a level has lowered the error.
+
+        An error that has grown by two digits shows a feature that has just come into sight, so the
+        count then starts anew.
+        """
         is_unresolved = level.error > refiner_for(level.mesh).unresolved
         if is_unresolved or level.error > MARGIN**2 * self.stagnation.record:
             self._start_anew()

@@ -29,12 +29,14 @@ _SPILL = 0.3
 
 @dataclass(frozen=True)
 class Indicators:
-    """The arrays begin with the dimensions `(cells, axes)`. Sizes are relative to the solution.
+    """The error indicators of a mesh. Sizes are relative to the solution.
+
+    The arrays begin with the dimensions `(cells, axes)`.
 
     Attributes:
         local: The root mean square, within the cell, of the modes that it lacks.
-        tails: The same of all the modes from each index on.
-        rate: How much its logarithm falls for each further node.
+        tails: The root mean square of all the modes from each index on.
+        rate: How much the logarithm of `tails` falls for each further node.
         ends: Whether those modes peak at the lower end, and at the upper.
         weights, spread: The cell adds `weights * local` to the L2 error, or if that is more,
             `spread * local**2`.
@@ -62,7 +64,7 @@ class Indicators:
         return np.minimum(error / self.weights, np.sqrt((error + TINY) / self.spread.clip(TINY**2)))
 
     def excused(self, factors: np.ndarray) -> "Indicators":
-        """With the errors `(cells, axes)` counting for that many times less."""
+        """Gives indicators in which the errors `(cells, axes)` count `factors` times less."""
         return replace(self, weights=self.weights / factors, spread=self.spread / factors)
 
 
@@ -85,29 +87,33 @@ def tails_of(mesh: Mesh, x: Tensor) -> np.ndarray:
 
 
 def root_mean_square(mesh: Mesh, x: Tensor) -> float:
-    """About that over the domain."""
+    """Estimates the root mean square of fields over the domain, from their coefficients."""
     return float(np.sqrt(mesh.shares @ tails_of(mesh, x)[:, 0, 0] ** 2))
 
 
-def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
-    """From a solution of size 1 on `known`, which is the mesh itself or has more nodes.
+def indicators(mesh: Mesh, sampled_on: Mesh, x: Tensor, spreads: bool) -> Indicators:
+    """Computes a mesh's indicators from the coefficients x of a solution of size 1.
 
-    An error `spreads` over the domain in a steady or a parabolic problem.
+    x is on `sampled_on`, which is the mesh itself or has more nodes. An error `spreads` over the
+    domain in a steady or a parabolic problem.
     """
-    names, space = mesh.domain.names, mesh.domain.space
-    lacking = mesh.counts - (2 if known is mesh else 0)  # from there on, modes show the error
+    names = mesh.domain.names
+    space = mesh.domain.space
+    lacking = mesh.counts - (2 if sampled_on is mesh else 0)  # from there on, modes show the error
     first, lacking = np.maximum([lacking - np.maximum(2, mesh.counts // 3), lacking], 1)
-    each, coherence = _spectra(known, x, first)
-    tails = np.sqrt(each.sum(0))
-    local, rate = _at(tails, lacking), _rate(tails, first, lacking)
+    by_field, coherence = _spectra(sampled_on, x, first)
+    tails = np.sqrt(by_field.sum(0))
+    local = _at(tails, lacking)
+    rate = _rate(tails, first, lacking)
     if len(x) > 1:  # a field that hardly varies, as a pressure may, has only the others' noise
-        main = np.take_along_axis(each, each[None, ..., 1:2].argmax(1), 0)[0]
+        main = np.take_along_axis(by_field, by_field[None, ..., 1:2].argmax(1), 0)[0]
         rate = np.maximum(rate, _rate(np.sqrt(main), first, lacking))
     local = local * np.exp(-np.minimum(rate, GRADED_RATE) * (mesh.counts - lacking))
 
     # A singularity is at an end, or beyond it, if the last modes all add up there.
     ends = (coherence > 1 - NO_DIGIT) & [[not basis.periodic] for basis in mesh.bases]
-    weights, spread = np.sqrt(mesh.shares)[:, None] + 0 * local, 0 * local
+    weights = np.sqrt(mesh.shares)[:, None] + 0 * local
+    spread = 0 * local
     if spreads and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
         clearance = clearances(mesh)[:, None]
@@ -121,13 +127,15 @@ def indicators(mesh: Mesh, known: Mesh, x: Tensor, spreads: bool) -> Indicators:
         thinness = (extents[:, space].max(1, keepdims=True) / extents / _THIN).clip(1)
         weights = np.maximum(weights, charge * reach * clearance * thinness)
         in_time = [name == TIME for name in names]
-        weights[:, in_time], spread[:, in_time] = np.sqrt(mesh.shares)[:, None], 0
+        weights[:, in_time] = np.sqrt(mesh.shares)[:, None]
+        spread[:, in_time] = 0
     return Indicators(mesh, local, tails, rate, ends, weights, spread)
 
 
 def without_spill(signs: Indicators) -> Indicators:
-    """As they will be once the worse cells nearby are refined, going by each cell's first modes."""
-    mesh, tails = signs.mesh, signs.tails
+    """Forecasts the indicators once worse neighbours are refined, from each cell's first modes."""
+    mesh = signs.mesh
+    tails = signs.tails
     spill = _SPILL * largest_beside(mesh, signs.local.max(1))
     while ((further := largest_beside(mesh, spill) / 2) > spill.clip(NOISE)).any():
         spill = np.maximum(spill, further)
@@ -151,14 +159,17 @@ def without_spill(signs: Indicators) -> Indicators:
 
 
 def traced(signs: Indicators, parts: np.ndarray) -> Indicators:
-    """With weights that account for each cell's part of the error. No cell then loses nodes."""
+    """Raises the weights to account for each cell's part of the error. No cell then loses nodes."""
     needed = parts / np.hypot.reduce(signs.local, 1).clip(NOISE)
     weights = np.maximum(signs.weights, needed[:, None])
     return replace(signs, weights=weights, tails=np.full_like(signs.tails, np.inf))
 
 
 def with_misfits(signs: Indicators, estimate: Estimate) -> Indicators:
-    """Coefficients say nothing of a cut cell, or of data that no point has met. Residuals do."""
+    """Uses residuals as the indicators of cut cells, and of data that no point has met.
+
+    Coefficients say nothing of either.
+    """
     mesh = signs.mesh
     before = estimate.before.by_cell[:, None]
     after = estimate.after.by_cell[:, None]
@@ -166,12 +177,11 @@ def with_misfits(signs: Indicators, estimate: Estimate) -> Indicators:
     chosen = (mesh.cut[:, None] & in_space) | estimate.unseen
     if not chosen.any():
         return signs
-    local, rate = np.broadcast_to(before, chosen.shape), np.full(chosen.shape, ROUGH)
+    local = np.broadcast_to(before, chosen.shape)
+    rate = np.full(chosen.shape, ROUGH)
     if not estimate.unseen:  # its longest axes count the most
-        widths, more = (
-            mesh.widths * in_space,
-            estimate.correction.discretisation.mesh.counts - mesh.counts,
-        )
+        widths = mesh.widths * in_space
+        more = estimate.correction.discretisation.mesh.counts - mesh.counts
         local = before * (widths / widths.max(1, keepdims=True)) ** 3
         rate = (np.log((before / after.clip(TINY)).clip(1, 1 / UNRESOLVED)) / more).clip(ROUGH)
     return replace(

@@ -36,7 +36,9 @@ from bwler.solver.verify._uniqueness import Freedom, why_not_unique
 
 
 class Level:
-    """Its methods may factorise a matrix, and keep what they find. Its properties never do.
+    """The solution on one mesh, with what has been found out about it.
+
+    Its methods may factorise a matrix, and keep what they find. Its properties never do.
 
     Attributes:
         wanted: A mesh that meets a feature which this level's has missed.
@@ -51,26 +53,30 @@ class Level:
         assert solved.factor is not None
         self.method = f"{self.discretisation.description}, solved by {solved.factor.description}"
         self._monitor = monitor
-        self._softest: SingularVectors | None = None
+        self._singular_vectors: SingularVectors | None = None
         self._estimate: Estimate | None = None
-        self._known: Correction | None = None
+        self._warm_correction: Correction | None = None
         self._freedom: list[Freedom | None] = []
 
     @classmethod
-    def after(cls, known: "Level", solved: NewtonResult, monitor: Monitor) -> "Level":
-        """Makes a level that may have kept a like problem's factor, and so its estimate's too."""
-        if solved.factor is None or solved.factor is not known.solved.factor:
+    def after(cls, warm_start: "Level", solved: NewtonResult, monitor: Monitor) -> "Level":
+        """Makes a level that may have kept a warm start's factor, and so its estimate's too."""
+        if solved.factor is None or solved.factor is not warm_start.solved.factor:
             return cls(solved, monitor)
-        softest = carried_over(known.softest(), solved.jacobian, solved.factor)
-        if softest is None:
+        singular_vectors = carried_over(
+            warm_start.singular_vectors(), solved.jacobian, solved.factor
+        )
+        if singular_vectors is None:
             return cls(gauss_newton(solved.discretisation, solved.values, monitor), monitor)
         level = cls(solved, monitor)
-        level._softest, level._known = softest, known.estimate().correction
+        level._singular_vectors = singular_vectors
+        level._warm_correction = warm_start.estimate().correction
         return level
 
     def _with_factor(self) -> tuple[Jacobian, Factor]:
-        """Its Jacobian and a factorisation. If it is matrix-free, those of a small element."""
-        monitor, small = self._monitor, self.discretisation.factorisable()
+        """Gives the Jacobian and a factor: a small element's, if the level is matrix-free."""
+        monitor = self._monitor
+        small = self.discretisation.factorisable()
         if small is self.discretisation:
             jacobian = self.solved.jacobian
             return jacobian, self.solved.factor or small.factorise(jacobian, 0.0, monitor)
@@ -79,24 +85,27 @@ class Level:
         jacobian = small.jacobian_at(values if usable(small, values) else small.constant(1))
         return jacobian, small.factorise(jacobian, 0.0, monitor)
 
-    def softest(self) -> SingularVectors:
-        if self._softest is None:
-            self._softest = smallest_singular_vectors(*self._with_factor())
-        return self._softest
+    def singular_vectors(self) -> SingularVectors:
+        if self._singular_vectors is None:
+            self._singular_vectors = smallest_singular_vectors(*self._with_factor())
+        return self._singular_vectors
 
     def freedom(self) -> Freedom | None:
         """What the problem leaves undetermined, if anything."""
         if not self._freedom:
-            self._freedom.append(why_not_unique(self.softest()))
+            self._freedom.append(why_not_unique(self.singular_vectors()))
         return self._freedom[0]
 
     def _new_estimate(self) -> Estimate:
         if self.discretisation.must_make_room():
-            self.softest()  # the last use of the factor
+            self.singular_vectors()  # the last use of the factor
             self.release()
-        known, self._known = self._known, None
-        estimate = estimate_error(self.solved, self._measure, self.softest, self._monitor, known)
-        return screened(estimate, self.solved, self.softest, self._monitor)
+        warm_start = self._warm_correction
+        self._warm_correction = None
+        estimate = estimate_error(
+            self.solved, self._measure, self.singular_vectors, self._monitor, warm_start
+        )
+        return screened(estimate, self.solved, self.singular_vectors, self._monitor)
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
@@ -110,8 +119,10 @@ class Level:
 
     @property
     def error(self) -> float:
-        """The estimate. Until that is made, it is a guess from the solution's own coefficients."""
-        return self._estimate.error if self._estimate else SAFETY**2 * self._own_indicators.total
+        """The estimated error. Until the estimate is made, it is a guess from the coefficients."""
+        return (
+            self._estimate.error if self._estimate else SAFETY**2 * self._solution_indicators.total
+        )
 
     def raise_error_to(self, least: float) -> None:
         """Takes in an error that the estimate cannot see."""
@@ -124,28 +135,35 @@ class Level:
 
     @property
     def _is_low_order(self) -> bool:
-        """Beyond the second order, small cells pollute far more than their coefficients show."""
+        """Whether the order in space is at most two.
+
+        Beyond that, small cells pollute far more than their coefficients show.
+        """
         return max(self.discretisation.system.space_orders) <= 2
 
-    def _indicate(self, known: Mesh, x: Tensor, size: float) -> Indicators:
-        signs = indicators(self.mesh, known, x / (size or 1.0), self.discretisation.spreads_errors)
-        # Thin, skewed cells spoil an equation of high order, so none are made on mere signs.
+    def _indicate(self, sampled_on: Mesh, x: Tensor, size: float) -> Indicators:
+        signs = indicators(
+            self.mesh, sampled_on, x / (size or 1.0), self.discretisation.spreads_errors
+        )
+        # Thin, skewed cells spoil an equation of high order, so indicators alone make none.
         may_grade = self._is_low_order or not self.mesh.mapping.axes
         return replace(signs, ends=signs.ends & may_grade)
 
     @functools.cached_property
-    def _own_indicators(self) -> Indicators:
-        mesh, x = self.mesh, self.solved.scaled
+    def _solution_indicators(self) -> Indicators:
+        mesh = self.mesh
+        x = self.solved.scaled
         if self.discretisation.system.tolerances:
             return self._indicate(mesh, x * self._measure.factors, self._measure.size)
         return self._indicate(mesh, x, root_mean_square(mesh, x))
 
     def plainly_misses(self, tol: float) -> bool:
-        """Whether its own coefficients show so large an error that the estimate can be skipped."""
-        discretisation, solved = self.discretisation, self.solved
+        """Whether the coefficients show so large an error that the estimate can be skipped."""
+        discretisation = self.discretisation
+        solved = self.solved
         if self.is_estimated or not solved.is_converged or not self._is_low_order:
             return False
-        error = SAFETY * self._own_indicators.total
+        error = SAFETY * self._solution_indicators.total
         return (
             error > discretisation.plain_error(tol)
             and not discretisation.has_extra_conditions()
@@ -154,13 +172,14 @@ class Level:
         )
 
     def indicators(self) -> Indicators:
-        """They come from the estimate, if that has been made."""
-        return self._estimated_indicators if self.is_estimated else self._own_indicators
+        """Gives the indicators, which come from the estimate if that has been made."""
+        return self._estimated_indicators if self.is_estimated else self._solution_indicators
 
     @functools.cached_property
     def _estimated_indicators(self) -> Indicators:
         estimate = self.estimate()
-        (fine, _, _, values, step), (factors, size) = estimate.correction, estimate.measure
+        fine, _, _, values, step = estimate.correction
+        factors, size = estimate.measure
         x = (values + step) * factors
         return with_misfits(self._indicate(fine.mesh, x, size or fine.norm(x)), estimate)
 
@@ -172,7 +191,7 @@ class Level:
 
     def free_fields(self) -> list[str]:
         """The fields that take part in the smallest singular vector, to two digits."""
-        jacobian, vectors, _ = self.softest()
+        jacobian, vectors, _ = self.singular_vectors()
         sizes = jacobian.space.visible(vectors[-1]).norm(dim=1)
         pairs = zip(self.discretisation.system.fields, sizes, strict=True)
         return [field for field, size in pairs if size > sizes.max() / MARGIN**2]
@@ -195,9 +214,8 @@ class Level:
         errors = Fields(
             self.discretisation.system.domain, [GridFunction(fine.mesh, -step * jacobian.units)]
         )
-        return Result(LevelFields(self), errors, status, estimate.error, self.method).failing(
-            status
-        )
+        result = Result(LevelFields(self), errors, status, estimate.error, self.method)
+        return result.failing(status)
 
 
 class LevelFields(Fields):

@@ -26,7 +26,7 @@ def time_limit(task: Task) -> str:
 
 
 def singularity_limit(place: str) -> str:
-    """`place` is a phrase such as " near x=0", or empty."""
+    """Words the limit that a singularity sets. `place` is such as " near x=0", or empty."""
     return (
         f"A singularity limits it: the solution is not smooth{place}, and refining no longer "
         "lowers the error. Raise tol, or smooth the data or the corner there"

@@ -8,7 +8,7 @@ from typing import NamedTuple
 from bwler.pde._system import System
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver._thresholds import MARGIN, NO_DIGIT, PATIENCE
-from bwler.solver.adapt._history import USABLE, History
+from bwler.solver.adapt._history import USABLE, LoopHistory
 from bwler.solver.adapt._indicators import traced
 from bwler.solver.adapt._level import Level
 from bwler.solver.adapt._limits import DIP_LIMIT, FIELD_FEATURE_LIMIT, limit_of
@@ -44,9 +44,10 @@ class Reached(NamedTuple):
 
 @dataclass
 class AdaptiveLoop:
-    """
+    """Refines a mesh until the error is below `tol`, or some limit stops it.
+
     Attributes:
-        system: A variant of the task's own, whose solution is only a guess.
+        system: A variant of the task's system, whose solution is only a guess.
         accepts: It may refuse the next mesh, given the error so far. That ends the loop.
     """
 
@@ -55,16 +56,16 @@ class AdaptiveLoop:
     system: System | None = None
     guess: Guess | None = None
     accepts: Callable[[Mesh, float], bool] = lambda *_: True
-    history: History = field(default_factory=History)
+    history: LoopHistory = field(default_factory=LoopHistory)
 
-    def run(self, first: Mesh | Level, known: Level | None = None) -> Reached:
-        """`known` is a level of a like problem, whose factors may serve on the first mesh."""
-        level = self._solve(first, self.guess, known) if isinstance(first, Mesh) else first
+    def run(self, first: Mesh | Level, warm_start: Level | None = None) -> Reached:
+        """Runs the loop. The factors of `warm_start` may serve on the first mesh."""
+        level = self._solve(first, self.guess, warm_start) if isinstance(first, Mesh) else first
         try:
             while (reached := self._judge(level)) is None:
                 mesh = self._affordable_mesh(level)
                 if level.mesh.covers(mesh) and not level.is_estimated:
-                    level.estimate()  # which may show what its own coefficients do not
+                    level.estimate()  # which may show what the solution's coefficients do not
                     continue
                 if level.mesh.covers(mesh) or self._is_idle(level, mesh):
                     return self._stop(self._why_stuck(level))
@@ -80,9 +81,11 @@ class AdaptiveLoop:
 
     # Solve.
 
-    def _solve(self, mesh: Mesh, guess: Guess | None, known: Level | None = None) -> Level:
+    def _solve(self, mesh: Mesh, guess: Guess | None, warm_start: Level | None = None) -> Level:
         tolerance = self.tol / MARGIN**2
-        return self.task.solve(mesh, guess, system=self.system, tolerance=tolerance, known=known)
+        return self.task.solve(
+            mesh, guess, system=self.system, tolerance=tolerance, warm_start=warm_start
+        )
 
     def _guess_from(self, level: Level, mesh: Mesh) -> Guess | None:
         if level.error < USABLE and not self.history.failures:
@@ -92,7 +95,7 @@ class AdaptiveLoop:
     # Estimate.
 
     def _status(self, level: Level) -> str:
-        """It makes no estimate and no check that cannot change what the loop does."""
+        """Names a level's status, with no estimate or check that cannot change the next move."""
         history = self.history
         is_plain = history.may_skip_estimate and level.plainly_misses(self.tol)
         if is_plain and not (history.is_exploring and level.freedom()):
@@ -104,20 +107,22 @@ class AdaptiveLoop:
         return "inaccurate"
 
     def _misses_something(self, level: Level) -> bool:
-        """If its mesh does, its estimate means nothing."""
+        """Whether a level's mesh misses a feature. If so, its error is raised to 1."""
         if self.system is None and (wanted := self.task.missed_by(level, self.tol)):
             level.wanted = wanted
             level.raise_error_to(1.0)
         return level.wanted is not None
 
     def _judge(self, level: Level) -> Reached | None:
-        """None asks for a better mesh."""
-        history, is_final = self.history, self.system is None
+        """Gives the loop's outcome if it ends at this level, or None to ask for a better mesh."""
+        history = self.history
+        is_final = self.system is None
         floor = self.task.rounding_floor(level) if is_final else 0.0
         self.tol = max(self.tol, floor)
         status = self._status(level)
         if status == "converged" and self._misses_something(level):
-            status, history.best = "inaccurate", None  # the earlier meshes have missed it too
+            status = "inaccurate"
+            history.best = None  # the earlier meshes have missed it too
         if floor and (status == "converged" or floor > NO_DIGIT):
             level.raise_error_to(floor)
             return Reached(level, DIP_LIMIT)
@@ -133,11 +138,15 @@ class AdaptiveLoop:
         return None
 
     def _weigh_failure(self, level: Level, status: str) -> Reached | None:
-        """A failure in a single element is only a suspicion, until cells agree with it."""
+        """Gives the loop's outcome if a failure stands.
+
+        A failure in a single element is only a suspicion, until cells agree with it.
+        """
         history = self.history
         is_doubtful = history.is_settled and refiner_for(level.mesh).may_lack_cells(level, status)
         if is_doubtful and self.accepts(level.mesh, level.error):
-            history.suspect, history.failures = level, 0
+            history.suspect = level
+            history.failures = 0
             self.tol = min(self.tol, WARN_ABOVE)  # so small an error would disprove it
             return None
         if history.suspect and status == "not_unique":
@@ -149,7 +158,8 @@ class AdaptiveLoop:
     # Mark and refine.
 
     def _better_mesh(self, level: Level, tol: float) -> Mesh:
-        mesh, refiner = level.mesh, refiner_for(level.mesh)
+        mesh = level.mesh
+        refiner = refiner_for(level.mesh)
         if level.wanted is not None:
             return level.wanted
         if self.history.failures:
@@ -161,13 +171,16 @@ class AdaptiveLoop:
             return into_cells(level, signs, tol)
         if is_aliased(level):
             return mesh.with_counts(2 * mesh.counts - 1)
-        return self.task.meeting(refiner.refined(self.task, level, signs, tol), tol)
+        return self.task.refined_for_features(refiner.refined(self.task, level, signs, tol), tol)
 
     def _affordable_mesh(self, level: Level) -> Mesh:
         """The better mesh, or if that would cost too much, one for fewer digits."""
-        task, tol, obstacle = self.task, self.tol, None
+        task = self.task
+        tol = self.tol
+        obstacle = None
         while met := task.obstacle(mesh := task.cheapest(self._better_mesh(level, tol))):
-            obstacle, tol = met, _FEWER_DIGITS * tol
+            obstacle = met
+            tol = _FEWER_DIGITS * tol
             if tol > level.error or self.history.failures:
                 raise obstacle
         if obstacle and level.mesh.covers(mesh):
@@ -177,7 +190,10 @@ class AdaptiveLoop:
     # Stop short.
 
     def _is_idle(self, level: Level, mesh: Mesh) -> bool:
-        """Doubling the nodes against aliasing need not help until every axis has many."""
+        """Whether refining has stopped lowering the error.
+
+        Doubling the nodes against aliasing need not help until every axis has many.
+        """
         idle = self.history.stagnation.idle
         if level is self.history.suspect or not (idle >= PATIENCE or (idle and is_noise(level))):
             return False
@@ -190,8 +206,12 @@ class AdaptiveLoop:
         return why_idle(level)
 
     def _stop(self, limit: str | None, is_cut_short: bool = False) -> Reached:
-        """A suspicion stands unless cells have disproved it, or have had no chance to agree."""
-        best, suspect = self.history.best, self.history.suspect
+        """Ends the loop short of its tolerance, with the best level or a suspected failure.
+
+        A suspicion stands unless cells have disproved it, or have had no chance to agree.
+        """
+        best = self.history.best
+        suspect = self.history.suspect
         assert best is not None
         is_open = is_cut_short and not self.history.failures
         stands = not is_open and best.error > WARN_ABOVE

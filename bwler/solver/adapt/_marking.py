@@ -23,14 +23,17 @@ def threshold(signs: Indicators, tol: float, error: float) -> float:
     errors = np.sort(signs.errors, None)
     # The coefficients are taken to show at least some of the error.
     goal = _AIM * tol * min(max(signs.total / error, 1 / (SAFETY * CLEARLY)), 1)
-    # Those above it come down to it, and the others stay as they are.
+    # Errors above the threshold come down to it, and the others stay as they are.
     below, above = np.append(0, np.square(errors).cumsum())[:-1], np.arange(len(errors), 0, -1)
     allowed = math.sqrt(((goal**2 - below) / above).max())
     return min(allowed, errors[-1] / 2) if error > tol else allowed
 
 
 def marked(signs: Indicators, allowed: float, error: float) -> np.ndarray:
-    """`(cells, axes)`. Until the solution is resolved, small errors may come from the largest."""
+    """Marks the `(cells, axes)` to refine.
+
+    Until the solution is resolved, small errors may come from the largest, and are left unmarked.
+    """
     share = ROUGH if len(signs.mesh) > 1 else NO_DIGIT / 2
     spoiled = signs.errors.max() * share * (error > ROUGH)
     return (signs.errors > max(allowed, spoiled)) & (signs.local > NOISE)
@@ -42,10 +45,12 @@ def corner_depths(signs: Indicators, halved: np.ndarray, allowed: float) -> np.n
     In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
     power min(2λ, 1 + λ). Where that has not been enough, the power is a slit's, which is 1.
     """
-    mesh, space = signs.mesh, list(signs.mesh.domain.space)
+    mesh = signs.mesh
+    space = list(signs.mesh.domain.space)
     cells, points, angles, is_reentrant = corners(mesh)
     local = signs.local[:, space].max(1)
-    rates, lineage = signs.rate[cells[:, None], space], mesh.lineage[cells][:, space].min(1)
+    rates = signs.rate[cells[:, None], space]
+    lineage = mesh.lineage[cells][:, space].min(1)
     # A cell at several other points does not tell which of them it is, until it has been halved.
     is_alone = np.bincount(cells)[cells] == 1
     is_slow = rates.max(1) < np.where(lineage > 1, _SMOOTH_RATE, SINGULAR_RATE)

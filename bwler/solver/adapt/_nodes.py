@@ -25,8 +25,9 @@ class NodeCounts(NamedTuple):
 
     @classmethod
     def of(cls, system: System, mesh: Mesh, tol: float) -> "NodeCounts":
-        """More for more digits, and fewer where a cell has many axes."""
-        d, digits = max(sum(n > 1 for n in mesh.most), 1), round(-math.log10(tol))
+        """Chooses the counts: more for more digits, and fewer where a cell has many axes."""
+        d = max(sum(n > 1 for n in mesh.most), 1)
+        digits = round(-math.log10(tol))
         orders = orders_in_chart(system, mesh).max(0)
         beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
         counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)
@@ -38,7 +39,10 @@ class NodeCounts(NamedTuple):
         )
 
     def at_depth(self, levels: np.ndarray) -> np.ndarray:
-        """Towards a corner, each level's cells count half as much. The singular part is smaller
-        there too, by the root of that at a slit. So they need fewer nodes."""
+        """Gives the node counts of cells that lie so many levels towards a corner.
+
+        Each level's cells count half as much. The singular part is smaller there too, by the root
+        of that at a slit. So they need fewer nodes.
+        """
         counts = np.ceil(self.usual - levels * 1.5 * math.log(2) / GRADED_RATE)
         return np.maximum(counts, self.fewest + 2).astype(int)

@@ -17,20 +17,22 @@ _MOST_LEVELS = 6
 
 
 def _is_line(mesh: Mesh) -> bool:
-    """There one more pass costs more than nodes to spare do."""
+    """Whether only one axis has several nodes. There a pass costs more than extra nodes do."""
     return sum(n > 1 for n in mesh.most) == 1
 
 
 def _grading(
     signs: Indicators, halved: np.ndarray, wanted: np.ndarray, counts: np.ndarray, nodes: NodeCounts
 ) -> Grading:
-    """Towards an end at which the last modes peak, and otherwise evenly.
+    """Chooses how to split cells: towards an end at which the last modes peak, or else evenly.
 
     `wanted` are the nodes that the marked cells would need if they stayed whole, and 0 elsewhere.
     """
-    mesh, to_end = signs.mesh, halved & signs.ends.any(2) & (wanted > 0)
+    mesh = signs.mesh
+    to_end = halved & signs.ends.any(2) & (wanted > 0)
     # In curved blocks, noise from the neighbours peaks at the ends too, but along both axes.
-    plane, sideways = mesh.mapping.axes, np.zeros_like(signs.local)
+    plane = mesh.mapping.axes
+    sideways = np.zeros_like(signs.local)
     sideways[:, plane] = signs.local[:, plane[::-1]]
     to_end &= signs.local >= CLEARLY * sideways
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
@@ -45,7 +47,10 @@ def _grading(
 def _for_halves(
     signs: Indicators, excess: np.ndarray, nodes: NodeCounts, is_even: bool
 ) -> np.ndarray:
-    """Their nodes. Halving a cell doubles the distance to its singularity, about sinh(rate)."""
+    """Gives the node counts of the halves of each cell.
+
+    Halving a cell doubles the distance to its singularity, which is about sinh(rate).
+    """
     faster = np.arcsinh(2 * np.sinh(np.minimum(signs.rate, 2 * GRADED_RATE)))
     forecast = np.ceil((excess + signs.rate * signs.mesh.counts) / faster)
     if is_even:
@@ -64,15 +69,17 @@ def refined(
     kept: np.ndarray | None = None,
     is_even: bool = False,
 ) -> Mesh:
-    """More nodes where the coefficients fall fast enough, and otherwise smaller cells.
+    """Gives cells more nodes where their coefficients fall fast enough, and splits the others.
 
     Args:
         kept: The axes that stay as they are.
         is_even: Whether cells keep the usual counts at least, as for features that move.
     """
-    given, clean = signs.local, without_spill(signs)
+    given = signs.local
+    clean = without_spill(signs)
     signs = replace(signs, ends=clean.ends) if is_even else clean
-    mesh, rate = signs.mesh, signs.rate
+    mesh = signs.mesh
+    rate = signs.rate
     allowed = np.maximum(signs.allowed(allowed_error), NOISE / 2)
     chosen = chosen & (signs.local > np.minimum(allowed, given / 2))
     excess = np.log((SAFETY * signs.local / allowed).clip(1))
@@ -83,7 +90,8 @@ def refined(
     halved = (counts > nodes.most) & can_split(mesh) & (chosen | (len(mesh) == 1))
     counts = np.minimum(counts, np.maximum(nodes.most, mesh.counts))
     if kept is not None:
-        counts, halved = np.where(kept, mesh.counts, counts), halved & ~kept
+        counts = np.where(kept, mesh.counts, counts)
+        halved = halved & ~kept
 
     in_halves = np.where(halved, _for_halves(signs, excess, nodes, is_even), nodes.usual)
     grading = _grading(signs, halved, wanted * chosen, in_halves.astype(int), nodes)
@@ -94,6 +102,7 @@ def refined(
         grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain.space)] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell
         if basis.periodic:
-            counts[:, k], grading.levels[:, k] = counts[:, k].max(), grading.levels[:, k].max()
+            counts[:, k] = counts[:, k].max()
+            grading.levels[:, k] = grading.levels[:, k].max()
     mesh = graded(mesh.with_counts(counts), grading)
     return balanced(graded_to_corners(mesh, depths, nodes.at_depth) if depths.any() else mesh)

@@ -17,7 +17,7 @@ from bwler.solver.nonlinear._start import Guess
 
 
 class Refiner:
-    """It refines a mesh of cells.
+    """Refines a mesh of cells.
 
     Attributes:
         is_exploring: Whether the problem's form is still in doubt, so that each level is judged.
@@ -28,7 +28,11 @@ class Refiner:
     unresolved = float("inf")
 
     def guess_from(self, task: Task, level: Level, mesh: Mesh) -> Guess | None:
-        """On many cells, a linear solve costs less than carrying a guess over."""
+        """Gives the guess for the next mesh.
+
+        A linear problem gets none, since on many cells its solve costs less than carrying a guess
+        over.
+        """
         return None if task.is_linear(mesh) else level.function
 
     def after_failure(self, mesh: Mesh) -> Mesh:
@@ -46,7 +50,7 @@ class Refiner:
 
 
 class ElementRefiner(Refiner):
-    """It gives a single element more nodes, which its fast solvers favour, or else splits it."""
+    """Gives a single element more nodes, which its fast solvers favour, or else splits it."""
 
     is_exploring = True
     unresolved = UNRESOLVED
@@ -58,7 +62,10 @@ class ElementRefiner(Refiner):
         return mesh.with_counts(mesh.counts + mesh.counts // 2)
 
     def may_lack_cells(self, level: Level, status: str) -> bool:
-        """In one element a thin layer looks like a contradiction, and a slender part loose."""
+        """Whether a failure may be the element's, and not the problem's.
+
+        In one element a thin layer looks like a contradiction, and a slender part looks loose.
+        """
         freedom = level.freedom() if status == "not_unique" else None
         return status == "no_solution" or (freedom is not None and not freedom.is_certain)
 

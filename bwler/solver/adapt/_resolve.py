@@ -19,7 +19,10 @@ Sampler = Callable[[Mesh], tuple[Mesh, Tensor]]
 def resolve(
     task: Task, mesh: Mesh, sample: Sampler, tol: float, nodes: NodeCounts, is_even: bool
 ) -> Mesh:
-    """If it `is_even`, all cells keep the usual nodes. A mesh with cut cells stays as it is."""
+    """Refines a mesh until it holds the sampled function to `tol`.
+
+    If it `is_even`, all cells keep the usual nodes. A mesh with cut cells stays as it is.
+    """
     for _ in range(0 if mesh.cut.any() else PATIENCE**2):
         signs = indicators(mesh, *sample(mesh), spreads=not is_even)
         if signs.total <= tol:

@@ -25,8 +25,9 @@ Longest = Callable[[Mesh, int, int], int]
 
 
 def _wanted(signs: Indicators, k: int, allowed: float, error: float) -> int:
-    """The nodes that it would need if its coefficients kept falling as they do."""
-    n, local = signs.mesh.most[k], signs.local[0, k]
+    """Forecasts the nodes that axis k needs, if its coefficients keep falling as they do."""
+    n = signs.mesh.most[k]
+    local = signs.local[0, k]
     if local > NO_DIGIT**2 or error > NO_DIGIT:
         return n + n // 2
     return n + math.ceil(math.log(max(local / max(allowed, NOISE / 4), 2)) / signs.rate[0, k]) + 1
@@ -36,7 +37,8 @@ def longest_at_once(task: Task, mesh: Mesh, k: int, n: int) -> int:
     """The most nodes along axis k that are a better choice than cells, judged at n of them."""
     counts = np.where(np.arange(len(mesh.bases)) == k, n, mesh.counts)
     seconds = task.direct_cost(mesh.with_counts(counts)).seconds
-    is_periodic, is_cheap = mesh.bases[k].periodic, seconds < _cost.CHEAP
+    is_periodic = mesh.bases[k].periodic
+    is_cheap = seconds < _cost.CHEAP
     if len(mesh.bases) > 2 and task.may_iterate:
         return 2 * LONGEST_AXIS
     if task.system.order(k) == 0:  # its nodes are solved apart
@@ -67,15 +69,18 @@ def grown(
     longest: Longest,
     few_modes: int = _SHORT,
 ) -> Mesh | None:
-    """With more nodes along the chosen axes. None if one of those is better split.
+    """Gives the element with more nodes along the chosen axes, or None if it is better split.
 
     A Fourier axis with fewer than `few_modes` always grows.
     """
-    mesh, counts = signs.mesh, signs.mesh.counts.copy()
+    mesh = signs.mesh
+    counts = signs.mesh.counts.copy()
     for k in np.flatnonzero(chosen[0]).tolist():
-        n, wanted = mesh.most[k], _wanted(signs, k, allowed, error)
+        n = mesh.most[k]
+        wanted = _wanted(signs, k, allowed, error)
         step = min(wanted, 2 * n)
-        longer, likely = min(wanted, 4 * n), max(step, wanted * 2 // 3)
+        longer = min(wanted, 4 * n)
+        likely = max(step, wanted * 2 // 3)
         if error > NO_DIGIT:
             step = wanted
         # Along an axis with no derivative, nodes cost far less than cells do.

@@ -24,22 +24,24 @@ _NARROW = 6
 
 
 def _stiffness(rows: Rows, mesh: Mesh) -> dict[int, np.ndarray]:
-    """About how much each mode of each field changes the rows."""
-    points, found = rows.block.points, dict[int, np.ndarray]()
-    shape, is_mode = (len(mesh), *mesh.most), mesh.within(mesh.counts)
+    """Estimates how much each mode of each field changes the rows."""
+    points = rows.block.points
+    by_field = dict[int, np.ndarray]()
+    shape = (len(mesh), *mesh.most)
+    is_mode = mesh.within(mesh.counts)
     for (field, orders), a in points.in_chart(rows.coefficients).items():
         typical = np.bincount(points.owners, a.abs().cpu().numpy()) / points.sizes
         rates = (
             (mesh.indices(k).clip(1) * mesh.per_cell(2 / mesh.widths[:, k])) ** order
             for k, order in enumerate(orders)
         )
-        own = np.broadcast_to(math.prod(rates, start=mesh.per_cell(typical)), shape)[is_mode]
-        found[field] = found.get(field, 0) + own
-    return found
+        of_term = np.broadcast_to(math.prod(rates, start=mesh.per_cell(typical)), shape)[is_mode]
+        by_field[field] = by_field.get(field, 0) + of_term
+    return by_field
 
 
 def _sizes_on_walls(task: Task, mesh: Mesh) -> np.ndarray:
-    """About the size that the conditions give each field."""
+    """Estimates the size that the conditions give each field."""
     discretisation = candidate(task.system, mesh, task.device)
     sizes = np.zeros(len(task.system.fields))
     for block in discretisation.placed(discretisation.layout, task.system.conditions):
@@ -50,11 +52,12 @@ def _sizes_on_walls(task: Task, mesh: Mesh) -> np.ndarray:
 
 
 def _responses(task: Task, mesh: Mesh, least: np.ndarray) -> Tensor:
-    """About what each source adds within its own cell, relative to the field that it moves least.
+    """Estimates what each source adds in its cell, relative to the field that it moves least.
 
     A field is as large as any source makes it, or `least`. So a source of rounding errors is small.
     """
-    system, rows = task.system, list[Rows]()
+    system = task.system
+    rows = list[Rows]()
     zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=task.device)
 
     def sources(points: Points) -> Tensor:
@@ -63,7 +66,9 @@ def _responses(task: Task, mesh: Mesh, least: np.ndarray) -> Tensor:
                 rows.extend(finite_rows(Block(system, equation, (), points).linearise(zeros)))
         return torch.stack([one.values for one in rows])
 
-    coeffs, sizes, options = interpolated(mesh, task.device, sources).cpu(), least.clip(TINY**2), []
+    coeffs = interpolated(mesh, task.device, sources).cpu()
+    sizes = least.clip(TINY**2)
+    options = []
     if not coeffs.any():
         return coeffs
     for source, one in zip(coeffs, rows, strict=True):
@@ -74,7 +79,9 @@ def _responses(task: Task, mesh: Mesh, least: np.ndarray) -> Tensor:
             size = peak * root_mean_square(mesh, x[None] / peak)
             sizes[field] = max(sizes[field], size)
             options[-1].append((size, field, x))
-    chosen = (min(own, key=lambda option: option[0] / sizes[option[1]]) for own in options)
+    chosen = (
+        min(of_source, key=lambda option: option[0] / sizes[option[1]]) for of_source in options
+    )
     return torch.stack([x / sizes[field] for _, field, x in chosen])
 
 
@@ -88,9 +95,10 @@ def _resolved(task: Task, mesh: Mesh, tol: float, least: np.ndarray, is_even: bo
 
 
 def around_sources(task: Task, first: Mesh, tol: float) -> Mesh:
-    """A single element stays, for its fast solvers, unless the sources are narrow.
+    """Refines the first mesh until it resolves the sources.
 
-    They are first found roughly, since beyond that only a solve can tell how much they matter.
+    A single element stays, for its fast solvers, unless the sources are narrow. They are first
+    found roughly, since beyond that only a solve can tell how much they matter.
     """
     system = task.system
     if system.time_axis is not None or not any(e.has_data for e in system.equations):

@@ -19,7 +19,7 @@ from bwler.solver.verify._features import Feature, Findings, find_features
 
 @dataclass(frozen=True, eq=False)
 class Survey:
-    """Each search is made when it is first needed.
+    """Searches a problem's data for their features. Each search is made when it is first needed.
 
     Attributes:
         tol: Data that are less rough than this get no breakpoints.

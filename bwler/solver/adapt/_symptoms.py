@@ -24,13 +24,18 @@ def is_aliased(level: Level) -> bool:
     has_weight = any(integral.has_data for integral in level.discretisation.system.integrals)
     if not level.is_estimated or not (is_periodic or has_weight):
         return False
-    estimate, shown = level.estimate(), max(level.indicators().local.max(), _ROUNDED)
+    estimate = level.estimate()
+    shown = max(level.indicators().local.max(), _ROUNDED)
     return not estimate.unseen and shown < ROUGH * min(estimate.misfit, estimate.error)
 
 
 def why_idle(level: Level) -> str:
-    """A singularity shows in the coefficients, and amplified rounding does not."""
-    mesh, signs = level.mesh, level.indicators()
+    """Names the limit that keeps a level's error from falling.
+
+    A singularity shows in the coefficients, and amplified rounding does not.
+    """
+    mesh = level.mesh
+    signs = level.indicators()
     if is_noise(level):
         return AMPLIFIED_LIMIT if ROUGH * level.error > _ROUNDED else ROUNDING_LIMIT
     if ROUGH * level.error > signs.total:

@@ -15,7 +15,7 @@ from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor, OverBudgetError, OverMemoryError
 from bwler.solver._thresholds import MOST_CELLS, MOST_STEPS
-from bwler.solver.adapt._field_features import meeting_field_features, missed
+from bwler.solver.adapt._field_features import missed, refined_for_field_features
 from bwler.solver.adapt._growing_errors import following_growth, rounding_after_a_dip
 from bwler.solver.adapt._level import Level
 from bwler.solver.adapt._nodes import NodeCounts
@@ -50,10 +50,11 @@ class Plan(NamedTuple):
 
 @dataclass
 class Task:
-    """
+    """One system to solve, with its device, its budget and the survey of its data.
+
     Attributes:
         budget: The count of work at which to stop.
-        allowance: How much of that this solve was given.
+        allowance: The work that this solve was given.
         may_iterate: Whether a matrix-free solve is still worth trying.
         is_trial: Whether it is one of many solves within a fit, and so no result for the user.
     """
@@ -74,36 +75,37 @@ class Task:
         self._is_linear: bool | None = None
 
     def allow(self, tol: float | None) -> None:
-        """Sets its budget. In a fit the user's is for all the solves, and a default for each."""
+        """Sets the budget. In a fit, the user's covers all the solves, and the default each one."""
         work = self.monitor.work
         default = _CASUAL_BUDGET if tol is None else _BUDGET
         self.allowance = work.total if math.isfinite(work.total) else default
         self.budget = min(work.spent + self.allowance, work.total)
 
     def start_on(self, first: Mesh) -> None:
-        """Starts its budget anew. The default leaves room for the first mesh, however large."""
-        work, room = self.monitor.work, 2 * self.plan(first).cost.seconds
+        """Starts the budget anew. The default leaves room for the first mesh, however large."""
+        work = self.monitor.work
+        room = 2 * self.plan(first).cost.seconds
         self.budget = min(work.spent + self.allowance + room, work.total)
 
-    def meeting(self, mesh: Mesh, tol: float) -> Mesh:
-        """The mesh, with cells and nodes enough to meet all that is known to matter."""
+    def refined_for_features(self, mesh: Mesh, tol: float) -> Mesh:
+        """Gives the mesh with cells and nodes enough to meet all that is known to matter."""
         usual = NodeCounts.of(self.system, mesh, tol).usual
         return around_features(mesh, self.survey.features(tol), range(len(mesh.bases)), usual)
 
     def missed_by(self, level: Level, tol: float) -> Mesh | None:
         """A finer mesh, if the level shows something that its own mesh and estimate may miss."""
-        for_features = meeting_field_features(self.system, level.function, tol)
+        for_features = refined_for_field_features(self.system, level.function, tol)
         return for_features or following_growth(level.solved.jacobian, tol)
 
     def rounding_floor(self, level: Level) -> float:
-        """A relative error that no estimate would show."""
+        """Gives a relative error that rounding may leave, and that no estimate would show."""
         return rounding_after_a_dip(level.solved.jacobian)
 
     def is_linear(self, mesh: Mesh) -> bool:
         """Whether the Jacobian is the same everywhere. It guides the cost, never the result."""
         if all(residual.is_affine for residual in self.system.residuals):
             return True
-        # Samples may miss a narrow feature in the fields' values, but its trigger shows it.
+        # Samples may miss a narrow feature in the fields' values, but an event function shows it.
         if any(residual.field_triggers for residual in self.system.residuals):
             return False
         if self._is_linear is None:
@@ -116,13 +118,17 @@ class Task:
         return candidate(self.system, mesh, self.device).cost()
 
     def plan(self, mesh: Mesh) -> Plan:
-        """A factorisation is the more robust choice, so it is taken unless it is costly."""
+        """Chooses the linear solver: a factorisation, which is more robust, unless it is costly."""
         direct = candidate(self.system, mesh, self.device)
         cost = direct.cost().plus(direct.estimate_cost())
-        if self.may_iterate and cost.seconds > _cost.COSTLY and (free := direct.matrix_free()):
-            each = free.estimate_cost()
-            if 2 * each.seconds < cost.seconds:
-                return Plan(True, each._replace(seconds=2 * each.seconds))
+        if (
+            self.may_iterate
+            and cost.seconds > _cost.COSTLY
+            and (matrix_free := direct.matrix_free())
+        ):
+            one_solve = matrix_free.estimate_cost()
+            if 2 * one_solve.seconds < cost.seconds:
+                return Plan(True, one_solve._replace(seconds=2 * one_solve.seconds))
         return Plan(False, cost)
 
     def cheapest(self, mesh: Mesh) -> Mesh:
@@ -134,14 +140,19 @@ class Task:
         return min(mesh, product, key=lambda option: self.plan(option).cost.seconds)
 
     def obstacle(self, mesh: Mesh) -> OverBudgetError | None:
-        """The limit that a solve on the mesh would pass. None may take over half the allowance."""
-        cost, work = self.plan(mesh).cost, self.monitor.work
+        """Gives the limit that a solve on the mesh would pass, if any.
+
+        No single solve may take over half the allowance.
+        """
+        cost = self.plan(mesh).cost
+        work = self.monitor.work
         if work.forecast(cost.seconds) > min(self.allowance / 2, self.budget - work.spent):
             return OverBudgetError()
         return OverMemoryError(cost.bytes) if cost.bytes > work.memory else None
 
     def _afford(self, mesh: Mesh) -> Plan:
-        plan, work = self.plan(mesh), self.monitor.work
+        plan = self.plan(mesh)
+        work = self.monitor.work
         work.expect(work.forecast(plan.cost.seconds), self.budget)
         check_size(mesh, self.device, plan.cost)
         if plan.cost.seconds > _BUDGET and math.isinf(self.budget):
@@ -160,30 +171,30 @@ class Task:
         system: System | None = None,
         tolerance: float = 0.0,
         steps: int = MOST_STEPS,
-        known: Level | None = None,
+        warm_start: Level | None = None,
     ) -> Level:
         """Solves on one mesh.
 
         Args:
-            system: A variant of the task's own.
-            known: A level of a like problem. Its points and factors serve if it has the same mesh.
+            system: A variant of the task's system.
+            warm_start: A level of a like problem. On the same mesh, its points and factors serve.
         """
-        known = known if known and known.mesh is mesh else None
-        layout = known.discretisation.layout if known else None
+        warm_start = warm_start if warm_start and warm_start.mesh is mesh else None
+        layout = warm_start.discretisation.layout if warm_start else None
         direct = candidate(system or self.system, mesh, self.device, layout)
         level_on = functools.partial(self._level, guess=guess, tolerance=tolerance, steps=steps)
         if not self._afford(mesh).is_matrix_free:
-            return level_on(direct.checked(), known=known)
-        free = direct.matrix_free()
-        if free is not None and free.checked() is free:
+            return level_on(direct.checked(), warm_start=warm_start)
+        matrix_free = direct.matrix_free()
+        if matrix_free is not None and matrix_free.checked() is matrix_free:
             with contextlib.suppress(SlowConvergenceError):
-                level = level_on(free)
+                level = level_on(matrix_free)
                 if level.solved.is_converged:
                     level.estimate()  # which iterates too, and may fail in the same way
                 return level
         else:  # mostly a condition is missing, which a few nodes show as well as a costly factor
-            few = discretise(direct.system, small_element(direct.system, mesh), self.device)
-            if (trial := level_on(few)).freedom():
+            small = discretise(direct.system, small_element(direct.system, mesh), self.device)
+            if (trial := level_on(small)).freedom():
                 return trial
         self.may_iterate = False
         return self.solve(mesh, guess, system=system, tolerance=tolerance, steps=steps)
@@ -194,16 +205,16 @@ class Task:
         guess: Guess | None,
         tolerance: float,
         steps: int,
-        known: Level | None = None,
+        warm_start: Level | None = None,
     ) -> Level:
         monitor = self.monitor
         monitor.work.spend(_cost.discretising())
         _check_conditions(discretisation)
         values = self._start(discretisation, guess)
-        if known and not known.solved.has_factor_for(discretisation.linearise(values)):
-            known.release()
-            known = None
-        earlier = known.solved if known else None
+        if warm_start and not warm_start.solved.has_factor_for(discretisation.linearise(values)):
+            warm_start.release()
+            warm_start = None
+        earlier = warm_start.solved if warm_start else None
         solved = gauss_newton(discretisation, values, monitor, tolerance, steps, earlier)
         if not solved.is_converged and any(r.divides for r in discretisation.system.residuals):
             # A divisor's zero may be no pole, as in sin(u) / u, or the solution may lie beyond it.
@@ -212,7 +223,7 @@ class Task:
             function = GridFunction(discretisation.mesh, other.values)
             if other.is_converged and not missed(system, function, 1.0).any():
                 solved = other
-        return Level.after(known, solved, monitor) if known else Level(solved, monitor)
+        return Level.after(warm_start, solved, monitor) if warm_start else Level(solved, monitor)
 
     def _start(self, discretisation: Discretisation, guess: Guess | None) -> Tensor:
         if guess is not None:
@@ -239,7 +250,8 @@ def _has_same_coefficients(first: Rows, second: Rows) -> bool:
 
 
 def _check_conditions(discretisation: Discretisation) -> None:
-    domain, mesh = discretisation.system.domain, discretisation.mesh
+    domain = discretisation.system.domain
+    mesh = discretisation.mesh
     for condition in discretisation.system.conditions:
         if all(block.residual is not condition for block in discretisation.blocks):
             faces = " and ".join(domain.describe(face) for face in condition.faces)

@@ -18,11 +18,9 @@ def _misfit(term: Term, values: Tensor, state: State) -> Tensor:
 
 
 def data_blocks(space: Space) -> Iterator[Block]:
-    """Their weights take the place of the solver's own scaling."""
-    system, total = (
-        space.system,
-        sum(len(observed.values) for observed in space.system.observations),
-    )
+    """Yields the blocks of the observations and penalties. Their weights replace the scaling."""
+    system = space.system
+    total = sum(len(observed.values) for observed in space.system.observations)
     for observed in system.observations:
         chart, _ = system.domain.stretches.to_chart(observed.points.detach())
         values = observed.values.detach().to(space.device)

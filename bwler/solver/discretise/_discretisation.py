@@ -35,7 +35,7 @@ _MORE_MODES = 6
 def enriched(mesh: Mesh) -> Mesh:
     """The mesh with a tenth more nodes on cells, or a sixth more in one element.
 
-    They are at least two, so that no symmetry of the function hides the gain.
+    Each axis gains at least two, so that no symmetry of the function hides the gain.
     """
     is_small = len(mesh) == 1 and len(mesh.bases) < 3
     least = [_MORE_MODES if basis.periodic else 2 + is_small for basis in mesh.bases]
@@ -89,7 +89,7 @@ class Discretisation(Space, ABC):
         return [*placed, *self.interfaces(), *self.constraints(), *data_blocks(self)]
 
     def checked(self) -> "Discretisation":
-        """Itself, or a more general scheme if its rows turn out not to suit it."""
+        """Gives this scheme, or a more general one if the rows turn out not to suit it."""
         return self
 
     def on(self, mesh: Mesh, layout: Layout | None = None) -> "Discretisation":
@@ -105,7 +105,7 @@ class Discretisation(Space, ABC):
         return all(block.residual.is_affine for block in self.blocks)
 
     def linearise(self, x: Tensor) -> list[Rows]:
-        """The last result is kept, since a guess is checked before it is used."""
+        """Gives the rows at x. The last are kept, since a guess is checked before it is used."""
         if self._last is None or self._last[0] is not x:
             self._last = x, [rows for block in self.blocks for rows in block.linearise(x)]
         return self._last[1]
@@ -118,7 +118,7 @@ class Discretisation(Space, ABC):
         return Jacobian(self, rows, scaling)
 
     def jacobian_at(self, x: Tensor, scales: Tensor | None = None) -> Jacobian:
-        """It is scaled for x. `scales` are those that the fields had before."""
+        """Gives the Jacobian at x, scaled for x. `scales` are the fields' earlier scales."""
         rows = self.linearise(x)
         return self.jacobian(rows, choose_scaling(x, rows, self, scales))
 
@@ -139,11 +139,11 @@ class Discretisation(Space, ABC):
         """Makes a factor of the Jacobian, with `damping` times the identity stacked below it."""
 
     def matrix_free(self) -> "Discretisation | None":
-        """Its variant that is solved without a factorisation, if it has one."""
+        """Gives the variant of this scheme that needs no factorisation, if there is one."""
         return None
 
     def factorisable(self) -> "Discretisation":
-        """Itself, or if it is matrix-free, one with few nodes that shows the same freedoms."""
+        """Gives this scheme, or if it is matrix-free, a small one that shows the same freedoms."""
         return self
 
     # Its error estimate.
@@ -159,12 +159,15 @@ class Discretisation(Space, ABC):
     def correction_factor(
         self,
         coarse: "Factor | None",
-        softest: Callable[[], SingularVectors],
+        singular_vectors: Callable[[], SingularVectors],
         fine: "Discretisation",
         jacobian: Jacobian,
         monitor: Monitor,
     ) -> Factor:
-        """A factor of a Jacobian on the enriched mesh. `coarse` is its own, if that was kept."""
+        """Gives a factor of a Jacobian on the enriched mesh.
+
+        `coarse` is the factor on this mesh, if that was kept.
+        """
         return fine.factorise(jacobian, 0.0, monitor)
 
     def must_make_room(self) -> bool:
@@ -172,20 +175,22 @@ class Discretisation(Space, ABC):
         return self.cost().bytes > _cost.LARGE
 
     def saturation(self, gain: float) -> float:
-        """The error over its correction, if that leaves the share `gain` of the residual.
+        """Gives the ratio of the error to a correction that leaves `gain` of the residual.
 
         A few more nodes gain little on a singularity.
         """
         return 1 + 2 * min(gain, 1) ** 2
 
-    def amplified_rounding(self, softest: Callable[[], SingularVectors], x: Tensor) -> float:
+    def amplified_rounding(
+        self, singular_vectors: Callable[[], SingularVectors], x: Tensor
+    ) -> float:
         """The error that rounding leaves in scaled values, and that no correction shows."""
         return 0.0
 
     def plain_error(self, tol: float) -> float:
-        """The error above which the solution's own coefficients show that it misses `tol`.
+        """The error above which the solution's coefficients show that it misses `tol`.
 
-        Where oversampling settles many modes, those are noisy.
+        Where oversampling settles many modes, the coefficients are noisy.
         """
         return CLEARLY * tol
 
@@ -201,7 +206,7 @@ class Discretisation(Space, ABC):
         return violation(jacobian, values)
 
     def imbalance(self, jacobian: Jacobian, scaled: Tensor, residual: Tensor) -> float:
-        """The same for the worst equation."""
+        """How far the worst equation is from holding, where the residual's norm hides that."""
         return imbalance(jacobian, scaled, residual)
 
     def has_extra_conditions(self) -> bool:
@@ -211,7 +216,7 @@ class Discretisation(Space, ABC):
     def is_contradiction(self, jacobian: Jacobian, excess: float) -> bool:
         """Whether a residual that more nodes do not lower shows that there is no solution.
 
-        It is `excess` times the last coefficients.
+        The residual is `excess` times the last coefficients.
         """
         return False
 
@@ -225,7 +230,8 @@ class Discretisation(Space, ABC):
         if lacks_conditions:
             return level
         # Rows are as long as the highest mode's derivative, which shrinks every smooth function.
-        mesh, order = self.mesh, max(self.system.space_orders)
+        mesh = self.mesh
+        order = max(self.system.space_orders)
         smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, mesh.domain.space]
         return min(level, smoothest.min(initial=1) ** order / MARGIN)
 

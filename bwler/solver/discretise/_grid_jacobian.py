@@ -22,13 +22,16 @@ class GridRows(NamedTuple):
 
 
 def on_grid(rows: Rows, coefficients: dict[Term, Tensor]) -> GridRows:
-    points, shape = rows.block.points, rows.block.points.counts[0].tolist()
-    own = {t: (a * points.metric_factor(t[1])).view(shape) for t, a in coefficients.items()}
-    return GridRows(points.grid_lines, own)
+    points = rows.block.points
+    shape = rows.block.points.counts[0].tolist()
+    on_reference = {
+        t: (a * points.metric_factor(t[1])).view(shape) for t, a in coefficients.items()
+    }
+    return GridRows(points.grid_lines, on_reference)
 
 
 class GridJacobian(Jacobian):
-    """On a large grid, or on a GPU, its products are torch's."""
+    """The Jacobian in one element. On a large grid, or on a GPU, its products are torch's."""
 
     @functools.cached_property
     def _is_small(self) -> bool:
@@ -46,14 +49,14 @@ class GridJacobian(Jacobian):
 
     @functools.cached_property
     def grid_rows(self) -> list[GridRows]:
-        """For preconditioners. They are exact but for an integral's."""
-        found = []
+        """The scaled rows on their grids, for preconditioners. An integral's are approximate."""
+        grid_rows = []
         for one, scaled, weights in zip(self.rows, self._scaled, self.scaling.weights, strict=True):
             if one.mortar:
                 one = averaged(one._replace(coefficients=scaled))
                 scaled = {term: a * weights for term, a in one.coefficients.items()}
-            found.append(on_grid(one, scaled))
-        return found
+            grid_rows.append(on_grid(one, scaled))
+        return grid_rows
 
     def _groups(self, y: Tensor) -> Iterator[tuple[Rows, dict[Term, Tensor], Tensor, Tensor]]:
         return zip(self.rows, self._scaled, self.scaling.weights, self.split(y), strict=True)
@@ -66,8 +69,10 @@ class GridJacobian(Jacobian):
         y = x.new_zeros(*batch, len(self.residual))
         for one, coefficients, weights, part in self._groups(y):
             for term, a in coefficients.items():
-                own = sample(one.block.points, term)
-                part.addcmul_(*((weights, one.mortar(a * own)) if one.mortar else (a, own)))
+                derivative = sample(one.block.points, term)
+                part.addcmul_(
+                    *((weights, one.mortar(a * derivative)) if one.mortar else (a, derivative))
+                )
         return y
 
     def adjoint(self, y: Tensor) -> Tensor:

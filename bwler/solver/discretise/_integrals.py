@@ -23,33 +23,36 @@ _MORE_POINTS = 2
 
 
 class Mean(Mortar):
-    """Each row's entries are positive, and add up to 1."""
+    """A mortar that takes means: each row's entries are positive, and add up to 1."""
 
     def lengths(self, lengths: np.ndarray) -> np.ndarray:
         return self.matrix @ lengths
 
 
 def _in_intervals(pieces: Pieces, mesh: Mesh, k: int) -> tuple[Pieces, np.ndarray]:
-    """Cut wherever any cell ends along axis k. Also gives each new piece's interval."""
+    """Cuts pieces wherever any cell ends along axis k, and gives each new piece's interval."""
     lower, upper = mesh.lower[pieces.cells, k], mesh.upper[pieces.cells, k]
     breaks = np.union1d(lower, upper)
     first, last = np.searchsorted(breaks, [lower, upper])
     owners, places = runs(last - first)
-    found, intervals = pieces.take(owners), first[owners] + places
+    cut_pieces = pieces.take(owners)
+    intervals = first[owners] + places
     ends = breaks[intervals[:, None] + [0, 1]]
-    found.spans[:, k] = 2 * (ends - lower[owners, None]) / (upper - lower)[owners, None] - 1
-    return found, intervals
+    cut_pieces.spans[:, k] = 2 * (ends - lower[owners, None]) / (upper - lower)[owners, None] - 1
+    return cut_pieces, intervals
 
 
 def integral_block(system: System, integral: Residual, layout: Layout) -> Block:
-    mesh, time = layout.mesh, system.free_time(integral)
+    mesh = layout.mesh
+    time = system.free_time(integral)
     # A Fourier mode takes more of Gauss's points than a polynomial does.
     wanted = (mesh.counts + _MORE_POINTS) * [1 + 2 * basis.periodic for basis in mesh.bases]
     parts = -(-wanted // MOST_POINTS)
     pieces = on_faces(mesh, integral.faces)
     counts = np.where(parts > 1, MOST_POINTS, wanted)
     if time is not None:
-        parts[:, time], counts[:, time] = 1, mesh.most[time]
+        parts[:, time] = 1
+        counts[:, time] = mesh.most[time]
     pieces = pieces.divided(parts[pieces.cells])
     pieces, intervals = (
         (pieces, 0 * pieces.cells) if time is None else _in_intervals(pieces, mesh, time)
@@ -69,18 +72,20 @@ def integral_block(system: System, integral: Residual, layout: Layout) -> Block:
 
 
 def averaged(rows: Rows) -> Rows:
-    """Rows on a grid in a single element that are those of an integral, or close to them.
+    """Approximates an integral's rows by rows on a grid in a single element.
 
     They are exact for one over the whole element, with constant coefficients.
     """
     mean = rows.mortar
     assert mean is not None
-    block, mesh = rows.block, rows.block.points.mesh
-    time, whole = block.system.free_time(block.residual), np.array([[-1.0, 1.0]])
+    block = rows.block
+    mesh = rows.block.points.mesh
+    time = block.system.free_time(block.residual)
+    whole = np.array([[-1.0, 1.0]])
     lines = [
         Line.of_kind(line.basis, line.kind if k == time else "mean", mesh.counts[:, k], whole)  # type: ignore[arg-type]
         for k, line in enumerate(block.points.lines)
     ]
     points = Points(mesh, block.points.device, np.zeros(1, int), lines)
-    own = {t: torch.copysign(mean(a.abs()), mean(a)) for t, a in rows.coefficients.items()}
-    return Rows(Block(block.system, block.residual, (), points), rows.values, own)
+    coefficients = {t: torch.copysign(mean(a.abs()), mean(a)) for t, a in rows.coefficients.items()}
+    return Rows(Block(block.system, block.residual, (), points), rows.values, coefficients)

@@ -44,7 +44,8 @@ class _BothSides(NamedTuple):
 
     def matched(self, field: int, order: int, axes: Sequence[int]) -> dict[Term, Tensor]:
         """The factor on each term of a field's derivative across the faces."""
-        points, zeros = self.points, np.zeros(self.points.count)
+        points = self.points
+        zeros = np.zeros(self.points.count)
         factors = _across(self.normals, order, len(points.lines), axes)
         return {(field, orders): points.tensor(a + zeros) for orders, a in factors.items()}
 
@@ -63,7 +64,7 @@ class Interfaces:
     isotropic: tuple[int, ...] = ()
 
     def _groups(self, between: Faces) -> np.ndarray:
-        """Faces with the same row here share their points."""
+        """Gives a row of labels for each face. Faces with the same labels share their points."""
         mesh = self.layout.mesh
         firsts = np.array([mesh.mapping.axes_with(k)[0] for k in range(len(mesh.bases))])
         return np.stack([firsts[between.normals[:, 0]], between.seams >= 0], 1)
@@ -75,7 +76,8 @@ class Interfaces:
             yield from self._jumps(between.take((groups == group).all(1)), group)
 
     def _sides(self, chosen: Faces, group: tuple[int, ...], order: int) -> Iterator[_BothSides]:
-        mesh, k = self.layout.mesh, group[0]
+        mesh = self.layout.mesh
+        k = group[0]
         interface = Interface(self.layout, chosen, self.kinds, mesh.domain.names[k] == TIME)
         normals = interface.normals()
         yield _BothSides(
@@ -87,16 +89,18 @@ class Interfaces:
         )
 
     def _jumps(self, chosen: Faces, group: tuple[int, ...]) -> Iterator[Block]:
-        """The derivatives across some faces that are below each field's order."""
-        system, mesh, (k, at_seam) = self.system, self.layout.mesh, group[:2]
+        """Yields the blocks that match the derivatives below each field's order across faces."""
+        system = self.system
+        mesh = self.layout.mesh
+        k, is_periodic = group[:2]
         across = orders_in_chart(system, mesh)[:, k]
-        if not any(orders := np.maximum(across, at_seam).tolist()):
+        if not any(orders := np.maximum(across, is_periodic).tolist()):
             return
         axes = mesh.mapping.axes_with(k)
         place = "the plane" if len(axes) > 1 else system.domain.names[k]
-        label = f"{'periodicity' if at_seam else 'continuity'} in {place}"
+        label = f"{'periodicity' if is_periodic else 'continuity'} in {place}"
         has_fluxes = bool(system.fluxes) and k in system.domain.space and across.any()
-        counts = system.beside_fluxes(across.tolist(), bool(at_seam)) if has_fluxes else orders
+        counts = system.beside_fluxes(across.tolist(), bool(is_periodic)) if has_fluxes else orders
         axes = self.isotropic if k in self.isotropic else axes
         make = functools.partial(list[_BothSides], self._sides(chosen, group, max(orders)))
         for sides in self.layout.kept((group, max(orders), self.kinds), make):
@@ -111,21 +115,27 @@ class Interfaces:
                 yield self._fluxes(sides, orders, f"the flux's {label}")
 
     def _fluxes(self, sides: _BothSides, orders: list[int], label: str) -> Block:
-        """Each side reads the coefficients just within its own cell."""
-        system, points, mesh = self.system, sides.points, self.layout.mesh
+        """Matches the fluxes. Each side reads the equation's coefficients just within its cell."""
+        system = self.system
+        points = sides.points
+        mesh = self.layout.mesh
         pairs = sides.pairs()
-        opposite, signs = np.empty(points.count, int), np.empty(points.count)
-        opposite[pairs], signs[pairs] = pairs[:, ::-1], [-1, 1]
+        opposite = np.empty(points.count, int)
+        signs = np.empty(points.count)
+        opposite[pairs] = pairs[:, ::-1]
+        signs[pairs] = [-1, 1]
         normals = {k: points.tensor(x) for k, x in sides.normals.items()}
         residual = Fluxes(system, normals, points.tensor(opposite), orders).residual(label)
-        top, depth = max(orders), system.flux_depth
+        top = max(orders)
+        depth = system.flux_depth
         mortars = [
             sides.mortar(top - 1 - level, top)
             for level in range(depth)
             for _ in range(residual.outputs // depth)
         ]
         block = Block(system, residual, (), points, mortars=mortars)
-        x, room = points.coordinates().copy(), mesh.extents[points.owners][:, [*normals]].min(1) / 4
+        x = points.coordinates().copy()
+        room = mesh.extents[points.owners][:, [*normals]].min(1) / 4
         for k, normal in sides.normals.items():
             x[:, k] += signs * normal * np.minimum(off_face(system.domain, [*normals]), room)
         block.coordinates = points.tensor(x)
@@ -158,8 +168,8 @@ def _across(
 
     With plain normal derivatives, a plate's cells would exert small forces at their corners.
     """
-    found: dict[Orders, Any] = defaultdict(int)
+    factors: dict[Orders, Any] = defaultdict(int)
     for twice in itertools.product(axes, repeat=order // 2):
         for once, a in normal.items() if order % 2 else [(None, 1)]:
-            found[tuple(2 * twice.count(j) + (j == once) for j in range(d))] += a
-    return found
+            factors[tuple(2 * twice.count(j) + (j == once) for j in range(d))] += a
+    return factors

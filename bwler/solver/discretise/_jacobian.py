@@ -21,15 +21,18 @@ class Jacobian(Operator):
     """Maps scaled unknowns `(..., fields, size)` to scaled residuals `(..., rows)`."""
 
     def __init__(self, space: Space, rows: list[Rows], scaling: Scaling) -> None:
-        self.space, self.rows, self.scaling = space, rows, scaling
+        self.space = space
+        self.rows = rows
+        self.scaling = scaling
         self.weights = torch.cat(scaling.weights)
         self.residual = torch.cat([one.values for one in rows]) * self.weights
         self.units = scaling.fields[:, None]
 
     def moved(self, rows: list[Rows]) -> "Jacobian":
-        """With rows that differ only in their values."""
+        """Gives the same Jacobian with rows that differ only in their values."""
         moved = copy.copy(self)
-        moved.rows, moved.residual = rows, torch.cat([one.values for one in rows]) * self.weights
+        moved.rows = rows
+        moved.residual = torch.cat([one.values for one in rows]) * self.weights
         return moved
 
     def rows_after(self, step: Tensor) -> list[Rows]:
@@ -41,26 +44,29 @@ class Jacobian(Operator):
 
     @functools.cached_property
     def native(self) -> Any:
-        groups, scales = [], self.scaling.fields.tolist()
+        groups = []
+        scales = self.scaling.fields.tolist()
         for (block, _, coefficients, mortar), weights in zip(
             self.rows, self.scaling.weights, strict=True
         ):
-            own = block.points.in_chart(coefficients)
-            sampler = block.points.native([orders for _, orders in own])
-            terms = [(f, o, a.numpy(force=True) * scales[f], sampler) for (f, o), a in own.items()]
+            in_chart = block.points.in_chart(coefficients)
+            sampler = block.points.native([orders for _, orders in in_chart])
+            terms = [
+                (f, o, a.numpy(force=True) * scales[f], sampler) for (f, o), a in in_chart.items()
+            ]
             groups.append((sampler, terms, weights.cpu().numpy(), mortar and mortar.native))
         return extension.solver.Terms(len(scales), groups, 1)
 
     def terms(self, x: Tensor) -> list[list[Tensor]]:
         """For each group of rows, the terms whose sum is its part of the product with x."""
-        found = []
+        groups = []
         for (block, _, coefficients, mortar), weights in zip(
             self.rows, self.scaling.weights, strict=True
         ):
-            known = block.points.sample(x * self.units, coefficients) if coefficients else {}
-            parts = (a * known[term] for term, a in coefficients.items())
-            found.append([weights * (mortar(part) if mortar else part) for part in parts])
-        return found
+            samples = block.points.sample(x * self.units, coefficients) if coefficients else {}
+            parts = (a * samples[term] for term, a in coefficients.items())
+            groups.append([weights * (mortar(part) if mortar else part) for part in parts])
+        return groups
 
     def apply(self, x: Tensor) -> Tensor:
         flat = x.reshape(-1, self.space.unknowns)

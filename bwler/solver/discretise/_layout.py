@@ -19,16 +19,24 @@ Kept = TypeVar("Kept")
 
 
 class Layout:
-    """In a box. `counts` are the node counts that set the numbers of points, if not the mesh's."""
+    """Places points in a box.
+
+    `counts` are the node counts that set the numbers of points. The default is the mesh's.
+    """
 
     def __init__(self, mesh: Mesh, device: torch.device, counts: np.ndarray | None = None) -> None:
-        self.mesh, self.device = mesh, device
+        self.mesh = mesh
+        self.device = device
         self.counts = mesh.counts if counts is None else counts
-        self.space, self.region = mesh.domain.space, mesh.domain.region
+        self.space = mesh.domain.space
+        self.region = mesh.domain.region
         self._kept: dict[Hashable, Any] = {}
 
     def kept(self, key: Hashable, make: Callable[[], Kept]) -> Kept:
-        """Points depend on no problem's data, so those who share a layout share them."""
+        """Gives what is kept under a key, and makes it on first use.
+
+        Points depend on no problem's data, so all who share a layout share them.
+        """
         if key not in self._kept:
             self._kept[key] = make()
         return self._kept[key]
@@ -37,7 +45,7 @@ class Layout:
         self._kept.pop(key, None)
 
     def spans(self, count: int, face: Flat = ()) -> np.ndarray:
-        """`(count, axes, 2)`: all of the reference element, or one of its faces."""
+        """Gives `(count, axes, 2)` spans of the whole reference element, or of one of its faces."""
         spans = np.tile([-1.0, 1.0], (count, len(self.mesh.bases), 1))
         for k, end in face:
             spans[:, k] = 2 * end - 1
@@ -57,9 +65,11 @@ class Layout:
     def listed(
         self, cells: np.ndarray, kinds: Sequence[Kind], spans: np.ndarray, parts: list[np.ndarray]
     ) -> Iterator[Points]:
-        """In each of some cells, a list of space coordinates, which may be empty."""
-        if counts := [len(part) for part in parts] if any(map(len, parts)) else None:
-            cells, spans = cells.repeat(counts), spans.repeat(counts, 0)
+        """Yields points at a list of space coordinates in each cell. A list may be empty."""
+        if any(map(len, parts)):
+            counts = [len(part) for part in parts]
+            cells = cells.repeat(counts)
+            spans = spans.repeat(counts, 0)
             exact = dict(zip(self.space, np.concatenate(parts).T, strict=True))
             lines = [
                 self._local(k, cells, exact[k]) if k in exact else self._line(k, kind, cells, spans)
@@ -68,7 +78,7 @@ class Layout:
             yield Points(self.mesh, self.device, cells, lines, exact)
 
     def at(self, x: np.ndarray) -> Points:
-        """Given points `(M, axes)`."""
+        """Locates points with the given coordinates `(M, axes)`."""
         blocks, chart = self.mesh.mapping.to_chart(x)
         cells = self.mesh.locate(blocks, chart)
         lines = [self._local(k, cells, column) for k, column in enumerate(chart.T)]
@@ -76,7 +86,8 @@ class Layout:
 
     def _touching(self, face: Flat) -> np.ndarray:
         """Whether each cell reaches the ends of the mesh that a face names, along straight axes."""
-        mesh, is_touching = self.mesh, np.ones(len(self.mesh), bool)
+        mesh = self.mesh
+        is_touching = np.ones(len(self.mesh), bool)
         for k in dict(face).keys() & mesh.straight_axes:
             end = dict(face)[k]
             bounds = (mesh.lower, mesh.upper)[end][:, k]
@@ -85,12 +96,12 @@ class Layout:
         return is_touching
 
     def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
-        """On a face that fixes straight axes, with `kinds` along it. No face is the inside."""
+        """Yields the points on a face that fixes straight axes. The empty face is the inside."""
         if len(cells := np.flatnonzero(self._touching(face))):
             yield self.gridded(cells, kinds, self.spans(len(cells), face))
 
     def on(self, faces: Collection[Face], kinds: Sequence[Kind]) -> Iterator[Placed]:
-        """On some of the domain's faces."""
+        """Yields the points on some of the domain's faces."""
         for face in faces:
             if not isinstance(face, Primitive):
                 yield from ((face, points, None) for points in self.in_box(face, kinds))
@@ -108,7 +119,7 @@ class Layout:
 
 
 class BlockLayout(Layout):
-    """In curved blocks. One set of points has all the shapes."""
+    """Places points in curved blocks. One set of points covers all the shapes."""
 
     mesh: BlockMesh
 
@@ -116,17 +127,20 @@ class BlockLayout(Layout):
         cells, axes, ends = np.nonzero(chosen & self._touching(fixed(face))[:, None, None])
         if len(cells):
             spans = self.spans(len(cells), tuple(x for x in fixed(face) if x[0] not in self.space))
-            across, signs = np.take(self.space, axes), 2 * ends - 1
+            across = np.take(self.space, axes)
+            signs = 2 * ends - 1
             spans[np.arange(len(cells)), across] = signs[:, None]
-            points, normals = self.gridded(cells, kinds, spans), None
+            points = self.gridded(cells, kinds, spans)
+            normals = None
             if isinstance(face, Primitive):
                 normals = points.metric.normals(points.of_elements(across))[:, self.space]
                 normals = normals * points.of_elements(signs)[:, None]
             yield face, points, normals
 
     def _at_vertex(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Placed]:
-        """At a corner of the box, in one of the blocks that have it."""
-        mesh, ends = self.mesh, dict(face)
+        """Yields the points at a corner of the box, in one of the blocks that have that corner."""
+        mesh = self.mesh
+        ends = dict(face)
         vertex = complex(*(mesh.domain.ends[k][ends[k]] for k in self.space))
         gaps = np.abs(mesh.mapping.corners - vertex)
         block, *corner = np.unravel_index(gaps.argmin(), gaps.shape)
@@ -162,12 +176,12 @@ class BlockLayout(Layout):
 
 
 class CutLayout(Layout):
-    """In a box with shapes. A cell that one of those cuts gets a list of points in the domain."""
+    """Places points in a box with shapes. A cut cell gets a list of points in the domain."""
 
     def fill(
         self, lower: np.ndarray, upper: np.ndarray, counts: np.ndarray, face: Flat
     ) -> tuple[np.ndarray, np.ndarray]:
-        """The domain's part of a box, or of one of its faces."""
+        """Gives points and weights in the domain's part of a box, or of one of the box's faces."""
         assert self.region is not None
         sides = [(self.space.index(k), end) for k, end in face if k in self.space]
         low, high, many = (tuple(x[list(self.space)].tolist()) for x in (lower, upper, counts + 1))
@@ -179,7 +193,8 @@ class CutLayout(Layout):
         ]
 
     def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
-        touching, cut = self._touching(face), self.mesh.cut
+        touching = self._touching(face)
+        cut = self.mesh.cut
         if len(cells := np.flatnonzero(touching & ~cut)):
             yield self.gridded(cells, kinds, self.spans(len(cells), face))
         if len(cells := np.flatnonzero(touching & cut)):

@@ -18,6 +18,7 @@ def orders_in_chart(system: System, mesh: Mesh) -> np.ndarray:
 
 def highest_orders(terms: Iterable[Term], mesh: Mesh) -> np.ndarray:
     """The highest derivative along each axis among some terms."""
-    orders, plane = np.array([orders for _, orders in terms]), mesh.mapping.axes
+    orders = np.array([orders for _, orders in terms])
+    plane = mesh.mapping.axes
     orders[:, plane] = orders[:, plane].sum(1, keepdims=True)
     return orders.max(0)

@@ -38,8 +38,8 @@ class _Pooling(enum.IntEnum):
 
 def natively(function: Callable[..., np.ndarray], x: Tensor, *arguments: Any) -> Tensor:
     """Calls the extension, whose memory is the host's."""
-    found = function(x.numpy(force=True), *arguments, torch.get_num_threads())
-    return torch.from_numpy(found).to(x.device)
+    output = function(x.numpy(force=True), *arguments, torch.get_num_threads())
+    return torch.from_numpy(output).to(x.device)
 
 
 Map = Callable[..., np.ndarray]
@@ -48,7 +48,8 @@ Map = Callable[..., np.ndarray]
 class _Linear(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, x: Tensor, function: Map, transpose: Map) -> Tensor:
-        ctx.function, ctx.transpose = function, transpose
+        ctx.function = function
+        ctx.transpose = transpose
         return natively(function, x)
 
     @staticmethod
@@ -57,7 +58,7 @@ class _Linear(torch.autograd.Function):
 
 
 def linearly(function: Map, transpose: Map, x: Tensor) -> Tensor:
-    """`natively`, for a linear map that autograd may have to follow."""
+    """Calls the extension as `natively` does, for a linear map that autograd may follow."""
     return _Linear.apply(x, function, transpose) if x.requires_grad else natively(function, x)
 
 
@@ -84,7 +85,10 @@ class Points:
         lines: Sequence[Line],
         exact: Mapping[int, np.ndarray] | None = None,
     ) -> None:
-        self.mesh, self.device, self.cells, self.lines = mesh, device, cells, tuple(lines)
+        self.mesh = mesh
+        self.device = device
+        self.cells = cells
+        self.lines = tuple(lines)
         self.exact = exact or {}
         self.counts = np.stack([line.counts for line in lines], 1)
         self.sizes = self.counts.prod(1)
@@ -100,7 +104,7 @@ class Points:
 
     @functools.cached_property
     def extrapolated(self) -> "Points":
-        """With `Line.extrapolated`, if there are corner modes for oversampling points to settle."""
+        """These points with their oversampling ones extrapolated, if those settle corner modes."""
         is_oversampled = [bool(line.table.is_extra.any()) for line in self.lines]
         if sum(is_oversampled) < 2:
             return self
@@ -148,13 +152,15 @@ class Points:
         columns = []
         for k, line in enumerate(self.lines):
             owners, rows = line.entries
-            x, cells = line.table.points[rows], self.cells[owners]
+            x = line.table.points[rows]
+            cells = self.cells[owners]
             lower, upper = self.mesh.lower[cells, k], self.mesh.upper[cells, k]
             half = (upper - lower) / 2
             x = np.where(x < 0, lower + (1 + x) * half, upper - (1 - x) * half)
             if line.kind == "nodes" or getattr(line.kind, "radau", False):
-                # Data may jump at a break, or between two slabs.
-                (first, last), is_run = self.mesh.domain.ends[k], line.counts[owners] > 1
+                # Data may jump at a break, or between two time steps.
+                first, last = self.mesh.domain.ends[k]
+                is_run = line.counts[owners] > 1
                 x = np.where(is_run & (x == lower) & (x > first), np.nextafter(x, upper), x)
                 x = np.where(is_run & (x == upper) & (x < last), np.nextafter(x, lower), x)
             columns.append(
@@ -170,7 +176,7 @@ class Points:
         return self.metric.coordinates
 
     def inside(self, shape: Shape) -> Tensor:
-        """Which are in a shape. One on its boundary is on the side of its cell."""
+        """Says which points are in a shape. One on its boundary is on the side of its cell."""
         mesh = self.mesh
         if mesh.follows(shape):
             centres = torch.from_numpy(mesh.centres[self.cells])
@@ -181,8 +187,10 @@ class Points:
         return mesh.domain.in_shape(shape, self.tensor(x))
 
     def _from_tables(self, name: str, product: Any = np.multiply) -> np.ndarray:
-        own = {k: getattr(line.table, name)[line.entries[1]] for k, line in enumerate(self.lines)}
-        return self.outer(own, product)
+        by_axis = {
+            k: getattr(line.table, name)[line.entries[1]] for k, line in enumerate(self.lines)
+        }
+        return self.outer(by_axis, product)
 
     @property
     def is_extra(self) -> np.ndarray:
@@ -201,7 +209,7 @@ class Points:
         )
 
     def metric_factor(self, orders: Orders) -> float:
-        """In a single element, from a derivative on the reference element to the true one."""
+        """Gives the factor from a reference derivative to the true one, in a single element."""
         return math.prod(
             (2 / w) ** n for w, n in zip(self.mesh.widths[0].tolist(), orders, strict=True)
         )
@@ -217,8 +225,10 @@ class Points:
         One that may go `by_fft` serves only for several stages at once.
         """
         by_fft = by_fft and bool(self._fft_axes)
-        known, sampler = self._samplers.get(by_fft, ((0,) * len(self.lines), None))
-        if (highest := tuple(map(max, known, known, *wanted))) != known or sampler is None:
+        tabulated, sampler = self._samplers.get(by_fft, ((0,) * len(self.lines), None))
+        if (
+            highest := tuple(map(max, tabulated, tabulated, *wanted))
+        ) != tabulated or sampler is None:
             mesh = self.mesh
             tables = [
                 [_roots(n)] * (top + 1)
@@ -226,10 +236,8 @@ class Points:
                 else [line.modes(n, order) for order in range(top + 1)]
                 for k, (line, n, top) in enumerate(zip(self.lines, mesh.most, highest, strict=True))
             ]
-            starts, metric = (
-                np.transpose([x.starts for x in self.lines]),
-                2 / mesh.widths[self.cells],
-            )
+            starts = np.transpose([x.starts for x in self.lines])
+            metric = 2 / mesh.widths[self.cells]
             sampler = extension.solver.Sampler(
                 mesh.counts, self.cells, starts, self.counts, metric, tables
             )
@@ -246,21 +254,27 @@ class Points:
         return self._factors[orders]
 
     def in_chart(self, coefficients: Mapping[Term, Tensor]) -> dict[Term, Tensor]:
-        """The same sum of terms, with derivatives in the chart."""
-        found: dict[Term, Tensor] = {}
+        """Rewrites a sum of terms with derivatives in the chart."""
+        in_chart: dict[Term, Tensor] = {}
         for (field, orders), a in coefficients.items():
             factors = self.in_domain(orders)
             for inner, b in [(orders, None)] if factors is None else factors.items():
                 part = a if b is None else a * b
-                found[field, inner] = (
-                    found[field, inner] + part if (field, inner) in found else part
+                in_chart[field, inner] = (
+                    in_chart[field, inner] + part if (field, inner) in in_chart else part
                 )
-        return found
+        return in_chart
 
     def sample(self, x: Tensor, terms: Collection[Term]) -> dict[Term, Tensor]:
         """Some derivatives at every point, from coefficients `(fields, size)` or a batch."""
         rules = {term: self.in_domain(term[1]) for term in terms}
-        inner = list({(f, o): None for (f, own), rule in rules.items() for o in rule or [own]})
+        inner = list(
+            {
+                (f, o): None
+                for (f, term_orders), rule in rules.items()
+                for o in rule or [term_orders]
+            }
+        )
         wanted = [orders for _, orders in inner]
         if x.ndim == 3:
             samples: Any = natively(self.native(wanted, len(x) > 1).sample, x, inner).unbind()
@@ -268,12 +282,12 @@ class Points:
             samples = natively(self.native(wanted).sample, x[None], inner)[:, 0].unbind()
         else:
             samples = [self.apply(x[field], orders) for field, orders in inner]
-        found = dict(zip(inner, samples, strict=True))
+        in_chart = dict(zip(inner, samples, strict=True))
         return {
-            term: found[term]
+            term: in_chart[term]
             if rule is None
             else functools.reduce(
-                torch.Tensor.add_, (b * found[term[0], o] for o, b in rule.items())
+                torch.Tensor.add_, (b * in_chart[term[0], o] for o, b in rule.items())
             )
             for term, rule in rules.items()
         }
@@ -295,15 +309,16 @@ class Points:
         if self.mesh.size == self.count == 1 and not any(orders):
             return x
         if not self.is_grid:
-            own = self._map(orders)
-            found = linearly(own.apply, own.adjoint, x.reshape(-1, x.shape[-1]))
-            return found.view(*x.shape[:-1], self.count)
+            term_map = self._map(orders)
+            derivative = linearly(term_map.apply, term_map.adjoint, x.reshape(-1, x.shape[-1]))
+            return derivative.view(*x.shape[:-1], self.count)
         if orders not in self._products:
             self._products[orders] = self._on_grid(orders)
         return self._products[orders](x)
 
     def _on_grid(self, orders: Orders) -> Callable[[Tensor], Tensor]:
-        lines, factor = list(zip(self.grid_lines, orders, strict=True)), self.metric_factor(orders)
+        lines = list(zip(self.grid_lines, orders, strict=True))
+        factor = self.metric_factor(orders)
         lines = [(line, n) for line, n in lines if not line.is_identity(n)]
         if len(lines) == 1 and not lines[0][0].by_fft:
             matrix = lines[0][0].matrix(lines[0][1]).T * factor
@@ -321,12 +336,12 @@ class Points:
     def transposed(self, y: Tensor, orders: Orders) -> Tensor:
         """The transpose of `apply`."""
         if self.is_native:
-            own = self._map(orders)
-            found = linearly(own.adjoint, own.apply, y.reshape(-1, self.count))
-            return found.view(*y.shape[:-1], self.mesh.size)
+            term_map = self._map(orders)
+            coeffs = linearly(term_map.adjoint, term_map.apply, y.reshape(-1, self.count))
+            return coeffs.view(*y.shape[:-1], self.mesh.size)
         matrices = [line.matrix(n).T for line, n in zip(self.grid_lines, orders, strict=True)]
-        found = multiply(y.unflatten(-1, self.counts[0].tolist()), matrices)
-        return found.flatten(-len(orders)) * self.metric_factor(orders)
+        coeffs = multiply(y.unflatten(-1, self.counts[0].tolist()), matrices)
+        return coeffs.flatten(-len(orders)) * self.metric_factor(orders)
 
     def adjoint(self, y: Tensor) -> Tensor:
         """The transpose of `values`, from `(fields, points)` to `(fields, size)`."""
@@ -335,16 +350,16 @@ class Points:
     def lengths(
         self, terms: list[tuple[Orders, np.ndarray]], mesh: Mesh, level: bool
     ) -> np.ndarray:
-        """About that of each row of a sum of derivatives in the chart, with the nodes of `mesh`.
+        """Estimates each row's length for a sum of derivatives in the chart, on `mesh`'s nodes.
 
         With `level`, rows count as the longest one, over the root of their quadrature weight. Along
         a Fourier axis they count as their mean, which keeps the modes uncoupled.
         """
         polynomial = _Pooling.MOST if level else _Pooling.NONE
         pooling = [_Pooling.MEAN if x.basis.periodic and x.kind else polynomial for x in self.lines]
-        found = self.native([orders for orders, _ in terms]).lengths(terms, mesh.counts, pooling)
+        lengths = self.native([orders for orders, _ in terms]).lengths(terms, mesh.counts, pooling)
         levelled = {k: line for k, line in enumerate(self.lines) if pooling[k] == _Pooling.MOST}
         weights = {k: line.table.weights[line.entries[1]] for k, line in levelled.items()}
         if weights:
-            found *= self.outer({k: np.sqrt(w.max() / w) for k, w in weights.items()})
-        return found
+            lengths *= self.outer({k: np.sqrt(w.max() / w) for k, w in weights.items()})
+        return lengths

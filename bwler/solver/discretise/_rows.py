@@ -18,7 +18,7 @@ from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
 
-# A residual's outputs at some points, each with its slope in each term.
+# A residual's outputs at some points, each with its Jacobian coefficient for each term.
 Outputs = list[tuple[Tensor, dict[Term, Tensor]]]
 
 
@@ -35,8 +35,8 @@ class Rows(NamedTuple):
 
     def finite(self) -> Tensor:
         """Where the value and every coefficient are finite."""
-        own = [] if self.mortar else self.coefficients.values()
-        return torch.stack([self.values, *own]).isfinite().all(0)
+        coefficients = [] if self.mortar else self.coefficients.values()
+        return torch.stack([self.values, *coefficients]).isfinite().all(0)
 
     def is_finite(self) -> bool:
         total = sum(map(torch.sum, self.coefficients.values()), self.values.sum()).item()
@@ -44,7 +44,7 @@ class Rows(NamedTuple):
 
     @property
     def cells(self) -> np.ndarray:
-        """`(sides, rows)`."""
+        """The cells `(sides, rows)` that each row belongs to. A mortar's rows have two sides."""
         owners = self.block.points.owners
         return owners[None] if self.mortar is None else owners[self.mortar.ends]
 
@@ -53,7 +53,7 @@ class Block:
     """One residual at a set of points, or at the part of them that its `where` keeps.
 
     Data and penalties come with `weights`, which take the place of the solver's own scaling. With
-    `mortars`, each output goes through its own.
+    `mortars`, each output goes through its own mortar.
     """
 
     def __init__(
@@ -68,8 +68,13 @@ class Block:
         is_data: bool = False,
         mortars: Sequence[Mortar] = (),
     ) -> None:
-        self.system, self.residual, self.face, self.points = system, residual, face, points
-        self.weights, self.is_data, self.mortars = weights, is_data, mortars
+        self.system = system
+        self.residual = residual
+        self.face = face
+        self.points = points
+        self.weights = weights
+        self.is_data = is_data
+        self.mortars = mortars
         self.normals = None if normals is None else points.tensor(normals)
         self.mask = None
         if residual.where is not None:
@@ -101,10 +106,10 @@ class Block:
         return x if self.mask is None else x[self.mask]
 
     def sides(self, shape: Shape) -> Tensor:
-        """A point on the shape's boundary is on the side of its cell."""
+        """Says which points are in a shape. One on its boundary is on the side of its cell."""
         if shape not in self._sides:
-            found = self.points.inside(shape)
-            self._sides[shape] = found if self.mask is None else found[self.mask]
+            is_inside = self.points.inside(shape)
+            self._sides[shape] = is_inside if self.mask is None else is_inside[self.mask]
         return self._sides[shape]
 
     @functools.cached_property
@@ -112,7 +117,7 @@ class Block:
         return self.spread(torch.ones(self.count, dtype=torch.float64, device=self.points.device))
 
     def spread(self, vector: Tensor) -> Tensor:
-        """With zeros at the points that `where` leaves out."""
+        """Extends a vector with zeros at the points that `where` leaves out."""
         if self.mask is None:
             return vector
         return vector.new_zeros(*vector.shape[:-1], len(self.mask)).masked_scatter(
@@ -122,25 +127,26 @@ class Block:
     def state(self, x: Tensor, with_gradients: bool = False) -> State:
         terms = self.residual.terms
         if x.any():
-            known = self.points.sample(x, terms) if terms else {}
+            samples = self.points.sample(x, terms) if terms else {}
         else:  # where a linear problem starts, and sources are sampled
-            known = dict.fromkeys(terms, x.new_zeros(self.points.count))
+            samples = dict.fromkeys(terms, x.new_zeros(self.points.count))
 
         def compute(term: Term) -> Tensor:
-            found = known[term] if term in known else self.points.sample(x, [term])[term]
-            found = found if self.mask is None else found[self.mask]
-            return found.detach().requires_grad_(with_gradients)
+            values = samples[term] if term in samples else self.points.sample(x, [term])[term]
+            values = values if self.mask is None else values[self.mask]
+            return values.detach().requires_grad_(with_gradients)
 
         return self.system.state(self.face, self.coordinates, compute, self.normals, self.sides)
 
-    def rows(self, i: int, output: Tensor, slopes: dict[Term, Tensor]) -> Rows:
-        """Those of output i, which is given at the points that `where` keeps."""
-        values, mortar = self.spread(output), self.mortars[i] if self.mortars else None
-        coefficients = {term: self.spread(a) for term, a in slopes.items()}
+    def rows(self, i: int, output: Tensor, by_term: dict[Term, Tensor]) -> Rows:
+        """Makes the rows of output i, which is given at the points that `where` keeps."""
+        values = self.spread(output)
+        mortar = self.mortars[i] if self.mortars else None
+        coefficients = {term: self.spread(a) for term, a in by_term.items()}
         return Rows(self, mortar(values) if mortar else values, coefficients, mortar)
 
     def outputs(self, x: Tensor) -> list[Tensor]:
-        """With the graph of whatever else the residual uses."""
+        """Gives the rows' values at x, with the graph of whatever else the residual uses."""
         outputs = with_limits(self.residual, self.state(x))
         return [self.rows(i, output, {}).values for i, output in enumerate(outputs)]
 
@@ -149,25 +155,27 @@ class Block:
             pairs = zip(function.terms, self.outputs(x), strict=True)
             return [Rows(self, output, {term: self.ones}) for term, output in pairs]
         with differentiable():
-            found = linearised(self.residual, self.state(x, with_gradients=True))
-        return [self.rows(i, *own) for i, own in enumerate(found)]
+            outputs = linearised(self.residual, self.state(x, with_gradients=True))
+        return [self.rows(i, output, by_term) for i, (output, by_term) in enumerate(outputs)]
 
 
 def linearised(residual: Residual, state: State) -> Outputs:
-    """The state's terms must require gradients.
+    """Gives each output of a residual with its Jacobian coefficients.
 
-    A residual is pointwise, so one backward pass gives its slopes at all of its points.
+    The state's terms must require gradients. A residual is pointwise, so one backward pass gives
+    the coefficients at all of its points.
     """
-    found, terms = [], state._terms
+    outputs = []
+    terms = state._terms
     for output in with_limits(residual, state):
-        slopes: Sequence[Tensor | None] = [None] * len(terms)
+        gradients: Sequence[Tensor | None] = [None] * len(terms)
         if output.requires_grad and terms:
-            slopes = torch.autograd.grad(
+            gradients = torch.autograd.grad(
                 output.sum(), [*terms.values()], retain_graph=True, allow_unused=True
             )
-        pairs = zip(terms, slopes, strict=True)
-        found.append((output.detach(), {t: a for t, a in pairs if a is not None and a.any()}))
-    return found
+        pairs = zip(terms, gradients, strict=True)
+        outputs.append((output.detach(), {t: a for t, a in pairs if a is not None and a.any()}))
+    return outputs
 
 
 class Jumps(Block):
@@ -187,20 +195,22 @@ class Jumps(Block):
 
     def at_zero(self) -> list[Rows]:
         return [
-            Rows(self, self.points.tensor(np.zeros(mortar.matrix.shape[0])), own, mortar)
-            for own, mortar in self._sums
+            Rows(self, self.points.tensor(np.zeros(mortar.matrix.shape[0])), coefficients, mortar)
+            for coefficients, mortar in self._sums
         ]
 
     def linearise(self, x: Tensor) -> list[Rows]:
-        known = self.points.sample(x, self.residual.terms)
+        samples = self.points.sample(x, self.residual.terms)
         return [
             Rows(
                 self,
-                mortar(functools.reduce(torch.add, (a * known[t] for t, a in own.items()))),
-                own,
+                mortar(
+                    functools.reduce(torch.add, (a * samples[t] for t, a in coefficients.items()))
+                ),
+                coefficients,
                 mortar,
             )
-            for own, mortar in self._sums
+            for coefficients, mortar in self._sums
         ]
 
     def outputs(self, x: Tensor) -> list[Tensor]:

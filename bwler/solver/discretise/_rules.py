@@ -41,9 +41,8 @@ Kind = Literal["nodes", "inner", "jump", "mean"] | Gauss
 
 class Rule(NamedTuple):
     points: np.ndarray
-    weights: (
-        np.ndarray
-    )  # of a quadrature, with the sum 1; a rough one unless the points are Gauss's
+    # Those of a quadrature, with the sum 1. It is a rough one unless the points are Gauss's.
+    weights: np.ndarray
     is_extra: np.ndarray
 
 
@@ -57,12 +56,13 @@ def _gauss(n: int, kind: Gauss) -> Rule:
         x, weights = roots_legendre(count)
     if count > _MOST_EXACT or kind.radau:
         weights = _gaps(x)
-    is_extra = [
+    extra_points = [
         (-1 + (x[0] + 1) * (j // 2 + 0.5) / (kind.order // 2 + 1)) * (-1) ** j
         for j in range(kind.order * kind.is_oversampled)
     ]
-    x = np.append(x, is_extra)
-    return Rule(x, np.pad(weights / weights.sum(), (0, len(is_extra))), np.arange(len(x)) >= count)
+    x = np.append(x, extra_points)
+    weights = np.pad(weights / weights.sum(), (0, len(extra_points)))
+    return Rule(x, weights, np.arange(len(x)) >= count)
 
 
 def _gaps(x: np.ndarray) -> np.ndarray:
@@ -71,7 +71,7 @@ def _gaps(x: np.ndarray) -> np.ndarray:
 
 @functools.lru_cache(maxsize=2048)
 def rule(periodic: bool, kind: Kind, n: int, first: float = -1.0, last: float = 1.0) -> Rule:
-    """For a cell with n nodes, on the part from `first` to `last`. That may be just one point."""
+    """Gives the rule of a cell with n nodes, from `first` to `last`. That may be one point."""
     if first == last or kind == "jump":
         return Rule(np.array([first]), np.ones(1), np.zeros(1, bool))
     if kind == "mean":
@@ -88,10 +88,10 @@ def rule(periodic: bool, kind: Kind, n: int, first: float = -1.0, last: float = 
 
 def distinct(*columns: np.ndarray) -> tuple[list[tuple], np.ndarray]:
     """The different rows of some columns, and each row's index among those."""
-    found: dict[tuple, int] = {}
+    index_of: dict[tuple, int] = {}
     rows = zip(*(column.tolist() for column in columns), strict=True)
-    index = np.array([found.setdefault(row, len(found)) for row in rows], int)
-    return list(found), index
+    index = np.array([index_of.setdefault(row, len(index_of)) for row in rows], int)
+    return list(index_of), index
 
 
 class Line:
@@ -100,18 +100,22 @@ class Line:
     def __init__(
         self, basis: Basis, rules: Sequence[Rule], index: np.ndarray, kind: Kind | None = None
     ) -> None:
-        self.basis, self.kind = basis, kind
+        self.basis = basis
+        self.kind = kind
         self.table = (
             rules[0] if len(rules) == 1 else Rule(*map(np.concatenate, zip(*rules, strict=True)))
         )
-        lengths = np.array([len(own.points) for own in rules])
-        self.starts, self.counts = (lengths.cumsum() - lengths)[index], lengths[index]
-        self._rules, self._modes = rules, dict[tuple[int, int], np.ndarray]()
+        lengths = np.array([len(one.points) for one in rules])
+        self.starts = (lengths.cumsum() - lengths)[index]
+        self.counts = lengths[index]
+        self._rules = rules
+        self._modes = dict[tuple[int, int], np.ndarray]()
         self._extension: np.ndarray | None = None
 
     def extrapolated(self) -> "Line":
         """The same line, with its oversampling points extrapolated from the others."""
-        line, blocks = copy.copy(self), []
+        line = copy.copy(self)
+        blocks = []
         for x, _, is_extra in self._rules:
             blocks.append(block := np.diag(~is_extra * 1.0))
             if is_extra.any():
@@ -119,7 +123,8 @@ class Line:
                 block[np.ix_(is_extra, ~is_extra)] = table[is_extra] @ np.linalg.inv(
                     table[~is_extra]
                 )
-        line._extension, line._modes = block_diag(*blocks), {}
+        line._extension = block_diag(*blocks)
+        line._modes = {}
         return line
 
     @classmethod
@@ -129,10 +134,11 @@ class Line:
 
     @classmethod
     def listed(cls, basis: Basis, points: np.ndarray) -> "Line":
-        """One point for each element."""
+        """Makes a line with one given point for each element."""
         count = len(points)
         line = cls(basis, [Rule(points, np.ones(count), np.zeros(count, bool))], np.zeros(0, int))
-        line.starts, line.counts = np.arange(count), np.ones(count, int)
+        line.starts = np.arange(count)
+        line.counts = np.ones(count, int)
         return line
 
     @functools.cached_property
@@ -151,12 +157,12 @@ class Line:
         """A derivative of each of n basis functions, at each of the table's points."""
         if (n, order) not in self._modes:
             if self.kind == "jump":
-                found = np.diff(self.basis.modes(np.array([-1.0, 1.0]), n, order), axis=0)
+                table = np.diff(self.basis.modes(np.array([-1.0, 1.0]), n, order), axis=0)
             elif self.kind == "mean":
-                found = self._means(n, order)
+                table = self._means(n, order)
             else:
-                found = self.basis.modes(self.table.points, n, order)
-            self._modes[n, order] = found if self._extension is None else self._extension @ found
+                table = self.basis.modes(self.table.points, n, order)
+            self._modes[n, order] = table if self._extension is None else self._extension @ table
         return self._modes[n, order]
 
 
@@ -164,7 +170,9 @@ class GridLine:
     """The line of a single element, whose matrices are tensors."""
 
     def __init__(self, line: Line, n: int, device: torch.device) -> None:
-        self.line, self.n, self.device = line, n, device
+        self.line = line
+        self.n = n
+        self.device = device
         self.count = len(line.table.points)
         self.is_end = self.count == 1 and (line.kind == "jump" or abs(line.table.points[0]) == 1)
         is_at_nodes = line.basis == Basis(True) and self.count == n and line.kind is not None

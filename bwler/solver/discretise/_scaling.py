@@ -31,11 +31,13 @@ def reach(rows: Rows, mesh: Mesh) -> dict[int, float]:
 
 
 def _by_size(rows: Rows) -> Rows:
-    """With small cells counting for little, since a lenient field may be singular in them."""
+    """Weights rows by their cells' sizes, since a lenient field may be singular in small cells."""
     points = rows.block.points
     factors = points.tensor(points.mesh.weights[points.owners])
-    own = {term: a * factors for term, a in rows.coefficients.items()}
-    return rows._replace(values=rows.values * (1 if rows.mortar else factors), coefficients=own)
+    coefficients = {term: a * factors for term, a in rows.coefficients.items()}
+    return rows._replace(
+        values=rows.values * (1 if rows.mortar else factors), coefficients=coefficients
+    )
 
 
 class _Response(NamedTuple):
@@ -47,7 +49,7 @@ class _Response(NamedTuple):
 
 
 def _scale_of(field: int, size: float, scales: list[float], table: list[_Response]) -> float:
-    """From the field's own size, and the scales of the others."""
+    """Gives a field's scale, from its size and the scales of the other fields."""
     by_equations: list[float] = []
     by_conditions = [0.0]
     for is_equation, misfit, sizes in table:
@@ -90,18 +92,21 @@ def _floor(lengths: np.ndarray, cells: np.ndarray) -> np.ndarray:
 
     It is a share of the geometric mean of the lengths in its cell that are not zero.
     """
-    logs, counts = np.log(np.where(lengths > 0, lengths, 1)), np.bincount(cells, lengths > 0)
+    logs = np.log(np.where(lengths > 0, lengths, 1))
+    counts = np.bincount(cells, lengths > 0)
     typical = np.where(counts > 0, np.exp(np.bincount(cells, logs) / counts.clip(1)), lengths.max())
     return HALF_DIGITS * typical[cells]
 
 
 def row_weights(rows: Rows, scales: Tensor, space: Space) -> Tensor:
-    """One over the length of each row of the Jacobian, for unknowns as on `grid`."""
-    block, points, units = rows.block, rows.block.points, scales.tolist()
+    """Gives one over the length of each row of the Jacobian, for fields with these scales."""
+    block = rows.block
+    points = rows.block.points
+    units = scales.tolist()
     if block.weights is not None:
         return block.weights
-    own = points.in_chart(rows.coefficients)
-    terms = [(orders, (a * units[f]).numpy(force=True)) for (f, orders), a in own.items()]
+    in_chart = points.in_chart(rows.coefficients)
+    terms = [(orders, (a * units[f]).numpy(force=True)) for (f, orders), a in in_chart.items()]
     length = space.row_lengths(points, terms)
     length = rows.mortar.lengths(length) if rows.mortar else length
     least, most = length.min(), length.max()

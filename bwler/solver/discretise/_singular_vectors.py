@@ -32,7 +32,10 @@ def _random(space: Space, *batch: int) -> Tensor:
 
 
 def _by_inverse_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors:
-    """It uses the norm over the domain, which ignores a cut cell's other values."""
+    """Finds the smallest singular vector by inverse iteration.
+
+    It uses the norm over the domain, which ignores a cut cell's values outside it.
+    """
     mode = _random(jacobian.space)
     for _ in range(_COUNT - 1):
         mode = factor.solve_normal(jacobian.space.integrals(mode)[None])[0]
@@ -42,8 +45,12 @@ def _by_inverse_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors
 
 
 def _by_subspace_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors:
-    """Steps with J itself correct the factor, whose rounding hides singular values below 1e-7."""
-    shape, count = jacobian.space.shape, min(_COUNT, jacobian.space.unknowns)
+    """Finds the few smallest singular vectors by subspace iteration.
+
+    Steps with J itself correct the factor, whose rounding hides singular values below 1e-7.
+    """
+    shape = jacobian.space.shape
+    count = min(_COUNT, jacobian.space.unknowns)
     vectors = factor.solve_normal(_random(jacobian.space, count))
     for sweep in range(_COUNT):
         better = factor.solve_normal(vectors)
@@ -66,19 +73,19 @@ def smallest_singular_vectors(jacobian: Jacobian, factor: Factor) -> SingularVec
 
 
 def carried_over(
-    known: SingularVectors, jacobian: Jacobian, factor: Factor
+    earlier: SingularVectors, jacobian: Jacobian, factor: Factor
 ) -> SingularVectors | None:
-    """Gives those of a like problem, for a Jacobian that has kept that problem's factor.
+    """Gives an earlier problem's singular vectors, for a Jacobian that has kept its factor.
 
-    None if the two differ on the smallest, as near a resonance, where the factor would hide an
-    error.
+    Gives None if the two problems differ on the smallest vector, as near a resonance, where the
+    factor would hide an error.
     """
-    mode = known.vectors[-1]
+    mode = earlier.vectors[-1]
     if isinstance(factor, ExactFactor) and factor.has_chords:
         for _ in range(2):  # what the chord method leaves of an error in that mode
             mode = mode - factor.solve(jacobian.apply(mode))
-        return known._replace(jacobian=jacobian) if jacobian.norm(mode) < NO_DIGIT**2 else None
-    old, new = (x.apply(mode).norm().item() for x in (known.jacobian, jacobian))
+        return earlier._replace(jacobian=jacobian) if jacobian.norm(mode) < NO_DIGIT**2 else None
+    old, new = (x.apply(mode).norm().item() for x in (earlier.jacobian, jacobian))
     if not abs(new - old) < min(old, new) / 2:
         return None
-    return SingularVectors(jacobian, known.vectors, known.values * (new / old))
+    return SingularVectors(jacobian, earlier.vectors, earlier.values * (new / old))

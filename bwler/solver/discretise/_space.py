@@ -20,7 +20,9 @@ _OVERSAMPLING_WEIGHT = 1e-4
 
 
 class Space:
-    """Coefficients `(fields, size)`, and how much each counts. `layout` may be another's.
+    """The space of coefficients `(fields, size)`, and how much each counts.
+
+    It may share its `layout` with another space on the same mesh.
 
     Attributes:
         regularisation: How hard any row that belongs to no residual pulls the fields to zero.
@@ -50,7 +52,8 @@ class Space:
         return torch.zeros(self.shape, dtype=torch.float64, device=self.device)
 
     def constant(self, value: float) -> Tensor:
-        coeffs, sizes = self.zeros(), self.mesh.counts.prod(1)
+        coeffs = self.zeros()
+        sizes = self.mesh.counts.prod(1)
         coeffs[:, torch.from_numpy(sizes.cumsum() - sizes).to(self.device)] = value
         return coeffs
 

@@ -15,7 +15,7 @@ def derived(kind: type[Derived], system: System, **changes: Any) -> Derived:
 
 
 class EigenSystem(System):
-    """One that is solved near a resonance, which least squares in one element would blur."""
+    """A system that is solved near a resonance, which least squares in one element would blur."""
 
 
 class InstantSystem(System):
@@ -27,11 +27,11 @@ class InstantSystem(System):
 
 
 class WaveSystem(InstantSystem):
-    """The same for an evolution of second order in time, or higher."""
+    """An evolution of second or higher order in time, at one time."""
 
 
 class FitSystem(System):
-    """One whose observations are among its rows, and whose time has no direction."""
+    """A system whose observations are among its rows, and whose time has no direction."""
 
     @property
     def time_axis(self) -> int | None:

@@ -14,23 +14,28 @@ def violation(jacobian: Jacobian, values: Tensor) -> float:
 
     A thin cell can absorb a contradiction, which then hardly shows in any norm over the domain.
     """
-    space, units = jacobian.space, jacobian.units
+    space = jacobian.space
+    units = jacobian.units
     # The fields' scales were a guess, which they may have outgrown.
     growth = max(space.visible(values / units).abs().max().item(), 1.0)
-    worst, mesh, scales = 0.0, space.mesh, (growth * units[:, 0]).tolist()
+    worst = 0.0
+    mesh = space.mesh
+    scales = (growth * units[:, 0]).tolist()
     for rows, weights in zip(jacobian.rows, jacobian.scaling.weights, strict=True):
-        block, points = rows.block, rows.block.points
+        block = rows.block
+        points = rows.block.points
         if not block.face or not rows.coefficients or points.exact:
             continue
         excess = rows.values.abs() - MARGIN * ROUNDING * growth * space.importance(block) / weights
         if not (excess > 0).any():
             continue
-        known = points.sample(values, rows.coefficients)
+        samples = points.sample(values, rows.coefficients)
         usual = sum(size * scales[field] for field, size in reach(rows, mesh).items())
-        terms = sum((a * known[term]).abs() for term, a in rows.coefficients.items())
+        terms = sum((a * samples[term]).abs() for term, a in rows.coefficients.items())
         ratios = (excess.clamp(0) / (usual + terms)).cpu().numpy()
         areas = np.where(points.counts > 1, mesh.extents[points.cells] / mesh.lengths, 1).prod(1)
-        order, areas = np.argsort(ratios), points.shares * points.of_elements(areas)
+        order = np.argsort(ratios)
+        areas = points.shares * points.of_elements(areas)
         middle = np.searchsorted(areas[order].cumsum(), areas.sum() / 2)
         # A field that nears its limit slowly misses it somewhat, until cells are graded there.
         excused = NO_DIGIT / 2 * mesh.domain.is_at_infinity(block.face)
@@ -45,8 +50,10 @@ def imbalance(jacobian: Jacobian, values: Tensor, residual: Tensor) -> float:
     A condition too many is otherwise met by a false source, whose rows grow ever weaker as the
     cells shrink. `values` and `residual` are scaled.
     """
-    space, worst = jacobian.space, 0.0
-    growth, scales = max(values.abs().max().item(), 1.0), jacobian.scaling.fields.tolist()
+    space = jacobian.space
+    worst = 0.0
+    growth = max(values.abs().max().item(), 1.0)
+    scales = jacobian.scaling.fields.tolist()
     groups = (
         jacobian.rows,
         jacobian.scaling.weights,
@@ -54,7 +61,8 @@ def imbalance(jacobian: Jacobian, values: Tensor, residual: Tensor) -> float:
         jacobian.terms(values),
     )
     for rows, weights, left, terms in zip(*groups, strict=True):
-        block, points = rows.block, rows.block.points
+        block = rows.block
+        points = rows.block.points
         if block.residual.is_equation and terms:
             usual = sum(
                 a.abs() * (scales[field] * np.prod((2 / np.array(space.mesh.lengths)) ** orders))

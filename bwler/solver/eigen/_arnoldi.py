@@ -21,8 +21,8 @@ _REACH = 1 + SAFETY * MARGIN * ROUGH
 SAME = MARGIN**2
 
 
-class Spectrum(NamedTuple):
-    """Nearest to the guess first.
+class Eigenpairs(NamedTuple):
+    """Eigenvalues and their vectors, with the nearest to the guess first.
 
     Attributes:
         beyond: The distance from the shift to the next eigenvalue. NaN if none was found at all,
@@ -35,35 +35,39 @@ class Spectrum(NamedTuple):
 
 
 def _eigenpairs(matrix: np.ndarray, width: float) -> tuple[np.ndarray, np.ndarray]:
-    """Those that a relative change of `width` in the matrix can join are one.
+    """Gives a matrix's eigenpairs, merging those that a relative change of `width` can join.
 
-    It comes once for each independent vector, and so less often than it occurs if it is defective.
+    A merged eigenvalue comes once for each independent vector, and so less often than it occurs
+    if it is defective.
     """
     values, vectors = (x.astype(complex) for x in np.linalg.eig(matrix))
     sines = np.sqrt((1 - np.abs(vectors.conj().T @ vectors) ** 2).clip(0))
     is_close = np.abs(values[:, None] - values) * sines <= width * np.abs(values)
     count, labels = connected_components(is_close, directed=False)
     is_mode = np.abs(values) > NOTHING
-    for own in (np.flatnonzero(labels == label) for label in range(count)):
-        if len(own) > 1:
-            values[own] = mean = values[own].mean()
+    for members in (np.flatnonzero(labels == label) for label in range(count)):
+        if len(members) > 1:
+            values[members] = mean = values[members].mean()
             mean = mean if mean.imag else mean.real
             _, residuals, rows = np.linalg.svd(matrix - mean * np.eye(len(matrix)))
-            vectors[:, own] = rows[::-1][: len(own)].T.conj()
-            is_mode[own[1:]] &= residuals[::-1][1 : len(own)] <= MARGIN * width * abs(mean)
+            vectors[:, members] = rows[::-1][: len(members)].T.conj()
+            is_mode[members[1:]] &= residuals[::-1][1 : len(members)] <= MARGIN * width * abs(mean)
     return values[is_mode], vectors[:, is_mode]
 
 
 def nearest(
     pencil: Pencil, guess: complex, count: int, accuracy: float, start: np.ndarray | None
-) -> Spectrum:
-    """At least `count` if the mesh has so many, and any others that are about as near."""
+) -> Eigenpairs:
+    """Finds the `count` nearest eigenvalues if the mesh has so many, and any about as near."""
     draw = np.random.default_rng(0)
     known = images = np.zeros((pencil.size, 0), pencil.dtype)
-    values, mixtures, beyond = np.zeros(0, complex), np.zeros((0, 0)), np.inf
+    values = np.zeros(0, complex)
+    mixtures = np.zeros((0, 0))
+    beyond = np.inf
     for _ in range(MOST_STEPS // 2):
         first = pencil(draw.normal(size=pencil.size).astype(pencil.dtype))
-        first, start = first if start is None else start, None
+        first = first if start is None else start
+        start = None
         if len(values) >= count:
             moduli, new = dominant_subspace(pencil, known, 1, first, ROUGH, draw)
             beyond = pencil.step / moduli[0] if len(moduli) else np.inf
@@ -80,6 +84,6 @@ def nearest(
         inverses, mixtures = _eigenpairs(known.conj().T @ images, SAME * accuracy)
         values = pencil.shift + pencil.step / inverses
     if not len(values):
-        return Spectrum(np.array([guess + 0j]), np.ones((1, pencil.size), pencil.dtype), math.nan)
+        return Eigenpairs(np.array([guess + 0j]), np.ones((1, pencil.size), pencil.dtype), math.nan)
     order = np.argsort(np.abs(values - guess), kind="stable")
-    return Spectrum(values[order], (known @ mixtures).T[order], beyond)
+    return Eigenpairs(values[order], (known @ mixtures).T[order], beyond)

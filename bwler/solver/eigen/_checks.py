@@ -20,7 +20,7 @@ MOST_DEGREE = 4
 
 
 def at_value(system: System, value: complex) -> System:
-    """With its one unknown at a value."""
+    """Gives the system with its one unknown set to a value."""
     (name,) = wholes(tuple(system.unknowns))
     parts = (
         {name + REAL: value.real, name + IMAG: value.imag}
@@ -50,19 +50,22 @@ def check_form(system: System) -> None:
             )
 
 
-class _Trial:
+class _ResidualProbe:
     """A block's outputs for random terms, as complex numbers where the problem is complex."""
 
     def __init__(self, block: Block) -> None:
-        self._block, self._generator = block, np.random.default_rng(0)
+        self._block = block
+        self._generator = np.random.default_rng(0)
 
     def draw(self) -> dict[Term, np.ndarray]:
-        count, shift = self._block.count, int(self._block.system.is_complex)
+        count = self._block.count
+        shift = int(self._block.system.is_complex)
         wanted = sorted({(f >> shift, orders) for f, orders in self._block.residual.terms})
         return {t: self._generator.normal(size=(count, 2)) @ [1, 1j * shift] for t in wanted}
 
     def __call__(self, value: complex, terms: dict[Term, np.ndarray]) -> np.ndarray:
-        block, is_complex = self._block, self._block.system.is_complex
+        block = self._block
+        is_complex = self._block.system.is_complex
 
         def compute(term: Term) -> Tensor:
             z = terms.get((term[0] >> is_complex, term[1]), np.zeros(block.count, complex))
@@ -73,45 +76,48 @@ class _Trial:
         outputs = iter(torch.stack(block.residual(state)).cpu().numpy())
         return np.array(
             [
-                next(outputs) + (1j * next(outputs) if own else 0)
-                for own in block.residual.are_complex
+                next(outputs) + (1j * next(outputs) if has_imag else 0)
+                for has_imag in block.residual.are_complex
             ]
         )
 
 
 def _cancel(parts: list[np.ndarray]) -> bool:
-    """Data that are not finite at a point have no say."""
+    """Whether the parts add up to zero but for rounding. Points that are not finite have no say."""
     with np.errstate(invalid="ignore"):
-        return not (
-            np.abs(sum(parts))
-            > MARGIN**2
-            * NEGLIGIBLE
-            * np.abs(parts).sum(0).max(1, keepdims=True, initial=0, where=np.isfinite(sum(parts)))
-        ).any()
+        total = sum(parts)
+        sizes = np.abs(parts).sum(0).max(1, keepdims=True, initial=0, where=np.isfinite(total))
+        return not (np.abs(total) > MARGIN**2 * NEGLIGIBLE * sizes).any()
 
 
 def _degree(block: Block, guess: complex, scale: float) -> int:
-    """Raises if it is no polynomial in the eigenvalue times the fields."""
-    trial, label, is_complex = _Trial(block), block.residual.label, block.system.is_complex
-    first, second = trial.draw(), trial.draw()
+    """Gives a block's degree in the eigenvalue.
+
+    It raises if the block is no polynomial in the eigenvalue times the fields.
+    """
+    probe = _ResidualProbe(block)
+    label = block.residual.label
+    is_complex = block.system.is_complex
+    first, second = probe.draw(), probe.draw()
     turn = 0.6 + 0.8j if is_complex else 1.0
     values = [guess + scale * turn * (0.37 + n) for n in range(MOST_DEGREE + 2)]
-    at_zero, one = trial(values[0], {}), trial(values[0], first)
+    at_zero = probe(values[0], {})
+    at_first = probe(values[0], first)
     if (np.abs(at_zero) > 0).any() and not np.abs(at_zero).max() < NEGLIGIBLE / MARGIN * np.abs(
-        one
+        at_first
     ).max():
         raise ValueError(
             f"{label} is not homogeneous: it is not zero where the fields are. An eigenproblem has "
             "no sources and no boundary values, so remove them"
         )
     mixture = {term: x - 2.3 * turn * second[term] for term, x in first.items()}
-    found = [one, -2.3 * turn * trial(values[0], second), -trial(values[0], mixture)]
-    if not _cancel(found) or not np.isfinite(sum(found)).any():
+    parts = [at_first, -2.3 * turn * probe(values[0], second), -probe(values[0], mixture)]
+    if not _cancel(parts) or not np.isfinite(sum(parts)).any():
         raise ValueError(
             f"{label} is not linear in the fields. Linearise it about the state whose modes are "
             "wanted, or use solve"
         )
-    outputs = [trial(value, first) for value in values]
+    outputs = [probe(value, first) for value in values]
     for degree in range(MOST_DEGREE + 1):
         signs = [(-1) ** n * math.comb(degree + 1, n) for n in range(degree + 2)]
         if all(
@@ -128,9 +134,11 @@ def _degree(block: Block, guess: complex, scale: float) -> int:
 def degree_of(
     system: System, mesh: Mesh, device: torch.device, guess: complex, scale: float
 ) -> int:
-    """`scale` is a change of the eigenvalue that matters."""
-    grid = candidate(system, mesh, device)
-    blocks = grid.placed(grid.layout, (*system.equations, *system.conditions, *system.integrals))
+    """Gives the system's degree in the eigenvalue. `scale` is a change of that which matters."""
+    discretisation = candidate(system, mesh, device)
+    blocks = discretisation.placed(
+        discretisation.layout, (*system.equations, *system.conditions, *system.integrals)
+    )
     if not (degree := max(_degree(block, guess, scale) for block in blocks)):
         raise ValueError(
             f"no residual uses the eigenvalue, s.{next(iter(wholes(tuple(system.unknowns))))}"

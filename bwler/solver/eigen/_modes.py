@@ -1,4 +1,4 @@
-"""The modes on one mesh, as an attempt of the adaptive loop. A finer one gives their error."""
+"""The modes on one mesh, as a level of the adaptive loop. A finer one gives their error."""
 
 import functools
 import math
@@ -17,7 +17,7 @@ from bwler.solver.adapt._indicators import Indicators, root_mean_square
 from bwler.solver.adapt._level import Level
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._violations import imbalance
-from bwler.solver.eigen._arnoldi import SAME, Spectrum
+from bwler.solver.eigen._arnoldi import SAME, Eigenpairs
 from bwler.solver.eigen._pencil import Pencil
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import NewtonResult
@@ -29,7 +29,7 @@ from bwler.solver.verify._status import Status
 
 @dataclass
 class Search:
-    """What the attempts share. `step` is a change of the eigenvalue that matters."""
+    """What the levels share. `step` is a change of the eigenvalue that matters."""
 
     guess: complex
     count: int
@@ -54,8 +54,8 @@ def _unit(mode: Tensor, discretisation: Discretisation) -> Tensor:
     return mode / size if 0 < size < math.inf else torch.zeros_like(mode)
 
 
-def _fields(pencil: Pencil, spectrum: Spectrum, count: int) -> tuple[Tensor, float]:
-    """`(modes, fields, size)`, and the worst imbalance among the first `count`.
+def _fields(pencil: Pencil, spectrum: Eigenpairs, count: int) -> tuple[Tensor, float]:
+    """Gives the modes `(modes, fields, size)`, and the worst imbalance among the first `count`.
 
     A real problem's conjugate pair gives its two parts. A mode is zero where the solve finds
     nothing, as it may with the factor of a singular problem.
@@ -63,7 +63,8 @@ def _fields(pencil: Pencil, spectrum: Spectrum, count: int) -> tuple[Tensor, flo
     vectors = spectrum.vectors
     if pencil.dtype is float:
         vectors = np.where(spectrum.values.imag[:, None] < 0, vectors.imag, vectors.real)
-    modes, worst = [], 0.0
+    modes = []
+    worst = 0.0
     for mode, left in map(pencil.solve, vectors):
         modes.append(unit := _unit(mode, pencil.discretisation))
         if len(modes) <= count and unit.any():
@@ -80,7 +81,7 @@ def times(factor: complex, fields: Tensor) -> Tensor:
 
 
 def _projected(mode: Tensor, others: Tensor, discretisation: Discretisation) -> Tensor:
-    """Onto their span, over the domain."""
+    """Projects a mode onto the span of others, in the norm over the domain."""
     if discretisation.system.is_complex:
         others = torch.cat([others, times(1j, others)])
     samples = [
@@ -96,20 +97,22 @@ def _projected(mode: Tensor, others: Tensor, discretisation: Discretisation) -> 
 
 
 class Modes(Level):
-    """`fields` are scaled, and of size 1. `solved` has the first of them."""
+    """The level of an eigenproblem. `fields` are its scaled modes, and `solved` has the first."""
 
     def __init__(
         self,
         search: Search,
         pencil: Pencil,
-        spectrum: Spectrum,
-        on_finer: Callable[[GridFunction], tuple[Pencil, Spectrum]],
+        spectrum: Eigenpairs,
+        on_finer: Callable[[GridFunction], tuple[Pencil, Eigenpairs]],
         monitor: Monitor,
     ) -> None:
-        self._search, self._on_finer = search, on_finer
+        self._search = search
+        self._on_finer = on_finer
         self.spectrum = spectrum
         self.fields, self._imbalance = _fields(pencil, spectrum, search.count)
-        self.count, units = min(search.count, len(self.fields)), pencil.jacobian.units
+        self.count = min(search.count, len(self.fields))
+        units = pencil.jacobian.units
         first = self.fields[0] * units
         solved = NewtonResult(pencil.discretisation, first, pencil.jacobian, pencil.factor, True)
         super().__init__(solved, monitor)
@@ -117,8 +120,9 @@ class Modes(Level):
         self.eigenvalues: list[Eigenvalue] = []
 
     @functools.cached_property
-    def _own_indicators(self) -> Indicators:
-        mesh, x = self.mesh, self.fields[: self.count].flatten(0, 1)
+    def _solution_indicators(self) -> Indicators:
+        mesh = self.mesh
+        x = self.fields[: self.count].flatten(0, 1)
         return self._indicate(mesh, x, root_mean_square(mesh, x) / math.sqrt(self.count))
 
     def plainly_misses(self, tol: float) -> bool:
@@ -128,9 +132,10 @@ class Modes(Level):
     def is_traceable(self) -> bool:
         return False
 
-    def _distance(self, i: int, partner: int | None, finer: Spectrum, count: int) -> float:
-        """From eigenvalue i to its partner among the `count` on the enriched mesh."""
-        value, guess = self.spectrum.values[i], self._search.guess
+    def _distance(self, i: int, partner: int | None, finer: Eigenpairs, count: int) -> float:
+        """Gives the distance from eigenvalue i to its partner on the enriched mesh."""
+        value = self.spectrum.values[i]
+        guess = self._search.guess
         if partner is None or math.isnan(self.spectrum.beyond + finer.beyond):
             return math.inf
         # One that only the enriched mesh has may be nearer to the guess.
@@ -138,14 +143,16 @@ class Modes(Level):
         return max(abs(value - finer.values[partner]), nearer)
 
     def _corrections(
-        self, modes: Tensor, pencil: Pencil, finer: Spectrum, better: Tensor, floor: float
+        self, modes: Tensor, pencil: Pencil, finer: Eigenpairs, better: Tensor, floor: float
     ) -> Iterator[tuple[Tensor, Eigenvalue]]:
         """Compares each of its modes with the `better` ones of the same eigenvalue."""
-        values, fine = self.spectrum.values, pencil.discretisation
+        values = self.spectrum.values
+        fine = pencil.discretisation
         gaps = np.abs(values[: self.count, None] - finer.values)
         partners = dict(zip(*linear_sum_assignment(gaps), strict=True))
         for i, mode in enumerate(modes):
-            value, partner = values[i], finer.values[partners.get(i, 0)]
+            value = values[i]
+            partner = finer.values[partners.get(i, 0)]
             error = self._distance(i, partners.get(i) if mode.any() else None, finer, len(better))
             # An eigenvalue that is zero has the distance to the next as its size.
             is_zero = abs(value) <= ROUGH * finer.beyond < math.inf
@@ -163,7 +170,8 @@ class Modes(Level):
         self.freedom()  # the last use of the factor, which makes room for the finer one
         self.release()
         pencil, spectrum = self._on_finer(self.function)
-        fine, jacobian = pencil.discretisation, pencil.jacobian
+        fine = pencil.discretisation
+        jacobian = pencil.jacobian
         better, unbalanced = _fields(pencil, spectrum, self._search.count)
         # With a condition too many, the least squares have eigenvalues that the problem has not.
         stubborn = self._imbalance if unbalanced > self._imbalance / 2 else 0.0

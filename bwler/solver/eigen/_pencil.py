@@ -20,7 +20,7 @@ from bwler.solver.nonlinear._gauss_newton import first_fault
 
 
 def rows_at(discretisation: Discretisation, value: complex) -> list[Rows]:
-    """The grid's system must have unknowns of its own, since they are overwritten."""
+    """Gives the rows at an eigenvalue. It overwrites the unknowns, which must not be shared."""
     for name, x in at_value(discretisation.system, value).unknowns.items():
         discretisation.system.unknowns[name].copy_(x)
     rows = discretisation.linearise(discretisation.zeros())
@@ -33,21 +33,21 @@ def rows_at(discretisation: Discretisation, value: complex) -> list[Rows]:
 
 def _combined(samples: list[list[Rows]], factors: np.ndarray) -> list[Rows]:
     """A sum over samples whose factors add up to zero, so what is the same in all drops out."""
-    found = []
+    combined = []
     for first, *others in zip(*samples, strict=True):
-        own = {}
+        coefficients = {}
         for term in {term: None for rows in (first, *others) for term in rows.coefficients}:
             base = first.coefficients.get(term, 0)
             pairs = zip(others, factors[1:].tolist(), strict=True)
             total = sum(c * (rows.coefficients.get(term, 0) - base) for rows, c in pairs)
             if isinstance(total, Tensor) and total.any():
-                own[term] = total
-        found.append(first._replace(coefficients=own))
-    return found
+                coefficients[term] = total
+        combined.append(first._replace(coefficients=coefficients))
+    return combined
 
 
 class Pencil:
-    """T. Its vectors are complex if the problem is, and μ is in units of `step`."""
+    """The operator T. Its vectors are complex if the problem is, and μ is in units of `step`."""
 
     def __init__(
         self,
@@ -57,12 +57,10 @@ class Pencil:
         degree: int,
         monitor: Monitor,
     ) -> None:
-        self.discretisation, self.shift, self.step, self._monitor = (
-            discretisation,
-            shift,
-            step,
-            monitor,
-        )
+        self.discretisation = discretisation
+        self.shift = shift
+        self.step = step
+        self._monitor = monitor
         places = np.array([0.0, 1, -1, 2, -2])[: degree + 1]
         samples = [rows_at(discretisation, shift + step * x) for x in places[::-1]][::-1]
         scaling = choose_scaling(discretisation.constant(1), samples[0], discretisation, None)
@@ -70,7 +68,7 @@ class Pencil:
         self.factor = discretisation.factorise(self.jacobian, 0.0, monitor)
         powers = np.linalg.inv(np.vander(places, increasing=True))[1:]
         self._others = [
-            Jacobian(discretisation, _combined(samples, own), scaling) for own in powers
+            Jacobian(discretisation, _combined(samples, factors), scaling) for factors in powers
         ]
         self.dtype = complex if discretisation.system.is_complex else float
         # The rows that the eigenvalue enters: their real parts, and any imaginary ones.
@@ -80,24 +78,27 @@ class Pencil:
         groups = [i for i, rows in enumerate(samples[0]) if not isinstance(rows.block, Jumps)]
         pairs = np.reshape(groups, (-1, 1 + discretisation.system.is_complex)).tolist()
         used = [
-            own for own in pairs if any(x.rows[i].coefficients for x in self._others for i in own)
+            pair
+            for pair in pairs
+            if any(x.rows[i].coefficients for x in self._others for i in pair)
         ]
         self._places = [torch.cat([indices[i] for i in part]) for part in zip(*used, strict=True)]
         self.size = degree * len(self._places[0])
 
     def _rows(self, x: Tensor) -> np.ndarray:
-        """`(degree, rows)`: each Aⱼ x."""
-        rows = torch.stack([own.apply(x) for own in self._others])
-        parts = [rows[:, own].cpu().numpy() for own in self._places]
+        """Gives each Aⱼ x, as `(degree, rows)`."""
+        rows = torch.stack([operator.apply(x) for operator in self._others])
+        parts = [rows[:, places].cpu().numpy() for places in self._places]
         return parts[0] + 1j * parts[1] if self.dtype is complex else parts[0]
 
     def vector(self, x: Tensor) -> np.ndarray:
-        """About the z of some scaled fields."""
+        """Gives a vector that is close to the z of some scaled fields."""
         return self._rows(x).ravel()
 
     def solve(self, z: np.ndarray) -> tuple[Tensor, Tensor]:
         """The scaled fields x / μ, and what they leave of the rows."""
-        rows, first = torch.zeros_like(self.jacobian.residual), z[: len(self._places[0])]
+        rows = torch.zeros_like(self.jacobian.residual)
+        first = z[: len(self._places[0])]
         for places, part in zip(self._places, (first.real, first.imag), strict=False):
             rows[places] = rows.new_tensor(part)
         accuracy = self.factor.full_accuracy
@@ -106,6 +107,6 @@ class Pencil:
         )[:2]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:
-        found = self._rows(self.solve(z.ravel())[0])
-        found[:-1] += z.reshape(found.shape)[1:]
-        return found.ravel()
+        image = self._rows(self.solve(z.ravel())[0])
+        image[:-1] += z.reshape(image.shape)[1:]
+        return image.ravel()

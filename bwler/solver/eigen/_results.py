@@ -19,10 +19,11 @@ from bwler.solver.verify._status import Status
 
 
 def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.ndarray:
-    """The mixtures of some modes `(modes, fields, size)` that are."""
+    """Gives the mixtures of some modes `(modes, fields, size)` that are orthonormal."""
     if not modes.any():  # a failed search has no more than that
         return np.eye(len(modes))
-    count, zero = len(modes), (0,) * len(mesh.bases)
+    count = len(modes)
+    zero = (0,) * len(mesh.bases)
     names = tuple(map(str, range(count * len(system.fields))))
 
     def products(state: State) -> Tensor:
@@ -40,9 +41,13 @@ def _mixed(mixture: np.ndarray, modes: Tensor) -> Tensor:
 
 
 def results(task: Task, best: Modes, status: Status) -> list[Result]:
-    """Within a cluster they are orthogonal. Each one's largest value is positive."""
-    system, estimate, mesh, by_mode = task.system, best.estimate(), best.discretisation.mesh, []
-    (name,), fine = wholes(tuple(system.unknowns)), estimate.correction.discretisation
+    """Gives a result for each mode, orthogonal within a cluster and positive at its largest."""
+    system = task.system
+    estimate = best.estimate()
+    mesh = best.discretisation.mesh
+    by_mode = []
+    (name,) = wholes(tuple(system.unknowns))
+    fine = estimate.correction.discretisation
     modes = best.function.coeffs.unflatten(0, (best.count, -1))
     errors, copies = (
         (x.unflatten(0, (best.count, -1)) * estimate.correction.jacobian.units)
@@ -50,14 +55,14 @@ def results(task: Task, best: Modes, status: Status) -> list[Result]:
     )
     errors *= (modes.flatten(1).norm(dim=1) / copies.flatten(1).norm(dim=1))[:, None, None]
     for i, (value, error, uncertainty, cluster) in enumerate(best.eigenvalues):
-        own = cluster[cluster <= i] if status.name == "converged" else np.array([i])
-        mixture = _orthonormal(system, mesh, modes[own], min(error, 1.0))[-1]
-        mode = _mixed(mixture, modes[own])
+        members = cluster[cluster <= i] if status.name == "converged" else np.array([i])
+        mixture = _orthonormal(system, mesh, modes[members], min(error, 1.0))[-1]
+        mode = _mixed(mixture, modes[members])
         values = torch.cat([points.values(mode) for points, _ in best.discretisation.quadrature], 1)
         values = as_whole(values, system.fields, 0)
         mixture = mixture / (values.flatten()[values.abs().argmax()].sgn().item() or 1)
         fields, missed = (
-            Fields(system.domain, [GridFunction(on, _mixed(mixture, x[own]))])
+            Fields(system.domain, [GridFunction(on, _mixed(mixture, x[members]))])
             for on, x in ((mesh, modes), (fine.mesh, errors))
         )
         unknowns = split({name: complex(value) if system.is_complex else float(value.real)})

@@ -1,4 +1,4 @@
-"""The solver of an eigenproblem, which gives the adaptive loop the modes on each mesh."""
+"""The task of an eigenproblem, which gives the adaptive loop the modes on each mesh."""
 
 from dataclasses import replace
 from functools import partial
@@ -22,7 +22,7 @@ from bwler.solver.adapt._level import Level
 from bwler.solver.adapt._task import Task
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._scaling import reach
-from bwler.solver.eigen._arnoldi import Spectrum, nearest
+from bwler.solver.eigen._arnoldi import Eigenpairs, nearest
 from bwler.solver.eigen._checks import at_value, degree_of
 from bwler.solver.eigen._modes import Modes, Search
 from bwler.solver.eigen._pencil import Pencil, rows_at
@@ -39,23 +39,24 @@ _OFFSET = GENERIC / CLEARLY
 
 def _scale(system: System, mesh: Mesh, device: torch.device, guess: complex) -> float:
     """The change of the eigenvalue that weighs as much as the derivatives do, over the domain."""
-    discretisation, step = discretise(at_value(system, guess), mesh, device), abs(guess) or 1.0
-    found = []
+    discretisation = discretise(at_value(system, guess), mesh, device)
+    step = abs(guess) or 1.0
+    scales = []
     for here, there in zip(
         rows_at(discretisation, guess), rows_at(discretisation, guess + step), strict=True
     ):
         changes = dict(there.coefficients)  # without any that vanishes there, as at a value of 0
         changes |= {t: changes.get(t, 0) - a for t, a in here.coefficients.items()}
-        slopes = {term: a for term, a in here.coefficients.items() if any(term[1])}
+        derivatives = {term: a for term, a in here.coefficients.items() if any(term[1])}
         change, size = (
-            sum(reach(here._replace(coefficients=x), mesh).values()) for x in (changes, slopes)
+            sum(reach(here._replace(coefficients=x), mesh).values()) for x in (changes, derivatives)
         )
-        found += [step * size / change] if change and size else []
-    return min(found, default=step)
+        scales += [step * size / change] if change and size else []
+    return min(scales, default=step)
 
 
 def _with_sines(mesh: Mesh) -> Mesh:
-    """A last cosine without its sine would have a false eigenvalue."""
+    """Makes the counts of Fourier axes odd. A last cosine alone would have a false eigenvalue."""
     return mesh.with_counts(mesh.counts | [basis.periodic for basis in mesh.bases])
 
 
@@ -72,43 +73,47 @@ class EigenTask(Task):
         degree = degree_of(self.system, first, self.device, guess, step)
         self.search = Search(guess, count, degree, step, accuracy, guess - _OFFSET * scale)
 
-    def meeting(self, mesh: Mesh, tol: float) -> Mesh:
-        """It also holds every mode whose eigenvalue is within the search's radius of the guess."""
+    def refined_for_features(self, mesh: Mesh, tol: float) -> Mesh:
+        """Also resolves every mode whose eigenvalue is within the search's radius of the guess."""
         search = self.search
         turns = (1, -1, 1j, -1j) if self.system.is_complex else (1, -1)
         values = {search.guess + search.radius * turn for turn in turns}
-        return resolving(self.system, super().meeting(mesh, tol), self.device, [*values], tol)
+        return resolving(
+            self.system, super().refined_for_features(mesh, tol), self.device, [*values], tol
+        )
 
     def missed_by(self, level: Level, tol: float) -> Mesh | None:
-        """A nearer mode than the farthest that it has found may be too short for its mesh."""
+        """Gives a finer mesh if a mode nearer than the farthest found may be too short to show."""
         assert isinstance(level, Modes)
-        search, mesh = self.search, level.mesh
+        search = self.search
+        mesh = level.mesh
         search.radius = max(abs(x.value - search.guess) for x in level.eigenvalues)
-        wanted = self.meeting(mesh, tol)
+        wanted = self.refined_for_features(mesh, tol)
         return None if mesh.covers(wanted) else wanted
 
     def rounding_floor(self, level: Level) -> float:
         return 0.0
 
     def _pencil(self, discretisation: Discretisation) -> Pencil:
-        """It gets unknowns of its own, which it overwrites."""
+        """Makes the pencil at the shift, with copies of the unknowns for it to overwrite."""
         unknowns = {name: x.clone() for name, x in self.system.unknowns.items()}
-        search, system = self.search, replace(self.system, unknowns=unknowns)
+        search = self.search
+        system = replace(self.system, unknowns=unknowns)
         at_shift = discretisation.of(system)
         return Pencil(at_shift, search.shift, search.step, search.degree, self.monitor)
 
-    def _spectrum(self, pencil: Pencil, modes: GridFunction | None) -> Spectrum:
-        """`modes` are where to start."""
-        search, start = self.search, None
+    def _spectrum(self, pencil: Pencil, modes: GridFunction | None) -> Eigenpairs:
+        """Finds the nearest eigenpairs, starting from the sum of any earlier `modes`."""
+        search = self.search
+        start = None
         if modes is not None and not pencil.discretisation.mesh.cut.any():
-            own = modes.coeffs.unflatten(0, (-1, pencil.discretisation.shape[0])).sum(0)
-            own = pencil.discretisation.restricted(
-                transferred(GridFunction(modes.mesh, own), pencil.discretisation.mesh)
-            )
-            start = pencil.vector(own / pencil.jacobian.units)
+            discretisation = pencil.discretisation
+            total = modes.coeffs.unflatten(0, (-1, discretisation.shape[0])).sum(0)
+            total = transferred(GridFunction(modes.mesh, total), discretisation.mesh)
+            start = pencil.vector(discretisation.restricted(total) / pencil.jacobian.units)
         return nearest(pencil, search.guess, search.count, search.accuracy, start)
 
-    def _on_finer(self, coarse: Discretisation, modes: GridFunction) -> tuple[Pencil, Spectrum]:
+    def _on_finer(self, coarse: Discretisation, modes: GridFunction) -> tuple[Pencil, Eigenpairs]:
         pencil = self._pencil(coarse.on(_with_sines(coarse.enriched_mesh())))
         return pencil, self._spectrum(pencil, modes)
 
@@ -121,9 +126,9 @@ class EigenTask(Task):
         guess: Guess | None,
         tolerance: float,
         steps: int,
-        known: Level | None = None,
+        warm_start: Level | None = None,
     ) -> Level:
-        """The shift is moved aside if it is so near an eigenvalue that this drowns the others."""
+        """Finds the modes. The shift moves aside if an eigenvalue next to it drowns the others."""
         search = self.search
         for _ in range(PATIENCE):
             pencil = self._pencil(discretisation)

@@ -31,11 +31,10 @@ _FEW_MORE = 5
 
 def _radians(system: System, mesh: Mesh, device: torch.device, value: complex) -> np.ndarray:
     """`(cells, axes)`: the most that a mode with this eigenvalue turns across each cell."""
-    d, system = len(mesh.bases), at_value(system, value)
-    layout, cells = (
-        layout_of(mesh, device, np.full_like(mesh.counts, TRIAL_NODES // 2)),
-        np.arange(len(mesh)),
-    )
+    d = len(mesh.bases)
+    system = at_value(system, value)
+    layout = layout_of(mesh, device, np.full_like(mesh.counts, TRIAL_NODES // 2))
+    cells = np.arange(len(mesh))
     points = layout.gridded(cells, [Gauss(0)] * d, layout.spans(len(mesh)))
     zeros = torch.zeros(len(system.fields), mesh.size, dtype=torch.float64, device=device)
     rows = [

@@ -32,30 +32,34 @@ _MOST_DEGREES = 0.12
 
 
 def _band_axis(space: Space) -> int:
-    """The longer of those with polynomials."""
+    """Chooses the longer of the axes that have polynomials."""
     return max((0, 1), key=lambda k: space.mesh.most[k] * (not space.mesh.bases[k].periodic))
 
 
 def _cost_at(space: Space, reach: int) -> Cost:
-    """With functions that are coupled up to `reach` apart, and some twenty iterations."""
+    """Gives the cost if functions are coupled up to `reach` apart, with some twenty iterations."""
     width = (reach + 1) * space.unknowns / space.mesh.most[_band_axis(space)]
     return _cost.banded_cholesky(space.unknowns, width)
 
 
 def _functions(n: int, m: int) -> np.ndarray:
-    """Their Legendre coefficients, as columns. The first 2m are Legendre's own."""
-    found = np.eye(n)
+    """Gives the Legendre coefficients of n basis functions, as columns.
+
+    The first 2m are Legendre's polynomials, and the others are those integrated m times.
+    """
+    columns = np.eye(n)
     if m and n > 2 * m:
-        found[:, 2 * m :] = legendre.legint(np.eye(n - m)[:, m:], m, lbnd=-1)
-    return found
+        columns[:, 2 * m :] = legendre.legint(np.eye(n - m)[:, m:], m, lbnd=-1)
+    return columns
 
 
 def _series(rows: GridRows, k: int, most: int) -> Tensor:
     """`(terms, degrees, points across)`: Legendre's coefficients, without quadrature weights."""
     x, weights, _ = rows.lines[k].line.table
-    fit = np.linalg.pinv(np.sqrt(weights)[:, None] * legendre.legvander(x, most))
+    projection = np.linalg.pinv(np.sqrt(weights)[:, None] * legendre.legvander(x, most))
     return (
-        torch.from_numpy(fit) @ torch.stack([*rows.coefficients.values()]).movedim(1 + k, 1).cpu()
+        torch.from_numpy(projection)
+        @ torch.stack([*rows.coefficients.values()]).movedim(1 + k, 1).cpu()
     )
 
 
@@ -69,8 +73,9 @@ class BandedFactor(MatrixFreeFactor):
 
     @staticmethod
     def takes(space: Space) -> bool:
-        """Waves and odd orders in space, where `ModalFactor` has no eigenfunctions to go by."""
-        mesh, system = space.mesh, space.system
+        """Whether there are waves or odd orders in space, which `ModalFactor` does not suit."""
+        mesh = space.mesh
+        system = space.system
         if len(mesh.bases) != 2:
             return False
         if all(basis.periodic for basis in mesh.bases) or any(b.stencil for b in mesh.bases):
@@ -84,9 +89,13 @@ class BandedFactor(MatrixFreeFactor):
 
     def __init__(self, jacobian: GridJacobian, damping: float, monitor: Monitor) -> None:
         super().__init__(jacobian)
-        space, groups = jacobian.space, [rows for rows in jacobian.grid_rows if rows.coefficients]
-        self._k, self._sizes = (k := _band_axis(space)), space.mesh.most
-        n, across, fields = space.mesh.most[k], space.mesh.most[1 - k], space.shape[0]
+        space = jacobian.space
+        groups = [rows for rows in jacobian.grid_rows if rows.coefficients]
+        self._k = k = _band_axis(space)
+        self._sizes = space.mesh.most
+        n = space.mesh.most[k]
+        across = space.mesh.most[1 - k]
+        fields = space.shape[0]
         is_point = [rows.lines[k].count == 1 for rows in groups]
         m = max(
             o[k] + end
@@ -101,19 +110,22 @@ class BandedFactor(MatrixFreeFactor):
         reach = min(2 * (m + p), n - 1)
         begin_factorising(space.mesh, space.device, _cost_at(space, reach), monitor)
 
-        basis, functions = space.mesh.bases[k], _functions(n, m)
+        basis = space.mesh.bases[k]
+        functions = _functions(n, m)
         at_nodes = legendre.legvander(rule(False, "nodes", n).points, n - 1) @ functions
         self._change = basis.analysis(n) @ torch.from_numpy(at_nodes)
         x, weights = legendre.leggauss(n + p)
         quadrature = torch.from_numpy(np.sqrt(weights / 2)[:, None] * legendre.legvander(x, p))
-        # Each function's rows of JᵀJ, from its own block on, and then a block of zeros.
+        # Each function's rows of JᵀJ, from its diagonal block on, and then a block of zeros.
         gram = torch.zeros(
             n, fields, across, reach + 2, fields, across, dtype=torch.float64, device="cpu"
         )
-        for rows, end, own in zip(groups, is_point, series, strict=True):
+        for rows, end, expansion in zip(groups, is_point, series, strict=True):
             terms = []
             for (field, orders), a in zip(
-                rows.coefficients, own if end else quadrature @ own[:, : p + 1], strict=True
+                rows.coefficients,
+                expansion if end else quadrature @ expansion[:, : p + 1],
+                strict=True,
             ):
                 if end:
                     along = rows.lines[k].matrix(orders[k]).cpu() @ self._change
@@ -128,7 +140,8 @@ class BandedFactor(MatrixFreeFactor):
                 blocks = torch.tensordot(left[..., None] * later, a.mT @ b, ([0], [0]))
                 gram[:, f, :, :-1, g] += blocks.transpose(1, 2)
 
-        block, width = fields * across, (reach + 2) * fields * across
+        block = fields * across
+        width = (reach + 2) * fields * across
         band = gram.as_strided((n, block, width - block), (block * width, width + 1, 1)).clone()
         lengths = self._change.square().sum(0)[:, None]
         band[..., 0] += (
@@ -147,5 +160,5 @@ class BandedFactor(MatrixFreeFactor):
 
     def solve_normal(self, x: Tensor) -> Tensor:
         lines = (x.unflatten(2, self._sizes).movedim(2 + self._k, -1) @ self._change).movedim(-1, 1)
-        found = natively(self._solve, lines.flatten(1)).reshape(lines.shape).movedim(1, -1)
-        return (found @ self._change.T).movedim(-1, 2 + self._k).flatten(2)
+        solution = natively(self._solve, lines.flatten(1)).reshape(lines.shape).movedim(1, -1)
+        return (solution @ self._change.T).movedim(-1, 2 + self._k).flatten(2)

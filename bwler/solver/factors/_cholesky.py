@@ -52,7 +52,8 @@ def _off_lead(
 
 def _assemble(rows: list[GridRows], parts: Splitting, gram: Tensor) -> None:
     """Writes JᵀJ to `gram`, in O(n^(2d+1)) operations where a dense product needs O(n^(3d))."""
-    n, fields = parts.axes[parts.lead].n, parts.fields
+    n = parts.axes[parts.lead].n
+    fields = parts.fields
     members = parts.size // (fields * n)
     view = gram.view(parts.count, fields, members, n, fields, members * n)
     for f, g in itertools.product(range(fields), repeat=2):
@@ -72,7 +73,8 @@ def _assemble(rows: list[GridRows], parts: Splitting, gram: Tensor) -> None:
             continue
         lefts = torch.cat([along.matrix(order) for along, order in sums]).T
         step = max(1, _PIECE // (lefts.shape[1] * members * n))
-        group_step, member_step = max(1, step // members), min(step, members)
+        group_step = max(1, step // members)
+        member_step = min(step, members)
         for group in range(0, parts.count, group_step):
             for member in range(0, members, member_step):
                 at = slice(group, group + group_step), slice(member, member + member_step)
@@ -94,7 +96,7 @@ class Cholesky(Factor):
 
     @staticmethod
     def cost(space: Space, split: Split) -> Cost:
-        """The factor, its assembly, the axes' matrices, and the finer grid's vectors."""
+        """Counts the factor, its assembly, the axes' matrices, and the enriched mesh's vectors."""
         parts = Splitting(space, split)
         factor = parts.count * parts.size**2
         assembly = 12 * factor / (parts.fields**2 * parts.axes[parts.lead].n)
@@ -117,7 +119,8 @@ class Cholesky(Factor):
         self.parts = parts
         gram = jacobian.residual.new_empty(parts.count, parts.size, parts.size)
         # The matrix is symmetric, so its transpose is the layout that LAPACK overwrites in place.
-        self.lower, failed = gram.mT, gram.new_empty(parts.count, dtype=torch.int32)
+        self.lower = gram.mT
+        failed = gram.new_empty(parts.count, dtype=torch.int32)
         for shift in (SHIFT * 100**k for k in range(7)):
             _assemble(jacobian.grid_rows, parts, gram)
             diagonal = gram.diagonal(dim1=1, dim2=2)

@@ -31,7 +31,7 @@ _LARGEST_BLOCK = 100
 
 def _end_rows(rows: list[GridRows], field: int, k: int) -> list[Tensor]:
     """The conditions at the ends of axis k, with mean coefficients and no sideways derivatives."""
-    found = []
+    end_rows = []
     for lines, coefficients in rows:
         if [j for j, along in enumerate(lines) if along.is_end] == [k]:
             terms = [
@@ -40,8 +40,8 @@ def _end_rows(rows: list[GridRows], field: int, k: int) -> list[Tensor]:
                 if f == field and sum(orders) == orders[k]
             ]
             if terms:
-                found.append(torch.stack(terms).sum(0))
-    return [row / row.norm() for row in found if row.any()]
+                end_rows.append(torch.stack(terms).sum(0))
+    return [row / row.norm() for row in end_rows if row.any()]
 
 
 def _lines(space: Space, kind: Kind) -> tuple[GridLine, ...]:
@@ -50,8 +50,12 @@ def _lines(space: Space, kind: Kind) -> tuple[GridLine, ...]:
 
 
 def _eigenfunctions(space: Space, rows: list[GridRows], field: int, k: int) -> Tensor | None:
-    """Their coefficients, as columns. Those of a Fourier axis are its modes."""
-    basis, order = space.mesh.bases[k], max(space.system.orders[field][k], 0)
+    """Gives the coefficients of a field's eigenfunctions along axis k, as columns.
+
+    Gives None for a Fourier axis, whose modes already are those.
+    """
+    basis = space.mesh.bases[k]
+    order = max(space.system.orders[field][k], 0)
     if space.system.order(k) == 0:
         return basis.analysis(space.mesh.most[k]).to(space.device)
     if basis.periodic:
@@ -66,7 +70,7 @@ def _eigenfunctions(space: Space, rows: list[GridRows], field: int, k: int) -> T
 
 
 def _inverse_roots(blocks: Tensor) -> Tensor:
-    """The inverses of their Cholesky factors."""
+    """Gives the inverses of the Cholesky factors of some blocks, whose diagonals it shifts."""
     diagonal = blocks.diagonal(dim1=1, dim2=2)
     # A free constant has no curvature of its own, and must not get an enormous step.
     is_free = diagonal <= SHIFT**2
@@ -87,10 +91,12 @@ class ModalFactor(MatrixFreeFactor):
 
     def __init__(self, jacobian: GridJacobian, damping: float, monitor: Monitor) -> None:
         super().__init__(jacobian)
-        space, rows = jacobian.space, list(jacobian.grid_rows)
+        space = jacobian.space
+        rows = list(jacobian.grid_rows)
         monitor.progress.show(space.mesh, "solving matrix-free", self.cost(space).seconds)
         self.sizes = sizes = space.mesh.most
-        fields, names = space.shape[0], space.system.domain.names
+        fields = space.shape[0]
+        names = space.system.domain.names
         is_coupled = TIME in names and fields * sizes[names.index(TIME)] <= _LARGEST_BLOCK
         self.time = names.index(TIME) if is_coupled else None
         axes = range(len(sizes))
@@ -105,8 +111,9 @@ class ModalFactor(MatrixFreeFactor):
         self.inverse_roots = _inverse_roots(self._diagonal_blocks(rows, jacobian.residual))
 
     def _diagonal_blocks(self, rows: list[GridRows], like: Tensor) -> Tensor:
-        """Those of JᵀJ in the new bases. Each couples all the fields, and any times."""
-        fields, members = len(self.bases), 1 if self.time is None else self.sizes[self.time]
+        """Gives the diagonal blocks of JᵀJ in the new bases. Each couples all fields and times."""
+        fields = len(self.bases)
+        members = 1 if self.time is None else self.sizes[self.time]
         blocks = like.new_zeros(math.prod(self.sizes) // members, fields, members, fields, members)
         for lines, coefficients in rows:
             for (left, a), (right, b) in itertools.product(coefficients.items(), repeat=2):
@@ -134,7 +141,8 @@ class ModalFactor(MatrixFreeFactor):
             for field, bases in zip(x.unflatten(2, self.sizes).unbind(1), self.bases, strict=True)
         ]
         y = torch.cat(parts, -1)
-        flat, roots = y.reshape(len(x), -1, y.shape[-1], 1), self.inverse_roots
+        flat = y.reshape(len(x), -1, y.shape[-1], 1)
+        roots = self.inverse_roots
         flat = flat * roots.square() if y.shape[-1] == 1 else roots.mT @ (roots @ flat)
         results = []
         for part, bases in zip(

@@ -29,7 +29,7 @@ from bwler.solver.mesh._bases import Basis, grids, multiply
 from bwler.solver.mesh._products import is_product, panels
 
 
-class _Direction(NamedTuple):
+class _AxisMatrices(NamedTuple):
     """The matrices along one axis. The values are those at the Gauss points."""
 
     inner: Tensor  # from the values to the coefficients of their interpolant
@@ -43,26 +43,32 @@ class _Direction(NamedTuple):
 def _direction(
     counts: np.ndarray, widths: np.ndarray, walls: np.ndarray | None
 ) -> list[np.ndarray]:
-    """`walls` has, for each end, the factors on the value and the slope. None is periodic."""
+    """Computes the entries of `_AxisMatrices` for a row of panels.
+
+    `walls` has, for each end, the factors on the value and the slope. It is None if the axis is
+    periodic.
+    """
     rules = [rule(False, Gauss(2), n) for n in counts.tolist()]
 
     def at(points: list[np.ndarray], order: int) -> np.ndarray:
-        own = zip(points, counts.tolist(), widths, strict=True)
-        return block_diag(*(Basis().modes(x, n, order) * (2 / w) ** order for x, n, w in own))
+        by_panel = zip(points, counts.tolist(), widths, strict=True)
+        return block_diag(*(Basis().modes(x, n, order) * (2 / w) ** order for x, n, w in by_panel))
 
-    values, second = (at([own.points for own in rules], order) for order in (0, 2))
+    values, second = (at([one.points for one in rules], order) for order in (0, 2))
     ends = np.stack([at([np.array([-1.0, 1.0])] * len(counts), order) for order in (0, 1)])
     # A panel's upper tie is the jump of the value there, and its lower one that of the slope.
     ties = np.empty_like(ends[0])
     ties[1::2] = ends[0, 1::2] - np.roll(ends[0, ::2], -1, 0)
     ties[::2] = np.roll(ends[1, 1::2], 1, 0) - ends[1, ::2]
     if walls is not None:
-        ties[0], ties[-1] = walls[0] @ ends[:, 0], walls[1] @ ends[:, -1]
-    whole, size = np.linalg.inv(np.vstack([values, ties])), len(values)
+        ties[0] = walls[0] @ ends[:, 0]
+        ties[-1] = walls[1] @ ends[:, -1]
+    whole = np.linalg.inv(np.vstack([values, ties]))
+    size = len(values)
     is_low = np.concatenate([np.arange(n) < n - 2 for n in counts])
     inner = np.zeros_like(whole)
     inner[is_low, :size] = np.linalg.inv(values[:, is_low])
-    root = np.sqrt(np.concatenate([own.weights * w for own, w in zip(rules, widths, strict=True)]))
+    root = np.sqrt(np.concatenate([one.weights * w for one, w in zip(rules, widths, strict=True)]))
     operator = second @ whole
     eigenvalues, vectors = np.linalg.eigh(root[:, None] * operator[:, :size] / root)
     return [
@@ -78,10 +84,10 @@ def _direction(
 def _mean_terms(rows: Rows, orders: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The mean coefficients of some derivatives, and how many times those each point has."""
     zero = torch.zeros_like(rows.values)
-    own = torch.stack([rows.coefficients.get((0, tuple(x)), zero) for x in orders.tolist()])
-    found = own.cpu().numpy() * np.sign(own.sum().item() or 1)
-    means = found.mean(1)
-    return means, np.abs(found).sum(0) / (np.abs(means).sum() or 1)
+    chosen = torch.stack([rows.coefficients.get((0, tuple(x)), zero) for x in orders.tolist()])
+    signed = chosen.cpu().numpy() * np.sign(chosen.sum().item() or 1)
+    means = signed.mean(1)
+    return means, np.abs(signed).sum(0) / (np.abs(means).sum() or 1)
 
 
 class SeparableFactor(MatrixFreeFactor):
@@ -89,7 +95,8 @@ class SeparableFactor(MatrixFreeFactor):
 
     @staticmethod
     def takes(space: Space) -> bool:
-        system, mesh = space.system, space.mesh
+        system = space.system
+        mesh = space.mesh
         return (
             np.array_equal(system.orders, [[2] * len(mesh.bases)])
             and len(mesh.domain.space) == len(mesh.bases) > 2
@@ -102,10 +109,12 @@ class SeparableFactor(MatrixFreeFactor):
 
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         super().__init__(jacobian)
-        space, mesh, d = jacobian.space, jacobian.space.mesh, len(jacobian.space.mesh.bases)
+        space = jacobian.space
+        mesh = jacobian.space.mesh
+        d = len(jacobian.space.mesh.bases)
         monitor.progress.show(mesh, "solving matrix-free", self.cost(space).seconds)
         self._panels = [panels(mesh, k) for k in range(d)]
-        self._counts = [mesh.counts[own.cells, k] for k, own in enumerate(self._panels)]
+        self._counts = [mesh.counts[along.cells, k] for k, along in enumerate(self._panels)]
         self._shape = [int(n.sum()) for n in self._counts]
         self._inside = [slice(int((n - 2).sum())) for n in self._counts]
 
@@ -115,13 +124,14 @@ class SeparableFactor(MatrixFreeFactor):
         squares, equation, walls = self._read(jacobian)
         self._gains = tensor(np.divide(1, squares, np.zeros_like(squares), where=squares > 0))
         self._places = tensor(self._flat(self._starts(0), mesh.counts))
-        self._factors, self._directions = equation[:-1].tolist(), []
-        for k, (own, counts) in enumerate(zip(self._panels, self._counts, strict=True)):
+        self._factors = equation[:-1].tolist()
+        self._directions = []
+        for k, (along, counts) in enumerate(zip(self._panels, self._counts, strict=True)):
             ends = None if k in mesh.domain.periodic else walls[k]
-            matrices = _direction(counts, mesh.widths[own.cells, k], ends)
-            self._directions.append(_Direction(*map(tensor, matrices)))
+            matrices = _direction(counts, mesh.widths[along.cells, k], ends)
+            self._directions.append(_AxisMatrices(*map(tensor, matrices)))
         parts = (
-            a * own.eigenvalues for a, own in zip(self._factors, self._directions, strict=True)
+            a * axis.eigenvalues for a, axis in zip(self._factors, self._directions, strict=True)
         )
         total = functools.reduce(lambda x, y: x[..., None] + y, parts) + equation[-1]
         # An eigenvalue that is nothing but rounding belongs to a free constant.
@@ -130,18 +140,21 @@ class SeparableFactor(MatrixFreeFactor):
     def _starts(self, fewer: int) -> np.ndarray:
         """`(cells, axes)`: where each cell's nodes begin, or with 2 `fewer` its Gauss points."""
         pairs = zip(self._panels, (n - fewer for n in self._counts), strict=True)
-        return np.stack([(n.cumsum() - n)[own.first] for own, n in pairs], 1)
+        return np.stack([(n.cumsum() - n)[along.first] for along, n in pairs], 1)
 
     def _flat(self, starts: np.ndarray, counts: np.ndarray) -> np.ndarray:
         return np.ravel_multi_index(grids(starts, counts)[1], self._shape)
 
     def _read(self, jacobian: Jacobian) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """The rows' squared weights, and the mean coefficients of the equation and conditions."""
-        d, squares = len(self._shape), np.zeros(np.prod(self._shape))
-        unit, walls = np.eye(d + 1, d, dtype=int), np.tile([1.0, 0.0], (d, 2, 1))
+        d = len(self._shape)
+        squares = np.zeros(np.prod(self._shape))
+        unit = np.eye(d + 1, d, dtype=int)
+        walls = np.tile([1.0, 0.0], (d, 2, 1))
         equation = np.append(np.ones(d), 0)
         for rows, weights in zip(jacobian.rows, jacobian.scaling.weights, strict=True):
-            points, sizes = rows.block.points, np.ones(1)
+            points = rows.block.points
+            sizes = np.ones(1)
             starts = self._starts(2)[points.cells]
             is_slope = any(any(o) for _, o in rows.coefficients)
             across = [
@@ -170,38 +183,42 @@ class SeparableFactor(MatrixFreeFactor):
 
     def _part(self, x: Tensor, k: int = -1, chosen: slice = slice(None)) -> Tensor:
         """A view of the rows at the Gauss points, but for those `chosen` along axis k."""
-        return x[(..., *(chosen if j == k else own for j, own in enumerate(self._inside)))]
+        return x[(..., *(chosen if j == k else inside for j, inside in enumerate(self._inside)))]
 
     def _solve(self, rows: Tensor) -> Tensor:
         """From the rows to the coefficients. It overwrites the rows."""
-        directions, values = self._directions, self._part(rows)
-        for k, (a, own) in enumerate(zip(self._factors, directions, strict=True)):
+        directions = self._directions
+        values = self._part(rows)
+        for k, (a, axis) in enumerate(zip(self._factors, directions, strict=True)):
             values -= self._along(
-                self._part(rows, k, slice(self._inside[k].stop, None)), k, a * own.forcing
+                self._part(rows, k, slice(self._inside[k].stop, None)), k, a * axis.forcing
             )
-        modes = multiply(values, [own.analysis for own in directions]) * self._inverses
-        values.copy_(multiply(modes, [own.synthesis for own in directions]))
-        inner = [own.inner for own in directions]
+        modes = multiply(values, [axis.analysis for axis in directions]) * self._inverses
+        values.copy_(multiply(modes, [axis.synthesis for axis in directions]))
+        inner = [axis.inner for axis in directions]
         parts = (
-            self._along(self._part(rows, k), k, own.rest, inner) for k, own in enumerate(directions)
+            self._along(self._part(rows, k), k, axis.rest, inner)
+            for k, axis in enumerate(directions)
         )
         return sum(parts, multiply(values, inner))
 
     def _transposed(self, x: Tensor) -> Tensor:
-        directions, rows = self._directions, torch.zeros_like(x)
-        inner, values = [own.inner.T for own in directions], self._part(rows)
+        directions = self._directions
+        rows = torch.zeros_like(x)
+        inner = [axis.inner.T for axis in directions]
+        values = self._part(rows)
         values += multiply(x, inner)
-        for k, own in enumerate(directions):
-            self._part(rows, k).add_(self._along(x, k, own.rest.T, inner))
-        modes = multiply(values, [own.synthesis.T for own in directions]) * self._inverses
-        values.copy_(multiply(modes, [own.analysis.T for own in directions]))
-        for k, (a, own) in enumerate(zip(self._factors, directions, strict=True)):
+        for k, axis in enumerate(directions):
+            self._part(rows, k).add_(self._along(x, k, axis.rest.T, inner))
+        modes = multiply(values, [axis.synthesis.T for axis in directions]) * self._inverses
+        values.copy_(multiply(modes, [axis.analysis.T for axis in directions]))
+        for k, (a, axis) in enumerate(zip(self._factors, directions, strict=True)):
             self._part(rows, k, slice(self._inside[k].stop, None)).sub_(
-                self._along(values, k, a * own.forcing.T)
+                self._along(values, k, a * axis.forcing.T)
             )
         return rows
 
     def solve_normal(self, x: Tensor) -> Tensor:
         whole = torch.zeros_like(x).index_copy_(-1, self._places, x).unflatten(-1, self._shape)
-        found = self._solve(self._transposed(whole) * self._gains)
-        return found.flatten(2).index_select(-1, self._places)
+        solution = self._solve(self._transposed(whole) * self._gains)
+        return solution.flatten(2).index_select(-1, self._places)

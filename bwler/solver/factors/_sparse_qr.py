@@ -23,7 +23,7 @@ class SparseQR(ExactFactor):
     def __init__(
         self, jacobian: Jacobian, damping: float, least_pivot: float, has_chords: bool
     ) -> None:
-        """It only plans the factorisation, and `factorise` carries that out."""
+        """Plans the factorisation, which `factorise` then carries out."""
         super().__init__(jacobian)
         self.has_chords = has_chords
         used = jacobian.space.used

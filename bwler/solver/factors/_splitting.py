@@ -28,22 +28,22 @@ def _pairs(basis: Basis, n: int, way: str) -> Tensor:
     return columns / columns.norm(dim=0)
 
 
-def _is_constant(slope: Tensor, k: int) -> bool:
-    spread = (slope - slope.narrow(k, 0, 1)).abs().max()
-    return slope.shape[k] > 1 and bool(spread <= NEGLIGIBLE * slope.abs().max())
+def _is_constant(coefficient: Tensor, k: int) -> bool:
+    spread = (coefficient - coefficient.narrow(k, 0, 1)).abs().max()
+    return coefficient.shape[k] > 1 and bool(spread <= NEGLIGIBLE * coefficient.abs().max())
 
 
 def separable(rows: list[GridRows], bases: Sequence[Basis]) -> Split:
-    found = {}
+    split = {}
     for k, axis in enumerate(bases):
-        own = (one for one in rows if one.lines[k].line.kind != "mean")
-        terms = [(orders[k], a) for one in own for (_, orders), a in one.coefficients.items()]
+        pointwise = (one for one in rows if one.lines[k].line.kind != "mean")
+        terms = [(orders[k], a) for one in pointwise for (_, orders), a in one.coefficients.items()]
         on_nodes = all(one.lines[k].line.kind != "inner" for one in rows)
         if on_nodes and not any(order for order, _ in terms):
-            found[k] = "nodes"
-        elif axis.periodic and all(_is_constant(slope, k) for _, slope in terms):
-            found[k] = "modes"
-    return found
+            split[k] = "nodes"
+        elif axis.periodic and all(_is_constant(coefficient, k) for _, coefficient in terms):
+            split[k] = "modes"
+    return split
 
 
 class Splitting:
@@ -53,7 +53,9 @@ class Splitting:
     """
 
     def __init__(self, space: Space, split: Split) -> None:
-        self.fields, self._kinds, self.split = space.shape[0], space.mesh.bases, dict(split)
+        self.fields = space.shape[0]
+        self._kinds = space.mesh.bases
+        self.split = dict(split)
         fields = self.fields
         self.axes = axes = [b.axis(n) for b, n in zip(self._kinds, space.mesh.most, strict=True)]
         if len(split) == len(axes):

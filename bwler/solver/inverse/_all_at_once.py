@@ -45,19 +45,22 @@ _PROBES = 64
 
 
 def _lifted(system: System) -> System:
-    d, count = len(system.domain.names), len(system.fields)
+    d = len(system.domain.names)
+    count = len(system.fields)
     lifted = System.empty(system.domain, (*system.fields, *system.unknowns))
     kinds: tuple[Kind, ...] = "equations", "conditions", "integrals", "penalties"
     for kind in kinds:
         for residual in getattr(system, kind):
             lifted = lifted.adding(kind, residual)
-    units = [tuple(int(j == k) for j in range(d)) for k in range(d)]
-    if slopes := [(f, unit) for f in range(count, len(lifted.fields)) for unit in units]:
-        constant = Residual.of_terms(slopes, "the unknowns' constancy", is_equation=True)
+    first_orders = [tuple(int(j == k) for j in range(d)) for k in range(d)]
+    if gradient_terms := [
+        (f, unit) for f in range(count, len(lifted.fields)) for unit in first_orders
+    ]:
+        constant = Residual.of_terms(gradient_terms, "the unknowns' constancy", is_equation=True)
         lifted = lifted.adding("equations", constant)
-    tolerances = system.tolerances and system.tolerances + (min(system.tolerances),) * len(
-        system.unknowns
-    )
+    tolerances = system.tolerances
+    if tolerances:
+        tolerances = tolerances + (min(tolerances),) * len(system.unknowns)
     return _weighted(replace(lifted, tolerances=tolerances, observations=system.observations))
 
 
@@ -65,7 +68,7 @@ def _weighted(system: System, weight: float = _WEIGHTS[-1]) -> System:
     return derived(FitSystem, system, data_weight=weight)
 
 
-def _spare_data(jacobian: Jacobian, factor: Factor) -> float:
+def _residual_degrees_of_freedom(jacobian: Jacobian, factor: Factor) -> float:
     """The residual degrees of freedom: the data, less all that was fitted to them.
 
     Besides the unknowns, that is each condition that the problem lacks, and part of a penalised
@@ -115,17 +118,21 @@ def _start(
     return GridFunction(mesh, torch.cat([fields, *constants]))
 
 
-def _with_unknowns(result: Result, system: System, joint: Task, level: Level) -> Result:
+def _with_unknowns(result: Result, system: System, lifted: Task, level: Level) -> Result:
     """Reads each unknown off its field, and its standard error off its row of J⁺."""
-    discretisation, values = level.discretisation, level.solved.values
+    discretisation = level.discretisation
+    values = level.solved.values
     level.release()
     jacobian = discretisation.jacobian_at(values)
-    factor = discretisation.factorise(jacobian, 0.0, joint.monitor)
+    factor = discretisation.factorise(jacobian, 0.0, lifted.monitor)
     variance = 0.0
-    # With no spare data, the fit passes through them all and shows no noise.
-    if system.observations and (spare := _spare_data(jacobian, factor)) > ROUGH:
-        variance = float(np.square(at_data(system, result.values) - observed(system)).sum()) / spare
-    unknowns, errors = {}, {}
+    # With no residual degrees of freedom, the fit passes through all the data and shows no noise.
+    if system.observations and (degrees := _residual_degrees_of_freedom(jacobian, factor)) > ROUGH:
+        variance = (
+            float(np.square(at_data(system, result.values) - observed(system)).sum()) / degrees
+        )
+    unknowns = {}
+    errors = {}
     for field, name in enumerate(system.unknowns, len(system.fields)):
         mean = discretisation.zeros()
         mean[field] = discretisation.integrals(discretisation.constant(1))[0]
@@ -151,21 +158,23 @@ def invert_all_at_once(
 ) -> Result:
     if matched is not None:
         task = replace(task, system=replace(task.system, unknowns=matched.unknowns))
-    system, goal = task.system, tol or _DEFAULT_TOL
+    system = task.system
+    goal = tol or _DEFAULT_TOL
     task.allow(tol)
     task.budget = math.inf  # until the adaptive loop starts
     start = _start(task, grid, goal, guess, matched)
-    joint = replace(task, system=_lifted(system), is_trial=bool(system.unknowns))
-    if system.observations and not joint.is_linear(start.mesh):
+    lifted = replace(task, system=_lifted(system), is_trial=bool(system.unknowns))
+    if system.observations and not lifted.is_linear(start.mesh):
         for weight in _WEIGHTS[:-1]:
-            heavy = _weighted(joint.system, weight)
-            start = joint.solve(start.mesh, start, system=heavy, tolerance=ROUGH**2).function
+            heavy = _weighted(lifted.system, weight)
+            start = lifted.solve(start.mesh, start, system=heavy, tolerance=ROUGH**2).function
     if grid is None:
-        joint.start_on(start.mesh)
-        reached = AdaptiveLoop(joint, goal, guess=start).run(start.mesh)
+        lifted.start_on(start.mesh)
+        reached = AdaptiveLoop(lifted, goal, guess=start).run(start.mesh)
     else:
-        reached = Reached(joint.solve(start.mesh, start))
-    result, count = reached.result(tol), len(system.fields)
+        reached = Reached(lifted.solve(start.mesh, start))
+    result = reached.result(tol)
+    count = len(system.fields)
     if result.status.name == "not_unique" and system.observations:
         result = result._replace(status=undetermined(reached.best.free_fields()))
     result = result._replace(
@@ -174,4 +183,4 @@ def invert_all_at_once(
         method=f"{result.method}. The fields and any unknowns are fitted together, since the "
         "equations and conditions alone do not determine them.",
     )
-    return _with_unknowns(result, system, joint, reached.best) if system.unknowns else result
+    return _with_unknowns(result, system, lifted, reached.best) if system.unknowns else result

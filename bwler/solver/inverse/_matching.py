@@ -24,7 +24,7 @@ from bwler.pde._system import System
 from bwler.solver._thresholds import MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH, UNRESOLVED
 from bwler.solver.adapt._history import USABLE
 from bwler.solver.discretise._rows import linearised
-from bwler.solver.inverse._splines import DEGREE, Splines
+from bwler.solver.inverse._splines import DEGREE, SmoothingSplines
 from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.verify._zoom import thinned
@@ -36,10 +36,10 @@ _MOST_DATA = 10_000
 
 
 class Matched(NamedTuple):
-    """`noise` is about the relative error of the smoothed fields."""
+    """A guess at the unknowns and the fields. `noise` is about the fields' relative error."""
 
     unknowns: dict[str, Tensor]
-    splines: Splines
+    splines: SmoothingSplines
     coeffs: np.ndarray  # (fields, size)
     noise: float
 
@@ -49,25 +49,35 @@ class Matched(NamedTuple):
 
 
 class _Matching:
-    """The variables are the coefficients of each field that is not `known`, and the unknowns."""
+    """The equations on smoothed data, as a least-squares problem.
+
+    The variables are the coefficients of each field that is not `known`, and the unknowns.
+    """
 
     def __init__(
-        self, system: System, splines: Splines, known: dict[int, np.ndarray], points: np.ndarray
+        self,
+        system: System,
+        splines: SmoothingSplines,
+        known: dict[int, np.ndarray],
+        points: np.ndarray,
     ) -> None:
         count = len(system.fields)
         self.system = replace(system, fields=(*system.fields, *system.unknowns), unknowns={})
-        self.splines, self.known = splines, known
+        self.splines = splines
+        self.known = known
         free = [f for f in range(len(self.system.fields)) if f not in known]
         ends = np.cumsum([0, *(splines.size if f < count else 1 for f in free)])
         self.slices = {f: slice(*ends[i : i + 2]) for i, f in enumerate(free)}
-        self.size, self._count = int(ends[-1]), count
+        self.size = int(ends[-1])
+        self._count = count
         self.placed = [(equation, points) for equation in system.equations]
         if (evolution := Evolution.of(system)) is not None:
-            k, first = evolution.k, np.unique(points[:, list(system.domain.space)], axis=0)
+            k = evolution.k
+            first = np.unique(points[:, list(system.domain.space)], axis=0)
             step = (splines.upper[k] - splines.lower[k]) / splines.intervals[k]
             if splines.lower[k] - step <= evolution.begin <= splines.upper[k] + step:
                 first = np.insert(first, k, evolution.begin, 1)
-                self.placed += [(own, first) for own in evolution.starts if own.where is None]
+                self.placed += [(start, first) for start in evolution.starts if start.where is None]
         self._matrix = functools.cache(lambda i, orders: splines.matrix(self.placed[i][1], orders))
 
     def _basis(self, i: int, term: Term) -> sparse.csr_array:
@@ -76,8 +86,8 @@ class _Matching:
         return sparse.csr_array(np.ones((len(self.placed[i][1]), 1)))
 
     def _sample(self, i: int, term: Term, x: np.ndarray) -> np.ndarray:
-        own = self.known[term[0]] if term[0] in self.known else x[self.slices[term[0]]]
-        return self._basis(i, term) @ own
+        coeffs = self.known[term[0]] if term[0] in self.known else x[self.slices[term[0]]]
+        return self._basis(i, term) @ coeffs
 
     def _rows(self, i: int, x: np.ndarray) -> list[tuple[Tensor, dict[Term, Tensor]]]:
         residual, points = self.placed[i]
@@ -89,31 +99,35 @@ class _Matching:
         with differentiable():
             return linearised(residual, self.system.state(residual.faces[0], at, compute))
 
-    def _weight(self, slopes: dict[Term, Tensor], x: np.ndarray) -> float:
+    def _weight(self, coefficients: dict[Term, Tensor], x: np.ndarray) -> float:
         """One over the size of the leading term: the highest derivative, first of all in time."""
         names = self.system.domain.names
-        own = [term for term in slopes if term[0] < self._count]
-        if not own:
+        field_terms = [term for term in coefficients if term[0] < self._count]
+        if not field_terms:
             return 0.0
-        leading = max(own, key=lambda t: (TIME in names and t[1][names.index(TIME)], sum(t[1])))
+        leading = max(
+            field_terms, key=lambda t: (TIME in names and t[1][names.index(TIME)], sum(t[1]))
+        )
         size = math.sqrt(np.square(self._sample(0, leading, x)).mean())
-        return 1 / (slopes[leading].norm().item() * size or 1)
+        return 1 / (coefficients[leading].norm().item() * size or 1)
 
     def linearise(self, x: np.ndarray) -> tuple[np.ndarray, sparse.csr_array, np.ndarray]:
         """The rows, their Jacobian, and their weights."""
-        values, blocks, weights = [], [], []
+        values = []
+        blocks = []
+        weights = []
         for i in range(len(self.placed)):
-            for output, slopes in self._rows(i, x):
+            for output, coefficients in self._rows(i, x):
                 row = {
                     f: sparse.csr_array((len(output), s.stop - s.start))
                     for f, s in self.slices.items()
                 }
-                for term, a in slopes.items():
+                for term, a in coefficients.items():
                     if term[0] in row:
                         row[term[0]] += sparse.diags_array(a.cpu().numpy()) @ self._basis(i, term)
                 values.append(output.cpu().numpy())
                 blocks.append(sparse.hstack(list(row.values())))
-                weights.append(np.full(len(output), self._weight(slopes, x)))
+                weights.append(np.full(len(output), self._weight(coefficients, x)))
         return np.concatenate(values), sparse.vstack(blocks, "csr"), np.concatenate(weights)
 
 
@@ -131,8 +145,9 @@ class _LevenbergMarquardt:
         return float(np.nan_to_num(np.linalg.norm(self.rows * self.weights), nan=math.inf))
 
     def step(self) -> float | None:
-        """Gives the share of the misfit that it has removed. It moves only if that is positive."""
-        misfit, scaled = self.misfit, sparse.diags_array(self.weights) @ self.jacobian
+        """Gives the share of the misfit that a step removes, and moves only if it is positive."""
+        misfit = self.misfit
+        scaled = sparse.diags_array(self.weights) @ self.jacobian
         gram = scaled.T @ scaled
         if not math.isfinite(misfit + gram.sum()):
             return None
@@ -142,7 +157,10 @@ class _LevenbergMarquardt:
         rows, jacobian, weights = self.matching.linearise(trial)
         if not (left := float(np.linalg.norm(rows * self.weights))) < misfit:
             return 0.0
-        self.x, self.rows, self.jacobian, self.weights = trial, rows, jacobian, weights
+        self.x = trial
+        self.rows = rows
+        self.jacobian = jacobian
+        self.weights = weights
         return 1 - left / misfit
 
     def judge(self, step: float) -> Outcome:
@@ -153,20 +171,20 @@ class _LevenbergMarquardt:
 
 
 def _data(system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
-    """For each field that has enough of them, the points and the values."""
-    found = {}
+    """Gives the observed points and values of each field that has enough data."""
+    by_field = {}
     for field in range(len(system.fields)):
-        own = [o for o in system.observations if o.term[0] == field and not any(o.term[1])]
-        if own:
-            table = torch.cat([torch.cat([o.points, o.values[:, None]], 1) for o in own])
+        of_field = [o for o in system.observations if o.term[0] == field and not any(o.term[1])]
+        if of_field:
+            table = torch.cat([torch.cat([o.points, o.values[:, None]], 1) for o in of_field])
             rows = table.detach().numpy()
             rows = thinned(rows[np.lexsort(rows.T[::-1])], _MOST_DATA)
             if all(len(np.unique(column)) >= _FEWEST_PLACES for column in rows.T):
-                found[field] = rows[:, :-1], rows[:, -1]
-    return found
+                by_field[field] = rows[:, :-1], rows[:, -1]
+    return by_field
 
 
-def _points(splines: Splines, data: Sequence[np.ndarray]) -> np.ndarray:
+def _points(splines: SmoothingSplines, data: Sequence[np.ndarray]) -> np.ndarray:
     if len(splines.intervals) == 1:
         return np.linspace(splines.lower, splines.upper, 2 * splines.size)
     return thinned(np.concatenate(data), _MOST_DATA * 2 // 5)
@@ -175,15 +193,19 @@ def _points(splines: Splines, data: Sequence[np.ndarray]) -> np.ndarray:
 def _best_variables(
     matching: _Matching, hidden: np.ndarray, guesses: np.ndarray
 ) -> np.ndarray | None:
-    """Until the equations hold to two digits, it also tries far smaller and far larger guesses."""
-    misfit, best = math.inf, None
+    """Minimises the misfit from the guesses, and gives the best variables.
+
+    Until the equations hold to two digits, it also tries far smaller and far larger guesses.
+    """
+    misfit = math.inf
+    best = None
     for start in guesses, ROUGH * guesses, np.copysign(NO_DIGIT**2, guesses), guesses / ROUGH:
         with np.errstate(all="ignore"):
-            newton(
-                search := _LevenbergMarquardt(matching, np.append(hidden, start)), 2 * MOST_STEPS
-            )
+            search = _LevenbergMarquardt(matching, np.append(hidden, start))
+            newton(search, 2 * MOST_STEPS)
             if search.misfit < misfit / 2:
-                misfit, best = search.misfit, search.x
+                misfit = search.misfit
+                best = search.x
         if misfit < NO_DIGIT**2:
             break
     return best
@@ -196,13 +218,14 @@ def _suits_splines(system: System) -> bool:
 
 
 def match(system: System) -> Matched | None:
-    """None if the data are too few, or too noisy, to be differentiated."""
-    data, count = _data(system), len(system.fields)
+    """Guesses the unknowns. Gives None if the data are too few or too noisy to differentiate."""
+    data = _data(system)
+    count = len(system.fields)
     if not data or not _suits_splines(system):
         return None
-    splines = Splines.over(max((points for points, _ in data.values()), key=len))
-    fits = {field: splines.fit(*samples) for field, samples in data.items()}
-    known = {field: coeffs for field, (coeffs, miss) in fits.items() if miss < USABLE}
+    splines = SmoothingSplines.over(max((points for points, _ in data.values()), key=len))
+    smoothed = {field: splines.fit(*samples) for field, samples in data.items()}
+    known = {field: coeffs for field, (coeffs, miss) in smoothed.items() if miss < USABLE}
     if not known or (len(known) < count and len(splines.intervals) > 1):
         return None
     matching = _Matching(system, splines, known, _points(splines, [data[f][0] for f in known]))
@@ -213,4 +236,4 @@ def match(system: System) -> Matched | None:
     values = zip(system.unknowns.items(), x[len(hidden) :].tolist(), strict=True)
     coeffs = [known[f] if f in known else x[matching.slices[f]] for f in range(count)]
     unknowns = {name: guess.new_tensor(value) for (name, guess), value in values}
-    return Matched(unknowns, splines, np.stack(coeffs), max(fits[f][1] for f in known))
+    return Matched(unknowns, splines, np.stack(coeffs), max(smoothed[f][1] for f in known))

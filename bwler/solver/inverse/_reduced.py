@@ -59,7 +59,7 @@ _PLACES_A_JUMP = (
 
 
 def at_data(system: System, fields: Fields) -> np.ndarray:
-    """What is observed, over the size of its data."""
+    """Evaluates the fields where they are observed, over the size of each observation's data."""
     parts = [
         fields(o.points.detach(), o.term[1])[:, o.term[0]] / system.unit(o)
         for o in system.observations
@@ -72,12 +72,12 @@ def observed(system: System) -> np.ndarray:
 
 
 def misfit(system: System, fields: Fields) -> float:
-    """The root mean square, relative to the data."""
+    """Gives the root mean square of the fields' distance from the data, relative to the data."""
     with torch.no_grad():
         return float(np.sqrt(np.mean((at_data(system, fields) - observed(system)) ** 2)))
 
 
-class _Trial(NamedTuple):
+class _FitTrial(NamedTuple):
     unknowns: np.ndarray
     task: Task
     result: Result
@@ -97,8 +97,8 @@ def _largest(fields: Fields) -> float:
     return max(function.coeffs.abs().max().item() for function in fields.patches)
 
 
-class _Slopes(NamedTuple):
-    """The SVD of the data's slopes in the unknowns, each scaled to unit length."""
+class _Sensitivities(NamedTuple):
+    """The SVD of the Jacobian of the observations in the unknowns, with columns of unit length."""
 
     left: np.ndarray
     values: np.ndarray
@@ -107,10 +107,10 @@ class _Slopes(NamedTuple):
     free: np.ndarray  # whether the data leave each unknown open
 
     @classmethod
-    def at(cls, trial: _Trial, system: System) -> "_Slopes":
+    def at(cls, trial: _FitTrial, system: System) -> "_Sensitivities":
         changes = tangents(trial.task.system, trial.result.values, trial.task.monitor)
-        slopes = np.stack([at_data(system, change) for change in changes], 1)
-        lengths = np.linalg.norm(slopes, axis=0)
+        jacobian = np.stack([at_data(system, change) for change in changes], 1)
+        lengths = np.linalg.norm(jacobian, axis=0)
         # An unknown may move the solution, and yet not at the points observed.
         overall = np.array([_largest(change) for change in changes])
         size = _largest(trial.result.values)
@@ -118,7 +118,7 @@ class _Slopes(NamedTuple):
         is_sized = size and not trial.result.values.patches[0].mesh.cut.any()
         seen = lengths > (HALF_DIGITS / MARGIN * overall / size if is_sized else 0)
         lengths = np.where(seen, lengths, 1)
-        left, values, right = np.linalg.svd(slopes * seen / lengths, full_matrices=False)
+        left, values, right = np.linalg.svd(jacobian * seen / lengths, full_matrices=False)
         # A combination of unknowns with a smaller effect is lost in the solver's error.
         kept = values > max(WARN_ABOVE, min(MARGIN * trial.result.error, ROUGH))
         free = (right[kept] ** 2).sum(0) < 1 - UNRESOLVED
@@ -127,11 +127,11 @@ class _Slopes(NamedTuple):
     def step(self, misfits: np.ndarray) -> np.ndarray:
         return -(misfits @ self.left / self.values) @ self.right / self.lengths
 
-    def standard_errors(self, trial: _Trial) -> np.ndarray:
-        """From the scatter of the data about the fit, and from the solver's own error."""
+    def standard_errors(self, trial: _FitTrial) -> np.ndarray:
+        """Estimates the unknowns' errors from the data's scatter and the solve's error."""
         count = len(trial.misfits)
-        spare = count - len(self.values)
-        variance = trial.misfit**2 * count / spare if spare else 0.0
+        degrees = count - len(self.values)
+        variance = trial.misfit**2 * count / degrees if degrees else 0.0
         variance += count * trial.result.error**2
         spread = np.linalg.norm(self.right / self.values[:, None], axis=0) / self.lengths
         return np.where(self.free, math.inf, spread * math.sqrt(variance))
@@ -146,9 +146,10 @@ def undetermined(names: list[str]) -> Status:
     )
 
 
-def _places_a_jump(trial: _Trial) -> bool:
-    """Whether an unknown does. The slopes would then leave out the jump's movement."""
-    system, fields = trial.task.system, trial.result.values
+def _places_a_jump(trial: _FitTrial) -> bool:
+    """Whether an unknown places a jump, whose movement the sensitivities would leave out."""
+    system = trial.task.system
+    fields = trial.result.values
     leaves = {name: x.detach().requires_grad_() for name, x in system.unknowns.items()}
     system = replace(system, unknowns=leaves)
     places = [x for residual in system.residuals for x in placing_jumps(system, residual, fields)]
@@ -156,46 +157,49 @@ def _places_a_jump(trial: _Trial) -> bool:
         return False
     with torch.enable_grad():
         sums = [x.sum() for x in places]
-    slopes = torch.autograd.grad(sums, [*leaves.values()], allow_unused=True, retain_graph=True)
-    return any(slope is not None for slope in slopes)
+    gradients = torch.autograd.grad(sums, [*leaves.values()], allow_unused=True, retain_graph=True)
+    return any(gradient is not None for gradient in gradients)
 
 
-class _Search:
+class _UnknownsSearch:
     """An `Iteration`: Gauss-Newton on the unknowns, with a forward solve for each step."""
 
     def __init__(
         self, task: Task, grid: GridSpec | None, tol: float | None, guess: Guess | None
     ) -> None:
-        self.task, self.grid, self.tol, self.guess = task, grid, tol, guess
+        self.task = task
+        self.grid = grid
+        self.tol = tol
+        self.guess = guess
         self.names = list(task.system.unknowns)
         self.data = observed(task.system)
         start = np.array([x.item() for x in task.system.unknowns.values()])
         self.best = self._trial(start, max(UNRESOLVED, tol or 0))
-        self.share = 1.0  # of the next step that is taken
+        self.share = 1.0  # the share of the next step that is taken
         self.sign_tries = np.zeros(len(self.names))
 
-    def _trial(self, unknowns: np.ndarray, accuracy: float) -> _Trial:
+    def _trial(self, unknowns: np.ndarray, accuracy: float) -> _FitTrial:
         numbers = dict(zip(self.names, unknowns.tolist(), strict=True))
         tensors = {name: torch.tensor(x, **EXACT) for name, x in numbers.items()}
         system = replace(self.task.system, unknowns=tensors, observations=())
         task = replace(self.task, system=system, is_trial=True)
         result = forward(task, self.grid, accuracy, self.guess)._replace(unknowns=numbers)
         misfits = at_data(self.task.system, result.values) - self.data
-        return _Trial(unknowns, task, result, accuracy, misfits)
+        return _FitTrial(unknowns, task, result, accuracy, misfits)
 
     @functools.cached_property
-    def slopes(self) -> _Slopes:
-        return _Slopes.at(self.best, self.task.system)
+    def sensitivities(self) -> _Sensitivities:
+        return _Sensitivities.at(self.best, self.task.system)
 
     @property
     def gain(self) -> float:
         """The part of the misfit that a step could remove."""
-        removable = np.linalg.norm(self.best.misfits @ self.slopes.left)
+        removable = np.linalg.norm(self.best.misfits @ self.sensitivities.left)
         return float(removable) / math.sqrt(len(self.data))
 
     @property
     def _last_accuracy(self) -> float:
-        """There is no use in solving far below the noise."""
+        """The accuracy of the last trials. There is no use in solving far below the noise."""
         if self.tol:
             return self.tol / _ABOVE_ERROR
         noise = math.sqrt(max(self.best.misfit**2 - self.gain**2, 0))
@@ -203,12 +207,12 @@ class _Search:
 
     @property
     def _floor(self) -> float:
-        """A smaller change of the misfit is the solver's own error."""
+        """The change of the misfit below which it is only the solve's error."""
         return max(_ABOVE_ERROR * self.best.result.error, 2 * ROUNDING)
 
     @property
     def _has_arrived(self) -> bool:
-        """With no `tol`, a rough share of a standard error is close enough."""
+        """Whether no step is worth taking. With no `tol`, a share of a standard error will do."""
         enough = self._last_accuracy
         if not self.tol:
             enough = ROUGH * self.best.misfit / math.sqrt(len(self.data))
@@ -221,10 +225,12 @@ class _Search:
 
     def step(self) -> bool:
         """Says whether the step was taken."""
-        best, gain, has_arrived = self.best, self.gain, self._has_arrived
+        best = self.best
+        gain = self.gain
+        has_arrived = self._has_arrived
         if not self.task.is_trial:
             self.task.monitor.rescue.best = lambda: best.result
-        step = self.slopes.step(best.misfits)
+        step = self.sensitivities.step(best.misfits)
         with np.errstate(divide="ignore", invalid="ignore"):
             ratios = np.nan_to_num(step / best.unknowns, nan=0, posinf=0, neginf=0)
         may_cross = self.sign_tries >= _SIGN_TRIES
@@ -237,8 +243,8 @@ class _Search:
             return False
         self.sign_tries = np.where(ratios < -1, self.sign_tries + 1, self.sign_tries * may_cross)
         self.best = trial
-        if self.tol or not has_arrived:  # the slopes' error, times the noise, moves the fit
-            self.slopes = _Slopes.at(trial, self.task.system)
+        if self.tol or not has_arrived:  # stale sensitivities, times noise, move the fit
+            self.sensitivities = _Sensitivities.at(trial, self.task.system)
         return True
 
     def judge(self, step: bool) -> Outcome:
@@ -248,12 +254,15 @@ class _Search:
         return Outcome.FAILED if self.share < ROUGH else Outcome.CONVERGED
 
     def result(self, is_converged: bool) -> Result:
-        best, slopes, tol = self.best, self.slopes, self.tol
-        errors = dict(zip(self.names, slopes.standard_errors(best).tolist(), strict=True))
+        best = self.best
+        sensitivities = self.sensitivities
+        tol = self.tol
+        errors = dict(zip(self.names, sensitivities.standard_errors(best).tolist(), strict=True))
         # With a `tol`, the distance of the unknowns from the best ones counts too.
-        error, status = max(best.result.error, self.gain * bool(tol)), best.result.status
-        if slopes.free.any():
-            status = undetermined([*itertools.compress(self.names, slopes.free)])
+        error = max(best.result.error, self.gain * bool(tol))
+        status = best.result.status
+        if sensitivities.free.any():
+            status = undetermined([*itertools.compress(self.names, sensitivities.free)])
         elif not is_converged:
             status = Status(
                 "stalled",
@@ -275,9 +284,13 @@ def _fit(
     guess: Guess | None,
     must_be_near: bool = False,
 ) -> Result | None:
-    """If it `must_be_near`, a guess that fits poorly is returned as it is."""
-    search = _Search(task, grid, tol, guess)
-    first, result = search.best, search.best.result
+    """Fits the unknowns from one guess. Gives None if the problem has no one solution there.
+
+    If the guess `must_be_near`, one that fits poorly is returned as it is.
+    """
+    search = _UnknownsSearch(task, grid, tol, guess)
+    first = search.best
+    result = search.best.result
     if result.status.name in ("not_unique", "no_solution"):
         return None
     if not first.is_solved:
@@ -303,15 +316,19 @@ def _until(system: System, k: int, end: float) -> System:
 
 
 def _on_ever_more_data(task: Task, k: int) -> Task:
-    """With guesses from fits to the earliest data. A long evolution's misfit has many valleys."""
+    """Gives the task with guesses from fits to ever more of the earliest data.
+
+    The misfit of a long evolution has many valleys.
+    """
     system = task.system
     times = np.sort(np.concatenate([o.points[:, k].detach().numpy() for o in system.observations]))
-    times, guesses = times[times > system.domain.ends[k][0]], system.unknowns
+    times = times[times > system.domain.ends[k][0]]
+    guesses = system.unknowns
     for count in (len(times) >> halvings for halvings in range(PATIENCE, 0, -1)):
         if count >= 2 * len(guesses):
             shorter = _until(replace(system, unknowns=guesses), k, float(times[count - 1]))
-            if found := _fit(replace(task, system=shorter, is_trial=True), None, UNRESOLVED, None):
-                guesses = {name: x.new_tensor(found.unknowns[name]) for name, x in guesses.items()}
+            if result := _fit(replace(task, system=shorter, is_trial=True), None, UNRESOLVED, None):
+                guesses = {name: x.new_tensor(result.unknowns[name]) for name, x in guesses.items()}
     return replace(task, system=replace(system, unknowns=guesses))
 
 
@@ -322,7 +339,7 @@ def fits_from(
     guess: Guess | None,
     is_matched: bool,
 ) -> Iterator[Result | None]:
-    """A fit from the solver's guesses, and for an evolution a more careful one after that."""
+    """Yields a fit from the task's guesses, and for an evolution a more careful one after that."""
     k = task.system.time_axis if task.system.unknowns else None
     yield _fit(task, grid, tol, guess, must_be_near=is_matched and k is not None)
     if k is not None:
@@ -330,17 +347,17 @@ def fits_from(
 
 
 def best_fit(system: System, fits: Iterator[Result | None]) -> Result | None:
-    """The first that is not poor, or else the best. None if the very first is."""
-    found: list[tuple[float, Result]] = []
+    """Gives the first fit that is not poor, or else the best. None if the first fit is None."""
+    poor_fits: list[tuple[float, Result]] = []
     for fit in fits:
-        if fit is None and not found:
+        if fit is None and not poor_fits:
             return None
         if fit is not None:
             gap = np.nan_to_num(misfit(system, fit.values), nan=math.inf)
             if gap < POOR_FIT and fit.status.name != "stalled":
                 return fit
-            found.append((gap, fit))
-    return min(found, key=lambda pair: pair[0])[1]
+            poor_fits.append((gap, fit))
+    return min(poor_fits, key=lambda pair: pair[0])[1]
 
 
 def fit_unknowns(
@@ -350,12 +367,12 @@ def fit_unknowns(
     guess: Guess | None,
     matched: Matched | None,
 ) -> Result | None:
-    """From the data's guess, and if need be from the user's.
+    """Fits the unknowns from the data's guess, and if need be from the user's.
 
-    None if the equations and conditions alone do not give one solution.
+    Gives None if the equations and conditions alone do not give one solution.
     """
     fits = fits_from(task, grid, tol, guess, False)
     if matched is not None:
-        own = replace(task, system=replace(task.system, unknowns=matched.unknowns))
-        fits = itertools.chain(fits_from(own, grid, tol, guess, True), fits)
+        from_data = replace(task, system=replace(task.system, unknowns=matched.unknowns))
+        fits = itertools.chain(fits_from(from_data, grid, tol, guess, True), fits)
     return best_fit(task.system, fits)

@@ -1,6 +1,6 @@
 """How a solution changes with what its residuals use, by the implicit function theorem.
 
-The residual r(u, p) stays zero, so du = -J⁺ (∂r/∂p) dp. A march applies this to each slab in turn.
+The residual r(u, p) stays zero, so du = -J⁺ (∂r/∂p) dp. Time stepping applies this to each step.
 """
 
 from collections.abc import Sequence
@@ -26,7 +26,7 @@ from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
 
 
 def _slope(leaf: Tensor, residual: Tensor) -> Tensor:
-    """y · ∂r/∂p is linear in y, so its gradient is ∂r/∂p."""
+    """Gives ∂r/∂p for a leaf p, as the gradient in y of y · ∂r/∂p."""
     if not residual.requires_grad:
         return torch.zeros_like(residual)
     with torch.enable_grad():
@@ -43,7 +43,8 @@ def tangents(system: System, fields: Fields, monitor: Monitor) -> list[Fields]:
     if isinstance(fields, Marched):
         return changes(fields, system, pushes, monitor)
     assert isinstance(fields, LevelFields)
-    discretisation, values = fields.level.discretisation.of(system), fields.level.solved.values
+    discretisation = fields.level.discretisation.of(system)
+    values = fields.level.solved.values
     with torch.enable_grad():
         residual = discretisation.residual(values)
     jacobian = discretisation.jacobian_at(values)
@@ -59,7 +60,8 @@ class _Change(torch.autograd.Function):
 
     @staticmethod
     def forward(ctx: Any, residual: Tensor, solved: NewtonResult, monitor: Monitor) -> Tensor:
-        ctx.solved, ctx.monitor = solved, monitor
+        ctx.solved = solved
+        ctx.monitor = monitor
         return solved.discretisation.zeros()
 
     @staticmethod
@@ -81,7 +83,7 @@ class _Change(torch.autograd.Function):
 
 
 def _for_backward(solved: NewtonResult) -> NewtonResult:
-    """It keeps the factor only if the backward pass can use that."""
+    """Gives what the backward pass needs of a result. The factor stays only if it can be used."""
     factor = solved.factor
     if solved.is_converged and isinstance(factor, ExactFactor) and factor.has_chords:
         return solved
@@ -92,7 +94,8 @@ def _graphs(system: System, fields: Fields) -> list[Tensor]:
     """Residuals that have the graphs of all that the system uses."""
     if isinstance(fields, Marched):
         return residuals(fields, system)
-    first, system = fields.patches[0], replace(system, observations=())
+    first = fields.patches[0]
+    system = replace(system, observations=())
     if level := level_of(fields):
         discretisation = level.discretisation.of(system)
     else:
@@ -124,8 +127,7 @@ def with_gradients(
             zeros = [function.coeffs for function in change.patches]
         else:
             zero = fields.patches[0].coeffs.new_zeros(())
-            zeros = [refusing(zero, refusal or "if it did not finish", graphs)] * len(
-                fields.patches
-            )
+            refused = refusing(zero, refusal or "if it did not finish", graphs)
+            zeros = [refused] * len(fields.patches)
         pairs = zip(fields.patches, zeros, strict=True)
         return Fields(fields.domain, [replace(f, coeffs=f.coeffs + zero) for f, zero in pairs])

@@ -24,8 +24,9 @@ _OFFSET = 10.0
 
 
 def shoot(task: Task, tol: float | None, matched: Matched) -> Result | None:
-    """None if the problem is of another kind, or the fit fails."""
-    system, splines = task.system, matched.splines
+    """Fits an ODE's unknowns and first state. Gives None for another problem, or on failure."""
+    system = task.system
+    splines = matched.splines
     has_others = system.conditions or system.integrals or system.domain.periodic
     if system.domain.names != (TIME,) or has_others:
         return None

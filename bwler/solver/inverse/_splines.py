@@ -29,12 +29,12 @@ def _differences(count: int, order: int) -> sparse.csr_array:
 
 
 def _rowwise(a: sparse.csr_array, b: sparse.csr_array) -> sparse.csr_array:
-    """Each row is the Kronecker product of theirs."""
+    """Multiplies two matrices row by row, by Kronecker products."""
     left, right = sparse.kron(a, np.ones((1, b.shape[1]))), sparse.kron(np.ones((1, a.shape[1])), b)
     return sparse.csr_array(left.tocsr().multiply(right.tocsr()))
 
 
-class Splines(NamedTuple):
+class SmoothingSplines(NamedTuple):
     """Products of B-splines on equal intervals between two corners."""
 
     lower: np.ndarray
@@ -42,8 +42,8 @@ class Splines(NamedTuple):
     intervals: np.ndarray
 
     @classmethod
-    def over(cls, points: np.ndarray) -> "Splines":
-        """With about as many intervals as there are points."""
+    def over(cls, points: np.ndarray) -> "SmoothingSplines":
+        """Makes splines over the points' box, with about as many intervals as there are points."""
         d = points.shape[1]
         distinct = np.array([len(np.unique(column)) for column in points.T])
         most = min(len(points), _MOST_INTERVALS[d > 1])
@@ -58,7 +58,8 @@ class Splines(NamedTuple):
         """From coefficients to a derivative. Beyond the corners it is as on their box."""
         factors = []
         for x, lower, upper, count, order in zip(points.T, *self, orders, strict=True):
-            step, degree = (upper - lower) / count, DEGREE - order
+            step = (upper - lower) / count
+            degree = DEGREE - order
             knots = np.arange(-degree, count + degree + 1.0)
             values = BSpline.design_matrix(((x - lower) / step).clip(0, count), knots, degree)
             factors.append(values @ _differences(count + DEGREE, order) / step**order)
@@ -66,10 +67,14 @@ class Splines(NamedTuple):
 
     def roughness(self) -> sparse.csr_array:
         """The quadratic form of the penalty."""
-        counts, parts = (self.intervals + DEGREE).tolist(), []
+        counts = (self.intervals + DEGREE).tolist()
+        parts = []
         for k, count in enumerate(counts):
-            own = _differences(count, DEGREE - 1)
-            factors = [own.T @ own if j == k else sparse.eye_array(n) for j, n in enumerate(counts)]
+            differences = _differences(count, DEGREE - 1)
+            factors = [
+                differences.T @ differences if j == k else sparse.eye_array(n)
+                for j, n in enumerate(counts)
+            ]
             parts.append(functools.reduce(sparse.kron, factors))
         return sparse.csr_array(sum(parts))
 
@@ -81,9 +86,9 @@ class Splines(NamedTuple):
         )
 
         def solved(kept: np.ndarray, weight: float) -> np.ndarray:
-            own = matrix[kept]
-            return splu(sparse.csc_array(own.T @ own + weight * penalty)).solve(
-                own.T @ values[kept]
+            rows = matrix[kept]
+            return splu(sparse.csc_array(rows.T @ rows + weight * penalty)).solve(
+                rows.T @ values[kept]
             )
 
         is_held = np.arange(len(values)) % _HELD_OUT == _HELD_OUT // 2

@@ -22,11 +22,12 @@ def chord_method(
     accuracy: float,
     enough: float,
 ) -> tuple[Tensor, Tensor] | None:
-    """Sums the updates, and also gives the residual that they leave. None if that is slow.
+    """Gives the sum of the updates and the residual that they leave, or None if that is slow.
 
     The sum's error is about `enough`, or else `accuracy` times the sum.
     """
-    total, before = None, math.inf
+    total = None
+    before = math.inf
     while True:
         update = update_for(residual)
         total = update if total is None else total + update

@@ -28,8 +28,11 @@ def least_squares_iterates(
     operator: Operator, residual: Tensor, precondition: Preconditioner, damping: float
 ) -> Iterator[Iterate]:
     """Approaches the x that minimises |residual + A x|² + damping² |x|²."""
-    x, left = operator.zeros(), residual
-    direction, first_slope, last_slope = torch.zeros_like(x), 0.0, 1.0
+    x = operator.zeros()
+    left = residual
+    direction = torch.zeros_like(x)
+    first_slope = 0.0
+    last_slope = 1.0
     while True:
         gradient = operator.adjoint(left) + damping**2 * x
         descent = -precondition(gradient[None])[0]
@@ -37,7 +40,8 @@ def least_squares_iterates(
         if not slope > 0:
             return
         direction = descent + slope / last_slope * direction
-        first_slope, last_slope = first_slope or slope, slope
+        first_slope = first_slope or slope
+        last_slope = slope
         image = operator.apply(direction)
         curvature = (image.square().sum() + damping**2 * direction.square().sum()).item()
         if not curvature > 0:
@@ -45,7 +49,8 @@ def least_squares_iterates(
         # An exact line search keeps the iteration stable after it has reached rounding level.
         length = -(gradient * direction).sum().item() / curvature
         update = length * direction
-        x, left = x + update, left + length * image
+        x = x + update
+        left = left + length * image
         moved = abs(length) * math.sqrt(curvature)
         yield Iterate(x, left, update, moved, math.sqrt(slope / first_slope))
 
@@ -56,14 +61,17 @@ def least_norm_iterates(
     """Approaches the shortest z with Aᵀz = wanted. Each comes with the `fall` before it."""
     left = operator.restricted(wanted)
     z = image = wanted.new_zeros(())
-    first_slope, last_slope = 0.0, 1.0
+    first_slope = 0.0
+    last_slope = 1.0
     while True:
         descent = precondition(left[None])[0]
         slope = (left * descent).sum().item()
         if not slope > 0:
             return
         image = operator.apply(descent) + slope / last_slope * image
-        first_slope, last_slope = first_slope or slope, slope
+        first_slope = first_slope or slope
+        last_slope = slope
         length = slope / image.square().sum().item()
-        z, left = z + length * image, left - length * operator.adjoint(image)
+        z = z + length * image
+        left = left - length * operator.adjoint(image)
         yield z, math.sqrt(slope / first_slope)

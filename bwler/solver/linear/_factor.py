@@ -90,11 +90,13 @@ class Factor:
         """Finds the x that minimises |residual + A x|² + damping² |x|², to a relative tolerance."""
         scale = residual.abs().max().item() or 1.0
         iterates = least_squares_iterates(operator, residual / scale, self.solve_normal, damping)
-        last, count = None, 0
+        last = None
+        count = 0
         for iterate in self._allowed(iterates, iterations):
             monitor.work.spend(self.iteration_seconds(operator, len(residual)))
             is_enough = self._is_enough(operator, iterate, last, tolerance)
-            last, count = iterate, count + 1
+            last = iterate
+            count = count + 1
             if is_enough:
                 break
         if last is None:
@@ -149,7 +151,9 @@ class Preconditioned(Factor):
 
 
 class ExactFactor(Factor):
-    """One that is accurate in every direction. Forming AᵀA loses the smallest singular values.
+    """A factor that is accurate in every direction, unlike one of AᵀA.
+
+    Forming AᵀA loses the smallest singular values.
 
     Attributes:
         has_chords: Whether the rows can all be met, which the chord method needs.
@@ -161,7 +165,7 @@ class ExactFactor(Factor):
     def _is_enough(
         self, operator: Operator, iterate: Iterate, last: Iterate | None, tolerance: float
     ) -> bool:
-        """The next update is forecast from the last two, with two digits to spare."""
+        """Forecasts the next update from the last two, with a margin of two digits."""
         update = operator.norm(iterate.update)
         before = operator.norm(last.update) if last else 0.0
         share = min(MARGIN**2 * update / before, 1) if before else 1
@@ -170,7 +174,7 @@ class ExactFactor(Factor):
         return share * update <= tolerance * operator.norm(iterate.x) or is_unmoved
 
     def _has_least_norm(self, count: int, fall: float) -> bool:
-        """The update after that fall has gained at least the digits of a rough guess."""
+        """Stops earlier, since the update after `fall` has gained at least three more digits."""
         return super()._has_least_norm(count, ROUGH * fall)
 
     def chords(
@@ -205,7 +209,7 @@ class ExactFactor(Factor):
 
 
 class MatrixFreeFactor(Factor):
-    """One with memory in proportion to the unknowns, which takes many iterations.
+    """A factor with memory in proportion to the unknowns, which takes many iterations.
 
     Small updates can then add up, so it goes by the gradient. If that falls too slowly, it raises
     `SlowConvergenceError`.
@@ -228,7 +232,7 @@ class MatrixFreeFactor(Factor):
         return iterate.fall <= tolerance
 
     def _has_least_norm(self, count: int, fall: float) -> bool:
-        """It needs three times the digits of a step of Newton's method."""
+        """Allows three times the iterations of a Newton step, for three times the digits."""
         if count > 3 * _MOST_ITERATIONS:
             raise SlowConvergenceError
         return fall <= NEGLIGIBLE

@@ -23,10 +23,12 @@ def gmres(operator: Callable[[Tensor], Tensor], b: Tensor, wanted: float, most: 
     def like_b(x: np.ndarray) -> Tensor:
         return torch.from_numpy(x.reshape(b.shape)).to(b.device)
 
-    left, count = torch.linalg.vector_norm(b).item(), 0
+    left = torch.linalg.vector_norm(b).item()
+    count = 0
     if not wanted < left < math.inf:
         return Krylov(b, left, 0)
     space = extension.solver.Gmres(b.numpy(force=True))
     while count < most and wanted < left < math.inf:
-        left, count = space.extend(operator(like_b(space.last())).numpy(force=True)), count + 1
+        left = space.extend(operator(like_b(space.last())).numpy(force=True))
+        count = count + 1
     return Krylov(like_b(space.solution()), left, count)

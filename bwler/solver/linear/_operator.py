@@ -42,8 +42,13 @@ class Operator(ABC):
         That takes one product a column, so it suits trials of a solver on small problems.
         """
         zeros = self.zeros()
-        count, columns = math.prod(zeros.shape), []
+        count = math.prod(zeros.shape)
+        columns = []
         for indices in torch.arange(count, device=zeros.device).split(math.isqrt(count)):
-            units = torch.nn.functional.one_hot(indices, count).to(zeros).unflatten(1, zeros.shape)
-            columns.append(sparse.csc_array(self.apply(self.restricted(units)).cpu().numpy().T))
+            unit_vectors = (
+                torch.nn.functional.one_hot(indices, count).to(zeros).unflatten(1, zeros.shape)
+            )
+            columns.append(
+                sparse.csc_array(self.apply(self.restricted(unit_vectors)).cpu().numpy().T)
+            )
         return sparse.hstack(columns, "csc")

@@ -38,7 +38,10 @@ _STEP_ACCURACY = ROUGH / MARGIN
 
 
 class NewtonResult(NamedTuple):
-    """`factor` is None once it has been freed. It may have been made for an earlier Jacobian."""
+    """Where Gauss-Newton has ended.
+
+    `factor` is None once it has been freed. It may have been made for an earlier Jacobian.
+    """
 
     discretisation: Discretisation
     values: Tensor
@@ -78,7 +81,7 @@ def largest_change(before: list[Rows], after: list[Rows]) -> float:
 
 
 def first_fault(rows: list[Rows]) -> Rows | None:
-    """The first rows with a value or a slope that is not finite."""
+    """The first rows with a value or a Jacobian coefficient that is not finite."""
     return next((one for one in rows if not one.is_finite()), None)
 
 
@@ -99,34 +102,39 @@ class _GaussNewton:
         values: Tensor,
         monitor: Monitor,
         tolerance: float,
-        known: NewtonResult | None,
+        warm_start: NewtonResult | None,
     ) -> None:
         self.discretisation = discretisation
         self.values = values
         self.monitor = monitor
         self.tolerance = tolerance
         self.damping = 0.0
-        self.last_size = math.inf  # that of the last step, relative to the solution
+        self.last_size = math.inf  # the size of the last step, relative to the solution
         self.was_whole = False  # whether the last step was neither shortened nor damped
-        self.linear_steps = 0  # those that left the Jacobian as it was
+        self.linear_steps = 0  # the steps that left the Jacobian as it was
         self.gains: list[float] = []
         monitor.rescue.latest = GridFunction(discretisation.mesh, values)
-        if known is None or known.factor is None:
+        if warm_start is None or warm_start.factor is None:
             self.jacobian = discretisation.jacobian_at(values)
             self.factor = discretisation.factorise(self.jacobian, 0.0, monitor)
         else:
             rows = discretisation.linearise(values)
-            scaling = scaling_for(known.jacobian.scaling.fields, rows, discretisation)
+            scaling = scaling_for(warm_start.jacobian.scaling.fields, rows, discretisation)
             self.jacobian = discretisation.jacobian(rows, scaling)
-            self.factor = known.factor
+            self.factor = warm_start.factor
 
     def _factorise(self) -> None:
         del self.factor  # so that two are never held at once
         self.factor = self.discretisation.factorise(self.jacobian, self.damping, self.monitor)
 
     def _with_stale_factor(self, accuracy: float, enough: float) -> LinearSolution | None:
-        """None if a new factor is due. On a graded mesh even a slightly stale one may be poor."""
-        jacobian, residual, monitor = self.jacobian, self.jacobian.residual, self.monitor
+        """Finds a step with the factor of an earlier Jacobian, or None if a new factor is due.
+
+        On a graded mesh even a slightly stale factor may be poor.
+        """
+        jacobian = self.jacobian
+        residual = self.jacobian.residual
+        monitor = self.monitor
         if not self.damping:
             step = self.factor.chords(jacobian, residual, monitor, accuracy, enough)
             # Where only the least residual would be an improvement, chords do not find it.
@@ -139,7 +147,8 @@ class _GaussNewton:
         return step if step.is_converged else None
 
     def _direction(self, accuracy: float, enough: float) -> LinearSolution:
-        jacobian, is_exact = self.jacobian, isinstance(self.factor, ExactFactor)
+        jacobian = self.jacobian
+        is_exact = isinstance(self.factor, ExactFactor)
         if is_exact and largest_change(_rows_of(self.factor), jacobian.rows) > 0:
             if step := self._with_stale_factor(accuracy, enough):
                 return step
@@ -173,7 +182,8 @@ class _GaussNewton:
 
         They start from less if a pole is in the way. The length is 0 if none will do.
         """
-        discretisation, jacobian = self.discretisation, self.jacobian
+        discretisation = self.discretisation
+        jacobian = self.jacobian
         bound = jacobian.residual.norm() * rise
         longest = longest_step(discretisation, self.values, step * jacobian.units)
         for length in (longest * 0.5**k for k in range(1 if rise > 1 else 2 * PATIENCE)):
@@ -187,7 +197,8 @@ class _GaussNewton:
         return 0.0, jacobian.rows
 
     def _move(self, change: Tensor, rows: list[Rows]) -> None:
-        mesh, jacobian = self.discretisation.mesh, self.jacobian
+        mesh = self.discretisation.mesh
+        jacobian = self.jacobian
         self.values = self.values + change * jacobian.units
         if largest_change(jacobian.rows, rows) == 0:
             self.jacobian = jacobian.moved(rows)
@@ -197,7 +208,8 @@ class _GaussNewton:
         self.monitor.work.spend(_cost.newton_step(mesh.size))
 
     def step(self) -> _Move:
-        discretisation, before = self.discretisation, self.jacobian.residual.norm().item()
+        discretisation = self.discretisation
+        before = self.jacobian.residual.norm().item()
         scaled = self.values / self.jacobian.units
         norm = self.jacobian.norm(scaled)
         # One step solves an affine problem, if it is taken accurately enough.
@@ -237,7 +249,8 @@ class _GaussNewton:
         if len(recent) == 2 * PATIENCE and math.prod(recent) > _NO_GAIN and step.length < 1:
             return Outcome.FAILED
 
-        discretisation, rows = self.discretisation, self.jacobian.rows
+        discretisation = self.discretisation
+        rows = self.jacobian.rows
         damping = self._next_damping(step.length)
         change = largest_change(_rows_of(self.factor), rows)
         self.linear_steps += step.length == 1 and change == 0
@@ -259,15 +272,15 @@ def gauss_newton(
     monitor: Monitor,
     tolerance: float = 0.0,
     steps: int = MOST_STEPS,
-    known: NewtonResult | None = None,
+    warm_start: NewtonResult | None = None,
 ) -> NewtonResult:
     """Minimises the scaled residual, from `values` at which it is finite.
 
     Args:
         tolerance: A relative size of the step that ends the iteration before rounding does.
-        known: A result whose scales and factor it starts with. See `has_factor_for`.
+        warm_start: A result whose scales and factor it starts with. See `has_factor_for`.
     """
-    iteration = _GaussNewton(discretisation, values, monitor, tolerance, known)
+    iteration = _GaussNewton(discretisation, values, monitor, tolerance, warm_start)
     is_converged = newton(iteration, steps) is Outcome.CONVERGED
     return NewtonResult(
         discretisation, iteration.values, iteration.jacobian, iteration.factor, is_converged

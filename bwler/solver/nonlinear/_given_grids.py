@@ -42,7 +42,10 @@ def _roughness(
 def make_axes(
     system: System, grid: GridSpec, device: torch.device, least: int = 0
 ) -> tuple[Axis, ...]:
-    """A periodic axis's kind is chosen as if it had at least `least` nodes."""
+    """Makes the axes of a given grid.
+
+    A periodic axis's kind is chosen as if it had at least `least` nodes.
+    """
     domain = system.domain
     entries = list(grid) if hasattr(grid, "__len__") else [grid]  # type: ignore[arg-type]
     axes = list(domain.axes(entries, "grid"))
@@ -59,7 +62,7 @@ def make_axes(
             )
 
     # A solution need not continue periodically through a shape.
-    # With no derivative along a periodic axis, nothing smooths a kink in the data at its seam.
+    # With no derivative along a periodic axis, nothing smooths a kink in the data at its ends.
     for k in domain.periodic:
         other = [*axes[:k], Chebyshev(axes[k].n, *domain.ends[k]), *axes[k + 1 :]]
         if not isinstance(entries[k], Axis) and domain.region is not None:

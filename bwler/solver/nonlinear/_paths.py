@@ -11,12 +11,17 @@ _LONGER = 1.3
 
 
 def follow_path(reach: Callable[[float], bool], length: float, stride: float) -> bool:
-    """Whether it gets from 0 to `length`. `reach` tries a place, from the last that it reached."""
-    reached, shortest = 0.0, stride / MARGIN**2
+    """Says whether the path is followed from 0 to `length`.
+
+    `reach` tries to get to a place from the last that it reached, and says whether it did.
+    """
+    reached = 0.0
+    shortest = stride / MARGIN**2
     for _ in range(MOST_STEPS // 2):
         place = min(reached + stride, length)
         if reach(place):
-            reached, stride = place, _LONGER * stride
+            reached = place
+            stride = _LONGER * stride
         else:
             stride = (place - reached) / 3
         if reached == length or stride < shortest:

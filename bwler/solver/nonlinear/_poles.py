@@ -18,7 +18,7 @@ _TO_THE_POLE = 0.9
 
 
 def _divisors(block: Block, values: Tensor) -> np.ndarray:
-    """`(divisors, points)`."""
+    """Gives the values `(divisors, points)` of all that a block's residual divides by."""
     plain = block.state(values)
     index = torch.arange(unusual_count(block.count), device=values.device) % block.count
     normals = None if block.normals is None else block.normals[index]

@@ -48,14 +48,14 @@ def from_guess(discretisation: Discretisation, guess: Guess, monitor: Monitor) -
         )
 
     if mesh.cut.any():
-        return _fitted(discretisation, guess, monitor)
+        return _by_least_squares(discretisation, guess, monitor)
     if isinstance(guess, GridFunction):
         return discretisation.restricted(transferred(guess, mesh))
     return discretisation.restricted(interpolated(mesh, discretisation.device, sampled))
 
 
-def _fitted(discretisation: Discretisation, guess: Guess, monitor: Monitor) -> Tensor:
-    """The same by least squares, for cells whose nodes may lie outside the domain."""
+def _by_least_squares(discretisation: Discretisation, guess: Guess, monitor: Monitor) -> Tensor:
+    """Matches a function by least squares, for cells whose nodes may lie outside the domain."""
     system = discretisation.system
     function = partial(guess, clamp=True) if isinstance(guess, GridFunction) else guess
 
@@ -64,9 +64,9 @@ def _fitted(discretisation: Discretisation, guess: Guess, monitor: Monitor) -> T
         zero = (0,) * len(system.domain.names)
         return [state._term((field, zero)) - column for field, column in enumerate(wanted)]
 
-    wanted = Residual(mismatch, "initial", is_equation=True)
+    matching = Residual(mismatch, "initial", is_equation=True)
     fitting = replace(
-        system, equations=(wanted,), conditions=(), integrals=(), observations=(), fluxes=()
+        system, equations=(matching,), conditions=(), integrals=(), observations=(), fluxes=()
     )
     helper = discretise(fitting, discretisation.mesh, discretisation.device)
     return gauss_newton(helper, helper.zeros(), monitor.silent(), steps=2).values
@@ -92,14 +92,15 @@ def _output(residual: Residual, i: int, state: State) -> Tensor:
 
 def _flattest(discretisation: Discretisation, guess: Tensor, monitor: Monitor) -> Tensor:
     """The fields that meet the conditions and otherwise vary least: in time, if they evolve."""
-    system, d = discretisation.system, len(discretisation.mesh.bases)
+    system = discretisation.system
+    d = len(discretisation.mesh.bases)
     along = range(d) if (time := system.time_axis) is None else [time]
-    slopes = [
+    gradient_terms = [
         (f, tuple(int(j == k) for j in range(d)))
         for f in range(discretisation.shape[0])
         for k in along
     ]
-    flatness = Residual.of_terms(slopes, "flatness", weight=UNRESOLVED, is_equation=True)
+    flatness = Residual.of_terms(gradient_terms, "flatness", weight=UNRESOLVED, is_equation=True)
     equations = flatness, *(_definitions(discretisation) if system.domain.stretches else ())
     system = replace(system, equations=equations, penalties=(), fluxes=())
     helper = discretise(system, discretisation.mesh, discretisation.device)
@@ -135,31 +136,33 @@ def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
 def _strides(discretisation: Discretisation, k: int, monitor: Monitor) -> Tensor:
     """Solves up to ever later times. Each guess holds the state that was last reached constant."""
     mesh = discretisation.mesh
-    known, start = GridFunction(mesh, flat_guess(discretisation, monitor)), mesh.lower[:, k].min()
+    reached = GridFunction(mesh, flat_guess(discretisation, monitor))
+    start = mesh.lower[:, k].min()
 
     def reach(share: float) -> bool:
-        nonlocal known
+        nonlocal reached
         lower, upper = (start + share * (x[:, k] - start) for x in (mesh.lower, mesh.upper))
         stage = discretisation if share == 1 else discretisation.on(mesh.spanning(k, lower, upper))
-        guess = from_guess(stage, known, monitor)
+        guess = from_guess(stage, reached, monitor)
         if not usable(stage, guess):
             return False
         result = gauss_newton(stage, guess, monitor, ROUGH, STAGE_STEPS)
         if result.is_converged:
-            known = GridFunction(stage.mesh, result.values)
+            reached = GridFunction(stage.mesh, result.values)
         return result.is_converged
 
     follow_path(reach, 1.0, 1.0)
-    return from_guess(discretisation, known, monitor)
+    return from_guess(discretisation, reached, monitor)
 
 
 def first_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
-    """The solution with a third fewer nodes, where steps are cheap. The coarsest starts flat."""
-    system, mesh, device = discretisation.system, discretisation.mesh, discretisation.device
+    """Makes a guess from the solution with a third fewer nodes. The coarsest mesh starts flat."""
+    system = discretisation.system
+    mesh = discretisation.mesh
+    device = discretisation.device
     counts = np.minimum(mesh.counts, np.ceil(mesh.counts / 1.5).clip(_COARSEST))
-    if (counts < mesh.counts).any() and candidate(
-        system, mesh, device
-    ).cost().seconds > _cost.TRIVIAL:
+    is_coarser = (counts < mesh.counts).any()
+    if is_coarser and candidate(system, mesh, device).cost().seconds > _cost.TRIVIAL:
         coarse = discretise(system, mesh.with_counts(counts), device)
         if coarse.cost().seconds > 2 * _cost.COSTLY:  # it is then matrix-free if the finer one is
             coarse = discretisation.on(coarse.mesh)

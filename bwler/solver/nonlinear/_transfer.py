@@ -27,19 +27,26 @@ def on_every_cell(mesh: Mesh, device: torch.device, kind: Kind) -> Points:
 
 def analysed(points: Points, values: Tensor) -> Tensor:
     """The coefficients of values at every cell's inner points, on which the basis is orthogonal."""
-    mesh, factors = points.mesh, np.ones(1)
+    mesh = points.mesh
+    factors = np.ones(1)
     for k, basis in enumerate(mesh.bases):
-        index, n = mesh.indices(k), mesh.per_cell(mesh.counts[:, k])
+        index = mesh.indices(k)
+        n = mesh.per_cell(mesh.counts[:, k])
         is_real = (index == 0) | (basis.periodic & (index == n - 1) & (n % 2 == 0))
         factors = factors * (2 - is_real) / n
     return points.adjoint(values) * points.tensor(factors[mesh.within(mesh.counts)])
 
 
-def transferred(patch: GridFunction, mesh: Mesh) -> Tensor:
-    """Onto a mesh of the same blocks. The patch is held constant beyond its ends."""
-    if mesh.has_cells_of(patch.mesh):
-        return mesh.packed(patch.mesh.padded(patch.coeffs))
+def transferred(function: GridFunction, mesh: Mesh) -> Tensor:
+    """Gives a function's coefficients on another mesh of the same blocks.
+
+    The function is held constant beyond its ends.
+    """
+    if mesh.has_cells_of(function.mesh):
+        return mesh.packed(function.mesh.padded(function.coeffs))
     zero = (0,) * len(mesh.bases)
     return interpolated(
-        mesh, patch.coeffs.device, lambda x: patch.in_chart(mesh.blocks[x.owners], x.chart, zero).T
+        mesh,
+        function.coeffs.device,
+        lambda x: function.in_chart(mesh.blocks[x.owners], x.chart, zero).T,
     )

@@ -17,7 +17,8 @@ from bwler.solver.schemes._one_element import OneElement
 
 def _is_elliptic_or_parabolic(system: System, mesh: Mesh) -> bool:
     """Whether each field has an equation, all of one even order in space and the first in time."""
-    orders, time = orders_in_chart(system, mesh), system.time_axis
+    orders = orders_in_chart(system, mesh)
+    time = system.time_axis
     in_space = {by_axis[k] for by_axis in system.orders for k in system.domain.space}
     is_parabolic = time is not None and (orders[:, time] == 1).all()
     return (
@@ -77,7 +78,7 @@ def _is_ode(system: System) -> bool:
 
 
 def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements]:
-    """The one with the least oversampling that is safe, since that slows the factorisation."""
+    """Chooses the scheme with the least oversampling that is safe, since that slows the factor."""
     if mesh.cut.any():
         return CutCells
     if isinstance(system, FitSystem):

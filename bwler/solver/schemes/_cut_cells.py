@@ -34,14 +34,17 @@ class CutCells(Elements):
         return CutInterfaces(self.system, self.layout, self.kinds(None)).blocks()
 
     def constraints(self) -> Iterator[Block]:
-        system, layout, d = self.system, self.layout, len(self.mesh.bases)
+        system = self.system
+        layout = self.layout
+        d = len(self.mesh.bases)
         for integral in system.integrals:
             is_solid = len(system.domain.space) > 2
             remedy = "Fix a value at a point" if is_solid else "Leave out the grid"
             raise NotImplementedError(
                 f"{integral.label} cannot be taken over cells that a shape cuts. {remedy}"
             )
-        cells, terms = np.flatnonzero(self.mesh.cut), [(f, (0,) * d) for f in range(self.shape[0])]
+        cells = np.flatnonzero(self.mesh.cut)
+        terms = [(f, (0,) * d) for f in range(self.shape[0])]
         pull = Residual.of_terms(terms, "the extension", weight=self.regularisation**2)
         yield Block(
             system, pull, (), layout.gridded(cells, ["nodes"] * d, layout.spans(len(cells)))
@@ -49,13 +52,15 @@ class CutCells(Elements):
 
     @functools.cached_property
     def _cell_weights(self) -> np.ndarray:
-        """A cut cell counts for more if it is thin."""
-        cut, widths = self.mesh.cut, self.mesh.widths[:, self.mesh.domain.space]
+        """The weight of each cell's rows. A cut cell counts for more if it is thin."""
+        cut = self.mesh.cut
+        widths = self.mesh.widths[:, self.mesh.domain.space]
         thinness = widths.max(1) / widths.min(1)
         return np.where(cut, thinness / thinness.max() * (1 if cut.all() else _CUT_WEIGHT), 1)
 
     def _point_weights(self, points: Points) -> np.ndarray:
-        in_cut, in_whole = self._cell_weights[points.owners], super()._point_weights(points)
+        in_cut = self._cell_weights[points.owners]
+        in_whole = super()._point_weights(points)
         return np.where(self.mesh.cut[points.owners], in_cut, in_whole)
 
     def visible(self, x: Tensor) -> Tensor:
@@ -73,5 +78,5 @@ class CutCells(Elements):
         return SparseQR(jacobian, damping, least_pivot, has_chords=False)
 
     def plain_error(self, tol: float) -> float:
-        """The coefficients of a cut cell say nothing of its error."""
+        """No error is plain, since the coefficients of a cut cell say nothing of it."""
         return math.inf

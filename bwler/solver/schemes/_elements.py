@@ -79,13 +79,15 @@ class Elements(Discretisation):
         return self.mesh.counts
 
     def _fronts(self, unknowns: np.ndarray, interfaces: np.ndarray) -> tuple[np.ndarray, float]:
-        """The last two arguments of `nested_dissection`, but for its `dims`."""
+        """Gives the arguments `more_rows` and `share` of `_cost.nested_dissection`."""
         return 0 * unknowns, 1.0
 
     def forecast(self) -> tuple[float, float]:
-        """About the operations and the bytes of its sparse QR."""
-        mesh, orders = self.mesh, orders_in_chart(self.system, self.mesh)
-        is_split, points = mesh.is_split, self._face_points(orders.max(0)).clip(1).astype(float)
+        """Forecasts the operations and the bytes of the sparse QR."""
+        mesh = self.mesh
+        orders = orders_in_chart(self.system, self.mesh)
+        is_split = mesh.is_split
+        points = self._face_points(orders.max(0)).clip(1).astype(float)
         unknowns = len(orders) * mesh.counts.prod(1, float)
         interfaces = 2 * (points.prod(1)[:, None] / points * orders.sum(0) * is_split).sum(1)
         more_rows, share = self._fronts(unknowns, interfaces)
@@ -96,7 +98,7 @@ class Elements(Discretisation):
         return _cost.sparse_qr(*self.forecast())
 
     def _planned(self, jacobian: Jacobian, damping: float) -> SparseQR:
-        """Data leave a residual that must be the least, so they rule out the chord method."""
+        """Plans the sparse QR. Data leave a residual that must be least, which rules out chords."""
         return SparseQR(jacobian, damping, LEAST_PIVOT, has_chords=not self.system.observations)
 
     def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
@@ -114,7 +116,7 @@ class Elements(Discretisation):
 
 
 class _Determined(Elements):
-    """For an elliptic or parabolic system, which Gauss's points determine but for those modes."""
+    """A scheme for elliptic or parabolic systems. Gauss's points fix all but the corner modes."""
 
     is_elliptic = True
 
@@ -146,7 +148,8 @@ class _Determined(Elements):
         return tol
 
     def has_extra_conditions(self) -> bool:
-        system, counts = self.system, Counter[Face]()
+        system = self.system
+        counts = Counter[Face]()
         for condition in (c for c in system.conditions if c.where is None):
             counts.update(dict.fromkeys(condition.faces, condition.outputs))
         walls = (n for face, n in counts.items() if system.time_axis not in dict(fixed(face)))
@@ -201,7 +204,8 @@ class SquareElements(_Determined):
     @functools.cached_property
     def used(self) -> np.ndarray:
         """The coefficients that are among the last `order` along at most one axis."""
-        mesh, time = self.mesh, self.system.time_axis
+        mesh = self.mesh
+        time = self.system.time_axis
         tops = (
             (mesh.indices(k) >= mesh.per_cell(mesh.counts[:, k] - order)).astype(np.int8)
             * np.int8(k != time or not self._has_whole_start)
@@ -217,13 +221,13 @@ class SquareElements(_Determined):
         return x if self._mask is None else x * self._mask.to(x.device)
 
     def checked(self) -> Discretisation:
-        """Where an equation degenerates it takes no condition, and rows are then lacking."""
+        """Falls back on `Elements` if rows are lacking, as where an equation degenerates."""
         if sum(block.height for block in self.blocks) >= self.shape[0] * self.used.sum():
             return self
         return Elements(self.system, self.mesh, self.device, self.layout)
 
     def _fronts(self, unknowns: np.ndarray, interfaces: np.ndarray) -> tuple[np.ndarray, float]:
-        """Its fronts have half as many rows on their faces."""
+        """The fronts of a square system have half as many rows on their faces."""
         return -interfaces / 2, 0.4
 
     def matrix_free(self) -> Discretisation | None:
@@ -233,7 +237,7 @@ class SquareElements(_Determined):
 
 
 class ProductElements(SquareElements):
-    """The same on a product of panels in a solid box, solved matrix-free."""
+    """The square scheme on a product of panels in a solid box, solved matrix-free."""
 
     is_traceable = False
     rounding_misfit = 0.0

@@ -51,8 +51,8 @@ def _split(system: System, mesh: Mesh, device: torch.device) -> Split:
 def _is_smooth(jacobian: Jacobian) -> bool:
     """Whether the equations' residual changes little from point to point.
 
-    At a least-squares fit, the weighted residual solves the adjoint problem with no data. After
-    truncation it oscillates as fast as the grid allows. After a contradiction it is smooth.
+    At a least-squares solution, the weighted residual solves the adjoint problem with no data.
+    After truncation it oscillates as fast as the grid allows. After a contradiction it is smooth.
     """
     size = roughness = 0.0
     for rows, weight in zip(jacobian.rows, jacobian.scaling.weights, strict=True):
@@ -66,7 +66,7 @@ def _is_smooth(jacobian: Jacobian) -> bool:
 
 
 class SingleGrid(Discretisation):
-    """Its equations hold at as many points as it has nodes, and its conditions add further rows."""
+    """One element, with equations at as many points as nodes, and further rows for conditions."""
 
     description = "least-squares collocation in one element"
 
@@ -77,7 +77,7 @@ class SingleGrid(Discretisation):
         return tuple("inner" if is_equation and self.system.order(k) else "nodes" for k in axes)
 
     def interfaces(self) -> Iterator[Block]:
-        """The jump across a periodic seam is a difference along one axis."""
+        """Joins the ends of each periodic axis that has polynomials, by a difference along it."""
         for k in self.system.domain.periodic:
             if not self.mesh.bases[k].periodic and (matching := self.system.matching(k, True)):
                 kinds: list[Kind] = [*self.kinds(None)]
@@ -95,7 +95,7 @@ class SingleGrid(Discretisation):
         return 1.0
 
     def plain_error(self, tol: float) -> float:
-        """Its estimate also tells a contradiction, so that is skipped only while it is coarse."""
+        """The estimate also shows a contradiction, so it is skipped only on a coarse element."""
         return max(super().plain_error(tol), UNRESOLVED)
 
     def violation(self, jacobian: Jacobian, values: Tensor) -> float:
@@ -120,7 +120,7 @@ class SingleGrid(Discretisation):
 
 
 class OneElement(SingleGrid):
-    """It is solved with a dense Cholesky factor, which also serves its estimate."""
+    """One element that is solved with a dense Cholesky factor, which also serves its estimate."""
 
     def cost(self) -> Cost:
         return Cholesky.cost(self, _split(self.system, self.mesh, self.device))
@@ -144,19 +144,21 @@ class OneElement(SingleGrid):
     def correction_factor(
         self,
         coarse: Factor | None,
-        softest: Callable[[], SingularVectors],
+        singular_vectors: Callable[[], SingularVectors],
         fine: Discretisation,
         jacobian: Jacobian,
         monitor: Monitor,
     ) -> Factor:
-        """Its own factor serves the modes that both meshes hold, and the rows' scaling the others.
+        """Preconditions with `coarse` on the modes that both meshes hold, and by scale elsewhere.
 
-        Either factor is blind to the smallest singular vectors, so those are added by hand.
+        If a factor on the enriched mesh is cheap, that serves instead. Either factor is blind to
+        the smallest singular vectors, so those are added by hand.
         """
         assert isinstance(jacobian, GridJacobian)
-        mesh, density = self.mesh, fine.mesh.size / self.mesh.size
+        mesh = self.mesh
+        density = fine.mesh.size / self.mesh.size
         stiffness = _ENRICHMENT ** max(map(self.system.order, range(len(mesh.bases))))
-        _, vectors, sigma = softest()
+        _, vectors, sigma = singular_vectors()
         hidden = (vectors.flatten(1) / sigma.clamp(EPSILON)[:, None])[sigma < math.sqrt(SHIFT)]
         is_cheap = _cost.arithmetic(splitting_of(jacobian).flops) < _cost.TRIVIAL
         direct = fine.factorise(jacobian, 0.0, monitor) if is_cheap else None
@@ -166,17 +168,19 @@ class OneElement(SingleGrid):
 
         def precondition(gradient: Tensor) -> Tensor:
             low = mesh.packed(fine.mesh.padded(gradient))
-            soft = (low.flatten(1) @ hidden.T @ hidden).reshape(low.shape)
+            along_hidden = (low.flatten(1) @ hidden.T @ hidden).reshape(low.shape)
             if direct is not None:
-                return direct.solve_normal(gradient) + up(soft) / density
-            on_both = (coarse.solve_normal(low) if coarse else low) + soft - low / stiffness
+                return direct.solve_normal(gradient) + up(along_hidden) / density
+            on_both = (coarse.solve_normal(low) if coarse else low) + along_hidden - low / stiffness
             return (up(on_both) + gradient / stiffness) / density
 
         return Preconditioned(jacobian, precondition)
 
-    def amplified_rounding(self, softest: Callable[[], SingularVectors], x: Tensor) -> float:
-        """It is the typical change along the smallest singular vector when each row is rounded."""
-        jacobian, vectors, _ = softest()
+    def amplified_rounding(
+        self, singular_vectors: Callable[[], SingularVectors], x: Tensor
+    ) -> float:
+        """Gives the typical change along the smallest singular vector when each row is rounded."""
+        jacobian, vectors, _ = singular_vectors()
         signs = np.random.default_rng(0).choice([-1.0, 1.0], (4, *x.shape))
         sums = jacobian.apply(x * x.new_tensor(signs)).square().mean(0).sqrt()
         image = jacobian.apply(vectors[-1])
@@ -185,7 +189,7 @@ class OneElement(SingleGrid):
 
 
 class LargeElement(SingleGrid):
-    """It is solved matrix-free. Its rows are weighted as a quadrature would weigh them."""
+    """One element that is solved matrix-free. Its rows are weighted as by a quadrature."""
 
     rounding_misfit = 0.0
 

@@ -36,7 +36,8 @@ def rows_at_random(
     discretisation: Discretisation, seed: int, others: tuple[Residual, ...] = ()
 ) -> list[Rows]:
     """The equations, the conditions and any `others`, linearised at random coefficients."""
-    system, generator = discretisation.system, torch.Generator().manual_seed(seed)
+    system = discretisation.system
+    generator = torch.Generator().manual_seed(seed)
     x = torch.rand(discretisation.shape, generator=generator, **EXACT).to(discretisation.device)
     residuals = *system.equations, *system.conditions, *others
     blocks = discretisation.placed(discretisation.layout, residuals)

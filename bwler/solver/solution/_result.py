@@ -27,10 +27,11 @@ class Origin(NamedTuple):
 
 
 class Result(NamedTuple):
-    """
+    """What a solve has found: the fields, their error and the status.
+
     Attributes:
         errors: The estimated error of the values, if there is an estimate.
-        error: Its relative L2 norm.
+        error: The relative L2 norm of the error.
         unknowns, standard_errors: They go by parts, if the problem is complex.
     """
 
@@ -44,5 +45,5 @@ class Result(NamedTuple):
     origin: Origin | None = None
 
     def failing(self, status: Status) -> "Result":
-        """The same with another status. With no one solution, there is no distance to it."""
+        """Gives the result with another status. With no one solution, its error is infinite."""
         return self._replace(status=status, error=self.error if status.has_solution else math.inf)

@@ -43,15 +43,17 @@ def mapping_from_data(data: dict[str, Any] | None, domain: Domain) -> Mapping:
 def fields_to_data(fields: Fields) -> list[dict[str, Any]]:
     return [
         {
-            "bases": [[_BASES[basis.periodic], basis.stencil or 0] for basis in patch.mesh.bases],
-            **{name: torch.from_numpy(getattr(patch.mesh, name).copy()) for name in _CELLS},
-            "coefficients": patch.coeffs,
+            "bases": [
+                [_BASES[basis.periodic], basis.stencil or 0] for basis in function.mesh.bases
+            ],
+            **{name: torch.from_numpy(getattr(function.mesh, name).copy()) for name in _CELLS},
+            "coefficients": function.coeffs,
         }
-        for patch in fields.patches
+        for function in fields.patches
     ]
 
 
-def _patch(data: dict[str, Any], domain: Domain, mapping: Mapping) -> GridFunction:
+def _grid_function(data: dict[str, Any], domain: Domain, mapping: Mapping) -> GridFunction:
     bases = tuple(
         Basis(bool(_BASES.index(kind)), stencil or None) for kind, stencil in data["bases"]
     )
@@ -61,15 +63,20 @@ def _patch(data: dict[str, Any], domain: Domain, mapping: Mapping) -> GridFuncti
     return GridFunction(mesh, data["coefficients"])
 
 
-def _patch_of_version_1(data: dict[str, Any], domain: Domain) -> GridFunction:
-    """It has values at the nodes of a product of axes, and marks the products of panels in use."""
-    axes, values = from_keys(";".join(data["axes"])), data["values"]
+def _grid_function_of_version_1(data: dict[str, Any], domain: Domain) -> GridFunction:
+    """Reads a function from a file of version 1.
+
+    That has values at the nodes of a product of axes, and marks the products of panels in use.
+    """
+    axes = from_keys(";".join(data["axes"]))
+    values = data["values"]
     require(values.dtype == torch.float64, "the values have the wrong type")
     require(values.shape[1:] == tuple(axis.n for axis in axes), "the values do not fit their axes")
     require(
         data["active"].shape == tuple(a._panels for a in axes), "the cells do not fit their axes"
     )
-    active, d = data["active"].flatten(), len(axes)
+    active = data["active"].flatten()
+    d = len(axes)
     cells = values.reshape(-1, *(n for axis in axes for n in (axis._panels, axis._panel.n)))
     cells = cells.permute(0, *range(1, 2 * d, 2), *range(2, 2 * d + 1, 2)).flatten(1, d)[:, active]
     identities = (torch.eye(axis._panel.n, dtype=cells.dtype, device="cpu") for axis in axes)
@@ -88,11 +95,13 @@ def fields_from_data(
     count: int,
     device: Device,
 ) -> Fields:
-    patches = [
-        _patch_of_version_1(own, domain) if version == 1 else _patch(own, domain, mapping)
-        for own in data
+    functions = [
+        _grid_function_of_version_1(saved, domain)
+        if version == 1
+        else _grid_function(saved, domain, mapping)
+        for saved in data
     ]
-    for patch in patches:
-        check_patch(patch, count)
-    check_slabs(patches, domain)
-    return Fields(domain, [GridFunction(p.mesh, p.coeffs.to(device or "cpu")) for p in patches])
+    for function in functions:
+        check_patch(function, count)
+    check_slabs(functions, domain)
+    return Fields(domain, [GridFunction(f.mesh, f.coeffs.to(device or "cpu")) for f in functions])

@@ -45,7 +45,7 @@ class Solution:
         method: Which scheme, linear solver and time stepping were used, and why, in words.
         unknowns, standard_errors: For each of the problem's unknowns, a number.
         history: One record a step, with the fields `grid`, `residual`, `step` and `seconds`.
-        domain, fields: Those of the problem.
+        domain, fields: The problem's domain, and the names of its fields.
     """
 
     def __init__(
@@ -55,7 +55,7 @@ class Solution:
         history: list[StepRecord],
         system: System | None = None,
     ) -> None:
-        """`system` serves to plot the residual. It is code, and so is never saved."""
+        """Wraps a result. `system` serves to plot the residual, and as code is never saved."""
         self.status = result.status.name
         self.error_estimate = float(result.error)
         self.method = result.method
@@ -76,8 +76,8 @@ class Solution:
 
     @property
     def _mesh(self) -> Mesh:
-        """The largest of any slab."""
-        return max((patch.mesh for patch in self._values.patches), key=lambda mesh: mesh.size)
+        """The largest mesh of any time step."""
+        return max((function.mesh for function in self._values.patches), key=lambda mesh: mesh.size)
 
     @property
     def _where(self) -> str:
@@ -130,8 +130,10 @@ class Solution:
             domain.index(name): domain.stretches.chart_of(domain.index(name), x)
             for name, x in at.items()
         }
-        found = [own for patch in self._values.patches for own in wires(patch.mesh, fixed)]
-        return found if len(found) > 1 else []
+        outlines = [
+            outline for function in self._values.patches for outline in wires(function.mesh, fixed)
+        ]
+        return outlines if len(outlines) > 1 else []
 
     def plot(
         self,
@@ -211,21 +213,21 @@ class Solution:
         return vars(self) | {"_system": None, "_values": self._values.detached()}
 
     def __repr__(self) -> str:
-        found = "".join(
+        unknowns = "".join(
             f", {name} = {value:.10g} ± {self.standard_errors.get(name, math.nan):.1e}"
             for name, value in self.unknowns.items()
         )
         return (
             f"Solution({', '.join(self.fields)} on {self._where}, {self.status}, "
-            f"estimated error {self.error_estimate:.1e}, {len(self.history)} steps{found})"
+            f"estimated error {self.error_estimate:.1e}, {len(self.history)} steps{unknowns})"
         )
 
 
 def where_of(values: Fields) -> str:
-    """Their meshes, in words."""
+    """Describes the meshes of some fields in words."""
     largest = max((function.mesh for function in values.patches), key=lambda mesh: mesh.size)
-    slabs = len(values.patches)
-    return f"{slabs} slabs of up to {largest}" if slabs > 1 else largest.title
+    steps = len(values.patches)
+    return f"{steps} slabs of up to {largest}" if steps > 1 else largest.title
 
 
 def held_by(solution: Solution) -> tuple[Fields, Origin | None, tuple[str, ...]]:
@@ -246,15 +248,16 @@ def load(path: PathLike, *, device: Device = None) -> Solution:
 
 
 def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
-    domain, names = domain_from_data(data["domain"]), tuple(data["fields"])
+    domain = domain_from_data(data["domain"])
+    names = tuple(data["fields"])
     require(all(isinstance(name, str) for name in names), "a field has no name")
     require(not is_complex(names) or names == parts_of(wholes(names)), "a field lacks a part")
     mapping = _saving.mapping_from_data(data["maps"] if version > 1 else None, domain)
     values, error = (
         None
-        if own is None
-        else _saving.fields_from_data(own, version, domain, mapping, len(names), device)
-        for own in (data["values"] or [], data["error"])
+        if saved is None
+        else _saving.fields_from_data(saved, version, domain, mapping, len(names), device)
+        for saved in (data["values"] or [], data["error"])
     )
     assert values is not None
     history = [StepRecord(**step | {"grid": tuple(step["grid"])}) for step in data["history"]]

@@ -19,8 +19,9 @@ _SHARES = np.array([1e-8, 0.2, 0.5, 0.8])
 def _on_wall(
     system: System, wall: Flat, corner: np.ndarray, device: torch.device
 ) -> list[np.ndarray]:
-    """For each output that has no derivatives, `(1 + fields, points)`: its values and slopes."""
-    domain, found = system.domain, []
+    """Gives `(1 + fields, points)` for each output with no derivatives: values and coefficients."""
+    domain = system.domain
+    rows = []
     along = (2 * np.mean(domain.ends, 1) - 2 * corner) * (np.arange(2) != wall[0][0])
     points = torch.from_numpy(corner + np.outer(_SHARES, along)).to(device)
     for condition in (c for c in system.conditions if wall in c.faces):
@@ -31,11 +32,13 @@ def _on_wall(
         state = system.state(wall, x, lambda _: points.new_zeros(len(points), requires_grad=True))
         with differentiable():
             outputs = linearised(condition, state)
-        for values, slopes in outputs:
-            if slopes and not any(any(orders) for _, orders in slopes):
-                own = (slopes.get((f, (0, 0)), 0 * values) for f in range(len(system.fields)))
-                found.append(torch.stack([values, *own]).cpu().numpy())
-    return found
+        for values, coefficients in outputs:
+            if coefficients and not any(any(orders) for _, orders in coefficients):
+                by_field = (
+                    coefficients.get((f, (0, 0)), 0 * values) for f in range(len(system.fields))
+                )
+                rows.append(torch.stack([values, *by_field]).cpu().numpy())
+    return rows
 
 
 def has_clash(system: System, device: torch.device) -> bool:
@@ -46,14 +49,15 @@ def has_clash(system: System, device: torch.device) -> bool:
     for ends in itertools.product((0, 1), repeat=2):
         corner = np.array([domain.ends[k][end] for k, end in enumerate(ends)])
         walls = (((k, end),) for k, end in enumerate(ends))
-        if not (own := [x for wall in walls for x in _on_wall(system, wall, corner, device)]):
+        if not (on_walls := [x for wall in walls for x in _on_wall(system, wall, corner, device)]):
             continue
-        rows = np.array(own)
+        rows = np.array(on_walls)
         with np.errstate(all="ignore"):
             rows /= np.abs(rows[:, 1:]).max(1, keepdims=True)
         if np.isfinite(rows).all():
-            values, slopes = rows[:, 0, 0], rows[:, 1:, 0]
-            left = values - slopes @ np.linalg.lstsq(slopes, values, rcond=None)[0]
+            values = rows[:, 0, 0]
+            coefficients = rows[:, 1:, 0]
+            left = values - coefficients @ np.linalg.lstsq(coefficients, values, rcond=None)[0]
             if np.abs(left).max() > np.abs(rows[:, 0]).max() / MARGIN**2:
                 return True
     return False

@@ -36,7 +36,7 @@ _NORM = 3.0
 # The relative accuracy of the correction.
 _ACCURACY = NO_DIGIT**2
 
-Softest = Callable[[], SingularVectors]
+GetSingularVectors = Callable[[], SingularVectors]
 
 
 class Correction(NamedTuple):
@@ -55,12 +55,12 @@ class Correction(NamedTuple):
 
 
 class Estimate(NamedTuple):
-    """The numbers are relative to the solution."""
+    """An error estimate and the residuals behind it. The numbers are relative to the solution."""
 
     error: float
     before: Misfits  # the scaled residual on the enriched mesh, or if `unseen` at the screen
-    misfit: float  # that on the enriched mesh
-    after: Misfits  # what the correction leaves of that
+    misfit: float  # the size of the scaled residual on the enriched mesh
+    after: Misfits  # what the correction leaves of that residual
     unseen: bool  # whether data fall between the points of both meshes
     is_violated: bool  # whether a condition that does not hold is most of the error
     measure: Measure
@@ -82,23 +82,30 @@ def origins(estimate: Estimate) -> np.ndarray:
 
 
 def _corrected(
-    solved: NewtonResult, softest: Softest, monitor: Monitor, known: Correction | None
+    solved: NewtonResult,
+    singular_vectors: GetSingularVectors,
+    monitor: Monitor,
+    warm_start: Correction | None,
 ) -> tuple[Correction, Tensor, Misfits]:
-    """Also gives the residual that the correction leaves, and the misfits before it."""
+    """Computes the correction, the residual that it leaves, and the misfits before it."""
     coarse = solved.discretisation
-    if known is None:
+    if warm_start is None:
         fine = coarse.on(coarse.enriched_mesh())
     else:
-        fine = coarse.on(known.discretisation.mesh, known.discretisation.layout)
+        fine = coarse.on(warm_start.discretisation.mesh, warm_start.discretisation.layout)
     values = fine.mesh.packed(coarse.mesh.padded(solved.scaled))
     rows = finite_rows(fine.linearise(values * solved.jacobian.units))
     jacobian = scaled_like(solved, fine, rows)
     residual = jacobian.residual
     before = Misfits.of(solved, jacobian, residual, fine.mesh.counts)
-    factor = known.factor if known and known.jacobian.residual.shape == residual.shape else None
+    factor = (
+        warm_start.factor
+        if warm_start and warm_start.jacobian.residual.shape == residual.shape
+        else None
+    )
     step = factor.chords(jacobian, residual, monitor, _ACCURACY) if factor else None
     if step is None:
-        factor = coarse.correction_factor(solved.factor, softest, fine, jacobian, monitor)
+        factor = coarse.correction_factor(solved.factor, singular_vectors, fine, jacobian, monitor)
         # Near rounding, further iterations only add noise.
         most = MOST_STEPS // (MARGIN if before.overall < 2 * ROUNDING else 2)
         step = factor.least_squares(jacobian, residual, monitor, _ACCURACY, iterations=most)
@@ -107,15 +114,20 @@ def _corrected(
 
 def _rounding(space: Space, values: Tensor) -> float:
     """The typical change in the values when each coordinate is rounded to a float."""
-    mesh, d = space.mesh, len(space.mesh.bases)
+    mesh = space.mesh
+    d = len(space.mesh.bases)
     steps = EPSILON / 4 * (np.abs(mesh.centres) + mesh.extents / 2)
-    slopes = (space.squares(values, tuple(int(j == k) for j in range(d))) for k in range(d))
-    return sum(math.sqrt(s.sum(0) @ steps[:, k] ** 2) for k, s in enumerate(slopes))
+    derivatives = (space.squares(values, tuple(int(j == k) for j in range(d))) for k in range(d))
+    return sum(math.sqrt(s.sum(0) @ steps[:, k] ** 2) for k, s in enumerate(derivatives))
 
 
 def _stubborn_imbalance(solved: NewtonResult, correction: Correction, left: Tensor) -> float:
-    """That which more nodes do not halve. An integral or a limit may be a condition too many."""
-    coarse, jacobian = solved.discretisation, solved.jacobian
+    """Gives the equations' imbalance if more nodes do not halve it, and otherwise 0.
+
+    An integral or a limit may be a condition too many.
+    """
+    coarse = solved.discretisation
+    jacobian = solved.jacobian
     if not (coarse.system.integrals or coarse.system.domain.stretches):
         return 0.0
     before = coarse.imbalance(jacobian, solved.scaled, jacobian.residual)
@@ -127,19 +139,24 @@ def _stubborn_imbalance(solved: NewtonResult, correction: Correction, left: Tens
 def estimate_error(
     solved: NewtonResult,
     measure: Measure,
-    softest: Softest,
+    singular_vectors: GetSingularVectors,
     monitor: Monitor,
-    known: Correction | None = None,
+    warm_start: Correction | None = None,
 ) -> Estimate:
-    """`known` is the correction of a solution with the same factor. Its own may then serve too."""
-    coarse, (factors, size) = solved.discretisation, measure
-    correction, left, before = _corrected(solved, softest, monitor, known)
+    """Estimates the error of a solution.
+
+    `warm_start` is the correction of a solution with the same factor. That correction's factor may
+    then serve too.
+    """
+    coarse = solved.discretisation
+    factors, size = measure
+    correction, left, before = _corrected(solved, singular_vectors, monitor, warm_start)
     fine = correction.discretisation
     after = Misfits.of(solved, correction.jacobian, left, fine.mesh.counts)
     change = SAFETY * fine.norm(correction.step * factors)
     change *= coarse.saturation(after.overall / (before.overall or 1.0))
     rounding = _rounding(coarse, solved.scaled * factors)
-    rounding += coarse.amplified_rounding(softest, solved.scaled)
+    rounding += coarse.amplified_rounding(singular_vectors, solved.scaled)
     violated = coarse.violation(solved.jacobian, solved.values)
     stubborn = _stubborn_imbalance(solved, correction, left)
     relative = change / (size or 1.0)
@@ -150,12 +167,15 @@ def estimate_error(
 
 
 def screened(
-    estimate: Estimate, solved: NewtonResult, softest: Softest, monitor: Monitor
+    estimate: Estimate, solved: NewtonResult, singular_vectors: GetSingularVectors, monitor: Monitor
 ) -> Estimate:
-    """A narrow feature of the data can fall between the points of both meshes."""
+    """Raises an estimate if the oversampled residual is clearly above what it has seen.
+
+    A narrow feature of the data can fall between the points of both meshes.
+    """
     fine = estimate.correction.discretisation.mesh
     missed = screen(solved, fine, monitor) if estimate.error < NO_DIGIT else None
     if not (missed and missed.overall > CLEARLY * max(estimate.misfit, ROUNDING)):
         return estimate
-    least = min(missed.overall / (softest().values[-1].item() or EPSILON), 1.0)
+    least = min(missed.overall / (singular_vectors().values[-1].item() or EPSILON), 1.0)
     return estimate._replace(error=max(estimate.error, least), before=missed, unseen=True)

@@ -40,8 +40,13 @@ def _changes(function: GridFunction, k: int, end: float, with_last: bool) -> np.
 def without_limit(
     system: System, function: GridFunction, tol: float, is_final: bool
 ) -> Status | None:
-    """Unless the mesh `is_final`, a wide cell at the end may only be short of nodes."""
-    domain, mesh, count = system.domain, function.mesh, len(system.fields)
+    """Gives a failure if some field has no limit at an infinite end, and otherwise None.
+
+    Unless the mesh `is_final`, a wide cell at the end may only be short of nodes.
+    """
+    domain = system.domain
+    mesh = function.mesh
+    count = len(system.fields)
     if not domain.stretches:
         return None
     if len(function.coeffs) > count:  # several modes
@@ -50,7 +55,8 @@ def without_limit(
             for x in function.coeffs.split(count)
         )
         return next(filter(None, each), None)
-    layout, cells = layout_of(mesh, function.coeffs.device), np.arange(len(mesh))
+    layout = layout_of(mesh, function.coeffs.device)
+    cells = np.arange(len(mesh))
     points = layout.gridded(cells, [Gauss(0)] * len(mesh.bases), layout.spans(len(mesh)))
     weights = points.shares * mesh.shares[points.owners]
     sizes = shared(points.values(function.coeffs).abs().cpu().numpy() @ weights, system.fields)
@@ -61,7 +67,8 @@ def without_limit(
             changes = _changes(function, k, domain.ends[k][side], is_final) * is_judged
             is_open = changes * system.strictness > 3 * tol * sizes
             for field in np.flatnonzero(is_open & (changes > _UNSETTLED * sizes)):
-                name, place = whole_of(system.fields[field]), domain.describe(((k, side),))
+                name = whole_of(system.fields[field])
+                place = domain.describe(((k, side),))
                 return Status("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
     return None
 
@@ -69,7 +76,7 @@ def without_limit(
 def with_limits(
     system: System, function: GridFunction, status: Status, tol: float | None
 ) -> Status:
-    """The last verdict, once the limits are looked at too."""
+    """Gives the final status, once the limits at infinite ends are checked too."""
     if not system.domain.stretches or status.name == "not_unique":
         return status
     failure = without_limit(system, function, tol or WARN_ABOVE, status.name == "converged")

@@ -19,7 +19,7 @@ from bwler.solver.nonlinear._gauss_newton import NewtonResult
 _SCREEN_POINTS = 40_000
 # The most of them along one axis.
 _SCREEN_NODES = 4096
-# The most along an axis of one cell from which coefficients are taken, as in a square's screen.
+# The most samples along an axis of one cell for its coefficients, as in a square's screen.
 MOST_SAMPLES = round(_SCREEN_POINTS**0.5)
 # Points see more than a mesh's own if they are this many times as close.
 CLOSER = 1.5
@@ -35,7 +35,7 @@ class Misfits(NamedTuple):
     def of(
         cls, solved: NewtonResult, jacobian: Jacobian, residual: Tensor, counts: np.ndarray
     ) -> "Misfits":
-        """`counts` are the node counts that set the numbers of the Jacobian's points."""
+        """Measures a residual. `counts` are the node counts that set the Jacobian's points."""
         mesh = solved.discretisation.mesh
         density = (counts / mesh.counts).prod(1)
         typical = solved.jacobian.norm(solved.scaled) / len(mesh) ** 0.5
@@ -45,7 +45,10 @@ class Misfits(NamedTuple):
 
 
 def finite_rows(rows: list[Rows]) -> list[Rows]:
-    """A singular point of the data, or a field that leaves a function's domain, has no say."""
+    """Zeroes the rows that are not finite, as at a singular point of the data.
+
+    Those rows then have no say. Nor have those where a field leaves a function's domain.
+    """
 
     def cleaned(one: Rows) -> Rows:
         good = one.finite()
@@ -56,7 +59,7 @@ def finite_rows(rows: list[Rows]) -> list[Rows]:
 
 
 def scaled_like(solved: NewtonResult, other: Discretisation, rows: list[Rows]) -> Jacobian:
-    """Rows at other points than the solution's, scaled as its own are."""
+    """Rows at other points than the solution's, scaled as the solution's are."""
     scales = solved.jacobian.scaling.fields
     return other.jacobian(rows, scaling_for(scales, rows, solved.discretisation))
 
@@ -68,7 +71,8 @@ def screen_count(d: int) -> int:
 
 def screen_counts(mesh: Mesh) -> np.ndarray:
     """The node counts whose points are everywhere about as close as a fixed grid's, or closer."""
-    count, lengths = screen_count(len(mesh.bases)), np.diff(mesh.domain.ends)[:, 0]
+    count = screen_count(len(mesh.bases))
+    lengths = np.diff(mesh.domain.ends)[:, 0]
     for k in mesh.mapping.axes:
         lengths[k] = mesh.lengths[k]
     wanted = np.ceil(count * mesh.extents / lengths).clip(max=count)
@@ -78,7 +82,9 @@ def screen_counts(mesh: Mesh) -> np.ndarray:
 def screen(solved: NewtonResult, fine: Mesh, monitor: Monitor) -> Misfits | None:
     """The residuals that have data, at the points of `screen_counts` if those show more."""
     discretisation = solved.discretisation
-    system, mesh, device = discretisation.system, discretisation.mesh, discretisation.device
+    system = discretisation.system
+    mesh = discretisation.mesh
+    device = discretisation.device
     counts = screen_counts(mesh)
     wanted = tuple(r for r in (*system.equations, *system.conditions) if r.has_data)
     if not wanted or (counts <= CLOSER * fine.counts).all():

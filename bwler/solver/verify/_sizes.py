@@ -23,7 +23,7 @@ class Sizes(NamedTuple):
         return cls(*(shared(by_part, fields) for by_part in sizes))
 
     def seem_void(self, tol: float | np.ndarray) -> np.ndarray:
-        """Which are so small that they may be nothing but the others' error."""
+        """Says which fields are so small that they may be nothing but the others' error."""
         return self.largest < (MARGIN * tol + NEGLIGIBLE) * self.needed
 
     def scales(self, tol: float | np.ndarray, may_be_void: np.ndarray | bool = True) -> np.ndarray:
@@ -41,7 +41,8 @@ class Measure(NamedTuple):
 
     @classmethod
     def of(cls, space: Space, scaled: Tensor) -> "Measure":
-        system, squares = space.system, space.squares(scaled).sum(1)
+        system = space.system
+        squares = space.squares(scaled).sum(1)
         if not system.tolerances:
             return cls(scaled.new_ones(len(scaled), 1), math.sqrt(squares.sum()))
         largest = space.visible(scaled).abs().amax(1).cpu().numpy()

@@ -74,8 +74,11 @@ def judge(
     why_not_unique: Callable[[], Freedom | None],
     tol: float | None,
 ) -> Status:
-    discretisation, jacobian, left = solved.discretisation, solved.jacobian, estimate.after.overall
-    mesh, tails = discretisation.mesh, discretisation.mesh.tails(solved.scaled)
+    discretisation = solved.discretisation
+    jacobian = solved.jacobian
+    left = estimate.after.overall
+    mesh = discretisation.mesh
+    tails = discretisation.mesh.tails(solved.scaled)
     roughest = mesh.domain.names[tails.index(max(tails))]
     more_nodes = f"more nodes than {mesh}, above all along {roughest}"
     least = LEAST_VIOLATION / MARGIN  # a smaller contradiction only adds to the error estimate

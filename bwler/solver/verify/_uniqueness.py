@@ -19,7 +19,7 @@ from bwler.solver.mesh._mesh import Mesh
 
 # Among light data, whose effect the rounding of the other rows hides, a mode is free below this.
 _FREE_AMONG_DATA = 1e-7
-# Beyond this aspect ratio of the box, a slender part is softer than the level of a free mode.
+# Beyond this aspect ratio of the box, a slender part has singular values like a free mode's.
 _SLENDER = 30
 # With too few initial conditions, a mode's terms cancel if this share of them is left.
 _CANCELS_IN_TIME = 0.3
@@ -41,8 +41,10 @@ class Freedom(NamedTuple):
 
 
 def _hint(system: System, k: int) -> str | None:
-    """Says so, if an axis has fewer conditions than equations of its order usually take."""
-    domain, order, name = system.domain, system.order(k), system.domain.names[k]
+    """Gives a hint if axis k has fewer conditions than equations of its order usually take."""
+    domain = system.domain
+    order = system.order(k)
+    name = system.domain.names[k]
     counts = [
         sum(len(c.are_complex) for c in system.conditions if ((k, side),) in c.faces)
         for side in (0, 1)
@@ -131,14 +133,18 @@ def _floating(jacobian: Jacobian) -> tuple[int, ...]:
 
 
 def _has_thin_cells(system: System, mesh: Mesh) -> bool:
-    """Whether some have singular values at the level of rounding by their thinness alone."""
+    """Whether some cells are so thin that this alone gives singular values at rounding level."""
     thin = HALF_DIGITS ** (1 / max(*system.space_orders, 2))
     return bool((mesh.extents.min(0) < thin * mesh.extents.max(0)).any())
 
 
 def _free_residual(discretisation: Discretisation, lacks_conditions: bool) -> float:
-    """A fin is softer along its length by its aspect ratio squared, and a beam by that squared."""
-    level, mesh = discretisation.free_residual(lacks_conditions), discretisation.mesh
+    """Gives the singular value below which a mode is free, allowing for a slender box.
+
+    A fin is softer along its length by its aspect ratio squared, and a beam by that squared.
+    """
+    level = discretisation.free_residual(lacks_conditions)
+    mesh = discretisation.mesh
     lengths = [mesh.lengths[k] for k in mesh.domain.space] or [1.0]
     aspect = max(lengths) / min(lengths)
     if lacks_conditions or aspect <= _SLENDER:
@@ -148,16 +154,17 @@ def _free_residual(discretisation: Discretisation, lacks_conditions: bool) -> fl
 
 
 def _cancels(
-    discretisation: Discretisation, softest: SingularVectors, missing: dict[str, str]
+    discretisation: Discretisation, singular_vectors: SingularVectors, missing: dict[str, str]
 ) -> bool:
     """Whether a mode's terms cancel, but for the mesh's error in representing it.
 
     Less evidence is needed where the count of the conditions falls short.
     """
-    mode, residual = softest.vectors[-1], softest.values[-1].item()
+    mode = singular_vectors.vectors[-1]
+    residual = singular_vectors.values[-1].item()
     if not (discretisation.has_global_modes or TIME in missing):
         return False
-    terms = (term for group in softest.jacobian.terms(mode) for term in group)
+    terms = (term for group in singular_vectors.jacobian.terms(mode) for term in group)
     size = math.hypot(*(term.norm().item() for term in terms))
     share = _CANCELS_IN_TIME if TIME in missing else 2 * ROUGH if missing else UNRESOLVED
     return residual < min(size * share, max(discretisation.mesh.tails(mode)))
@@ -183,16 +190,21 @@ def _remedy(
     )
 
 
-def _free_mode(discretisation: Discretisation, softest: SingularVectors) -> Freedom | None:
-    system, floating = discretisation.system, _floating(softest.jacobian)
+def _free_mode(discretisation: Discretisation, singular_vectors: SingularVectors) -> Freedom | None:
+    system = discretisation.system
+    floating = _floating(singular_vectors.jacobian)
     if not floating and _has_thin_cells(system, discretisation.mesh):
         return None
     missing = _missing_conditions(system)
     is_short = sum(equation.outputs for equation in system.equations) < len(system.fields)
-    is_rounding = softest.values[-1].item() <= _free_residual(discretisation, bool(missing))
-    if not (floating or is_short or is_rounding or _cancels(discretisation, softest, missing)):
+    is_rounding = singular_vectors.values[-1].item() <= _free_residual(
+        discretisation, bool(missing)
+    )
+    if not (
+        floating or is_short or is_rounding or _cancels(discretisation, singular_vectors, missing)
+    ):
         return None
-    largest = int(discretisation.visible(softest.vectors[-1]).norm(dim=1).argmax())
+    largest = int(discretisation.visible(singular_vectors.vectors[-1]).norm(dim=1).argmax())
     field = whole_of(system.fields[floating[0] if floating else largest])
     remedy = _remedy(system, field, missing, is_short, bool(floating))
     lacks_rows = bool(missing) or is_short
@@ -205,12 +217,13 @@ def _free_mode(discretisation: Discretisation, softest: SingularVectors) -> Free
     )
 
 
-def why_not_unique(softest: SingularVectors) -> Freedom | None:
+def why_not_unique(singular_vectors: SingularVectors) -> Freedom | None:
     """Says what is missing, if the last vector solves the linearised problem with no data."""
-    discretisation = softest.jacobian.space
+    discretisation = singular_vectors.jacobian.space
     assert isinstance(discretisation, Discretisation)
     if discretisation.system.observations:
-        is_free = softest.values[-1].item() < _FREE_AMONG_DATA
+        is_free = singular_vectors.values[-1].item() < _FREE_AMONG_DATA
         return Freedom("the data do not determine the solution.") if is_free else None
-    system, mesh = discretisation.system, discretisation.mesh
-    return _open_boundary(system, mesh) or _free_mode(discretisation, softest)
+    system = discretisation.system
+    mesh = discretisation.mesh
+    return _open_boundary(system, mesh) or _free_mode(discretisation, singular_vectors)
