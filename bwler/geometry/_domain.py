@@ -266,8 +266,17 @@ class Domain:
             axes.append(entry)
         return tuple(axes)
 
+    @property
+    def infinite_ends(self) -> list[tuple[int, int]]:
+        """Each is an axis and a side."""
+        return [(k, side) for k in self.stretches for side in (0, 1) if self.ends[k][side]]
+
+    @property
+    def is_interval(self) -> bool:
+        return len(self.names) == 1 and self.region is None and not self.stretches
+
     def is_at_infinity(self, face: Face) -> bool:
-        return any(k in self.stretches and self.ends[k][end] for k, end in fixed(face))
+        return not set(fixed(face)).isdisjoint(self.infinite_ends)
 
     def describe(self, face: Face) -> str:
         if isinstance(face, Primitive):

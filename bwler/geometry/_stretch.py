@@ -6,7 +6,7 @@ at the infinite ends. A field that falls as a power of x is a polynomial in ξ (
 
 import functools
 import math
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from numbers import Real
 from typing import Any
@@ -15,6 +15,8 @@ import numpy as np
 import torch
 from numpy.polynomial import Polynomial
 from torch import Tensor
+
+from bwler.models._sampling import at_points
 
 # An infinite end lies at this many times the scale, where data such as x exp(-x) have settled.
 _FARTHEST = 1e30
@@ -124,6 +126,18 @@ class Stretches(dict[int, Stretch]):
         for k, stretch in self.items():
             columns[k], gaps[k] = stretch.to_chart(columns[k])
         return torch.stack(columns, -1), gaps
+
+    def held(self, function: Callable[[Tensor], Any]) -> Callable[[Tensor], Any]:
+        """Gives fields as the solver holds them: in the chart, and without their growth."""
+
+        def in_chart(chart: Tensor) -> Tensor:
+            values = at_points(function, chart.new_tensor(self.to_axes(chart.cpu().numpy())))
+            for k, stretch in self.items():
+                powers = values.new_tensor([*map(stretch.power, range(values.shape[1]))])
+                values = values * stretch.gap(chart[:, k, None]) ** powers
+            return values
+
+        return in_chart if self else function
 
     def chart_of(self, k: int, x: float) -> float:
         return float(self[k].to_chart(np.array(x))[0]) if k in self else x

@@ -1,7 +1,6 @@
 """The ways to solve a problem: on a given grid, over the whole domain, or by steps in time."""
 
 import contextlib
-import os
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
 
@@ -176,7 +175,7 @@ class TimeStepping(_Adaptive):
     ) -> Result | None:
         """Tries space and time together in one element. Gives None if that does not converge.
 
-        A short, smooth, linear evolution in a box with several space axes is faster matrix-free
+        A short, smooth, linear evolution in a solid box is far faster matrix-free
         than by time steps.
         """
 
@@ -184,10 +183,8 @@ class TimeStepping(_Adaptive):
             is_short = mesh.most[self.evolution.k] <= _MOST_NODES_IN_TIME
             return len(mesh) == 1 and is_short and error < RESOLVED
 
-        is_smooth = first.is_single and not task.survey.features(goal)
-        if not (
-            is_smooth and len(first.domain.space) > 1 and task.is_linear(first)
-        ) or os.environ.get("NO1"):
+        is_smooth = accepts(first, 0.0) and not task.survey.features(goal)
+        if not (is_smooth and len(first.domain.space) > 2 and task.is_linear(first)):
             return None
         result = AdaptiveLoop(task, goal, guess=guess, accepts=accepts).run(first).result(goal)
         reason = "The evolution is short, smooth and linear, so space and time are solved together."

@@ -6,9 +6,7 @@ from dataclasses import replace
 from numbers import Real
 
 import torch
-from torch import Tensor
 
-from bwler.models._sampling import at_points
 from bwler.pde import Problem
 from bwler.pde._parts import split, whole_of, wholes, with_parts
 from bwler.pde._shortcuts import inspected_anew, with_shortcuts
@@ -93,17 +91,7 @@ def prepared(system: System, follows_shapes: bool) -> System:
 
 def in_chart(guess: Guess, system: System) -> Guess:
     """Converts a guess to the solver's form: by parts, and without growth on unbounded axes."""
-    domain = system.domain
-    guess = with_parts(guess, system.fields)
-
-    def stretched(chart: Tensor) -> Tensor:
-        values = at_points(guess, chart.new_tensor(domain.stretches.to_axes(chart.cpu().numpy())))
-        for k, stretch in domain.stretches.items():
-            powers = values.new_tensor([*map(stretch.power, range(values.shape[1]))])
-            values = values * stretch.gap(chart[:, k, None]) ** powers
-        return values
-
-    return stretched if domain.stretches else guess
+    return system.domain.stretches.held(with_parts(guess, system.fields))
 
 
 def device_of(system: System, initial: Guess | None) -> torch.device:

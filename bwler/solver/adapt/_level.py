@@ -146,8 +146,9 @@ class Level:
             self.mesh, sampled_on, x / (size or 1.0), self.discretisation.spreads_errors
         )
         # Thin, skewed cells spoil an equation of high order, so indicators alone make none.
-        may_grade = self._is_low_order or not self.mesh.mapping.axes
-        return replace(signs, ends=signs.ends & may_grade)
+        ends = signs.ends.copy()
+        ends[:, self.mesh.mapping.axes] &= self._is_low_order
+        return replace(signs, ends=ends)
 
     @functools.cached_property
     def _solution_indicators(self) -> Indicators:

@@ -235,7 +235,6 @@ class Discretisation(Space, ABC):
         smoothest = (2 * mesh.extents / mesh.lengths / mesh.counts**2)[:, mesh.domain.space]
         return min(level, smoothest.min(initial=1) ** order / MARGIN)
 
-    @property
-    def has_global_modes(self) -> bool:
-        """Whether the last coefficients of a mode bound its error, as in one smooth element."""
-        return False
+    def mode_error(self, mode: Tensor) -> float:
+        """The residual that a free mode may have because the mesh does not hold it exactly."""
+        return 0.0

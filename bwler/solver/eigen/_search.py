@@ -106,7 +106,7 @@ class EigenTask(Task):
         """Finds the nearest eigenpairs, starting from the sum of any earlier `modes`."""
         search = self.search
         start = None
-        if modes is not None and not pencil.discretisation.mesh.cut.any():
+        if modes is not None:
             discretisation = pencil.discretisation
             total = modes.coeffs.unflatten(0, (-1, discretisation.shape[0])).sum(0)
             total = transferred(GridFunction(modes.mesh, total), discretisation.mesh)

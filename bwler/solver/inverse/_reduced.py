@@ -16,6 +16,7 @@ import torch
 
 from bwler.axes._axis import EXACT
 from bwler.pde._data import Observation
+from bwler.pde._random_points import random_points
 from bwler.pde._system import System
 from bwler.solver._forward import forward
 from bwler.solver._thresholds import (
@@ -39,6 +40,7 @@ from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._moving_jumps import placing_jumps
 from bwler.solver.solution._result import Result
+from bwler.solver.verify._residuals import MOST_SAMPLES
 from bwler.solver.verify._status import WARN_ABOVE, Status
 
 # With no `tol`, the last trials' accuracy is this share of the noise.
@@ -94,7 +96,9 @@ class _FitTrial(NamedTuple):
 
 
 def _largest(fields: Fields) -> float:
-    return max(function.coeffs.abs().max().item() for function in fields.patches)
+    """Gives the largest value at some random points. A cut cell's coefficients would not tell."""
+    points, _ = random_points(fields.domain, (), MOST_SAMPLES, torch.Generator().manual_seed(0))
+    return fields.unchecked(points.to(fields.device), (0,) * points.shape[1]).abs().max().item()
 
 
 class _Sensitivities(NamedTuple):
@@ -114,9 +118,7 @@ class _Sensitivities(NamedTuple):
         # An unknown may move the solution, and yet not at the points observed.
         overall = np.array([_largest(change) for change in changes])
         size = _largest(trial.result.values)
-        # A cut cell's coefficients say nothing of its size.
-        is_sized = size and not trial.result.values.patches[0].mesh.cut.any()
-        seen = lengths > (HALF_DIGITS / MARGIN * overall / size if is_sized else 0)
+        seen = lengths > (HALF_DIGITS / MARGIN * overall / size if size else 0)
         lengths = np.where(seen, lengths, 1)
         left, values, right = np.linalg.svd(jacobian * seen / lengths, full_matrices=False)
         # A combination of unknowns with a smaller effect is lost in the solver's error.

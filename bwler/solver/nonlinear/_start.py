@@ -121,10 +121,12 @@ def usable(discretisation: Discretisation, values: Tensor) -> bool:
 
 
 def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
-    is_direct = discretisation.factorisable() is discretisation
+    # The flattest function takes a factorisation, which must cost no more than a step does.
+    direct = candidate(discretisation.system, discretisation.mesh, discretisation.device)
+    is_affordable = direct.cost().seconds <= discretisation.cost().seconds
     # Zero is outside the domain of log u and 1 / u, and u³ has no slope there.
     for constant in (discretisation.zeros(), discretisation.constant(1)):
-        if is_direct and usable(
+        if is_affordable and usable(
             discretisation, flattest := _flattest(discretisation, constant, monitor)
         ):
             return flattest

@@ -109,10 +109,10 @@ class Elements(Discretisation):
         factor.factorise(monitor)
         return factor
 
-    @property
-    def has_global_modes(self) -> bool:
-        is_one_cell = self.mesh.is_single and bool(self.system.domain.space)
-        return is_one_cell and isinstance(self.system, InstantSystem)
+    def mode_error(self, mode: Tensor) -> float:
+        """An evolution's first mesh is one smooth cell, as good for this as `OneElement` is."""
+        is_one_cell = self.mesh.is_single and isinstance(self.system, InstantSystem)
+        return max(self.mesh.tails(mode)) if is_one_cell and self.system.domain.space else 0.0
 
 
 class _Determined(Elements):

@@ -114,9 +114,8 @@ class SingleGrid(Discretisation):
     def free_residual(self, lacks_conditions: bool) -> float:
         return LEAST_PIVOT
 
-    @property
-    def has_global_modes(self) -> bool:
-        return True
+    def mode_error(self, mode: Tensor) -> float:
+        return max(self.mesh.tails(mode))
 
 
 class OneElement(SingleGrid):

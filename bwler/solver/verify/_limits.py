@@ -37,24 +37,11 @@ def _changes(function: GridFunction, k: int, end: float, with_last: bool) -> np.
     return (sizes * (np.arange(mesh.most[k]) >= first.clip(1)[:, None])).max((1, 2))
 
 
-def without_limit(
-    system: System, function: GridFunction, tol: float, is_final: bool
-) -> Status | None:
-    """Gives a failure if some field has no limit at an infinite end, and otherwise None.
-
-    Unless the mesh `is_final`, a wide cell at the end may only be short of nodes.
-    """
-    domain = system.domain
+def _unsettled(
+    system: System, function: GridFunction, tol: float, is_final: bool, end: tuple[int, int]
+) -> np.ndarray:
+    """Gives the fields that have no limit at one infinite end, which is an axis and a side."""
     mesh = function.mesh
-    count = len(system.fields)
-    if not domain.stretches:
-        return None
-    if len(function.coeffs) > count:  # several modes
-        each = (
-            without_limit(system, GridFunction(mesh, x), tol, is_final)
-            for x in function.coeffs.split(count)
-        )
-        return next(filter(None, each), None)
     layout = layout_of(mesh, function.coeffs.device)
     cells = np.arange(len(mesh))
     points = layout.gridded(cells, [Gauss(0)] * len(mesh.bases), layout.spans(len(mesh)))
@@ -62,13 +49,23 @@ def without_limit(
     sizes = shared(points.values(function.coeffs).abs().cpu().numpy() @ weights, system.fields)
     # A field that is so far below the largest may be nothing but error.
     is_judged = sizes > min(MARGIN**2 * tol, _UNSETTLED) * sizes.max()
-    for k in domain.stretches:
-        for side in np.flatnonzero(domain.ends[k]).tolist():
-            changes = _changes(function, k, domain.ends[k][side], is_final) * is_judged
-            is_open = changes * system.strictness > 3 * tol * sizes
-            for field in np.flatnonzero(is_open & (changes > _UNSETTLED * sizes)):
-                name = whole_of(system.fields[field])
-                place = domain.describe(((k, side),))
+    k, side = end
+    changes = _changes(function, k, system.domain.ends[k][side], is_final) * is_judged
+    is_open = changes * system.strictness > 3 * tol * sizes
+    return np.flatnonzero(is_open & (changes > _UNSETTLED * sizes))
+
+
+def without_limit(
+    system: System, function: GridFunction, tol: float, is_final: bool
+) -> Status | None:
+    """Gives a failure if some field, of any mode, has no limit at an infinite end.
+
+    Unless the mesh `is_final`, a wide cell at the end may only be short of nodes.
+    """
+    for end in system.domain.infinite_ends:
+        for mode in function.coeffs.split(len(system.fields)):
+            for field in _unsettled(system, GridFunction(function.mesh, mode), tol, is_final, end):
+                name, place = whole_of(system.fields[field]), system.domain.describe((end,))
                 return Status("no_solution", f"{name} has no limit at {place}. {_REMEDY}")
     return None
 

@@ -86,12 +86,10 @@ def _bare_shapes(system: System) -> list[str]:
 
 
 def _has_conditions_at_one_end(system: System) -> bool:
-    domain = system.domain
     ends = {face for condition in system.conditions for face in condition.faces}
-    is_interval = len(domain.names) == 1 and domain.region is None and not domain.stretches
     is_counted = sum(c.outputs for c in system.conditions) == np.sum(system.orders)
     has_others = system.observations or system.integrals
-    return is_interval and len(ends) == 1 and bool(is_counted) and not has_others
+    return system.domain.is_interval and len(ends) == 1 and bool(is_counted) and not has_others
 
 
 def is_initial_value_problem(jacobian: Jacobian) -> bool:
@@ -162,12 +160,15 @@ def _cancels(
     """
     mode = singular_vectors.vectors[-1]
     residual = singular_vectors.values[-1].item()
-    if not (discretisation.has_global_modes or TIME in missing):
+    allowed = (
+        max(discretisation.mesh.tails(mode)) if TIME in missing else discretisation.mode_error(mode)
+    )
+    if not residual < allowed:
         return False
     terms = (term for group in singular_vectors.jacobian.terms(mode) for term in group)
     size = math.hypot(*(term.norm().item() for term in terms))
     share = _CANCELS_IN_TIME if TIME in missing else 2 * ROUGH if missing else UNRESOLVED
-    return residual < min(size * share, max(discretisation.mesh.tails(mode)))
+    return residual < size * share
 
 
 def _remedy(
