@@ -121,6 +121,16 @@ def by_autograd(formulas: Sequence[Formula], x: Tensor, y: Tensor) -> Derivative
     return derivative
 
 
+def condition_kind(draw: Draw, name: str, is_outer: bool) -> str:
+    """Draws a condition that leaves the operator of that name well posed."""
+    if name == "plate":
+        return "clamped"
+    if name == "elasticity" or (is_outer and name in ("convection", "nonlinear")):
+        return "Dirichlet"
+    kinds = ["Dirichlet", "Robin"] if is_outer else ["Dirichlet", "Robin", "Neumann"]
+    return kinds[draw.integers(len(kinds))]
+
+
 def random_case(seed: int) -> tuple[str, Case]:
     """The name of its operator, and the problem."""
     draw = np.random.default_rng(seed)
@@ -162,11 +172,7 @@ def random_case(seed: int) -> tuple[str, Case]:
 
     problem.equation(equation)
     for part in outer, *holes:
-        kinds = ["Dirichlet", "Robin", "Neumann"][
-            : 1 if name == "elasticity" else 2 if part is outer else 3
-        ]
-        kinds = ["Dirichlet"] if name in ("convection", "nonlinear") and part is outer else kinds
-        kind = "clamped" if name == "plate" else kinds[draw.integers(len(kinds))]
+        kind = condition_kind(draw, name, part is outer)
         if len(domain_of(domain).cover(part.shape, 32)[0]):  # a hole may lie outside the polygon
             problem.condition(condition(part, kind), on=part.shape.boundary)
     problem.exact = lambda points: torch.stack([f(*points.T) for f in formulas], 1)

@@ -221,6 +221,21 @@ def derivative_steps(
     return steps, tuple(targets)
 
 
+def _batch_dims(
+    of_values: tuple[int, ...], of_points: tuple[int, ...]
+) -> tuple[list[int], list[int], list[int]]:
+    """Lists the batch dimensions of both tensors, of the values alone and of the points alone."""
+    in_both, in_values, in_points = [], [], []
+    for k in range(len(of_points)):
+        if of_points[k] == 1:
+            in_values.append(k)
+        elif of_values[k] == 1:
+            in_points.append(k)
+        elif of_values[k] == of_points[k]:
+            in_both.append(k)
+    return in_both, in_values, in_points
+
+
 def _broadcast(
     backend: Backend, values: Tensor, points: Tensor, axes: tuple[Axis, ...], epsilon: float | None
 ) -> Tensor:
@@ -232,24 +247,21 @@ def _broadcast(
         return backend.evaluate(flat, points.unsqueeze(0), axes, epsilon).view(*batch, count)
 
     rank = max(len(batch), points.ndim - 2)
-    own = (1,) * (rank - len(batch)) + tuple(batch)
-    theirs = (1,) * (rank + 2 - points.ndim) + tuple(points.shape[:-2])
-    # A batch dimension belongs to both tensors, to the values alone or to the points alone.
-    in_values = [k for k in range(rank) if theirs[k] == 1]
-    in_points = [k for k in range(rank) if theirs[k] != 1 and own[k] == 1]
-    in_both = [k for k in range(rank) if theirs[k] != 1 and own[k] == theirs[k]]
+    of_values = (1,) * (rank - len(batch)) + tuple(batch)
+    of_points = (1,) * (rank + 2 - points.ndim) + tuple(points.shape[:-2])
+    in_both, in_values, in_points = _batch_dims(of_values, of_points)
     order = in_both + in_values + in_points
     if len(order) != rank:
         raise ValueError(
             f"the batch of the values, {tuple(batch)}, does not broadcast with that of the points, "
             f"{tuple(points.shape[:-2])}"
         )
-    sizes = [own[k] if theirs[k] == 1 else theirs[k] for k in range(rank)]
+    sizes = [of_values[k] if of_points[k] == 1 else of_points[k] for k in range(rank)]
     groups, lines, sets = [
         math.prod([sizes[k] for k in dims]) for dims in (in_both, in_values, in_points)
     ]
-    values = values.reshape(*own, *grid).permute(*order, *range(rank, rank + d))
-    points = points.reshape(*theirs, count, d).permute(*order, rank, rank + 1)
+    values = values.reshape(*of_values, *grid).permute(*order, *range(rank, rank + d))
+    points = points.reshape(*of_points, count, d).permute(*order, rank, rank + 1)
     samples = backend.evaluate(
         values.reshape(groups, lines, *grid), points.reshape(groups, sets * count, d), axes, epsilon
     )

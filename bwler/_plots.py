@@ -64,6 +64,15 @@ def _draw(panel: Axes, coords: list[Tensor], values: Tensor, log: bool) -> None:
     panel.figure.colorbar(mesh, ax=panel)
 
 
+def _slice(box: Domain, at: Mapping[str, float]) -> tuple[dict[str, float], list[str]]:
+    """Fixes all but the last two free axes at their middles, and names the axes left to draw."""
+    free = [name for name in box.bounds if name not in at]
+    fixed = dict(at) | {name: sum(box.window[box.index(name)]) / 2 for name in free[:-2]}
+    if not free:
+        raise ValueError(f"at={fixed} fixes every axis; leave one or two to draw")
+    return fixed, free[-2:]
+
+
 def plot_solution(
     solution: Field,
     estimated_error: Field | None,
@@ -77,10 +86,7 @@ def plot_solution(
     path: Path,
 ) -> Figure:
     """A row for each field with its error, and a last one for the residual and the coefficients."""
-    at, free = dict(at), [name for name in box.bounds if name not in at]
-    at |= {name: sum(box.window[box.index(name)]) / 2 for name in free[:-2]}
-    if not (free := free[-2:]):
-        raise ValueError(f"at={at} fixes every axis; leave one or two to draw")
+    at, free = _slice(box, at)
     coords = box.uniform(1000 if len(free) == 1 else 300, at)
     values = box.sample(solution, coords)
     errors = None if estimated_error is None else box.sample(estimated_error, coords)

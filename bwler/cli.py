@@ -105,6 +105,55 @@ def _check_plot_path(path: Path) -> None:
         raise ValueError(f"cannot tell the picture format of {path}; end it in .png, .pdf or .svg")
 
 
+def _best_solution(problem: Problem, grid: Any, tol: float | None) -> Solution:
+    """Solves the problem, and returns the best attempt if that fails or is interrupted."""
+    try:
+        return solve(problem, grid, tol=tol)
+    except SolveError as error:
+        print(f"bwler: {error}", file=sys.stderr)
+        return error.solution
+    except KeyboardInterrupt as interrupt:
+        if not hasattr(interrupt, "solution"):
+            raise
+        return interrupt.solution
+
+
+def _report(problem: Problem, solution: Solution, seconds: float) -> dict[str, Any]:
+    """Collects what `bwler solve --json` prints."""
+    report: dict[str, Any] = {
+        "status": solution.status,
+        "grid": list(solution._mesh.grid),
+        "seconds": seconds,
+        "error_estimate": solution.error_estimate,
+    }
+    if solution.unknowns:
+        report["unknowns"] = split(solution.unknowns)
+        report["standard_errors"] = {
+            name: x if math.isfinite(x) else None for name, x in solution.standard_errors.items()
+        }
+    if problem.exact is not None:
+        report["l2re"] = _l2re(solution, problem.exact)
+    return report
+
+
+def _print_json(report: dict[str, Any]) -> None:
+    """Prints null for a number that is not finite, since JSON has no infinity."""
+    finite = {
+        key: None if isinstance(value, float) and not math.isfinite(value) else value
+        for key, value in report.items()
+    }
+    print(json.dumps(finite))
+
+
+def _print_text(title: str, solution: Solution, report: dict[str, Any]) -> None:
+    print(f"{title}: {solution.status} on {solution._where} in {report['seconds']:.2f} s")
+    print(f"  estimated error    {solution.error_estimate:.1e}")
+    for name, x in solution.unknowns.items():
+        print(f"  {name:<18} {x:.12g} ± {solution.standard_errors.get(name, math.nan):.1e}")
+    if "l2re" in report:
+        print(f"  relative L2 error  {report['l2re']:.1e}")
+
+
 def _solve(args: argparse.Namespace) -> int:
     if args.plot:
         _check_plot_path(args.plot)
@@ -114,52 +163,16 @@ def _solve(args: argparse.Namespace) -> int:
     with contextlib.redirect_stdout(sys.stderr if args.json else sys.stdout):
         problem, usual_grid = _load(args.problem)
         started = time.perf_counter()
-        try:
-            solution = solve(
-                problem, args.grid or (None if args.tol is not None else usual_grid), tol=args.tol
-            )
-        except SolveError as error:
-            solution = error.solution
-            print(f"bwler: {error}", file=sys.stderr)
-        except KeyboardInterrupt as interrupt:
-            if not hasattr(interrupt, "solution"):
-                raise
-            solution = interrupt.solution
+        grid = args.grid or (None if args.tol is not None else usual_grid)
+        solution = _best_solution(problem, grid, args.tol)
         if args.save:
             solution.save(args.save)
-        report: dict[str, Any] = {
-            "status": solution.status,
-            "grid": list(solution._mesh.grid),
-            "seconds": time.perf_counter() - started,
-            "error_estimate": solution.error_estimate,
-        }
-        if solution.unknowns:
-            report["unknowns"] = split(solution.unknowns)
-            report["standard_errors"] = {
-                name: x if math.isfinite(x) else None
-                for name, x in solution.standard_errors.items()
-            }
-        if problem.exact is not None:
-            report["l2re"] = _l2re(solution, problem.exact)
+        report = _report(problem, solution, time.perf_counter() - started)
 
-    if args.json:  # which has no infinity
-        print(
-            json.dumps(
-                {
-                    k: None if isinstance(v, float) and not math.isfinite(v) else v
-                    for k, v in report.items()
-                }
-            )
-        )
+    if args.json:
+        _print_json(report)
     else:
-        print(
-            f"{args.problem}: {solution.status} on {solution._where} in {report['seconds']:.2f} s"
-        )
-        print(f"  estimated error    {solution.error_estimate:.1e}")
-        for name, x in solution.unknowns.items():
-            print(f"  {name:<18} {x:.12g} ± {solution.standard_errors.get(name, math.nan):.1e}")
-        if "l2re" in report:
-            print(f"  relative L2 error  {report['l2re']:.1e}")
+        _print_text(args.problem, solution, report)
     if args.plot:
         solution.plot(args.plot, exact=problem.exact)
         print(f"wrote {args.plot}", file=sys.stderr if args.json else sys.stdout)

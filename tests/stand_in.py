@@ -65,6 +65,23 @@ class Resident(Tensor):
         raise RuntimeError("a tensor of the stand-in was used outside of it")
 
 
+def _is_bound(x):
+    """Tells whether a tensor ties an op to its device, which one number on the host does not."""
+    return x.ndim or not x.is_cpu
+
+
+def _on_one_device(name, func, args, kwargs):
+    """Lists the tensors of a call that must share a device."""
+    if name in _INDEXING:  # the indices may be on the host, and so may one new value
+        indices = [x for x in args[1] if x is not None and not x.is_cpu]
+        return [args[0], *indices, *filter(_is_bound, args[2:3])]
+    tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
+    if torch.Tag.pointwise in func.tags or name in ("fill_", "masked_fill_"):
+        written = args[:1] if name.endswith("_") else ()
+        return [*written, *filter(_is_bound, tensors)]
+    return tensors
+
+
 class StandIn(TorchDispatchMode):
     """Refuses mixed devices and what deterministic mode forbids. Also `torch.lazy`, for torch."""
 
@@ -92,18 +109,12 @@ class StandIn(TorchDispatchMode):
 
     def _device(self, name, func, args, kwargs):
         """Where the result goes."""
-        tensors = [x for x in tree_leaves((args, kwargs)) if isinstance(x, Tensor)]
         if (named := kwargs.get("device")) is not None:
             is_vague = named.type == KIND and named.index is None
             return torch.device(KIND, self.current) if is_vague else named
         if name == "copy_":
             return args[0].device
-        if name in _INDEXING:  # the indices may be on the host, and so may one new value
-            indices = [x for x in args[1] if x is not None and not x.is_cpu]
-            tensors = [args[0], *indices, *(x for x in args[2:3] if x.ndim or not x.is_cpu)]
-        elif torch.Tag.pointwise in func.tags or name in ("fill_", "masked_fill_"):
-            written = args[:1] if name.endswith("_") else ()
-            tensors = [*written, *(x for x in tensors if x.ndim or not x.is_cpu)]
+        tensors = _on_one_device(name, func, args, kwargs)
         if len(devices := {x.device for x in tensors}) > 1:
             raise RuntimeError(f"{func} got tensors on two devices: {devices}")
         return devices.pop() if devices else CPU

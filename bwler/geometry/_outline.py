@@ -49,6 +49,12 @@ class _Stroke(NamedTuple):
     piece: int
 
 
+# A path between two vertices, and the strokes along it, each with its direction as 1 or -1.
+_Part = tuple[int, int, Path, list[tuple[_Stroke, int]]]
+# For each label, the sum of its strokes' directions along each part that it touches.
+_Runs = dict[Label | None, dict[int, int]]
+
+
 def _tidied(values: np.ndarray, size: float) -> np.ndarray:
     """Numbers that differ only by rounding become the one among them with the fewest digits."""
     distinct, inverse = np.unique(values, return_inverse=True)
@@ -122,9 +128,7 @@ def _marks(
     return [*map(sorted, marks)]
 
 
-def _cut(
-    strokes: list[_Stroke], combine: Combine, size: float
-) -> tuple[np.ndarray, list[tuple[int, int, Path, list[tuple[_Stroke, int]]]]]:
+def _cut(strokes: list[_Stroke], combine: Combine, size: float) -> tuple[np.ndarray, list[_Part]]:
     """The vertices, and the parts between them, each with the strokes that run along it."""
     bundle, snap = Bundle([stroke.path for stroke in strokes]), SNAP * size
     points = np.concatenate([bundle.starts, bundle.ends, _meetings(strokes, bundle, combine, size)])
@@ -147,6 +151,43 @@ def _cut(
     return vertices, [(*ends, *part) for ends, found in parts.items() for part in found]
 
 
+def _runs(parts: list[_Part]) -> _Runs:
+    runs: _Runs = defaultdict(lambda: defaultdict(int))
+    for i, (*_, strokes) in enumerate(parts):
+        for stroke, direction in strokes:
+            runs[stroke.label][i] += direction
+    return runs
+
+
+def _in_box(
+    lower: Sequence[float], upper: Sequence[float], middles: np.ndarray, runs: _Runs
+) -> np.ndarray:
+    """Tells whether the left of each part is in the box, and in a second row, its right."""
+    x = as_pairs(middles)
+    in_box = np.tile(((lower < x) & (x < upper)).all(1), (2, 1))
+    for side in itertools.product((0, 1), (0, 1)):
+        for i, direction in runs[side].items():
+            in_box[:, i] = direction > 0, direction < 0
+    return in_box
+
+
+def _edges(parts: list[_Part], in_domain: np.ndarray, runs: _Runs) -> list[Edge]:
+    """Keeps the parts that bound the domain or are inner lines, with the domain on their left."""
+    edges = []
+    for i, (left, right) in enumerate(in_domain.T):
+        a, b, path, strokes = parts[i]
+        labels = tuple(dict.fromkeys(s.label for s, _ in strokes if s.label is not None))
+        if left and right:  # a shape that has it twice leaves a slit, and others just abut
+            labels = tuple(label for label in labels if not runs[label][i])
+            if not labels and all(stroke.label is not None for stroke, _ in strokes):
+                continue
+        if left:
+            edges.append(Edge(a, b, path, labels, bool(right)))
+        elif right:
+            edges.append(Edge(b, a, path.reversed(), labels, False))
+    return edges
+
+
 def outline(
     lower: Sequence[float],
     upper: Sequence[float],
@@ -160,36 +201,19 @@ def outline(
     vertices, parts = _cut(_strokes(lower, upper, shapes, inner, lines), combine, size)
     middles = np.array([path(0.5) for _, _, path, _ in parts])
     beside = np.array([1j * _BESIDE * (path.end - path.start) for _, _, path, _ in parts])
-    runs: dict[Label | None, dict[int, int]] = defaultdict(lambda: defaultdict(int))
-    for i, (*_, strokes) in enumerate(parts):
-        for stroke, direction in strokes:
-            runs[stroke.label][i] += direction
+    runs = _runs(parts)
 
     def sides(shape: Primitive) -> np.ndarray:
         """Positive where the left of each part is in the shape, and where its right is."""
-        z, own = middles.copy(), list(runs[shape])
-        z[own] += beside[own]
-        found = np.tile(shape._depth(as_pairs(z)), (2, 1))
+        z, touched = middles.copy(), list(runs[shape])
+        z[touched] += beside[touched]
+        depths = np.tile(shape._depth(as_pairs(z)), (2, 1))
         for i, direction in runs[shape].items():
-            found[:, i] = (direction, -direction) if direction else found[:, i]
-        return found
+            depths[:, i] = (direction, -direction) if direction else depths[:, i]
+        return depths
 
-    x = as_pairs(middles)
-    in_box = np.tile(((lower < x) & (x < upper)).all(1), (2, 1))
-    for side in itertools.product((0, 1), repeat=2):
-        for i, direction in runs[side].items():  # type: ignore[index]
-            in_box[:, i] = direction > 0, direction < 0
-    edges = []
-    for i, (left, right) in enumerate((in_box & (combine(sides) > 0)).T):
-        a, b, path, strokes = parts[i]
-        labels = tuple(dict.fromkeys(s.label for s, _ in strokes if s.label is not None))
-        if left and right:  # a shape that has it twice leaves a slit, and others just abut
-            labels = tuple(label for label in labels if not runs[label][i])
-            if not labels and all(stroke.label is not None for stroke, _ in strokes):
-                continue
-        if left or right:
-            ordered = (a, b, path) if left else (b, a, path.reversed())
-            edges.append(Edge(*ordered, labels, bool(left and right)))
+    in_domain = _in_box(lower, upper, middles, runs) & (combine(sides) > 0)
+    edges = _edges(parts, in_domain, runs)
     used = sorted({v for edge in edges for v in edge[:2]})
     number = {v: i for i, v in enumerate(used)}
     edges = [edge._replace(start=number[edge.start], end=number[edge.end]) for edge in edges]

@@ -180,6 +180,12 @@ def _hashable(given: Any) -> Any:
     return tuple(given) if type(given) is list else given
 
 
+def _may_retry(values: Tensor, points: Tensor, outside: Outside) -> bool:
+    """Tells whether to risk the second pass that a point outside would need."""
+    is_on_host = _devices.kernels_for(values) is _cpu
+    return outside in ("nan", "clamp") and is_on_host and points.numel() <= _FEW
+
+
 def bary_interp(
     values: Tensor, points: Tensor, axes: Axes, deriv: Deriv, outside: Outside
 ) -> Tensor | None:
@@ -196,9 +202,7 @@ def bary_interp(
         plan = _plan(values.shape, points.shape, values.dtype, _hashable(axes), orders)
     except (TypeError, ValueError):
         return None
-    kernels = _devices.kernels_for(values)
-    may_retry = outside in ("nan", "clamp") and kernels is _cpu and points.numel() <= _FEW
-    if plan is None or not (outside == "raise" or may_retry):
+    if plan is None or not (outside == "raise" or _may_retry(values, points, outside)):
         return None
     is_recorded = (values.requires_grad or points.requires_grad) and records_gradients()
     if is_recorded and has_saving_hooks():  # `checkpoint` needs both its passes to save the same

@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bwler.models._sampling import check_count
-from bwler.optim._cg import newton_step
+from bwler.optim._cg import Newton, newton_step
 from bwler.optim._hessian import Closure, Hessian, assign, flatten, hessian_of, value
 from bwler.optim._joint import JointOptimizer, check_finite
 from bwler.optim._nystrom import Nystrom, sketch
@@ -137,45 +137,61 @@ class _Step:
         assign(self.params, self.origin)
         return 0.0, self.loss
 
+    def newton(self, preconditioner: Nystrom | Separable, damping: float) -> Newton:
+        """Solves for the damped step by CG, which starts from what the last step found."""
+        gradient, state = self.hessian.gradient, self.state
+        is_adaptive = self.options["mu"] is None
+        warm = {"previous": state.get("direction")} if is_adaptive else {"start": state.get("last")}
+        precondition, iterations = preconditioner.inverse(damping), self.options["cg_steps"]
+        newton = newton_step(self.hessian, gradient, damping, precondition, iterations, **warm)
+        if not gradient.dot(newton.step) < 0:  # which only a warm start can cause
+            return newton_step(self.hessian, gradient, damping, precondition, iterations)
+        return newton
+
+    def next_damping(
+        self, damping: float, newton: Newton, slope: float, length: float, misfit: float
+    ) -> float:
+        """Follows Levenberg and Marquardt: the better the quadratic model, the less damping."""
+        if self.is_trusted(newton, length):
+            return damping * (1e-3 if misfit < 1e-3 else 0.25 if misfit < 0.4 else 1.0)
+        damping = 4 * damping - 1.5 * newton.curvature
+        if length < self.options["lr"] and slope < 0:
+            # At least enough to have shortened this step as the search did.
+            return max(damping, -slope / newton.step.dot(newton.step).item() / 10)
+        return damping
+
+    def is_trusted(self, newton: Newton, length: float) -> bool:
+        """Tells whether the whole step was taken, and CG met no negative curvature."""
+        return length == self.options["lr"] and newton.curvature == 0
+
     def take(self) -> str:
         gradient, state, fixed = self.hessian.gradient, self.state, self.options["mu"]
-        known = self.preconditioner() if gradient.isfinite().all() else None
-        if known is None:
+        preconditioner = self.preconditioner() if gradient.isfinite().all() else None
+        if preconditioner is None:
             return "stalled"
         if not gradient.any():
             return self.leave_saddle()
 
-        top = known.largest
-        reach = gradient.abs().max().item() / (self.origin.abs().max().item() or 1.0)
-        damping = state.get("damping", 1e-6 * (top or reach)) if fixed is None else fixed
-        warm = (
-            {"previous": state.get("direction")} if fixed is None else {"start": state.get("last")}
+        # The Hessian's size, or where it has none, the size that the gradient suggests.
+        scale = preconditioner.largest or (
+            gradient.abs().max().item() / (self.origin.abs().max().item() or 1.0)
         )
-        precondition, iterations = known.inverse(damping), self.options["cg_steps"]
-        newton = newton_step(self.hessian, gradient, damping, precondition, iterations, **warm)
-        if not gradient.dot(newton.step) < 0:  # which only a warm start can cause
-            newton = newton_step(self.hessian, gradient, damping, precondition, iterations)
+        damping = state.get("damping", 1e-6 * scale) if fixed is None else fixed
+        newton = self.newton(preconditioner, damping)
         step, slope = newton.step, gradient.dot(newton.step).item()
         predicted = slope + step.dot(self.hessian(step)).item() / 2
         length, loss = self.search(step, slope) if slope < 0 else (0.0, self.loss)
 
-        # Levenberg and Marquardt's rule: the better the quadratic model, the less damping.
-        trusted = length == self.options["lr"] and newton.curvature == 0
         misfit = abs((loss - self.loss) / predicted - 1) if predicted < 0 else 1.0
-        if trusted:
-            damping *= 1e-3 if misfit < 1e-3 else 0.25 if misfit < 0.4 else 1.0
-        else:
-            damping = 4 * damping - 1.5 * newton.curvature
-            if length < self.options["lr"] and slope < 0:
-                # At least enough to have shortened this step as the search did.
-                damping = max(damping, -slope / step.dot(step).item() / 10)
-        state["damping"] = max(damping, self.epsilon * (top or reach) / 100)
-        state["direction"] = newton.direction if trusted and misfit < 0.1 else None
+        damping = self.next_damping(damping, newton, slope, length, misfit)
+        state["damping"] = max(damping, self.epsilon * scale / 100)
+        is_reusable = self.is_trusted(newton, length) and misfit < 0.1
+        state["direction"] = newton.direction if is_reusable else None
         state["last"] = step
 
         if loss < self.loss:
             return "running"
-        state["damping"] = min(state["damping"], top or reach)
+        state["damping"] = min(state["damping"], scale)
         is_small = step.norm() <= math.sqrt(self.epsilon) * self.origin.norm()
         if is_small or abs(slope) <= 100 * self.epsilon * abs(self.loss):
             return self.leave_saddle()

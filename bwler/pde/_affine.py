@@ -34,6 +34,14 @@ class Affine(TorchFunctionMode):
         self._derived = {id(source): source}  # which keeps each alive, and so its id its own
         self._operands: list[Tensor] = []  # all that met something derived
 
+    def _is_affine(self, name: str, args: Sequence[Any], derived: int) -> bool:
+        """Tells whether a call is affine in the source, from which so many operands derive."""
+        if name in _SUMS:
+            return True
+        if name in _PRODUCTS:
+            return derived == 1
+        return name in _MAPS | _ATTRIBUTES and id(args[0]) in self._derived and derived == 1
+
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
@@ -47,11 +55,8 @@ class Affine(TorchFunctionMode):
         name = getattr(func.__self__, "__name__", "") if name == "__get__" else name
         if any(uses) and name.strip("_") not in _QUERIES:
             name = name[2:-2] if name.startswith("__") else name  # one in place is not known
-            self._holds = not (kwargs or {}).keys() - {"dim"} and (
-                name in _SUMS
-                or (name in _PRODUCTS and sum(uses) == 1)
-                or (name in _MAPS | _ATTRIBUTES and id(args[0]) in self._derived and sum(uses) == 1)
-            )
+            has_options = bool((kwargs or {}).keys() - {"dim"})
+            self._holds = not has_options and self._is_affine(name, args, sum(uses))
             self._derived |= {id(x): x for x in tensors_in([result])}
             self._operands += operands
         return result

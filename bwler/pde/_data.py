@@ -94,6 +94,23 @@ def as_table(data: Any) -> Mapping[str, Any]:
     return levels | {str(name): frame[name] for name in frame.columns}
 
 
+def _matched_columns(
+    table: Mapping[str, Any], fields: tuple[str, ...], column: str | None, field: str | None
+) -> dict[str, str | None]:
+    """Finds the column of each field that is asked for. At least one field must have one."""
+    if column:
+        wanted = {field or next(iter(wholes(fields))): column}
+    else:
+        wanted = {name: name for name in ([field] if field else wholes(fields))}
+    labels = {name: find_column(table, label) for name, label in wanted.items()}
+    if not any(labels.values()):
+        raise ValueError(
+            f"no column matches {' or '.join(wanted.values())}; the others are {list(table)}. "
+            "Name one, as in observe(table, 'usol')"
+        )
+    return labels
+
+
 def from_table(
     box: Domain,
     fields: tuple[str, ...],
@@ -107,20 +124,10 @@ def from_table(
     if is_complex(fields):
         pairs = [x for x in others if {*parts_of([whole_of(x)])} <= {*others}]
         others |= joined({name: _as_tensor(others[name], name, True).double() for name in pairs})
-    wanted = (
-        {field or next(iter(wholes(fields))): column}
-        if column
-        else {name: name for name in ([field] if field else wholes(fields))}
-    )
-    found = {name: find_column(others, label) for name, label in wanted.items()}
-    if not any(found.values()):
-        raise ValueError(
-            f"no column matches {' or '.join(wanted.values())}; the others are {list(others)}. "
-            "Name one, as in observe(table, 'usol')"
-        )
+    labels = _matched_columns(others, fields, column, field)
     points = torch.stack([_as_tensor(table[name], name, True).flatten() for name in axes], 1)
     added = []
-    for name, label in found.items():
+    for name, label in labels.items():
         if label:
             x, y = points, _as_tensor(others[label], label, True, is_complex(fields))
             if y.numel() == len(x):  # or else `observations` reports the shapes

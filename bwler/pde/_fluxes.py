@@ -12,7 +12,7 @@ import torch
 from torch import Tensor
 
 from bwler.geometry._domain import Domain
-from bwler.pde._chain import shifted, slopes
+from bwler.pde._chain import Chain, shifted, slopes
 from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
@@ -71,24 +71,32 @@ class Fluxes:
     def _across(self, x: Tensor) -> Tensor:
         return x.detach().view(-1, len(self._opposite))[:, self._opposite].flatten()
 
+    def _term_fluxes(self, chain: Chain, term: Term) -> list[Tensor]:
+        """Lists the nₖ F of a field's derivative, which the axes share by their orders in it."""
+        shares = {k: term[1][k] / self._order(term) for k in self._normals if term[1][k]}
+        return [
+            self._normal(k, chain.give(shifted(term, k, -1)) * share) for k, share in shares.items()
+        ]
+
+    def _leading_terms(self, chain: Chain, level: int) -> list[Term]:
+        return [x for x in chain.given if not isinstance(x, int) and self._leads(x, level)]
+
     def _parts(self, state: State, output: Tensor, level: int) -> list[tuple[Tensor, Tensor]]:
-        """Each slope c with its nₖ F. An output with no leading derivative demands nothing."""
+        """Pairs each slope c with its nₖ F. An output with no leading derivative has none."""
         chain = state._chain
         assert chain is not None
         steps = [step for step in chain.steps if step.k in self._normals]
-        terms = [x for x in chain.given if not isinstance(x, int) and self._leads(x, level)]
-        found = slopes(output, [*(step.result for step in steps), *(chain.given[x] for x in terms)])
+        terms = self._leading_terms(chain, level)
+        derivatives = [*(step.result for step in steps), *(chain.given[x] for x in terms)]
+        coefficients = slopes(output, derivatives)
         parts, leads = [], False
-        for step, slope in zip(steps, found, strict=False):
+        for step, slope in zip(steps, coefficients, strict=False):
             if slope is not None:
                 parts.append((slope, self._normal(step.k, step.flux)))
                 leads |= any(self._leads(term, level) for term in step.terms)
-        for term, slope in zip(terms, found[len(steps) :], strict=True):
-            if slope is None:
-                continue
-            for k in (k for k in self._normals if term[1][k]):
-                flux = chain.give(shifted(term, k, -1)) * (term[1][k] / self._order(term))
-                parts.append((slope, self._normal(k, flux)))
+        for term, slope in zip(terms, coefficients[len(steps) :], strict=True):
+            if slope is not None:
+                parts += [(slope, flux) for flux in self._term_fluxes(chain, term)]
                 leads = True
         return parts if leads else []
 

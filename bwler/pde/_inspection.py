@@ -191,14 +191,23 @@ def is_unchanged(residual: Residual, box: Domain, names: Names) -> bool:
     return is_like and _habits(trial, watch) == residual.habits
 
 
-def inspected(residual: Residual, box: Domain, names: Names, needs_field: bool = True) -> Residual:
-    """Checks a residual, and notes what it uses."""
-    fields = [*wholes(names[0])]
+def _check_callable(residual: Residual, fields: list[str]) -> None:
     if not callable(residual.function):
         raise TypeError(
             f"{residual.label} must be a function such as `lambda s: s.{fields[0]} - 1`, "
             f"got {residual.function!r}"
         )
+
+
+def _is_flux_form(trial: _Trial, box: Domain) -> bool:
+    """Tells whether the function itself asked for no second or higher derivative in space."""
+    return all(isinstance(x, int) or sum(x[1][k] for k in box.space) < 2 for x in trial.given)
+
+
+def inspected(residual: Residual, box: Domain, names: Names, needs_field: bool = True) -> Residual:
+    """Checks a residual, and notes what it uses."""
+    fields = [*wholes(names[0])]
+    _check_callable(residual, fields)
     terms, shapes, steps = set[Term](), dict[Shape, Tensor](), list[Step]()
     watch, has_data = _Watch(), residual.where is not None
     with differentiable():
@@ -237,9 +246,7 @@ def inspected(residual: Residual, box: Domain, names: Names, needs_field: bool =
         example=(face, trial.points, trial.normals),
         device=watch.device,
         shapes=tuple(shapes),
-        is_flux_form=all(
-            isinstance(x, int) or sum(x[1][k] for k in box.space) < 2 for x in trial.given
-        ),
+        is_flux_form=_is_flux_form(trial, box),
         chained=frozenset(term for step in steps for term in step.terms),
         nested=frozenset(axes for step in steps for axes in step.nested),
     )

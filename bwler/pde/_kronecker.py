@@ -91,6 +91,27 @@ def pointwise(couplings: Couplings, samples: Tensor, weights: Tensor) -> list[Ca
     return calls
 
 
+def _factorised(
+    terms: Sequence[Term],
+    shape: Sequence[int],
+    sizes: Sequence[int],
+    factor: Callable[[int, int], Factor],
+) -> tuple[dict[tuple[int, int], Factor], list[tuple[Any, ...]]]:
+    """Returns the factors by dimension and order, and each term's path from `shape` to `sizes`."""
+    # First what shrinks the grid, and of the rest what the most terms share.
+    dims = sorted(
+        range(len(sizes)),
+        key=lambda k: (sizes[k] >= shape[k], len({o[k] for _, o in terms})),
+    )
+    factors = {(k, n): factor(k, n) for k in dims for n in {o[k] for _, o in terms}}
+    # A path is a field, and then the factors so far.
+    ends: list[tuple[Any, ...]] = [
+        (field, *([(k, o[k]) for k in dims if factors[k, o[k]] is not None] or [(0, 0)]))
+        for field, o in terms
+    ]
+    return factors, ends
+
+
 class Kronecker:
     """One product for each term. Those that begin with the same factors share that work.
 
@@ -107,17 +128,7 @@ class Kronecker:
         factor: Callable[[int, int], Factor],
     ) -> None:
         self.samples, self.weights = (values.new_zeros(len(terms), *sizes) for _ in range(2))
-        # First what shrinks the grid, and of the rest what the most terms share.
-        dims = sorted(
-            range(len(sizes)),
-            key=lambda k: (sizes[k] >= values.shape[k + 1], len({o[k] for _, o in terms})),
-        )
-        factors = {(k, n): factor(k, n) for k in dims for n in {o[k] for _, o in terms}}
-        # A path is a field, and then the factors so far.
-        ends: list[tuple[Any, ...]] = [
-            (field, *([(k, o[k]) for k in dims if factors[k, o[k]] is not None] or [(0, 0)]))
-            for field, o in terms
-        ]
+        factors, ends = _factorised(terms, values.shape[1:], sizes, factor)
         grids: dict[Any, tuple[Tensor, Tensor]] = {
             (field,): pair for field, pair in enumerate(zip(values, sums, strict=True))
         }

@@ -171,21 +171,29 @@ def sites(
     """`wraps` tells along which axes the model is periodic by itself, and `axes` are its own."""
     box = system.domain
     for residual in (*system.equations, *system.conditions, *system.penalties):
-        found = [
+        on_faces = [
             scheme.site(residual, face, {k: box.ends[k][side] for k, side in fixed(face)})
             for face in residual.faces
         ]
-        if not any(len(site.points) for site in found):
+        if not any(len(site.points) for site in on_faces):
             raise ValueError(
                 f"{'`where` of ' * bool(residual.where)}{residual.label} selects no collocation "
                 f"point on {box}. Widen it, or use more points."
             )
-        yield from (site for site in found if len(site.points))
+        yield from (site for site in on_faces if len(site.points))
 
     for observed in system.observations:
         points, values = (x.to(scheme.device) for x in (observed.points, observed.values))
         yield Site(Residual.of_terms([observed.term], "the data"), (), points, data=values)
 
+    yield from _interface_sites(system, scheme, wraps, axes)
+
+
+def _interface_sites(
+    system: System, scheme: Nodes | Random, wraps: Sequence[bool], axes: Sequence[Axis] | None
+) -> Iterator[Site]:
+    """Yields the sites that match the fields across the axes' breaks and periodic ends."""
+    box = system.domain
     for k, (lower, upper) in enumerate(box.ends):
         breaks = [(x, math.nextafter(x, lower)) for x in (axes[k]._breaks[1:-1] if axes else ())]
         seams = [(upper, lower)] * (k in box.periodic and not wraps[k])

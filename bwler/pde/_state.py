@@ -171,6 +171,10 @@ class State:
             raise TypeError(
                 f"a derivative takes a field's name, or a tensor with one number a point; got {got}"
             )
+        return self._along_tensor(x, counts)
+
+    def _along_tensor(self, x: Tensor, counts: Sequence[int]) -> Tensor:
+        """Differentiates a tensor with one number a point, by the chain rule if it is no term."""
         steps = [k for k, count in enumerate(counts) for _ in range(count)]
         if (term := self._as_plain(x)) is not None:
             return self._derivative(functools.reduce(shifted, steps, term))

@@ -56,13 +56,9 @@ _FEWEST_POINTS = 37
 _HIGH_POWER = 20
 
 
-def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kind, Any]]:
-    first, *others = args
-    if name in _OF_ARGUMENT:
-        yield _OF_ARGUMENT[name], first
-    elif name == LOOKUP:
-        yield from ((Kind.STEEP, x) for x in distance_to_peaks(args))
-    elif name in _HALF_STEEP:
+def _of_activation(name: str, first: Any, others: list[Any]) -> Iterator[tuple[Kind, Any]]:
+    """Yields the triggers of a network's activation function, and none for any other name."""
+    if name in _HALF_STEEP:
         yield from ((Kind.STEEP, first), (Kind.SWITCH, first))
     elif name in _SOFT_MAXIMA:
         dim = others[0] if others and isinstance(others[0], int) else 0
@@ -72,6 +68,21 @@ def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kin
     elif name in _CORNERS:
         corners = [*others, *_CORNERS[name][len(others) :]][: len(_CORNERS[name])]
         yield from ((Kind.SWITCH, first - corner) for corner in corners)
+
+
+def _of_power(base: Any, power: Any) -> Iterator[tuple[Kind, Any]]:
+    if isinstance(power, Tensor) or abs(power) > _HIGH_POWER:
+        yield Kind.STEEP, power * torch.as_tensor(base).abs().log()
+    if isinstance(power, Tensor | complex) or power < 0 or power % 1:
+        yield Kind.POLE, base
+
+
+def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kind, Any]]:
+    first, *others = args
+    if name in _OF_ARGUMENT:
+        yield _OF_ARGUMENT[name], first
+    elif name == LOOKUP:
+        yield from ((Kind.STEEP, x) for x in distance_to_peaks(args))
     elif name in _DIVISIONS and others:
         yield Kind.POLE, others[0]
     elif name in _DISTANCES:
@@ -79,10 +90,9 @@ def _triggers(name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kin
     elif name in _COMPARISONS or (name in ("max", "min") and any(map(torch.is_tensor, others))):
         yield from ((Kind.SWITCH, first * 1.0 - x * 1.0) for x in others if x is not None)
     elif name in ("pow", "ipow", "float_power") and others:
-        if isinstance(power := others[0], Tensor) or abs(power) > _HIGH_POWER:
-            yield Kind.STEEP, power * torch.as_tensor(first).abs().log()
-        if isinstance(power, Tensor | complex) or power < 0 or power % 1:
-            yield Kind.POLE, first
+        yield from _of_power(first, others[0])
+    else:
+        yield from _of_activation(name, first, others)
 
 
 def unusual_count(count: int) -> int:
@@ -111,16 +121,21 @@ class Recorder(TorchFunctionMode):
             given[0] = given[0].clone()  # it works in place
         result = func(*args, **(kwargs or {}))
         name = name.strip("_").removeprefix("special_").removeprefix("linalg_")
-        for kind, x in self._picked(name, given, result) if given and not in_transform() else ():
-            if (
-                isinstance(x, Tensor) and x.is_complex()
-            ):  # exp is as large as the real part makes it
-                x = x.real if kind == Kind.STEEP else x.abs()
-            if isinstance(x, Tensor) and x.is_floating_point() and self.count in x.shape:
-                rows = x.detach().movedim(x.shape.index(self.count), -1).reshape(-1, self.count)
-                self.values.append(rows.double().cpu().numpy())
-                self.kinds += [kind] * len(rows)
+        if given and not in_transform():
+            for kind, x in self._picked(name, given, result):
+                self._collect(kind, x)
         return result
+
+    def _collect(self, kind: Kind, x: Any) -> None:
+        """Keeps the rows of a trigger, if it has a number for each point."""
+        if not isinstance(x, Tensor):
+            return
+        if x.is_complex():  # exp is as large as the real part makes it
+            x = x.real if kind == Kind.STEEP else x.abs()
+        if x.is_floating_point() and self.count in x.shape:
+            rows = x.detach().movedim(x.shape.index(self.count), -1).reshape(-1, self.count)
+            self.values.append(rows.double().cpu().numpy())
+            self.kinds += [kind] * len(rows)
 
     def stacked(self) -> np.ndarray:
         """All the triggers, as `(triggers, count)`."""

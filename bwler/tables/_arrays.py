@@ -77,6 +77,21 @@ def _exported_axes(file: Path, start: bytes) -> list[str] | None:
     return note.removeprefix(AXES_NOTE).split() if note.startswith(AXES_NOTE) else None
 
 
+def _numeric_items(file: Path, root: Any, names: list[str]) -> dict[str, Any]:
+    """Picks the variables of a MATLAB 7.3 file that hold numbers, and refuses a sparse one."""
+
+    def is_numeric(item: Any) -> bool:
+        # Text, dates and tables are stored as whole numbers too, and an empty array as its shape.
+        kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
+        return kind in _MATLAB_NUMBERS and not item.attrs.get("MATLAB_empty")
+
+    items = {name: root[name] for name in names if is_numeric(root[name])}
+    for name, item in items.items():
+        if "MATLAB_sparse" in item.attrs:
+            raise _Refusal(f"{file}, variable {name!r} is sparse; {_ONLY_DENSE}")
+    return items
+
+
 def _load_hdf5(file: Path) -> dict[str, Any]:
     try:
         import h5py
@@ -86,19 +101,11 @@ def _load_hdf5(file: Path) -> dict[str, Any]:
             "again with save(..., '-v7')"
         ) from None
 
-    def is_numeric(item: Any) -> bool:
-        # Text, dates and tables are stored as whole numbers too, and an empty array as its shape.
-        kind = np.bytes_(item.attrs.get("MATLAB_class", b"double")).decode()
-        return kind in _MATLAB_NUMBERS and not item.attrs.get("MATLAB_empty")
-
     with h5py.File(file, "r") as root:
         names = [name for name in root if not name.startswith("#")]  # those are parts of cells
         if not all(isinstance(root.get(name, getlink=True), h5py.HardLink) for name in names):
             raise _Refusal(f"{file} links to data elsewhere; save the arrays themselves")
-        items = {name: root[name] for name in names if is_numeric(root[name])}
-        for name, item in items.items():
-            if "MATLAB_sparse" in item.attrs:
-                raise _Refusal(f"{file}, variable {name!r} is sparse; {_ONLY_DENSE}")
+        items = _numeric_items(file, root, names)
         arrays = {name: item for name, item in items.items() if isinstance(item, h5py.Dataset)}
         if any(array.external or array.is_virtual for array in arrays.values()):
             raise _Refusal(f"{file} links to data elsewhere; save the arrays themselves")
@@ -126,6 +133,16 @@ def _load(file: Path, start: bytes) -> dict[str, Any] | None:
     if start.startswith(b"MATLAB 5.0") or (file.suffix.lower() == ".mat" and b"\0" in start[:4]):
         return _load_mat(file)
     return None
+
+
+def _load_or_refuse(file: Path, start: bytes) -> dict[str, Any] | None:
+    """Loads a binary file's arrays, and reports any damage as a ValueError."""
+    try:
+        return _load(file, start)
+    except (_Refusal, MemoryError):
+        raise
+    except Exception as error:  # the libraries raise many kinds for a damaged file
+        raise ValueError(f"{file} is damaged, or holds more than numbers: {error}") from error
 
 
 def _has_no_number(array: Any) -> bool:
@@ -179,13 +196,7 @@ def read(
     file: Path, start: bytes, keeps_gaps: bool, order: Sequence[str] | None
 ) -> tuple[Columns, list[str]] | None:
     """The columns, and the names of those that hold no number. None if the file is not binary."""
-    try:
-        loaded = _load(file, start)
-    except (_Refusal, MemoryError):
-        raise
-    except Exception as error:  # the libraries raise many kinds for a damaged file
-        raise ValueError(f"{file} is damaged, or holds more than numbers: {error}") from error
-    if loaded is None:
+    if (loaded := _load_or_refuse(file, start)) is None:
         return None
     loaded, exported = dict(_by_parts(loaded)), _exported_axes(file, start)
     if exported:  # an axis that a slice fixes has one value, and is no dimension
@@ -199,32 +210,57 @@ def read(
     if not arrays:
         raise ValueError(f"{file} holds no arrays of numbers; {_ONLY_DENSE}")
     columns = _columns(file, arrays, order)
-    if exported:  # which is NaN outside the domain
-        inside = ~np.any([np.isnan(column) for column in columns.values()], 0)
-        columns = {name: column[inside] for name, column in columns.items()}
-    for name, column in list(columns.items()):
-        if _has_no_number(column):
-            empty.append(name)
-            del columns[name]
-        elif not keeps_gaps and (gaps := np.isnan(column)).any():
+    if exported:
+        columns = _in_domain(columns)
+    filled = _filled(file, columns, keeps_gaps)
+    return filled, empty + [name for name in columns if name not in filled]
+
+
+def _in_domain(columns: Columns) -> Columns:
+    """Keeps the rows of an exported solution that lie in its domain. It is NaN in the others."""
+    inside = ~np.any([np.isnan(column) for column in columns.values()], 0)
+    return {name: column[inside] for name, column in columns.items()}
+
+
+def _filled(file: Path, columns: Columns, keeps_gaps: bool) -> Columns:
+    """Keeps the columns that hold a number, and refuses a gap in those unless gaps are kept."""
+    filled = {name: column for name, column in columns.items() if not _has_no_number(column)}
+    for name, column in filled.items():
+        if not keeps_gaps and (gaps := np.isnan(column)).any():
             raise ValueError(f"{file}, {name!r}, row {gaps.argmax() + 1} is nan. {GAP_REMEDY}")
-    return columns, empty
+    return filled
 
 
 def _columns(file: Path, arrays: Columns, order: Sequence[str] | None) -> Columns:
-    shapes = {array.shape for array in arrays.values() if array.ndim > 1}
+    """Turns the arrays into columns of one length, whether they are a grid or a table."""
     lengths = {len(array) for array in arrays.values() if array.ndim == 1}
-    if len(shapes) == 1 and sum(array.ndim > 0 for array in arrays.values()) > 1:
-        (shape,), vectors = shapes, sum(array.ndim == 1 for array in arrays.values())
-        if order is not None and [np.shape(arrays.get(x, 0)) for x in order] != [*zip(shape)]:
-            raise ValueError(
-                f"{file} has a grid of shape {shape}, but order={order!r} does not name a vector "
-                f"of each of those lengths; the arrays are {', '.join(arrays)}"
-            )
-        # Arrays with only a few columns are lists of points.
-        if (vectors == len(shape) and lengths == set(shape)) or (not vectors and min(shape) > 4):
-            return _on_grid(file, arrays, shape, order)
+    if (shape := _grid_shape(file, arrays, lengths, order)) is not None:
+        return _on_grid(file, arrays, shape, order)
+    return _side_by_side(file, arrays, lengths)
 
+
+def _grid_shape(
+    file: Path, arrays: Columns, lengths: set[int], order: Sequence[str] | None
+) -> tuple[int, ...] | None:
+    """Returns the shape of the arrays' grid, if they form one. The vectors have the `lengths`."""
+    shapes = {array.shape for array in arrays.values() if array.ndim > 1}
+    if len(shapes) != 1 or sum(array.ndim > 0 for array in arrays.values()) < 2:
+        return None
+    (shape,) = shapes
+    if order is not None and [np.shape(arrays.get(x, 0)) for x in order] != [*zip(shape)]:
+        raise ValueError(
+            f"{file} has a grid of shape {shape}, but order={order!r} does not name a vector "
+            f"of each of those lengths; the arrays are {', '.join(arrays)}"
+        )
+    vectors = sum(array.ndim == 1 for array in arrays.values())
+    if vectors:
+        return shape if vectors == len(shape) and lengths == set(shape) else None
+    # Arrays with only a few columns are lists of points.
+    return shape if min(shape) > 4 else None
+
+
+def _side_by_side(file: Path, arrays: Columns, lengths: set[int]) -> Columns:
+    """Lists the vectors, which have the `lengths`, beside the columns of each matrix."""
     columns: Columns = {}
     for name, array in arrays.items():
         if array.ndim == 2:

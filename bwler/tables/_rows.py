@@ -3,6 +3,7 @@
 import csv
 import math
 import re
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -57,7 +58,8 @@ class Rows:
             if self.has_number[k]:
                 raise error
 
-    def _value(self, field: str, number: int, k: int) -> float:
+    def _ungrouped(self, field: str, number: int, k: int) -> tuple[str, str | None]:
+        """Returns the entry without its thousands' separators, and the decimal mark it shows."""
         text = field.replace("−", "-")
         mark = next((m for m, grouped in _GROUPED.items() if grouped.fullmatch(text)), None)
         if mark or (
@@ -65,16 +67,19 @@ class Rows:
             and re.fullmatch(_THOUSANDS % ("," if self.decimal == "." else r"\."), text)
         ):
             mark = mark or self.decimal
-            text = re.sub(rf"[^-+\d{mark}]", "", text)
-        elif (
+            return re.sub(rf"[^-+\d{mark}]", "", text), mark
+        if (
             not self.decimal
             and self.layout.delimiter != ";"
             and re.fullmatch(_THOUSANDS % ",", text)
         ):
             self.doubt = self.doubt or (number, k, field)
-        else:
-            mark = "," if "," in text else "." if "." in text else None
-        if not (found := _NUMBER.fullmatch(text.replace(",", "."))):
+            return text, None
+        return text, "," if "," in text else "." if "." in text else None
+
+    def _value(self, field: str, number: int, k: int) -> float:
+        text, mark = self._ungrouped(field, number, k)
+        if not (match := _NUMBER.fullmatch(text.replace(",", "."))):
             return self._no_number(field, number, k)
         self.has_number[k] = True
         if mark and mark != (self.decimal or mark):
@@ -85,7 +90,7 @@ class Rows:
                 "pass decimal=",
             )
         self.decimal = self.decimal or mark
-        if math.isinf(value := float(f"{found[1]}e{found[2] or found[3] or 0}")):
+        if math.isinf(value := float(f"{match[1]}e{match[2] or match[3] or 0}")):
             raise self.error(number, k, f"{field!r} is too large for float64")
         return value
 
@@ -116,19 +121,20 @@ class Rows:
             self._raise_faults()
         return np.array(rows).reshape(-1, len(names))
 
+    def _has_odd_mark(self, text: str) -> bool:
+        """Tells whether the text may have a decimal mark that is not yet known to be the file's."""
+        delimiter = self.layout.delimiter
+        if self.decimal == ",":
+            return "." in text or delimiter == ","
+        return self.decimal is None and ("." in text or (delimiter != "," and "," in text))
+
     def _quickly(self, lines: list[str]) -> np.ndarray | None:
         delimiter, names, blank = self.layout[:3]
         ends = f"{delimiter or ''} \n"
         text = "\n".join(
             [line.rstrip(ends) for line in lines if line[:1] not in "#%" or not is_comment(line)]
         )
-        if self.decimal == "," and ("." in text or delimiter == ","):
-            return None
-        if (
-            (self.decimal is None and ("." in text or (delimiter != "," and "," in text)))
-            or blank
-            or not text.strip()
-        ):
+        if self._has_odd_mark(text) or blank or not text.strip():
             return None
         text = text.replace(",", ".") if self.decimal == "," else text
         try:
@@ -143,8 +149,8 @@ class Rows:
             return None
         return rows if rows.shape[1] == len(names) and np.isfinite(rows).all() else None
 
-    def _around_gaps(self, lines: list[str]) -> np.ndarray | None:
-        """`_quickly`, with zeros in place of the entries that `_slowly` would just pass over."""
+    def _full_table(self, lines: list[str]) -> list[list[str]] | None:
+        """Splits the lines into entries, or returns None unless each row has every column."""
         delimiter, width = self.layout.delimiter, len(self.layout.names)
         kept = [
             line for line in lines if line.strip(f"{delimiter or ''} \n") and not is_comment(line)
@@ -159,20 +165,30 @@ class Rows:
             return None
         if not table or len(table) != len(kept) or any(len(row) != width for row in table):
             return None
+        return table
+
+    def _holes(self, k: int, column: Sequence[str]) -> list[bool] | None:
+        """Marks the entries to pass over, or returns None for a number in a column with a fault."""
+        if k not in self._faults:
+            return [self.keeps_gaps and bool(GAP.fullmatch(field)) for field in column]
+        if any(NUMERIC.fullmatch(field.strip().strip("'").strip()) for field in set(column)):
+            return None
+        return [True] * len(column)
+
+    def _around_gaps(self, lines: list[str]) -> np.ndarray | None:
+        """Runs `_quickly`, with zeros in place of the entries that `_slowly` would pass over."""
+        if (table := self._full_table(lines)) is None:
+            return None
         columns, holes = [], []
         for k, column in enumerate(zip(*table, strict=True)):
-            if k in self._faults:
-                if any(
-                    NUMERIC.fullmatch(field.strip().strip("'").strip()) for field in set(column)
-                ):
-                    return None
-                holes.append([True] * len(column))
-            else:
-                holes.append([self.keeps_gaps and bool(GAP.fullmatch(field)) for field in column])
+            if (is_hole := self._holes(k, column)) is None:
+                return None
+            holes.append(is_hole)
             columns.append(
-                ["0" if hole else field for field, hole in zip(column, holes[-1], strict=True)]
+                ["0" if hole else field for field, hole in zip(column, is_hole, strict=True)]
             )
-        rows = self._quickly([(delimiter or " ").join(row) for row in zip(*columns, strict=True)])
+        delimiter = self.layout.delimiter or " "
+        rows = self._quickly([delimiter.join(row) for row in zip(*columns, strict=True)])
         return None if rows is None else np.where(np.transpose(holes), math.nan, rows)
 
     def __call__(self, lines: list[str], first: int) -> np.ndarray:

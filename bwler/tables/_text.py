@@ -69,6 +69,28 @@ def _check_no_total(file: Path, layout: Layout, first: str, last: str) -> None:
         )
 
 
+def _last_row(lines: list[str]) -> str | None:
+    """Finds the last line that has a digit and is no comment."""
+    return next((x for x in reversed(lines) if re.search(r"\d", x) and not is_comment(x)), None)
+
+
+def _odd_names(names: list[str], encoding: str) -> list[str]:
+    """Lists the names that a wrong guess of the encoding may have spoilt."""
+    return [x for x in names if "\ufffd" in x or (encoding == "cp1252" and not x.isascii())]
+
+
+def _columns(rows: Rows, parts: list[np.ndarray]) -> dict[str, np.ndarray]:
+    """Joins the chunks that `rows` has read into the columns that hold a number."""
+    columns = {}
+    for k in np.flatnonzero(rows.has_number).tolist():
+        if (name := rows.layout.names[k]) in columns:
+            raise ValueError(
+                f"{rows.file}, header, column {k + 1}: the name {name!r} is used twice; rename one"
+            )
+        columns[name] = np.concatenate([part[:, k] for part in parts])
+    return columns
+
+
 def read(
     file: Path, start: bytes, decimal: str | None, encoding: str | None, keeps_gaps: bool
 ) -> tuple[dict[str, np.ndarray], list[str]]:
@@ -88,9 +110,7 @@ def read(
         while chunk := list(itertools.islice(rest, _CHUNK_LINES)):
             parts.append(rows(chunk, number))
             number += len(chunk)
-            last = next(
-                (x for x in reversed(chunk) if re.search(r"\d", x) and not is_comment(x)), last
-            )
+            last = _last_row(chunk) or last
     _check_no_total(file, layout, sample[layout.first], last)
     if rows.doubt and rows.decimal != ",":
         line, k, field = rows.doubt
@@ -99,21 +119,10 @@ def read(
             k,
             f'the comma in {field!r} may mark decimals or thousands. Pass decimal="," or "."',
         )
-    odd = [
-        name
-        for name in layout.names
-        if "\ufffd" in name or (chosen == "cp1252" and not name.isascii())
-    ]
-    if odd and not encoding:
+    if not encoding and (odd := _odd_names(layout.names, chosen)):
         warnings.warn(
             f"{file} is not UTF-8. If the name {odd[0]!r} looks wrong, pass encoding=.",
             stacklevel=3,
         )
-    columns = {}
-    for k in np.flatnonzero(rows.has_number).tolist():
-        if (name := layout.names[k]) in columns:
-            raise ValueError(
-                f"{file}, header, column {k + 1}: the name {name!r} is used twice; rename one"
-            )
-        columns[name] = np.concatenate([part[:, k] for part in parts])
-    return columns, [layout.names[k] for k in np.flatnonzero(~rows.has_number)]
+    empty = [layout.names[k] for k in np.flatnonzero(~rows.has_number)]
+    return _columns(rows, parts), empty

@@ -22,27 +22,35 @@ def _places(table: list[list[str]]) -> Counter[int]:
     )
 
 
-def _body(table: list[list[str]], numeric: set[int]) -> list[int]:
-    """The rows below the header that have no word in the `numeric` columns."""
+def _entries(row: list[str], columns: list[int]) -> list[str]:
+    """Picks some columns of a row, which is empty beyond its end."""
+    return [row[k] if k < len(row) else "" for k in columns]
 
-    def own(i: int) -> list[str]:
-        return [table[i][k] if k < len(table[i]) else "" for k in numeric]
 
-    clean = [i for i, row in enumerate(table) if row and not any(map(is_word, own(i)))]
-    full = next((i for i in clean if all(map(NUMERIC.fullmatch, own(i)))), None)
-    headers = [
+def _last_header(table: list[list[str]], entries: list[list[str]], clean: list[int]) -> int | None:
+    """Finds the last row of names above the first `clean` row whose `entries` are all numbers."""
+    full = next((i for i in clean if all(map(NUMERIC.fullmatch, entries[i]))), len(table))
+    headers = (
         i
-        for i in range(len(table) if full is None else full)
-        if any(map(is_word, own(i))) and not any(map(NUMERIC.fullmatch, table[i]))
-    ]
-    if headers:
-        return [i for i in clean if i > headers[-1] and "".join(table[i]).strip("-")]
-    body = [i for i in clean if any(own(i))]
+        for i in range(full)
+        if any(map(is_word, entries[i])) and not any(map(NUMERIC.fullmatch, table[i]))
+    )
+    return max(headers, default=None)
+
+
+def _body(table: list[list[str]], places: Counter[int]) -> list[int]:
+    """Lists the rows below the header that have no word in the columns of numbers."""
+    numeric = [k for k, count in places.items() if 2 * count >= max(places.values())]
+    entries = [_entries(row, numeric) for row in table]
+    clean = [i for i, row in enumerate(table) if row and not any(map(is_word, entries[i]))]
+    if (header := _last_header(table, entries, clean)) is not None:
+        return [i for i in clean if i > header and "".join(table[i]).strip("-")]
+    body = [i for i in clean if any(entries[i])]
     return body if len(body) > 1 else []  # one such line is a title
 
 
-def without_words(lines: list[str]) -> Worded | None:
-    """None if there is no such column."""
+def _best_split(lines: list[str]) -> tuple[str | None, list[list[str]], Counter[int]]:
+    """Returns the delimiter that shows the most numbers, its table, and their count by column."""
     tables = {
         mark: [[] if is_comment(line) else split(line, mark, has_words=True) for line in lines]
         for mark in DELIMITERS
@@ -55,10 +63,15 @@ def without_words(lines: list[str]) -> Worded | None:
     may_mislead = not counts[delimiter] or (delimiter == "," and not is_named)
     if may_mislead and counts[None].total() > counts[delimiter].total():
         delimiter = None
-    table, places = tables[delimiter], counts[delimiter]
+    return delimiter, tables[delimiter], counts[delimiter]
+
+
+def without_words(lines: list[str]) -> Worded | None:
+    """Puts zeros in the columns of words, or returns None if there is no such column."""
+    delimiter, table, places = _best_split(lines)
     if not places:
         return None
-    body = _body(table, {k for k, count in places.items() if 2 * count >= max(places.values())})
+    body = _body(table, places)
     worded = [i for i in body if not any(is_data(split(lines[i], mark)) for mark in DELIMITERS)]
     words = {k for i in worded for k, field in enumerate(table[i]) if is_word(field)}
     if not words:

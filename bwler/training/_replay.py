@@ -39,6 +39,13 @@ def _now(x: Any) -> Any:
     return [_now(part) for part in x] if type(x) is list else x
 
 
+def _is_repeatable(op: Any, varies: bool) -> bool:
+    """Tells whether a replay can stand for the op. It `varies` if it depends on the inputs."""
+    if is_mutating(op) or torch.Tag.nondeterministic_seeded in op.tags:
+        return False
+    return not (varies and _UNREPEATABLE & set(op.tags))
+
+
 class _Recording(DispatchMode):
     """Notes each operation that depends on the inputs. The results of the others are constants."""
 
@@ -56,11 +63,7 @@ class _Recording(DispatchMode):
         result = op(*args, **(kwargs or {}))
         args, kwargs = tree_map_only(Tensor, self.refer, (args, kwargs or {}))
         varies = any(type(x) is _Variable for x in tree_leaves((args, kwargs)))
-        if (
-            is_mutating(op)
-            or torch.Tag.nondeterministic_seeded in op.tags
-            or (varies and _UNREPEATABLE & set(op.tags))
-        ):
+        if not _is_repeatable(op, varies):
             self.is_faithful = False
         elif varies and op.__name__ in _COPIES and result.stride() == args[0].tensor.stride():
             # With nothing changed in place, a copy with the same layout does nothing.

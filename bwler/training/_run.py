@@ -95,13 +95,17 @@ class Run:
             return
         except KeyboardInterrupt as interrupt:
             history.status = "interrupted"
-            if self.checkpoint is not None and between_steps:
-                self.checkpoint.save(history)
+            if between_steps:
+                self._save()
             assign(self.params, best)
             interrupt.history = history  # type: ignore[attr-defined]
             raise
-        if self.checkpoint is not None and closure is not None:
-            self.checkpoint.save(history)
+        if closure is not None:
+            self._save()
+
+    def _save(self) -> None:
+        if self.checkpoint is not None:
+            self.checkpoint.save(self.history)
 
     def _record(self, loss: float) -> None:
         history = self.history
