@@ -12,7 +12,7 @@ from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver._thresholds import CLEARLY, MARGIN, NEGLIGIBLE, NO_DIGIT, ROUGH
+from bwler.solver._thresholds import CLEARLY, MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH
 from bwler.solver.adapt._blurring import Blurring
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._history import USABLE
@@ -21,12 +21,15 @@ from bwler.solver.adapt._loop import AdaptiveLoop
 from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import largest_change
-from bwler.solver.nonlinear._paths import STAGE_STEPS, follow_path
 
 # The relative error of each stage.
 _TOL = NO_DIGIT**2
 # The easiest problems to try, as the powers of 10 by which they are eased.
 _STARTS = 1, 3, 6
+# A stride that takes more steps of Newton's method than this was too long.
+_STAGE_STEPS = 10
+# A stride grows by this factor after a success.
+_LONGER = 1.3
 
 # From a system and a factor, to a system that is that many times as easy.
 Easing = Callable[[System, float], System]
@@ -98,7 +101,7 @@ def _stage(task: Task, ease: Easing, power: float, last: Level | None) -> Level 
     if last is not None:  # a stride that is too long shows before any refinement
         last.release()
         last = task.solve(
-            last.mesh, last.function, system=system, tolerance=ROUGH, steps=STAGE_STEPS
+            last.mesh, last.function, system=system, tolerance=ROUGH, steps=_STAGE_STEPS
         )
         if not last.solved.is_converged or last.estimate().error > USABLE:
             return None
@@ -108,13 +111,18 @@ def _stage(task: Task, ease: Easing, power: float, last: Level | None) -> Level 
 
 
 def _follow(task: Task, ease: Easing, power: float, reached: Level) -> Level | None:
-    def reach(place: float) -> bool:
-        nonlocal reached
-        ahead = _stage(task, ease, power - place, reached)
-        reached = ahead or reached
-        return ahead is not None
-
-    return reached if follow_path(reach, power, stride=0.5) else None
+    """Lowers the power to 0. A stride that fails is cut to a third."""
+    stride = 0.5
+    for _ in range(MOST_STEPS // 2):
+        if power == 0 or stride < _TOL:
+            break
+        ahead = max(power - stride, 0)
+        if level := _stage(task, ease, ahead, reached):
+            reached, power = level, ahead
+            stride *= _LONGER
+        else:
+            stride = (power - ahead) / 3
+    return reached if power == 0 else None
 
 
 def continuation(task: Task, failed: Level) -> Level | None:

@@ -4,6 +4,7 @@ Along one axis it changes to Legendre's polynomials, integrated m times (Shen, 1
 at the ends, and each of their first m derivatives has at most 2m + 1 of Legendre's. So with
 coefficients of degree p, the integrals that JᵀJ stands for couple only functions that are within
 2(m + p) of each other. A banded Cholesky factor then takes n⁴ operations, and a dense one n⁶.
+`ModalFactor` does not converge on such problems, as on convection with 101 × 101 nodes.
 """
 
 import itertools

@@ -1,6 +1,7 @@
 """A matrix-free preconditioner for one large element whose axes are periodic but for a short one.
 
 It keeps the blocks of JᵀJ for each wavenumber, which averages coefficients that vary.
+It couples the fields, which `ModalFactor` does too weakly for Stokes flow in a channel.
 """
 
 from bwler.solver._monitor import Monitor

@@ -217,6 +217,11 @@ def _suits_splines(system: System) -> bool:
     return bool(system.unknowns) and is_smooth_enough and not (is_short or system.domain.stretches)
 
 
+def _usable(fits: dict[int, tuple[np.ndarray, float]]) -> dict[int, np.ndarray]:
+    """Gives the coefficients of the splines that foretell the data which were held out."""
+    return {field: coeffs for field, (coeffs, miss) in fits.items() if miss < USABLE}
+
+
 def match(system: System) -> Matched | None:
     """Guesses the unknowns. Gives None if the data are too few or too noisy to differentiate."""
     data = _data(system)

@@ -19,7 +19,6 @@ from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._points import Points
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
-from bwler.solver.nonlinear._paths import STAGE_STEPS, follow_path
 from bwler.solver.nonlinear._transfer import interpolated, transferred
 from bwler.solver.schemes._choice import candidate, discretise
 
@@ -135,45 +134,18 @@ def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
     return discretisation.zeros()
 
 
-def _strides(discretisation: Discretisation, k: int, monitor: Monitor) -> Tensor:
-    """Solves up to ever later times. Each guess holds the state that was last reached constant."""
-    mesh = discretisation.mesh
-    reached = GridFunction(mesh, flat_guess(discretisation, monitor))
-    start = mesh.lower[:, k].min()
-
-    def reach(share: float) -> bool:
-        nonlocal reached
-        lower, upper = (start + share * (x[:, k] - start) for x in (mesh.lower, mesh.upper))
-        stage = discretisation if share == 1 else discretisation.on(mesh.spanning(k, lower, upper))
-        guess = from_guess(stage, reached, monitor)
-        if not usable(stage, guess):
-            return False
-        result = gauss_newton(stage, guess, monitor, ROUGH, STAGE_STEPS)
-        if result.is_converged:
-            reached = GridFunction(stage.mesh, result.values)
-        return result.is_converged
-
-    follow_path(reach, 1.0, 1.0)
-    return from_guess(discretisation, reached, monitor)
-
-
 def first_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
-    """Makes a guess from the solution with a third fewer nodes. The coarsest mesh starts flat."""
-    system = discretisation.system
-    mesh = discretisation.mesh
-    device = discretisation.device
+    """Gives the solution with a third fewer nodes, where steps are cheap. The coarsest is flat."""
+    system, mesh, device = discretisation.system, discretisation.mesh, discretisation.device
     counts = np.minimum(mesh.counts, np.ceil(mesh.counts / 1.5).clip(_COARSEST))
-    is_coarser = (counts < mesh.counts).any()
-    if is_coarser and candidate(system, mesh, device).cost().seconds > _cost.TRIVIAL:
-        coarse = discretise(system, mesh.with_counts(counts), device)
-        if coarse.cost().seconds > 2 * _cost.COSTLY:  # it is then matrix-free if the finer one is
-            coarse = discretisation.on(coarse.mesh)
-        values = first_guess(coarse, monitor)
-        if usable(coarse, values):
-            values = gauss_newton(coarse, values, monitor, UNRESOLVED, MOST_STEPS // 2).values
-        values = from_guess(discretisation, GridFunction(coarse.mesh, values), monitor)
-    elif (k := system.time_axis) is not None:
-        values = _strides(discretisation, k, monitor)
-    else:
+    is_cheap = candidate(system, mesh, device).cost().seconds <= _cost.TRIVIAL
+    if is_cheap or (counts == mesh.counts).all():
         return flat_guess(discretisation, monitor)
+    coarse = discretise(system, mesh.with_counts(counts), device)
+    if coarse.cost().seconds > 2 * _cost.COSTLY:  # it is then matrix-free if the finer one is
+        coarse = discretisation.on(coarse.mesh)
+    values = first_guess(coarse, monitor)
+    if usable(coarse, values):
+        values = gauss_newton(coarse, values, monitor, UNRESOLVED, MOST_STEPS // 2).values
+    values = from_guess(discretisation, GridFunction(coarse.mesh, values), monitor)
     return values if usable(discretisation, values) else flat_guess(discretisation, monitor)
