@@ -2,7 +2,7 @@
 
 import pytest
 import torch
-from hypothesis import given, settings
+from hypothesis import example, given, settings
 from hypothesis import strategies as st
 from posing import START, WALLS, assert_solves, equals, error, pose
 
@@ -49,6 +49,8 @@ def test_two_layers_in_the_plane(k):
 
 
 @settings(max_examples=10)
+@example([(1, -3), (0.05, 3)])
+@example([(1, -3), (0.05, 3), (1, -3)])
 @given(st.lists(st.tuples(st.floats(0.05, 1), st.floats(-3, 3)), min_size=2, max_size=5))
 def test_the_resistances_of_layers_add_up(layers):
     widths, logs = torch.tensor(layers, dtype=torch.float64).T

@@ -145,7 +145,7 @@ def test_a_resonance_is_still_found():
     for again in solver, lambda: solve(string(pi), tol=1e-9, initial=first):
         with pytest.raises(SolveError) as caught:
             again()
-        assert caught.value.solution.status == "no_solution"
+        assert caught.value.solution.status == "not_unique"
 
 
 def test_gradients_in_a_learning_loop():

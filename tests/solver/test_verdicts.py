@@ -48,8 +48,11 @@ def test_a_cantilever(length, deflection):
     assert found == pytest.approx(deflection, rel=3e-5)
 
 
-def test_a_very_long_fin():
-    length, insulated = 1e5, lambda s: s.u_n
+@pytest.mark.parametrize("length", [2e4, 7e4, 1e5])
+def test_a_very_long_fin(length):
+    def insulated(s):
+        return s.u_n
+
     problem = pose(
         Box(x=(0, length), y=(0, 1)),
         lambda s: laplacian(s) + 2 / length**2,

@@ -6,6 +6,7 @@ import numpy as np
 
 from bwler.axes import Piecewise
 from bwler.axes._axis import Axis
+from bwler.solver._thresholds import HALF_DIGITS
 from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._sources import around_sources
 from bwler.solver.adapt._task import Task
@@ -66,6 +67,17 @@ def _with_cell_counts(task: Task, mesh: Mesh, tol: float) -> Mesh:
     return mesh.with_counts(np.maximum(counts, fewest))
 
 
+def _first_split(task: Task, mesh: Mesh, is_stepped: bool) -> np.ndarray:
+    """Gives the axes along which one element must be split before it is of any use."""
+    if has_clash(task.system, task.device):  # no polynomial would come close
+        return np.ones(mesh.counts.shape, bool)
+    # The condition number grows as the aspect ratio squared, and one element's solver squares it.
+    lengths, space = np.array(mesh.lengths), list(mesh.domain.space)
+    is_slender = (lengths[space].min(initial=np.inf) / lengths) ** 2 < HALF_DIGITS
+    is_walled = [k in space and k not in mesh.domain.periodic for k in range(len(lengths))]
+    return (is_slender & is_walled & (not is_stepped))[None]
+
+
 def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
     """One element if the problem allows it. Otherwise cells follow its outline and its data.
 
@@ -79,8 +91,8 @@ def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
     else:
         mesh = Mesh.of_axes(domain, _first_axes(task))
     survey.check_jumps(mesh, _FOLLOWED)
-    if len(mesh) == 1 and has_clash(system, task.device):  # no polynomial would come close
-        mesh = split(mesh, np.ones(mesh.counts.shape, bool))[0]
+    if len(mesh) == 1 and (halved := _first_split(task, mesh, is_stepped)).any():
+        mesh = split(mesh, halved)[0]
     usual = NodeCounts.of(system, mesh, tol).usual
     if len(mesh) > 1 or domain.is_plane:
         mesh = _with_cell_counts(task, mesh, tol)

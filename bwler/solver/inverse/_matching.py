@@ -230,7 +230,7 @@ def match(system: System) -> Matched | None:
         return None
     splines = SmoothingSplines.over(max((points for points, _ in data.values()), key=len))
     smoothed = {field: splines.fit(*samples) for field, samples in data.items()}
-    known = {field: coeffs for field, (coeffs, miss) in smoothed.items() if miss < USABLE}
+    known = _usable(smoothed)
     if not known or (len(known) < count and len(splines.intervals) > 1):
         return None
     matching = _Matching(system, splines, known, _points(splines, [data[f][0] for f in known]))

@@ -136,19 +136,35 @@ def _has_thin_cells(system: System, mesh: Mesh) -> bool:
     return bool((mesh.extents.min(0) < thin * mesh.extents.max(0)).any())
 
 
-def _free_residual(discretisation: Discretisation, lacks_conditions: bool) -> float:
-    """Gives the singular value below which a mode is free, allowing for a slender box.
+def _contrast(jacobian: Jacobian) -> float:
+    """Gives the largest ratio between two cells' coefficients, in a problem with materials."""
+    space, ratios = jacobian.space, [1.0]
+    for rows in jacobian.rows if space.system.fluxes else ():
+        if rows.block.residual.is_equation and rows.coefficients:
+            leading = rows.coefficients[max(rows.coefficients, key=lambda term: sum(term[1]))]
+            by_cell = np.zeros(len(space.mesh))
+            np.maximum.at(by_cell, rows.block.points.owners, leading.abs().cpu().numpy())
+            ratios.append(by_cell.max() / by_cell[by_cell > 0].min(initial=np.inf))
+    return max(ratios)
 
-    A fin is softer along its length by its aspect ratio squared, and a beam by that squared.
+
+def _free_residual(
+    discretisation: Discretisation, jacobian: Jacobian, lacks_conditions: bool
+) -> float:
+    """Gives the singular value below which a mode is free, allowing for what softens it.
+
+    A fin is softer along its length by its aspect ratio squared, and a beam by that squared. A good
+    conductor within a poor one nearly floats, so the level moves halfway, in digits, to meet it.
     """
     level = discretisation.free_residual(lacks_conditions)
     mesh = discretisation.mesh
     lengths = [mesh.lengths[k] for k in mesh.domain.space] or [1.0]
     aspect = max(lengths) / min(lengths)
-    if lacks_conditions or aspect <= _SLENDER:
+    if lacks_conditions:
         return level
     power = 2 if discretisation.shape[0] == 1 else 4
-    return max(level * (_SLENDER / aspect) ** power, LEAST_PIVOT / MARGIN)
+    softness = min(_SLENDER / aspect, 1) ** power / math.sqrt(_contrast(jacobian))
+    return max(level * softness, min(level, LEAST_PIVOT / MARGIN))
 
 
 def _cancels(
@@ -199,7 +215,7 @@ def _free_mode(discretisation: Discretisation, singular_vectors: SingularVectors
     missing = _missing_conditions(system)
     is_short = sum(equation.outputs for equation in system.equations) < len(system.fields)
     is_rounding = singular_vectors.values[-1].item() <= _free_residual(
-        discretisation, bool(missing)
+        discretisation, singular_vectors.jacobian, bool(missing)
     )
     if not (
         floating or is_short or is_rounding or _cancels(discretisation, singular_vectors, missing)

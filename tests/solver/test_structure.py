@@ -1,0 +1,63 @@
+"""Limits on the solver's source, which keep it possible to read."""
+
+import ast
+import re
+from pathlib import Path
+
+import bwler.solver
+
+ROOT = Path(bwler.solver.__file__).parent
+SOURCES = {str(path.relative_to(ROOT)): path.read_text("utf-8") for path in ROOT.rglob("*.py")}
+MODE_TESTS = [
+    r"\.is_single\b",
+    r"\.cut\.any\(",
+    r"\.is_fitted\b",
+    r"\.is_matrix_free\b",
+    r"(discretisation|\))\.is_(elliptic|traceable)\b",
+    r"is (not )?(self\.)?discretisation\b",
+    r"is (not )?IDENTITY",
+    r"\b(if|and|or|not) [\w.]*\.(stretches|mapping\.axes)\b(?!\.)",
+    r"\.is_at_infinity\(",
+    r"(?<!assert )isinstance\([\w.]+, (\w+System|BlockMesh|Transfinite|\w*Elements?|CutCells)\)",
+]
+
+
+def lines_with(pattern):
+    return [
+        f"{name}: {line.strip()}"
+        for name, source in SOURCES.items()
+        for line in source.splitlines()
+        if re.search(pattern, line)
+    ]
+
+
+def assignments():
+    """Gives each one at the top of a module, as its target and its value."""
+    for source in SOURCES.values():
+        for node in ast.parse(source).body:
+            if isinstance(node, ast.Assign | ast.AnnAssign):
+                yield (node.targets[0] if isinstance(node, ast.Assign) else node.target), node.value
+
+
+def test_there_are_few_constants_and_one_a_line():
+    targets = [ast.unparse(target) for target, _ in assignments()]
+    assert [target for target in targets if "," in target] == []
+    assert 100 < sum(name.isupper() for name in targets) < 250
+
+
+def test_no_state_is_held_in_a_module():
+    names = [ast.unparse(target) for target, _ in assignments()]
+    assert [name for name in names if re.fullmatch(r"_?[a-z]\w*", name) and name != "radau"] == []
+    assert lines_with(r"^\s*global |weakref|threading\.local") == []
+
+
+def test_no_private_name_of_a_domain_is_read():
+    assert lines_with(r"\b(domain|box|shape|region|posed|ball|contour)\._[a-z]") == []
+
+
+def test_modes_are_tested_on_few_lines():
+    """`schemes/_choice.py` is where they are meant to be: it turns them into a class."""
+    lines = lines_with("|".join(MODE_TESTS))
+    elsewhere = [line for line in lines if not line.startswith("schemes/_choice.py")]
+    assert len(lines) > len(elsewhere)
+    assert len(elsewhere) < 30, "\n".join(elsewhere)
