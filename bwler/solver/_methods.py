@@ -32,7 +32,7 @@ _MOST_NODES_IN_TIME = 24
 
 
 def _because(result: Result, reason: str) -> Result:
-    return result._replace(method=f"{result.method}. {reason}")
+    return result._replace(method=f"{result.method.removesuffix('.')}. {reason}")
 
 
 class Strategy(ABC):
@@ -57,6 +57,8 @@ class GivenGrid(Strategy):
             guess = earlier.function
         level = task.solve(mesh, guess, warm_start=earlier)
         result = _because(level.result(level.status(tol)), "The grid was given.")
+        if earlier and mesh is earlier.mesh:
+            result = _because(result, "It started from the solution of an earlier solve.")
         return _with_missed_features(task, level, result, tol)
 
 

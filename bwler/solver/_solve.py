@@ -28,7 +28,7 @@ from bwler.solver._posing import (
 from bwler.solver._salvage import best_so_far
 from bwler.solver._thresholds import NEGLIGIBLE
 from bwler.solver._warm_start import WarmStart
-from bwler.solver.adapt._level import level_of
+from bwler.solver.adapt._level import Level, level_of
 from bwler.solver.adapt._task import Task
 from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
@@ -62,6 +62,7 @@ class Solver(nn.Module):
         super().__init__()
         check_problem(problem, "solve")
         check_method(method)
+        with_tolerances(problem._system, tol)
         work_for(budget, memory)
         self._problem = problem
         self._grid = grid
@@ -69,6 +70,7 @@ class Solver(nn.Module):
         self._limits = budget, memory
         self._is_strict = strict
         self._progress = progress
+        self._last: Solution | None = None
         self._has_device = device is not None
         # It follows `to()`. A tensor's device has an index, so a cache for it stays with one GPU.
         self.register_buffer("_anchor", torch.empty(0, device=device or "cpu"), persistent=False)
@@ -78,24 +80,22 @@ class Solver(nn.Module):
         return self._solve(initial, stacklevel=5)
 
     def __getstate__(self) -> dict[str, Any]:
-        """A copy starts afresh, since factors cannot be pickled."""
-        return {name: x for name, x in super().__getstate__().items() if name != "_last"}
+        """A copy keeps the last solution, but not its factors, which cannot be pickled."""
+        return {name: x for name, x in super().__getstate__().items() if name != "_level"}
 
     def _warm_start(self, system: System, initial: Guess | None) -> WarmStart | None:
-        """Gives the earlier solution that this solve can start from, if there is one.
+        """Gives what this solve can take over from an earlier one.
 
-        The last call's is taken out of the solver, so that two threads never share its factors.
+        The factors are taken out of the solver, so that two threads never share them.
         """
-        last: WarmStart | None = vars(self).pop("_last", None)
-        if isinstance(initial, Solution):
-            values, origin, fields = held_by(initial)
-            is_last = last is not None and last.values.patches[0].mesh is values.patches[0].mesh
-            level = last.level if last and is_last else None
-            last = WarmStart(values, origin, level) if fields == system.fields else None
-        elif initial is not None:
+        level: Level | None = vars(self).pop("_level", None)
+        if not isinstance(initial, Solution) or system.observations or system.unknowns:
             return None
-        is_alike = last and last.values.domain == system.domain
-        return last if is_alike and not (system.observations or system.unknowns) else None
+        values, origin, fields = held_by(initial)
+        if fields != system.fields or values.domain != system.domain:
+            return None
+        is_its_level = level is not None and level.mesh is values.patches[0].mesh
+        return WarmStart(values, origin, level if is_its_level else None)
 
     def _task(self, initial: Guess | None) -> tuple[Task, float | None, WarmStart | None]:
         system, tol = with_tolerances(compiled(self._problem, "solve"), self._tol)
@@ -109,7 +109,7 @@ class Solver(nn.Module):
         if not self._has_device and device.type == "cpu":
             device = device_of(system, initial)
         system = prepared(system, follows_shapes=self._grid is None)
-        if warm := self._warm_start(system, initial):
+        if warm := self._warm_start(system, self._last if initial is None else initial):
             system = replace(system, domain=warm.values.domain)  # which has worked out its outline
             if warm.level and warm.level.discretisation.device != device:
                 warm = warm._replace(level=None)
@@ -118,6 +118,8 @@ class Solver(nn.Module):
 
     def _solve(self, initial: Guess | None, stacklevel: int) -> Solution:
         task, tol, warm = self._task(initial)
+        if initial is None and not all(residual.is_affine for residual in task.system.residuals):
+            initial = self._last  # which keeps it on its branch, even where the mesh is of no use
         guess = None if initial is None else in_chart(initial, task.system)
         wants_graph = torch.is_grad_enabled()
         posed = domain_of(self._problem.domain)
@@ -140,8 +142,10 @@ class Solver(nn.Module):
             if self._is_strict:
                 raise SolveError(result.status.message, solution)
             return solution
-        values = result.values
-        vars(self)["_last"] = WarmStart(values.detached(), result.origin, level_of(values))
+        if not (task.system.observations or task.system.unknowns):  # a fit starts from its data
+            detached = result._replace(values=result.values.detached())
+            self._last = Solution(detached, task.system.fields, [])
+            self._level = level_of(result.values)
         for doubt in doubts_about(task.system, result, solution, tol, self._grid is None):
             warnings.warn(doubt, stacklevel=stacklevel)
         return solution

@@ -126,6 +126,23 @@ def test_a_solver_stays_on_the_branch_that_it_was_shown():
     assert solver()([[0.5]]).item() == pytest.approx(4.09146725)
 
 
+def test_a_solver_keeps_its_branch_when_its_mesh_is_of_no_use_and_after_a_failure():
+    place, strength = (torch.tensor(x, dtype=torch.float64) for x in (0.4, 1.0))
+
+    def equation(s):
+        return s.u_xx + strength * (1 + 1e-6 * (s.x > place)) * s.u.exp()
+
+    solver = Solver(pose(LINE, equation, (lambda s: s.u, WALLS)), tol=1e-9)
+    solver(lambda x: 16 * x * (1 - x))
+    place.fill_(0.45)
+    assert solver()([[0.5]]).item() == pytest.approx(4.09146725, rel=1e-5)
+    strength.fill_(torch.nan)
+    with pytest.raises(ValueError, match="not finite"):
+        solver()
+    strength.fill_(1.0)
+    assert solver()([[0.5]]).item() == pytest.approx(4.09146725, rel=1e-5)
+
+
 def test_a_solver_that_has_solved_can_be_copied():
     _, problem, exact = rated(screened, 1.0)
     solver = Solver(problem, tol=1e-6)
@@ -136,7 +153,9 @@ def test_a_solver_that_has_solved_can_be_copied():
 
 def test_a_resonance_is_still_found():
     def string(k):
-        return pose(LINE, lambda s: s.u_xx + k**2 * s.u - 1, (lambda s: s.u, WALLS))
+        return pose(
+            LINE, lambda s: s.u_xx + k**2 * s.u - torch.sin(2 * pi * s.x), (lambda s: s.u, WALLS)
+        )
 
     k = torch.tensor(0.99 * pi, dtype=torch.float64)
     solver = Solver(string(k), tol=1e-9)
