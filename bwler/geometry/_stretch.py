@@ -24,22 +24,22 @@ _FARTHEST = 1e30
 
 @functools.cache
 def _numerators(ends: tuple[float, float], order: int, growth: int) -> dict[int, Polynomial]:
-    """Each P of `Stretch.factors`."""
+    """Gives the polynomial P of `Stretch.factors` for each derivative in the chart."""
     if order == 0:
         return {0: Polynomial([1])}
     gap = Polynomial([1, -ends[0]]) * Polynomial([1, -ends[1]])
     bend = gap - Polynomial([0, 1]) * gap.deriv()
-    found = {j: Polynomial([0]) for j in range(order + 1)}
+    numerators = {j: Polynomial([0]) for j in range(order + 1)}
     for j, p in _numerators(ends, order - 1, growth).items():
-        found[j] += ((order - 1 + j - growth) * gap.deriv() * p + gap * p.deriv()) * bend
-        found[j] -= 2 * (order - 1) * gap * p * bend.deriv()
-        found[j + 1] += p * bend
-    return {j: p.trim() for j, p in found.items() if p.coef.any()}
+        numerators[j] += ((order - 1 + j - growth) * gap.deriv() * p + gap * p.deriv()) * bend
+        numerators[j] -= 2 * (order - 1) * gap * p * bend.deriv()
+        numerators[j + 1] += p * bend
+    return {j: p.trim() for j, p in numerators.items() if p.coef.any()}
 
 
 @dataclass(frozen=True)
 class Stretch:
-    """Its methods take arrays or tensors.
+    """The map onto one unbounded axis. Its methods take arrays or tensors.
 
     Attributes:
         growth: For each field, the power of x with which it grows. The solver holds it times that
@@ -63,7 +63,7 @@ class Stretch:
 
     @property
     def ends(self) -> tuple[float, float]:
-        """Those of the chart."""
+        """The ends of the chart."""
         return -1.0 * math.isinf(self.lower) + 0.0, 1.0 * math.isinf(self.upper)
 
     @property
@@ -86,7 +86,7 @@ class Stretch:
         return self.scale * self._bend(chart) / self.gap(chart).clip(1 / _FARTHEST) ** 2
 
     def to_chart(self, x: Any) -> tuple[Any, Any]:
-        """Also the gap, which the chart's coordinate would round."""
+        """Gives the chart's coordinate, and the gap, which that coordinate would round."""
         y = ((x - self.origin) / self.scale).clip(-_FARTHEST, _FARTHEST)
         if all(self.ends):
             gap = 2 / (1 + (1 + 4 * y**2) ** 0.5)
@@ -99,30 +99,32 @@ class Stretch:
 
         That is gap^(order + j - growth) P(ξ) / (scale · bend(ξ)²)^order, for a polynomial P.
         """
-        growth, found = self.power(field), {}
+        growth = self.power(field)
+        factors = {}
         for j, p in _numerators(self.ends, order, growth).items():
             power = order + j - growth
             value = functools.reduce(lambda total, c: total * chart + c, p.coef.tolist()[::-1], 0)
-            own = (gap if power >= 0 else gap.clip(1 / _FARTHEST)) ** power
-            found[j] = own * value / (self.scale * self._bend(chart) ** 2) ** order
-        return found
+            of_gap = (gap if power >= 0 else gap.clip(1 / _FARTHEST)) ** power
+            factors[j] = of_gap * value / (self.scale * self._bend(chart) ** 2) ** order
+        return factors
 
 
 class Stretches(dict[int, Stretch]):
-    """Those of a box, by axis."""
+    """The maps of a box's unbounded axes, by axis."""
 
     def to_axes(self, chart: np.ndarray) -> np.ndarray:
-        """From the coordinates in which the solver sees a bounded box."""
-        found = chart.copy() if self else chart
+        """Maps points from the chart, in which the solver sees a bounded box."""
+        x = chart.copy() if self else chart
         for k, stretch in self.items():
-            found[..., k] = stretch.to_axis(chart[..., k])
-        return found
+            x[..., k] = stretch.to_axis(chart[..., k])
+        return x
 
     def to_chart(self, x: Tensor) -> tuple[Tensor, dict[int, Tensor]]:
-        """Also the gap along each unbounded axis."""
+        """Maps points into the chart, and gives the gap along each unbounded axis."""
         if not self:
             return x, {}
-        columns, gaps = list(x.double().unbind(-1)), {}
+        columns = list(x.double().unbind(-1))
+        gaps = {}
         for k, stretch in self.items():
             columns[k], gaps[k] = stretch.to_chart(columns[k])
         return torch.stack(columns, -1), gaps
@@ -147,12 +149,31 @@ class Stretches(dict[int, Stretch]):
     ) -> dict[tuple[int, ...], Any]:
         """A field's derivative along the axes, as factors on those in the chart."""
         field, orders = term
-        found: dict[tuple[int, ...], Any] = {orders: 1.0}
+        products: dict[tuple[int, ...], Any] = {orders: 1.0}
         for k, stretch in self.items():
             factors = stretch.factors(chart[:, k], gaps[k], orders[k], field)
-            found = {
-                (*own[:k], j, *own[k + 1 :]): a * b
-                for own, a in found.items()
+            products = {
+                (*inner[:k], j, *inner[k + 1 :]): a * b
+                for inner, a in products.items()
                 for j, b in factors.items()
             }
-        return found
+        return products
+
+    def derivative(
+        self,
+        in_chart: Callable[[Tensor, tuple[int, ...]], Tensor],
+        fields: int,
+        x: Tensor,
+        orders: tuple[int, ...],
+    ) -> Tensor:
+        """Gives a derivative `(M, fields)` at points x, from a function that gives the chart's."""
+        if not self:
+            return in_chart(x, orders)
+        chart, gaps = self.to_chart(x)
+        sample = functools.cache(functools.partial(in_chart, chart))
+        columns = []
+        for field in range(fields):
+            factors = self.factors((field, orders), chart, gaps)
+            terms = (factor * sample(inner)[:, field] for inner, factor in factors.items())
+            columns.append(functools.reduce(torch.add, terms))
+        return torch.stack(columns, 1)

@@ -1,5 +1,6 @@
 """Gauss's rule on the parts of a mesh's cells that make up the domain, a face or a slice."""
 
+import itertools
 from collections.abc import Callable, Collection
 from typing import NamedTuple
 
@@ -7,6 +8,7 @@ import numpy as np
 import torch
 
 from bwler.geometry._shapes import SNAP, Face, Primitive, Shape, depth_in, fixed
+from bwler.solver._thresholds import GENERIC
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rules import Gauss, Kind
@@ -14,11 +16,8 @@ from bwler.solver.mesh._bases import grids
 from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._mesh import Mesh
 
-# The most points along an axis of a piece.
+# The most points along an axis of a piece. A cell that needs more is cut into pieces.
 MOST_POINTS = 48
-# A block's side lies on a curve if it does at these parameters. A point the last share of the way
-# across the block tells on which side.
-_PROBES, _WITHIN = np.array([0.37, 0.61]), 1e-4
 
 
 class Pieces(NamedTuple):
@@ -50,42 +49,49 @@ class Pieces(NamedTuple):
         return self.spans[..., 0] != self.spans[..., 1]
 
     def divided(self, counts: np.ndarray) -> "Pieces":
-        """Into `(pieces, axes)` equal parts along the axes that are free."""
+        """Cuts them into `(pieces, axes)` equal parts along the axes that are free."""
         counts = np.where(self.is_free, counts, 1)
         owners, indices = grids(0 * counts, counts)
-        found, shares = self.take(owners), np.stack(indices, 1)[..., None] + [0, 1]
-        first, last = found.spans[..., :1], found.spans[..., 1:]
-        return found._replace(spans=first + (last - first) * shares / counts[owners, :, None])
+        parts = self.take(owners)
+        shares = np.stack(indices, 1)[..., None] + [0, 1]
+        first, last = parts.spans[..., :1], parts.spans[..., 1:]
+        return parts._replace(spans=first + (last - first) * shares / counts[owners, :, None])
 
     def sliced(self, mesh: Mesh, k: int, x: float) -> "Pieces":
-        """Where an axis that is not mapped is at x. A break belongs to the cells above it."""
+        """Slices them at x along a straight axis k. A break belongs to the cells above it."""
         lower, upper = mesh.lower[self.cells, k], mesh.upper[self.cells, k]
         x = np.clip(x, mesh.lower[:, k].min(), mesh.upper[:, k].max())
         chosen = np.flatnonzero((lower <= x) & ((x < upper) | (upper == mesh.upper[:, k].max())))
-        found = self.take(chosen)
-        found.spans[:, k] = (2 * (x - lower) / (upper - lower) - 1)[chosen, None]
-        return found
+        pieces = self.take(chosen)
+        pieces.spans[:, k] = (2 * (x - lower) / (upper - lower) - 1)[chosen, None]
+        return pieces
 
 
 def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) -> Pieces:
-    """Those for which `is_on` holds, given points of theirs and points just within their cells."""
-    whole, space, parts = Pieces.whole(mesh), list(mesh.domain.space), []
-    for k in space:
-        for end, ends in enumerate((mesh.lower, mesh.upper)):
-            outer, widths = mesh.outer_sides(k, end)
-            own = whole.take(outer)
-            own.spans[:, k], own.across[:] = 2 * end - 1, k
-            cells = outer.repeat(len(_PROBES))
-            chart = mesh.lower[cells] + mesh.widths[cells] * np.resize(_PROBES, len(cells))[:, None]
-            chart[:, k], within = ends[cells, k], chart.copy()
-            within[:, k] = chart[:, k] + (1 - 2 * end) * _WITHIN * widths.repeat(len(_PROBES))
-            found = is_on(
-                *(
-                    mesh.domain.stretches.to_axes(mesh.physical(cells, x))[:, space]
-                    for x in (chart, within)
-                )
-            )
-            parts.append(own.take(np.flatnonzero(found.reshape(-1, len(_PROBES)).all(1))))
+    """Gives the sides of cells that `is_on` accepts, at two points each.
+
+    It is given those points, and points behind them within the cell's block. The mesh follows the
+    curve in question, so a block lies wholly on one side of it.
+    """
+    space = list(mesh.domain.space)
+    shares = np.array([GENERIC, 1 - GENERIC])
+
+    def placed(cells: np.ndarray, chart: np.ndarray) -> np.ndarray:
+        return mesh.domain.stretches.to_axes(mesh.physical(cells, chart))[:, space]
+
+    parts = []
+    for k, end in itertools.product(space, (0, 1)):
+        outer, widths = mesh.outer_sides(k, end)
+        sides = Pieces.whole(mesh).take(outer)
+        sides.spans[:, k] = 2 * end - 1
+        sides.across[:] = k
+        cells = outer.repeat(len(shares))
+        on_side = mesh.lower[cells] + mesh.widths[cells] * np.resize(shares, len(cells))[:, None]
+        on_side[:, k] = (mesh.lower, mesh.upper)[end][cells, k]
+        behind = on_side.copy()
+        behind[:, k] += (1 - 2 * end) * GENERIC * widths.repeat(len(shares))
+        is_accepted = is_on(placed(cells, on_side), placed(cells, behind))
+        parts.append(sides.take(is_accepted.reshape(-1, len(shares)).all(1)))
     return Pieces.joined(parts)
 
 
@@ -95,7 +101,7 @@ def _reach(mesh: Mesh) -> float:
 
 
 def around(mesh: Mesh, shape: Shape) -> Pieces:
-    """The boundary of a shape that the cells follow, seen from within it."""
+    """Gives the boundary of a shape that the cells follow, seen from within it."""
     return _sides(
         mesh, lambda x, y: (np.abs(depth_in(shape, x)) < _reach(mesh)) & (depth_in(shape, y) > 0)
     )
@@ -109,7 +115,8 @@ def _on_outline(mesh: Mesh, labels: Collection[object]) -> Pieces:
 
 
 def _at_ends(mesh: Mesh, interval: Primitive) -> Pieces:
-    region, reach = mesh.domain.region, _reach(mesh)
+    region = mesh.domain.region
+    reach = _reach(mesh)
     assert region is not None
     return _sides(
         mesh, lambda x, _: np.maximum(abs(depth_in(interval, x)), region.depth(x)) < reach
@@ -132,7 +139,9 @@ def _in_box(mesh: Mesh, face: Face) -> Pieces:
 
 
 def _in_blocks(mesh: Mesh, faces: Collection[Face]) -> list[Pieces]:
-    domain, parts, labels = mesh.domain, [], list[object]()
+    domain = mesh.domain
+    parts = []
+    labels: list[object] = []
     for face in faces:
         if len(walls := _walls(mesh, face)) > 1:
             place = domain.describe(face)
@@ -148,12 +157,12 @@ def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
     """The faces must all fix time in the same way. With no fixed axis, a face is the domain."""
     domain = mesh.domain
     if isinstance(mesh, BlockMesh):
-        found = Pieces.joined(_in_blocks(mesh, faces))
+        pieces = Pieces.joined(_in_blocks(mesh, faces))
     else:
-        found = Pieces.joined([_in_box(mesh, face) for face in faces])
+        pieces = Pieces.joined([_in_box(mesh, face) for face in faces])
     for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in domain.space):
-        found = found.sliced(mesh, k, domain.ends[k][end])
-    return found
+        pieces = pieces.sliced(mesh, k, domain.ends[k][end])
+    return pieces
 
 
 class Quadrature(NamedTuple):

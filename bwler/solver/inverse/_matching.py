@@ -27,7 +27,7 @@ from bwler.solver.discretise._rows import linearised
 from bwler.solver.inverse._splines import DEGREE, SmoothingSplines
 from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.time._evolution import Evolution
-from bwler.solver.verify._zoom import thinned
+from bwler.solver.verify._search import thinned
 
 # Data show a field's derivatives if they have this many places along each axis.
 _FEWEST_PLACES = 2 * DEGREE

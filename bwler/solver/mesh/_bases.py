@@ -12,7 +12,7 @@ from bwler import ops
 from bwler.axes import Axis, Chebyshev, Fourier
 from bwler.axes._axis import EXACT
 
-# Larger matrices would fill the memory if they were kept.
+# The most entries of a matrix that is memoised. Some hundred larger ones would fill the memory.
 _MOST_KEPT = 60_000
 
 
@@ -104,10 +104,11 @@ def runs(counts: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 def grids(starts: np.ndarray, counts: np.ndarray) -> tuple[np.ndarray, list[np.ndarray]]:
     """For grids `(count, axes)` in a row: each entry's grid, and its index along each axis."""
-    owners, indices = np.arange(len(counts)), list[np.ndarray]()
+    owners = np.arange(len(counts))
+    indices: list[np.ndarray] = []
     for start, count in zip(starts.T, counts.T, strict=True):
-        own = count[owners]
-        last = np.repeat(start[owners] - (own.cumsum() - own), own)
-        indices = [*(np.repeat(index, own) for index in indices), last + np.arange(len(last))]
-        owners = np.repeat(owners, own)
+        lengths = count[owners]
+        last = np.repeat(start[owners] - (lengths.cumsum() - lengths), lengths)
+        indices = [*(np.repeat(index, lengths) for index in indices), last + np.arange(len(last))]
+        owners = np.repeat(owners, lengths)
     return owners, indices

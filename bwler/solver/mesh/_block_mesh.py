@@ -11,7 +11,7 @@ from scipy.spatial import KDTree
 
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import Face, Shape, primitives_of
-from bwler.solver.mesh._mesh import Mesh, Sides, Vertices
+from bwler.solver.mesh._mesh import CellSides, Mesh, Vertices
 from bwler.solver.mesh._transfinite import UNITS, Transfinite
 
 
@@ -19,7 +19,7 @@ class Connectivity(NamedTuple):
     """How blocks join. Each array is `(blocks, 2, 2)`, by the axis and the end of a block's side.
 
     Attributes:
-        lines: The line that the side lies on. Sides meet where they overlap on one line. Both
+        lines: The line that the side lies on. CellSides meet where they overlap on one line. Both
             ends of a periodic axis k are the line -1 - k.
         banks: 0 or 1, for which bank of that line the block is on.
         spans: With one more dimension: where along the line the side starts and ends.
@@ -73,13 +73,17 @@ class BlockMesh(Mesh):
     def proportions(self) -> np.ndarray:
         return self.extents
 
-    def sides(self, k: int, end: int) -> Sides:
-        sides, plane = super().sides(k, end), self.mapping.axes
+    def sides(self, k: int, end: int) -> CellSides:
+        sides = super().sides(k, end)
+        plane = self.mapping.axes
         if k not in plane:
             return sides
-        j, joins, spans = plane.index(k), self.joins, sides.spans
+        j = plane.index(k)
+        joins = self.joins
+        spans = sides.spans
         is_outer = sides.planes[:, 2] == end
-        at, along = (self.blocks[is_outer], j, end), plane[1 - j]
+        at = self.blocks[is_outer], j, end
+        along = plane[1 - j]
         first, last = joins.spans[at].T[..., None]
         spans[is_outer, along] = first + spans[is_outer, along] * (last - first)
         sides.planes[is_outer, :2] = -1
@@ -109,14 +113,15 @@ class BlockMesh(Mesh):
         return Vertices(places, angles, np.isin(places, self.joins.kinks), True)
 
     def distances_to_walls(self) -> np.ndarray:
-        to_walls, kinks = super().distances_to_walls(), self.joins.kinks
+        to_walls = super().distances_to_walls()
+        kinks = self.joins.kinks
         if not len(kinks):
             return to_walls
         to_kinks = KDTree(as_pairs(kinks)).query(self.centres[:, self.mapping.axes])[0]
         return np.minimum(to_walls, to_kinks)
 
     def near(self, centre: np.ndarray, reach: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        """In the plane, those that hold one of a few points on a cross through it."""
+        """In the plane, a cell is near if it holds one of a few points on a cross at the centre."""
         plane = list(self.mapping.axes)
         steps = np.diag(np.isin(np.arange(len(reach)), plane) * reach[plane].min())
         cross = centre + np.concatenate([share * steps for share in (-1, -0.3, 0, 0.3, 1)])

@@ -17,55 +17,78 @@ from scipy.spatial import KDTree
 
 from bwler.geometry._outline import Label, Outline
 from bwler.geometry._paths import Path, as_pairs, cross
-from bwler.geometry._shapes import point_text
+from bwler.geometry._shapes import SNAP, point_text
 from bwler.solver import _cost
+from bwler.solver._thresholds import HALF_DIGITS
 from bwler.solver.mesh._o_grids import OGrid, o_grids
 from bwler.solver.mesh._quadrilaterals import squareness, thirds
 from bwler.solver.mesh._triangulation import (
     CrossingError,
-    Edge,
+    Ends,
     Triangulation,
     insertion_order,
     turn,
 )
 
 Triangle = tuple[int, int, int]
-Corners = frozenset[int]
+CornerSet = frozenset[int]
 # It is told the seconds that some work takes on a laptop, and raises if the budget has run out.
 Spend = Callable[[float], None]
 Item = TypeVar("Item")
 
-# The least `squareness` of a pair of triangles, and of the thirds of one.
-_GOOD_PAIR, _GOOD_THIRD = math.sin(math.radians(28)), math.sin(math.radians(16))
-# Each round can halve a length, and lengths span at most 40 halvings. Later rounds ask ever less.
-_STRICT_ROUNDS, _MOST_ROUNDS = 40, 70
-# They also ask less once the points are this many times those of the outline, and this many more.
-_MOST_GROWTH, _SPARE_POINTS = 10, 1000
-# A vertex this many of its heights from both ends of a segment gets a vertex opposite it.
+# The least `squareness` of a pair of triangles. Delaunay refinement may not end above 30°.
+_GOOD_PAIR = math.sin(math.radians(28))
+# The least `squareness` of the thirds of a triangle, whose angles may be half of its own.
+_GOOD_THIRD = math.sin(math.radians(16))
+# Once the points have grown by this factor, each round asks less. After as much again, it gives up.
+_MOST_GROWTH = 10
+# The points that any outline may get beyond that, to grade towards its small features.
+_EXTRA_POINTS = 1000
+# A vertex this many of its heights from both ends of a segment gets a vertex opposite it. Any
+# closer, and the end serves, at an angle of 59° or more.
 _OFFSET = 0.6
-# A new point is at most this many shortest edges from its triangle's shortest edge.
+# A new point is at most this many shortest edges from its triangle's shortest edge. It then sees
+# that edge under 42°, as an off-centre does.
 _OFF_CENTRE = 1.3
 # It must not see a segment under a wider angle than the one with this cosine.
 _WIDEST = -0.1
 # A curved side that bulges by more than this share of its triangle's height is halved.
 _MOST_BULGE = 0.2
-# The triangles among which pairs are rearranged to make one more.
+# The triangles among which pairs are rearranged to make one more. It bounds the recursion.
 _LONGEST_SEARCH = 30
-# The request to split a segment about in the middle.
-_HALVE = 0.5, 0.25
-# Smaller parameters and angles are rounding errors.
-_SLIGHT = 1e-9
-# The steps that are paid for at once.
+# The steps that are paid for at once, so that paying costs little beside them.
 _STEPS_AT_ONCE = 100
 
 
+class _Cut(NamedTuple):
+    """A request to split a segment at a parameter. Another within `leeway` would serve as well."""
+
+    s: float
+    leeway: float
+
+
+# Any cut in the middle half of a segment halves it well enough.
+_HALVE = _Cut(0.5, 0.25)
+
+
+class _Offer(NamedTuple):
+    """A new point for a bad triangle, a corner that sees it, and the room that it needs."""
+
+    corner: int
+    point: complex
+    room: float
+
+
+_Requests = dict[Ends, list[_Cut]]
+
+
 class Segment(NamedTuple):
-    """Part of the outline, with the domain on its left. Or else the edge of a collar around it."""
+    """Part of the outline, with the domain on its left. Or else the edge of an O-grid around it."""
 
     path: Path
     labels: tuple[Label, ...]
     o_grid: OGrid | None = None
-    inner: Path | None = None  # the part of the outline within that collar
+    inner: Path | None = None  # the part of the outline within that O-grid
 
 
 class Side(NamedTuple):
@@ -78,10 +101,10 @@ class Side(NamedTuple):
 
 
 def _augment(
-    lone: Corners,
-    good: Mapping[Corners, Iterable[Corners]],
-    partners: dict[Corners, Corners],
-    seen: set[Corners],
+    lone: CornerSet,
+    good: Mapping[CornerSet, Iterable[CornerSet]],
+    partners: dict[CornerSet, CornerSet],
+    seen: set[CornerSet],
 ) -> bool:
     """Finds a triangle a partner, whose own partner may have to find another, and so on."""
     for other in good[lone]:
@@ -107,7 +130,7 @@ class _Mesher:
         self._delaunay: Triangulation | None = None  # of the points so far, with no constraints
         self._inserted = 0
         self.points: list[complex] = outline.vertices.tolist()
-        self.segments: dict[Edge, Segment] = {}
+        self.segments: dict[Ends, Segment] = {}
         self._scores: dict[tuple[int, ...], float] = {}
         ends = [frozenset(edge[:2]) for edge in outline.edges]
         shared = {
@@ -136,12 +159,11 @@ class _Mesher:
             if is_two_sided:
                 self.segments[q, p] = segment._replace(path=path.reversed())
 
-    def split(self, requests: dict[Edge, list[tuple[float, float]]]) -> None:
-        """Each request is a parameter, and how far from it another would serve as well."""
+    def split(self, requests: _Requests) -> None:
         for (a, b), wanted in metered(requests.items(), self._spend):
             if (segment := self.segments.pop((a, b), None)) is not None:
                 cuts: list[float] = []
-                for s, leeway in sorted(wanted, key=lambda request: request[1]):
+                for s, leeway in sorted(wanted, key=lambda request: request.leeway):
                     cuts += [s] * all(abs(s - other) > leeway for other in cuts)
                 self._add(a, b, segment, self.segments.pop((b, a), None) is not None, sorted(cuts))
 
@@ -153,16 +175,17 @@ class _Mesher:
             for a, b in itertools.pairwise([*corners, corners[0]])
         ]
 
-    def _foot(self, edge: Edge, z: complex) -> tuple[float, float] | None:
-        """The request for a vertex opposite z, unless one of the segment's ends is."""
+    def _foot(self, edge: Ends, z: complex) -> _Cut | None:
+        """Requests a vertex opposite z, unless one of the segment's ends is."""
         path = self.segments[edge].path
         s = float(path.nearest(np.array([z]))[0])
         leeway = _OFFSET * abs(complex(path(s)) - z) / path.length
-        return (s, leeway) if min(s, 1 - s) > max(leeway, _SLIGHT) else None
+        return _Cut(s, leeway) if min(s, 1 - s) > max(leeway, HALF_DIGITS) else None
 
-    def _in_bulges(self) -> dict[Edge, list[tuple[float, float]]]:
-        """Requests for the curved segments that have a vertex between them and their chord."""
-        z, requests = np.array(self.points), defaultdict(list)
+    def _in_bulges(self) -> _Requests:
+        """Requests cuts of the curved segments that have a vertex between them and their chord."""
+        z = np.array(self.points)
+        requests = defaultdict(list)
         tree = KDTree(as_pairs(z))
         for (a, b), (path, *_) in metered(self.segments.items(), self._spend):
             middle, chord = (path.start + path.end) / 2, path.end - path.start
@@ -193,7 +216,7 @@ class _Mesher:
         return self._delaunay.copy()
 
     def triangulate(self) -> tuple[Triangulation, list[Triangle]] | None:
-        """None if some chords had to be shortened first."""
+        """Triangulates the domain, or gives None if some chords had to be shortened first."""
         requests = self._in_bulges()
         if not requests:
             mesh = self._unconstrained()
@@ -202,14 +225,14 @@ class _Mesher:
                     mesh.constrain(*edge)
                 except CrossingError as error:
                     edges = [e[::step] for e in error.args for step in (1, -1)]
-                    requests |= {e: [(0.5, 0.0)] for e in edges if e in self.segments}
+                    requests |= {e: [_Cut(0.5, 0.0)] for e in edges if e in self.segments}
             if not requests:
                 return mesh, mesh.triangles_left_of([*self.segments])
         self.split(requests)
         return None
 
     def score(self, corners: tuple[int, ...]) -> float:
-        """At least 1 if a quadrilateral or a triangle's thirds are good. Below 0 they fold."""
+        """Scores a quadrilateral, or a triangle's thirds. From 1 it is good; below 0 it folds."""
         first = corners.index(min(corners))
         ring = corners[first:] + corners[: first + 1]
         key = (*ring, *map(self.segments.__contains__, itertools.pairwise(ring)))
@@ -226,24 +249,27 @@ class _Mesher:
                     for i in range(3)
                     if is_segment[i - 1] and is_segment[i]
                 ]
-                least = min([_GOOD_THIRD, *(angle / 2 for angle in given)]) + _SLIGHT
+                least = min([_GOOD_THIRD, *(angle / 2 for angle in given)]) + HALF_DIGITS
                 self._scores[key] = min(map(squareness, thirds(sides))) / least
         return self._scores[key]
+
+    def _quadrilaterals(
+        self, mesh: Triangulation, triangles: list[Triangle]
+    ) -> Iterator[tuple[int, ...]]:
+        """Gives the corners around each edge that is not a segment."""
+        for p, q, r in metered(triangles, self._spend):
+            for a, b, c in ((p, q, r), (q, r, p), (r, p, q)):
+                if a < b and (a, b) not in mesh.fixed:
+                    yield a, mesh.apex[b, a], b, c
 
     def pair(
         self, mesh: Triangulation, triangles: list[Triangle], enough: float
     ) -> tuple[list[tuple[int, ...]], list[Triangle]]:
-        """Quadrilaterals, and the triangles that are left. The best pairs are made first."""
-        options = [
-            (self.score(quad), quad)
-            for p, q, r in metered(triangles, self._spend)
-            for a, b, c in ((p, q, r), (q, r, p), (r, p, q))
-            if a < b and (a, b) not in mesh.fixed
-            for quad in [(a, mesh.apex[b, a], b, c)]
-        ]
-        options = [option for option in options if option[0] >= enough]
-        good: dict[Corners, dict[Corners, tuple[int, ...]]] = defaultdict(dict)
-        partners: dict[Corners, Corners] = {}
+        """Gives quadrilaterals, and the triangles that are left. The best pairs are made first."""
+        scored = ((self.score(quad), quad) for quad in self._quadrilaterals(mesh, triangles))
+        options = [(score, quad) for score, quad in scored if score >= enough]
+        good: dict[CornerSet, dict[CornerSet, tuple[int, ...]]] = defaultdict(dict)
+        partners: dict[CornerSet, CornerSet] = {}
         for _, (a, d, b, c) in metered(sorted(options, reverse=True), self._spend):
             one, other = frozenset((a, b, c)), frozenset((a, b, d))
             good[one][other] = good[other][one] = a, d, b, c
@@ -255,19 +281,21 @@ class _Mesher:
         quads = list(dict.fromkeys(good[one][other] for one, other in partners.items()))
         return quads, [corners for corners in triangles if frozenset(corners) not in partners]
 
-    def _off_centre(self, corners: Triangle) -> tuple[int, complex, float]:
-        """A corner that sees a triangle's new point, that point, and the room that it needs."""
+    def _off_centre(self, corners: Triangle) -> _Offer:
+        """Offers the circumcentre, or a point on the way to it from the shortest edge."""
         z = self.points
         a, b, c = min(
             (corners[i:] + corners[:i] for i in range(3)), key=lambda t: abs(z[t[1]] - z[t[0]])
         )
-        edge, apex = z[b] - z[a], (z[c] - z[a]) / (z[b] - z[a])
+        edge = z[b] - z[a]
+        apex = (z[c] - z[a]) / edge
         height = min((abs(apex) ** 2 - apex.real) / (2 * apex.imag), _OFF_CENTRE)
         start = min((a, b), key=lambda v: abs(z[v] - z[c]))
-        return start, z[a] + edge * (0.5 + 1j * height), abs(edge * (0.5 + 1j * height)) / 2
+        step = edge * (0.5 + 1j * height)
+        return _Offer(start, z[a] + step, abs(step) / 2)
 
     def improve(self, mesh: Triangulation, bad: list[Triangle]) -> None:
-        requests: dict[Edge, list[tuple[float, float]]] = defaultdict(list)
+        requests: _Requests = defaultdict(list)
         sides = [(t, (t[i - 2], t[i - 1]), t[i]) for t in bad for i in range(3)]
         sides = [side for side in sides if side[1] in self.segments]
         for _, edge, apex in metered(sides, self._spend):
@@ -284,14 +312,14 @@ class _Mesher:
                 requests[edge].append(_HALVE)
                 bulging.add(corners)
         offers = [self._off_centre(corners) for corners in bad if corners not in bulging]
-        self._add_points(mesh, sorted(offers, key=lambda offer: -offer[2]), requests)
+        self._add_points(mesh, sorted(offers, key=lambda offer: -offer.room), requests)
         return self.split(requests)
 
     def _add_points(
         self,
         mesh: Triangulation,
-        offers: list[tuple[int, complex, float]],
-        requests: dict[Edge, list[tuple[float, float]]],
+        offers: list[_Offer],
+        requests: _Requests,
     ) -> None:
         """Adds each `_off_centre` that has room, or asks to halve the segments in its way."""
         if not offers:
@@ -353,23 +381,27 @@ class _Mesher:
 
 
 def blocks_of(outline: Outline, spend: Spend = lambda _: None) -> list[list[Side]]:
-    """The four sides of each block, anticlockwise."""
-    mesher, enough = _Mesher(outline, spend), 1.0
-    most, worst = _MOST_GROWTH * len(mesher.points) + _SPARE_POINTS, mesher.points[0]
-    for count in range(_MOST_ROUNDS):
-        if count > _STRICT_ROUNDS or len(mesher.points) > most:
+    """Gives the four sides of each block, anticlockwise."""
+    mesher = _Mesher(outline, spend)
+    enough = 1.0
+    worst = mesher.points[0]
+    most = _MOST_GROWTH * len(mesher.points) + _EXTRA_POINTS
+    # Each round can halve a length, and none is below SNAP. As many rounds again ask ever less.
+    strict_rounds = math.ceil(-math.log2(SNAP))
+    for count in range(2 * strict_rounds):
+        if count > strict_rounds or len(mesher.points) > most:
             enough /= 2
         if len(mesher.points) > _MOST_GROWTH * most:
             break
-        if (found := mesher.triangulate()) is None:
+        if (triangulated := mesher.triangulate()) is None:
             worst = mesher.points[-1]
             continue
-        quads, triangles = mesher.pair(*found, enough)
+        quads, triangles = mesher.pair(*triangulated, enough)
         bad = [corners for corners in metered(triangles, spend) if mesher.score(corners) < enough]
         if not bad:
             return list(metered(mesher.blocks(quads, triangles), spend))
         worst = mesher.points[min(bad, key=mesher.score)[0]]
-        mesher.improve(found[0], bad)
+        mesher.improve(triangulated[0], bad)
     raise ValueError(
         f"no cells fit the domain near {point_text(worst)}, where its outline nearly meets itself. "
         "Move the shapes there apart or let them overlap, or give a grid, whose cells they cut."

@@ -31,7 +31,8 @@ def corners(mesh: Mesh) -> Corners:
     lineage = mesh.lineage[:, space, None] + [0, 1]
     is_outer = lineage & (lineage - 1) == 0
     cells, *both = np.nonzero(is_outer[:, 0, :, None] & is_outer[:, 1, None, :])
-    ends, chart = np.stack(both, 1), mesh.lower[cells]
+    ends = np.stack(both, 1)
+    chart = mesh.lower[cells]
     chart[:, space] = np.where(ends, mesh.upper[cells][:, space], chart[:, space])
     z, angles, kept, is_on_outline = mesh.vertices(cells, ends, chart)
     points = np.unique(z[kept], return_inverse=True)[1]
@@ -48,7 +49,8 @@ def graded_to_corners(
 
     `counts` gives the nodes `(cells, axes)` for the cells that some levels `(cells, 1)` have made.
     """
-    in_space, first = np.isin(np.arange(len(mesh.bases)), mesh.domain.space), np.zeros(len(depths))
+    in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain.space)
+    first = np.zeros(len(depths))
     for count in itertools.count():
         cells, points, *_ = corners(mesh)
         extents = mesh.extents[cells] * in_space
@@ -58,7 +60,8 @@ def graded_to_corners(
         levels = np.log2(first[points, None] / longest)
         # A long cell is cut across first, so that those at the corner are about square.
         is_due = (levels + 0.5 < depths[points, None]) & (extents > longest / 2)
-        halved, wanted = np.zeros(mesh.counts.shape, bool), np.zeros_like(mesh.counts)
+        halved = np.zeros(mesh.counts.shape, bool)
+        wanted = np.zeros_like(mesh.counts)
         np.logical_or.at(halved, cells, is_due & can_split(mesh)[cells])
         if not halved.any():
             break

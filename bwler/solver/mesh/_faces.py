@@ -5,7 +5,7 @@ from typing import NamedTuple
 import numpy as np
 
 from bwler.solver.mesh._bases import runs
-from bwler.solver.mesh._mesh import Mesh, Sides
+from bwler.solver.mesh._mesh import CellSides, Mesh
 
 # Two sides that share less than this part of the shorter one only touch, but for rounding.
 _LEAST_OVERLAP = 1e-3
@@ -34,15 +34,15 @@ class Faces(NamedTuple):
 
 def _find(mesh: Mesh) -> Faces:
     parts = [mesh.sides(k, end) for k in range(len(mesh.bases)) for end in (0, 1)]
-    sides = Sides(*map(np.concatenate, zip(*parts, strict=True)))
+    sides = CellSides(*map(np.concatenate, zip(*parts, strict=True)))
     order = np.lexsort((sides.banks, *sides.planes.T))
     planes, banks = sides.planes[order], sides.banks[order]
     group = np.append(0, (planes[1:] != planes[:-1]).any(1).cumsum())
     # Every side on bank 0 is paired with every side on bank 1 of its plane.
     opposite = np.bincount(group, banks).astype(int)
     starts = np.bincount(group).cumsum() - opposite
-    own, place = runs(opposite[group] * (banks == 0))
-    pairs = order[np.stack([own, starts[group[own]] + place], 1)]
+    first_side, place = runs(opposite[group] * (banks == 0))
+    pairs = order[np.stack([first_side, starts[group[first_side]] + place], 1)]
 
     low, high = sides.spans.min(2), sides.spans.max(2)
     for k in range(len(mesh.bases)):
@@ -50,7 +50,8 @@ def _find(mesh: Mesh) -> Faces:
         pairs = pairs[b.min(1) - a.max(1) > _LEAST_OVERLAP * (b - a).min(1)]
     shared = np.stack([low[pairs].max(1), high[pairs].min(1)], -1)[:, None]
     first, last = sides.spans[pairs][..., :1], sides.spans[pairs][..., 1:]
-    spans, axes = (2 * (shared - first) / (last - first) - 1).clip(-1, 1), sides.axes[pairs]
+    spans = (2 * (shared - first) / (last - first) - 1).clip(-1, 1)
+    axes = sides.axes[pairs]
     across = axes == sides.normals[pairs][..., None]
     spans[across] = (2.0 * sides.ends[pairs] - 1).reshape(-1, 1)
     return Faces(sides.cells[pairs], sides.normals[pairs], axes, spans, sides.seams[pairs[:, 0]])
@@ -64,6 +65,7 @@ def faces(mesh: Mesh) -> Faces:
 
 def largest_beside(mesh: Mesh, numbers: np.ndarray) -> np.ndarray:
     """For each cell, the largest of its neighbours' numbers, or 0."""
-    found, pairs = np.zeros(len(mesh)), faces(mesh).cells
-    np.maximum.at(found, pairs.ravel(), numbers[pairs[:, ::-1].ravel()])
-    return found
+    largest = np.zeros(len(mesh))
+    pairs = faces(mesh).cells
+    np.maximum.at(largest, pairs.ravel(), numbers[pairs[:, ::-1].ravel()])
+    return largest

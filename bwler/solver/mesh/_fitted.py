@@ -11,6 +11,7 @@ from bwler.geometry._domain import Domain
 from bwler.geometry._outline import Edge, Label, Outline
 from bwler.geometry._paths import TERMS
 from bwler.geometry._shapes import Face, Primitive
+from bwler.solver._thresholds import HALF_DIGITS
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._block_mesh import BlockMesh, Connectivity
 from bwler.solver.mesh._blocks import Side, Spend, blocks_of, metered
@@ -20,8 +21,6 @@ from bwler.solver.mesh._transfinite import Transfinite
 # For each of a block's sides, anticlockwise: the axis that crosses it, its end, and whether it runs
 # with the other axis.
 _PLACES = (1, 0, True), (0, 1, True), (1, 1, False), (0, 0, False)
-# An outline that turns by less than this angle has no corner.
-_STRAIGHT = 1e-9
 
 
 def faces_of(domain: Domain, labels: Sequence[Label]) -> tuple[Face, ...]:
@@ -29,9 +28,11 @@ def faces_of(domain: Domain, labels: Sequence[Label]) -> tuple[Face, ...]:
 
 
 def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Outline:
-    vertices, edges = outline.vertices.tolist(), []
+    vertices = outline.vertices.tolist()
+    edges = []
     for edge in outline.edges:
-        marks, numbers = [0.0, *cuts(edge), 1.0], [edge.start]
+        marks = [0.0, *cuts(edge), 1.0]
+        numbers = [edge.start]
         for s in marks[1:-1]:
             numbers.append(len(vertices))
             vertices.append(complex(edge.path(s)))
@@ -46,17 +47,17 @@ def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Out
 
 
 def _kinks(outline: Outline) -> np.ndarray:
-    """The vertices at which the outline does not go straight on with the same labels."""
+    """Gives the vertices at which the outline does not go straight on with the same labels."""
     departures = defaultdict(list)
     for edge in outline.edges:
         first, last = edge.path.tangent(np.array([0.0, 1.0]))
         departures[edge.start].append((first, edge.labels))
         departures[edge.end].append((-last, edge.labels))
-    smooth = [
-        v
-        for v, ((before, own), *others) in departures.items()
-        if len(others) == 1 and abs(others[0][0] + before) < _STRAIGHT and own == others[0][1]
-    ]
+    smooth = []
+    for vertex, leaving in departures.items():
+        tangents, labels = zip(*leaving, strict=True)
+        if len(leaving) == 2 and abs(sum(tangents)) < HALF_DIGITS and labels[0] == labels[1]:
+            smooth.append(vertex)
     return np.delete(outline.vertices, smooth)
 
 
@@ -77,13 +78,16 @@ def _connectivity(
     domain: Domain, blocks: Sequence[Sequence[Side]], kinks: np.ndarray, spend: Spend
 ) -> Connectivity:
     shape = len(blocks), 2, 2
-    lines, banks, labels = np.zeros(shape, int), np.zeros(shape, int), np.full(shape, -1)
+    lines = np.zeros(shape, int)
+    banks = np.zeros(shape, int)
+    labels = np.full(shape, -1)
     spans = np.zeros((*shape, 2))
     line_numbers = dict[object, int]()
     face_numbers = dict[tuple[Face, ...], int]()
     for b, sides in enumerate(metered(blocks, spend)):
         for (j, end, is_forward), side in zip(_PLACES, sides, strict=True):
-            at, direction = (b, j, end), 1 if is_forward else -1
+            at = b, j, end
+            direction = 1 if is_forward else -1
             spans[at] = side.span[::direction]
             banks[at] = side.span[0] < side.span[1]
             # The two banks of a slit do not meet.

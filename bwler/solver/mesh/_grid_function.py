@@ -25,10 +25,11 @@ class GridFunction:
         return GridFunction, (self.mesh, self.coeffs)
 
     def _at_nodes(self) -> Tensor:
-        """`(fields, cells, *most)`. Every cell takes the largest node counts."""
+        """Gives the values `(fields, cells, *most)`. Every cell takes the largest node counts."""
         if "values" in vars(self):
             return vars(self)["values"]
-        mesh, pairs = self.mesh, zip(self.mesh.bases, self.mesh.most, strict=True)
+        mesh = self.mesh
+        pairs = zip(mesh.bases, mesh.most, strict=True)
         with torch.inference_mode(False):
             matrices = [basis.synthesis(n).to(self.coeffs.device) for basis, n in pairs]
             values = multiply(mesh.padded(self.coeffs), matrices).contiguous()
@@ -37,8 +38,9 @@ class GridFunction:
         return values
 
     def __call__(self, points: Tensor, orders: Orders | None = None, clamp: bool = False) -> Tensor:
-        """Shape `(M, fields)`. Only a single element checks that the points are inside."""
-        mesh, orders = self.mesh, orders or (0,) * len(self.mesh.bases)
+        """Gives `(M, fields)`. Only a single element checks that the points are inside."""
+        mesh = self.mesh
+        orders = orders or (0,) * len(mesh.bases)
         if len(mesh) == 1 and mesh.mapping is IDENTITY:
             ends = zip(
                 mesh.bases, mesh.most, *mesh.lower.tolist(), *mesh.upper.tolist(), strict=True
@@ -54,13 +56,14 @@ class GridFunction:
         return sum(parts[1:], parts[0])
 
     def in_chart(self, blocks: np.ndarray, chart: np.ndarray, orders: Orders) -> Tensor:
-        """At points that are given in the chart, and held constant beyond the mesh."""
+        """Evaluates at points of the chart. Beyond the mesh, the fields are held constant."""
         x = torch.from_numpy(chart).to(self.coeffs.device)
         return self.in_cells(self.mesh.locate(blocks, chart), x, orders)
 
     def in_cells(self, cells: np.ndarray, chart: Tensor, orders: Orders) -> Tensor:
-        """One call of the op, on batches of equally many points that are each in one cell."""
-        mesh, values = self.mesh, self._at_nodes()
+        """Calls the op once, on batches of equally many points that are each in one cell."""
+        mesh = self.mesh
+        values = self._at_nodes()
         if not len(cells):
             return values.flatten(1)[:, :0].T + chart[:, :1]
 
@@ -73,22 +76,21 @@ class GridFunction:
         local = local + (local.clamp(-bounds, bounds) - local).detach()
         counts = np.bincount(cells)
         size = -(-len(cells) // np.count_nonzero(counts))
-        batches, order = -(-counts // size), np.argsort(cells, kind="stable")
+        batches = -(-counts // size)
+        order = np.argsort(cells, kind="stable")
         owners, places = runs(counts)
         slots = np.empty_like(order)
         slots[order] = (batches.cumsum() - batches)[owners] * size + places
         sources = np.zeros(batches.sum() * size, int)
         sources[slots] = np.arange(len(slots))
-        found = ops.bary_interp(
+        sampled = ops.bary_interp(
             values.transpose(0, 1)[tensor(runs(batches)[0])],
             local[tensor(sources)].unflatten(0, (-1, 1, size)),
             [basis.axis(n) for basis, n in zip(mesh.bases, mesh.most, strict=True)],
             orders,
             outside="clamp",
         )
-        found = found.transpose(1, 2).flatten(0, 1)[tensor(slots)]
-        return (
-            found * ((2 / widths) ** tensor(np.array(orders))).prod(1, True)
-            if any(orders)
-            else found
-        )
+        sampled = sampled.transpose(1, 2).flatten(0, 1)[tensor(slots)]
+        if not any(orders):
+            return sampled
+        return sampled * ((2 / widths) ** tensor(np.array(orders))).prod(1, True)

@@ -24,11 +24,12 @@ from bwler.solver.mesh._mapping import IDENTITY, Mapping, Metric
 
 # The distance between blocks in the search for a cell, which is more than any within one.
 _BLOCKS_APART = 8.0
+# The attributes of a mesh that have an entry for each cell.
 _OF_CELLS = "lower", "upper", "counts", "lineage", "blocks"
 
 
-class Sides(NamedTuple):
-    """Sides of cells. Those with the same `plane` and opposite `banks` meet where they overlap."""
+class CellSides(NamedTuple):
+    """Sides of cells. Two on one plane, and on opposite `banks` of it, meet if they overlap."""
 
     cells: np.ndarray
     normals: np.ndarray
@@ -88,7 +89,8 @@ class Mesh:
             for end in (0, 1)
         )
         counts = np.tile([axis._panel.n for axis in axes], (len(lower), 1))
-        bases, blocks = tuple(map(Basis.of, axes)), np.zeros(len(lower), int)
+        bases = tuple(map(Basis.of, axes))
+        blocks = np.zeros(len(lower), int)
         return cls(domain, bases, lower, upper, counts, np.ones_like(counts), blocks)
 
     def __len__(self) -> int:
@@ -115,7 +117,7 @@ class Mesh:
         return mesh
 
     def spanning(self, k: int, lower: Any, upper: Any) -> "Mesh":
-        """With other ends along axis k, as for the next slab of time."""
+        """Gives the cells other ends along axis k, as for the next time step."""
         low, high = self.lower.copy(), self.upper.copy()
         low[:, k], high[:, k] = lower, upper
         return replace(self, lower=low, upper=high)
@@ -147,7 +149,7 @@ class Mesh:
         return region.classify(self.lower[:, space], self.upper[:, space])
 
     def trimmed(self) -> "Mesh":
-        """Without the cells that lie outside the domain."""
+        """Drops the cells that lie outside the domain."""
         return self if self._classes[0].all() else self.take(self._classes[0])
 
     @property
@@ -195,7 +197,7 @@ class Mesh:
         return self.chart_lengths.tolist()
 
     def metric(self, cells: np.ndarray, chart: np.ndarray) -> Metric:
-        """At a point in each of some cells, with the coordinates `(M, axes)` in the chart."""
+        """Gives the metric at a point in each of some cells, which lies at `chart`, `(M, axes)`."""
         return self.mapping.at(self.blocks[cells], chart)
 
     def physical(self, cells: np.ndarray, chart: np.ndarray) -> np.ndarray:
@@ -218,9 +220,11 @@ class Mesh:
         """The extents, in units in which the domain is about as long as it is wide."""
         return self.extents / np.array(self.lengths)
 
-    def sides(self, k: int, end: int) -> Sides:
+    def sides(self, k: int, end: int) -> CellSides:
         """Every cell's lower or upper side across axis k."""
-        count, d, domain = len(self), len(self.bases), self.domain
+        count = len(self)
+        d = len(self.bases)
+        domain = self.domain
         level = (self.upper if end else self.lower)[:, k].copy()
         seams = np.full(count, -1)
         if k in domain.periodic and k in self.straight_axes and not self.bases[k].periodic:
@@ -228,7 +232,7 @@ class Mesh:
             level[seams == k] = domain.ends[k][0]
         spans = np.stack([self.lower, self.upper], -1)
         spans[:, k] = 0, 1
-        return Sides(
+        return CellSides(
             cells=np.arange(count),
             normals=np.full(count, k),
             ends=np.full(count, end),
@@ -245,16 +249,18 @@ class Mesh:
 
     def vertices(self, cells: np.ndarray, ends: np.ndarray, chart: np.ndarray) -> Vertices:
         """Some cells' corners at `ends` along the two space axes, which lie at `chart`."""
-        domain, is_kept = self.domain, np.ones(len(cells), bool)
+        domain = self.domain
+        is_kept = np.ones(len(cells), bool)
         for k in set(domain.space) & set(domain.periodic):
             is_kept &= ~np.isin(chart[:, k], domain.ends[k])
         places = chart[:, domain.space] @ [1, 1j]
         return Vertices(places, np.full(len(cells), np.pi / 2), is_kept, False)
 
     def distances_to_walls(self) -> np.ndarray:
-        """About that from each cell's centre to the nearest wall or corner."""
+        """Estimates the distance from each cell's centre to the nearest wall or corner."""
         space = list(self.domain.space)
-        x, (lower, upper) = self.centres[:, space], np.array(self.domain.ends)[space].T
+        x = self.centres[:, space]
+        lower, upper = np.array(self.domain.ends)[space].T
         return np.minimum(x - lower, upper - x).min(1)
 
     def near(self, centre: np.ndarray, reach: np.ndarray, axes: Sequence[int]) -> np.ndarray:
@@ -328,19 +334,22 @@ class Mesh:
         """The inverse of `padded`. Coefficients are added or dropped to fit."""
         d = len(self.bases)
         extra = [
-            m for n, own in zip(self.most[::-1], x.shape[::-1], strict=False) for m in (0, n - own)
+            m
+            for n, given in zip(self.most[::-1], x.shape[::-1], strict=False)
+            for m in (0, n - given)
         ]
         x = (torch.nn.functional.pad(x, extra) if any(extra) else x).flatten(-d - 1)
         return x if self._places is None else x.index_select(-1, self._places.to(x.device))
 
     def tails(self, x: Tensor) -> list[float]:
         """Along each axis, the size of each cell's last few coefficients relative to them all."""
-        squares, found = self.padded(x).square().sum(0).cpu().numpy(), []
+        squares = self.padded(x).square().sum(0).cpu().numpy()
+        in_tails = []
         for k, n in enumerate(self.counts.T):
             # Four, so that no symmetry of the function makes them all vanish.
             first = n - np.minimum(np.maximum(4, n // 10), (n + 1) // 2)
-            found.append((squares * (self.indices(k) >= self.per_cell(first))).sum())
-        return np.sqrt(np.array(found) / (squares.sum() or 1.0)).tolist()
+            in_tails.append((squares * (self.indices(k) >= self.per_cell(first))).sum())
+        return np.sqrt(np.array(in_tails) / (squares.sum() or 1.0)).tolist()
 
     @functools.cached_property
     def _product(self) -> tuple[int, ...] | None:

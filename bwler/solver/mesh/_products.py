@@ -7,7 +7,7 @@ import numpy as np
 
 from bwler.solver.mesh._mesh import Mesh
 
-# Half of a cell needs about this share of its nodes.
+# Half of a cell needs about this share of its nodes, as the count for a layer grows as a root.
 _SHARE_OF_A_HALF = 0.7
 
 
@@ -22,32 +22,34 @@ class Panels(NamedTuple):
 def panels(mesh: Mesh, k: int) -> Panels:
     breaks = np.union1d(mesh.lower[:, k], mesh.upper[:, k])
     first, last = (np.searchsorted(breaks, x[:, k]) for x in (mesh.lower, mesh.upper))
-    cells, own = np.zeros(len(breaks) - 1, int), np.flatnonzero(last == first + 1)
-    cells[first[own]] = own
+    cells = np.zeros(len(breaks) - 1, int)
+    shortest = np.flatnonzero(last == first + 1)
+    cells[first[shortest]] = shortest
     return Panels(cells, first, last)
 
 
 def is_product(mesh: Mesh) -> bool:
     """Whether it fills a box, with the same node count in all the cells of a panel."""
-    found = [panels(mesh, k) for k in range(len(mesh.bases))]
-    return len(mesh) == math.prod(len(own.cells) for own in found) and all(
-        (own.last == own.first + 1).all() and (n[own.cells][own.first] == n).all()
-        for own, n in zip(found, mesh.counts.T, strict=True)
+    by_axis = [panels(mesh, k) for k in range(len(mesh.bases))]
+    return len(mesh) == math.prod(len(axis.cells) for axis in by_axis) and all(
+        (axis.last == axis.first + 1).all() and (n[axis.cells][axis.first] == n).all()
+        for axis, n in zip(by_axis, mesh.counts.T, strict=True)
     )
 
 
 def as_product(mesh: Mesh, most_cells: int) -> Mesh | None:
-    """With each split of a box's cells carried across the box, unless that makes too many."""
-    found = [panels(mesh, k) for k in range(len(mesh.bases))]
-    if math.prod(len(own.cells) for own in found) > most_cells:
+    """Carries each split of a box's cells across the box, unless that makes too many."""
+    by_axis = [panels(mesh, k) for k in range(len(mesh.bases))]
+    if math.prod(len(axis.cells) for axis in by_axis) > most_cells:
         return None
-    index, counts = np.indices([len(own.cells) for own in found]).reshape(len(found), -1), []
-    for k, (cells, first, last) in enumerate(found):
+    index = np.indices([len(axis.cells) for axis in by_axis]).reshape(len(by_axis), -1)
+    counts = []
+    for k, (cells, first, last) in enumerate(by_axis):
         covers = (first[:, None] <= np.arange(len(cells))) & (np.arange(len(cells)) < last[:, None])
         levels = np.log2(mesh.widths[:, k, None] / mesh.widths[cells, k]).round()
         wanted = mesh.counts[:, k, None] * _SHARE_OF_A_HALF**levels
         counts.append(np.ceil((wanted * covers).max(0)).astype(int)[index[k]])
-    sources = np.stack([own.cells[i] for own, i in zip(found, index, strict=True)], 1)
+    sources = np.stack([axis.cells[i] for axis, i in zip(by_axis, index, strict=True)], 1)
     lower, upper, lineage = (
         np.take_along_axis(x, sources, 0) for x in (mesh.lower, mesh.upper, mesh.lineage)
     )

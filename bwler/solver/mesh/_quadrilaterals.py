@@ -1,5 +1,6 @@
 """Four-sided blocks between paths: how good one is, and the three that a triangle falls into."""
 
+import functools
 from collections.abc import Sequence
 
 import numpy as np
@@ -7,22 +8,29 @@ from numpy.polynomial import chebyshev
 
 from bwler.geometry._paths import TERMS, Path, cross
 
+# Where a block's angles are probed. It may fold right beside a short, curved side.
 _PROBES = np.array([0, 0.02, 0.25, 0.5, 0.75, 0.98, 1])
-# A block may fold right beside a short, curved side. On the sides themselves half the angle will
-# do, and the corners are left out, since two sides may touch there.
-_IS_END = np.isin(_PROBES, (0, 1))
-_LENIENCE = 1 + (_IS_END[:, None] | _IS_END)
-_IS_PROBED = ~(_IS_END[:, None] & _IS_END)
-_TABLES = np.stack(
-    [chebyshev.chebval(2 * _PROBES - 1, chebyshev.chebder(np.eye(TERMS), n, 2)).T for n in (0, 1)]
-)
+
+
+@functools.cache
+def _chebyshev_at_probes() -> np.ndarray:
+    """Tabulates the polynomials and their slopes, as `(2, probes, terms)`."""
+    series = (chebyshev.chebder(np.eye(TERMS), order, 2) for order in (0, 1))
+    return np.stack([chebyshev.chebval(2 * _PROBES - 1, coeffs).T for coeffs in series])
+
+
+@functools.cache
+def _sides_through_probes() -> np.ndarray:
+    """Counts the block's sides that each probe lies on."""
+    is_end = np.isin(_PROBES, (0, 1)).astype(int)
+    return is_end[:, None] + is_end
 
 
 def _bulge(path: Path) -> tuple[np.ndarray, np.ndarray]:
-    """The path less its chord, and the slope of that, at the probes."""
+    """Gives the path less its chord, and the slope of that, at the probes."""
     if path.bulge is None:
         return np.zeros(len(_PROBES)), np.zeros(len(_PROBES))
-    values, slopes = _TABLES[..., : len(path.bulge)] @ path.bulge
+    values, slopes = _chebyshev_at_probes()[..., : len(path.bulge)] @ path.bulge
     return values, slopes
 
 
@@ -38,8 +46,11 @@ def squareness(sides: Sequence[Path]) -> float:
     s, u = _PROBES[:, None], _PROBES
     along = (1 - u) * (bottom + db[:, None]) - u * (top + dt[::-1, None]) + r - w[::-1]
     across = s * (right + dr) - (1 - s) * (left + dw[::-1]) + (t[::-1] - b)[:, None]
-    areas, lengths = cross(along, across) * _LENIENCE, np.abs(along * across)
-    return float((areas[_IS_PROBED] / lengths[_IS_PROBED]).min())
+    # On a side half the angle will do. The corners are left out, since two sides may touch there.
+    on_sides = _sides_through_probes()
+    areas = cross(along, across) * (1 + on_sides)
+    is_probed = on_sides < 2
+    return float((areas[is_probed] / np.abs(along * across)[is_probed]).min())
 
 
 def thirds(sides: Sequence[Path]) -> list[list[Path]]:
@@ -56,7 +67,8 @@ def thirds(sides: Sequence[Path]) -> list[list[Path]]:
         ]
     )
     bows *= [side.bulge is not None for side in sides]
-    centre, spokes = complex(corners.mean() + 4 / 9 * bows.sum()), []
+    centre = complex(corners.mean() + 4 / 9 * bows.sum())
+    spokes = []
     for (first, _), bow in zip(halves, bows, strict=True):
         bend = bows.sum() / 18 - bow / 12  # in the middle of the spoke, from its chord
         spokes.append(Path(first.end, centre, np.array([bend / 2, 0, -bend / 2]) if bend else None))

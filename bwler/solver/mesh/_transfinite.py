@@ -16,34 +16,37 @@ from bwler.geometry._paths import as_pairs, cross
 from bwler.solver.mesh._mapping import Mapping, Metric, Orders
 
 # The orders of a derivative along the plane's two axes.
-Pair = tuple[int, int]
+PlaneOrders = tuple[int, int]
 # A product of derivatives of the block's coordinates, each as (coordinate, orders).
-_Monomial = tuple[tuple[int, Pair], ...]
+_Monomial = tuple[tuple[int, PlaneOrders], ...]
 
-UNITS: tuple[Pair, Pair] = (1, 0), (0, 1)
+# The first derivatives along the plane's two axes.
+UNITS: tuple[PlaneOrders, PlaneOrders] = (1, 0), (0, 1)
 
 
-def added(a: Pair, b: Pair) -> Pair:
+def added(a: PlaneOrders, b: PlaneOrders) -> PlaneOrders:
     return a[0] + b[0], a[1] + b[1]
 
 
 @functools.cache
-def _faa_di_bruno(orders: Pair) -> dict[Pair, Counter[_Monomial]]:
+def _faa_di_bruno(orders: PlaneOrders) -> dict[PlaneOrders, Counter[_Monomial]]:
     if not any(orders):
         return {(0, 0): Counter({(): 1})}
     k = int(orders[0] == 0)
-    found: dict[Pair, Counter[_Monomial]] = defaultdict(Counter)
+    factors: dict[PlaneOrders, Counter[_Monomial]] = defaultdict(Counter)
     for inner, monomials in _faa_di_bruno((orders[0] - 1 + k, orders[1] - k)).items():
         for monomial, count in monomials.items():
             for j, unit in enumerate(UNITS):
-                found[added(inner, unit)][tuple(sorted([*monomial, (j, UNITS[k])]))] += count
-            for i, (j, own) in enumerate(monomial):
-                others = *monomial[:i], *monomial[i + 1 :], (j, added(own, UNITS[k]))
-                found[inner][tuple(sorted(others))] += count
-    return found
+                factors[added(inner, unit)][tuple(sorted([*monomial, (j, UNITS[k])]))] += count
+            for i, (j, taken) in enumerate(monomial):
+                others = *monomial[:i], *monomial[i + 1 :], (j, added(taken, UNITS[k]))
+                factors[inner][tuple(sorted(others))] += count
+    return factors
 
 
-def chain_rule(orders: Pair, inverse: Callable[[Pair], Any], least: int = 0) -> dict[Pair, Any]:
+def chain_rule(
+    orders: PlaneOrders, inverse: Callable[[PlaneOrders], Any], least: int = 0
+) -> dict[PlaneOrders, Any]:
     """A derivative in the plane, as a factor for each derivative in a block's coordinates.
 
     `inverse` gives a derivative of both of those coordinates, as arrays or tensors. Derivatives of
@@ -51,7 +54,7 @@ def chain_rule(orders: Pair, inverse: Callable[[Pair], Any], least: int = 0) -> 
     """
 
     def product(monomial: _Monomial, count: int) -> Any:
-        factors = [inverse(own)[j] for j, own in monomial]
+        factors = [inverse(taken)[j] for j, taken in monomial]
         return functools.reduce(
             operator.mul, factors if count == 1 and factors else [*factors, count]
         )
@@ -64,14 +67,14 @@ def chain_rule(orders: Pair, inverse: Callable[[Pair], Any], least: int = 0) -> 
 
 
 class PlaneMetric(Metric):
-    """That of a `Transfinite` mapping. Vectors in its plane are complex numbers."""
+    """The metric of a `Transfinite` mapping. Vectors in its plane are complex numbers."""
 
     def __init__(self, mapping: "Transfinite", blocks: np.ndarray, chart: np.ndarray) -> None:
         super().__init__(chart)
         self.axes = mapping.axes
         self.plane = np.ascontiguousarray(chart[:, self.axes])
         self.forward = functools.cache(functools.partial(mapping.derivative, blocks, self.plane))
-        self._inverses: dict[Pair, np.ndarray] = {}
+        self._inverses: dict[PlaneOrders, np.ndarray] = {}
 
     def _with(self, others: np.ndarray, pairs: np.ndarray) -> np.ndarray:
         combined = others.copy()
@@ -91,7 +94,7 @@ class PlaneMetric(Metric):
         return cross(*map(self.forward, UNITS))
 
     def _tangents(self, across: np.ndarray) -> np.ndarray:
-        """Along each face, with the normal on their right."""
+        """Gives the tangent along each face, with the normal on their right."""
         first, second = map(self.forward, UNITS)
         return np.where(across == self.axes[0], second, -first)
 
@@ -104,7 +107,7 @@ class PlaneMetric(Metric):
             in_plane = as_pairs(-1j * tangents / np.abs(tangents))
         return self._with(super().normals(across), in_plane * np.isin(across, self.axes)[:, None])
 
-    def inverse(self, orders: Pair) -> np.ndarray:
+    def inverse(self, orders: PlaneOrders) -> np.ndarray:
         """A derivative `(2, M)` of the inverse, from that of the identity z = map(inverse(z))."""
         if orders not in self._inverses:
             factors = chain_rule(orders, self.inverse, least=2)
@@ -121,7 +124,7 @@ class PlaneMetric(Metric):
 
 
 def _in_all_axes(
-    orders: Orders, axes: tuple[int, ...], inverse: Callable[[Pair], Any]
+    orders: Orders, axes: tuple[int, ...], inverse: Callable[[PlaneOrders], Any]
 ) -> dict[Orders, Any]:
     """`chain_rule`, for the orders along all the axes, of which `axes` span the plane."""
     factors = {}
@@ -137,9 +140,9 @@ class _Inverse(torch.autograd.Function):
     generate_vmap_rule = True
 
     @staticmethod
-    def forward(points: Tensor, metric: PlaneMetric, orders: Pair) -> Tensor:
-        found = metric.inverse(orders) if any(orders) else metric.plane.T
-        return torch.from_numpy(found.copy()).to(points.device)
+    def forward(points: Tensor, metric: PlaneMetric, orders: PlaneOrders) -> Tensor:
+        derivative = metric.inverse(orders) if any(orders) else metric.plane.T
+        return torch.from_numpy(derivative.copy()).to(points.device)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
@@ -185,7 +188,7 @@ class Transfinite(Mapping):
     def __reduce__(self) -> tuple[Any, ...]:
         return Transfinite, (self.axes, self.corners, self.deviations)
 
-    def derivative(self, blocks: np.ndarray, plane: np.ndarray, orders: Pair) -> np.ndarray:
+    def derivative(self, blocks: np.ndarray, plane: np.ndarray, orders: PlaneOrders) -> np.ndarray:
         """A derivative of the map, at the coordinates `(M, 2)` in each point's block."""
         return self._native.at(blocks, plane, *orders, torch.get_num_threads())
 
@@ -193,14 +196,16 @@ class Transfinite(Mapping):
         return PlaneMetric(self, blocks, chart)
 
     def to_chart(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        chart, z = x.copy(), x[:, self.axes[0]] + 1j * x[:, self.axes[1]]
+        chart = x.copy()
+        z = x[:, self.axes[0]] + 1j * x[:, self.axes[1]]
         blocks, chart[:, self.axes] = self._native.invert(z, torch.get_num_threads())
         return blocks, chart
 
     def pulled_back(
         self, points: Tensor, blocks: np.ndarray, chart: np.ndarray, orders: Orders
     ) -> tuple[Tensor, dict[Orders, Tensor | int]]:
-        plane, columns = points[:, list(self.axes)], list(points.unbind(1))
+        plane = points[:, list(self.axes)]
+        columns = list(points.unbind(1))
         inverse = functools.cache(functools.partial(_Inverse.apply, plane, self.at(blocks, chart)))
         columns[self.axes[0]], columns[self.axes[1]] = inverse((0, 0))
         return torch.stack(columns, 1), _in_all_axes(orders, self.axes, inverse)

@@ -10,11 +10,11 @@ from bwler.solver.mesh._bases import Basis, grids
 from bwler.solver.mesh._faces import faces
 from bwler.solver.mesh._mesh import Mesh
 
-# A cell is at least this many floats wide.
+# A cell is at least this many floats wide, so that its nodes are distinct near its ends.
 _LEAST_FLOATS = 500
-# `Mesh.lineage` has a bit for each level.
+# `Mesh.lineage` has a bit for each level, and a half's must fit into an int64.
 _DEEPEST = 2**61
-# Twice, and rounding.
+# A neighbour may be twice as long. Rounding adds a few of the `_LEAST_FLOATS` to that.
 _BALANCE = 2.02
 
 
@@ -47,7 +47,9 @@ def can_split(mesh: Mesh) -> np.ndarray:
 def split(mesh: Mesh, halved: np.ndarray) -> tuple[Mesh, np.ndarray, np.ndarray]:
     """Halves cells along some axes. Also gives each new cell's parent, and which half it is."""
     parents, indices = grids(np.zeros_like(mesh.counts), 1 + halved)
-    halves, halved, new = np.stack(indices, 1), halved[parents], mesh.take(parents)
+    halves = np.stack(indices, 1)
+    halved = halved[parents]
+    new = mesh.take(parents)
     middle = (new.lower + new.upper) / 2
     bases = (Basis() if cut else b for b, cut in zip(mesh.bases, halved.any(0), strict=True))
     new = replace(
@@ -74,11 +76,11 @@ def graded(mesh: Mesh, grading: Grading) -> Mesh:
 def balanced(mesh: Mesh) -> Mesh:
     """Splits cells until none is more than twice as long as a neighbour along their face."""
     while len(mesh) > 1:
-        found = faces(mesh)
-        lengths = np.abs(np.diff(found.spans)[..., 0])
+        between = faces(mesh)
+        lengths = np.abs(np.diff(between.spans)[..., 0])
         face, side, k = np.nonzero(_BALANCE * lengths < lengths[:, ::-1])
         halved = np.zeros(mesh.counts.shape, bool)
-        halved[found.cells[face, side], found.axes[face, side, k]] = True
+        halved[between.cells[face, side], between.axes[face, side, k]] = True
         if not (halved := halved & can_split(mesh)).any():
             break
         mesh = split(mesh, halved)[0].trimmed()
@@ -87,8 +89,9 @@ def balanced(mesh: Mesh) -> Mesh:
 
 def siblings(mesh: Mesh, k: int) -> np.ndarray:
     """`(pairs, 2)`: the cells that are the lower and upper halves of one cell along axis k."""
-    found, others = faces(mesh), np.arange(len(mesh.bases)) != k
-    a, b = found.cells[(found.normals == k).all(1) & (found.seams < 0)].T
+    between = faces(mesh)
+    others = np.arange(len(mesh.bases)) != k
+    a, b = between.cells[(between.normals == k).all(1) & (between.seams < 0)].T
     same = (mesh.lower[a] == mesh.lower[b]) & (mesh.upper[a] == mesh.upper[b])
     is_pair = (mesh.lineage[a, k] % 2 == 0) & (mesh.lineage[a, k] + 1 == mesh.lineage[b, k])
     return np.stack([a, b], 1)[
@@ -99,5 +102,6 @@ def siblings(mesh: Mesh, k: int) -> np.ndarray:
 def unions(mesh: Mesh, k: int, pairs: np.ndarray) -> Mesh:
     """The cells whose halves along axis k are these pairs."""
     whole = mesh.take(pairs[:, 0])
-    whole.upper[:, k], whole.lineage[:, k] = mesh.upper[pairs[:, 1], k], whole.lineage[:, k] // 2
+    whole.upper[:, k] = mesh.upper[pairs[:, 1], k]
+    whole.lineage[:, k] //= 2
     return replace(whole, counts=mesh.counts[pairs].max(1))

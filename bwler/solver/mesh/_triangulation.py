@@ -11,10 +11,11 @@ from fractions import Fraction
 import numpy as np
 from scipy.spatial import KDTree
 
-Edge = tuple[int, int]
+from bwler.solver._thresholds import ROUNDING
 
-# A determinant below this share of its terms may have the wrong sign.
-_ROUNDING = 1e-14
+# An edge, as the numbers of the points at its start and its end.
+Ends = tuple[int, int]
+
 # So many points are inserted quickly in any order.
 _FEW = 128
 
@@ -26,7 +27,7 @@ class CrossingError(Exception):
 def turn(a: complex, b: complex, c: complex) -> float:
     """Positive if c is to the left of the line from a to b. The sign is exact."""
     left, right = (b.real - a.real) * (c.imag - a.imag), (b.imag - a.imag) * (c.real - a.real)
-    if abs(left - right) > _ROUNDING * abs(left) or left == right == 0:
+    if abs(left - right) > ROUNDING * abs(left) or left == right == 0:
         return left - right
     ax, ay, bx, by, cx, cy = (Fraction(x) for z in (a, b, c) for x in (z.real, z.imag))
     return float((bx - ax) * (cy - ay) - (by - ay) * (cx - ax))
@@ -57,8 +58,8 @@ class Triangulation:
         """Inserts the points, by default in their `insertion_order`."""
         centre, reach = points[0], 10 * max(abs(z - points[0]) for z in points)
         self.points = [centre + reach * 1j**k * (1 + 0.1j) for k in range(4)]
-        self.apex: dict[Edge, int] = {}
-        self.fixed: set[Edge] = set()
+        self.apex: dict[Ends, int] = {}
+        self.fixed: set[Ends] = set()
         self._next: dict[int, int] = {}  # a neighbour of each vertex
         self._latest = -1
         self._add(-4, -3, -2)
@@ -81,7 +82,7 @@ class Triangulation:
         self.apex[a, b], self.apex[b, c], self.apex[c, a] = c, a, b
         self._next[a], self._next[b], self._next[c] = b, c, a
 
-    def _flip(self, a: int, b: int) -> Edge:
+    def _flip(self, a: int, b: int) -> Ends:
         c, d = self.apex.pop((a, b)), self.apex.pop((b, a))
         self._add(c, a, d)
         self._add(d, b, c)
@@ -91,7 +92,7 @@ class Triangulation:
         z, c, d = self.points, self.apex[a, b], self.apex[b, a]
         return turn(z[c], z[a], z[d]) > 0 and turn(z[d], z[b], z[c]) > 0
 
-    def _make_delaunay(self, edges: list[Edge]) -> None:
+    def _make_delaunay(self, edges: list[Ends]) -> None:
         z, apex = self.points, self.apex
         while edges:
             a, b = edge = edges.pop()
@@ -100,7 +101,7 @@ class Triangulation:
             c, d = apex[a, b], apex[b, a]
             # The angles opposite the edge add up to over π if this product points downwards.
             both = (z[b] - z[c]) / (z[a] - z[c]) * (z[a] - z[d]) / (z[b] - z[d])
-            if both.imag < -_ROUNDING * abs(both) and self._is_convex(a, b):
+            if both.imag < -ROUNDING * abs(both) and self._is_convex(a, b):
                 self._flip(a, b)
                 edges += (a, d), (d, b), (b, c), (c, a)
 
@@ -124,7 +125,7 @@ class Triangulation:
             self._add(p, q, v)
         self._make_delaunay(sides)
 
-    def crossed(self, a: int, target: complex) -> Iterator[Edge]:
+    def crossed(self, a: int, target: complex) -> Iterator[Ends]:
         """The edges that the line from a vertex to a point crosses, each from right to left."""
         z, right = self.points, self._next[a]
         left = self.apex[a, right]
@@ -138,7 +139,8 @@ class Triangulation:
 
     def constrain(self, a: int, b: int) -> None:
         """Makes an edge, which no later flip removes."""
-        z, changed = self.points, []
+        z = self.points
+        changed = []
         crossing = deque(() if (a, b) in self.apex else self.crossed(a, z[b]))
         for p, q in crossing:
             if (p, q) in self.fixed or turn(z[a], z[b], z[p]) == 0:
@@ -154,15 +156,17 @@ class Triangulation:
         self.fixed |= {(a, b), (b, a)}
         self._make_delaunay(changed)
 
-    def triangles_left_of(self, edges: Sequence[Edge]) -> list[tuple[int, int, int]]:
-        """Those that can be reached from there without crossing a constraint."""
-        found, seen, edges = [], set(), list(edges)
+    def triangles_left_of(self, edges: Sequence[Ends]) -> list[tuple[int, int, int]]:
+        """Gives the triangles that can be reached from the edges without crossing a constraint."""
+        triangles = []
+        seen = set()
+        edges = list(edges)
         while edges:
             a, b = edges.pop()
             if (a, b) not in seen:
                 if min(a, b, c := self.apex[a, b]) < 0:
                     raise CrossingError((a, b))
-                found.append((a, b, c))
+                triangles.append((a, b, c))
                 seen |= {(a, b), (b, c), (c, a)}
                 edges += [edge for edge in ((b, a), (c, b), (a, c)) if edge not in self.fixed]
-        return found
+        return triangles

@@ -17,12 +17,13 @@ from bwler.pde._random_points import faces_to_try, kept_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import Term
 from bwler.pde._system import System
+from bwler.solver._thresholds import NEGLIGIBLE
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.solution._fields import Fields
 
-_POINTS = 128
-# An affine residual differs from its linearisation by less than this share of its terms.
-_ROUNDING = 1e-12
+# The random points at which a residual is tried. They meet, nine times in ten, any part of a face
+# that is 1% of it.
+RANDOM_POINTS = 256
 
 
 def _holds_at(
@@ -45,34 +46,36 @@ def _holds_at(
     for output, (constant, slopes) in zip(outputs, linear, strict=True):
         parts = torch.stack([-output, constant, *(a * compute(t) for t, a in slopes.items())])
         size = parts.abs().nan_to_num(0, 0, 0).max()
-        if (parts.sum(0).abs() > _ROUNDING * size).any():
+        if (parts.sum(0).abs() > NEGLIGIBLE * size).any():
             return False
     return True
 
 
 def _sampler(fields: Fields) -> Callable[[Term], Tensor]:
-    """The terms at fresh points of the cell in which the fields are largest.
+    """Gives the terms at fresh points of the cell in which the fields are largest.
 
     In a curved cell the derivatives are along its own axes, which saves inverting its map.
     """
-    patch = max(fields.patches, key=lambda own: own.coeffs.nan_to_num(0).abs().max().item())
-    mesh, values = patch.mesh, patch._at_nodes()
+    patch = max(fields.patches, key=lambda x: x.coeffs.nan_to_num(0).abs().max().item())
+    mesh = patch.mesh
+    values = patch._at_nodes()
     cell = int(values.abs().transpose(0, 1).flatten(1).amax(1).argmax())
     sides = zip(mesh.bases, mesh.most, mesh.widths[cell], strict=True)
     axes = [basis.axis(n, 0.0, float(width)) for basis, n, width in sides]
-    shares = np.random.default_rng(0).random((_POINTS, len(axes)))
+    shares = np.random.default_rng(0).random((RANDOM_POINTS, len(axes)))
     points = values.new_tensor(shares * mesh.widths[cell])
     sample = functools.cache(lambda orders: bary_interp(values[:, cell], points, axes, orders))
     return lambda term: sample(term[1])[term[0]]
 
 
 def assumptions_hold(system: System, fields: Fields) -> bool:
-    """Whether every residual is, with terms from these fields, what the solve took it to be."""
-    compute, device = _sampler(fields), fields.device
+    """Tells whether every residual is, on these fields, what the solve took it to be."""
+    compute = _sampler(fields)
+    device = fields.device
     for residual in (r for r in system.residuals if r.is_affine or not r.has_data):
         face = faces_to_try(residual, system.domain)[0]
-        if found := kept_points(residual, system.domain, face, _POINTS):
-            points, normals = found
+        if kept := kept_points(residual, system.domain, face, RANDOM_POINTS):
+            points, normals = kept
             place = face, points.to(device), None if normals is None else normals.to(device)
             if not _holds_at(system, residual, place, compute):
                 return False

@@ -9,14 +9,13 @@ import torch
 from bwler._archive import require
 from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._paths import as_pairs
+from bwler.solver._thresholds import ROUNDING
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._transfinite import Transfinite
 
 # Evaluation pads every cell to the largest node counts. No solve makes that this much larger.
 _MOST_PADDING = 1e4
-# A given axis may differ from the box's bounds by rounding.
-_SLACK = 1e-14
 
 
 def check_mapping(mapping: Transfinite, domain: Domain) -> None:
@@ -44,8 +43,10 @@ def _fill_their_chart(mesh: Mesh) -> bool:
     count = mesh.mapping.count
     low, high = (np.tile(x, (count, 1)) for x in (mesh.lower.min(0), mesh.upper.max(0)))
     low[:, mesh.mapping.axes], high[:, mesh.mapping.axes] = 0, 1
-    lower, upper = np.vstack([mesh.lower, low]), np.vstack([mesh.upper, high])
-    blocks, signs = np.append(mesh.blocks, np.arange(count)), np.repeat([1, -1], [len(mesh), count])
+    lower = np.vstack([mesh.lower, low])
+    upper = np.vstack([mesh.upper, high])
+    blocks = np.append(mesh.blocks, np.arange(count))
+    signs = np.repeat([1, -1], [len(mesh), count])
     ends = list(itertools.product((0, 1), repeat=len(mesh.bases)))
     corners = np.vstack([np.column_stack([blocks, np.where(end, upper, lower)]) for end in ends])
     index = np.unique(corners + 0.0, axis=0, return_inverse=True)[1].ravel()
@@ -103,7 +104,7 @@ def check_slabs(patches: Sequence[GridFunction], domain: Domain) -> None:
         if name == TIME:
             require((spans[1:, 0] == spans[:-1, 1]).all(), "its slabs do not follow one another")
             spans = spans.ravel()[[0, -1]]
-        slack = _SLACK * max(abs(lower), abs(upper))
+        slack = ROUNDING * max(abs(lower), abs(upper))  # a given axis may differ by that
         require(
             (np.abs(spans - [lower, upper]) <= slack).all(),
             f"its cells do not span the axis {name}",

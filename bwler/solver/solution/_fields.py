@@ -1,6 +1,5 @@
 """Fields on a whole domain, made of one mesh for each slab of time."""
 
-import functools
 from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler._calls import Deriv, as_orders, is_outside, outside_error
+from bwler._calls import Deriv, as_orders, check_range, is_outside
 from bwler.axes import Chebyshev
 from bwler.geometry._domain import TIME, Domain
 from bwler.models._sampling import as_points
@@ -17,36 +16,39 @@ from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mapping import Orders
 
 
+def _epsilon(x: Tensor) -> float:
+    return torch.finfo(x.dtype if x.is_floating_point() else torch.float64).eps
+
+
 class Fields:
     """`patches` follow one another in time. A time on the border belongs to the later one."""
 
     def __init__(self, domain: Domain, patches: Sequence[GridFunction]) -> None:
-        self.domain, self.patches = domain, list(patches)
+        self.domain = domain
+        self.patches = list(patches)
         self.device = self.patches[0].coeffs.device
 
     def __call__(self, points: Any, deriv: Deriv = None) -> Tensor:
-        """Shape `(..., fields)` at points `(..., d)`, on the device of the points."""
+        """Gives `(..., fields)` at points `(..., d)`, on the device of the points."""
         d = len(self.domain.names)
         if not isinstance(points, Tensor):
             points = torch.tensor(points, dtype=torch.float64, device=self.device)
-        points, orders = as_points(points, d, self), as_orders(deriv, d)
+        points = as_points(points, d, self)
+        orders = as_orders(deriv, d)
         x = points.reshape(-1, d).to(self.device)
-        if len(self.patches) > 1 or not self.patches[0].mesh.is_single or self.domain.stretches:
-            self._check(x)
-        found = self._stretched(x, orders) if self.domain.stretches else self.unchecked(x, orders)
-        return found.reshape(*points.shape[:-1], found.shape[1]).to(points.device)
+        self._check_unbounded_axes(x)
+        if not self._is_one_element:  # whose op checks the points, and can do so under vmap
+            self._check_bounds_and_shapes(x)
+        count = len(self.patches[0].coeffs)
+        values = self.domain.stretches.derivative(self.unchecked, count, x, orders)
+        return values.reshape(*points.shape[:-1], count).to(points.device)
 
-    def _stretched(self, x: Tensor, orders: Orders) -> Tensor:
-        chart, gaps = self.domain.stretches.to_chart(x)
-        sample, columns = functools.cache(functools.partial(self.unchecked, chart)), []
-        for field in range(len(self.patches[0].coeffs)):
-            factors = self.domain.stretches.factors((field, orders), chart, gaps)
-            parts = (a * sample(own)[:, field] for own, a in factors.items())
-            columns.append(functools.reduce(torch.add, parts))
-        return torch.stack(columns, 1)
+    @property
+    def _is_one_element(self) -> bool:
+        return len(self.patches) == 1 and self.patches[0].mesh.is_single
 
     def unchecked(self, x: Tensor, orders: Orders) -> Tensor:
-        """What the solver holds, `(M, fields)`, at points of the chart that are in the domain."""
+        """Gives what the solver holds, `(M, fields)`, at points of the chart within the domain."""
         for k in self.domain.periodic:
             if not all(patch.mesh.bases[k].periodic for patch in self.patches):
                 x = self._wrapped(x, k)
@@ -58,39 +60,36 @@ class Fields:
     def decay(self) -> list[list[np.ndarray]]:
         """For each field and axis, the largest coefficient of each index in any whole cell."""
         most = np.max([patch.mesh.most for patch in self.patches], 0)
-        found = [[np.zeros(n) for n in most] for _ in self.patches[0].coeffs]
+        by_field = [[np.zeros(n) for n in most] for _ in self.patches[0].coeffs]
         for patch in self.patches:
             cut = patch.mesh.cut
             coeffs = patch.mesh.padded(patch.coeffs.detach()).abs().nan_to_num(0).cpu().numpy()
-            for sizes, own in zip(found, coeffs[:, ~cut | cut.all()], strict=True):
-                for k, (known, n) in enumerate(zip(sizes, patch.mesh.most, strict=True)):
-                    known[:n] = np.maximum(
-                        known[:n], np.moveaxis(own, k + 1, 0).reshape(n, -1).max(1)
-                    )
-        return found
+            for by_axis, in_cells in zip(by_field, coeffs[:, ~cut | cut.all()], strict=True):
+                for k, (largest, n) in enumerate(zip(by_axis, patch.mesh.most, strict=True)):
+                    by_index = np.moveaxis(in_cells, k + 1, 0).reshape(n, -1).max(1)
+                    largest[:n] = np.maximum(largest[:n], by_index)
+        return by_field
 
     def _wrapped(self, x: Tensor, k: int) -> Tensor:
-        (lower, upper), x = self.domain.ends[k], x.double()
+        lower, upper = self.domain.ends[k]
+        x = x.double()
         turns = ((x[:, k].detach() - lower) / (upper - lower)).floor() * (x[:, k] != upper)
         column = x[:, k] - turns * (upper - lower)
         column = column + (column.clamp(lower, upper) - column).detach()
         return torch.cat([x[:, :k], column[:, None], x[:, k + 1 :]], 1)
 
-    def _check(self, x: Tensor) -> None:
-        epsilon = torch.finfo(x.dtype if x.is_floating_point() else torch.float64).eps
+    def _check_unbounded_axes(self, x: Tensor) -> None:
+        for k, stretch in self.domain.stretches.items():
+            column = x[:, k].detach()
+            axis = Chebyshev(1, *stretch.ends)
+            if len(far := column[is_outside(stretch.to_chart(column)[0], axis, _epsilon(x))]):
+                name = self.domain.names[k]
+                raise ValueError(f"{name}={far[0].item()} lies outside the domain {self.domain}")
+
+    def _check_bounds_and_shapes(self, x: Tensor) -> None:
         for k, ends in enumerate(self.domain.ends):
-            axis, column = Chebyshev(1, *ends), x[:, k].detach()
-            if stretch := self.domain.stretches.get(k):
-                if len(far := column[is_outside(stretch.to_chart(column)[0], axis, epsilon)]):
-                    name = self.domain.names[k]
-                    raise ValueError(
-                        f"{name}={far[0].item()} lies outside the domain {self.domain}"
-                    )
-                continue
-            if k not in self.domain.periodic and len(
-                far := column[is_outside(column, axis, epsilon)]
-            ):
-                raise outside_error(far[0].item(), k, axis)
+            if k not in self.domain.periodic and k not in self.domain.stretches:
+                check_range(x[:, k].detach(), k, Chebyshev(1, *ends), _epsilon(x))
         if self.domain.region is not None and not (inside := self.domain.clear_of_shapes(x)).all():
             raise ValueError(
                 f"the point {tuple(x[~inside][0].tolist())} lies outside the domain {self.domain}; "
@@ -104,8 +103,8 @@ class Fields:
         slab, order = torch.bucketize(times, times.new_tensor(starts), right=True).sort(stable=True)
         counts = torch.bincount(slab, minlength=len(self.patches)).tolist()
         parts = [
-            patch(own, orders)
-            for patch, own in zip(self.patches, x[order].split(counts), strict=True)
-            if len(own) or patch is self.patches[0]
+            patch(in_slab, orders)
+            for patch, in_slab in zip(self.patches, x[order].split(counts), strict=True)
+            if len(in_slab) or patch is self.patches[0]
         ]
         return torch.cat(parts)[order.argsort()]

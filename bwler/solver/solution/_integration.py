@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -26,18 +26,23 @@ from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
-from bwler.solver.solution._cubature import Cubature, Integral, Rule, among_balls, in_cells
+from bwler.solver.solution._cubature import (
+    Cubature,
+    CubatureRule,
+    Integral,
+    UnboundedCubature,
+    among_balls,
+    in_cells,
+)
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._refusals import refusing_geometry, refusing_jumps
 from bwler.solver.verify._along import missed_features
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import find_features
-from bwler.solver.verify._near import around_features
+from bwler.solver.verify._near import MOST_NEW_CELLS, around_features
 
-# The fewest points along an axis of a cell.
+# The fewest points along an axis of a cell. With fewer, the two rules may agree by chance.
 _FEWEST_POINTS = 10
-# Once this many cells have been made for features, the rule is sure to meet them somewhere.
-_MOST_CELLS = 1000
 
 
 class _Integrand:
@@ -46,23 +51,26 @@ class _Integrand:
     def __init__(self, f: Function) -> None:
         if not callable(f):
             raise TypeError(f"integrate takes a function such as `lambda s: s.u**2`, got {f!r}")
-        self._f, self._shape, self.is_complex = f, tuple[int, ...](), False
+        self._f = f
+        self._shape: tuple[int, ...] = ()
+        self.is_complex = False
 
     def _stacked(self, x: Any, like: Tensor) -> Tensor:
         if isinstance(x, tuple | list):
             return torch.stack([self._stacked(entry, like) for entry in x])
-        found = like + (x.to(like) if isinstance(x, Tensor) and x.dtype == torch.bool else x)
+        values = like + (x.to(like) if isinstance(x, Tensor) and x.dtype == torch.bool else x)
         if isinstance(x, Tensor) and x.ndim and x.shape[-1] != len(like):
             raise ValueError(
                 f"the integrand must give one number a point, shape {tuple(like.shape)}, but gave "
                 f"{tuple(x.shape)}"
             )
-        return found
+        return values
 
     def __call__(self, state: State) -> list[Tensor]:
-        found = self._stacked(self._f(state), torch.zeros_like(state._points[:, 0]))
-        self._shape, self.is_complex = tuple(found.shape[:-1]), found.is_complex()
-        rows = found.reshape(-1, found.shape[-1])
+        values = self._stacked(self._f(state), torch.zeros_like(state._points[:, 0]))
+        self._shape = tuple(values.shape[:-1])
+        self.is_complex = values.is_complex()
+        rows = values.reshape(-1, values.shape[-1])
         return [*rows.real, *rows.imag] if self.is_complex else [*rows]
 
     def result(self, totals: Tensor) -> Tensor:
@@ -79,69 +87,78 @@ def _cut_at(mesh: Mesh, k: int, marks: Sequence[float]) -> Mesh:
 
 
 def _axes(mesh: Mesh, breaks: Sequence[Sequence[float]]) -> list[Piecewise]:
-    """With these breaks, and with those of the mesh that reach across the whole box."""
-    found = []
+    """Makes axes with these breaks, and with those of the mesh that reach across the whole box."""
+    axes = []
     for k, (n, ends, marks) in enumerate(zip(mesh.most, mesh.domain.ends, breaks, strict=True)):
         is_root = (mesh.lineage[:, k] == 1) | (k not in mesh.domain.space)
-        own = mesh.lower[is_root & (k in mesh.straight_axes), k].tolist()
-        found.append(Piecewise(n, sorted({*ends, *marks, *own})))
-    return found
+        of_mesh = mesh.lower[is_root & (k in mesh.straight_axes), k].tolist()
+        axes.append(Piecewise(n, sorted({*ends, *marks, *of_mesh})))
+    return axes
 
 
 def _on_a_line(mesh: Mesh, domain: Domain, at: Mapping[int, float]) -> Mesh:
-    """Boxes that hold the domain's parts of a line in the plane, with the mesh's breaks in time."""
+    """Makes boxes on the domain's parts of a line in the plane, with the mesh's breaks in time."""
     region = domain.region
     assert region is not None
     (j,) = (j for j, k in enumerate(domain.space) if k not in at)
-    k, line = domain.space[j], np.array([[at.get(k, 0.0) for k in domain.space]])
+    k = domain.space[j]
+    line = np.array([[at.get(k, 0.0) for k in domain.space]])
     marks = [
         x for shape in (*region.primitives, *region.inner) for x in crossings_of(shape, j, line)[0]
     ]
     axes = _axes(mesh, [[]] * len(mesh.bases))
-    found = _cut_at(Mesh.of_panels(domain.with_region((), ()), axes), k, marks)
-    middles = line.repeat(len(found), 0)
-    middles[:, j] = found.centres[:, k]
-    return found.take(~region.excludes(middles, EPSILON))
+    boxes = _cut_at(Mesh.of_panels(domain.with_region((), ()), axes), k, marks)
+    middles = line.repeat(len(boxes), 0)
+    middles[:, j] = boxes.centres[:, k]
+    return boxes.take(~region.excludes(middles, EPSILON))
+
+
+def _following_jumps(
+    mesh: Mesh, system: System, breaks: Sequence[Sequence[float]], device: torch.device
+) -> Mesh:
+    """Meshes a plane domain anew, unless the cells follow its shapes and the integrand's jumps."""
+    domain = system.domain
+    assert domain.region is not None
+    cuts = functools.cache(functools.partial(switches, system, device))
+    follows_shapes = mesh.is_fitted and domain.region == mesh.domain.region
+    has_breaks = any(breaks[k] for k in domain.space)
+    if follows_shapes and not has_breaks and not any(map(cuts, domain.region.outline.edges)):
+        return mesh
+    return fitted_mesh(domain, _axes(mesh, breaks), cuts)
 
 
 def _cells(fields: Fields, system: System, at: Mapping[int, float], error: float) -> Mesh:
-    """The solution's own, unless the integrand jumps within them, or shapes cut them."""
-    domain, device, space = system.domain, fields.device, system.domain.space
+    """Takes the solution's cells, unless the integrand jumps within them, or shapes cut them."""
+    domain = system.domain
     mesh = functools.reduce(Mesh.joined, (patch.mesh for patch in fields.patches))
     scale = [1 + basis.periodic for basis in mesh.bases]
     mesh = replace(mesh, bases=(Basis(),) * len(scale), counts=mesh.counts * scale)
-    found = find_features(system, device)
-    breaks = find_breakpoints(system, device, error, found.switches)
-    cuts = functools.cache(functools.partial(switches, system, device))
-    if domain.is_plane and not at.keys().isdisjoint(space):
+    findings = find_features(system, fields.device)
+    breaks = find_breakpoints(system, fields.device, error, findings.switches)
+    if domain.is_plane and not at.keys().isdisjoint(domain.space):
         mesh = _on_a_line(mesh, domain, at)
-    elif domain.is_plane and (
-        not mesh.is_fitted
-        or domain.region != mesh.domain.region
-        or any(breaks[k] for k in space)
-        or any(map(cuts, domain.region.outline.edges))  # type: ignore[union-attr]
-    ):
-        mesh = fitted_mesh(domain, _axes(mesh, breaks), cuts)
+    elif domain.is_plane:
+        mesh = _following_jumps(mesh, system, breaks, fields.device)
     for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
     mesh = mesh.with_counts(mesh.counts.clip(_FEWEST_POINTS)).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]
-    return around_features(mesh, found.features, free, mesh.counts.min(0), balances=False)
+    return around_features(mesh, findings.features, free, mesh.counts.min(0), balances=False)
 
 
 def _meeting_field_features(
     fields: Fields, system: System, mesh: Mesh, at: Mapping[int, float], error: float
 ) -> Mesh:
-    """With cells halved until their points meet the integrand's features in the fields' values."""
+    """Halves cells until their points meet the integrand's features in the fields' values."""
     (integrand,) = system.integrals
     integrand = with_field_triggers(system, integrand)
-    if mesh.cut.any() or not integrand.field_triggers:
+    if not integrand.field_triggers:
         return mesh
     if at:  # only the cells that the slice passes through count
         holds = [(mesh.lower[:, k] <= x) & (x <= mesh.upper[:, k]) for k, x in at.items()]
         mesh = mesh.take(np.all(holds, 0))
     is_free = [k not in at for k in range(len(mesh.bases))]
-    most = len(mesh) + _MOST_CELLS
+    most = len(mesh) + MOST_NEW_CELLS
     while len(mesh) < most:
         missed = missed_features(system, [integrand], mesh, fields.unchecked, fields.device, error)
         if not (halved := missed & is_free & can_split(mesh)).any():
@@ -151,10 +168,12 @@ def _meeting_field_features(
 
 
 def _slice(domain: Domain, faces: Sequence[Any], at: Mapping[str, float]) -> dict[int, float]:
-    found = {}
+    """Checks `at`, and gives it by the axes' indices, in the chart."""
+    in_chart = {}
     for name, x in at.items():
         k = domain.index(name)
-        found[k], (lower, upper) = domain.stretches.chart_of(k, as_number(x)), domain.bounds[name]
+        in_chart[k] = domain.stretches.chart_of(k, as_number(x))
+        lower, upper = domain.bounds[name]
         if not lower <= x <= upper:
             raise ValueError(f"at has {name}={x:g}, which lies outside {domain}")
         if any(
@@ -162,20 +181,63 @@ def _slice(domain: Domain, faces: Sequence[Any], at: Mapping[str, float]) -> dic
             for face in faces
         ):
             raise ValueError(f"`on` and `at` both fix {name}; leave it out of one")
-    in_plane = sum(k in domain.space for k in found) * domain.is_plane
+    in_plane = sum(k in domain.space for k in in_chart) * domain.is_plane
     if in_plane and (in_plane > 1 or any(k in domain.space for f in faces for k, _ in fixed(f))):
         raise ValueError(f"at={dict(at)} leaves only points; evaluate the solution there instead")
-    return found
+    return in_chart
 
 
-def _among_balls(
-    system: System, mesh: Mesh, faces: Sequence[Face], contour: Sequence[Shape]
-) -> Iterator[tuple[Rule, Pieces]]:
+class _Support(NamedTuple):
+    """What an integral is taken over.
+
+    Attributes:
+        faces: Faces of the domain, or the primitives of the contour.
+        contour: A shape whose boundary it is, if that is not part of the domain's.
+        at: The coordinates in the chart that a slice fixes, by axis.
+    """
+
+    faces: tuple[Face, ...]
+    contour: Shape | None
+    at: Mapping[int, float]
+
+    @classmethod
+    def of(cls, domain: Domain, on: Place | None, at: Mapping[str, float]) -> "_Support":
+        if on is None:
+            return cls(((),), None, _slice(domain, (), at))
+        if isinstance(on, Place) and on.shape and not set(on.faces) <= set(domain.shapes):
+            domain.check_shape(on.shape, "`on` takes")
+            return cls(on.faces, on.shape, _slice(domain, on.faces, at))
+        return cls(domain.faces(on), None, _slice(domain, on.faces, at))
+
+    @property
+    def contours(self) -> list[Shape]:
+        return [self.contour] if self.contour else []
+
+
+def _posed(system: System, integrand: _Integrand, support: _Support) -> tuple[System, Residual]:
+    """Gives a system with this integral alone, and the integrand as inspection finds it."""
+    domain = system.domain
+    contour = support.contour
+    residual = Residual(integrand, "the integrand", support.faces[:1] if contour else support.faces)
+    tried_on = domain.cut(contour, 1) if contour else domain
+    residual = inspected(residual, tried_on, (system.fields, system.unknowns), needs_field=False)
+    shapes = (*(domain.region.inner if domain.region else ()), *residual.shapes, *support.contours)
+    placed = replace(residual, shapes=shapes, has_data=residual.has_data and not contour)
+    return replace(system, domain=domain.following(shapes), integrals=(placed,)), residual
+
+
+def _rules(system: System, mesh: Mesh, support: _Support) -> Iterator[tuple[CubatureRule, Pieces]]:
+    """Gives the pieces of the support before it is sliced, in groups that share a rule."""
+    faces, contour, _ = support
+    (integrand,) = system.integrals
+    if len(system.domain.space) <= 2 or not (system.domain.region or integrand.shapes):
+        pieces = around(mesh, contour) if contour else on_faces(mesh, faces)
+        yield functools.partial(in_cells, mesh), pieces
+        return
     if flat := [face for face in faces if not isinstance(face, Primitive)]:
         yield functools.partial(among_balls, system, mesh, None, None), on_faces(mesh, flat)
     for ball in (face for face in faces if isinstance(face, Ball)):
-        rule = functools.partial(among_balls, system, mesh, ball, next(iter(contour), None))
-        yield rule, Pieces.whole(mesh)
+        yield functools.partial(among_balls, system, mesh, ball, contour), Pieces.whole(mesh)
 
 
 def integrate(
@@ -187,45 +249,29 @@ def integrate(
     error: float,
 ) -> Integral:
     """`system` has the solution's names, and `error` is its relative error."""
-    domain, integrand, contour = system.domain, _Integrand(f), list[Shape]()
-    if isinstance(on, Place) and on.shape and not set(on.faces) <= set(domain.shapes):
-        domain.check_shape(on.shape, "`on` takes")
-        contour.append(on.shape)
-    faces = ((),) if on is None or contour else domain.faces(on)
-    fixes = _slice(domain, on.faces if on else (), at)
-    tried = domain.cut(contour[0], 1) if contour else domain
-    residual = Residual(integrand, "the integrand", on.faces[:1] if on and contour else faces)
-    residual = inspected(residual, tried, (system.fields, system.unknowns), needs_field=False)
-    shapes = [*(domain.region.inner if domain.region else ()), *residual.shapes, *contour]
-    placed = replace(residual, shapes=tuple(shapes), has_data=residual.has_data and not contour)
-    system = replace(system, domain=domain.following(shapes), integrals=(placed,))
+    domain = system.domain
+    integrand = _Integrand(f)
+    support = _Support.of(domain, on, at)
+    system, residual = _posed(system, integrand, support)
     with torch.no_grad():
-        mesh = _cells(fields, system, fixes, error)
-        if not contour:
-            mesh = _meeting_field_features(fields, system, mesh, fixes, error)
-    parts: list[tuple[Rule, Pieces]] = []
-    if len(domain.space) > 2 and (domain.region or shapes):
-        parts += _among_balls(system, mesh, on.faces if on else faces, contour)
-    else:
-        pieces = around(mesh, contour[0]) if contour else on_faces(mesh, faces)
-        parts.append((functools.partial(in_cells, mesh), pieces))
-    totals = []
-    for rule, pieces in parts:
-        for k, x in fixes.items():
+        mesh = _cells(fields, system, support.at, error)
+        if not support.contour:
+            mesh = _meeting_field_features(fields, system, mesh, support.at, error)
+    cubature_type = UnboundedCubature if domain.stretches else Cubature
+    parts = []
+    for rule, pieces in _rules(system, mesh, support):
+        for k, x in support.at.items():
             pieces = pieces.sliced(mesh, k, x)
         if len(pieces.cells):
-            totals.append(
-                Cubature(system, residual, fields, mesh, rule, error).over(
-                    pieces, integrand.is_complex
-                )
-            )
-    if not totals:
+            cubature = cubature_type(system, residual, fields, mesh, rule, error)
+            parts.append(cubature.over(pieces, integrand.is_complex))
+    if not parts:
         raise ValueError(f"no part of {on or 'the slice'} lies in the domain {domain}")
-    values, doubts = zip(*totals, strict=True)
+    values, doubts = zip(*parts, strict=True)
     total = torch.stack(values).sum(0)
     if torch.is_grad_enabled():
-        places = tensors_in([*at.values()])
-        total = refusing_geometry(total, domain, [*residual.shapes, *contour], *places)
-        if not contour:
+        shapes = [*residual.shapes, *support.contours]
+        total = refusing_geometry(total, domain, shapes, *tensors_in([*at.values()]))
+        if not support.contour:
             total = refusing_jumps(total, system, with_field_triggers(system, residual), fields)
     return Integral(integrand.result(total), max(doubts))

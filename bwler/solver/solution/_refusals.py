@@ -36,7 +36,7 @@ class _Refusal(torch.autograd.Function):
 
 
 def refusing(x: Tensor, kind: str, graphs: Sequence[Tensor]) -> Tensor:
-    """The same values. A gradient that would reach one of the `graphs` through them raises."""
+    """Gives the same values, but a gradient that would reach the `graphs` through them raises."""
     graphs = [graph for graph in graphs if graph.requires_grad]
     return x + _Refusal.apply(kind, x.detach(), *graphs) if graphs else x
 
@@ -60,7 +60,7 @@ def refusing_jumps(x: Tensor, system: System, residual: Residual, fields: Fields
 
 @torch.enable_grad()
 def with_refusals(system: System, posed: Domain, fields: Fields) -> Fields:
-    """The same fields, with those refusals. `posed` is the domain as the user made it."""
+    """Makes the fields refuse every wrong gradient. `posed` is the domain as the user made it."""
     zero = refusing_geometry(fields.patches[0].coeffs.new_zeros(()), posed, system.shapes)
     for residual in system.residuals:
         zero = refusing_jumps(zero, system, residual, fields)

@@ -14,24 +14,18 @@ from bwler.geometry._paths import along, as_pairs
 from bwler.geometry._shapes import Flat, Primitive, lattice
 from bwler.pde._jumps import CONSTANTS
 from bwler.pde._system import System
+from bwler.solver._thresholds import EPSILON, GENERIC, HALF_DIGITS
 from bwler.solver.mesh._fitted import faces_of
-from bwler.solver.verify._probe import Probe, Sample
-from bwler.solver.verify._zoom import Spots, follow, grid_along, thinned
+from bwler.solver.verify._probe import Probe, Readings
+from bwler.solver.verify._search import MOST_SPOTS, WIDE, thinned
+from bwler.solver.verify._zoom import Spots, follow, grid_along
 
-# A feature that is wider than this share of the box is met by the points of any mesh.
-_WIDE = 0.05
+# A feature's tails reach this many of its widths. A Lorentzian has fallen to 1e-3 there.
+TAILS = 30
 # A source's integral may count for this much more than its share of the data.
 _AMPLIFIED = 1e3
-# Data that change by less than this share across a spot are smooth there.
-_FLAT = 1e-6
-# Points stay this share of the box off its faces.
-_OFF_FACES = 1e-15
-# The points along each axis that show what a trigger depends on.
-_FIRST_POINTS = 9
-# Along an axis that a trigger does not depend on, it is tried at this many places of each kind.
+# The places along an axis that show whether a trigger, or a factor of the data, depends on it.
 _PLACES = 12
-# The most places, over all such axes together, at which one is tried.
-_MOST_TRIES = 100
 
 
 class Feature(NamedTuple):
@@ -43,7 +37,7 @@ class Feature(NamedTuple):
 
 
 class Switches(NamedTuple):
-    """Where along axis k some triggers change sign, and lines on which to try their residual."""
+    """The roots of some triggers along axis k, and lines on which to try their residual."""
 
     probe: Probe
     k: int
@@ -57,9 +51,9 @@ class Findings(NamedTuple):
 
 
 def _in_box(domain: Domain, face: Flat, s: np.ndarray) -> tuple[np.ndarray, None]:
-    """Just off the faces that are not its own, where data need not be defined."""
+    """Places points on a face, and just off the other faces, where data need not be defined."""
     lower, upper = np.array(domain.ends).T
-    gap = np.maximum(_OFF_FACES * (upper - lower), np.spacing(np.maximum(-lower, upper)))
+    gap = np.maximum(EPSILON * (upper - lower), np.spacing(np.maximum(-lower, upper)))
     x = (lower + s * (upper - lower)).clip(lower + gap, upper - gap)
     for k, side in face:
         x[:, k] = domain.ends[k][side]
@@ -69,16 +63,17 @@ def _in_box(domain: Domain, face: Flat, s: np.ndarray) -> tuple[np.ndarray, None
 def _on_edges(
     domain: Domain, edges: Sequence[Edge], s: np.ndarray
 ) -> tuple[np.ndarray, np.ndarray]:
-    """The first space axis's parameter runs through the edges in turn."""
+    """Places points and normals. The first space axis's parameter runs through the edges."""
     x = _in_box(domain, (), s)[0]
-    index = ((places := s[:, domain.space[0]] * len(edges)).astype(int)).clip(max=len(edges) - 1)
+    places = s[:, domain.space[0]] * len(edges)
+    index = places.astype(int).clip(max=len(edges) - 1)
     z, tangents = along([edge.path for edge in edges], index, places - index)
     x[:, domain.space] = as_pairs(z)
     return x, as_pairs(-1j * tangents)
 
 
 def _probes(system: System, device: torch.device) -> Iterator[Probe]:
-    """One for each flat face of each residual with data, and one for all of its plane shapes."""
+    """Each residual with data gets one for each flat face, and one for all of its plane shapes."""
     domain = system.domain
     for residual in system.with_data:
         shapes = [face for face in residual.faces if isinstance(face, Primitive)]
@@ -90,49 +85,52 @@ def _probes(system: System, device: torch.device) -> Iterator[Probe]:
             yield Probe(system, residual, shapes[0], partial(_on_edges, domain, edges), device)
 
 
+def _finite(x: np.ndarray) -> np.ndarray:
+    return np.where(np.isfinite(x), x, np.nan)
+
+
 def _weights(
-    probe: Probe, centres: np.ndarray, widths: np.ndarray, usual: list[Sample]
+    probe: Probe, centres: np.ndarray, widths: np.ndarray, backgrounds: list[Readings]
 ) -> np.ndarray:
-    """From how much the residual changes across each, with terms of zero and of some other size."""
-    shifts = np.concatenate([np.eye(centres.shape[1]) * x for x in (-30, -3, -1, 0, 1, 3, 30)])
+    """Bounds each spot's relative effect, from how much the residual changes across it.
+
+    `backgrounds` are the readings over the whole face, for each of the `CONSTANTS`.
+    """
+    steps = -TAILS, -3, -1, 0, 1, 3, TAILS
+    shifts = np.concatenate([np.eye(centres.shape[1]) * step for step in steps])
     narrow = np.where(np.isfinite(widths), widths, 0)
-    points, heights = (
-        (centres[:, None] + shifts * narrow[:, None]).clip(0, 1),
-        np.zeros(len(centres)),
-    )
-    for constant, sample in zip(CONSTANTS, usual, strict=True):
-        near, far = (
-            np.where(np.isfinite(x), x, np.nan)
-            for x in (probe(points, constant).outputs, sample.outputs)
-        )
-        typical = np.median(np.abs(np.nan_to_num(far)).reshape(len(far), -1), 1)[:, None]
+    points = (centres[:, None] + shifts * narrow[:, None]).clip(0, 1)
+    heights = np.zeros(len(centres))
+    for constant, background in zip(CONSTANTS, backgrounds, strict=True):
+        near = _finite(probe(points, constant).outputs)
+        far = np.nan_to_num(_finite(background.outputs))
+        typical = np.median(np.abs(far).reshape(len(far), -1), 1)[:, None]
         spread = np.fmax.reduce(near, 2) - np.fmin.reduce(near, 2)
-        spread *= spread > _FLAT * np.fmin.reduce(np.abs(near), 2)
+        spread *= spread > HALF_DIGITS * np.fmin.reduce(np.abs(near), 2)
         heights = np.fmax(heights, np.fmax.reduce(spread / typical, 0))
     volumes = widths.clip(max=1).prod(1)
     return np.maximum(_AMPLIFIED * heights * volumes, heights.clip(max=1) * np.sqrt(volumes))
 
 
 def _as_feature(probe: Probe, centre: np.ndarray, widths: np.ndarray, weight: float) -> Feature:
-    domain, narrow = probe.system.domain, np.isfinite(widths)
-    signs = np.where(centre < 0.5, 1, -1)
-    x = probe.chart(np.vstack([centre, centre + np.diag(signs * np.where(narrow, widths, 0))]))[0]
-    found, space = (
-        np.where(narrow, np.linalg.norm(x[1:] - x[0], axis=1), np.inf),
-        list(domain.space),
-    )
+    """Converts a spot from the probe's parameters to the domain's coordinates."""
+    space = list(probe.system.domain.space)
+    is_narrow = np.isfinite(widths)
+    inwards = np.where(centre < 0.5, 1, -1) * np.where(is_narrow, widths, 0)
+    x = probe.chart(np.vstack([centre, centre + np.diag(inwards)]))[0]
+    lengths = np.where(is_narrow, np.linalg.norm(x[1:] - x[0], axis=1), np.inf)
     if isinstance(probe.face, Primitive):
-        found[space] = found[space].min()
+        lengths[space] = lengths[space].min()
     else:  # it reaches as far into the domain as it is wide
-        found[[k for k, _ in probe.face if k in space]] = found[space].min(initial=np.inf)
-    return Feature(x[0], found, min(weight, 1.0))
+        lengths[[k for k, _ in probe.face if k in space]] = lengths[space].min(initial=np.inf)
+    return Feature(x[0], lengths, min(weight, 1.0))
 
 
-def _places(found: list[Spots], k: int) -> np.ndarray:
-    """`(places, 2)`: where along axis k a factor of the data may not vanish, and its width."""
-    wide = [(np.arange(_PLACES) + 0.45) / _PLACES]
+def _places(groups: list[Spots], k: int) -> np.ndarray:
+    """Lists where along axis k a factor of the data may not vanish, as rows of place and width."""
+    wide = [(np.arange(_PLACES) + GENERIC) / _PLACES]
     parts = [np.zeros((0, 2))]
-    for axes, centres, widths, dips, roots in found:
+    for axes, centres, widths, dips, roots in groups:
         if k in axes:
             parts.append(np.stack([centres[:, k], widths[:, k]], 1))
             wide.append(thinned(dips[:, k], _PLACES))
@@ -144,35 +142,37 @@ def _places(found: list[Spots], k: int) -> np.ndarray:
 
 
 def _tries(places: dict[int, np.ndarray], d: int) -> np.ndarray:
-    """`(tries, parameters, 2)`: the narrowest of their products, and some of the others."""
-    index = lattice([np.arange(len(places.get(k, [0]))) for k in range(d)]).astype(int)
-    found = np.stack([places.get(k, np.full((1, 2), np.inf))[index[:, k]] for k in range(d)], 1)
-    found = found[np.argsort(found[..., 1].clip(max=1).prod(1), kind="stable")]
-    return np.concatenate([found[:_MOST_TRIES], thinned(found[_MOST_TRIES:], _MOST_TRIES)])
+    """Takes the narrowest products of the places and some others, as `(tries, parameters, 2)`."""
+    columns = [places.get(k, np.full((1, 2), np.inf)) for k in range(d)]
+    index = lattice([np.arange(len(column)) for column in columns]).astype(int)
+    products = np.stack([column[index[:, k]] for k, column in enumerate(columns)], 1)
+    products = products[np.argsort(products[..., 1].clip(max=1).prod(1), kind="stable")]
+    half = MOST_SPOTS // 2
+    return np.concatenate([products[:half], thinned(products[half:], half)])
 
 
 def _features(
-    probe: Probe, spots: Spots, tries: np.ndarray, usual: list[Sample]
+    probe: Probe, spots: Spots, tries: np.ndarray, backgrounds: list[Readings]
 ) -> Iterator[Feature]:
     """A spike may be a product, so each spot is tried along the axes that it does not depend on."""
-    d = tries.shape[1]
-    is_own = np.isin(range(d), spots.axes)
-    for centre, widths in zip(spots.centres, spots.widths, strict=True):
-        if widths.min() >= _WIDE:
+    is_located = np.isin(range(tries.shape[1]), spots.axes)
+    other_widths = np.where(tries[..., 1] < WIDE, tries[..., 1], np.inf)
+    is_line = np.isinf(other_widths[:, ~is_located].min(1, initial=np.inf))
+    for spot_centre, spot_widths in zip(spots.centres, spots.widths, strict=True):
+        if spot_widths.min() >= WIDE:
             continue
-        centres = np.where(is_own, centre, tries[..., 0].clip(max=1))
-        own = np.where(is_own, widths, np.where(tries[..., 1] < _WIDE, tries[..., 1], np.inf))
-        weights = _weights(probe, centres, own, usual)
-        is_line = np.isinf(own[:, ~is_own].min(1, initial=np.inf))
+        centres = np.where(is_located, spot_centre, tries[..., 0].clip(max=1))
+        widths = np.where(is_located, spot_widths, other_widths)
+        weights = _weights(probe, centres, widths, backgrounds)
         on_line = (weights * is_line).argmax()
         for i in {on_line, *np.flatnonzero(weights > weights[on_line] * is_line[on_line])}:
             if weights[i] > 0:
-                yield _as_feature(probe, centres[i], own[i], weights[i])
+                yield _as_feature(probe, centres[i], widths[i], weights[i])
 
 
-def _groups(probe: Probe, free: list[int], usual: list[Sample]) -> Iterator[Spots]:
-    """The triggers that no field enters, by the axes that they depend on."""
-    g, other = (own.triggers for own in usual)
+def _groups(probe: Probe, free: list[int], backgrounds: list[Readings]) -> Iterator[Spots]:
+    """Follows the triggers that no field enters, grouped by the axes that they depend on."""
+    g, other = (background.triggers for background in backgrounds)
     is_data = ((g == other) | np.isnan(g)).reshape(len(g), -1).all(1)
     changes = (np.fmax.reduce(g, j) > np.fmin.reduce(g, j) for j in range(1, g.ndim))
     varies = np.stack([x.reshape(len(g), -1).any(1) for x in changes], 1)
@@ -181,34 +181,45 @@ def _groups(probe: Probe, free: list[int], usual: list[Sample]) -> Iterator[Spot
         yield follow(probe, tuple(np.array(free)[pattern].tolist()), channels)
 
 
-def _search(probe: Probe, held: list[int], found: Findings) -> None:
+def _search(probe: Probe, held: list[int]) -> Findings:
+    """Searches along all the parameters but those that are `held`."""
     d = len(probe.system.domain.names)
     free = [k for k in range(d) if k not in held]
-    grid = grid_along(d, free, _FIRST_POINTS)
+    findings = Findings([], [])
+    grid = grid_along(d, free, _PLACES)
     grid[..., free] = 0.97 * grid[..., free] ** 1.2 + 0.013  # so that no symmetry hides anything
-    if not free or not len((first := probe(grid)).kinds):
-        return
-    groups = list(_groups(probe, free, usual := [probe(grid, CONSTANTS[0]), first]))
-    for spots in (own for own in groups if len(own.centres) or own.roots):
+    if not free or not len((with_terms := probe(grid)).kinds):
+        return findings
+    backgrounds = [probe(grid, CONSTANTS[0]), with_terms]
+    groups = list(_groups(probe, free, backgrounds))
+    for spots in (group for group in groups if len(group.centres) or group.roots):
         tries = _tries({k: _places(groups, k) for k in free if k not in spots.axes}, d)
-        found.features.extend(_features(probe, spots, tries, usual))
+        findings.features.extend(_features(probe, spots, tries, backgrounds))
         if spots.roots:
             lines = tries[..., 0].clip(max=1)
-            found.switches.append(Switches(probe, spots.axes[0], np.unique(spots.roots), lines))
+            findings.switches.append(Switches(probe, spots.axes[0], np.unique(spots.roots), lines))
+    return findings
+
+
+def _at_ends_of_time(probe: Probe) -> Iterator[Feature]:
+    """Time stepping follows a feature that moves, from where that is at the start."""
+    domain = probe.system.domain
+    k = domain.names.index(TIME)
+    for side in (0, 1):
+        at_end = replace(probe, chart=partial(_in_box, domain, ((k, side),)))
+        yield from _search(at_end, [k]).features
 
 
 def find_features(system: System, device: torch.device) -> Findings:
-    domain, found = system.domain, Findings([], [])
+    domain = system.domain
+    findings = Findings([], [])
     with np.errstate(all="ignore"):
         for probe in _probes(system, device):
-            count, face = len(found.features), probe.face
-            _search(
-                probe, [domain.space[1]] if isinstance(face, Primitive) else [*dict(face)], found
-            )
-            # A march follows a feature that moves, from where that is at the start.
-            is_moving = len(found.features) > count and not face and TIME in domain.names
-            for side in (0, 1) if is_moving else ():
-                end = ((k := domain.names.index(TIME), side),)
-                at_end = replace(probe, chart=partial(_in_box, domain, end))
-                _search(at_end, [k], Findings(found.features, []))
-    return found
+            face = probe.face
+            held = [domain.space[1]] if isinstance(face, Primitive) else [*dict(face)]
+            features, switches = _search(probe, held)
+            if features and not face and TIME in domain.names:
+                features += _at_ends_of_time(probe)
+            findings.features.extend(features)
+            findings.switches.extend(switches)
+    return findings

@@ -1,7 +1,7 @@
 """The knots and pixel edges of the `Uniform` grids that a residual looks data up in."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -17,13 +17,8 @@ from bwler.pde._jumps import CONSTANTS, constant_terms, spread
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.pde._triggers import unusual_count
-
-# The lines along each axis, and the samples on each. Knots may lie far closer than the samples.
-_LINES, _SAMPLES = 5, 257
-# Each bracket of a knot is cut into this many parts at a time, this often, which leaves one float.
-_SECTIONS, _LEVELS = 8, 19
-# Points move by this share of the box to show which axes a lookup depends on.
-_NUDGE = 1e-9
+from bwler.solver._thresholds import HALF_DIGITS
+from bwler.solver.verify._search import LINES, SAMPLES, first_past
 
 
 class _Lookup(NamedTuple):
@@ -34,19 +29,23 @@ class _Lookup(NamedTuple):
     coeffs: Tensor | None  # with this axis first; None if they enter outside the op
 
     def sizes(self) -> np.ndarray:
-        """For each inner edge, about the relative error of data that are smoothed across it."""
-        axis, edges = self.axis, self.axis.edges()
+        """Estimates the relative error of data that are smoothed across each inner edge."""
+        axis = self.axis
+        edges = axis.edges()
         # Every knot counts for a gradient in the data, however smooth they are.
         if self.coeffs is None or self.coeffs.requires_grad:
             return np.isin(np.arange(1, axis.cells), axis.knots()) * 1.0
         coeffs = self.coeffs.double().cpu().numpy().reshape(axis.n, -1)
-        middles, smoothness = edges[:-1] + np.diff(edges) / 2, max(axis.degree - axis.order, 0)
-        own, top = (axis._derivative_axis(k).matrix_at(middles) @ coeffs for k in (0, smoothness))
+        middles = edges[:-1] + np.diff(edges) / 2
+        smoothness = max(axis.degree - axis.order, 0)
+        values = axis._derivative_axis(0).matrix_at(middles) @ coeffs
+        top = axis._derivative_axis(smoothness).matrix_at(middles) @ coeffs
         jumps = np.abs(np.diff(top, axis=0)).max(1, initial=0)
         if smoothness == 0:
             return (jumps != 0) * 1.0
         width = axis._length / axis.cells / (2 * math.pi)
-        return np.nan_to_num(jumps * width**smoothness / np.abs(own).max(initial=1e-300), nan=1.0)
+        size = np.abs(values).max(initial=1e-300)
+        return np.nan_to_num(jumps * width**smoothness / size, nan=1.0)
 
 
 class _Lookups(TorchFunctionMode):
@@ -54,12 +53,13 @@ class _Lookups(TorchFunctionMode):
 
     def __init__(self, count: int) -> None:
         super().__init__()
-        self.count, self.found = count, list[_Lookup]()
+        self.count = count
+        self.lookups: list[_Lookup] = []
 
     def _note(self, x: Tensor, axis: Any, coeffs: Tensor | None) -> None:
         if isinstance(axis, Splines) and self.count in x.shape and not in_transform():
             rows = x.detach().movedim(x.shape.index(self.count), -1).reshape(-1, self.count)
-            self.found += [_Lookup(row, axis, coeffs) for row in rows.double().cpu().numpy()]
+            self.lookups += [_Lookup(row, axis, coeffs) for row in rows.double().cpu().numpy()]
 
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
@@ -86,52 +86,60 @@ class _Tracer(NamedTuple):
     device: torch.device
 
     def applies(self, x: np.ndarray) -> np.ndarray:
-        domain, points = self.system.domain, torch.from_numpy(x).to(self.device)
+        domain = self.system.domain
+        points = torch.from_numpy(x).to(self.device)
         kept = domain.clear_of_shapes(points)
         if (wanted := self.residual.selected(domain, self.face, points[kept])) is not None:
             kept = kept.masked_scatter(kept, wanted)
         return kept.cpu().numpy()
 
     def lookups(self, x: np.ndarray, constant: float = CONSTANTS[1]) -> list[_Lookup]:
-        """At points where the residual applies, with a constant for each term."""
+        """Runs the residual at points where it applies, with a constant for each term."""
         padded = np.resize(x, (unusual_count(len(x)), x.shape[1]))
         points = torch.from_numpy(padded).to(self.device)
         state = self.system.state(self.face, points, constant_terms(points, constant))
         # With gradients on, data that are being learnt show as such.
         with torch.enable_grad(), _Lookups(len(points)) as seen:
             self.residual(state)
-        return [own._replace(coordinates=own.coordinates[: len(x)]) for own in seen.found]
+        return [call._replace(coordinates=call.coordinates[: len(x)]) for call in seen.lookups]
 
+    def crossings(
+        self, call: int, k: int, brackets: np.ndarray, edges: np.ndarray, rises: np.ndarray
+    ) -> np.ndarray:
+        """Finds the first point along axis k at which a lookup's coordinate is past each edge.
 
-def _crossings(
-    coordinate: Callable[[np.ndarray], np.ndarray], ends: np.ndarray, edges: np.ndarray, k: int
-) -> np.ndarray:
-    """Along axis k, the first point past each edge, from brackets `(edges, 2, axes)`."""
-    shares = np.linspace(0, 1, _SECTIONS + 1)[:, None]
-    for _ in range(_LEVELS):
-        x = ends[:, :1] + shares * (ends[:, 1:] - ends[:, :1])
-        x[:, -1] = ends[:, 1]
-        is_past = coordinate(x.reshape(-1, x.shape[-1])).reshape(x.shape[:2]) >= edges[:, None]
-        first = np.diff(is_past, axis=1).argmax(1)
-        ends = np.take_along_axis(x, first[:, None, None] + [[0], [1]], 1)
-    return ends[:, 1, k]
+        The `brackets` are `(edges, 2, axes)`, and the coordinate `rises` or falls across each.
+        """
+
+        def is_past(x: np.ndarray) -> np.ndarray:
+            points = brackets[:, 0].repeat(x.shape[1], 0)
+            points[:, k] = x.ravel()
+            applies = self.applies(points)
+            coordinates = np.full(len(points), np.nan)
+            if applies.any():
+                coordinates[applies] = self.lookups(points[applies])[call].coordinates
+            return (coordinates.reshape(x.shape) >= edges[:, None]) == rises[:, None]
+
+        return first_past(is_past, brackets[:, 0, k], brackets[:, 1, k])
 
 
 def _along(tracer: _Tracer, k: int) -> Iterator[Knots]:
-    """From the lookups whose coordinate depends on axis k, and on no other axis and no field."""
+    """Gives the knots of the lookups whose coordinate depends on axis k, and on nothing else."""
     domain = tracer.system.domain
-    x = spread(domain, _LINES)[:, None].repeat(_SAMPLES, 1)
-    x[..., k] = np.linspace(*domain.ends[k], _SAMPLES)
+    x = spread(domain, LINES)[:, None].repeat(SAMPLES, 1)
+    x[..., k] = np.linspace(*domain.ends[k], SAMPLES)
     for j, side in tracer.face:
         x[..., j] = domain.ends[j][side]
     kept = tracer.applies(x.reshape(-1, x.shape[-1])).reshape(x.shape[:2])
     if not kept.any() or not (lookups := tracer.lookups(x[kept])):
         return
     others = tracer.lookups(x[kept], CONSTANTS[0])
-    is_pair = kept[:, 1:] & kept[:, :-1]  # of neighbours on a line
-    steps, lines = np.flatnonzero(is_pair.any(0)), is_pair.argmax(0)[is_pair.any(0)]
+    # Each step between samples is taken on the first line that has both of its ends.
+    is_pair = kept[:, 1:] & kept[:, :-1]
+    steps = np.flatnonzero(is_pair.any(0))
+    lines = is_pair.argmax(0)[steps]
 
-    for i, (lookup, other) in enumerate(zip(lookups, others, strict=False)):
+    for call, (lookup, other) in enumerate(zip(lookups, others, strict=False)):
         g = np.full(kept.shape, np.nan)
         g[kept] = lookup.coordinates
         is_planar = not (np.fmax.reduce(g) > np.fmin.reduce(g)).any()
@@ -139,24 +147,21 @@ def _along(tracer: _Tracer, k: int) -> Iterator[Knots]:
             continue
         edges = lookup.axis.edges()[1:-1]
         cells = np.searchsorted(edges, [g[lines, steps], g[lines, steps + 1]], side="right")
-        if not (counts := np.abs(cells[1] - cells[0])).any():
+        counts = np.abs(cells[1] - cells[0])  # a step may cross many knots
+        if not counts.any():
             continue
-        which = np.concatenate([np.arange(a, b) for a, b in np.sort(cells, 0).T])
-        ends = np.stack([x[lines, steps], x[lines, steps + 1]], 1).repeat(counts, 0)
-
-        def coordinate(points: np.ndarray, i: int = i) -> np.ndarray:
-            found, applies = np.full(len(points), np.nan), tracer.applies(points)
-            found[applies] = tracer.lookups(points[applies])[i].coordinates
-            return found
-
-        yield Knots(_crossings(coordinate, ends, edges[which], k), lookup.sizes()[which])
+        crossed = np.concatenate([np.arange(a, b) for a, b in np.sort(cells, 0).T])
+        brackets = np.stack([x[lines, steps], x[lines, steps + 1]], 1).repeat(counts, 0)
+        rises = (cells[1] > cells[0]).repeat(counts)
+        places = tracer.crossings(call, k, brackets, edges[crossed], rises)
+        yield Knots(places, lookup.sizes()[crossed])
 
 
 def has_slanted_knots(system: System, residual: Residual) -> bool:
-    """Whether some of its knots are not followed, as they lie on a shape or across two axes."""
+    """Tells whether some knots are not followed, as they lie on a shape or across two axes."""
     assert residual.example is not None
     face, points, _ = residual.example
-    if any(isinstance(own, Primitive) for own in residual.faces):
+    if any(isinstance(other, Primitive) for other in residual.faces):
         return True
     tracer = _Tracer(system, residual, fixed(face), points.device)
     x = points.detach().cpu().numpy()
@@ -166,19 +171,19 @@ def has_slanted_knots(system: System, residual: Residual) -> bool:
     axes_entering = np.zeros(len(here), int)
     for k, ends in enumerate(system.domain.ends):
         moved = x.copy()
-        moved[:, k] += _NUDGE * (np.mean(ends) - x[:, k])
+        moved[:, k] += HALF_DIGITS * (np.mean(ends) - x[:, k])
         there = np.array([lookup.coordinates for lookup in tracer.lookups(moved)])
         axes_entering += (here != there).any(-1)
     return bool((axes_entering > 1).any())
 
 
 def find_knots(system: System, device: torch.device, k: int) -> Knots:
-    """Those that lie across axis k, in ascending order."""
-    found = [Knots(np.zeros(0), np.zeros(0))]
-    for residual in (own for own in system.with_data if own.interpolates):
+    """Gives the knots that lie across axis k, in ascending order."""
+    parts = [Knots(np.zeros(0), np.zeros(0))]
+    for residual in (r for r in system.with_data if r.interpolates):
         for face in residual.faces:
             if not isinstance(face, Primitive) and k not in dict(fixed(face)):
-                found += _along(_Tracer(system, residual, fixed(face), device), k)
-    places, sizes = (np.concatenate(column) for column in zip(*found, strict=True))
+                parts += _along(_Tracer(system, residual, fixed(face), device), k)
+    places, sizes = (np.concatenate(column) for column in zip(*parts, strict=True))
     order = np.argsort(places)
     return Knots(places[order], sizes[order])

@@ -17,8 +17,8 @@ from bwler.pde._triggers import Recorder, unusual_count
 from bwler.solver.verify._knots import has_slanted_knots
 
 
-class Sample(NamedTuple):
-    """The arrays end with a dimension for the points, and are NaN outside the domain."""
+class Readings(NamedTuple):
+    """What a probe reads. The arrays end with the points' dimensions, and are NaN outside."""
 
     kinds: np.ndarray
     triggers: np.ndarray
@@ -51,30 +51,33 @@ class Probe:
         return self.residual.interpolates and has_slanted_knots(self.system, self.residual)
 
     def _placed(self, parameters: np.ndarray, chosen: np.ndarray) -> tuple[Tensor, Tensor | None]:
-        """Some are repeated, so that no other dimension of an intermediate is likely as long."""
+        """Gives points and normals. Some are repeated, so that their count is an unusual one."""
         assert self._stand_in is not None
-        own = np.concatenate([parameters[chosen], self._stand_in])
-        x, normals = self.chart(np.resize(own, (unusual_count(len(own)), own.shape[1])))
+        used = np.concatenate([parameters[chosen], self._stand_in])
+        x, normals = self.chart(np.resize(used, (unusual_count(len(used)), used.shape[1])))
         across = None if normals is None else torch.from_numpy(normals).to(self.device)
         return torch.from_numpy(x).to(self.device), across
 
     def _applies(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Which are in the domain, and which of those `where` keeps."""
+        """Tells which points are in the domain, and which of those `where` keeps."""
         if self.residual.where is None and (
             not self.system.domain.cuts or isinstance(self.face, Primitive)
         ):
             return np.ones(len(parameters), bool), np.ones(len(parameters), bool)
-        domain, (x, normals) = self.system.domain, self.chart(parameters)
+        domain = self.system.domain
+        x, normals = self.chart(parameters)
         inside = np.ones(len(x), bool)
         if normals is None and domain.region is not None:
             inside = domain.clear_of_shapes(torch.from_numpy(x)).numpy()
-        kept, points = inside.copy(), torch.from_numpy(x[inside]).to(self.device)
+        kept = inside.copy()
+        points = torch.from_numpy(x[inside]).to(self.device)
         if len(points) and (mask := self.residual.selected(domain, self.face, points)) is not None:
             kept[inside] = mask.cpu().numpy()
         return inside, kept
 
-    def __call__(self, parameters: np.ndarray, constant: float = CONSTANTS[1]) -> Sample:
-        flat, kinds = parameters.reshape(-1, parameters.shape[-1]), list[int]()
+    def __call__(self, parameters: np.ndarray, constant: float = CONSTANTS[1]) -> Readings:
+        flat = parameters.reshape(-1, parameters.shape[-1])
+        kinds: list[int] = []
         inside, kept = self._applies(flat)
         if self._stand_in is None:
             self._stand_in = flat[kept if kept.any() else inside][:1]
@@ -98,10 +101,11 @@ class Probe:
             points, normals = self._placed(flat, kept)
             state = self.system.state(self.face, points, constant_terms(points, constant), normals)
             with Recorder(len(points), self._reads_tables) as recorder:
-                found = self.residual(state)
+                values = self.residual(state)
             note(recorder, kept)
-            outputs[1:, kept] = torch.stack(found)[:, : kept.sum()].cpu().numpy()
-        shape, stacked = parameters.shape[:-1], np.concatenate(triggers)
-        return Sample(
+            outputs[1:, kept] = torch.stack(values)[:, : kept.sum()].cpu().numpy()
+        shape = parameters.shape[:-1]
+        stacked = np.concatenate(triggers)
+        return Readings(
             np.array(kinds, int), stacked.reshape(len(kinds), *shape), outputs.reshape(-1, *shape)
         )

@@ -10,15 +10,13 @@ from collections.abc import Mapping, Sequence
 import numpy as np
 
 from bwler.pde._state import Term
-
-# No root is likely to be at this multiple of the scale.
-_SHIFT = 0.7391 + 0.2113j
+from bwler.solver._thresholds import GENERIC
 
 
 def polynomial(
     rows: Sequence[Mapping[Term, np.ndarray]], fields: int, k: int, others: np.ndarray
 ) -> np.ndarray:
-    """The symbol as a polynomial in ξₖ, of shape `(places, tries, degree + 1, rows, fields)`.
+    """Gives the symbol as a polynomial in ξₖ, of shape `(places, tries, degree + 1, rows, fields)`.
 
     Args:
         rows: The coefficients of each equation's terms, at some places.
@@ -35,7 +33,7 @@ def polynomial(
 
 
 def roots(matrices: np.ndarray, scale: float, farthest: float) -> np.ndarray:
-    """Where each matrix polynomial is singular, from a shifted inverse of its companion form.
+    """Finds where each matrix polynomial is singular, by a shifted inverse of its companion form.
 
     Roots beyond `farthest` times the scale may be infinite but for rounding, and come as NaN. So
     do all, if some polynomial is singular everywhere.
@@ -49,7 +47,8 @@ def roots(matrices: np.ndarray, scale: float, farthest: float) -> np.ndarray:
     right = np.tile(np.eye(size, dtype=complex), (*batch, 1, 1))
     left[..., -n:, :] = -np.moveaxis(matrices[..., :-1, :, :], -3, -2).reshape(*batch, n, size)
     right[..., -n:, -n:] = matrices[..., -1, :, :]
+    shift = complex(1 - GENERIC, GENERIC)  # where no root is likely to be
     with contextlib.suppress(np.linalg.LinAlgError), np.errstate(all="ignore"):
-        inverses = np.linalg.eigvals(np.linalg.solve(left - _SHIFT * right, right))
-        return np.where(np.abs(inverses) * farthest > 1, scale * (_SHIFT + 1 / inverses), np.nan)
+        inverses = np.linalg.eigvals(np.linalg.solve(left - shift * right, right))
+        return np.where(np.abs(inverses) * farthest > 1, scale * (shift + 1 / inverses), np.nan)
     return np.full((*batch, 1), np.nan, complex)

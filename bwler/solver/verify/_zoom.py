@@ -10,36 +10,35 @@ import numpy as np
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import lattice
 from bwler.pde._triggers import Kind
-from bwler.solver.verify._probe import Probe, Sample
+from bwler.solver._thresholds import GENERIC, ROUNDING
+from bwler.solver.verify._probe import Probe, Readings
+from bwler.solver.verify._search import (
+    LADDER,
+    MOST_PLACES,
+    MOST_SPOTS,
+    SATURATED,
+    WIDE,
+    first_past,
+    pattern_search,
+    thinned,
+)
 
-# The first points along each of one, two, three or more axes that a trigger depends on.
+# The first points along each of one, two, three or more axes. Each makes a few thousand in all.
 _POINTS = 2001, 41, 17, 7
-# About the largest gap between the points of a first mesh, as a share of the box.
-_MESH_SPACING = 0.025
-# A parameter that does not matter takes this value, where nothing special is likely to be.
-_ANYWHERE = 0.382
-# The most minima (along one axis, and more) and roots that are followed, the most moves, and the
-# least step.
-_MOST_MINIMA, _MOST_ROOTS, _MOST_MOVES, _LEAST_STEP = (1000, 200), 1000, 80, 1e-14
-# An exponential's argument that stays beyond this leaves nothing.
-FLAT = 50
-# Widths are measured on these offsets.
-_LADDER = 0.5 ** np.arange(47, 0, -1)
-# A ridge goes on for this many widths in one of so many directions. If it is wider than the third
-# number, cells that follow it cost less than cells at each of its points.
-_ON_RIDGE, _DIRECTIONS, _SEEN_RIDGE = 8, 128, 1e-4
-# An island has no tails, so it counts as this many times narrower.
+# A ridge goes on for this many widths. Over more, a curved one would leave its tangent.
+_RIDGE_LENGTH = 8
+# Refinement can follow a ridge that is wider than this. A thinner one needs cells at each point.
+_THIN_RIDGE = 1e-4
+# An island has no tails for a point to meet, so it counts as this many times narrower.
 _SHEER = 4
-# Each bracket of a sign change is cut into this many parts at a time.
-_SECTIONS = 64
 
 
 class Spots(NamedTuple):
-    """Where some triggers that depend on the same axes are small.
+    """The places where some triggers that depend on the same axes are small.
 
     Attributes:
-        centres, widths: `(spots, parameters)`, for those that a first mesh may miss.
-        dips: The first points at which any is least.
+        centres, widths: `(spots, parameters)`, for the places that a first mesh may miss.
+        dips: The first points at which any trigger is least.
         roots: With one axis, the first parameter past each change of sign of a switch.
     """
 
@@ -51,72 +50,72 @@ class Spots(NamedTuple):
 
 
 def grid_along(d: int, axes: Sequence[int], count: int) -> np.ndarray:
-    lines = [np.linspace(0, 1, count) if k in axes else np.full(1, _ANYWHERE) for k in range(d)]
+    """Spaces points equally along some of d parameters, and holds the others at a generic value."""
+    lines = [np.linspace(0, 1, count) if k in axes else np.full(1, GENERIC) for k in range(d)]
     return lattice(lines).reshape(*[count] * len(axes), d)
 
 
-def _own(sample: Sample, channels: np.ndarray) -> np.ndarray:
-    """For points whose first dimension runs over some channels, each one's own trigger."""
-    return sample.triggers[channels, np.arange(len(channels))]
+def _diagonal(readings: Readings, channels: np.ndarray) -> np.ndarray:
+    """Takes the trigger `channels[i]` at the points whose first index is i."""
+    return readings.triggers[channels, np.arange(len(channels))]
 
 
 def _minima(g: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    """Where |g| is least among its neighbours, and where it changes enough to hide something."""
+    """Tells where |g| is least among its neighbours, and where it may hide something."""
     size = np.nan_to_num(np.abs(g), nan=np.inf, posinf=np.inf)
-    found, rise = np.isfinite(size), np.zeros_like(size)
-    reach = np.zeros_like(size)
-    is_switch, is_steep = (
-        (kinds == kind).reshape(-1, *[1] * (g.ndim - 1)) for kind in (Kind.SWITCH, Kind.STEEP)
-    )
-    is_crossed, is_alone = np.zeros_like(found), np.broadcast_to(is_switch, g.shape).copy()
+    kinds = kinds.reshape(-1, *[1] * (g.ndim - 1))
+    is_switch = kinds == Kind.SWITCH
+    is_least = np.isfinite(size)
+    is_crossed = np.zeros_like(is_least)
+    is_alone = np.broadcast_to(is_switch, g.shape).copy()
+    rise = np.zeros_like(size)
+    far_rise = np.zeros_like(size)  # over the spacing of a first mesh, from which it may hide
     for k, shift in itertools.product(range(1, g.ndim), (1, -1)):
-        index = (np.arange(g.shape[k]) + shift).clip(0, g.shape[k] - 1)
-        found &= size <= size.take(index, k)
-        differs, rise = g * (other := g.take(index, k)) < 0, np.fmax(rise, np.abs(other - g))
-        # It is the points of a mesh that it may hide from, and they are farther apart than these.
-        stride = shift * max(round(_MESH_SPACING * g.shape[k]), 1)
-        farther = (np.arange(g.shape[k]) + stride).clip(0, g.shape[k] - 1)
-        reach = np.fmax(reach, np.fmax(rise, np.abs(g.take(farther, k) - g)))
-        is_crossed, is_alone = is_crossed | differs, is_alone & (differs | (g == other))
+        index = np.arange(g.shape[k])
+        stride = shift * max(round(WIDE / 2 * g.shape[k]), 1)
+        beside = g.take(index + shift, k, mode="clip")
+        farther = g.take(index + stride, k, mode="clip")
+        is_least &= size <= size.take(index + shift, k, mode="clip")
+        rise = np.fmax(rise, np.abs(beside - g))
+        far_rise = np.fmax(far_rise, np.fmax(rise, np.abs(farther - g)))
+        differs = g * beside < 0
+        is_crossed |= differs
+        is_alone &= differs | (g == beside)
     # A change of sign that the points show is no island, unless just one of them is on it.
-    found = (found & ~(is_switch & is_crossed)) | (is_alone & is_crossed)
-    return found, np.where(
-        is_steep,
-        (reach > 1) & (size < FLAT + 2 * rise),
-        np.where(is_switch, rise, reach) > size / 2,
-    )
+    is_least = (is_least & ~(is_switch & is_crossed)) | (is_alone & is_crossed)
+    is_steep = (far_rise > 1) & (size < SATURATED + 2 * rise)
+    nears_zero = np.where(is_switch, rise, far_rise) > size / 2
+    return is_least, np.where(kinds == Kind.STEEP, is_steep, nears_zero)
 
 
-def _zoom(
-    probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray, step: float
+def _lowest_points(
+    probe: Probe, axes: Sequence[int], channels: np.ndarray, starts: np.ndarray, step: float
 ) -> np.ndarray:
-    """A pattern search for each trigger's least size. A switch goes on into its other sign."""
-    reach = 8 if len(axes) == 1 else 2
-    offsets = grid_along(centres.shape[1], axes, 2 * reach + 1).reshape(-1, centres.shape[1])
-    offsets = (2 * offsets - 1) * reach * np.isin(np.arange(centres.shape[1]), axes)
-    offsets = offsets[np.argsort(np.abs(offsets).sum(1), kind="stable")]  # ties stay where they are
-    first, steps = probe(centres), np.full(len(centres), step / reach)
-    around = _own(probe((centres[:, None] + step * np.sign(offsets)).clip(0, 1)), channels)
-    kinds, signs = first.kinds[channels], np.sign(np.nansum(np.sign(around), 1))[:, None]
-    centres, active = centres.copy(), np.arange(len(centres))
-    for _ in range(_MOST_MOVES):
-        points = (centres[active, None] + steps[active, None, None] * offsets).clip(0, 1)
-        g, own = _own(probe(points), channels[active]), kinds[active]
-        g = np.where(own[:, None] == Kind.SWITCH, g * signs[active], np.abs(g))
-        best = np.nan_to_num(g, nan=np.inf).argmin(1)
-        least = g[np.arange(len(g)), best]
-        rise, centres[active] = np.fmax.reduce(g, 1) - least, points[np.arange(len(g)), best]
-        steps[active] /= np.where(np.abs(offsets[best]).max(1) < reach, reach, 1)
-        is_open = np.where(
-            own == Kind.STEEP, (rise > 1) & (least < FLAT + 2 * rise), rise > np.abs(least) / 2
-        )
-        if not len(active := active[is_open & (steps[active] > _LEAST_STEP)]):
-            break
+    """Finds where each trigger is least. A switch is followed on into its other sign."""
+
+    def triggers_at(places: np.ndarray, x: np.ndarray) -> np.ndarray:
+        points = starts[places, None].repeat(x.shape[1], 1)
+        points[..., axes] = x
+        return _diagonal(probe(points), channels[places])
+
+    def heights_at(places: np.ndarray, x: np.ndarray) -> np.ndarray:
+        g = triggers_at(places, x)
+        return np.where(kinds[places, None] == Kind.SWITCH, g * signs[places, None], np.abs(g))
+
+    kinds = probe(starts).kinds[channels]
+    first = starts[:, axes]
+    neighbours = first[:, None] + step * lattice([np.arange(-1.0, 2.0)] * len(axes))
+    around = triggers_at(np.arange(len(starts)), neighbours.clip(0, 1))
+    signs = np.sign(np.nansum(np.sign(around), 1))
+    bounds = np.zeros_like(first), np.ones_like(first)
+    minima = pattern_search(heights_at, kinds, first, np.full(len(first), step), bounds, ROUNDING)
+    centres = starts.copy()
+    centres[:, axes] = minima.points
     return centres
 
 
 def _is_same(kinds: np.ndarray, g: np.ndarray, other: np.ndarray) -> np.ndarray:
-    """Whether a function has about the same value at both of its triggers."""
+    """Tells whether a function has about the same value at two values of its trigger."""
     changes = [np.abs(g - other), np.abs(np.log(np.abs(g / other))), 1.0 * (g * other <= 0)]
     return np.choose(kinds, changes) < 1
 
@@ -124,73 +123,96 @@ def _is_same(kinds: np.ndarray, g: np.ndarray, other: np.ndarray) -> np.ndarray:
 def _is_ridge(
     probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray, widths: np.ndarray
 ) -> np.ndarray:
-    """In a plane, whether each goes on in some direction."""
-    first, points = probe(centres), np.tile(centres[:, None], (1, _DIRECTIONS, 1))
-    turns = np.exp(2j * np.pi * np.arange(_DIRECTIONS) / _DIRECTIONS)
-    points[..., axes] += _ON_RIDGE * widths.min(1)[:, None, None] * as_pairs(turns)
-    g, here = _own(probe(points.clip(0, 1)), channels), _own(first, channels)[:, None]
+    """Tells whether each spot in a plane goes on in some direction."""
+    count = round(4 * math.pi * _RIDGE_LENGTH)  # on a circle, half a width apart
+    circle = _RIDGE_LENGTH * as_pairs(np.exp(2j * np.pi * np.arange(count) / count))
+    points = centres[:, None].repeat(count, 1)
+    points[..., axes] += widths.min(1)[:, None, None] * circle
+    at_centres = probe(centres)
+    here = _diagonal(at_centres, channels)[:, None]
+    around = _diagonal(probe(points.clip(0, 1)), channels)
     is_inside = ((points >= 0) & (points <= 1)).all(2)
-    return (_is_same(first.kinds[channels, None], g, here) & is_inside).any(1)
+    return (_is_same(at_centres.kinds[channels, None], around, here) & is_inside).any(1)
+
+
+def _is_reached_by_refinement(
+    probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray, widths: np.ndarray
+) -> np.ndarray:
+    """Once the mesh meets a ridge at its highest spot, refinement follows it to the others."""
+    is_reached = _is_ridge(probe, axes, channels, centres, widths.clip(max=1))
+    is_reached &= widths.min(1) > _THIN_RIDGE
+    order = np.argsort(np.abs(_diagonal(probe(centres), channels)), kind="stable")
+    highest = order[np.unique(channels[order], return_index=True)[1]]
+    is_reached[highest] = False
+    return is_reached
 
 
 def _widths(
     probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
-    """`(centres, parameters)`: how far to either side each one's function stays the same."""
-    found, first = np.full(centres.shape, np.inf), probe(centres)
-    kinds, here = first.kinds[channels, None, None], _own(first, channels)[:, None, None]
+    """Measures how far to either side each function stays the same, as `(centres, parameters)`."""
+    offsets = LADDER[::-1]
+    at_centres = probe(centres)
+    kinds = at_centres.kinds[channels, None, None]
+    here = _diagonal(at_centres, channels)[:, None, None]
+    widths = np.full(centres.shape, np.inf)
     for k in axes:
-        points = np.tile(centres[:, None, None], (1, 2, len(_LADDER), 1))
-        points[..., k] += np.outer([-1, 1], _LADDER)
+        points = np.tile(centres[:, None, None], (1, 2, len(offsets), 1))
+        points[..., k] += np.outer([-1, 1], offsets)
         is_beyond = (points[..., k] < 0) | (points[..., k] > 1)
-        g = _own(probe(points.clip(0, 1)), channels)
+        g = _diagonal(probe(points.clip(0, 1)), channels)
         is_same = _is_same(kinds, g, here) & ~is_beyond
-        found[:, k] = np.where(is_same.all(2), np.inf, _LADDER[is_same.argmin(2)]).max(1)
-    return np.where((kinds[..., 0] == Kind.SWITCH) & (found > _LADDER[0]), found / _SHEER, found)
+        widths[:, k] = np.where(is_same.all(2), np.inf, offsets[is_same.argmin(2)]).max(1)
+    is_island = (kinds[..., 0] == Kind.SWITCH) & (widths > offsets[0])
+    return np.where(is_island, widths / _SHEER, widths)
 
 
 def _roots(probe: Probe, k: int, channels: np.ndarray, line: np.ndarray) -> list[float]:
-    """The first parameter past each change of sign along a sorted line of points."""
+    """Gives the first parameter past each change of sign along a sorted line of points."""
     g = probe(line).triggers[channels]
     which, index = np.nonzero(np.isfinite(g[:, 1:] + g[:, :-1]) & np.diff(g > 0, axis=1))
-    lower, upper, rows = line[index, k], line[index + 1, k], np.arange(len(index))
-    if not 0 < len(index) <= _MOST_ROOTS:
+    if not 0 < len(index) <= MOST_PLACES:
         return []
-    points = np.tile(line[:1, None], (len(index), _SECTIONS + 1, 1))
-    for _ in range(math.ceil(-math.log(_LEAST_STEP, _SECTIONS))):
-        points[..., k] = np.linspace(lower, upper, _SECTIONS + 1, axis=1)
-        first = np.diff(_own(probe(points), channels[which]) > 0, axis=1).argmax(1)
-        lower, upper = points[rows, first, k], points[rows, first + 1, k]
-    return upper.tolist()
+
+    def is_past(x: np.ndarray) -> np.ndarray:
+        points = np.tile(line[0], (*x.shape, 1))
+        points[..., k] = x
+        return (_diagonal(probe(points), channels[which]) > 0) != (g[which, index, None] > 0)
+
+    return first_past(is_past, line[index, k], line[index + 1, k]).tolist()
 
 
-def thinned(x: np.ndarray, most: int) -> np.ndarray:
-    return x[np.unique(np.linspace(0, len(x) - 1, min(len(x), most)).astype(int))]
+def _islands(roots: Sequence[float], k: int, d: int) -> tuple[np.ndarray, np.ndarray]:
+    """Gives the centres and the widths of the intervals between roots along parameter k."""
+    ends = np.unique(roots)[:, None]
+    gaps = np.diff(ends, axis=0)
+    is_along = np.arange(d) == k
+    centres = np.where(is_along, ends[1:] - gaps / 2, GENERIC)
+    return centres, np.where(is_along, gaps / _SHEER, np.inf)
 
 
 def follow(probe: Probe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
-    d, count = len(probe.system.domain.names), _POINTS[min(len(axes), len(_POINTS)) - 1]
-    sample = probe(grid := grid_along(d, axes, count))
-    kinds, roots = sample.kinds[channels], []
-    is_least, is_steep = _minima(sample.triggers[channels], kinds)
-    which, *index = thinned(np.argwhere(is_least & is_steep), _MOST_MINIMA[len(axes) > 1]).T
+    """Finds the spots of the triggers with these indices, which all depend on the same axes."""
+    domain = probe.system.domain
+    count = _POINTS[min(len(axes), len(_POINTS)) - 1]
+    grid = grid_along(len(domain.names), axes, count)
+    readings = probe(grid)
+    kinds = readings.kinds[channels]
+    is_least, may_hide = _minima(readings.triggers[channels], kinds)
+    most = MOST_PLACES if len(axes) == 1 else MOST_SPOTS
+    which, *index = thinned(np.argwhere(is_least & may_hide), most).T
     centres = widths = grid[tuple(index)]
     if len(which):
-        centres = _zoom(probe, axes, channels[which], centres, 1 / (count - 1))
+        centres = _lowest_points(probe, axes, channels[which], centres, 1 / (count - 1))
         widths = _widths(probe, axes, channels[which], centres)
+    if len(which) and axes == domain.space and len(axes) == 2:
+        widths[_is_reached_by_refinement(probe, axes, channels[which], centres, widths)] = np.inf
+    roots: list[float] = []
     if len(axes) == 1 and (kinds == Kind.SWITCH).any():
         line = np.unique(np.concatenate([grid, centres]), axis=0)
         roots = _roots(probe, axes[0], channels[kinds == Kind.SWITCH], line)
-        ends, is_own = np.unique(roots)[:, None], np.arange(d) == axes[0]
-        gaps = np.diff(ends, axis=0)  # each may be an island
-        centres = np.vstack([centres, np.where(is_own, ends[1:] - gaps / 2, _ANYWHERE)])
-        widths = np.vstack([widths, np.where(is_own, gaps / _SHEER, np.inf)])
-    if len(which) and axes == probe.system.domain.space and len(axes) == 2:
-        is_ridge = _is_ridge(probe, axes, channels[which], centres, widths.clip(max=1))
-        is_spare = is_ridge & (widths.min(1) > _SEEN_RIDGE)
-        # Once the mesh meets a ridge at its highest point, refinement follows it from there.
-        order = np.argsort(np.abs(_own(probe(centres), channels[which])), kind="stable")
-        is_spare[order[np.unique(which[order], return_index=True)[1]]] = False
-        widths[is_spare] = np.inf
-    has_width = widths.min(1) > _LADDER[0]  # or else it is a singular point, which is wide
+        island_centres, island_widths = _islands(roots, axes[0], len(domain.names))
+        centres = np.vstack([centres, island_centres])
+        widths = np.vstack([widths, island_widths])
+    has_width = widths.min(1) > LADDER[-1]  # or else it is a singular point, which is wide
     return Spots(axes, centres[has_width], widths[has_width], grid[is_least.any(0)], roots)
