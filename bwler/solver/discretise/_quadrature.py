@@ -91,7 +91,7 @@ def _sides(mesh: Mesh, is_on: Callable[[np.ndarray, np.ndarray], np.ndarray]) ->
         behind = on_side.copy()
         behind[:, k] += (1 - 2 * end) * GENERIC * widths.repeat(len(shares))
         is_accepted = is_on(placed(cells, on_side), placed(cells, behind))
-        parts.append(sides.take(is_accepted.reshape(-1, len(shares)).all(1)))
+        parts.append(sides.take(np.flatnonzero(is_accepted.reshape(-1, len(shares)).all(1))))
     return Pieces.joined(parts)
 
 

@@ -47,10 +47,8 @@ _EXTRA_POINTS = 1000
 # A vertex this many of its heights from both ends of a segment gets a vertex opposite it. Any
 # closer, and the end serves, at an angle of 59° or more.
 _OFFSET = 0.6
-# A new point is at most this many shortest edges from its triangle's shortest edge. It then sees
-# that edge under 42°, as an off-centre does.
-_OFF_CENTRE = 1.3
-# It must not see a segment under a wider angle than the one with this cosine.
+# A new point must not see a segment under a wider angle than the one with this cosine. Ruppert's
+# right angle splits more of them, and solves with inclusions then take more work.
 _WIDEST = -0.1
 # A curved side that bulges by more than this share of its triangle's height is halved.
 _MOST_BULGE = 0.2
@@ -281,15 +279,15 @@ class _Mesher:
         quads = list(dict.fromkeys(good[one][other] for one, other in partners.items()))
         return quads, [corners for corners in triangles if frozenset(corners) not in partners]
 
-    def _off_centre(self, corners: Triangle) -> _Offer:
-        """Offers the circumcentre, or a point on the way to it from the shortest edge."""
+    def _circumcentre(self, corners: Triangle) -> _Offer:
+        """Offers a triangle's circumcentre, which needs half of the radius as room."""
         z = self.points
         a, b, c = min(
             (corners[i:] + corners[:i] for i in range(3)), key=lambda t: abs(z[t[1]] - z[t[0]])
         )
         edge = z[b] - z[a]
         apex = (z[c] - z[a]) / edge
-        height = min((abs(apex) ** 2 - apex.real) / (2 * apex.imag), _OFF_CENTRE)
+        height = (abs(apex) ** 2 - apex.real) / (2 * apex.imag)
         start = min((a, b), key=lambda v: abs(z[v] - z[c]))
         step = edge * (0.5 + 1j * height)
         return _Offer(start, z[a] + step, abs(step) / 2)
@@ -311,7 +309,7 @@ class _Mesher:
             ):
                 requests[edge].append(_HALVE)
                 bulging.add(corners)
-        offers = [self._off_centre(corners) for corners in bad if corners not in bulging]
+        offers = [self._circumcentre(corners) for corners in bad if corners not in bulging]
         self._add_points(mesh, sorted(offers, key=lambda offer: -offer.room), requests)
         return self.split(requests)
 
@@ -321,7 +319,7 @@ class _Mesher:
         offers: list[_Offer],
         requests: _Requests,
     ) -> None:
-        """Adds each `_off_centre` that has room, or asks to halve the segments in its way."""
+        """Adds each offer that has room, or asks to halve the segments in its way."""
         if not offers:
             return
         z = np.array([point for _, point, _ in offers])

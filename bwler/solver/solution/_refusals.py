@@ -24,7 +24,7 @@ _WITH_A_FIELD_JUMP = (
 )
 
 
-class _Refusal(torch.autograd.Function):
+class _RefusedGradient(torch.autograd.Function):
     @staticmethod
     def forward(ctx: Any, kind: str, like: Tensor, *graphs: Tensor) -> Tensor:
         ctx.kind = kind
@@ -38,7 +38,7 @@ class _Refusal(torch.autograd.Function):
 def refusing(x: Tensor, kind: str, graphs: Sequence[Tensor]) -> Tensor:
     """Gives the same values, but a gradient that would reach the `graphs` through them raises."""
     graphs = [graph for graph in graphs if graph.requires_grad]
-    return x + _Refusal.apply(kind, x.detach(), *graphs) if graphs else x
+    return x + _RefusedGradient.apply(kind, x.detach(), *graphs) if graphs else x
 
 
 def refusing_geometry(

@@ -155,7 +155,7 @@ def _on_line(
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(roughness, 5, "edge"), 11)
     nearby = windows[:, [0, -1]].max(1)
     is_peak = (windows.argmax(1) == 5) & (roughness > _ROUGHER * nearby + _LEAST_PEAK)
-    brackets = x.take(np.flatnonzero(is_peak)[:, None] + [-1, 5], mode="clip")
+    brackets = x[(np.flatnonzero(is_peak)[:, None] + [-1, 5]).clip(0, len(x) - 1)]
     is_new = np.diff(np.searchsorted(known, brackets))[:, 0] == 0
     brackets = brackets[is_new][: _MOST_IN_A_ROW + 1]
     places = (_roughest_point(profile, sizes, *ends) for ends in brackets)

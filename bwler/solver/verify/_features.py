@@ -16,7 +16,7 @@ from bwler.pde._jumps import CONSTANTS
 from bwler.pde._system import System
 from bwler.solver._thresholds import EPSILON, GENERIC, HALF_DIGITS
 from bwler.solver.mesh._fitted import faces_of
-from bwler.solver.verify._probe import Probe, Readings
+from bwler.solver.verify._probe import DataProbe, Readings
 from bwler.solver.verify._search import MOST_SPOTS, WIDE, thinned
 from bwler.solver.verify._zoom import Spots, follow, grid_along
 
@@ -39,7 +39,7 @@ class Feature(NamedTuple):
 class Switches(NamedTuple):
     """The roots of some triggers along axis k, and lines on which to try their residual."""
 
-    probe: Probe
+    probe: DataProbe
     k: int
     roots: np.ndarray
     lines: np.ndarray
@@ -72,17 +72,17 @@ def _on_edges(
     return x, as_pairs(-1j * tangents)
 
 
-def _probes(system: System, device: torch.device) -> Iterator[Probe]:
+def _probes(system: System, device: torch.device) -> Iterator[DataProbe]:
     """Each residual with data gets one for each flat face, and one for all of its plane shapes."""
     domain = system.domain
     for residual in system.with_data:
         shapes = [face for face in residual.faces if isinstance(face, Primitive)]
         for face in (face for face in residual.faces if not isinstance(face, Primitive)):
-            yield Probe(system, residual, face, partial(_in_box, domain, face), device)
+            yield DataProbe(system, residual, face, partial(_in_box, domain, face), device)
         if shapes and domain.region is not None and domain.is_plane:
             edges = domain.region.outline.edges
             edges = [e for e in edges if not set(shapes).isdisjoint(faces_of(domain, e.labels))]
-            yield Probe(system, residual, shapes[0], partial(_on_edges, domain, edges), device)
+            yield DataProbe(system, residual, shapes[0], partial(_on_edges, domain, edges), device)
 
 
 def _finite(x: np.ndarray) -> np.ndarray:
@@ -90,7 +90,7 @@ def _finite(x: np.ndarray) -> np.ndarray:
 
 
 def _weights(
-    probe: Probe, centres: np.ndarray, widths: np.ndarray, backgrounds: list[Readings]
+    probe: DataProbe, centres: np.ndarray, widths: np.ndarray, backgrounds: list[Readings]
 ) -> np.ndarray:
     """Bounds each spot's relative effect, from how much the residual changes across it.
 
@@ -112,7 +112,7 @@ def _weights(
     return np.maximum(_AMPLIFIED * heights * volumes, heights.clip(max=1) * np.sqrt(volumes))
 
 
-def _as_feature(probe: Probe, centre: np.ndarray, widths: np.ndarray, weight: float) -> Feature:
+def _as_feature(probe: DataProbe, centre: np.ndarray, widths: np.ndarray, weight: float) -> Feature:
     """Converts a spot from the probe's parameters to the domain's coordinates."""
     space = list(probe.system.domain.space)
     is_narrow = np.isfinite(widths)
@@ -152,7 +152,7 @@ def _tries(places: dict[int, np.ndarray], d: int) -> np.ndarray:
 
 
 def _features(
-    probe: Probe, spots: Spots, tries: np.ndarray, backgrounds: list[Readings]
+    probe: DataProbe, spots: Spots, tries: np.ndarray, backgrounds: list[Readings]
 ) -> Iterator[Feature]:
     """A spike may be a product, so each spot is tried along the axes that it does not depend on."""
     is_located = np.isin(range(tries.shape[1]), spots.axes)
@@ -170,7 +170,7 @@ def _features(
                 yield _as_feature(probe, centres[i], widths[i], weights[i])
 
 
-def _groups(probe: Probe, free: list[int], backgrounds: list[Readings]) -> Iterator[Spots]:
+def _groups(probe: DataProbe, free: list[int], backgrounds: list[Readings]) -> Iterator[Spots]:
     """Follows the triggers that no field enters, grouped by the axes that they depend on."""
     g, other = (background.triggers for background in backgrounds)
     is_data = ((g == other) | np.isnan(g)).reshape(len(g), -1).all(1)
@@ -181,7 +181,7 @@ def _groups(probe: Probe, free: list[int], backgrounds: list[Readings]) -> Itera
         yield follow(probe, tuple(np.array(free)[pattern].tolist()), channels)
 
 
-def _search(probe: Probe, held: list[int]) -> Findings:
+def _search(probe: DataProbe, held: list[int]) -> Findings:
     """Searches along all the parameters but those that are `held`."""
     d = len(probe.system.domain.names)
     free = [k for k in range(d) if k not in held]
@@ -201,7 +201,7 @@ def _search(probe: Probe, held: list[int]) -> Findings:
     return findings
 
 
-def _at_ends_of_time(probe: Probe) -> Iterator[Feature]:
+def _at_ends_of_time(probe: DataProbe) -> Iterator[Feature]:
     """Time stepping follows a feature that moves, from where that is at the start."""
     domain = probe.system.domain
     k = domain.names.index(TIME)

@@ -30,7 +30,7 @@ Chart = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray | None]]
 
 
 @dataclass
-class Probe:
+class DataProbe:
     """A residual on a face, with a constant for each term, which leaves its data.
 
     The residual sees only points at which it applies. Every call must give the same triggers, so

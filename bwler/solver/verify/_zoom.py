@@ -11,7 +11,7 @@ from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import lattice
 from bwler.pde._triggers import Kind
 from bwler.solver._thresholds import GENERIC, ROUNDING
-from bwler.solver.verify._probe import Probe, Readings
+from bwler.solver.verify._probe import DataProbe, Readings
 from bwler.solver.verify._search import (
     LADDER,
     MOST_PLACES,
@@ -89,7 +89,7 @@ def _minima(g: np.ndarray, kinds: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
 
 
 def _lowest_points(
-    probe: Probe, axes: Sequence[int], channels: np.ndarray, starts: np.ndarray, step: float
+    probe: DataProbe, axes: Sequence[int], channels: np.ndarray, starts: np.ndarray, step: float
 ) -> np.ndarray:
     """Finds where each trigger is least. A switch is followed on into its other sign."""
 
@@ -121,7 +121,11 @@ def _is_same(kinds: np.ndarray, g: np.ndarray, other: np.ndarray) -> np.ndarray:
 
 
 def _is_ridge(
-    probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray, widths: np.ndarray
+    probe: DataProbe,
+    axes: Sequence[int],
+    channels: np.ndarray,
+    centres: np.ndarray,
+    widths: np.ndarray,
 ) -> np.ndarray:
     """Tells whether each spot in a plane goes on in some direction."""
     count = round(4 * math.pi * _RIDGE_LENGTH)  # on a circle, half a width apart
@@ -136,7 +140,11 @@ def _is_ridge(
 
 
 def _is_reached_by_refinement(
-    probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray, widths: np.ndarray
+    probe: DataProbe,
+    axes: Sequence[int],
+    channels: np.ndarray,
+    centres: np.ndarray,
+    widths: np.ndarray,
 ) -> np.ndarray:
     """Once the mesh meets a ridge at its highest spot, refinement follows it to the others."""
     is_reached = _is_ridge(probe, axes, channels, centres, widths.clip(max=1))
@@ -148,7 +156,7 @@ def _is_reached_by_refinement(
 
 
 def _widths(
-    probe: Probe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray
+    probe: DataProbe, axes: Sequence[int], channels: np.ndarray, centres: np.ndarray
 ) -> np.ndarray:
     """Measures how far to either side each function stays the same, as `(centres, parameters)`."""
     offsets = LADDER[::-1]
@@ -167,7 +175,7 @@ def _widths(
     return np.where(is_island, widths / _SHEER, widths)
 
 
-def _roots(probe: Probe, k: int, channels: np.ndarray, line: np.ndarray) -> list[float]:
+def _roots(probe: DataProbe, k: int, channels: np.ndarray, line: np.ndarray) -> list[float]:
     """Gives the first parameter past each change of sign along a sorted line of points."""
     g = probe(line).triggers[channels]
     which, index = np.nonzero(np.isfinite(g[:, 1:] + g[:, :-1]) & np.diff(g > 0, axis=1))
@@ -191,7 +199,7 @@ def _islands(roots: Sequence[float], k: int, d: int) -> tuple[np.ndarray, np.nda
     return centres, np.where(is_along, gaps / _SHEER, np.inf)
 
 
-def follow(probe: Probe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
+def follow(probe: DataProbe, axes: tuple[int, ...], channels: np.ndarray) -> Spots:
     """Finds the spots of the triggers with these indices, which all depend on the same axes."""
     domain = probe.system.domain
     count = _POINTS[min(len(axes), len(_POINTS)) - 1]
