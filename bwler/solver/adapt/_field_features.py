@@ -21,8 +21,6 @@ def missed(
     The mesh is the function's, unless another is given.
     """
     mesh = mesh or function.mesh
-    if mesh.cut.any():  # its points would leave the domain
-        return np.zeros(mesh.counts.shape, bool)
     return missed_features(system, system.residuals, mesh, function, function.coeffs.device, tol)
 
 

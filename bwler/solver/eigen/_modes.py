@@ -21,7 +21,7 @@ from bwler.solver.eigen._arnoldi import SAME, Eigenpairs
 from bwler.solver.eigen._pencil import Pencil
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import NewtonResult
-from bwler.solver.verify._estimate import Correction, Estimate
+from bwler.solver.verify._estimate import FALSE_SOURCE, Correction, Estimate
 from bwler.solver.verify._residuals import Misfits
 from bwler.solver.verify._sizes import Measure
 from bwler.solver.verify._status import Status
@@ -192,7 +192,7 @@ class Modes(Level):
             # No residual tells what the enriched mesh gains, so it is taken to gain clearly.
             after=Misfits(before.by_cell / CLEARLY, before.overall / CLEARLY),
             unseen=False,
-            is_violated=stubborn > max(1 / CLEARLY, error),
+            is_violated=stubborn > max(FALSE_SOURCE, error),
             measure=Measure(modes.new_ones(1, 1), 1.0),
             correction=Correction(fine, jacobian, None, modes.flatten(0, 1), step),
         )

@@ -31,6 +31,9 @@ from bwler.solver.verify._sizes import Measure
 
 # A condition that misses by less than this may only be short of nodes.
 LEAST_VIOLATION = 1e-9
+# An equation that misses by this share of its terms, on two meshes, has no solution. A field that
+# grows as a logarithm, and is given a limit, misses by 3%.
+FALSE_SOURCE = 0.02
 # About the norm of the scaled Jacobian: no error can be smaller than its residual over this.
 _NORM = 3.0
 # The relative accuracy of the correction.
@@ -160,7 +163,9 @@ def estimate_error(
     violated = coarse.violation(solved.jacobian, solved.values)
     stubborn = _stubborn_imbalance(solved, correction, left)
     relative = change / (size or 1.0)
-    is_violated = violated > max(LEAST_VIOLATION, relative) or stubborn > max(1 / CLEARLY, relative)
+    is_violated = violated > max(LEAST_VIOLATION, relative) or stubborn > max(
+        FALSE_SOURCE, relative
+    )
     floors = rounding / (size or 1.0), after.overall / _NORM, stubborn / CLEARLY, violated, EPSILON
     error = max((change + rounding) / (size or change or 1.0), *floors)
     return Estimate(error, before, before.overall, after, False, is_violated, measure, correction)
