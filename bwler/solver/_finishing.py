@@ -12,10 +12,11 @@ from bwler.solver._forward import forward
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver._salvage import out_of_work
 from bwler.solver._warm_start import WarmStart
+from bwler.solver.adapt._history import USABLE
 from bwler.solver.adapt._task import Task
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._matching import match
-from bwler.solver.inverse._reduced import POOR_FIT, fit_unknowns, misfit
+from bwler.solver.inverse._reduced import fit_unknowns, misfit
 from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.inverse._shooting import shoot
 from bwler.solver.nonlinear._given_grids import GridSpec
@@ -111,7 +112,7 @@ def _doubts_about_fit(system: System, result: Result, solution: Solution) -> Ite
             value = solution.unknowns[name]
             yield f"the data hardly determine {name}: it is {value:.3g} ± {error:.3g}."
     has_size = any(observed.values.any() for observed in system.observations)
-    if has_size and (gap := misfit(system, result.values)) > POOR_FIT:
+    if has_size and (gap := misfit(system, result.values)) > USABLE:
         yield (
             f"the solution misses the data by {gap:.0%}. Check the equations, or give a closer "
             "guess."

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver._thresholds import NEGLIGIBLE, NO_DIGIT
+from bwler.solver._thresholds import CLOSER, NEGLIGIBLE, NO_DIGIT
 from bwler.solver._warm_start import WarmStart, origin_of
 from bwler.solver.adapt._continuation import continuation
 from bwler.solver.adapt._field_features import missed
@@ -24,7 +24,6 @@ from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotMarchError, Evolution
 from bwler.solver.time._march import march
 from bwler.solver.verify._near import too_coarse
-from bwler.solver.verify._residuals import CLOSER
 from bwler.solver.verify._status import Status
 
 # The most nodes in time of an evolution that is solved in one element.

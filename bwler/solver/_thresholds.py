@@ -19,6 +19,8 @@ HALF_DIGITS = math.sqrt(EPSILON)
 ROUGH = 1e-3
 # A mesh with a larger error may not yet show all that the solution does.
 UNRESOLVED = 1e-4
+# The accuracy that an estimate or a stage on the way needs.
+TWO_DIGITS = 1e-2
 # A larger error leaves no digit.
 NO_DIGIT = 0.1
 # The square of a smaller number, times a weight, would underflow.
@@ -30,6 +32,8 @@ SAFETY = 2.0
 MARGIN = 10
 # One estimate is clearly above another at this ratio, since either may be off five times.
 CLEARLY = 30
+# Points see more than a mesh's own if they are this many times as close.
+CLOSER = 1.5
 # The golden section, which is the share that is hardest to approximate by a simple fraction.
 # A sample at this share of an interval is unlikely to meet anything special.
 GENERIC = (3 - math.sqrt(5)) / 2
@@ -42,3 +46,9 @@ MOST_STEPS = 60
 PATIENCE = 4
 # A solve on more cells than this would not fit in the default budget.
 MOST_CELLS = 20_000
+# The samples on a line. A call on this many points costs little more than one on a single point.
+SAMPLES = 1000
+# The most places on a line that a search follows. More are no isolated features.
+MOST_PLACES = 2 * SAMPLES
+# The most points at which one task may run a user's function, which take a second or so.
+MOST_EVALUATIONS = 4e6

@@ -39,8 +39,14 @@ def assignments():
                 yield (node.targets[0] if isinstance(node, ast.Assign) else node.target), node.value
 
 
+def is_text(value):
+    """Whether it is a message or a table of names, which steers nothing."""
+    leaves = [node for node in ast.walk(value) if isinstance(node, ast.Constant)]
+    return bool(leaves) and all(isinstance(leaf.value, str) for leaf in leaves)
+
+
 def test_there_are_few_constants_and_one_a_line():
-    targets = [ast.unparse(target) for target, _ in assignments()]
+    targets = [ast.unparse(target) for target, value in assignments() if not is_text(value)]
     assert [target for target in targets if "," in target] == []
     assert 100 < sum(name.isupper() for name in targets) < 250
 

@@ -17,13 +17,11 @@ from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import OverBudgetError, Work
-from bwler.solver._thresholds import MARGIN
+from bwler.solver._thresholds import MARGIN, MOST_EVALUATIONS
 from bwler.solver.mesh._grid_function import GridFunction
 
 # The values of a field at which an equation is sampled.
 _SAMPLES = 2**14
-# The most shifted points in one run of a residual, which take about a second.
-_MOST_POINTS = 4e6
 
 
 def _width(system: System, equation: Residual, field: int, values: Tensor) -> float:
@@ -74,7 +72,7 @@ class Blurring:
             weights = torch.cos(math.pi / 2 * steps / factor) ** 8
             count = len(steps)
             field_term = (self.field, (0,) * s._points.shape[1])
-            if count * len(s._points) > _MOST_POINTS:
+            if count * len(s._points) > MOST_EVALUATIONS:
                 raise OverBudgetError
             self.work.spend(_cost.sampling(count * len(s._points)))
 

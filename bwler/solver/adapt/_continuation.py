@@ -12,7 +12,14 @@ from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver._thresholds import CLEARLY, MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH
+from bwler.solver._thresholds import (
+    CLEARLY,
+    MARGIN,
+    MOST_STEPS,
+    NEGLIGIBLE,
+    ROUGH,
+    TWO_DIGITS,
+)
 from bwler.solver.adapt._blurring import Blurring
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._history import USABLE
@@ -22,8 +29,6 @@ from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import largest_change
 
-# The relative error of each stage.
-_TOL = NO_DIGIT**2
 # The easiest problems to try, as the powers of 10 by which they are eased.
 _STARTS = 1, 3, 6
 # A stride that takes more steps of Newton's method than this was too long.
@@ -75,7 +80,9 @@ def _weaker_data(system: System, factor: float) -> System:
 def _is_blurred(level: Level) -> bool:
     """Whether a level's error changes the Jacobian so much that Newton may lose its way."""
     fine, jacobian, _, values, step = level.estimate().correction
-    return largest_change(jacobian.rows, fine.linearise((values + step) * jacobian.units)) > _TOL
+    return (
+        largest_change(jacobian.rows, fine.linearise((values + step) * jacobian.units)) > TWO_DIGITS
+    )
 
 
 def _sharpened(task: Task, system: System, best: Level) -> Level | None:
@@ -105,16 +112,16 @@ def _stage(task: Task, ease: Easing, power: float, last: Level | None) -> Level 
         )
         if not last.solved.is_converged or last.estimate().error > USABLE:
             return None
-    loop = AdaptiveLoop(task, _TOL, system, guess=last.function if last else None)
-    best = loop.run(last or first_mesh(task, _TOL)).best
-    return _sharpened(task, system, best) if best.status(_TOL).is_converged else None
+    loop = AdaptiveLoop(task, TWO_DIGITS, system, guess=last.function if last else None)
+    best = loop.run(last or first_mesh(task, TWO_DIGITS)).best
+    return _sharpened(task, system, best) if best.status(TWO_DIGITS).is_converged else None
 
 
 def _follow(task: Task, ease: Easing, power: float, reached: Level) -> Level | None:
     """Lowers the power to 0. A stride that fails is cut to a third."""
     stride = 0.5
     for _ in range(MOST_STEPS // 2):
-        if power == 0 or stride < _TOL:
+        if power == 0 or stride < TWO_DIGITS:
             break
         ahead = max(power - stride, 0)
         if level := _stage(task, ease, ahead, reached):

@@ -8,9 +8,7 @@ from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, split
 from bwler.solver.verify._along import missed_features
-
-# The solution changes once its mesh meets the feature, so no more cells than this are made at once.
-_MOST_CELLS = 200
+from bwler.solver.verify._search import MOST_SPOTS
 
 
 def missed(
@@ -33,7 +31,8 @@ def refined_for_field_features(system: System, function: GridFunction, tol: floa
     while (halved := halved & can_split(mesh)).any():
         mesh, parents, _ = split(mesh, halved)
         mesh = mesh.with_counts(np.where(halved[parents], usual, mesh.counts))
-        if len(mesh) > len(function.mesh) + _MOST_CELLS:
+        # The solution changes once its mesh meets a feature, so only so many are met at once.
+        if len(mesh) > len(function.mesh) + MOST_SPOTS:
             break
         halved = missed(system, function, tol, mesh)
     return balanced(mesh)

@@ -24,9 +24,6 @@ from bwler.solver.verify._estimate import origins
 from bwler.solver.verify._limits import without_limit
 from bwler.solver.verify._status import WARN_ABOVE, Status
 
-# A mesh that costs too much is tried for a tolerance this many times as large.
-_FEWER_DIGITS = 5
-
 
 class Reached(NamedTuple):
     best: Level
@@ -180,7 +177,7 @@ class AdaptiveLoop:
         obstacle = None
         while met := task.obstacle(mesh := task.cheapest(self._better_mesh(level, tol))):
             obstacle = met
-            tol = _FEWER_DIGITS * tol
+            tol = MARGIN / 2 * tol
             if tol > level.error or self.history.failures:
                 raise obstacle
         if obstacle and level.mesh.covers(mesh):

@@ -7,7 +7,7 @@ import numpy as np
 
 from bwler.pde._system import System
 from bwler.solver import _cost
-from bwler.solver._thresholds import NO_DIGIT
+from bwler.solver._thresholds import NO_DIGIT, TWO_DIGITS
 from bwler.solver.adapt._indicators import NOISE, Indicators
 from bwler.solver.adapt._task import LONGEST_AXIS, Task
 from bwler.solver.mesh._mesh import Mesh
@@ -28,7 +28,7 @@ def _wanted(signs: Indicators, k: int, allowed: float, error: float) -> int:
     """Forecasts the nodes that axis k needs, if its coefficients keep falling as they do."""
     n = signs.mesh.most[k]
     local = signs.local[0, k]
-    if local > NO_DIGIT**2 or error > NO_DIGIT:
+    if local > TWO_DIGITS or error > NO_DIGIT:
         return n + n // 2
     return n + math.ceil(math.log(max(local / max(allowed, NOISE / 4), 2)) / signs.rate[0, k]) + 1
 

@@ -11,6 +11,7 @@ from torch import Tensor
 from bwler.geometry._shapes import fixed
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
+from bwler.solver._thresholds import MOST_PLACES
 
 # A limit is extrapolated from this many of Chebyshev's points on a ray. More magnify rounding.
 _POINTS = 10
@@ -20,8 +21,6 @@ _LENGTHS = 0.25 ** np.arange(1, 25)
 # A limit exists if two lengths agree to this share of the values on the longest ray. Data that
 # cancel to second order leave about that.
 _AGREEMENT = 1e-7
-# More such points than this are no isolated singularity.
-_MOST_POINTS = 2000
 
 
 @functools.cache
@@ -79,7 +78,7 @@ def with_limits(residual: Residual, state: State) -> tuple[Tensor, ...]:
     if not residual.has_data or not any(math.isnan(output.sum().item()) for output in outputs):
         return outputs
     is_nan = torch.stack(outputs).isnan().any(0)
-    if len(bad := is_nan.nonzero()[:, 0]) > _MOST_POINTS:
+    if len(bad := is_nan.nonzero()[:, 0]) > MOST_PLACES:
         return outputs
     for rays in _rays(state, state._points[bad]):
         if (limits := _limit(residual, state, bad, rays)).isfinite().all():

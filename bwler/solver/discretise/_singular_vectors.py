@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from bwler.axes._axis import EXACT
-from bwler.solver._thresholds import NO_DIGIT
+from bwler.solver._thresholds import TWO_DIGITS
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._space import Space
 from bwler.solver.linear._factor import ExactFactor, Factor
@@ -84,7 +84,7 @@ def carried_over(
     if isinstance(factor, ExactFactor) and factor.has_chords:
         for _ in range(2):  # what the chord method leaves of an error in that mode
             mode = mode - factor.solve(jacobian.apply(mode))
-        return earlier._replace(jacobian=jacobian) if jacobian.norm(mode) < NO_DIGIT**2 else None
+        return earlier._replace(jacobian=jacobian) if jacobian.norm(mode) < TWO_DIGITS else None
     old, new = (x.apply(mode).norm().item() for x in (earlier.jacobian, jacobian))
     if not abs(new - old) < min(old, new) / 2:
         return None

@@ -21,7 +21,14 @@ from bwler.geometry._domain import TIME
 from bwler.pde._residual import differentiable
 from bwler.pde._state import Term
 from bwler.pde._system import System
-from bwler.solver._thresholds import MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH, UNRESOLVED
+from bwler.solver._thresholds import (
+    MARGIN,
+    MOST_STEPS,
+    NEGLIGIBLE,
+    ROUGH,
+    TWO_DIGITS,
+    UNRESOLVED,
+)
 from bwler.solver.adapt._history import USABLE
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.inverse._splines import DEGREE, SmoothingSplines
@@ -29,8 +36,6 @@ from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.verify._search import thinned
 
-# Data show a field's derivatives if they have this many places along each axis.
-_FEWEST_PLACES = 2 * DEGREE
 # The most data that are smoothed. The equations are matched at under half as many points.
 _MOST_DATA = 10_000
 
@@ -179,7 +184,7 @@ def _data(system: System) -> dict[int, tuple[np.ndarray, np.ndarray]]:
             table = torch.cat([torch.cat([o.points, o.values[:, None]], 1) for o in of_field])
             rows = table.detach().numpy()
             rows = thinned(rows[np.lexsort(rows.T[::-1])], _MOST_DATA)
-            if all(len(np.unique(column)) >= _FEWEST_PLACES for column in rows.T):
+            if all(len(np.unique(column)) >= 2 * DEGREE for column in rows.T):
                 by_field[field] = rows[:, :-1], rows[:, -1]
     return by_field
 
@@ -199,14 +204,14 @@ def _best_variables(
     """
     misfit = math.inf
     best = None
-    for start in guesses, ROUGH * guesses, np.copysign(NO_DIGIT**2, guesses), guesses / ROUGH:
+    for start in guesses, ROUGH * guesses, np.copysign(TWO_DIGITS, guesses), guesses / ROUGH:
         with np.errstate(all="ignore"):
             search = _LevenbergMarquardt(matching, np.append(hidden, start))
             newton(search, 2 * MOST_STEPS)
             if search.misfit < misfit / 2:
                 misfit = search.misfit
                 best = search.x
-        if misfit < NO_DIGIT**2:
+        if misfit < TWO_DIGITS:
             break
     return best
 

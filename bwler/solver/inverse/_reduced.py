@@ -28,6 +28,7 @@ from bwler.solver._thresholds import (
     PATIENCE,
     ROUGH,
     ROUNDING,
+    TWO_DIGITS,
     UNRESOLVED,
 )
 from bwler.solver.adapt._history import USABLE
@@ -51,8 +52,6 @@ _ABOVE_ERROR = 3
 _MOST_FACTOR = 4.0
 # An unknown may change its sign once the steps have asked for that this often.
 _SIGN_TRIES = 3
-# A fit with a larger misfit may be a local minimum.
-POOR_FIT = USABLE
 
 _PLACES_A_JUMP = (
     "an unknown places a jump, which gives the fit no slope to follow. Smooth the jump, as with "
@@ -238,7 +237,7 @@ class _UnknownsSearch:
         may_cross = self.sign_tries >= _SIGN_TRIES
         ratios[(ratios < 0) & may_cross] = 0
         excess = max(1, ratios.max() / (_MOST_FACTOR - 1), -ratios.min() / (1 - 1 / _MOST_FACTOR))
-        needed = 0.0 if has_arrived else min(best.accuracy, gain * min(gain, NO_DIGIT**2) / MARGIN)
+        needed = 0.0 if has_arrived else min(best.accuracy, gain * min(gain, TWO_DIGITS) / MARGIN)
         unknowns = best.unknowns + self.share / excess * step
         trial = self._trial(unknowns, max(self._last_accuracy, needed))
         if not (trial.is_solved and trial.misfit < best.misfit + self._floor):
@@ -298,7 +297,7 @@ def _fit(
     if not first.is_solved:
         message = f"at the guess {result.unknowns}, {result.status.message}"
         return result._replace(status=Status(result.status.name, message))
-    if must_be_near and not first.misfit < POOR_FIT:
+    if must_be_near and not first.misfit < USABLE:
         return result._replace(status=Status("stalled", "the guess is far from the data."))
     if not search.names:
         return forward(first.task, grid, tol, guess)
@@ -356,7 +355,7 @@ def best_fit(system: System, fits: Iterator[Result | None]) -> Result | None:
             return None
         if fit is not None:
             gap = np.nan_to_num(misfit(system, fit.values), nan=math.inf)
-            if gap < POOR_FIT and fit.status.name != "stalled":
+            if gap < USABLE and fit.status.name != "stalled":
                 return fit
             poor_fits.append((gap, fit))
     return min(poor_fits, key=lambda pair: pair[0])[1]

@@ -14,9 +14,10 @@ from bwler.geometry._domain import TIME
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.solver.adapt._history import USABLE
 from bwler.solver.adapt._task import Task
 from bwler.solver.inverse._matching import Matched
-from bwler.solver.inverse._reduced import POOR_FIT, best_fit, fits_from, misfit
+from bwler.solver.inverse._reduced import best_fit, fits_from, misfit
 from bwler.solver.solution._result import Result
 
 # Each new unknown starts at this, in units of its term, since a fit is slow to change a sign.
@@ -58,7 +59,7 @@ def _without(names: list[str], system: System, result: Result) -> Result | None:
         return None
     errors = result.standard_errors
     has_first_state = all(errors.get(name, math.inf) < math.inf for name in names)
-    if not has_first_state or not misfit(system, result.values) < POOR_FIT:
+    if not has_first_state or not misfit(system, result.values) < USABLE:
         return None
     return result._replace(
         values=result.values.detached(),  # its time steps need the unknowns that are gone

@@ -4,11 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
+from bwler.solver._thresholds import ROUGH
 from bwler.solver.mesh._bases import runs
 from bwler.solver.mesh._mesh import CellSides, Mesh
-
-# Two sides that share less than this part of the shorter one only touch, but for rounding.
-_LEAST_OVERLAP = 1e-3
 
 
 class Faces(NamedTuple):
@@ -47,7 +45,8 @@ def _find(mesh: Mesh) -> Faces:
     low, high = sides.spans.min(2), sides.spans.max(2)
     for k in range(len(mesh.bases)):
         a, b = low[pairs, k], high[pairs, k]
-        pairs = pairs[b.min(1) - a.max(1) > _LEAST_OVERLAP * (b - a).min(1)]
+        # Sides that share less than this only touch, but for rounding.
+        pairs = pairs[b.min(1) - a.max(1) > ROUGH * (b - a).min(1)]
     shared = np.stack([low[pairs].max(1), high[pairs].min(1)], -1)[:, None]
     first, last = sides.spans[pairs][..., :1], sides.spans[pairs][..., 1:]
     spans = (2 * (shared - first) / (last - first) - 1).clip(-1, 1)

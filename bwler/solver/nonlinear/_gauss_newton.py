@@ -21,6 +21,7 @@ from bwler.solver._thresholds import (
     PATIENCE,
     ROUGH,
     ROUNDING,
+    UNRESOLVED,
 )
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -33,8 +34,6 @@ from bwler.solver.nonlinear._poles import longest_step
 
 # It has stalled if its last steps together leave more than this share of the residual.
 _NO_GAIN = 0.95
-# The relative accuracy of a step, and the first damping. Either changes a step by about as much.
-_STEP_ACCURACY = ROUGH / MARGIN
 
 
 class NewtonResult(NamedTuple):
@@ -215,7 +214,7 @@ class _GaussNewton:
         # One step solves an affine problem, if it is taken accurately enough.
         is_direct = discretisation.is_affine and isinstance(self.factor, ExactFactor)
         is_direct = is_direct and self.tolerance > 0 and not self.damping
-        accuracy = min(self.tolerance, _STEP_ACCURACY) if is_direct else _STEP_ACCURACY
+        accuracy = min(self.tolerance, UNRESOLVED) if is_direct else UNRESOLVED
         step = self._direction(accuracy, self.tolerance * norm)
 
         change = self.jacobian.norm(step.x)
@@ -237,10 +236,10 @@ class _GaussNewton:
 
     def _next_damping(self, length: float) -> float:
         if not length:
-            return max(CLEARLY * self.damping, _STEP_ACCURACY)
+            return max(CLEARLY * self.damping, UNRESOLVED)
         if length < 1:
             return self.damping
-        return self.damping / CLEARLY if self.damping > _STEP_ACCURACY / MARGIN**2 else 0.0
+        return self.damping / CLEARLY if self.damping > UNRESOLVED / MARGIN**2 else 0.0
 
     def judge(self, step: _Move) -> Outcome:
         if step.is_last:

@@ -6,7 +6,7 @@ import torch
 
 from bwler.axes import Axis, Chebyshev, Uniform
 from bwler.pde._system import System
-from bwler.solver._thresholds import ROUNDING
+from bwler.solver._thresholds import ROUNDING, SAMPLES
 from bwler.solver.discretise._systems import derived
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._choice import discretise
@@ -14,15 +14,12 @@ from bwler.solver.schemes._trials import TRIAL_NODES, shrunk
 
 GridSpec = int | Axis | Sequence[int | Axis]
 
-# The most nodes at which the data are sampled to choose the kind of a periodic axis.
-_MOST_SAMPLES = 1024
-
 
 def _roughness(
     system: System, axes: Sequence[Axis], k: int, device: torch.device, least: int
 ) -> float:
     """How poorly axis k resolves the problem's data, which are sampled at its nodes."""
-    n = min(max(axes[k].n, least), _MOST_SAMPLES)
+    n = min(max(axes[k].n, least), SAMPLES)
     small = [Chebyshev(TRIAL_NODES, a.lower, a.upper) if a._panels > 1 else a for a in axes]
     mesh = shrunk(Mesh.of_axes(system.domain, small))
     mesh.counts[:, k] = n

@@ -14,7 +14,7 @@ from bwler.pde._state import State
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS, ROUGH, UNRESOLVED
+from bwler.solver._thresholds import CLOSER, HALF_DIGITS, MARGIN, MOST_STEPS, ROUGH, UNRESOLVED
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._points import Points
 from bwler.solver.mesh._grid_function import GridFunction
@@ -137,7 +137,7 @@ def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
 def first_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
     """Gives the solution with a third fewer nodes, where steps are cheap. The coarsest is flat."""
     system, mesh, device = discretisation.system, discretisation.mesh, discretisation.device
-    counts = np.minimum(mesh.counts, np.ceil(mesh.counts / 1.5).clip(_COARSEST))
+    counts = np.minimum(mesh.counts, np.ceil(mesh.counts / CLOSER).clip(_COARSEST))
     is_cheap = candidate(system, mesh, device).cost().seconds <= _cost.TRIVIAL
     if is_cheap or (counts == mesh.counts).all():
         return flat_guess(discretisation, monitor)

@@ -12,7 +12,7 @@ from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON, MARGIN, ROUGH, ROUNDING, UNRESOLVED
+from bwler.solver._thresholds import CLOSER, EPSILON, MARGIN, ROUGH, ROUNDING, UNRESOLVED
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._grid_jacobian import GridJacobian, on_grid
 from bwler.solver.discretise._jacobian import Jacobian
@@ -32,8 +32,6 @@ from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._trials import rows_at_random, shrunk, small_element
 
-# The factor by which the enriched mesh has more nodes along each axis.
-_ENRICHMENT = 1.5
 # A residual's differences are about twice its size for each axis along which its sign alternates.
 _SMOOTH = 1.3
 
@@ -135,7 +133,7 @@ class OneElement(SingleGrid):
 
     def enriched_mesh(self) -> Mesh:
         counts = self.mesh.counts
-        return self.mesh.with_counts(np.maximum(_ENRICHMENT * counts, counts + 5))
+        return self.mesh.with_counts(np.maximum(CLOSER * counts, counts + 5))
 
     def estimate_cost(self) -> Cost:
         return Cost(0.0, 0.0)
@@ -156,7 +154,7 @@ class OneElement(SingleGrid):
         assert isinstance(jacobian, GridJacobian)
         mesh = self.mesh
         density = fine.mesh.size / self.mesh.size
-        stiffness = _ENRICHMENT ** max(map(self.system.order, range(len(mesh.bases))))
+        stiffness = CLOSER ** max(map(self.system.order, range(len(mesh.bases))))
         _, vectors, sigma = singular_vectors()
         hidden = (vectors.flatten(1) / sigma.clamp(EPSILON)[:, None])[sigma < math.sqrt(SHIFT)]
         is_cheap = _cost.arithmetic(splitting_of(jacobian).flops) < _cost.TRIVIAL

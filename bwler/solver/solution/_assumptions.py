@@ -20,10 +20,7 @@ from bwler.pde._system import System
 from bwler.solver._thresholds import NEGLIGIBLE
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.solution._fields import Fields
-
-# The random points at which a residual is tried. They meet, nine times in ten, any part of a face
-# that is 1% of it.
-RANDOM_POINTS = 256
+from bwler.solver.verify._residuals import MOST_SAMPLES
 
 
 def _holds_at(
@@ -62,7 +59,7 @@ def _sampler(fields: Fields) -> Callable[[Term], Tensor]:
     cell = int(values.abs().transpose(0, 1).flatten(1).amax(1).argmax())
     sides = zip(mesh.bases, mesh.most, mesh.widths[cell], strict=True)
     axes = [basis.axis(n, 0.0, float(width)) for basis, n, width in sides]
-    shares = np.random.default_rng(0).random((RANDOM_POINTS, len(axes)))
+    shares = np.random.default_rng(0).random((MOST_SAMPLES, len(axes)))
     points = values.new_tensor(shares * mesh.widths[cell])
     sample = functools.cache(lambda orders: bary_interp(values[:, cell], points, axes, orders))
     return lambda term: sample(term[1])[term[0]]
@@ -74,7 +71,7 @@ def assumptions_hold(system: System, fields: Fields) -> bool:
     device = fields.device
     for residual in (r for r in system.residuals if r.is_affine or not r.has_data):
         face = faces_to_try(residual, system.domain)[0]
-        if kept := kept_points(residual, system.domain, face, RANDOM_POINTS):
+        if kept := kept_points(residual, system.domain, face, MOST_SAMPLES):
             points, normals = kept
             place = face, points.to(device), None if normals is None else normals.to(device)
             if not _holds_at(system, residual, place, compute):

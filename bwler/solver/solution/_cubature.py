@@ -17,7 +17,7 @@ from bwler.pde._jumps import SAME
 from bwler.pde._residual import Residual
 from bwler.pde._state import Term
 from bwler.pde._system import System
-from bwler.solver._thresholds import CLEARLY, MARGIN, MOST_HALVINGS, ROUNDING
+from bwler.solver._thresholds import CLEARLY, MARGIN, MOST_EVALUATIONS, MOST_HALVINGS, ROUNDING
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._quadrature import MOST_POINTS, Pieces, Quadrature
 from bwler.solver.mesh._mesh import Mesh
@@ -31,8 +31,6 @@ _LEEWAY = 1e3
 _UNBOUNDED_LEEWAY = 3 * _LEEWAY
 # After more halvings, a piece's outer points would round onto its ends, where a pole may be.
 _MOST_LEVELS = 45
-# The most points that halving may add, which take some seconds.
-_MOST_POINTS = 4e6
 # The points in one call, which bounds the memory of the integrand's intermediates.
 _AT_A_TIME = 2e5
 # An unbounded axis's gap is below this far out, from some 15 times the scale of its map on.
@@ -212,7 +210,7 @@ class Cubature:
             is_open = (errors > allowed) & (sums.error + errors.sum() > self._aim)
             halves = pieces.take(is_open.cpu().numpy()).divided(np.array(2))
             needed = (self._points_used - used_before) * len(halves.cells) / len(pieces.cells)
-            is_open &= bool(level < _MOST_LEVELS and used_before + needed < _MOST_POINTS)
+            is_open &= bool(level < _MOST_LEVELS and used_before + needed < MOST_EVALUATIONS)
             done = (x[..., ~is_open].sum(-1) for x in (values, sizes, gaps, errors))
             sums = _Sums(*map(torch.add, sums, done))
             if not is_open.any():

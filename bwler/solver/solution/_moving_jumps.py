@@ -21,11 +21,11 @@ from bwler.pde._residual import Residual
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.pde._triggers import Kind, Recorder, unusual_count
-from bwler.solver._thresholds import NEGLIGIBLE, PATIENCE
-from bwler.solver.solution._assumptions import RANDOM_POINTS
+from bwler.solver._thresholds import MOST_PLACES, NEGLIGIBLE, PATIENCE
 from bwler.solver.solution._fields import Fields
 from bwler.solver.verify._features import find_features
-from bwler.solver.verify._search import MOST_PLACES, STEEPEST, first_past, thinned
+from bwler.solver.verify._residuals import MOST_SAMPLES
+from bwler.solver.verify._search import STEEPEST, first_past, thinned
 
 # These are continuous, so they make a jump only under a derivative.
 _KINKS = {"abs", "absolute", "relu", "leaky_relu", "prelu", "elu", "celu", "selu", "hardtanh"}
@@ -168,7 +168,7 @@ def _sample(system: System, face: Face, more: np.ndarray, device: torch.device) 
     """Takes random points, and on a flat face some more, with terms that do not cancel."""
     domain = system.domain
     generator = torch.Generator().manual_seed(2)
-    points, normals = random_points(domain, face, unusual_count(RANDOM_POINTS), generator)
+    points, normals = random_points(domain, face, unusual_count(MOST_SAMPLES), generator)
     if not isinstance(face, Primitive):
         more = more.repeat(2, 0)  # so that the count stays odd
         for k, side in fixed(face):

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import CLEARLY
+from bwler.solver._thresholds import CLEARLY, CLOSER
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block, Rows
@@ -18,7 +18,7 @@ from bwler.solver.time._radau import along
 from bwler.solver.time._remesh import at_an_instant
 from bwler.solver.time._slab import Slab
 from bwler.solver.time._start import Start
-from bwler.solver.verify._residuals import CLOSER, screen_counts
+from bwler.solver.verify._residuals import screen_counts
 from bwler.solver.verify._uniqueness import why_not_unique
 
 # No rate of growth is likely to be this multiple of a natural one.

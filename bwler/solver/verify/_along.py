@@ -19,7 +19,7 @@ from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
 from bwler.pde._triggers import Kind, Recorder, unusual_count
-from bwler.solver._thresholds import HALF_DIGITS, NEGLIGIBLE
+from bwler.solver._thresholds import CLEARLY, HALF_DIGITS, MOST_PLACES, NEGLIGIBLE
 from bwler.solver.discretise._layout import Placed, layout_of
 from bwler.solver.discretise._rows import linearised
 from bwler.solver.mesh._bases import Basis
@@ -28,7 +28,6 @@ from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._search import (
     LADDER,
-    MOST_PLACES,
     SATURATED,
     STEEPEST,
     may_hide,
@@ -45,8 +44,6 @@ _FINEST = 1e-11
 # A feature is missed if it departs from the trend by this many times what the trend changes. A
 # smooth function that the points resolve departs by less than once that.
 _NARROW = 4
-# A feature's integral may count for this much more than its share of the residual's terms.
-_AMPLIFIED = 30
 
 
 class _Traced(NamedTuple):
@@ -211,7 +208,7 @@ def _weights(trace: _Trace, places: _Dips, k: int, x: np.ndarray) -> np.ndarray:
     is_narrow = departures.max((2, 3)) > _NARROW * np.ptp(values[..., :3], 3).max(2)
     areas = (departures * np.abs(offsets)).sum((2, 3)) * is_narrow
     length = trace.points.mesh.chart_lengths[k]
-    return np.nan_to_num(_AMPLIFIED * areas / length / trace.sizes[:, None]).max(0)
+    return np.nan_to_num(CLEARLY * areas / length / trace.sizes[:, None]).max(0)
 
 
 def _check_fluxes(trace: _Trace, places: _Dips, k: int, x: np.ndarray) -> None:

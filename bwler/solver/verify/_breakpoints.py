@@ -20,13 +20,15 @@ from bwler.solver._thresholds import (
     EPSILON,
     GENERIC,
     MOST_CELLS,
+    MOST_PLACES,
     MOST_STEPS,
     NEGLIGIBLE,
+    SAMPLES,
 )
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.verify._features import Switches
 from bwler.solver.verify._knots import Knots, find_knots
-from bwler.solver.verify._search import LINES, MOST_PLACES, SAMPLES, ZOOM, thinned
+from bwler.solver.verify._search import LINES, ZOOM, thinned
 
 # From coordinates along a line, to the data there as `(1, coordinates, outputs)`.
 Profile = Callable[[np.ndarray], np.ndarray]

@@ -19,6 +19,7 @@ from bwler.solver._thresholds import (
     NO_DIGIT,
     ROUNDING,
     SAFETY,
+    TWO_DIGITS,
 )
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
@@ -36,8 +37,6 @@ LEAST_VIOLATION = 1e-9
 FALSE_SOURCE = 0.02
 # About the norm of the scaled Jacobian: no error can be smaller than its residual over this.
 _NORM = 3.0
-# The relative accuracy of the correction.
-_ACCURACY = NO_DIGIT**2
 
 GetSingularVectors = Callable[[], SingularVectors]
 
@@ -106,12 +105,12 @@ def _corrected(
         if warm_start and warm_start.jacobian.residual.shape == residual.shape
         else None
     )
-    step = factor.chords(jacobian, residual, monitor, _ACCURACY) if factor else None
+    step = factor.chords(jacobian, residual, monitor, TWO_DIGITS) if factor else None
     if step is None:
         factor = coarse.correction_factor(solved.factor, singular_vectors, fine, jacobian, monitor)
         # Near rounding, further iterations only add noise.
         most = MOST_STEPS // (MARGIN if before.overall < 2 * ROUNDING else 2)
-        step = factor.least_squares(jacobian, residual, monitor, _ACCURACY, iterations=most)
+        step = factor.least_squares(jacobian, residual, monitor, TWO_DIGITS, iterations=most)
     return Correction(fine, jacobian, factor, values, step.x), step.left, before
 
 

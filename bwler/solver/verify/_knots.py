@@ -17,8 +17,8 @@ from bwler.pde._jumps import CONSTANTS, constant_terms, spread
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.pde._triggers import unusual_count
-from bwler.solver._thresholds import HALF_DIGITS
-from bwler.solver.verify._search import LINES, SAMPLES, first_past
+from bwler.solver._thresholds import HALF_DIGITS, SAMPLES
+from bwler.solver.verify._search import LINES, first_past
 
 
 class _Lookup(NamedTuple):

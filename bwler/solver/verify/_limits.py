@@ -7,7 +7,7 @@ import numpy as np
 
 from bwler.pde._parts import shared, whole_of
 from bwler.pde._system import System
-from bwler.solver._thresholds import MARGIN
+from bwler.solver._thresholds import MARGIN, TWO_DIGITS
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rules import Gauss
 from bwler.solver.mesh._grid_function import GridFunction
@@ -15,8 +15,6 @@ from bwler.solver.verify._status import WARN_ABOVE, Status
 
 # A field must have settled where the gap is below this, a million times the scale from the origin.
 _FAR = 1e-6
-# It has not if it changes there by more than this share of its size, and than the tolerance.
-_UNSETTLED = 1e-2
 _REMEDY = (
     "On an unbounded axis every field needs a limit. If one grows, give the limit of its slope as "
     "a condition, or subtract the growth. If it oscillates, bound the axis."
@@ -48,11 +46,11 @@ def _unsettled(
     weights = points.shares * mesh.shares[points.owners]
     sizes = shared(points.values(function.coeffs).abs().cpu().numpy() @ weights, system.fields)
     # A field that is so far below the largest may be nothing but error.
-    is_judged = sizes > min(MARGIN**2 * tol, _UNSETTLED) * sizes.max()
+    is_judged = sizes > min(MARGIN**2 * tol, TWO_DIGITS) * sizes.max()
     k, side = end
     changes = _changes(function, k, system.domain.ends[k][side], is_final) * is_judged
     is_open = changes * system.strictness > 3 * tol * sizes
-    return np.flatnonzero(is_open & (changes > _UNSETTLED * sizes))
+    return np.flatnonzero(is_open & (changes > TWO_DIGITS * sizes))
 
 
 def without_limit(

@@ -10,9 +10,8 @@ from bwler.solver.verify._features import TAILS, Feature
 from bwler.solver.verify._search import WIDE
 
 # Points that are this many of a feature's widths apart meet it, as one is then within a width.
+# A cell of that length resolves it.
 _SPACING = 2
-# A cell resolves a feature if it is at most this many of its widths long.
-_RESOLVED = 2
 # The most cells that are made for features. A ridge or a comb of spikes would take any number.
 MOST_NEW_CELLS = 3000
 
@@ -46,7 +45,7 @@ def _resolving(
     is_along = np.arange(len(mesh.bases)) == k
     while (mesh.widths[:, k] < mesh.lengths[k]).any() and len(mesh) < most:
         distances = np.maximum(mesh.lower[:, k, None] - centres, centres - mesh.upper[:, k, None])
-        is_long = mesh.widths[:, k, None] > np.maximum(_RESOLVED * widths, 2 * distances)
+        is_long = mesh.widths[:, k, None] > np.maximum(_SPACING * widths, 2 * distances)
         if not (halved := is_long.any(1, keepdims=True) & is_along & can_split(mesh)).any():
             break
         mesh, parents, _ = split(mesh, halved)

@@ -7,6 +7,7 @@ from torch import Tensor
 
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import CLOSER
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import layout_of
@@ -21,8 +22,6 @@ _SCREEN_POINTS = 40_000
 _SCREEN_NODES = 4096
 # The most samples along an axis of one cell for its coefficients, as in a square's screen.
 MOST_SAMPLES = round(_SCREEN_POINTS**0.5)
-# Points see more than a mesh's own if they are this many times as close.
-CLOSER = 1.5
 
 
 class Misfits(NamedTuple):

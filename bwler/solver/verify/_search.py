@@ -12,18 +12,14 @@ import numpy as np
 
 from bwler.geometry._shapes import lattice
 from bwler.pde._triggers import Kind
-from bwler.solver._thresholds import MOST_HALVINGS, MOST_STEPS, ROUNDING
+from bwler.solver._thresholds import MOST_HALVINGS, MOST_STEPS, ROUNDING, SAMPLES
 
 # The lines along each axis on which data are sampled. A plane must cross two of them to count.
 LINES = 5
-# The samples on a line. A call on this many points costs little more than a call on one.
-SAMPLES = 1000
 # A first mesh has about two points in this share of the box, so it meets any wider feature.
 WIDE = 0.05
 # A search for a peak along a line shrinks its step by this factor in each call.
 ZOOM = 8
-# The most places along a line that are followed, which bounds the points in a call.
-MOST_PLACES = 2000
 # The same over several axes together, where each place takes calls of its own.
 MOST_SPOTS = 200
 # An exponential of a larger argument is below 1e-21, or has reached its limit to as many digits.

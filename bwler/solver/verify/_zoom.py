@@ -10,11 +10,10 @@ import numpy as np
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import lattice
 from bwler.pde._triggers import Kind
-from bwler.solver._thresholds import GENERIC, ROUNDING
+from bwler.solver._thresholds import GENERIC, MOST_PLACES, ROUNDING
 from bwler.solver.verify._probe import DataProbe, Readings
 from bwler.solver.verify._search import (
     LADDER,
-    MOST_PLACES,
     MOST_SPOTS,
     SATURATED,
     WIDE,
