@@ -38,17 +38,12 @@ RULES: dict[str, object] = {
     "adapt._refine._MOST_LEVELS": 1,
     "adapt._sources._NARROW": 0,
     "linear._chords._LEAST_GAIN": inf,
-    "time._control._EVEN_SLABS": 1,
-    "time._control._HELD": (1, 1),
+    "time._control.LEAST_GAIN": 0,
     "time._control._LEAST_TREND": 0,
     "time._control._MOST_ORDER": inf,
     "time._errors._LEEWAY": 0,
-    "time._errors._NOISE_SHARE": inf,
-    "time._remesh._FEW_MODES": (0, 0, 0),
     "time._remesh._MARGINS": (1, 1, 1),
     "time._stepper._ITERATIONS_AN_E": 0,
-    "time._stepper._RESPONSES": 1e100,
-    "time._stepper._UNASKED": 0,
     "time._stepper._UNSEEN_FAULT": inf,
 }
 

@@ -21,8 +21,8 @@ from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
-from bwler.solver.time._evolution import CannotMarchError, Evolution
-from bwler.solver.time._march import march
+from bwler.solver.time._evolution import CannotStepError, Evolution
+from bwler.solver.time._integrate import integrate
 from bwler.solver.verify._near import too_coarse
 from bwler.solver.verify._status import Status
 
@@ -103,7 +103,7 @@ class _Adaptive(Strategy):
         goal = tol or NEGLIGIBLE
         task.allow(tol)
         if warm is not None and warm.serves(task, goal):
-            with contextlib.suppress(CannotMarchError):
+            with contextlib.suppress(CannotStepError):
                 if (result := self.again(task, goal, tol, warm)).status.is_converged:
                     reason = "It started from the meshes of an earlier solve."
                     return _because(result, reason)._replace(origin=warm.origin)
@@ -165,8 +165,8 @@ class TimeStepping(_Adaptive):
         first = first_mesh(task, goal, is_stepped=True)
         if result := self._in_one_element(task, first, goal, guess):
             return result
-        with contextlib.suppress(CannotMarchError):
-            result = march(task, self.evolution, first, goal, tol, guess)
+        with contextlib.suppress(CannotStepError):
+            result = integrate(task, self.evolution, first, goal, tol, guess)
             return _because(result, "All the data in time are at one end of the interval.")
         reason = "The conditions allow no step in time, so space and time are solved together."
         return WholeDomain(reason).afresh(task, goal, tol, guess)
@@ -196,7 +196,7 @@ class TimeStepping(_Adaptive):
             return super().again(task, goal, tol, warm)
         steps = warm.functions(task.device)
         guess = Fields(warm.values.domain, steps)
-        return march(task, self.evolution, steps[0].mesh, goal, tol, guess, steps)
+        return integrate(task, self.evolution, steps[0].mesh, goal, tol, guess, steps)
 
 
 def choose(system: System, grid: GridSpec | None) -> Strategy:

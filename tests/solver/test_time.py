@@ -1,4 +1,4 @@
-"""Evolutions, marched through slabs of time."""
+"""Evolutions, solved by time stepping."""
 
 import itertools
 from math import pi
@@ -79,8 +79,8 @@ def test_a_long_run_keeps_its_pace_and_its_factors(monkeypatch):
     counts = []
     for end in 8, 80:
         made.clear()
-        slabs = len(solve(drum(end).problem, tol=1e-6, progress=False)._values.patches)
-        counts.append((slabs, len(made)))
+        steps = len(solve(drum(end).problem, tol=1e-6, progress=False)._values.patches)
+        counts.append((steps, len(made)))
     assert counts[1][0] <= 12 * counts[0][0]
     assert counts[1][1] < counts[1][0] / 2
 
@@ -194,7 +194,7 @@ def test_a_true_pole_is_refused():
 
 @settings(max_examples=8)
 @given(st.floats(-50, 50), st.floats(0.1, 9), st.floats(1, 9))
-def test_a_backward_march_and_its_gradient(begin, length, rate):
+def test_a_backward_integration_and_its_gradient(begin, length, rate):
     end, p = begin + length, tensor([rate, 2.0], requires_grad=True)
 
     def exact(t):

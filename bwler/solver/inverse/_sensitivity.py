@@ -21,7 +21,7 @@ from bwler.solver.nonlinear._gauss_newton import NewtonResult
 from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._refusals import refusing
-from bwler.solver.time._record import Marched
+from bwler.solver.time._record import SteppedFields
 from bwler.solver.time._sensitivity import SECOND_TIME, changes, residuals
 
 
@@ -40,7 +40,7 @@ def tangents(system: System, fields: Fields, monitor: Monitor) -> list[Fields]:
     leaves = {name: x.detach().requires_grad_() for name, x in system.unknowns.items()}
     system = replace(system, unknowns=leaves)
     pushes = [partial(_slope, leaf) for leaf in leaves.values()]
-    if isinstance(fields, Marched):
+    if isinstance(fields, SteppedFields):
         return changes(fields, system, pushes, monitor)
     assert isinstance(fields, LevelFields)
     discretisation = fields.level.discretisation.of(system)
@@ -92,7 +92,7 @@ def _for_backward(solved: NewtonResult) -> NewtonResult:
 
 def _graphs(system: System, fields: Fields) -> list[Tensor]:
     """Residuals that have the graphs of all that the system uses."""
-    if isinstance(fields, Marched):
+    if isinstance(fields, SteppedFields):
         return residuals(fields, system)
     first = fields.patches[0]
     system = replace(system, observations=())
@@ -122,7 +122,7 @@ def with_gradients(
     with torch.enable_grad():
         if solved:
             zeros = [_Change.apply(graphs[0], solved, monitor)]
-        elif isinstance(fields, Marched) and not refusal:
+        elif isinstance(fields, SteppedFields) and not refusal:
             (change,) = changes(fields, system, [lambda r: r - r.detach()], monitor)
             zeros = [function.coeffs for function in change.patches]
         else:

@@ -1,1 +1,1 @@
-"""Evolution problems, marched through slabs of time by the method of lines."""
+"""Evolution problems, solved by time stepping with the method of lines."""

@@ -6,7 +6,7 @@ import numpy as np
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import CLEARLY, CLOSER
+from bwler.solver._thresholds import CLEARLY, CLOSER, GENERIC
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rows import Block, Rows
@@ -16,16 +16,18 @@ from bwler.solver.discretise._violations import violation
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._radau import along
 from bwler.solver.time._remesh import at_an_instant
-from bwler.solver.time._slab import Slab
-from bwler.solver.time._start import Start
+from bwler.solver.time._start import InitialConditions
+from bwler.solver.time._step import TimeStep
+from bwler.solver.verify._estimate import LEAST_VIOLATION
 from bwler.solver.verify._residuals import screen_counts
 from bwler.solver.verify._uniqueness import why_not_unique
 
-# No rate of growth is likely to be this multiple of a natural one.
-_UNLIKELY = 0.7391
 # Beside fast reactions, a step at the natural rate is all but steady, and what they conserve looks
-# free. So steps this many times as short are tried too.
+# free. So steps that are this many times as short are tried in turn.
 _FASTER = 1, 1e3, 1e6
+# A condition that is missed by this many times the error is contradicted. Its residual may have
+# derivatives, which magnify the error.
+_CONTRADICTION = 100
 
 
 def _steady_jacobian(rows: list[Rows], lines: Lines, values: Tensor) -> Jacobian:
@@ -33,7 +35,7 @@ def _steady_jacobian(rows: list[Rows], lines: Lines, values: Tensor) -> Jacobian
 
 
 def _natural_rate(linear: Linearisation) -> float:
-    """That at which the derivatives in time weigh as much as those in space, over the domain."""
+    """Returns the rate at which the derivatives in time weigh as much as those in space."""
     lines, rates = linear.lines, []
     for rows in linear.rows:
         sizes = np.zeros(lines.evolution.depth + 1)
@@ -46,15 +48,16 @@ def _natural_rate(linear: Linearisation) -> float:
     return min(rates, default=1 / lines.evolution.duration)
 
 
-def is_determined(slab: Slab, monitor: Monitor) -> bool:
+def is_determined(step: TimeStep, monitor: Monitor) -> bool:
     """Whether a step has one solution. If it has for one length, it has for almost all."""
-    lines, linear = slab.lines, slab.linearise()
+    lines, linear = step.lines, step.linearise()
     if not linear.is_finite():
         return False
-    rate = math.copysign(_UNLIKELY * _natural_rate(linear), slab.length)
+    # No rate of growth is likely to be this multiple of the natural one.
+    rate = math.copysign((1 - GENERIC) * _natural_rate(linear), step.length)
     for factor in _FASTER:
         rows = linear.steady(lambda x: x[-1], factor * rate)
-        jacobian = _steady_jacobian(rows, lines, slab.start[0])
+        jacobian = _steady_jacobian(rows, lines, step.start[0])
         inverse = lines.grid.factorise(jacobian, 0.0, monitor)
         freedom = why_not_unique(smallest_singular_vectors(jacobian, inverse))
         if freedom is None or not freedom.is_resonance:
@@ -62,31 +65,36 @@ def is_determined(slab: Slab, monitor: Monitor) -> bool:
     return False
 
 
-def contradiction(slab: Slab) -> float:
-    """How far the worst lasting condition is from holding at the end."""
-    if not slab.lines.is_overdetermined:
+def contradiction(step: TimeStep) -> float:
+    """Returns how far the worst lasting condition is from holding at the step's end."""
+    if not step.lines.is_overdetermined:
         return 0.0
-    rows = slab.linearise().steady(lambda x: x[-1], 1 / slab.length)
-    values = slab.derivatives[0][-1]
-    return violation(_steady_jacobian(rows, slab.lines, values), values)
+    rows = step.linearise().steady(lambda x: x[-1], 1 / step.length)
+    values = step.derivatives[0][-1]
+    return violation(_steady_jacobian(rows, step.lines, values), values)
 
 
-def unmet_start(start: Start, slab: Slab, scales: np.ndarray) -> float:
-    """How far the first slab is from what the conditions say of terms beyond the state."""
-    k, worst, zero = slab.lines.k, 0.0, (0,) * len(slab.lines.mesh.bases)
+def allowed_violation(error: float) -> float:
+    """Returns by how much fields with this error may miss a condition that is right."""
+    return max(_CONTRADICTION * error, LEAST_VIOLATION)
+
+
+def unmet_start(start: InitialConditions, step: TimeStep, scales: np.ndarray) -> float:
+    """Returns how far the first step is from what the conditions say of terms beyond the state."""
+    k, worst, zero = step.lines.k, 0.0, (0,) * len(step.lines.mesh.bases)
     for term, values in zip(start.terms, start.values, strict=True):
         (field, orders), rate = term, term[1][k]
         if term not in start.evolution.terms:
             if rate > start.evolution.orders[field]:
                 return math.inf
-            stages = slab.derivatives[rate][:, field]
-            found = start.points.apply(along(slab.radau.at(np.zeros(1)), stages)[0], zero)
-            size = max(values.abs().max().item(), scales[field] / abs(slab.length) ** orders[k])
-            worst = max(worst, (found - values).abs().mean().item() / size)
+            stages = step.derivatives[rate][:, field]
+            reached = start.points.apply(along(step.radau.at(np.zeros(1)), stages)[0], zero)
+            size = max(values.abs().max().item(), scales[field] / abs(step.length) ** orders[k])
+            worst = max(worst, (reached - values).abs().mean().item() / size)
     return worst
 
 
-class Screen:
+class OversampledResidual:
     """The residuals that have data, on a grid in space and time that is the same for every mesh."""
 
     def __init__(self, lines: Lines, fine: Lines) -> None:
@@ -104,18 +112,18 @@ class Screen:
         sums = np.bincount(points.owners, squares, len(points.mesh))
         return np.sqrt(sums / np.bincount(points.owners, minlength=len(sums)).clip(1))
 
-    def unseen(self, slab: Slab, fine: Linearisation, errors: np.ndarray) -> np.ndarray:
-        """The cells whose residual is far above the finer grid's, and that of `errors`."""
-        lines, found = self._lines, np.zeros(len(self._lines.mesh), bool)
-        count = math.ceil(self._rate * abs(slab.length))
+    def unseen(self, step: TimeStep, fine: Linearisation, errors: np.ndarray) -> np.ndarray:
+        """Marks the cells whose residual is far above the finer grid's, and that of `errors`."""
+        lines, is_unseen = self._lines, np.zeros(len(self._lines.mesh), bool)
+        count = math.ceil(self._rate * abs(step.length))
         if not self._blocks or not (self._is_closer or count > CLOSER * len(fine.residual)):
-            return found
+            return is_unseen
         shares = (np.arange(count) + 0.5) / count
-        derivatives = along(slab.radau.at(shares), slab.stacked)
-        sizes = fine.sizes(2 / abs(slab.length), fine.varying)
+        derivatives = along(step.radau.at(shares), step.stacked)
+        sizes = fine.sizes(2 / abs(step.length), fine.varying)
         for block in self._blocks:
             outputs = lines.outputs(
-                block, slab.begin + slab.length * shares, derivatives, block.system
+                block, step.begin + step.length * shares, derivatives, block.system
             )
             pairs = zip(fine.varying, sizes, strict=True)
             same = [
@@ -126,5 +134,7 @@ class Screen:
             for output, (seen, typical) in zip(outputs, same, strict=False):
                 least = sum(a * errors[f] for f, a in reach(typical, lines.mesh).items())
                 bound = CLEARLY * self._by_cell(seen.block, seen.values)
-                found |= self._by_cell(block, output) > bound + least / np.sqrt(lines.mesh.shares)
-        return found
+                is_unseen |= self._by_cell(block, output) > bound + least / np.sqrt(
+                    lines.mesh.shares
+                )
+        return is_unseen

@@ -1,5 +1,6 @@
-"""A problem that can be marched: its state, its direction, and what holds at each instant."""
+"""A problem for time stepping: its state, its direction, and what holds at each instant."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
 from bwler.geometry._domain import TIME
@@ -11,8 +12,8 @@ from bwler.solver.discretise._rows import Outputs
 from bwler.solver.discretise._systems import InstantSystem, WaveSystem, derived
 
 
-class CannotMarchError(Exception):
-    """It is no regular evolution after all, and is left to a solve in space and time at once."""
+class CannotStepError(Exception):
+    """The problem is no regular evolution, and is left to a solve in space and time at once."""
 
 
 def timeless(term: Term, k: int) -> Term:
@@ -20,14 +21,45 @@ def timeless(term: Term, k: int) -> Term:
     return index, (*orders[:k], 0, *orders[k + 1 :])
 
 
+def _side_of_start(system: System, k: int) -> int | None:
+    """Returns the end of axis k that has all the data in time, if one end has."""
+    if any(system.free_time(integral) is None for integral in system.integrals):
+        return None
+    faces = {face for c in system.conditions for face in c.faces if k in dict(fixed(face))}
+    return next((side for side in (0, 1) if faces == {((k, side),)}), None)
+
+
+def _orders_in_time(residuals: Sequence[Residual], fields: int, k: int) -> tuple[int, ...]:
+    terms = [term for residual in residuals for term in residual.terms]
+    return tuple(max(orders[k] for g, orders in terms if g == f) for f in range(fields))
+
+
+def _at_an_instant(
+    system: System, conditions: Sequence[Residual], k: int, has_waves: bool
+) -> System:
+    def steady(residual: Residual) -> Residual:
+        return replace(residual, terms=frozenset(timeless(t, k) for t in residual.terms))
+
+    return derived(
+        WaveSystem if has_waves else InstantSystem,
+        system,
+        equations=tuple(map(steady, system.equations)),
+        conditions=tuple(map(steady, conditions)),
+        integrals=tuple(map(steady, system.integrals)),
+        orders=tuple(timeless((0, orders), k)[1] for orders in system.orders),
+    )
+
+
 @dataclass(frozen=True, eq=False)
 class Evolution:
-    """Its state `(depth, fields, size)` has each field's derivatives in time, below its order.
+    """An initial-value problem in time.
+
+    Its state `(depth, fields, size)` has each field's derivatives in time, below its order.
 
     Attributes:
         instant: The equations and the lasting conditions, with no derivative in time among their
             `terms`. So they are placed as those of a steady problem are.
-        starts: The conditions at `begin`, which is the interval's upper end in a backward march.
+        starts: The conditions at `begin`, which is the upper end if time runs backwards.
         lasting: All the other residuals, with their own `terms`.
         orders: Each field's highest derivative in time. One with none is algebraic.
         jumps: The times at which the data may jump.
@@ -46,35 +78,20 @@ class Evolution:
 
     @classmethod
     def of(cls, system: System) -> "Evolution | None":
-        """None unless all that is given at a fixed time is given on one whole end."""
+        """Returns None unless all that is given at a fixed time is given on one whole end."""
         domain = system.domain
         if TIME not in domain.names or TIME in domain.periodic_names:
             return None
         k = domain.names.index(TIME)
-        timed = {face for c in system.conditions for face in c.faces if k in dict(fixed(face))}
-        if system.order(k) == 0 or timed not in ({((k, 0),)}, {((k, 1),)}):
+        if system.order(k) == 0 or (side := _side_of_start(system, k)) is None:
             return None
-        if any(system.free_time(integral) is None for integral in system.integrals):
-            return None
-        starts = tuple(c for c in system.conditions if timed & set(c.faces))
-        lasting = [c for c in system.conditions if c not in starts]
-        terms = [term for r in (*system.equations, *lasting, *system.integrals) for term in r.terms]
-        orders = [max(o[k] for g, o in terms if g == f) for f in range(len(system.fields))]
-
-        def steady(residual: Residual) -> Residual:
-            return replace(residual, terms=frozenset(timeless(t, k) for t in residual.terms))
-
-        instant = derived(
-            WaveSystem if max(orders) > 1 else InstantSystem,
-            system,
-            equations=tuple(map(steady, system.equations)),
-            conditions=tuple(map(steady, lasting)),
-            integrals=tuple(map(steady, system.integrals)),
-            orders=tuple(timeless((0, own), k)[1] for own in system.orders),
-        )
-        begin, end = domain.ends[k][:: 1 if ((k, 0),) in timed else -1]
-        others = *system.equations, *lasting, *system.integrals
-        return cls(instant, starts, others, k, begin, end, tuple(orders))
+        starts = tuple(c for c in system.conditions if ((k, side),) in c.faces)
+        conditions = [c for c in system.conditions if c not in starts]
+        lasting = *system.equations, *conditions, *system.integrals
+        orders = _orders_in_time(lasting, len(system.fields), k)
+        instant = _at_an_instant(system, conditions, k, has_waves=max(orders) > 1)
+        ends = domain.ends[k]
+        return cls(instant, starts, lasting, k, ends[side], ends[1 - side], orders)
 
     @property
     def depth(self) -> int:
@@ -86,7 +103,7 @@ class Evolution:
 
     @property
     def terms(self) -> list[Term]:
-        """Those of the state."""
+        """The terms that make up the state."""
         axes = range(len(self.instant.domain.names))
         return [
             (f, tuple(q * (j == self.k) for j in axes))

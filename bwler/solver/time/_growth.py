@@ -1,30 +1,30 @@
-"""Keeps slabs short enough for a small error to grow in them as it truly would.
+"""Keeps steps short enough for a small error to grow in them as it truly would.
 
-Radau's method damps whatever is far faster than its slab, even a mode that grows. While such a mode
-is below the tolerance, neither the slab nor its correction would show it.
+Radau's method damps whatever is far faster than its step, even a mode that grows. While such a mode
+is below the tolerance, neither the step nor its correction would show it.
 """
 
 import math
 
 import numpy as np
 
+from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, NEGLIGIBLE
 from bwler.solver.time._lines import Linearisation, Lines
-from bwler.solver.time._slab import Slab
+from bwler.solver.time._step import TimeStep
 from bwler.solver.verify._symbol import polynomial, roots
 
-# A slab follows a growth by this many factors of e for each of its stages.
+# Radau's method follows a growth by about one factor of e for each stage. A step aims at this many.
 _FOLDS_A_STAGE = 0.5
-# Rounding errors show in the solution after this many factors of e.
-_FOLDS_TO_SHOW = 40
-# The coefficients are frozen at this many stages, and this many waves are tried along each axis.
-_TIMES = 5
-_WAVES = 12
-# Rates beyond this many times the slab's are infinite but for rounding: with algebraic fields, and
-# without them.
+# It is taken at up to this many times that length, since the rate changes from step to step.
+_SLACK = 1.5
+# Rounding errors outgrow the solution after this many factors of e.
+_FOLDS_TO_SHOW = math.log(MARGIN / EPSILON)
+# So many waves are tried along each axis, and at most so many stages. The wavenumbers of a usual
+# mesh are then about half an octave apart.
+_SAMPLES = 12
+# Constraints give multiple roots at infinity, which rounding moves in: a triple one to about the
+# cube root of 1 / EPSILON. Rates beyond this many times a step's are taken to be those.
 _FARTHEST_WITH_CONSTRAINTS = 1e5
-_FARTHEST = 1e12
-# The rate of constant equations serves for slabs whose lengths are within this factor.
-_ALIKE = 10
 
 
 def _waves(lines: Lines) -> np.ndarray:
@@ -38,16 +38,16 @@ def _waves(lines: Lines) -> np.ndarray:
     waves = [longest[None]]
     for k in mesh.domain.space:
         shortest = (mesh.counts[:, k] / mesh.extents[:, k]).max()
-        line = np.tile(longest, (_WAVES, 1))
-        line[:, k] = np.geomspace(np.pi / mesh.lengths[k], np.pi * shortest, _WAVES)
+        line = np.tile(longest, (_SAMPLES, 1))
+        line[:, k] = np.geomspace(np.pi / mesh.lengths[k], np.pi * shortest, _SAMPLES)
         waves.append(line)
     return 1j * np.concatenate(waves)
 
 
-def _rate(slab: Slab, linear: Linearisation) -> float:
-    """That of the fastest growth, with each coefficient at its mean over space."""
-    lines, rows = slab.lines, []
-    times = np.linspace(0, slab.radau.m - 1, _TIMES).astype(int)
+def _rate(step: TimeStep, linear: Linearisation) -> float:
+    """Returns the rate of the fastest growth, with each coefficient at its mean over space."""
+    lines, rows = step.lines, []
+    times = np.linspace(0, step.radau.m - 1, min(_SAMPLES, step.radau.m)).astype(int)
     if lines.mesh.domain.stretches:  # the coefficients are those of the map too
         return 0.0
     for one in (one for one in linear.rows if one.block.residual.is_equation):
@@ -59,37 +59,50 @@ def _rate(slab: Slab, linear: Linearisation) -> float:
         rows.append({term: a[times] if len(a) > 1 else a for term, a in means.items()})
     orders = lines.evolution.orders
     symbol = polynomial(rows, len(orders), lines.k, _waves(lines))
-    farthest = _FARTHEST_WITH_CONSTRAINTS if len(set(orders)) > 1 else _FARTHEST
-    rates = roots(symbol, 1 / abs(slab.length), farthest) * math.copysign(1, slab.length)
+    farthest, scale = 1 / NEGLIGIBLE, 1.0
+    if len(set(orders)) > 1:
+        # False roots lie far beyond the scale, so it is set just below the last rate of interest.
+        farthest = _FARTHEST_WITH_CONSTRAINTS
+        scale = farthest / CLEARLY
+    rates = roots(symbol, scale / abs(step.length), farthest / scale)
+    rates *= math.copysign(1, step.length)
     # A fast oscillation has a real part by rounding alone.
-    return float(np.nan_to_num(rates.real - np.abs(rates) ** 2 * abs(slab.length) / farthest).max())
+    return float(np.nan_to_num(rates.real - np.abs(rates) ** 2 * abs(step.length) / farthest).max())
 
 
 class Growth:
-    """The frozen coefficients may promise a growth that walls or a drift prevent. So it is followed
-    only until any error would have shown."""
+    """Limits the steps by the rate of growth that the frozen coefficients promise.
+
+    Walls or a drift may prevent that growth, so it is followed only until any error would show.
+    """
 
     def __init__(self) -> None:
         self._followed = 0.0  # the factors of e since the rate was last small
         self._rate = 0.0
-        self._looked_at: tuple[Lines | None, float] = None, 0.0  # and the slab's length
+        self._looked_at: tuple[Lines | None, float] = None, 0.0  # and the step's length
 
-    def longest(self, stages: int, depth: float) -> float:
-        """Of a slab, at the last rate. The fields have dipped by `depth` factors of e."""
-        if self._rate <= 0 or self._followed > _FOLDS_TO_SHOW + depth:
+    def longest(self, stages: int, dip: float) -> float:
+        """Returns the longest step at the last rate, after a dip by so many factors of e."""
+        if self._rate <= 0 or self._followed > _FOLDS_TO_SHOW + dip:
             return math.inf
         return _FOLDS_A_STAGE * stages / self._rate
 
-    def look(self, slab: Slab, linear: Linearisation) -> None:
-        lines, length = self._looked_at
-        is_constant = not any(block.residual.is_equation for block in slab.lines.varying)
-        if not (is_constant and lines is slab.lines and 1 / _ALIKE < slab.length / length < _ALIKE):
-            self._rate, self._looked_at = _rate(slab, linear), (slab.lines, slab.length)
+    def is_missed_by(self, step: TimeStep, dip: float) -> bool:
+        """Whether the step is too long to follow the growth at all."""
+        return abs(step.length) > _SLACK * self.longest(step.radau.m, dip)
 
-    def take(self, slab: Slab) -> None:
-        """A slab counts if it was about as long as the growth allows."""
-        folds = self._rate * abs(slab.length)
-        if folds > _FOLDS_A_STAGE * slab.radau.m / 4:
+    def look(self, step: TimeStep, linear: Linearisation) -> None:
+        """Finds the rate. That of constant equations serves for all steps of about one length."""
+        lines, length = self._looked_at
+        is_constant = not any(block.residual.is_equation for block in step.lines.varying)
+        if not (is_constant and lines is step.lines and 1 / MARGIN < step.length / length < MARGIN):
+            self._rate = _rate(step, linear)
+            self._looked_at = step.lines, step.length
+
+    def take(self, step: TimeStep) -> None:
+        """A step counts if it was about as long as the growth allows."""
+        folds = self._rate * abs(step.length)
+        if folds > _FOLDS_A_STAGE * step.radau.m / 4:
             self._followed += folds
         elif folds < 1:
             self._followed = 0.0

@@ -22,17 +22,18 @@ from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rows import Block, Jumps, Outputs, Rows, linearised
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._choice import discretise
-from bwler.solver.time._evolution import CannotMarchError, Evolution, timeless
+from bwler.solver.time._evolution import CannotStepError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
 
-# A `where` must keep the same points at these shares of the mesh's span in time.
+# A `where` must keep the same points at these shares of the mesh's span in time. They are
+# irregular, so that a periodic switch does not look the same at all of them.
 _WHERE_TIMES = 0.013, 0.21, 0.38, 0.62, 0.79, 0.987
 
 
 def points_for(points: Points, rate: int) -> Points:
-    """Where a derivative in time of some order is taken.
+    """Returns where a derivative in time of some order is taken.
 
-    A cell's corner modes would grow at once if spare points gave them equations of motion. With
+    A cell's corner modes would grow at once if oversampling gave them equations of motion. With
     extrapolated rates there, they only follow the other modes.
     """
     return points.extrapolated if rate else points
@@ -45,12 +46,22 @@ def _rows(block: Block, outputs: Outputs, by_time: Callable[[Tensor], Tensor]) -
     ]
 
 
+def _varies(block: Block) -> bool:
+    return block.residual.has_data or not block.residual.is_affine
+
+
+def _is_uniform(outputs: Outputs) -> bool:
+    """Whether each value and coefficient is the same at all the points."""
+    parts = (x for values, slopes in outputs for x in (values, *slopes.values()))
+    return all(bool((x == x[0]).all()) for x in parts)
+
+
 def _with_time(mesh: Mesh, k: int, count: int) -> Mesh:
     return mesh.with_counts(np.where(np.arange(len(mesh.bases)) == k, count, mesh.counts))
 
 
 class Lines:
-    """The mesh has one node in time, and spans no breakpoint in it.
+    """The residuals of an evolution on one mesh, which has one node and no breakpoint in time.
 
     Attributes:
         blocks: All but the jumps, with those that are `varying` first.
@@ -59,18 +70,22 @@ class Lines:
     """
 
     def __init__(self, evolution: Evolution, mesh: Mesh, device: torch.device) -> None:
-        self.evolution, self.k, self.mesh = evolution, evolution.k, mesh
-        self.grid = grid = discretise(evolution.instant, mesh, device)
+        self.evolution = evolution
+        self.k = evolution.k
+        self.mesh = mesh
+        self.grid = discretise(evolution.instant, mesh, device)
         self.with_time = functools.cache(functools.partial(_with_time, mesh, self.k))
-        self._terms, self._points = dict[Block, list[Term]](), dict[Block, tuple[bytes, Tensor]]()
-        own = [block for block in grid.blocks if not isinstance(block, Jumps)]
-        self.varying = [b for b in own if b.residual.has_data or not b.residual.is_affine]
-        self.is_affine = all(block.residual.is_affine for block in own)
-        self.blocks = self.varying + (others := [b for b in own if b not in self.varying])
-        self.fixed = [rows for block in others for rows in self._fixed_rows(block)]
-        self._jumps = [rows for b in grid.blocks if isinstance(b, Jumps) for rows in b.at_zero()]
-        self.fixed += self._jumps
-        self._fixed_terms = dict[int, Any]()
+        self._terms: dict[Block, list[Term]] = {}
+        self._points: dict[Block, tuple[bytes, Tensor]] = {}
+        self._fixed_terms: dict[int, Any] = {}
+        jumps = [block for block in self.grid.blocks if isinstance(block, Jumps)]
+        blocks = [block for block in self.grid.blocks if block not in jumps]
+        self.is_affine = all(block.residual.is_affine for block in blocks)
+        self.varying = [block for block in blocks if _varies(block)]
+        constant = [block for block in blocks if not _varies(block)]
+        self.blocks = self.varying + constant
+        self._jumps = [rows for block in jumps for rows in block.at_zero()]
+        self.fixed = [rows for block in constant for rows in self._fixed_rows(block)] + self._jumps
         self._check_masks()
 
     def _check_masks(self) -> None:
@@ -81,32 +96,33 @@ class Lines:
                 points[:, k] = mesh.lower[0, k] + share * mesh.widths[0, k]
                 kept = block.residual.selected(mesh.domain, block.face, points)
                 if kept is not None and block.mask is not None and not kept.equal(block.mask):
-                    raise CannotMarchError
+                    raise CannotStepError
 
     @functools.cached_property
     def is_overdetermined(self) -> bool:
-        """Whether it has more rows than unknowns, without those at spare points."""
-        count = sum(
-            int((self.grid.importance(rows.block, rows.mortar) >= 1).sum()) for rows in self._jumps
-        )
+        """Whether it has more rows than unknowns, without those at oversampled points."""
+        weights = (self.grid.importance(rows.block, rows.mortar) for rows in self._jumps)
+        count = sum(int((one >= 1).sum()) for one in weights)
         for block in self.blocks:
             kept = True if block.mask is None else block.mask.cpu().numpy()
-            own = block.residual.outputs * int((~block.points.is_extra & kept).sum())
-            count += block.height if block.mortars else own
+            height = block.residual.outputs * int((~block.points.is_extra & kept).sum())
+            count += block.height if block.mortars else height
         return count > self.grid.shape[0] * self.grid.used.sum()
 
     def _flat(self, term: Term) -> Term:
-        """With each derivative in time as a field of its own."""
+        """Returns the term with each derivative in time as a field of its own."""
         return term[0] + term[1][self.k] * self.grid.shape[0], timeless(term, self.k)[1]
 
     def _sample(self, points: Points, derivatives: Tensor, terms: list[Term]) -> dict[Term, Tensor]:
-        """Each `(times, points)`."""
-        groups, found = dict[Points, dict[Term, Term]](), dict[Term, Tensor]()
+        """Returns each term as `(times, points)`."""
+        groups: dict[Points, dict[Term, Term]] = {}
         for term in terms:
             groups.setdefault(points_for(points, term[1][self.k]), {})[self._flat(term)] = term
-        for where, own in groups.items():
-            found |= {own[t]: x for t, x in where.sample(derivatives.flatten(1, 2), own).items()}
-        return found
+        return {
+            by_flat[flat]: values
+            for where, by_flat in groups.items()
+            for flat, values in where.sample(derivatives.flatten(1, 2), by_flat).items()
+        }
 
     def _coordinates(self, block: Block, times: np.ndarray) -> Tensor:
         """The block's points at each time in turn."""
@@ -127,8 +143,8 @@ class Lines:
             if term not in known:
                 known.update(self._sample(block.points, derivatives, [term]))
                 asked.append(term)
-            found = known[term] if block.mask is None else known[term][:, block.mask]
-            return found.flatten().requires_grad_(leaves)
+            values = known[term] if block.mask is None else known[term][:, block.mask]
+            return values.flatten().requires_grad_(leaves)
 
         normals = None if block.normals is None else block.normals.repeat(len(times), 1)
         points, count = self._coordinates(block, times), len(times)
@@ -139,7 +155,7 @@ class Lines:
     def outputs(
         self, block: Block, times: np.ndarray, derivatives: Tensor, system: System
     ) -> list[Tensor]:
-        """Each `(times, points)`, with the graph of whatever else the residual uses."""
+        """Returns each as `(times, points)`, with the graph of whatever else the residual uses."""
         outputs = with_limits(block.residual, self._state(block, times, derivatives, system, False))
         return [block.rows(i, x.reshape(len(times), -1), {}).values for i, x in enumerate(outputs)]
 
@@ -149,19 +165,19 @@ class Lines:
             return linearised(block.residual, state)
 
     def _fixed_rows(self, block: Block) -> list[Rows]:
-        """Without normals or an unbounded axis they are constant, and so serve every mesh."""
+        """Rows that are the same at all the points of a whole face serve every mesh."""
         evolution, key = self.evolution, (block.residual, block.face)
-        is_constant = block.normals is None and not self.mesh.domain.stretches
-        if is_constant and (found := evolution.constants.get(key)) is not None:
-            return _rows(block, found, lambda x: x[:1].repeat(1, block.count))
+        if (outputs := evolution.constants.get(key)) is not None:
+            return _rows(block, outputs, lambda x: x[:1].repeat(1, block.count))
         zeros = self.grid.zeros().expand(1, evolution.depth + 1, -1, -1)
-        found = self._linearised(block, np.array([evolution.begin]), zeros)
-        if is_constant and block.count:
-            evolution.constants[key] = found
-        return _rows(block, found, lambda x: x[None])
+        outputs = self._linearised(block, np.array([evolution.begin]), zeros)
+        is_whole = block.normals is None and block.mask is None and block.count > 0
+        if is_whole and _is_uniform(outputs):
+            evolution.constants[key] = outputs
+        return _rows(block, outputs, lambda x: x[None])
 
     def group(self, rows: Rows, by_fft: bool, weights: Tensor | None = None) -> tuple[Any, ...]:
-        """Some rows as the extension's `Terms` takes them."""
+        """Returns some rows as the extension's `Terms` takes them."""
         points, terms, fields = rows.block.points, [], self.grid.shape[0]
         in_chart = points.in_chart({self._flat(t): a for t, a in rows.coefficients.items()})
         wanted = [orders for _, orders in in_chart]
@@ -175,8 +191,8 @@ class Lines:
                     sampler,
                 )
             )
-        own = np.ones(rows.values.shape[-1]) if weights is None else weights.numpy(force=True)
-        return points.native(wanted, by_fft), terms, own, rows.mortar and rows.mortar.native
+        scales = np.ones(rows.values.shape[-1]) if weights is None else weights.numpy(force=True)
+        return points.native(wanted, by_fft), terms, scales, rows.mortar and rows.mortar.native
 
     @functools.cached_property
     def _fixed_groups(self) -> list[tuple[Any, ...]]:
@@ -187,10 +203,10 @@ class Lines:
         if not rows and stages in self._fixed_terms:
             return self._fixed_terms[stages]
         groups = [*(self.group(one, True) for one in rows), *self._fixed_groups]
-        found = extension.solver.Terms(
+        terms = extension.solver.Terms(
             (self.evolution.depth + 1) * self.grid.shape[0], groups, stages
         )
-        return found if rows else self._fixed_terms.setdefault(stages, found)
+        return terms if rows else self._fixed_terms.setdefault(stages, terms)
 
     @functools.cached_property
     def _at_zero(self) -> Tensor:
@@ -199,15 +215,15 @@ class Lines:
     def linearise(self, times: np.ndarray, derivatives: Tensor) -> "Linearisation":
         rows: list[Rows] = []
         for block in self.varying:
-            found = self._linearised(block, times, derivatives)
-            rows += _rows(block, found, lambda x: x.reshape(len(times), -1))
+            outputs = self._linearised(block, times, derivatives)
+            rows += _rows(block, outputs, lambda x: x.reshape(len(times), -1))
         parts = [one.values for one in rows]
         if self.fixed:
             parts.append(_apply(self.terms([], len(times)), derivatives) + self._at_zero)
         return Linearisation(self, rows, torch.cat(parts, 1))
 
     def squares(self, x: Tensor) -> Tensor:
-        """From `(count, fields, size)` to the mean square over space."""
+        """Maps `(count, fields, size)` to the mean square over space."""
         if self.mesh.size == 1:
             return x[..., 0].square()
         ((points, weights),) = self.grid.quadrature
@@ -229,9 +245,9 @@ class Linearisation:
 
     @functools.cached_property
     def rows(self) -> list[Rows]:
-        """All of them. The coefficients of the fixed ones are `(1, points)`."""
-        own = [*self.varying, *self.lines.fixed]
-        parts = self.residual.split([one.values.shape[-1] for one in own], 1)
+        """All the rows. The coefficients of the fixed ones are `(1, points)`."""
+        rows = [*self.varying, *self.lines.fixed]
+        parts = self.residual.split([one.values.shape[-1] for one in rows], 1)
         return [
             Rows(
                 one.block,
@@ -239,7 +255,7 @@ class Linearisation:
                 {t: a.view(-1, a.shape[-1]) for t, a in one.coefficients.items()},
                 one.mortar,
             )
-            for one, values in zip(own, parts, strict=True)
+            for one, values in zip(rows, parts, strict=True)
         ]
 
     def is_finite(self) -> bool:
@@ -262,15 +278,15 @@ class Linearisation:
         self, reduce: Callable[[Tensor], Tensor], rate: float, rows: list[Rows] | None = None
     ) -> list[Rows]:
         """The rows at one time, to which `reduce` takes them, with `rate` in place of ∂/∂t."""
-        k, found = self.lines.k, []
+        k, steady = self.lines.k, []
         for block, values, coefficients, mortar in self.rows if rows is None else rows:
-            own: dict[Term, Tensor] = {}
+            summed: dict[Term, Tensor] = {}
             for term, a in coefficients.items():
                 part, key = reduce(a) * rate ** term[1][k], timeless(term, k)
-                own[key] = own[key] + part if key in own else part
-            found.append(Rows(block, reduce(values), own, mortar))
-        return found
+                summed[key] = summed[key] + part if key in summed else part
+            steady.append(Rows(block, reduce(values), summed, mortar))
+        return steady
 
     def sizes(self, rate: float, rows: list[Rows] | None = None) -> list[Rows]:
-        """Steady rows in which no terms cancel."""
+        """Returns steady rows in which no terms cancel."""
         return self.steady(lambda x: x.abs().amax(0), abs(rate), rows)

@@ -1,7 +1,7 @@
 """Conditions on a wall that a flow of first order leaves by.
 
-The start alone fixes the fields there. Imposing such a condition makes a march unstable even if its
-data are right, so it is left out, and tested on the result.
+The start alone fixes the fields there. Imposing such a condition makes time stepping unstable
+even if its data are right, so it is left out, and tested on the result.
 """
 
 import functools
@@ -20,17 +20,15 @@ from bwler.pde._system import System
 from bwler.solver.discretise._rows import Outputs, linearised
 from bwler.solver.solution._fields import Fields
 from bwler.solver.time._evolution import Evolution
-from bwler.solver.time._front import Front
-
-# The points of a wall at which its flow is looked at, and those at which a condition is tested.
-_FOR_FLOW, _FOR_DATA = 64, 4096
+from bwler.solver.time._record import SAMPLES
+from bwler.solver.time._state import IntegratorState
 
 # From points and the orders of a derivative, to that derivative of the fields.
 Evaluate = Callable[[Tensor, tuple[int, ...]], Tensor]
 
 
 def walls_of_first_order(system: System, evolution: Evolution) -> list[Face]:
-    """Those with a condition, across which no equation has a second derivative."""
+    """Returns the walls with a condition, across which no equation has a second derivative."""
     is_square = sum(e.outputs for e in system.equations) == len(system.fields)
     if system.domain.region or not is_square or set(evolution.orders) != {1}:
         return []
@@ -48,15 +46,17 @@ def _linearised(
         return linearised(residual, state)
 
 
-def is_outflow(system: System, wall: Face, front: Front) -> bool:
+def is_outflow(system: System, wall: Face, state: IntegratorState) -> bool:
     """Whether every characteristic of the first state leaves by the wall."""
-    evolution, slab = front.evolution, front.held(front.evolution.end)
+    evolution, step = state.evolution, state.held(state.evolution.end)
     ((k, side),) = fixed(wall)
-    patch, n = slab.patch(slab.series()), len(system.fields)
-    found = kept_points(system.equations[0], system.domain, wall, _FOR_FLOW)
-    assert found is not None
-    points = found[0].to(front.solver.device)
-    rows = [row for e in system.equations for _, row in _linearised(system, e, wall, points, patch)]
+    fields, n = step.grid_function(step.series()), len(system.fields)
+    kept = kept_points(system.equations[0], system.domain, wall, math.isqrt(SAMPLES))
+    assert kept is not None
+    points = kept[0].to(state.task.device)
+    rows = [
+        row for e in system.equations for _, row in _linearised(system, e, wall, points, fields)
+    ]
     matrices = {axis: np.zeros((len(points), n, n)) for axis in (evolution.k, k)}
     for i, row in enumerate(rows):
         for (field, orders), slope in row.items():
@@ -84,15 +84,15 @@ def _largest(x: Tensor) -> float:
 def violation_on(system: System, wall: Face, fields: Fields) -> float:
     """The largest residual of a wall's conditions, as a share of what their terms are inside.
 
-    The fields are NaN where a march has yet to reach, and those points do not count.
+    The fields are NaN where the steps have yet to reach, and those points do not count.
     """
     worst, domain = 0.0, system.domain
-    inside = random_points(domain, (), _FOR_DATA, torch.Generator().manual_seed(0))[0]
+    inside = random_points(domain, (), SAMPLES, torch.Generator().manual_seed(0))[0]
     inside = inside.to(fields.device)
     for condition in (condition for condition in system.conditions if wall in condition.faces):
-        if (found := kept_points(condition, domain, wall, _FOR_DATA)) is None:
+        if (kept := kept_points(condition, domain, wall, SAMPLES)) is None:
             continue
-        points = found[0].to(fields.device)
+        points = kept[0].to(fields.device)
         for values, slopes in _linearised(system, condition, wall, points, fields.unchecked):
             size = sum(
                 _largest(slope) * _largest(fields.unchecked(inside, orders)[:, field])

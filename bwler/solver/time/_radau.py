@@ -1,4 +1,4 @@
-"""Radau IIA: collocation in time at m points, the last of which is the end of the slab.
+"""Radau IIA: collocation in time at m points, the last of which is the end of the step.
 
 It is L-stable, holds constraints at every stage, and has order 2m - 1 at the end. See Hairer and
 Wanner, "Solving Ordinary Differential Equations II", sections IV.5 and IV.8.
@@ -21,7 +21,7 @@ def _chebyshev(x: np.ndarray, degree: int) -> np.ndarray:
 
 
 class Radau:
-    """The tables for a slab of length 1. Each applies to values at the stages, along the rows.
+    """The tables for a step of length 1. Each applies to values at the stages, along the rows.
 
     Attributes:
         derivative: To the slopes there of the polynomial that also starts from zero.
@@ -50,15 +50,15 @@ class Radau:
         return torch.from_numpy(np.ascontiguousarray(matrix)).to(self.device)
 
     def powers(self, depth: int, length: float) -> Tensor:
-        """To their derivatives of the orders up to `depth` in a slab, as `(m * orders, m)`."""
-        found = np.empty((self.m, depth + 1, self.m))
-        found[:, 0], found[:, 1] = np.eye(self.m), self.matrix / length
+        """To their derivatives of the orders up to `depth` in a step, as `(m * orders, m)`."""
+        powers = np.empty((self.m, depth + 1, self.m))
+        powers[:, 0], powers[:, 1] = np.eye(self.m), self.matrix / length
         for order in range(2, depth + 1):
-            found[:, order] = found[:, 1] @ found[:, order - 1]
-        return self._tensor(found.reshape(-1, self.m))
+            powers[:, order] = powers[:, 1] @ powers[:, order - 1]
+        return self._tensor(powers.reshape(-1, self.m))
 
     def at(self, shares: np.ndarray) -> Tensor:
-        """To their interpolant at some shares of the slab."""
+        """To their interpolant at some shares of the step."""
         return self._tensor(_chebyshev(2 * shares - 1, self.m - 1) @ self._series)
 
     @functools.cache  # noqa: B019, since the tables themselves are kept
@@ -71,7 +71,7 @@ class Radau:
         return self._tensor(_chebyshev(2 * shares - 1, self.m)) @ self.chebyshev[:, 1:]
 
     def from_series(self, series: Tensor, shares: np.ndarray, is_back: bool) -> Tensor:
-        """A Chebyshev series in time, at some shares of a slab that may run backwards."""
+        """A Chebyshev series in time, at some shares of a step that may run backwards."""
         x = (2 * shares - 1) * (-1) ** is_back
         return along(self._tensor(_chebyshev(x, len(series) - 1)), series)
 

@@ -1,4 +1,4 @@
-"""What a march has found so far: its slabs, their errors, and the sizes of the fields."""
+"""What an integration has found so far: its steps, their errors, and the sizes of the fields."""
 
 import math
 from collections.abc import Sequence
@@ -16,27 +16,27 @@ from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time._radau import along
-from bwler.solver.time._slab import Slab
-from bwler.solver.time.factors._protocol import SlabFactor
+from bwler.solver.time._step import TimeStep
+from bwler.solver.time.factors._protocol import StepFactor
 from bwler.solver.verify._sizes import Sizes
 from bwler.solver.verify._status import Status
 
 # A field can be nothing but an error only if its estimate is above this share of its size.
 _ALL_ERROR = 0.5
-# The times at which two marches are compared.
-_COMPARED = 4001
+# The points at which a finished solution is tested, which show a root mean square to a few percent.
+SAMPLES = 4096
 
 
 class Taken(NamedTuple):
-    """A slab, with what its gradient needs. Factors are kept while they take little memory."""
+    """A step, with what its gradient needs. Factors are kept while they take little memory."""
 
-    slab: Slab
+    step: TimeStep
     units: Tensor
-    factor: SlabFactor | None
+    factor: StepFactor | None
 
 
-class Marched(Fields):
-    """Fields with the slabs that they come from, in the order of the march."""
+class SteppedFields(Fields):
+    """Fields with the steps that they come from, in the order in which those were taken."""
 
     def __init__(self, patches: Sequence[GridFunction], taken: Sequence[Taken]) -> None:
         super().__init__(patches[0].mesh.domain, patches)
@@ -45,27 +45,31 @@ class Marched(Fields):
 
 class Record:
     def __init__(self, evolution: Evolution, goal: float) -> None:
-        self.evolution, self.goal, self.reached = evolution, goal, evolution.begin
-        self.taken, self._patches, self._errors = (
-            list[Taken](),
-            list[GridFunction](),
-            list[GridFunction](),
-        )
-        zeros = np.zeros(len(evolution.orders))
-        # The means are over the whole interval, with zero for what is yet to come.
-        self.sizes, self._missed = Sizes(zeros, zeros, zeros), zeros
-        self._bytes, self._factor = 0.0, 0
+        self.evolution = evolution
+        self.goal = goal
+        self.reached = evolution.begin
+        self.taken: list[Taken] = []
         self.doubt = 0.0  # a relative error that its own corrections do not show
-        self.depth = 0.0  # the factors of e by which some field has been below its largest size
+        self.dip = 0.0  # the factors of e by which some field has been below its largest size
+        self._patches: list[GridFunction] = []
+        self._errors: list[GridFunction] = []
+        # The means are over the whole interval, with zero for what is yet to come.
+        zeros = np.zeros(len(evolution.orders))
+        self.sizes = Sizes(zeros, zeros, zeros)
+        self._missed = zeros
+        self._factor_bytes = 0.0
+        self._last_factor_id = 0
 
-    def add(self, taken: Taken, sizes: Sizes, fine: Slab, change: Slab, floor: float) -> None:
-        """`fine` is it on the finer grid, `change` its correction, and `floor` a further error."""
-        slab, share = taken.slab, abs(taken.slab.length) / self.evolution.duration
-        series, better = slab.series(), fine.series() + change.series()
+    def add(
+        self, taken: Taken, sizes: Sizes, fine: TimeStep, change: TimeStep, floor: float
+    ) -> None:
+        """`fine` is the step on the finer grid, `change` its correction, and `floor` more error."""
+        step, share = taken.step, abs(taken.step.length) / self.evolution.duration
+        series, better = step.series(), fine.series() + change.series()
         errors = -better
-        errors[: len(series)] += fine.lines.mesh.packed(slab.lines.mesh.padded(series))
-        self._patches.append(slab.patch(series))
-        self._errors.append(fine.patch(errors))
+        errors[: len(series)] += fine.lines.mesh.packed(step.lines.mesh.padded(series))
+        self._patches.append(step.grid_function(series))
+        self._errors.append(fine.grid_function(errors))
         missed = SAFETY**2 * fine.mean_squares(along(fine.radau.values, errors))
         self._missed = self._missed + share * (missed + (floor * sizes.typical) ** 2)
         self.sizes = Sizes(
@@ -75,11 +79,14 @@ class Record:
         )
         is_alive = sizes.largest > 0
         ratios = self.sizes.largest[is_alive] / sizes.largest[is_alive]
-        self.depth = max(self.depth, math.log(ratios.max(initial=1)))
-        if taken.factor is not None and id(taken.factor) != self._factor:
-            self._bytes, self._factor = self._bytes + taken.factor.cost.bytes, id(taken.factor)
-        self.taken.append(taken if self._bytes < _cost.LARGE else taken._replace(factor=None))
-        self.reached = slab.end
+        self.dip = max(self.dip, math.log(ratios.max(initial=1)))
+        if taken.factor is not None and id(taken.factor) != self._last_factor_id:
+            self._factor_bytes += taken.factor.cost.bytes
+            self._last_factor_id = id(taken.factor)
+        self.taken.append(
+            taken if self._factor_bytes < _cost.LARGE else taken._replace(factor=None)
+        )
+        self.reached = step.end
 
     @property
     def is_complete(self) -> bool:
@@ -87,19 +94,19 @@ class Record:
 
     @property
     def error(self) -> float:
-        """Relative to each field's own size."""
+        """The estimate of the error, relative to each field's own size."""
         if not self.is_complete:
             return math.inf
         missed = np.sqrt(self._missed)
         errors = missed / self.sizes.scales(self.goal, missed > _ALL_ERROR * self.sizes.typical)
-        found = float(np.hypot.reduce(errors * self.evolution.instant.strictness))
-        return max(found, self.doubt, EPSILON) if found < math.inf else math.inf
+        error = float(np.hypot.reduce(errors * self.evolution.instant.strictness))
+        return max(error, self.doubt, EPSILON) if error < math.inf else math.inf
 
     def distance(self, other: "Record") -> float:
-        """From another march of the same ODE, measured as the error is."""
-        line = np.linspace(self.evolution.begin, self.evolution.end, _COMPARED)
+        """Returns the distance from another integration of the same ODE, in the error's norm."""
+        line = np.linspace(self.evolution.begin, self.evolution.end, SAMPLES)
         times = self._patches[0].coeffs.new_tensor(line)[:, None]
-        first, second = (own._fields().unchecked(times, (0,)) for own in (self, other))
+        first, second = (record._fields().unchecked(times, (0,)) for record in (self, other))
         gaps = (first - second).square().mean(0).sqrt().cpu().numpy() / self.sizes.scales(self.goal)
         return float(np.hypot.reduce(gaps * self.evolution.instant.strictness))
 
@@ -112,7 +119,7 @@ class Record:
         return bool((self.sizes.seem_void(tol) & ~self.sizes.seem_void(0)).any())
 
     def result(self, status: Status, mesh: Mesh, like: Tensor) -> Result:
-        """It is NaN beyond the time that was reached."""
+        """The solution is NaN beyond the time that was reached."""
         evolution, patches, errors = self.evolution, self._patches, self._errors
         if not self.is_complete:
             rest = mesh.spanning(evolution.k, *sorted([self.reached, evolution.end]))
@@ -121,7 +128,7 @@ class Record:
             patches, errors = [*patches, unknown], [*errors, unknown]
         order, system = (1 if evolution.begin < evolution.end else -1), evolution.instant
         values, error = (
-            Marched(patches[::order], self.taken),
+            SteppedFields(patches[::order], self.taken),
             Fields(system.domain, errors[::order]),
         )
         in_space = scheme_on_cells(system, mesh).description

@@ -1,4 +1,4 @@
-"""How a march changes with what its residuals use. The slabs pass their changes on in turn."""
+"""How a time-stepped solution changes with what its residuals use, step by step."""
 
 import math
 from collections.abc import Callable, Sequence
@@ -11,12 +11,13 @@ from torch.nn.functional import pad
 
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import HALF_DIGITS, PATIENCE, ROUGH
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.solution._fields import Fields
 from bwler.solver.time._lines import Linearisation
-from bwler.solver.time._record import Marched, Taken
+from bwler.solver.time._record import SteppedFields, Taken
 from bwler.solver.time._remesh import moved
-from bwler.solver.time._start import Start
+from bwler.solver.time._start import InitialConditions
 from bwler.solver.time._stepper import Stepper, jacobian_of
 
 # From a residual with its graph, to its change.
@@ -24,40 +25,40 @@ Push = Callable[[Tensor], Tensor]
 
 SECOND_TIME = "a solve cannot be differentiated a second time, as create_graph=True asks"
 # A change is solved for, and then refined, to these relative accuracies. The second round also
-# takes out the rounding errors of the factor. Each has at most so many runs of GMRES.
-_ACCURACIES, _MOST_RUNS = (1e-7, 1e-4), 4
+# takes out the rounding errors of the factor.
+_ACCURACIES = HALF_DIGITS, ROUGH
 
 Map = Callable[[Tensor], Tensor]
 
 
 class _Equations:
-    """A slab's linearised equations, with the factor that solved the slab if that was kept."""
+    """A step's linearised equations, with the factor that solved the step if that was kept."""
 
     def __init__(self, taken: Taken, linear: Linearisation, stepper: Stepper) -> None:
-        self.slab, self.units, self.linear = taken.slab, taken.units, linear
+        self.step, self.units, self.linear = taken.step, taken.units, linear
         self.stepper = stepper if taken.factor is None else stepper.given(taken.factor)
 
     def _iterated(self, operator: Map, b: Tensor, accuracy: float) -> Tensor:
         if self.stepper.is_exact_for(self.linear):
             return b
         x, left, wanted = torch.zeros_like(b), b, accuracy * b.norm().item()
-        for _ in range(_MOST_RUNS):
-            found = self.stepper.iterate(operator, left, wanted, self.linear)
-            x = x + found.x
-            if found.left <= wanted or not math.isfinite(wanted):
+        for _ in range(PATIENCE):
+            krylov = self.stepper.iterate(operator, left, wanted, self.linear)
+            x = x + krylov.x
+            if krylov.left <= wanted or not math.isfinite(wanted):
                 return x
             left = b - operator(x)
-        raise ArithmeticError("the linearised equations of a slab do not converge; lower tol")
+        raise ArithmeticError("the linearised equations of a step do not converge; lower tol")
 
     def _maps(self) -> tuple[Map, Map, Map]:
-        """The factor times the Jacobian, and each of the two."""
-        stepper, arguments = self.stepper, (self.linear, self.slab, self.units)
+        """Returns the factor times the Jacobian, and each of the two."""
+        stepper, arguments = self.stepper, (self.linear, self.step, self.units)
         stepper.prepare(*arguments)
         assert stepper.factor is not None
-        return stepper.operator(*arguments), stepper.factor, jacobian_of(self.linear, self.slab)
+        return stepper.operator(*arguments), stepper.factor, jacobian_of(self.linear, self.step)
 
     def solve(self, rows: Tensor) -> Tensor:
-        x, units = torch.zeros_like(self.slab.increments), self.units[:, None]
+        x, units = torch.zeros_like(self.step.increments), self.units[:, None]
         if rows.any():
             operator, factor, jacobian = self._maps()
             for accuracy in _ACCURACIES:
@@ -93,52 +94,54 @@ class _Increments(torch.autograd.Function):
         return ctx.equations.solve_transposed(grad), None
 
 
-def _start(marched: Marched, system: System) -> Start:
-    lines = marched.taken[0].slab.lines
+def _start(stepped: SteppedFields, system: System) -> InitialConditions:
+    lines = stepped.taken[0].step.lines
     instant = replace(lines.evolution.instant, unknowns=system.unknowns)
-    return Start(replace(lines.evolution, instant=instant), lines.mesh, lines.grid.device)
+    return InitialConditions(
+        replace(lines.evolution, instant=instant), lines.mesh, lines.grid.device
+    )
 
 
 def _rows(taken: Taken, system: System) -> Tensor:
-    """All but the jumps, which nothing outside can change."""
-    slab, lines = taken.slab, taken.slab.lines
+    """Returns all the rows but the jumps, which nothing outside can change."""
+    step, lines = taken.step, taken.step.lines
     with torch.enable_grad():
-        outputs = (lines.outputs(b, slab.times, slab.stacked, system) for b in lines.blocks)
-        return torch.cat([x for own in outputs for x in own], 1)
+        outputs = (lines.outputs(b, step.times, step.stacked, system) for b in lines.blocks)
+        return torch.cat([x for of_block in outputs for x in of_block], 1)
 
 
-def residuals(marched: Marched, system: System) -> list[Tensor]:
-    """Enough of them to have the graphs of them all."""
-    if not marched.taken:
+def residuals(stepped: SteppedFields, system: System) -> list[Tensor]:
+    """Returns enough residuals to have the graphs of them all."""
+    if not stepped.taken:
         return []
-    start = _start(marched, system)
+    start = _start(stepped, system)
     with torch.enable_grad():
-        return [start.residual(), _rows(marched.taken[0], system)]
+        return [start.residual(), _rows(stepped.taken[0], system)]
 
 
 def changes(
-    marched: Marched, system: System, pushes: Sequence[Push], monitor: Monitor
+    stepped: SteppedFields, system: System, pushes: Sequence[Push], monitor: Monitor
 ) -> list[Fields]:
-    """The change of the fields for each push. `system` has the unknowns that those follow."""
-    start, stepper = _start(marched, system), Stepper(marched.taken[0].slab.lines, monitor)
+    """Returns the fields' change for each push. `system` has the unknowns that those follow."""
+    start, stepper = _start(stepped, system), Stepper(stepped.taken[0].step.lines, monitor)
     with torch.enable_grad():
         first = start.residual()
     states = [stepper.lines.grid.restricted(start.response(push(first))) for push in pushes]
-    found: list[list[GridFunction]] = [[] for _ in pushes]
-    for taken in marched.taken:
-        slab, lines = taken.slab, taken.slab.lines
+    patches_by_push: list[list[GridFunction]] = [[] for _ in pushes]
+    for taken in stepped.taken:
+        step, lines = taken.step, taken.step.lines
         if lines is not stepper.lines:
             states = [
                 lines.grid.restricted(moved(x, stepper.lines.mesh, lines.mesh)) for x in states
             ]
             stepper = Stepper(lines, monitor)
-        equations, rows = _Equations(taken, stepper.linearise(slab), stepper), _rows(taken, system)
+        equations, rows = _Equations(taken, stepper.linearise(step), stepper), _rows(taken, system)
         jumps = 0, equations.linear.residual.shape[1] - rows.shape[1]
         for i, push in enumerate(pushes):
-            held = slab.with_values(states[i], torch.zeros_like(slab.increments))
+            held = step.with_values(states[i], torch.zeros_like(step.increments))
             total = pad(push(rows), jumps) + equations.linear.apply(held.stacked)
-            change = slab.with_values(states[i], _Increments.apply(total, equations))
+            change = step.with_values(states[i], _Increments.apply(total, equations))
             states[i] = change.last
-            found[i].append(change.patch(change.series()))
-    order = 1 if marched.taken[0].slab.length > 0 else -1
-    return [Fields(marched.domain, patches[::order]) for patches in found]
+            patches_by_push[i].append(change.grid_function(change.series()))
+    order = 1 if stepped.taken[0].step.length > 0 else -1
+    return [Fields(stepped.domain, patches[::order]) for patches in patches_by_push]

@@ -10,27 +10,52 @@ from torch import Tensor
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State, Term
 from bwler.solver import _cost
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS, NEGLIGIBLE
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._rows import Block, Rows, linearised
 from bwler.solver.discretise._rules import Kind
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.nonlinear._transfer import analysed, on_every_cell
-from bwler.solver.time._evolution import CannotMarchError, Evolution, timeless
-
-_MOST_STEPS = 40
-# Newton's method ends with a step below this share of each term.
-_LAST_STEP = 1e-9
-# The conditions determine the terms if their scaled Gram matrix has a larger determinant.
-_SINGULAR = 1e-12
-# A condition may use derivatives in space of what another one gives, and so on this many times.
-_MOST_CHAINED = 3
+from bwler.solver.time._evolution import CannotStepError, Evolution, timeless
 
 
-class Start:
-    """Its unknowns are the state's terms, and any others in time alone that the conditions use.
+class _PointwiseIteration:
+    """Gauss-Newton on the initial conditions, at each point on its own."""
+
+    def __init__(self, conditions: "InitialConditions", guess: Tensor) -> None:
+        self._conditions = conditions
+        self._rows: list[Rows] = []
+        self.values = guess
+
+    def step(self) -> Tensor | None:
+        self._rows = rows = self._conditions.linearise(self.values)
+        if not all(one.is_finite() for one in rows):
+            return None
+        if (inverse := self._conditions.inverse(rows)) is None:
+            return None
+        change = inverse(torch.stack([one.values for one in rows]))
+        self.values = self.values - change
+        return change
+
+    def judge(self, change: Tensor) -> Outcome:
+        conditions = self._conditions
+        if conditions.is_explicit and len(self._rows) == len(conditions.terms):
+            return Outcome.CONVERGED
+        # The square of such a change, which is the error that it leaves, is below rounding.
+        if not (MARGIN * change.abs().amax(1) <= HALF_DIGITS * self.values.abs().amax(1)).all():
+            return Outcome.UNFINISHED
+        do_agree = conditions.misfit(self._rows, self.values) <= HALF_DIGITS
+        return Outcome.CONVERGED if do_agree else Outcome.FAILED
+
+
+class InitialConditions:
+    """The conditions at the start, at every cell's points.
+
+    Its unknowns are the state's terms, and any others in time alone that the conditions use.
 
     Raises:
-        CannotMarchError: The conditions are not finite, leave some of those open, or disagree.
+        CannotStepError: The conditions are not finite, leave some of those open, or disagree.
     """
 
     def __init__(
@@ -41,7 +66,7 @@ class Start:
         used = {term for condition in evolution.starts for term in condition.terms}
         self.terms = sorted({*evolution.terms, *map(self._in_time, used)})
         self._is_chained = not used <= set(self.terms)
-        self._is_explicit = not self._is_chained and all(c.is_affine for c in evolution.starts)
+        self.is_explicit = not self._is_chained and all(c.is_affine for c in evolution.starts)
         self.seconds = _cost.first_state(self.points.count * len(self.terms))
         system, self._blocks = evolution.instant, list[Block]()
         for condition in evolution.starts:
@@ -53,19 +78,19 @@ class Start:
         return term[0], tuple(n * (j == self.evolution.k) for j, n in enumerate(term[1]))
 
     def _sample(self, values: Tensor, term: Term) -> Tensor:
-        own = values[self.terms.index(self._in_time(term))]
+        part = values[self.terms.index(self._in_time(term))]
         if term in self.terms:
-            return own
-        orders, coeffs = timeless(term, self.evolution.k)[1], analysed(self.points, own)
-        factors = self.points.in_domain(orders) or {orders: own.new_ones(1)}
+            return part
+        orders, coeffs = timeless(term, self.evolution.k)[1], analysed(self.points, part)
+        factors = self.points.in_domain(orders) or {orders: part.new_ones(1)}
         parts = (a * self.points.apply(coeffs, inner) for inner, a in factors.items())
         return functools.reduce(torch.add, parts)
 
     def _state(self, block: Block, values: Tensor, with_gradients: bool = False) -> State:
         def compute(term: Term) -> Tensor:
-            found = self._sample(values, term)
-            found = found if block.mask is None else found[block.mask]
-            return found.detach().requires_grad_(with_gradients)
+            sample = self._sample(values, term)
+            sample = sample if block.mask is None else sample[block.mask]
+            return sample.detach().requires_grad_(with_gradients)
 
         return block.system.state(block.face, block.coordinates, compute, None, block.sides)
 
@@ -77,8 +102,8 @@ class Start:
                 for output, slopes in linearised(block.residual, self._state(block, values, True))
             ]
 
-    def _inverse(self, rows: list[Rows]) -> Callable[[Tensor], Tensor] | None:
-        """Least squares at each point, from `(rows, points)` to `(terms, points)`."""
+    def inverse(self, rows: list[Rows]) -> Callable[[Tensor], Tensor] | None:
+        """Returns least squares from `(rows, points)` to `(terms, points)`, unless singular."""
         slopes = np.zeros((self.points.count, len(rows), len(self.terms)))
         for i, one in enumerate(rows):
             for term in one.coefficients.keys() & self.terms:
@@ -86,30 +111,17 @@ class Start:
         columns = np.abs(slopes).max(1, keepdims=True).clip(1e-300)
         lengths = np.linalg.norm(slopes / columns, axis=2, keepdims=True).clip(1e-300)
         scaled = slopes / columns / lengths
-        if not (np.linalg.det(gram := scaled.swapaxes(1, 2) @ scaled) > _SINGULAR).all():
+        if not (np.linalg.det(gram := scaled.swapaxes(1, 2) @ scaled) > NEGLIGIBLE).all():
             return None
         inverse = np.linalg.solve(gram, (scaled / lengths).swapaxes(1, 2)) / columns.swapaxes(1, 2)
         return lambda misfits: (self.points.tensor(inverse.transpose(1, 2, 0)) * misfits).sum(1)
-
-    @torch.no_grad()
-    def _newton(self, values: Tensor) -> Tensor | None:
-        for _ in range(_MOST_STEPS):
-            rows = self.linearise(values)
-            if not all(one.is_finite() for one in rows) or not (inverse := self._inverse(rows)):
-                return None
-            values = values - (step := inverse(torch.stack([one.values for one in rows])))
-            if self._is_explicit and len(rows) == len(self.terms):
-                return values
-            if (step.abs().amax(1) <= _LAST_STEP * values.abs().amax(1)).all():
-                return values if self.misfit(rows, values) <= 10 * _LAST_STEP else None
-        return None
 
     def is_finite(self) -> bool:
         ones = self.points.tensor(np.ones((len(self.terms), self.points.count)))
         return all(one.is_finite() for one in self.linearise(ones))
 
     def misfit(self, rows: list[Rows], values: Tensor) -> float:
-        """That of the worst condition, relative to its terms."""
+        """Returns the residual of the worst condition, relative to its terms."""
         worst = 0.0
         for one in rows:
             terms = (a * self._sample(values, term) for term, a in one.coefficients.items())
@@ -119,23 +131,25 @@ class Start:
 
     @functools.cached_property
     def values(self) -> Tensor:
-        """`(terms, points)`."""
+        """The solution of the conditions, as `(terms, points)`."""
         zeros = self.points.tensor(np.zeros((len(self.terms), self.points.count)))
         for guess in zeros, zeros + 1:
-            if (found := self._newton(guess)) is not None:
-                return found
-        raise CannotMarchError
+            iteration = _PointwiseIteration(self, guess)
+            with torch.no_grad():
+                if newton(iteration, MOST_STEPS) is Outcome.CONVERGED:
+                    return iteration.values
+        raise CannotStepError
 
     def state(self, values: Tensor) -> Tensor:
         evolution, coeffs = self.evolution, analysed(self.points, values)
-        found = coeffs.new_zeros(evolution.depth, len(evolution.orders), coeffs.shape[1])
-        for (field, orders), own in zip(self.terms, coeffs, strict=True):
+        state = coeffs.new_zeros(evolution.depth, len(evolution.orders), coeffs.shape[1])
+        for (field, orders), part in zip(self.terms, coeffs, strict=True):
             if orders[evolution.k] < max(evolution.orders[field], 1):
-                found[orders[evolution.k], field] = own
-        return found
+                state[orders[evolution.k], field] = part
+        return state
 
     def residual(self) -> Tensor:
-        """`(rows, points)`, with the graph of whatever the conditions use."""
+        """Returns `(rows, points)`, with the graph of whatever the conditions use."""
         outputs = (
             block.spread(output)
             for block in self._blocks
@@ -144,14 +158,15 @@ class Start:
         return torch.stack(list(outputs))
 
     def response(self, push: Tensor) -> Tensor:
-        """How the state changes, to first order, if the residual changes by this."""
+        """Returns how the state changes, to first order, if the residual changes by this."""
         rows, change = self.linearise(self.values), torch.zeros_like(self.values)
-        inverse = self._inverse(rows)
+        inverse = self.inverse(rows)
         assert inverse is not None
-        for _ in range(_MOST_CHAINED if self._is_chained else 1):
+        # A condition may use a derivative in space of a term that another gives, and so on.
+        for _ in range(len(self.terms) if self._is_chained else 1):
             effects = (
-                sum((a * self._sample(change, t) for t, a in one.coefficients.items()), 0 * own)
-                for one, own in zip(rows, push, strict=True)
+                sum((a * self._sample(change, t) for t, a in one.coefficients.items()), 0 * part)
+                for one, part in zip(rows, push, strict=True)
             )
             change = change - inverse(push + torch.stack(list(effects)))
         return self.state(change)

@@ -8,7 +8,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._choice import candidate
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time.factors._dense import Dense
-from bwler.solver.time.factors._protocol import SlabFactor
+from bwler.solver.time.factors._protocol import StepFactor
 from bwler.solver.time.factors._schur import Schur
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
@@ -16,7 +16,7 @@ from bwler.solver.time.factors._wavenumbers import Wavenumbers
 _FEW_UNKNOWNS = 48
 
 
-def kind_for(mesh: Mesh, system: System) -> type[SlabFactor]:
+def kind_for(mesh: Mesh, system: System) -> type[StepFactor]:
     if not mesh.domain.space:
         return Dense
     if len(system.fields) * mesh.size < _FEW_UNKNOWNS:
@@ -27,6 +27,6 @@ def kind_for(mesh: Mesh, system: System) -> type[SlabFactor]:
 
 
 def least_cost(evolution: Evolution, mesh: Mesh, stages: int, device: torch.device) -> Cost:
-    """That of one factor."""
+    """Returns the cost of one factor."""
     system = evolution.instant
     return kind_for(mesh, system).forecast(candidate(system, mesh, device), stages)

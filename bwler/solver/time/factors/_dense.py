@@ -1,4 +1,4 @@
-"""The factor of an ODE's slab."""
+"""The factor of an ODE's step."""
 
 import numpy as np
 import torch
@@ -10,10 +10,10 @@ from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
-from bwler.solver.time.factors._protocol import SlabFactor
+from bwler.solver.time.factors._protocol import StepFactor
 
 
-class Dense(SlabFactor):
+class Dense(StepFactor):
     """With no space, the Jacobian is small enough to invert as it is."""
 
     @staticmethod
@@ -25,10 +25,10 @@ class Dense(SlabFactor):
     ) -> None:
         m, depth, rows = radau.m, linear.lines.evolution.depth, linear.rows
         places = [(q, i, f) for i, one in enumerate(rows) for f, (q,) in one.coefficients]
-        own = [a.expand(m, -1) for one in rows for a in one.coefficients.values()]
+        coefficients = [a.expand(m, -1) for one in rows for a in one.coefficients.values()]
         slopes, scales = np.zeros((depth + 1, len(rows), len(units), m)), units.cpu().numpy()
         if places:
-            slopes[tuple(zip(*places, strict=True))] = torch.cat(own, 1).T.cpu().numpy()
+            slopes[tuple(zip(*places, strict=True))] = torch.cat(coefficients, 1).T.cpu().numpy()
         derivative, whole = radau.matrix / length, np.zeros((m, len(rows), m, len(units)))
         for q, a in enumerate(slopes * scales[:, None]):
             power = np.linalg.matrix_power(derivative, q)

@@ -1,4 +1,4 @@
-"""What every factor of a slab provides, and the frozen rows that it starts from."""
+"""What every factor of a step provides, and the frozen rows that it starts from."""
 
 from abc import ABC, abstractmethod
 
@@ -13,7 +13,7 @@ from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
 
 
-class SlabFactor(ABC):
+class StepFactor(ABC):
     """`cost` is that of making it, and `seconds` that of applying it. Autograd can transpose it."""
 
     cost: Cost
@@ -34,7 +34,7 @@ class SlabFactor(ABC):
 
 
 def frozen(linear: Linearisation, radau: Radau, scales: list[float]) -> list[Rows]:
-    """The rows with their mean coefficients over the slab, for fields over these scales."""
+    """The rows with their mean coefficients over the step, for fields over these scales."""
 
     def mean(field: int, a: Tensor) -> Tensor:
         return (radau.weights @ a if len(a) > 1 else a[0]) * scales[field]

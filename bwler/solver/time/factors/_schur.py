@@ -1,4 +1,4 @@
-"""The factor of a slab on any mesh. csrc/solver/schur.hpp has the method."""
+"""The factor of a step on any mesh. csrc/solver/schur.hpp has the method."""
 
 import torch
 from torch import Tensor
@@ -14,10 +14,10 @@ from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.schemes._elements import Elements
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau
-from bwler.solver.time.factors._protocol import SlabFactor, frozen, weights_of
+from bwler.solver.time.factors._protocol import StepFactor, frozen, weights_of
 
 
-class Schur(SlabFactor):
+class Schur(StepFactor):
     """Each 2 × 2 block of the Schur form is a steady problem with twice the fields."""
 
     @staticmethod
@@ -46,5 +46,5 @@ class Schur(SlabFactor):
             monitor.work.spend(0)  # which looks at the clock
 
     def __call__(self, rows: Tensor) -> Tensor:
-        found = linearly(self._native.apply, self._native.adjoint, rows)
-        return found.view(self._shape) * self._units
+        stages = linearly(self._native.apply, self._native.adjoint, rows)
+        return stages.view(self._shape) * self._units

@@ -1,4 +1,4 @@
-"""The factor of a slab on one element with Fourier axes."""
+"""The factor of a step on one element with Fourier axes."""
 
 import functools
 import math
@@ -18,11 +18,11 @@ from bwler.solver.mesh._bases import from_spectrum
 from bwler.solver.time._evolution import timeless
 from bwler.solver.time._lines import Linearisation, points_for
 from bwler.solver.time._radau import Radau, along
-from bwler.solver.time.factors._protocol import SlabFactor, frozen, weights_of
+from bwler.solver.time.factors._protocol import StepFactor, frozen, weights_of
 
 
 def _inverse(matrices: Tensor) -> Tensor:
-    """Of full rank, and with at least as many rows as columns. Otherwise it is not finite."""
+    """Returns left inverses, which are finite only for matrices of full column rank."""
     rows, columns = matrices.shape[-2:]
     if rows == columns == 1:
         return 1 / matrices
@@ -33,7 +33,7 @@ def _inverse(matrices: Tensor) -> Tensor:
     return torch.linalg.solve_triangular(r, q.mH[..., :rows], upper=True)
 
 
-class Wavenumbers(SlabFactor):
+class Wavenumbers(StepFactor):
     """In a single element, averaging the coefficients along Fourier axes uncouples the modes."""
 
     @staticmethod
@@ -68,16 +68,16 @@ class Wavenumbers(SlabFactor):
         matrix = torch.cat([self._matrix(one, rates, linear.lines.k) for one in rows], 2)
         weights = units.new_ones(height)
         if height != width:
-            own = zip(weights_of(linear, radau, length, units), self._shapes, strict=True)
-            weights = torch.cat([x.view(shape).mean(axes).flatten() for x, shape in own])
+            pairs = zip(weights_of(linear, radau, length, units), self._shapes, strict=True)
+            weights = torch.cat([x.view(shape).mean(axes).flatten() for x, shape in pairs])
         self._inverses = _inverse(matrix * weights[:, None]) * weights
 
     def _matrix(self, rows: Rows, rates: Tensor, time: int) -> Tensor:
         """`(rates, wavenumbers, rows, fields × modes)`, with those of the other axes."""
         points = rows.block.points
         shape = points.counts[0].tolist()
-        sizes = (math.prod(own[k] for k in self._rest) for own in (shape, self._most))
-        found = rates.new_zeros(len(self._units), len(rates), self._indices[0].size, *sizes)
+        sizes = (math.prod(counts[k] for k in self._rest) for counts in (shape, self._most))
+        matrix = rates.new_zeros(len(self._units), len(rates), self._indices[0].size, *sizes)
         for term, a in rows.coefficients.items():
             field, orders = timeless(term, time)
             # A condition at one place along an axis goes to the mean along it.
@@ -90,14 +90,14 @@ class Wavenumbers(SlabFactor):
             others = functools.reduce(torch.kron, (lines[k].matrix(orders[k]) for k in self._rest))
             mean = a.view(shape).mean(self._axes).reshape(-1, 1) * points.metric_factor(orders)
             scaled = mean * others
-            found[field] += torch.outer(rates ** term[1][time], symbol)[..., None, None] * scaled
-        return found.movedim(0, 3).flatten(3)
+            matrix[field] += torch.outer(rates ** term[1][time], symbol)[..., None, None] * scaled
+        return matrix.movedim(0, 3).flatten(3)
 
     def __call__(self, rows: Tensor) -> Tensor:
         m, order = len(rows), [1 + k for k in (*self._axes, *self._rest)]
         dims, parts = list(range(1, 1 + len(self._axes))), []
-        own = rows.split([math.prod(shape) for shape in self._shapes], 1)
-        for part, shape in zip(own, self._shapes, strict=True):
+        blocks = rows.split([math.prod(shape) for shape in self._shapes], 1)
+        for part, shape in zip(blocks, self._shapes, strict=True):
             part = part.unflatten(1, shape).permute(0, *order).flatten(len(dims) + 1)
             parts.append(part.expand(m, *self._counts, -1))
         spectrum = torch.fft.rfftn(torch.cat(parts, -1), dim=dims, norm="forward")

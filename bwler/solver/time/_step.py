@@ -1,4 +1,4 @@
-"""One slab of time: the state at its start, and how the fields have changed at each stage."""
+"""One time step: the state at its start, and how the fields have changed at each stage."""
 
 import functools
 import math
@@ -8,18 +8,15 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._thresholds import EPSILON
+from bwler.solver._thresholds import ROUNDING
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._radau import Radau, along
 
-# A jump is taken to be within this many floats of where it was found.
-_FLOATS = 8
-
 
 @dataclass(frozen=True, eq=False)
-class Slab:
-    """It is linear in `start` and `increments`, so it may as well hold a change of a solution.
+class TimeStep:
+    """A polynomial in time. It is linear in its two tensors, so it can also hold a correction.
 
     Attributes:
         start: `(depth, fields, size)`. For an algebraic field it is only a first guess.
@@ -35,30 +32,30 @@ class Slab:
 
     @property
     def length(self) -> float:
-        """Negative in a backward march."""
+        """It is negative if time runs backwards."""
         return self.end - self.begin
 
     @functools.cached_property
     def times(self) -> np.ndarray:
-        """The last is short of a jump by as much as the data's own rounding may move that."""
+        """The stages' times. The last is short of a jump by as much as rounding may move that."""
         evolution, last = self.lines.evolution, self.end
         if last in evolution.jumps:
-            gap = _FLOATS * EPSILON * max(abs(last), evolution.duration)
+            gap = ROUNDING * max(abs(last), evolution.duration)
             last -= math.copysign(min(gap, abs(self.length) / self.radau.m**2), self.length)
         return np.append(self.begin + self.length * self.radau.points[:-1], last)
 
     @functools.cached_property
     def derivatives(self) -> list[Tensor]:
-        """Each is the slope of the polynomial through the one before it and that one's start."""
+        """The fields and their rates. Each is the slope of the one before it, from its start."""
         matrix = self.radau.derivative / self.length
-        found = [self.start[0] + self.increments, along(matrix, self.increments)]
+        derivatives = [self.start[0] + self.increments, along(matrix, self.increments)]
         for start in self.start[1:]:
-            found.append(along(matrix, found[-1] - start))
-        return found
+            derivatives.append(along(matrix, derivatives[-1] - start))
+        return derivatives
 
     @property
     def stacked(self) -> Tensor:
-        """Those as `Lines` takes them."""
+        """The derivatives as `Lines` takes them."""
         return torch.stack(self.derivatives, 1)
 
     @property
@@ -66,14 +63,14 @@ class Slab:
         """The state that it hands on."""
         return torch.stack([stages[-1] for stages in self.derivatives[:-1]])
 
-    def with_values(self, start: Tensor, increments: Tensor) -> "Slab":
-        return Slab(self.lines, self.radau, self.begin, self.end, start, increments)
+    def with_values(self, start: Tensor, increments: Tensor) -> "TimeStep":
+        return TimeStep(self.lines, self.radau, self.begin, self.end, start, increments)
 
     def linearise(self) -> Linearisation:
         return self.lines.linearise(self.times, self.stacked)
 
     def mean_squares(self, stages: Tensor) -> np.ndarray:
-        """Each field's, over the slab."""
+        """Returns each field's mean square over the step."""
         return (self.radau.weights @ self.lines.squares(stages)).cpu().numpy()
 
     def dips(self) -> np.ndarray:
@@ -88,11 +85,11 @@ class Slab:
         if 0 in (orders := self.lines.evolution.orders):  # an algebraic field has no start
             is_algebraic = first.new_tensor(orders)[:, None] == 0
             first = along(self.radau.at(np.zeros(1)), self.increments) * is_algebraic
-        found = along(self.radau.chebyshev, torch.cat([first, self.increments]))
-        return torch.cat([found[:1] + self.start[:1], found[1:]])
+        series = along(self.radau.chebyshev, torch.cat([first, self.increments]))
+        return torch.cat([series[:1] + self.start[:1], series[1:]])
 
-    def patch(self, series: Tensor) -> GridFunction:
-        """The fields with such a series."""
+    def grid_function(self, series: Tensor) -> GridFunction:
+        """Returns the fields with such a series."""
         lines, k, count = self.lines, self.lines.k, len(series)
         if self.length < 0:
             series = series * series.new_tensor((-1.0) ** np.arange(count))[:, None, None]
