@@ -61,7 +61,7 @@ def main() -> None:
     solved(Case(bwler.problems.wave(), 1e-3))
     if args.budget:
         return against_the_clock(args.budget)
-    print("| Problem | `tol` | Error | Estimate | Slabs | Seconds | Y |")
+    print("| Problem | `tol` | Error | Estimate | Steps | Seconds | Y |")
     print("|---|--:|--:|--:|--:|--:|--:|")
     for name in args.names or CASES:
         print(row(name, args.rounds), flush=True)

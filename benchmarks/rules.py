@@ -51,7 +51,7 @@ RULES: dict[str, object] = {
 class Outcome(NamedTuple):
     work: float
     is_right: bool
-    is_marched: bool
+    is_stepped: bool
 
 
 def outcome(rule: str | None, which: int | str) -> Outcome:
@@ -77,7 +77,7 @@ def main() -> None:
         usual = dict(zip(problems, pool.map(partial(outcome, None), problems, 1), strict=True))
         print("| Without | Changed | Their work | Worst | Lost | Won |\n|---|--:|--:|--:|---|---|")
         for rule in (rule for rule in RULES if any(part in rule for part in args.rules)):
-            own = [p for p in problems if usual[p].is_marched == rule.startswith("time")]
+            own = [p for p in problems if usual[p].is_stepped == rule.startswith("time")]
             found = dict(zip(own, pool.map(partial(outcome, rule), own, 1), strict=True))
             ratios = [found[p].work / usual[p].work for p in own if found[p] != usual[p]]
             lost, won = (

@@ -275,6 +275,10 @@ class Domain:
     def is_interval(self) -> bool:
         return len(self.names) == 1 and self.region is None and not self.stretches
 
+    @property
+    def is_unbounded_line(self) -> bool:
+        return len(self.names) == 1 and bool(self.stretches)
+
     def is_at_infinity(self, face: Face) -> bool:
         return not set(fixed(face)).isdisjoint(self.infinite_ends)
 

@@ -161,7 +161,7 @@ def first_entry(value):
         (lambda content: content["values"][0].pop("bases"), "wrong or missing"),
         (lambda content: content.update(fields=[[]]), "a field has no name"),
         (lambda content: content.update(unknowns=3), "wrong or missing"),
-        (lambda content: content["values"].clear(), "number of slabs"),
+        (lambda content: content["values"].clear(), "number of time steps"),
     ],
 )
 def test_a_damaged_mesh_with_a_good_checksum(damage, message, tmp_path):

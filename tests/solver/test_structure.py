@@ -13,8 +13,8 @@ MODE_TESTS = [
     r"\.cut\.any\(",
     r"\.is_fitted\b",
     r"\.is_matrix_free\b",
-    r"(discretisation|\))\.is_(elliptic|traceable)\b",
-    r"is (not )?(self\.)?discretisation\b",
+    r"(discretisation|\))\.is_(elliptic|traceable|dissipative)\b",
+    r"\.stand_in_mesh\(",
     r"is (not )?IDENTITY",
     r"\b(if|and|or|not) [\w.]*\.(stretches|mapping\.axes)\b(?!\.)",
     r"\.is_at_infinity\(",
@@ -62,8 +62,5 @@ def test_no_private_name_of_a_domain_is_read():
 
 
 def test_modes_are_tested_on_few_lines():
-    """`schemes/_choice.py` is where they are meant to be: it turns them into a class."""
     lines = lines_with("|".join(MODE_TESTS))
-    elsewhere = [line for line in lines if not line.startswith("schemes/_choice.py")]
-    assert len(lines) > len(elsewhere)
-    assert len(elsewhere) < 30, "\n".join(elsewhere)
+    assert 0 < len(lines) < 30, "\n".join(lines)

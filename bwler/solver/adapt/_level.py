@@ -21,6 +21,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import NewtonResult, gauss_newton
 from bwler.solver.nonlinear._start import usable
 from bwler.solver.nonlinear._transfer import transferred
+from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
 from bwler.solver.verify._estimate import (
@@ -76,10 +77,12 @@ class Level:
     def _with_factor(self) -> tuple[Jacobian, Factor]:
         """Gives the Jacobian and a factor: a small element's, if the level is matrix-free."""
         monitor = self._monitor
-        small = self.discretisation.factorisable()
-        if small is self.discretisation:
+        if (mesh := self.discretisation.stand_in_mesh()) is None:
             jacobian = self.solved.jacobian
-            return jacobian, self.solved.factor or small.factorise(jacobian, 0.0, monitor)
+            return jacobian, self.solved.factor or self.discretisation.factorise(
+                jacobian, 0.0, monitor
+            )
+        small = discretise(self.discretisation.system, mesh, self.discretisation.device)
         monitor.work.expect(monitor.work.forecast(small.cost().seconds), math.inf)
         values = transferred(GridFunction(self.mesh, self.solved.values), small.mesh)
         jacobian = small.jacobian_at(values if usable(small, values) else small.constant(1))

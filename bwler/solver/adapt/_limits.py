@@ -10,7 +10,7 @@ ROUNDING_LIMIT = "Rounding limits it, so raise tol"
 AMPLIFIED_LIMIT = "Rounding limits it, since the problem amplifies small errors. Raise tol"
 DIP_LIMIT = (
     "Rounding limits it, since errors grow by many orders of magnitude along the axis. Name the "
-    "axis t and leave out the grid, so that it is marched from its conditions"
+    "axis t and leave out the grid, so that it is integrated from its conditions"
 )
 FIELD_FEATURE_LIMIT = (
     "A singularity limits it: the fields run through a pole, a kink or a narrow peak of a "

@@ -142,9 +142,9 @@ class Discretisation(Space, ABC):
         """Gives the variant of this scheme that needs no factorisation, if there is one."""
         return None
 
-    def factorisable(self) -> "Discretisation":
-        """Gives this scheme, or if it is matrix-free, a small one that shows the same freedoms."""
-        return self
+    def stand_in_mesh(self) -> Mesh | None:
+        """If it is matrix-free, gives a mesh that can be factorised and has the same freedoms."""
+        return None
 
     # Its error estimate.
 

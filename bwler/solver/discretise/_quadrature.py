@@ -13,7 +13,6 @@ from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.mesh._bases import grids
-from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._mesh import Mesh
 
 # The most points along an axis of a piece. A cell that needs more is cut into pieces.
@@ -138,28 +137,14 @@ def _in_box(mesh: Mesh, face: Face) -> Pieces:
     return pieces
 
 
-def _in_blocks(mesh: Mesh, faces: Collection[Face]) -> list[Pieces]:
-    domain = mesh.domain
-    parts = []
-    labels: list[object] = []
-    for face in faces:
-        if len(walls := _walls(mesh, face)) > 1:
-            place = domain.describe(face)
-            raise ValueError(f"{place} is a point; evaluate the fields there instead")
-        if walls or isinstance(face, Primitive):
-            labels += [(domain.space.index(k), end) for k, end in walls] or [face]
-        else:
-            parts.append(Pieces.whole(mesh))
-    return [*parts, _on_outline(mesh, labels)] if labels else parts
-
-
 def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
     """The faces must all fix time in the same way. With no fixed axis, a face is the domain."""
     domain = mesh.domain
-    if isinstance(mesh, BlockMesh):
-        pieces = Pieces.joined(_in_blocks(mesh, faces))
-    else:
-        pieces = Pieces.joined([_in_box(mesh, face) for face in faces])
+    labels = {face: mesh.outline_label(face) for face in faces}
+    parts = [_in_box(mesh, face) for face, label in labels.items() if label is None]
+    if on_outline := [label for label in labels.values() if label is not None]:
+        parts.append(_on_outline(mesh, on_outline))
+    pieces = Pieces.joined(parts)
     for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in domain.space):
         pieces = pieces.sliced(mesh, k, domain.ends[k][end])
     return pieces

@@ -21,6 +21,8 @@ class EigenSystem(System):
 class InstantSystem(System):
     """An evolution at one time, on a mesh with one node in time."""
 
+    is_dissipative = True
+
     @property
     def is_steady(self) -> bool:
         return True
@@ -28,6 +30,8 @@ class InstantSystem(System):
 
 class WaveSystem(InstantSystem):
     """An evolution of second or higher order in time, at one time."""
+
+    is_dissipative = False
 
 
 class FitSystem(System):

@@ -9,8 +9,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
+from bwler.axes import Axis
+from bwler.geometry._domain import Domain
+from bwler.geometry._outline import Label
 from bwler.geometry._paths import as_pairs
-from bwler.geometry._shapes import Face, Shape, primitives_of
+from bwler.geometry._shapes import Face, Primitive, Shape, primitives_of
 from bwler.solver.mesh._mesh import CellSides, Mesh, Vertices
 from bwler.solver.mesh._transfinite import UNITS, Transfinite
 
@@ -58,6 +61,22 @@ class BlockMesh(Mesh):
     @property
     def is_fitted(self) -> bool:
         return True
+
+    def follows_outline_of(self, domain: Domain) -> bool:
+        return domain.region == self.domain.region
+
+    def outline_label(self, face: Face) -> Label | None:
+        if isinstance(face, Primitive):
+            return face
+        space = self.domain.space
+        walls = [(space.index(k), end) for k, end in face if k in space]
+        if len(walls) > 1:
+            place = self.domain.describe(face)
+            raise ValueError(f"{place} is a point; evaluate the fields there instead")
+        return walls[0] if walls else None
+
+    def as_axes(self) -> list[Axis] | None:
+        return None
 
     def follows(self, shape: Shape) -> bool:
         assert self.domain.region is not None

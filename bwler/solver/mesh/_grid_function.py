@@ -10,7 +10,7 @@ from torch import Tensor
 from bwler import ops
 from bwler._torch_internals import in_transform, on_host
 from bwler.solver.mesh._bases import multiply, runs
-from bwler.solver.mesh._mapping import IDENTITY, Orders
+from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
 
 
@@ -41,11 +41,7 @@ class GridFunction:
         """Gives `(M, fields)`. Only a single element checks that the points are inside."""
         mesh = self.mesh
         orders = orders or (0,) * len(mesh.bases)
-        if len(mesh) == 1 and mesh.mapping is IDENTITY:
-            ends = zip(
-                mesh.bases, mesh.most, *mesh.lower.tolist(), *mesh.upper.tolist(), strict=True
-            )
-            axes = [basis.axis(*rest) for basis, *rest in ends]
+        if axes := mesh.as_axes():
             outside = "clamp" if clamp else "raise"
             return ops.bary_interp(self._at_nodes()[:, 0], points, axes, orders, outside=outside).T  # type: ignore[arg-type]
         points = points.double()

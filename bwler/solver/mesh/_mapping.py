@@ -85,6 +85,10 @@ class Mapping:
         pooled[..., self.axes] = pooled[..., self.axes].max(-1, keepdims=True, initial=-np.inf)
         return pooled
 
+    def to_data(self) -> dict[str, Tensor] | None:
+        """Gives what a file holds of it."""
+        return None
+
     def __reduce__(self) -> str | tuple[Any, ...]:
         return "IDENTITY"
 

@@ -18,7 +18,8 @@ from torch import Tensor
 from bwler._native import extension
 from bwler.axes import Axis
 from bwler.geometry._domain import Domain
-from bwler.geometry._shapes import Shape
+from bwler.geometry._outline import Label
+from bwler.geometry._shapes import Face, Shape
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._mapping import IDENTITY, Mapping, Metric
 
@@ -166,6 +167,21 @@ class Mesh:
     def is_fitted(self) -> bool:
         """Whether the domain's boundary is made of sides of cells, however those are split."""
         return self.domain.region is None
+
+    def follows_outline_of(self, domain: Domain) -> bool:
+        """Whether its cells were made for that plane domain's shapes."""
+        return False
+
+    def outline_label(self, face: Face) -> Label | None:
+        """Gives a face's label, if it is a part of an outline that the cells follow."""
+        return None
+
+    def as_axes(self) -> list[Axis] | None:
+        """Gives the axes whose product it is, if it is one box."""
+        if len(self) > 1:
+            return None
+        ends = zip(self.bases, self.most, *self.lower.tolist(), *self.upper.tolist(), strict=True)
+        return [basis.axis(*rest) for basis, *rest in ends]
 
     def follows(self, shape: Shape) -> bool:
         """Whether each cell is wholly within a shape or outside it, by construction."""

@@ -185,6 +185,10 @@ class Transfinite(Mapping):
     def _native(self) -> Any:
         return extension.solver.Maps(self.corners, self.deviations)
 
+    def to_data(self) -> dict[str, Tensor] | None:
+        arrays = {"corners": self.corners, "bulges": self.deviations}
+        return {name: torch.from_numpy(as_pairs(z)) for name, z in arrays.items()}
+
     def __reduce__(self) -> tuple[Any, ...]:
         return Transfinite, (self.axes, self.corners, self.deviations)
 

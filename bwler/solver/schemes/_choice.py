@@ -100,8 +100,7 @@ def candidate(
 
     On an unbounded line, least squares would give up digits at the finite end for the far field's.
     """
-    is_on_a_ray = len(mesh.bases) == 1 and system.domain.stretches
-    if mesh.is_single and type(system) is System and not is_on_a_ray:
+    if mesh.is_single and type(system) is System and not system.domain.is_unbounded_line:
         return OneElement(system, mesh, device, layout)
     return scheme_on_cells(system, mesh)(system, mesh, device, layout)
 

@@ -26,12 +26,12 @@ from bwler.solver.discretise._orders import highest_orders, orders_in_chart
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block
 from bwler.solver.discretise._rules import Gauss, Kind
-from bwler.solver.discretise._systems import EigenSystem, InstantSystem
+from bwler.solver.discretise._systems import InstantSystem
 from bwler.solver.factors._separable import SeparableFactor
 from bwler.solver.factors._sparse_qr import LEAST_PIVOT, SparseQR
 from bwler.solver.linear._factor import Factor
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.schemes._one_element import OneElement
+from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._trials import small_element
 
 
@@ -248,7 +248,5 @@ class ProductElements(SquareElements):
     def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
         return SeparableFactor(jacobian, damping, monitor)
 
-    def factorisable(self) -> Discretisation:
-        mesh = small_element(self.system, self.mesh)
-        kind = SquareElements if isinstance(self.system, EigenSystem) else OneElement
-        return kind(self.system, mesh, self.device).checked()
+    def stand_in_mesh(self) -> Mesh | None:
+        return small_element(self.system, self.mesh)

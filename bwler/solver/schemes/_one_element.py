@@ -205,5 +205,5 @@ class LargeElement(SingleGrid):
             return BandedFactor(jacobian, damping, monitor)
         return ModalFactor(jacobian, damping, monitor)
 
-    def factorisable(self) -> Discretisation:
-        return OneElement(self.system, small_element(self.system, self.mesh), self.device)
+    def stand_in_mesh(self) -> Mesh | None:
+        return small_element(self.system, self.mesh)

@@ -93,16 +93,19 @@ def check_patch(patch: GridFunction, fields: int) -> None:
         require((holders == np.arange(len(mesh))).all(), "cells overlap")
 
 
-def check_slabs(patches: Sequence[GridFunction], domain: Domain) -> None:
+def check_time_steps(patches: Sequence[GridFunction], domain: Domain) -> None:
     require(
-        len(patches) == 1 or (patches and TIME in domain.names), "it has the wrong number of slabs"
+        len(patches) == 1 or (patches and TIME in domain.names),
+        "it has the wrong number of time steps",
     )
     for k, (name, (lower, upper)) in enumerate(zip(domain.names, domain.ends, strict=True)):
         if k in domain.space and domain.region is not None:
             continue
         spans = np.array([(p.mesh.lower[:, k].min(), p.mesh.upper[:, k].max()) for p in patches])
         if name == TIME:
-            require((spans[1:, 0] == spans[:-1, 1]).all(), "its slabs do not follow one another")
+            require(
+                (spans[1:, 0] == spans[:-1, 1]).all(), "its time steps do not follow one another"
+            )
             spans = spans.ravel()[[0, -1]]
         slack = ROUNDING * max(abs(lower), abs(upper))  # a given axis may differ by that
         require(

@@ -1,4 +1,4 @@
-"""Fields on a whole domain, made of one mesh for each slab of time."""
+"""Fields on a whole domain, made of one mesh for each time step."""
 
 from collections.abc import Sequence
 from dataclasses import replace
@@ -52,7 +52,9 @@ class Fields:
         for k in self.domain.periodic:
             if not all(patch.mesh.bases[k].periodic for patch in self.patches):
                 x = self._wrapped(x, k)
-        return self.patches[0](x, orders) if len(self.patches) == 1 else self._in_slabs(x, orders)
+        return (
+            self.patches[0](x, orders) if len(self.patches) == 1 else self._in_time_steps(x, orders)
+        )
 
     def detached(self) -> "Fields":
         return Fields(self.domain, [replace(p, coeffs=p.coeffs.detach()) for p in self.patches])
@@ -96,15 +98,15 @@ class Fields:
                 "keep those for which domain.contains(points) is true"
             )
 
-    def _in_slabs(self, x: Tensor, orders: Orders) -> Tensor:
+    def _in_time_steps(self, x: Tensor, orders: Orders) -> Tensor:
         k = self.domain.names.index(TIME)
         starts = [patch.mesh.lower[0, k] for patch in self.patches[1:]]
         times = x[:, k].detach().double().contiguous()
-        slab, order = torch.bucketize(times, times.new_tensor(starts), right=True).sort(stable=True)
-        counts = torch.bincount(slab, minlength=len(self.patches)).tolist()
+        step, order = torch.bucketize(times, times.new_tensor(starts), right=True).sort(stable=True)
+        counts = torch.bincount(step, minlength=len(self.patches)).tolist()
         parts = [
-            patch(in_slab, orders)
-            for patch, in_slab in zip(self.patches, x[order].split(counts), strict=True)
-            if len(in_slab) or patch is self.patches[0]
+            patch(in_step, orders)
+            for patch, in_step in zip(self.patches, x[order].split(counts), strict=True)
+            if len(in_step) or patch is self.patches[0]
         ]
         return torch.cat(parts)[order.argsort()]

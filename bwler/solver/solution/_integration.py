@@ -120,7 +120,7 @@ def _following_jumps(
     domain = system.domain
     assert domain.region is not None
     cuts = functools.cache(functools.partial(switches, system, device))
-    follows_shapes = mesh.is_fitted and domain.region == mesh.domain.region
+    follows_shapes = mesh.follows_outline_of(domain)
     has_breaks = any(breaks[k] for k in domain.space)
     if follows_shapes and not has_breaks and not any(map(cuts, domain.region.outline.edges)):
         return mesh

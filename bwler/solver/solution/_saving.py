@@ -1,5 +1,7 @@
 """A solution's domain and fields as plain data. docs/files.md describes the format."""
 
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,35 +11,30 @@ from bwler import ops
 from bwler._archive import require
 from bwler.axes._axis import Device, from_keys
 from bwler.geometry._domain import Domain
-from bwler.geometry._paths import as_complex, as_pairs
+from bwler.geometry._paths import as_complex
 from bwler.solver.mesh._bases import Basis, multiply
 from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._grid_function import GridFunction
-from bwler.solver.mesh._mapping import IDENTITY, Mapping
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._transfinite import Transfinite
-from bwler.solver.solution._checks import check_mapping, check_patch, check_slabs
+from bwler.solver.solution._checks import check_mapping, check_patch, check_time_steps
 from bwler.solver.solution._fields import Fields
+
+MeshMaker = Callable[..., Mesh]
 
 _BASES = "Chebyshev", "Fourier"
 _CELLS = "lower", "upper", "counts", "blocks"
 
 
-def mapping_to_data(mapping: Mapping) -> dict[str, Any] | None:
-    if not isinstance(mapping, Transfinite):
-        return None
-    arrays = {"corners": mapping.corners, "bulges": mapping.deviations}
-    return {name: torch.from_numpy(as_pairs(z)) for name, z in arrays.items()}
-
-
-def mapping_from_data(data: dict[str, Any] | None, domain: Domain) -> Mapping:
+def blocks_from_data(data: dict[str, Any] | None, domain: Domain) -> MeshMaker:
+    """Gives what makes the file's meshes, which all have the same blocks."""
     if data is None:
-        return IDENTITY
+        return Mesh
     corners, deviations = (data[name].numpy() for name in ("corners", "bulges"))
     require(corners.shape[-1] == deviations.shape[-1] == 2, "the blocks' points are not pairs")
     mapping = Transfinite(domain.space, as_complex(corners), as_complex(deviations))
     check_mapping(mapping, domain)
-    return mapping
+    return partial(BlockMesh, mapping=mapping)
 
 
 def fields_to_data(fields: Fields) -> list[dict[str, Any]]:
@@ -53,13 +50,12 @@ def fields_to_data(fields: Fields) -> list[dict[str, Any]]:
     ]
 
 
-def _grid_function(data: dict[str, Any], domain: Domain, mapping: Mapping) -> GridFunction:
+def _grid_function(data: dict[str, Any], domain: Domain, make_mesh: MeshMaker) -> GridFunction:
     bases = tuple(
         Basis(bool(_BASES.index(kind)), stencil or None) for kind, stencil in data["bases"]
     )
     lower, upper, counts, blocks = (data[name].numpy() for name in _CELLS)
-    kind: Any = Mesh if mapping is IDENTITY else BlockMesh
-    mesh = kind(domain, bases, lower, upper, counts, np.ones_like(counts), blocks, mapping)
+    mesh = make_mesh(domain, bases, lower, upper, counts, np.ones_like(counts), blocks)
     return GridFunction(mesh, data["coefficients"])
 
 
@@ -91,17 +87,17 @@ def fields_from_data(
     data: list[dict[str, Any]],
     version: int,
     domain: Domain,
-    mapping: Mapping,
+    make_mesh: MeshMaker,
     count: int,
     device: Device,
 ) -> Fields:
     functions = [
         _grid_function_of_version_1(saved, domain)
         if version == 1
-        else _grid_function(saved, domain, mapping)
+        else _grid_function(saved, domain, make_mesh)
         for saved in data
     ]
     for function in functions:
         check_patch(function, count)
-    check_slabs(functions, domain)
+    check_time_steps(functions, domain)
     return Fields(domain, [GridFunction(f.mesh, f.coeffs.to(device or "cpu")) for f in functions])

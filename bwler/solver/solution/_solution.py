@@ -197,7 +197,7 @@ class Solution:
             "written_by": __version__,
             "domain": domain_to_data(self._values.domain),
             "fields": self._parts,
-            "maps": _saving.mapping_to_data(self._mesh.mapping),
+            "maps": self._mesh.mapping.to_data(),
             "values": _saving.fields_to_data(self._values),
             "error": self._error and _saving.fields_to_data(self._error),
             "status": self.status,
@@ -227,7 +227,7 @@ def where_of(values: Fields) -> str:
     """Describes the meshes of some fields in words."""
     largest = max((function.mesh for function in values.patches), key=lambda mesh: mesh.size)
     steps = len(values.patches)
-    return f"{steps} slabs of up to {largest}" if steps > 1 else largest.title
+    return f"{steps} time steps of up to {largest}" if steps > 1 else largest.title
 
 
 def held_by(solution: Solution) -> tuple[Fields, Origin | None, tuple[str, ...]]:
@@ -252,11 +252,11 @@ def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
     names = tuple(data["fields"])
     require(all(isinstance(name, str) for name in names), "a field has no name")
     require(not is_complex(names) or names == parts_of(wholes(names)), "a field lacks a part")
-    mapping = _saving.mapping_from_data(data["maps"] if version > 1 else None, domain)
+    make_mesh = _saving.blocks_from_data(data["maps"] if version > 1 else None, domain)
     values, error = (
         None
         if saved is None
-        else _saving.fields_from_data(saved, version, domain, mapping, len(names), device)
+        else _saving.fields_from_data(saved, version, domain, make_mesh, len(names), device)
         for saved in (data["values"] or [], data["error"])
     )
     assert values is not None

@@ -36,7 +36,7 @@ def _orders_in_time(residuals: Sequence[Residual], fields: int, k: int) -> tuple
 
 def _at_an_instant(
     system: System, conditions: Sequence[Residual], k: int, has_waves: bool
-) -> System:
+) -> InstantSystem:
     def steady(residual: Residual) -> Residual:
         return replace(residual, terms=frozenset(timeless(t, k) for t in residual.terms))
 
@@ -66,7 +66,7 @@ class Evolution:
         constants: The outputs and slopes of the residuals that have the same at every point.
     """
 
-    instant: System
+    instant: InstantSystem
     starts: tuple[Residual, ...]
     lasting: tuple[Residual, ...]
     k: int

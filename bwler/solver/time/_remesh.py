@@ -17,7 +17,7 @@ from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._refine import refined
 from bwler.solver.adapt._single import grown
 from bwler.solver.discretise._discretisation import enriched
-from bwler.solver.discretise._systems import WaveSystem
+from bwler.solver.discretise._systems import InstantSystem
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
@@ -84,7 +84,7 @@ class Remesher:
         features: The data's narrow features. Their cells stay fine, as they may be yet to come.
     """
 
-    system: System
+    system: InstantSystem
     k: int
     allowed: float
     is_even: bool
@@ -92,8 +92,7 @@ class Remesher:
 
     def assess(self, mesh: Mesh, known: Mesh, snapshots: Tensor, leeway: float) -> Indicators:
         """An error lasts longer in a larger cell, which therefore has less leeway."""
-        has_waves = isinstance(self.system, WaveSystem)
-        spreads = scheme_on_cells(self.system, mesh).is_elliptic and not has_waves
+        spreads = scheme_on_cells(self.system, mesh).is_elliptic and self.system.is_dissipative
         errors = indicators(mesh, known, snapshots, spreads)
         if leeway == 1:
             return errors
