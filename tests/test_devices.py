@@ -252,7 +252,7 @@ def test_a_device_with_no_index_is_the_current_one(gpus):
 
 def test_running_out_of_device_memory(gpus):
     problem = pose(Box(x=(0, 1)), lambda s: s.u_xx + 9e6 * s.u - 1, (lambda s: s.u, WALLS))
-    gpus.most_bytes = 3e5
+    gpus.most_bytes = 1e5
     with pytest.raises(MemoryError, match="fewer nodes"):
         solve(problem, 600, device=FIRST)
     with pytest.raises(bwler.SolveError, match="free memory") as caught:
@@ -262,7 +262,7 @@ def test_running_out_of_device_memory(gpus):
 
 def test_the_sparse_factor_is_held_against_the_hosts_memory(gpus, monkeypatch):
     monkeypatch.setattr(_memory, "free_bytes", lambda where: 0 if where == CPU else 1e15)
-    monkeypatch.setattr(_memory, "_ALWAYS_FITS", 0)
+    monkeypatch.setattr("bwler.solver._cost.LARGE", 0)
     problem = pose(Box(x=(0, 1)), lambda s: s.u_xx - 2, (lambda s: s.u - s.x, WALLS))
     with pytest.raises(MemoryError, match=r"0\.0 GB are free"):
         solve(problem, bwler.Piecewise(4, [0, 0.5, 1]), device=FIRST)

@@ -15,7 +15,6 @@ from bwler.solver._monitor import OverBudgetError
 from bwler.solver._thresholds import (
     CLEARLY,
     MARGIN,
-    MOST_STEPS,
     NEGLIGIBLE,
     ROUGH,
     TWO_DIGITS,
@@ -28,13 +27,10 @@ from bwler.solver.adapt._loop import AdaptiveLoop
 from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._gauss_newton import largest_change
+from bwler.solver.nonlinear._paths import STRIDE_STEPS, follow_path
 
 # The easiest problems to try, as the powers of 10 by which they are eased.
 _STARTS = 1, 3, 6
-# A stride that takes more steps of Newton's method than this was too long.
-_STAGE_STEPS = 10
-# A stride grows by this factor after a success.
-_LONGER = 1.3
 
 # From a system and a factor, to a system that is that many times as easy.
 Easing = Callable[[System, float], System]
@@ -108,7 +104,7 @@ def _stage(task: Task, ease: Easing, power: float, last: Level | None) -> Level 
     if last is not None:  # a stride that is too long shows before any refinement
         last.release()
         last = task.solve(
-            last.mesh, last.function, system=system, tolerance=ROUGH, steps=_STAGE_STEPS
+            last.mesh, last.function, system=system, tolerance=ROUGH, steps=STRIDE_STEPS
         )
         if not last.solved.is_converged or last.estimate().error > USABLE:
             return None
@@ -118,18 +114,15 @@ def _stage(task: Task, ease: Easing, power: float, last: Level | None) -> Level 
 
 
 def _follow(task: Task, ease: Easing, power: float, reached: Level) -> Level | None:
-    """Lowers the power to 0. A stride that fails is cut to a third."""
-    stride = 0.5
-    for _ in range(MOST_STEPS // 2):
-        if power == 0 or stride < TWO_DIGITS:
-            break
-        ahead = max(power - stride, 0)
-        if level := _stage(task, ease, ahead, reached):
-            reached, power = level, ahead
-            stride *= _LONGER
-        else:
-            stride = (power - ahead) / 3
-    return reached if power == 0 else None
+    """Lowers the power to 0."""
+
+    def reach(place: float) -> bool:
+        nonlocal reached
+        ahead = _stage(task, ease, power - place, reached)
+        reached = ahead or reached
+        return ahead is not None
+
+    return reached if follow_path(reach, power, stride=0.5) else None
 
 
 def continuation(task: Task, failed: Level) -> Level | None:

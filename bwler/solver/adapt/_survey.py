@@ -7,11 +7,10 @@ import numpy as np
 import torch
 
 from bwler.geometry._outline import Edge
-from bwler.pde._jumps import flux_jumps, unmatched_jump
+from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import Work
-from bwler.solver.eigen._arnoldi import SAME
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import Feature, Findings, find_features

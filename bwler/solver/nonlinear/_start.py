@@ -19,6 +19,7 @@ from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._points import Points
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
+from bwler.solver.nonlinear._paths import STRIDE_STEPS, follow_path
 from bwler.solver.nonlinear._transfer import interpolated, transferred
 from bwler.solver.schemes._choice import candidate, discretise
 
@@ -134,12 +135,40 @@ def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
     return discretisation.zeros()
 
 
+def _by_strides(discretisation: Discretisation, k: int, monitor: Monitor) -> Tensor:
+    """Solves up to ever later times, each from the state that was last reached, held constant.
+
+    From a flat guess alone, Gauss-Newton stalls on a long evolution such as Lorenz's.
+    """
+    mesh = discretisation.mesh
+    start = mesh.lower[:, k].min()
+    reached = GridFunction(mesh, flat_guess(discretisation, monitor))
+
+    def reach(share: float) -> bool:
+        nonlocal reached
+        lower, upper = (start + share * (x[:, k] - start) for x in (mesh.lower, mesh.upper))
+        stage = discretisation if share == 1 else discretisation.on(mesh.spanning(k, lower, upper))
+        guess = from_guess(stage, reached, monitor)
+        if not usable(stage, guess):
+            return False
+        solved = gauss_newton(stage, guess, monitor, ROUGH, STRIDE_STEPS)
+        if solved.is_converged:
+            reached = GridFunction(stage.mesh, solved.values)
+        return solved.is_converged
+
+    follow_path(reach, length=1.0, stride=1.0)
+    values = from_guess(discretisation, reached, monitor)
+    return values if usable(discretisation, values) else flat_guess(discretisation, monitor)
+
+
 def first_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
     """Gives the solution with a third fewer nodes, where steps are cheap. The coarsest is flat."""
     system, mesh, device = discretisation.system, discretisation.mesh, discretisation.device
     counts = np.minimum(mesh.counts, np.ceil(mesh.counts / CLOSER).clip(_COARSEST))
     is_cheap = candidate(system, mesh, device).cost().seconds <= _cost.TRIVIAL
     if is_cheap or (counts == mesh.counts).all():
+        if (k := system.time_axis) is not None:
+            return _by_strides(discretisation, k, monitor)
         return flat_guess(discretisation, monitor)
     coarse = discretise(system, mesh.with_counts(counts), device)
     if coarse.cost().seconds > 2 * _cost.COSTLY:  # it is then matrix-free if the finer one is
