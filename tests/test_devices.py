@@ -252,7 +252,7 @@ def test_a_device_with_no_index_is_the_current_one(gpus):
 
 def test_running_out_of_device_memory(gpus):
     problem = pose(Box(x=(0, 1)), lambda s: s.u_xx + 9e6 * s.u - 1, (lambda s: s.u, WALLS))
-    gpus.most_bytes = 1e5
+    gpus.most_bytes = 1.5e5
     with pytest.raises(MemoryError, match="fewer nodes"):
         solve(problem, 600, device=FIRST)
     with pytest.raises(bwler.SolveError, match="free memory") as caught:

@@ -28,9 +28,12 @@ from bwler.solver.verify._status import WARN_ABOVE, Status
 class Reached(NamedTuple):
     best: Level
     limit: str | None = None  # why it stopped short, as a sentence with a remedy
+    is_cut_short: bool = False  # whether time or memory ran out before any failure was confirmed
 
     def status(self, tol: float | None) -> Status:
         status = self.best.status(tol)
+        if self.is_cut_short and refiner_for(self.best.mesh).may_lack_cells(self.best, status.name):
+            return Status("inaccurate", f"no digit is certain. {self.limit}.")
         if status.name == "inaccurate" and self.limit:
             return Status.of_error(self.best.error, tol, self.limit)
         return status
@@ -212,4 +215,6 @@ class AdaptiveLoop:
         assert best is not None
         is_open = is_cut_short and not self.history.failures
         stands = not is_open and best.error > WARN_ABOVE
-        return Reached(suspect if suspect and stands else best, limit)
+        return Reached(
+            suspect if suspect and stands else best, limit, is_cut_short and suspect is None
+        )

@@ -17,6 +17,7 @@ from bwler.solver._thresholds import (
     CLEARLY,
     MARGIN,
     MOST_STEPS,
+    NEGLIGIBLE,
     NO_DIGIT,
     PATIENCE,
     ROUGH,
@@ -164,7 +165,9 @@ class _GaussNewton:
         # Newton's steps shrink so fast that the next can be foretold.
         is_quadratic = self.was_whole and size < self.last_size / MARGIN**2
         is_next_small = is_quadratic and size**2 <= self.tolerance * self.last_size
-        is_small = size <= max(self.tolerance, ROUNDING)
+        # At rounding, an accurate step this small leaves only noise for the next to iterate on.
+        least = NEGLIGIBLE if is_rounded and step.is_converged else ROUNDING
+        is_small = size <= max(self.tolerance, least)
         is_refined = self.linear_steps >= PATIENCE
         return not self.damping and any([is_small, is_noise, is_unmoved, is_refined, is_next_small])
 
