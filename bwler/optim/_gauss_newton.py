@@ -33,6 +33,8 @@ _SMALL_GAIN = 0.02
 _EXACT = 1e-3
 # Rounding may change a loss by this many times the plain estimate.
 _NOISE = 1e4
+# A step within the parameters' rounding counts only if it gains this share of the loss.
+_CLEAR_GAIN = 1e-3
 
 
 class GaussNewton(JointOptimizer):
@@ -133,6 +135,7 @@ class _Search:
         self._squares = squares
         self._linear = linear
         self._origin = flatten(squares.params)
+        self._reach = (self._origin / linear.columns.units).norm().item()
         self._epsilon = max(torch.finfo(p.dtype).eps for p in squares.params)
         scaled = residuals * linear.scales
         self._start = _Trial(residuals.new_zeros(linear.columns.count), scaled, self._loss(scaled))
@@ -179,11 +182,15 @@ class _Search:
         promise = -self._squares.group.total(change.dot(2 * start.residuals + change)).item()
         return _Plan(damping, solve, step, promise)
 
+    def _is_rounding(self, trial: _Trial) -> bool:
+        """Parameters near zero can go on taking steps that all the others would round away."""
+        is_short = trial.step.norm().item() <= self._epsilon * self._reach
+        return is_short and trial.loss > (1 - _CLEAR_GAIN) * self._start.loss
+
     def _verdict(self) -> str:
         """After all steps have failed. Rounding explains that if a short one promises little."""
         size = math.sqrt(self._start.loss)
-        reach = (self._origin / self._linear.columns.units).norm().item()
-        noise = self._epsilon * size * (size + reach)
+        noise = self._epsilon * size * (size + self._reach)
         return "converged" if self._plan(1.0).promise <= _NOISE * noise else "stalled"
 
     def run(self, damping: float) -> tuple[str, float]:
@@ -199,7 +206,7 @@ class _Search:
             straight = self._try(plan.step)
             share = (loss - straight.loss) / plan.promise
             best = straight if abs(share - 1) < _EXACT else self._corrected(plan.solve, straight)
-            if loss - best.loss > least_gain:
+            if loss - best.loss > least_gain and not self._is_rounding(best):
                 self._move(best.step)
                 factor = _damping_factor(share, (loss - best.loss) / plan.promise)
                 return "running", max(plan.damping * factor, _LEAST_DAMPING)
