@@ -112,6 +112,18 @@ def _weights(
     return np.maximum(_AMPLIFIED * heights * volumes, heights.clip(max=1) * np.sqrt(volumes))
 
 
+def _weights_of_tries(
+    probe: DataProbe, centres: np.ndarray, widths: np.ndarray, backgrounds: list[Readings]
+) -> Iterator[np.ndarray]:
+    """Weighs each spot's tries, `(spots, tries, parameters)`. Spots share the calls of the data."""
+    count, tries, d = centres.shape
+    together = max(MOST_SPOTS // tries, 1)
+    for start in range(0, count, together):
+        some_centres = centres[start : start + together].reshape(-1, d)
+        some_widths = widths[start : start + together].reshape(-1, d)
+        yield from _weights(probe, some_centres, some_widths, backgrounds).reshape(-1, tries)
+
+
 def _as_feature(probe: DataProbe, centre: np.ndarray, widths: np.ndarray, weight: float) -> Feature:
     """Converts a spot from the probe's parameters to the domain's coordinates."""
     space = list(probe.system.domain.space)
@@ -158,12 +170,11 @@ def _features(
     is_located = np.isin(range(tries.shape[1]), spots.axes)
     other_widths = np.where(tries[..., 1] < WIDE, tries[..., 1], np.inf)
     is_line = np.isinf(other_widths[:, ~is_located].min(1, initial=np.inf))
-    for spot_centre, spot_widths in zip(spots.centres, spots.widths, strict=True):
-        if spot_widths.min() >= WIDE:
-            continue
-        centres = np.where(is_located, spot_centre, tries[..., 0].clip(max=1))
-        widths = np.where(is_located, spot_widths, other_widths)
-        weights = _weights(probe, centres, widths, backgrounds)
+    narrow = np.flatnonzero(spots.widths.min(1) < WIDE)
+    all_centres = np.where(is_located, spots.centres[narrow, None], tries[..., 0].clip(max=1))
+    all_widths = np.where(is_located, spots.widths[narrow, None], other_widths)
+    all_weights = _weights_of_tries(probe, all_centres, all_widths, backgrounds)
+    for centres, widths, weights in zip(all_centres, all_widths, all_weights, strict=True):
         on_line = (weights * is_line).argmax()
         for i in {on_line, *np.flatnonzero(weights > weights[on_line] * is_line[on_line])}:
             if weights[i] > 0:
