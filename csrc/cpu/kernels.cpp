@@ -2,6 +2,7 @@
 #include "cpu/kernels.hpp"
 
 #include "cpu/cg.hpp"
+#include "cpu/elimination.hpp"
 #include "cpu/evaluate.hpp"
 #include "cpu/folded.hpp"
 #include "cpu/gradient.hpp"
@@ -43,6 +44,10 @@ const InstructionSet BWLER_ISA = {
     kKernels<float>,
     kKernels<double>,
     {eliminate_panel, reflect_columns, substitute_forward, substitute_backward, contract_first,
-     multiply_lines, sum_waves, add_multiple, add_product, inner_product}};
+     multiply_lines, sum_waves, add_multiple, add_product, inner_product},
+    {invert_panel,
+     update_rows,
+     {solve_lower, solve_upper_transposed},
+     {solve_upper, solve_lower_transposed}}};
 
 }  // namespace bwler::cpu

@@ -64,7 +64,7 @@ struct Kernels {
   void (*apply_sweeps)(const Sweeps<T>&, Range lines, void* scratch);
 };
 
-// The columns that a QR factorisation eliminates together.
+// The columns that a factorisation eliminates together.
 constexpr int kPanel = 24;
 
 // A QR factorisation in progress. Rows start on multiples of 64 bytes. Only the upper triangle of
@@ -91,6 +91,30 @@ struct Waves {
   bool transposed;
 };
 
+// A square front whose first `pivots` rows and columns are being eliminated. Its rows start on
+// multiples of 64 bytes. `columns` follows the swaps, and a smaller pivot is raised to `least`.
+struct Elimination {
+  double* matrix;
+  Index size, stride, pivots;
+  Index* columns;
+  double least;
+};
+
+// What is kept of that: the pivots' rows, and the pivots' columns of the other rows.
+struct Eliminated {
+  const double *upper, *lower;
+  Index size, pivots;
+};
+
+struct EliminationKernels {
+  // For the panel of kPanel rows from `first`.
+  void (*invert_panel)(const Elimination&, Index first);
+  void (*update_rows)(const Elimination&, Index first, Range rows);
+  // The steps of a solve and of a transposed one, on the way up the tree and on the way down.
+  void (*up[2])(const Eliminated&, double* x);
+  void (*down[2])(const Eliminated&, double* x);
+};
+
 struct SolverKernels {
   // Finds the reflections for the kPanel columns from `left`.
   void (*eliminate_panel)(Sweep&);
@@ -115,6 +139,7 @@ struct InstructionSet {
   Kernels<float> float32;
   Kernels<double> float64;
   SolverKernels solver;
+  EliminationKernels elimination;
 };
 
 extern const InstructionSet portable, avx2, avx512;

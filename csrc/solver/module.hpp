@@ -2,6 +2,7 @@
 #pragma once
 
 #include "solver/bindings/factors.hpp"
+#include "solver/bindings/galerkin.hpp"
 #include "solver/bindings/geometry.hpp"
 #include "solver/bindings/rows.hpp"
 #include "solver/spectra.hpp"
@@ -28,7 +29,7 @@ inline std::pair<Doubles, Doubles> spectra(const Indices& counts, const Indices&
 inline void bind_solver(pybind11::module_ module) {
   module.def("spectra", spectra);
   bind_sampler(module), bind_terms(module), bind_frontal(module), bind_slabs(module);
-  bind_paths(module), bind_locating(module);
+  bind_paths(module), bind_locating(module), bind_galerkin(module);
 }
 
 }  // namespace bwler::binding

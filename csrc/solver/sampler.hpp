@@ -56,6 +56,13 @@ class Sampler {
   void lengths(const std::vector<std::pair<Orders, const double*>>& terms, const Index* modes,
                const Index* pooling, double* y) const;
 
+  // An element's points along axis k, and a derivative of the modes at one of them.
+  Index count(Index element, Index k) const { return counts_[element * dims + k]; }
+  const double* line(Index element, Index k, Index order, Index point) const {
+    const Table& table = tables_[k][order];
+    return &table.by_point[(starts_[element * dims + k] + point) * table.modes];
+  }
+
   double factor(Index element, const Orders& orders) const;
   Index scratch(Index lanes) const { return 2 * room * lanes + 32 * longest_fft_; }
   Index elements() const { return Index(cells.size()); }

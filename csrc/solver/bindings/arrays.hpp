@@ -19,6 +19,11 @@ std::vector<T> copied(const Array<T>& array) {
   return std::vector<T>(array.data(), array.data() + array.size());
 }
 
+template <class T>
+Array<T> as_array(const std::vector<T>& x) {
+  return Array<T>(x.size(), x.data());
+}
+
 inline void require(bool condition) {
   if (!condition) throw std::invalid_argument("an array has the wrong shape");
 }

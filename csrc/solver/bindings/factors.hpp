@@ -51,11 +51,10 @@ inline void bind_slabs(pybind11::module_& module) {
         return at_once(x, self.stages, self.unknowns, self.height,
                        [&](const double* in, double* out) { self.adjoint(in, out, threads); });
       });
-  const auto as_array = [](const std::vector<double>& x) { return Doubles(x.size(), x.data()); };
   py::class_<Gmres>(module, "Gmres")
       .def(py::init([](const Doubles& b) { return Gmres(copied(b)); }))
-      .def("last", [=](const Gmres& self) { return as_array(self.last()); })
-      .def("solution", [=](const Gmres& self) { return as_array(self.solution()); })
+      .def("last", [](const Gmres& self) { return as_array(self.last()); })
+      .def("solution", [](const Gmres& self) { return as_array(self.solution()); })
       .def("extend", [](Gmres& self, const Doubles& image) {
         require(size_t(image.size()) == self.last().size());
         return self.extend(copied(image));

@@ -1,0 +1,154 @@
+// Gaussian elimination of a front by panels of rows, and substitution with the result.
+//
+// A row chooses its pivot among the columns, so the rows' scales do not matter. A panel's diagonal
+// block is inverted in place, which leaves one product of matrices for the rows below it.
+#pragma once
+
+#include <math.h>
+
+#include "cpu/kernels.hpp"
+#include "cpu/tile.hpp"
+
+namespace bwler::cpu {
+namespace {
+
+BWLER_INLINE double dot(const double* x, const double* y, Index count) {
+  constexpr int lanes = kLanes<double>;
+  Vector<double> even = {}, odd = {};
+  Index i = 0;
+  for (; i + 2 * lanes <= count; i += 2 * lanes) {
+    even += load(x + i) * load(y + i);
+    odd += load(x + i + lanes) * load(y + i + lanes);
+  }
+  for (; i + lanes <= count; i += lanes) even += load(x + i) * load(y + i);
+  double sum = 0;
+  for (; i < count; ++i) sum += x[i] * y[i];
+  even += odd;
+  for (int lane = 0; lane < lanes; ++lane) sum += even[lane];
+  return sum;
+}
+
+BWLER_INLINE void subtract(double factor, const double* x, Index count, double* y) {
+  Index i = 0;
+  for (; i + kLanes<double> <= count; i += kLanes<double>) {
+    store(y + i, load(y + i) - factor * load(x + i));
+  }
+  for (; i < count; ++i) y[i] -= factor * x[i];
+}
+
+// The diagonal is kept unless another entry is over ten times as large, since a swap is slow.
+BWLER_INLINE void choose_pivot(const Elimination& front, Index i) {
+  const double* row = front.matrix + i * front.stride;
+  const double bound = 10 * fabs(row[i]);
+  int beyond = 0;
+  for (Index j = i + 1; j < front.pivots; ++j) beyond |= fabs(row[j]) > bound;
+  if (!beyond) return;
+  Index best = i;
+  for (Index j = i + 1; j < front.pivots; ++j) best = fabs(row[j]) > fabs(row[best]) ? j : best;
+  for (Index r = 0; r < front.size; ++r) {
+    double* other = front.matrix + r * front.stride;
+    const double entry = other[i];
+    other[i] = other[best];
+    other[best] = entry;
+  }
+  const Index column = front.columns[i];
+  front.columns[i] = front.columns[best];
+  front.columns[best] = column;
+}
+
+void invert_panel(const Elimination& front, Index first) {
+  using V = Vector<double>;
+  constexpr int lanes = kLanes<double>;
+  const Index last = least(first + kPanel, front.pivots);
+  const Index begin = first / lanes, end = front.stride / lanes;
+  for (Index i = first; i < last; ++i) {
+    choose_pivot(front, i);
+    double* row = front.matrix + i * front.stride;
+    const double pivot = fabs(row[i]) < front.least ? copysign(front.least, row[i]) : row[i];
+    const double inverse = 1 / pivot;
+    V* own = reinterpret_cast<V*>(row);
+    V kept = {};  // it clears the pivot's column
+    for (int lane = 0; lane < lanes; ++lane) kept[lane] = lane != i % lanes;
+    own[i / lanes] = own[i / lanes] * kept + (1 - kept);
+    for (Index v = begin; v < end; ++v) own[v] *= inverse;
+    for (Index r = first; r < last; ++r) {
+      const double factor = front.matrix[r * front.stride + i];
+      if (r == i || factor == 0) continue;
+      V* other = reinterpret_cast<V*>(front.matrix + r * front.stride);
+      other[i / lanes] *= kept;
+      for (Index v = begin; v < end; ++v) other[v] -= factor * own[v];
+    }
+  }
+}
+
+void update_rows(const Elimination& front, Index first, Range rows) {
+  using V = Vector<double>;
+  constexpr int lanes = kLanes<double>;
+  const Index last = least(first + kPanel, front.pivots), stride = front.stride;
+  for_tiles<kVectors>(last / lanes, vectors_for<double>(front.size), [&](auto wide, Index v) {
+    V strip[kPanel * kVectors];
+    for (Index k = first; k < last; ++k) {
+      V* line = strip + (k - first) * wide;
+      for (int p = 0; p < wide; ++p) line[p] = load(front.matrix + k * stride + (v + p) * lanes);
+      for (Index j = v * lanes; j < last; ++j) line[0][j - v * lanes] = 0;
+    }
+    for_tiles<kRows>(rows.begin, rows.end, [&](auto high, Index i) {
+      double* top = front.matrix + i * stride;
+      multiply<high, wide>(top + first, stride, strip, wide, last - first, [&](int r, int p, V x) {
+        reinterpret_cast<V*>(top + r * stride)[v + p] -= x;
+      });
+    });
+  });
+}
+
+void solve_lower(const Eliminated& front, double* x) {
+  double panel[kPanel];
+  for (Index first = 0; first < front.pivots; first += kPanel) {
+    const Index count = least(kPanel, front.pivots - first);
+    const double* rows = front.upper + first * front.size;
+    for (Index i = 0; i < count; ++i) {
+      panel[i] = x[first + i] - dot(rows + i * front.size, x, first);
+    }
+    for (Index i = 0; i < count; ++i) {
+      x[first + i] = dot(rows + i * front.size + first, panel, count);
+    }
+  }
+  for (Index i = front.pivots; i < front.size; ++i) {
+    x[i] -= dot(front.lower + (i - front.pivots) * front.pivots, x, front.pivots);
+  }
+}
+
+void solve_upper(const Eliminated& front, double* x) {
+  for (Index i = front.pivots - 1; i >= 0; --i) {
+    const Index last = least((i / kPanel + 1) * kPanel, front.pivots);
+    x[i] -= dot(front.upper + i * front.size + last, x + last, front.size - last);
+  }
+}
+
+void solve_upper_transposed(const Eliminated& front, double* x) {
+  for (Index i = 0; i < front.pivots; ++i) {
+    const Index last = least((i / kPanel + 1) * kPanel, front.pivots);
+    subtract(x[i], front.upper + i * front.size + last, front.size - last, x + last);
+  }
+}
+
+void solve_lower_transposed(const Eliminated& front, double* x) {
+  for (Index i = front.pivots; i < front.size; ++i) {
+    subtract(x[i], front.lower + (i - front.pivots) * front.pivots, front.pivots, x);
+  }
+  for (Index first = (front.pivots - 1) / kPanel * kPanel; first >= 0; first -= kPanel) {
+    const Index count = least(kPanel, front.pivots - first);
+    const double* rows = front.upper + first * front.size;
+    double panel[kPanel] = {};
+    for (Index i = 0; i < count; ++i) {
+      subtract(-x[first + i], rows + i * front.size + first, count, panel);
+    }
+    for (Index i = 0; i < count; ++i) {
+      x[first + i] = panel[i];
+      subtract(panel[i], rows + i * front.size, first, x);
+    }
+  }
+}
+
+}  // namespace
+}  // namespace bwler::cpu

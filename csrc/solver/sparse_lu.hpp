@@ -1,0 +1,61 @@
+// A multifrontal LU factorisation of a bilinear form on continuous functions.
+//
+// It factorises several matrices Σ Mₚ ⊗ Aₚ at once, each with its own small matrices Mₚ and all
+// with the form's parts Aₚ. A time step has one for each pair of stages, and a steady problem just
+// one.
+#pragma once
+
+#include <memory>
+#include <vector>
+
+#include "solver/bilinear.hpp"
+#include "solver/dissection.hpp"
+
+namespace bwler::solver {
+
+class SparseLU {
+ public:
+  // `mixings` is (copies, parts, stages, stages). The rows are multiplied by `row_scales` (fields,
+  // unknowns), `damping` is added to the size of the diagonal, and no pivot is below `least`.
+  SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, Index copy_count,
+           Index stage_count, std::vector<double> mixings, std::vector<double> row_scales,
+           double damping, double least);
+
+  // Does about a second's work, and returns whether more is left.
+  bool advance(int threads);
+
+  // Overwrites x (copies, stages, fields, unknowns) with each inverse, or its transpose, times x.
+  void solve(double* x, bool transposed, int threads) const;
+
+  const Index copies, stages, size;
+
+ private:
+  // A front's numbers in one copy. Each of its unknowns has a row for every stage and field.
+  struct Factors {
+    Numbers kept, left;
+    std::vector<Index> columns;
+  };
+  struct Scratch {
+    Bilinear::Scratch form;
+    std::vector<Index> places, tests, trials, targets, sources;
+    Numbers matrix, parts;
+    Index matrix_room = 0, parts_room = 0;
+  };
+
+  void assemble_part(Index cell, Index part, double* matrix, Scratch& scratch) const;
+  void mix(Index copy, Index count, const double* parts, double* matrix) const;
+  void factorise_cell(Index cell, Scratch& scratch, int threads);
+  void factorise_union(Index f, Index copy, Scratch& scratch, int threads);
+  void eliminate(Index f, Index copy, double* matrix, int threads);
+  void solve_copy(Index copy, double* x, bool transposed) const;
+
+  const std::shared_ptr<const Dissection> dissection_;
+  std::unique_ptr<const Bilinear> form_;  // until the cells are factorised
+  const Index fields_, block_;
+  const std::vector<double> mixings_, row_scales_;
+  const double damping_, least_;
+  std::vector<Factors> factors_;  // (fronts, copies)
+  size_t level_ = 0, next_ = 0;
+};
+
+}  // namespace bwler::solver
