@@ -176,6 +176,7 @@ SOLVER_LAYERS = [
     "_monitor",
     "linear",
     "discretise",
+    "galerkin",
     "factors",
     "schemes",
     "nonlinear",

@@ -70,17 +70,31 @@ class Chain:
         self._compute, self._space, self._expected = compute, space, expected
         self._variables, self.given = dict[Variable, Tensor](), dict[Variable, Tensor]()
         self._leaves, self.steps = set[int](), list[Step]()
+        self._left_out = set[int]()
+        self._order_left_out = math.inf
 
-    def _variable(self, key: Variable) -> Tensor:
+    def leave_out(self, steps: Collection[int], order: int) -> None:
+        """From now on, these steps and the terms of this order in space are zeros with a graph."""
+        self._left_out.update(steps)
+        self._order_left_out = order
+
+    def _value(self, key: Variable) -> Tensor:
+        if isinstance(key, int) or sum(key[1][k] for k in self._space) < self._order_left_out:
+            return self._compute(key)
+        k = next(k for k in self._space if key[1][k])
+        return torch.zeros_like(self.variable(shifted(key, k, -1)))
+
+    def variable(self, key: Variable) -> Tensor:
+        """Its slopes take in the chain rule's own."""
         if key not in self._variables:
-            found = self._variables[key] = self._compute(key)
+            found = self._variables[key] = self._value(key)
             if not found.requires_grad:
                 self._leaves.add(id(found.requires_grad_()))
         return self._variables[key]
 
     def give(self, key: Variable) -> Tensor:
         if key not in self.given:
-            self.given[key] = self._variable(key).clone()
+            self.given[key] = self.variable(key).clone()
         return self.given[key].clone()
 
     def _trace(self, flux: Tensor, k: int) -> tuple[set[Term], set[tuple[int, ...]]]:
@@ -94,6 +108,10 @@ class Chain:
         return found, {axes + (k,) * (k in self._space) for axes in chains}
 
     def derivative(self, flux: Tensor, k: int) -> Tensor:
+        if len(self.steps) in self._left_out:
+            self._leaves.add(id(zero := torch.zeros_like(flux, requires_grad=True)))
+            self.steps.append(Step(flux.clone(), k, zero, frozenset(), None, frozenset()))
+            return zero.clone()
         flux, keys = flux.clone(), [x for x in self._variables if x == k or not isinstance(x, int)]
         expected, nested = self._trace(flux, k) if self._expected is None else (self._expected, ())
         found = dict(zip(keys, slopes(flux, [self._variables[key] for key in keys]), strict=True))
@@ -104,7 +122,7 @@ class Chain:
             # An entry of a stacked tensor has a slope of zero in what the other entries use.
             if slope is not None and ((term := shifted(key, k)) in expected or slope.any()):
                 terms.add(term)
-                result = result + slope * self._variable(term)
+                result = result + slope * self.variable(term)
         if not result.requires_grad:
             self._leaves.add(id(result.requires_grad_()))
         self.steps.append(Step(flux, k, result, frozenset(terms), own_slope, frozenset(nested)))

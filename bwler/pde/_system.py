@@ -1,6 +1,6 @@
 """A problem as the solver and the loss read it."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any, Literal, get_args
 
@@ -48,6 +48,7 @@ class System:
             derivatives. A variant with other equations keeps them too.
         data_weight: The weight of the observations, where they are among the solver's rows.
         tolerances: One for each field, if they have their own. One that is not judged has infinity.
+        method: The scheme that it must be solved by, if any.
         memo: What has been worked out from all this.
     """
 
@@ -64,7 +65,8 @@ class System:
     fluxes: tuple[Residual, ...] = ()
     data_weight: float = 1.0
     tolerances: tuple[float, ...] = ()
-    memo: dict[str, Any] = field(default_factory=dict, init=False)
+    method: str | None = None
+    memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @classmethod
     def empty(cls, domain: Domain, fields: tuple[str, ...]) -> "System":

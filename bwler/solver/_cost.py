@@ -125,6 +125,26 @@ def sparse_qr(flops: float, size: float) -> Cost:
     return Cost(_seconds(calls=170, flops=flops, size=33 * size), size, on_host=True)
 
 
+def dissected_lu(unknowns: np.ndarray, inner: np.ndarray, dims: int) -> tuple[float, float]:
+    """About the operations and the entries of a multifrontal LU.
+
+    Args:
+        unknowns, inner: Each cell's unknowns, and those that it shares with no other.
+        dims: The axes along which there are several cells.
+    """
+    shared = unknowns - inner
+    large_cells = shared.sum() ** 2 / (np.square(shared).sum() or 1) or 1
+    first_cut = shared.sum() / 2 / (dims * large_cells ** (1 / dims)) * (len(unknowns) > 1)
+    flops = 2 / 3 * (unknowns**3 - shared**3).sum() + 15 * first_cut**3
+    entries = (unknowns**2 - shared**2).sum() + 8 * first_cut**2 * np.log2(large_cells) / dims
+    return flops, entries
+
+
+def sparse_lu(flops: float, entries: float, working: float = 0) -> Cost:
+    size = 8 * (entries + working)
+    return Cost(_seconds(calls=50, flops=2 * flops, size=10 * size), size, on_host=True)
+
+
 def cholesky(flops: float, entries: int, others: float) -> Cost:
     """A factor with so many entries, which are assembled first, beside some `others`."""
     return Cost(_seconds(calls=100, flops=0.8 * flops, passes=entries / 2), 8 * (entries + others))

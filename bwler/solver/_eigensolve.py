@@ -1,6 +1,7 @@
 """The entry point for eigenproblems."""
 
 import warnings
+from dataclasses import replace
 
 import torch
 
@@ -14,7 +15,7 @@ from bwler.pde._system import System
 from bwler.solver._monitor import Monitor, OverBudgetError, Progress
 from bwler.solver._posing import compiled, device_of, prepared, with_tolerances, work_for
 from bwler.solver._salvage import out_of_work
-from bwler.solver._thresholds import NEGLIGIBLE
+from bwler.solver._thresholds import GENERIC, NEGLIGIBLE
 from bwler.solver.adapt._first import first_mesh
 from bwler.solver.adapt._loop import AdaptiveLoop
 from bwler.solver.discretise._systems import EigenSystem, derived
@@ -22,6 +23,8 @@ from bwler.solver.eigen._checks import at_value, check_form
 from bwler.solver.eigen._modes import Modes
 from bwler.solver.eigen._results import results
 from bwler.solver.eigen._search import EigenTask
+from bwler.solver.galerkin._form import leading_slopes
+from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.solution._refusals import with_refusals
 from bwler.solver.solution._result import Result
@@ -47,7 +50,10 @@ def _checked_system(problem: Problem, count: int, tol: float | None) -> System:
     with_tolerances(system, tol)
     if in_transform():
         raise NotImplementedError("eigensolve cannot be differentiated")
-    return prepared(derived(EigenSystem, system), follows_shapes=True)
+    # Galerkin's rows on a wall multiply and divide by these slopes, so they must not have it.
+    here, there = (leading_slopes(at_value(system, value)) for value in (GENERIC, 1 + GENERIC))
+    method = None if here == there else "collocation"
+    return prepared(derived(EigenSystem, system, method=method), follows_shapes=True)
 
 
 def _results(task: EigenTask, count: int, tol: float | None) -> list[Result]:
@@ -120,7 +126,11 @@ def eigensolve(
     task = EigenTask(system, device_of(system, None), monitor, tol or NEGLIGIBLE, is_trial=True)
     try:
         with torch.inference_mode(False), torch.no_grad():
-            modes = _results(task, count, tol)
+            try:
+                modes = _results(task, count, tol)
+            except UnsuitedError:
+                task = replace(task, system=replace(system, method="collocation"))
+                modes = _results(task, count, tol)
             solutions = [_solution(task, mode, posed) for mode in modes]
     except OverBudgetError as error:
         modes = [out_of_work(task, tol, error)]

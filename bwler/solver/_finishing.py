@@ -14,6 +14,7 @@ from bwler.solver._salvage import out_of_work
 from bwler.solver._warm_start import WarmStart
 from bwler.solver.adapt._history import USABLE
 from bwler.solver.adapt._task import Task
+from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._matching import match
 from bwler.solver.inverse._reduced import fit_unknowns, misfit
@@ -58,8 +59,29 @@ def checked_result(
 ) -> tuple[Task, Result]:
     """Solves the problem, and gives the last task with its result.
 
-    If the result shows that a shortcut was wrong, a new task solves again without any.
+    If Galerkin's form turns out not to apply, a new task solves by collocation.
     """
+    try:
+        return _checked_result(task, grid, tol, guess, warm)
+    except UnsuitedError as error:
+        if task.system.method is not None:
+            raise ValueError(
+                f'method="galerkin" does not apply, since {error}. Leave method out, or pass '
+                '"collocation"'
+            ) from None
+    task = Task(replace(task.system, method="collocation"), task.device, task.monitor, task.tol)
+    task.monitor.rescue.best = None
+    return _checked_result(task, grid, tol, guess, warm)
+
+
+def _checked_result(
+    task: Task,
+    grid: GridSpec | None,
+    tol: float | None,
+    guess: Guess | None,
+    warm: WarmStart | None,
+) -> tuple[Task, Result]:
+    """If the result shows that a shortcut was wrong, a new task solves again without any."""
     try:
         result = _result(task, grid, tol, guess, warm)
         if not assumptions_hold(task.system, result.values.detached()):

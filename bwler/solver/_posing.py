@@ -26,13 +26,8 @@ def check_problem(problem: Problem, caller: str) -> None:
 
 
 def check_method(method: str | None) -> None:
-    if method == "galerkin":
-        raise ValueError(
-            'method="galerkin" does not apply, since this version has no Galerkin scheme. Leave '
-            'method out, or pass "collocation"'
-        )
-    if method not in (None, "collocation"):
-        raise ValueError(f'method must be "collocation" or None, got {method!r}')
+    if method not in (None, "collocation", "galerkin"):
+        raise ValueError(f'method must be "galerkin", "collocation" or None, got {method!r}')
 
 
 def compiled(problem: Problem, caller: str) -> System:

@@ -67,6 +67,7 @@ class Solver(nn.Module):
         self._problem = problem
         self._grid = grid
         self._tol = tol
+        self._method = method
         self._limits = budget, memory
         self._is_strict = strict
         self._progress = progress
@@ -108,7 +109,7 @@ class Solver(nn.Module):
         device = self._anchor.device
         if not self._has_device and device.type == "cpu":
             device = device_of(system, initial)
-        system = prepared(system, follows_shapes=self._grid is None)
+        system = prepared(replace(system, method=self._method), follows_shapes=self._grid is None)
         if warm := self._warm_start(system, self._last if initial is None else initial):
             system = replace(system, domain=warm.values.domain)  # which has worked out its outline
             if warm.level and warm.level.discretisation.device != device:
@@ -198,10 +199,11 @@ def solve(
         device: Where to compute. The default is where the tensors in the residuals or in
             `initial` are, or else the CPU.
         progress: Whether to show a status line. By default, long runs do.
-        method: Forces a scheme. The only one so far is "collocation".
+        method: Forces a scheme: "galerkin" or "collocation". By default, the solver chooses.
 
     Raises:
         SolveError: The result misses `tol`, is no solution, or is plainly not the only one.
+        ValueError: The `method` does not apply. The message says why.
         MemoryError: The grid would not fit in memory.
         KeyboardInterrupt: After Ctrl-C. It has the best attempt so far as `.solution`.
     """

@@ -29,7 +29,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
 from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
-from bwler.solver.schemes._choice import candidate, discretise
+from bwler.solver.schemes._choice import candidate, check_method, discretise
 from bwler.solver.schemes._trials import rows_at_random, shrunk, small_element
 from bwler.solver.verify._near import around_features
 
@@ -182,6 +182,7 @@ class Task:
         warm_start = warm_start if warm_start and warm_start.mesh is mesh else None
         layout = warm_start.discretisation.layout if warm_start else None
         direct = candidate(system or self.system, mesh, self.device, layout)
+        check_method(direct)
         level_on = functools.partial(self._level, guess=guess, tolerance=tolerance, steps=steps)
         if not self._afford(mesh).is_matrix_free:
             return level_on(direct.checked(), warm_start=warm_start)
@@ -209,7 +210,7 @@ class Task:
     ) -> Level:
         monitor = self.monitor
         monitor.work.spend(_cost.discretising())
-        _check_conditions(discretisation)
+        discretisation.check_conditions()
         values = self._start(discretisation, guess)
         if warm_start and not warm_start.solved.has_factor_for(discretisation.linearise(values)):
             warm_start.release()
@@ -247,15 +248,3 @@ class Task:
 def _has_same_coefficients(first: Rows, second: Rows) -> bool:
     a, b = first.coefficients, second.coefficients
     return a.keys() == b.keys() and all(torch.equal(a[term], b[term]) for term in a)
-
-
-def _check_conditions(discretisation: Discretisation) -> None:
-    domain = discretisation.system.domain
-    mesh = discretisation.mesh
-    for condition in discretisation.system.conditions:
-        if all(block.residual is not condition for block in discretisation.blocks):
-            faces = " and ".join(domain.describe(face) for face in condition.faces)
-            raise ValueError(
-                f"`where` of {condition.label} selects no node on {faces}, with the {mesh.title} "
-                f"on {domain}. Widen it, or use more nodes."
-            )

@@ -51,12 +51,14 @@ class Discretisation(Space, ABC):
     Attributes:
         description: What it is, in words for `Solution.method`.
         is_elliptic: Whether its system is known to be elliptic or parabolic.
+        is_square: Whether it is sure to have as many rows as unknowns.
         is_traceable: Whether an adjoint solve can tell which cells cause its error.
         rounding_misfit: A smaller scaled residual shows that rounding limits the error.
     """
 
     description: str
     is_elliptic = False
+    is_square = False
     is_traceable = False
     rounding_misfit = 5 * ROUNDING
     _last: tuple[Tensor, list[Rows]] | None = None
@@ -92,6 +94,16 @@ class Discretisation(Space, ABC):
         """Gives this scheme, or a more general one if the rows turn out not to suit it."""
         return self
 
+    def check_conditions(self) -> None:
+        domain = self.system.domain
+        for condition in self.system.conditions:
+            if all(block.residual is not condition for block in self.blocks):
+                faces = " and ".join(domain.describe(face) for face in condition.faces)
+                raise ValueError(
+                    f"`where` of {condition.label} selects no node on {faces}, with the "
+                    f"{self.mesh.title} on {domain}. Widen it, or use more nodes."
+                )
+
     def on(self, mesh: Mesh, layout: Layout | None = None) -> "Discretisation":
         """The same scheme, on the same cells with other node counts or other ends in time."""
         return type(self)(self.system, mesh, self.device, layout).checked()
@@ -125,6 +137,7 @@ class Discretisation(Space, ABC):
     def forget(self, also_factors: bool = True) -> None:
         """Frees what it has worked out for each point, which it can work out again."""
         self.layout.forget("quadrature")
+        self.memo.clear()
         for block in self.blocks:
             block.points.forget(also_factors)
 

@@ -25,19 +25,35 @@ class Jacobian(Operator):
         self.rows = rows
         self.scaling = scaling
         self.weights = torch.cat(scaling.weights)
-        self.residual = torch.cat([one.values for one in rows]) * self.weights
+        self.residual = self.residual_of(rows)
         self.units = scaling.fields[:, None]
+
+    def combined(self, weighted: Tensor) -> Tensor:
+        """From the weighted values of `rows`, to the operator's own rows. Here they are the same."""
+        return weighted
+
+    def uncombined(self, y: Tensor) -> Tensor:
+        """The transpose of `combined`."""
+        return y
+
+    def weighted_changes(self, x: Tensor) -> Tensor:
+        """Gives what `apply` does, before that is `combined`."""
+        return self.apply(x)
+
+    def residual_of(self, rows: list[Rows]) -> Tensor:
+        return self.combined(torch.cat([one.values for one in rows]) * self.weights)
 
     def moved(self, rows: list[Rows]) -> "Jacobian":
         """Gives the same Jacobian with rows that differ only in their values."""
         moved = copy.copy(self)
         moved.rows = rows
-        moved.residual = torch.cat([one.values for one in rows]) * self.weights
+        moved.residual = self.residual_of(rows)
         return moved
 
     def rows_after(self, step: Tensor) -> list[Rows]:
         """The rows after a step of the scaled unknowns, if the residuals are affine."""
-        changes = self.split((self.apply(step) / self.weights).where(self.weights > 0, 0))
+        weighted = self.weighted_changes(step)
+        changes = self.split((weighted / self.weights).where(self.weights > 0, 0))
         return [
             one._replace(values=one.values + x) for one, x in zip(self.rows, changes, strict=True)
         ]
@@ -87,7 +103,7 @@ class Jacobian(Operator):
 
     @property
     def seconds(self) -> float:
-        return _cost.iteration(len(self.rows), len(self.residual))
+        return _cost.iteration(len(self.rows), len(self.weights))
 
     def split(self, y: Tensor) -> tuple[Tensor, ...]:
         """A vector of rows, cut into the parts of `self.rows`."""

@@ -95,6 +95,13 @@ class Layout:
             is_touching &= bounds == (mesh.domain.ends[k][end] if k in self.space else outer)
         return is_touching
 
+    def sides_on(self, face: Face) -> np.ndarray:
+        """`(cells, axes, 2)`: the sides that make up a wall."""
+        ((k, end),) = fixed(face)
+        is_on = np.zeros((*self.counts.shape, 2), bool)
+        is_on[:, k, end] = self._touching(((k, end),))
+        return is_on
+
     def in_box(self, face: Flat, kinds: Sequence[Kind]) -> Iterator[Points]:
         """Yields the points on a face that fixes straight axes. The empty face is the inside."""
         if len(cells := np.flatnonzero(self._touching(face))):
@@ -122,6 +129,12 @@ class BlockLayout(Layout):
     """Places points in curved blocks. One set of points covers all the shapes."""
 
     mesh: BlockMesh
+
+    def sides_on(self, face: Face) -> np.ndarray:
+        labels = [i for i, its_faces in enumerate(self.mesh.joins.faces) if face in its_faces]
+        is_on = np.zeros((*self.counts.shape, 2), bool)
+        is_on[:, self.space] = np.isin(self.mesh.side_labels(), labels)
+        return is_on
 
     def _on_sides(self, chosen: np.ndarray, face: Face, kinds: Sequence[Kind]) -> Iterator[Placed]:
         cells, axes, ends = np.nonzero(chosen & self._touching(fixed(face))[:, None, None])

@@ -168,7 +168,7 @@ class Quadrature(NamedTuple):
     ) -> "Quadrature":
         """`counts` are the points `(cells, axes)`. The weights leave out the axis `time`."""
         kinds: list[Kind] = [
-            "nodes" if k == time and basis.periodic else Gauss(0)
+            "nodes" if k == time and basis.periodic else Gauss(0, integrates=True)
             for k, basis in enumerate(mesh.bases)
         ]
         points = layout_of(mesh, device, counts).gridded(pieces.cells, kinds, pieces.spans)

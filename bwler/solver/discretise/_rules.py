@@ -14,7 +14,7 @@ from torch import Tensor
 
 from bwler.solver.mesh._bases import Basis, runs
 
-# Beyond this many, Gauss's points take long to find, and a close approximation serves.
+# Beyond this many, Gauss's points take long to find. For collocation, an approximation serves.
 _MOST_EXACT = 100
 # More Fourier modes than this are summed faster by an FFT.
 _MOST_BY_MATRIX = 400
@@ -32,6 +32,7 @@ class Gauss(NamedTuple):
     order: int
     radau: bool = False
     is_oversampled: bool = False
+    integrates: bool = False
 
 
 # "inner" is as many points as nodes, none at an end. "jump" is the upper end minus the lower, and
@@ -48,13 +49,14 @@ class Rule(NamedTuple):
 
 def _gauss(n: int, kind: Gauss) -> Rule:
     count = max(n - kind.order, 1)
-    if count > _MOST_EXACT:
+    is_approximate = count > _MOST_EXACT and not kind.integrates
+    if is_approximate:
         x = -np.cos(np.pi * (np.arange(count) + 0.75) / (count + 0.5))
     elif kind.radau:
         x = np.append(roots_jacobi(count - 1, 1, 0)[0] if count > 1 else [], 1.0)
     else:
         x, weights = roots_legendre(count)
-    if count > _MOST_EXACT or kind.radau:
+    if is_approximate or kind.radau:
         weights = _gaps(x)
     extra_points = [
         (-1 + (x[0] + 1) * (j // 2 + 0.5) / (kind.order // 2 + 1)) * (-1) ** j

@@ -15,10 +15,14 @@ from bwler.solver.mesh._mesh import Mesh
 
 
 class Scaling(NamedTuple):
-    """The solver's unknowns are `values / fields`, and its residuals are `rows * weights`."""
+    """The solver's unknowns are `values / fields`, and its residuals are `rows * weights`.
+
+    If a scheme then sums those up, it weighs its `sums` too.
+    """
 
     fields: Tensor
     weights: list[Tensor]
+    sums: Tensor | None = None
 
 
 def reach(rows: Rows, mesh: Mesh) -> dict[int, float]:
@@ -72,6 +76,7 @@ def field_scales(values: Tensor, rows: list[Rows], space: Space, before: Tensor 
     sizes = shared(space.visible(values).abs().amax(1).cpu().numpy(), system.fields).tolist()
     if len(sizes) == 1 and TINY < sizes[0] < math.inf and before is None:
         return values.new_tensor(sizes)
+    rows = space.as_typed(rows)
     table = [
         _Response(r.block.residual.is_equation, r.values.abs().max().item(), reach(r, space.mesh))
         for r in (map(_by_size, rows) if system.strictness.min() < 1 else rows)

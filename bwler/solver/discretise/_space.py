@@ -2,6 +2,8 @@
 
 import functools
 import math
+from collections.abc import Hashable
+from typing import Any
 
 import numpy as np
 import torch
@@ -11,7 +13,7 @@ from bwler.pde._system import System
 from bwler.solver.discretise._layout import Layout, layout_of
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
-from bwler.solver.discretise._rows import Block
+from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
 
@@ -26,6 +28,7 @@ class Space:
 
     Attributes:
         regularisation: How hard any row that belongs to no residual pulls the fields to zero.
+        memo: What has been worked out from its blocks.
     """
 
     regularisation = 0.0
@@ -38,6 +41,7 @@ class Space:
         self.device = device
         self.layout = layout or layout_of(mesh, device)
         self.shape = len(system.fields), mesh.size
+        self.memo: dict[Hashable, Any] = {}
 
     @functools.cached_property
     def used(self) -> np.ndarray:
@@ -58,8 +62,16 @@ class Space:
         return coeffs
 
     def restricted(self, x: Tensor) -> Tensor:
-        """Gives x without the coefficients that are no unknowns."""
+        """Gives the function that stands for x among those that the scheme has."""
         return x
+
+    def closing(self, x: Tensor) -> Tensor:
+        """Gives the change that closes any gaps between cells, which x had with fewer nodes."""
+        return torch.zeros_like(x)
+
+    def as_typed(self, rows: list[Rows]) -> list[Rows]:
+        """Gives rows whose coefficients are those of the equations as the user typed them."""
+        return rows
 
     def _point_weights(self, points: Points) -> np.ndarray:
         return np.where(points.is_extra, _OVERSAMPLING_WEIGHT, 1.0)

@@ -16,7 +16,6 @@ from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, ROUGH, SAFETY
 from bwler.solver.adapt._indicators import Indicators, root_mean_square
 from bwler.solver.adapt._level import Level
 from bwler.solver.discretise._discretisation import Discretisation
-from bwler.solver.discretise._violations import imbalance
 from bwler.solver.eigen._arnoldi import SAME, Eigenpairs
 from bwler.solver.eigen._pencil import Pencil
 from bwler.solver.mesh._grid_function import GridFunction
@@ -68,7 +67,8 @@ def _fields(pencil: Pencil, spectrum: Eigenpairs, count: int) -> tuple[Tensor, f
     for mode, left in map(pencil.solve, vectors):
         modes.append(unit := _unit(mode, pencil.discretisation))
         if len(modes) <= count and unit.any():
-            worst = max(worst, imbalance(pencil.jacobian, unit, left * unit.norm() / mode.norm()))
+            left = left * unit.norm() / mode.norm()
+            worst = max(worst, pencil.discretisation.imbalance(pencil.jacobian, unit, left))
     return torch.stack(modes), worst
 
 

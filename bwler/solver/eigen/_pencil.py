@@ -12,7 +12,6 @@ from torch import Tensor
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import PATIENCE
 from bwler.solver.discretise._discretisation import Discretisation
-from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Jumps, Rows
 from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.eigen._checks import at_value
@@ -64,16 +63,17 @@ class Pencil:
         places = np.array([0.0, 1, -1, 2, -2])[: degree + 1]
         samples = [rows_at(discretisation, shift + step * x) for x in places[::-1]][::-1]
         scaling = choose_scaling(discretisation.constant(1), samples[0], discretisation, None)
-        self.jacobian = Jacobian(discretisation, samples[0], scaling)
+        self.jacobian = discretisation.jacobian(samples[0], scaling)
         self.factor = discretisation.factorise(self.jacobian, 0.0, monitor)
         powers = np.linalg.inv(np.vander(places, increasing=True))[1:]
         self._others = [
-            Jacobian(discretisation, _combined(samples, factors), scaling) for factors in powers
+            discretisation.jacobian(_combined(samples, factors), self.jacobian.scaling)
+            for factors in powers
         ]
         self.dtype = complex if discretisation.system.is_complex else float
         # The rows that the eigenvalue enters: their real parts, and any imaginary ones.
         indices = self.jacobian.split(
-            torch.arange(len(self.jacobian.residual), device=discretisation.device)
+            torch.arange(len(self.jacobian.weights), device=discretisation.device)
         )
         groups = [i for i, rows in enumerate(samples[0]) if not isinstance(rows.block, Jumps)]
         pairs = np.reshape(groups, (-1, 1 + discretisation.system.is_complex)).tolist()
@@ -87,7 +87,7 @@ class Pencil:
 
     def _rows(self, x: Tensor) -> np.ndarray:
         """Gives each Aⱼ x, as `(degree, rows)`."""
-        rows = torch.stack([operator.apply(x) for operator in self._others])
+        rows = torch.stack([operator.weighted_changes(x) for operator in self._others])
         parts = [rows[:, places].cpu().numpy() for places in self._places]
         return parts[0] + 1j * parts[1] if self.dtype is complex else parts[0]
 
@@ -97,13 +97,13 @@ class Pencil:
 
     def solve(self, z: np.ndarray) -> tuple[Tensor, Tensor]:
         """The scaled fields x / μ, and what they leave of the rows."""
-        rows = torch.zeros_like(self.jacobian.residual)
+        rows = torch.zeros_like(self.jacobian.weights)
         first = z[: len(self._places[0])]
         for places, part in zip(self._places, (first.real, first.imag), strict=False):
             rows[places] = rows.new_tensor(part)
         accuracy = self.factor.full_accuracy
         return self.factor.least_squares(
-            self.jacobian, rows, self._monitor, accuracy, 0.0, PATIENCE
+            self.jacobian, self.jacobian.combined(rows), self._monitor, accuracy, 0.0, PATIENCE
         )[:2]
 
     def __call__(self, z: np.ndarray) -> np.ndarray:

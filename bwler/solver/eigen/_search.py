@@ -42,9 +42,8 @@ def _scale(system: System, mesh: Mesh, device: torch.device, guess: complex) -> 
     discretisation = discretise(at_value(system, guess), mesh, device)
     step = abs(guess) or 1.0
     scales = []
-    for here, there in zip(
-        rows_at(discretisation, guess), rows_at(discretisation, guess + step), strict=True
-    ):
+    samples = [discretisation.as_typed(rows_at(discretisation, x)) for x in (guess, guess + step)]
+    for here, there in zip(*samples, strict=True):
         changes = dict(there.coefficients)  # without any that vanishes there, as at a value of 0
         changes |= {t: changes.get(t, 0) - a for t, a in here.coefficients.items()}
         derivatives = {term: a for term, a in here.coefficients.items() if any(term[1])}

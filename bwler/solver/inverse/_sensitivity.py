@@ -49,7 +49,7 @@ def tangents(system: System, fields: Fields, monitor: Monitor) -> list[Fields]:
         residual = discretisation.residual(values)
     jacobian = discretisation.jacobian_at(values)
     factor = discretisation.factorise(jacobian, 0.0, monitor)
-    rows = (push(residual) * jacobian.weights for push in pushes)
+    rows = (jacobian.combined(push(residual) * jacobian.weights) for push in pushes)
     steps = (factor.least_squares(jacobian, x, monitor, HALF_DIGITS / MARGIN).x for x in rows)
     mesh = discretisation.mesh
     return [Fields(fields.domain, [GridFunction(mesh, x * jacobian.units)]) for x in steps]
@@ -79,7 +79,7 @@ class _Change(torch.autograd.Function):
             raise NotImplementedError(
                 "the adjoint of this matrix-free solve does not converge; use fewer nodes"
             ) from None
-        return -multipliers * jacobian.weights, None, None
+        return -jacobian.uncombined(multipliers) * jacobian.weights, None, None
 
 
 def _for_backward(solved: NewtonResult) -> NewtonResult:

@@ -193,7 +193,7 @@ class _GaussNewton:
                 rows = jacobian.rows_after(length * step)
             else:
                 rows = discretisation.linearise(self.values + length * step * jacobian.units)
-            residual = torch.cat([one.values for one in rows]) * jacobian.weights
+            residual = jacobian.residual_of(rows)
             if residual.norm() < bound and (discretisation.is_affine or not first_fault(rows)):
                 return length, rows
         return 0.0, jacobian.rows

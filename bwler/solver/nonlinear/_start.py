@@ -122,8 +122,9 @@ def usable(discretisation: Discretisation, values: Tensor) -> bool:
 
 def flat_guess(discretisation: Discretisation, monitor: Monitor) -> Tensor:
     # The flattest function takes a factorisation, which must cost no more than a step does.
-    direct = candidate(discretisation.system, discretisation.mesh, discretisation.device)
-    is_affordable = direct.cost().seconds <= discretisation.cost().seconds
+    system = replace(discretisation.system, method="collocation")
+    direct = candidate(system, discretisation.mesh, discretisation.device)
+    is_affordable = direct.cost().seconds <= max(discretisation.cost().seconds, _cost.CHEAP)
     # Zero is outside the domain of log u and 1 / u, and u³ has no slope there.
     for constant in (discretisation.zeros(), discretisation.constant(1)):
         if is_affordable and usable(

@@ -8,10 +8,13 @@ from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._orders import highest_orders, orders_in_chart
 from bwler.solver.discretise._systems import FitSystem, WaveSystem
+from bwler.solver.galerkin._form import Form, form_of
+from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._cut_cells import CutCells
 from bwler.solver.schemes._elements import Elements, MixedElements, SquareElements
+from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.schemes._one_element import OneElement
 
 
@@ -77,7 +80,7 @@ def _is_ode(system: System) -> bool:
     return min(orders, default=0) > 0 and sorted(orders) == sorted(n for (n,) in system.orders)
 
 
-def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements]:
+def _collocation_on_cells(system: System, mesh: Mesh) -> type[Elements]:
     """Chooses the scheme with the least oversampling that is safe, since that slows the factor."""
     if mesh.cut.any():
         return CutCells
@@ -93,6 +96,39 @@ def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements]:
     return Elements if isinstance(system, WaveSystem) else MixedElements
 
 
+def why_not_galerkin(system: System, mesh: Mesh) -> str | None:
+    if isinstance(form := form_of(system), str):
+        return form
+    if not system.is_steady:
+        return "space and time are solved together"
+    if not mesh.is_fitted:
+        return "a shape cuts the cells"
+    return "an axis has a stencil" if any(basis.stencil for basis in mesh.bases) else None
+
+
+def _prefers_galerkin(system: System, mesh: Mesh) -> bool:
+    """Collocation is as fast on a line, and faster in one element that has Fourier modes."""
+    if system.method is not None:
+        return system.method == "galerkin" and not why_not_galerkin(system, mesh)
+    is_plain_line = len(system.domain.space) < 2 and not any(e.depth for e in system.equations)
+    has_waves = len(mesh) == 1 and any(basis.periodic for basis in mesh.bases)
+    if is_plain_line or has_waves or why_not_galerkin(system, mesh):
+        return False
+    form = form_of(system)
+    return isinstance(form, Form) and not form.is_doubtful
+
+
+def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements | Galerkin]:
+    return Galerkin if _prefers_galerkin(system, mesh) else _collocation_on_cells(system, mesh)
+
+
+def check_method(discretisation: Discretisation) -> None:
+    """Raises if Galerkin's form is asked for, and this is not it."""
+    system = discretisation.system
+    if system.method == "galerkin" and not isinstance(discretisation, Galerkin):
+        raise UnsuitedError(why_not_galerkin(system, discretisation.mesh))
+
+
 def candidate(
     system: System, mesh: Mesh, device: torch.device, layout: Layout | None = None
 ) -> Discretisation:
@@ -100,7 +136,9 @@ def candidate(
 
     On an unbounded line, least squares would give up digits at the finite end for the far field's.
     """
-    if mesh.is_single and type(system) is System and not system.domain.is_unbounded_line:
+    is_smooth = mesh.is_single and type(system) is System and not system.domain.is_unbounded_line
+    may_give_way = system.method == "galerkin" or len(system.domain.space) > 3
+    if is_smooth and not (may_give_way and _prefers_galerkin(system, mesh)):
         return OneElement(system, mesh, device, layout)
     return scheme_on_cells(system, mesh)(system, mesh, device, layout)
 

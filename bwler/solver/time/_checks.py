@@ -31,13 +31,13 @@ _CONTRADICTION = 100
 
 
 def _steady_jacobian(rows: list[Rows], lines: Lines, values: Tensor) -> Jacobian:
-    return Jacobian(lines.grid, rows, choose_scaling(values, rows, lines.grid, None))
+    return lines.grid.jacobian(rows, choose_scaling(values, rows, lines.grid, None))
 
 
 def _natural_rate(linear: Linearisation) -> float:
     """Returns the rate at which the derivatives in time weigh as much as those in space."""
     lines, rates = linear.lines, []
-    for rows in linear.rows:
+    for rows in lines.grid.as_typed(linear.rows):
         sizes = np.zeros(lines.evolution.depth + 1)
         for (_, orders), a in rows.coefficients.items():
             scales = 2 / np.array(lines.mesh.lengths) * (np.arange(len(orders)) != lines.k)
@@ -105,6 +105,7 @@ class OversampledResidual:
         counts = at_an_instant(mesh, k, counts).counts
         self._is_closer = bool((counts > CLOSER * fine.mesh.counts).any())
         wanted = tuple(r for r in (*system.equations, *system.conditions) if r.has_data)
+        self._on_finer = list(fine.grid.placed(fine.grid.layout, wanted * fine.grid.is_square))
         self._blocks = list(lines.grid.placed(layout_of(mesh, lines.grid.device, counts), wanted))
 
     def _by_cell(self, block: Block, values: Tensor) -> np.ndarray:
@@ -112,7 +113,15 @@ class OversampledResidual:
         sums = np.bincount(points.owners, squares, len(points.mesh))
         return np.sqrt(sums / np.bincount(points.owners, minlength=len(sums)).clip(1))
 
-    def unseen(self, step: TimeStep, fine: Linearisation, errors: np.ndarray) -> np.ndarray:
+    def _seen(self, fine_step: TimeStep, fine: Linearisation) -> list[Rows]:
+        """The same residuals on the finer grid. Galerkin's form has others among its rows."""
+        if not fine.lines.grid.is_square:
+            return fine.varying
+        return fine.lines.rows_of(self._on_finer, fine_step.times, fine_step.stacked)
+
+    def unseen(
+        self, step: TimeStep, fine_step: TimeStep, fine: Linearisation, errors: np.ndarray
+    ) -> np.ndarray:
         """Marks the cells whose residual is far above the finer grid's, and that of `errors`."""
         lines, is_unseen = self._lines, np.zeros(len(self._lines.mesh), bool)
         count = math.ceil(self._rate * abs(step.length))
@@ -120,12 +129,13 @@ class OversampledResidual:
             return is_unseen
         shares = (np.arange(count) + 0.5) / count
         derivatives = along(step.radau.at(shares), step.stacked)
-        sizes = fine.sizes(2 / abs(step.length), fine.varying)
+        on_finer = self._seen(fine_step, fine)
+        sizes = fine.sizes(2 / abs(step.length), on_finer)
         for block in self._blocks:
             outputs = lines.outputs(
                 block, step.begin + step.length * shares, derivatives, block.system
             )
-            pairs = zip(fine.varying, sizes, strict=True)
+            pairs = zip(on_finer, sizes, strict=True)
             same = [
                 x
                 for x in pairs

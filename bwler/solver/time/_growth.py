@@ -50,7 +50,7 @@ def _rate(step: TimeStep, linear: Linearisation) -> float:
     times = np.linspace(0, step.radau.m - 1, min(_SAMPLES, step.radau.m)).astype(int)
     if lines.mesh.domain.stretches:  # the coefficients are those of the map too
         return 0.0
-    for one in (one for one in linear.rows if one.block.residual.is_equation):
+    for one in (one for one in lines.grid.as_typed(linear.rows) if one.block.residual.is_equation):
         points = one.block.points
         shares = points.shares * lines.mesh.shares[points.owners]
         means = {

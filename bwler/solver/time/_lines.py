@@ -5,7 +5,7 @@ Its argument is `derivatives`, the coefficients `(times, orders in time, fields,
 
 import functools
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Iterable
 from dataclasses import dataclass
 from typing import Any
 
@@ -21,7 +21,7 @@ from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rows import Block, Jumps, Outputs, Rows, linearised
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.schemes._choice import discretise
+from bwler.solver.schemes._choice import check_method, discretise
 from bwler.solver.time._evolution import CannotStepError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
 
@@ -75,6 +75,7 @@ class Lines:
         self.mesh = mesh
         self.grid = discretise(evolution.instant, mesh, device)
         self.with_time = functools.cache(functools.partial(_with_time, mesh, self.k))
+        check_method(self.grid)
         self._terms: dict[Block, list[Term]] = {}
         self._points: dict[Block, tuple[bytes, Tensor]] = {}
         self._fixed_terms: dict[int, Any] = {}
@@ -90,7 +91,8 @@ class Lines:
 
     def _check_masks(self) -> None:
         mesh, k = self.mesh, self.k
-        for block in (block for block in self.blocks if block.mask is not None):
+        partial = tuple(c for c in self.grid.system.conditions if c.where is not None)
+        for block in self.grid.placed(self.grid.layout, partial):
             points = block.points.tensor(block.points.coordinates()).clone()
             for share in _WHERE_TIMES:
                 points[:, k] = mesh.lower[0, k] + share * mesh.widths[0, k]
@@ -101,6 +103,8 @@ class Lines:
     @functools.cached_property
     def is_overdetermined(self) -> bool:
         """Whether it has more rows than unknowns, without those at oversampled points."""
+        if self.grid.is_square:
+            return False
         weights = (self.grid.importance(rows.block, rows.mortar) for rows in self._jumps)
         count = sum(int((one >= 1).sum()) for one in weights)
         for block in self.blocks:
@@ -212,11 +216,17 @@ class Lines:
     def _at_zero(self) -> Tensor:
         return torch.cat([rows.values.flatten() for rows in self.fixed])
 
-    def linearise(self, times: np.ndarray, derivatives: Tensor) -> "Linearisation":
+    def rows_of(
+        self, blocks: Iterable[Block], times: np.ndarray, derivatives: Tensor
+    ) -> list[Rows]:
         rows: list[Rows] = []
-        for block in self.varying:
+        for block in blocks:
             outputs = self._linearised(block, times, derivatives)
             rows += _rows(block, outputs, lambda x: x.reshape(len(times), -1))
+        return rows
+
+    def linearise(self, times: np.ndarray, derivatives: Tensor) -> "Linearisation":
+        rows = self.rows_of(self.varying, times, derivatives)
         parts = [one.values for one in rows]
         if self.fixed:
             parts.append(_apply(self.terms([], len(times)), derivatives) + self._at_zero)

@@ -86,6 +86,16 @@ class Radau:
         values, vectors = np.linalg.eig(self.matrix)
         return self._tensor(values), self._tensor(vectors), self._tensor(np.linalg.inv(vectors))
 
+    @functools.cached_property
+    def pairs(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """The same in real numbers, with a 2 × 2 block for each pair of eigenvalues. m is even."""
+        values, vectors = np.linalg.eig(self.matrix)
+        upper = values.imag > 0
+        a, b = values[upper].real, values[upper].imag
+        blocks = np.stack([a, b, -b, a], 1).reshape(-1, 2, 2)
+        real = np.ascontiguousarray(vectors[:, upper]).view(float)
+        return blocks, real, np.linalg.inv(real)
+
 
 radau = functools.lru_cache(maxsize=32)(Radau)
 

@@ -24,7 +24,8 @@ from bwler.solver.time._start import InitialConditions
 from bwler.solver.time._step import TimeStep
 from bwler.solver.time._stepper import Stepper
 from bwler.solver.time.factors._choice import kind_for, least_cost
-from bwler.solver.time.factors._wavenumbers import Wavenumbers
+from bwler.solver.time.factors._dense import Dense
+from bwler.solver.time.factors._schur import Schur
 
 # Beyond this many stages, their tables lose too many digits. Where a step's time is mostly
 # Python's, the fewest steps are the fastest, and so they have this many.
@@ -63,7 +64,8 @@ def _stage_count(evolution: Evolution, mesh: Mesh, tol: float, device: torch.dev
     """Returns an even number, which is the larger the less a factor costs."""
     is_ode, usual = not mesh.domain.space, MOST_STAGES // 2
     seconds = least_cost(evolution, mesh, _ODE_STAGES if is_ode else usual, device).seconds
-    if seconds < _cost.TRIVIAL / MARGIN and kind_for(mesh, evolution.instant) is not Wavenumbers:
+    has_many = kind_for(mesh, evolution.instant) in (Dense, Schur)
+    if seconds < _cost.TRIVIAL / MARGIN and has_many:
         return _ODE_STAGES if is_ode else MOST_STAGES
     extra = _EXTRA_STAGES if seconds < _cost.CHEAP else _EXTRA_STAGES // 2
     digits = max(-math.log10(tol), 0)
@@ -211,7 +213,9 @@ class IntegratorState:
         carried = self._better_state(start) - start
         if self._rounding is not None:
             carried += self._on_finer(*self._rounding)
-        change = finer.stepper.response(linear, fine, solved.units, carried, NEWTON_SHARE)
+        closing = finer.lines.grid.closing(increments)
+        known = fine.with_values(carried, closing)
+        change = finer.stepper.response(linear, known, solved.units, NEWTON_SHARE)
         return None if change is None else Corrected(fine, linear, change, self._early(step))
 
     def _early(self, step: TimeStep) -> TimeStep | None:

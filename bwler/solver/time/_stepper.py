@@ -4,7 +4,6 @@ import math
 from collections.abc import Callable
 from typing import NamedTuple
 
-import torch
 from torch import Tensor
 
 from bwler.solver import _cost
@@ -192,11 +191,10 @@ class Stepper:
         return self.solve(linear, step, units, rows, accuracy)
 
     def response(
-        self, linear: Linearisation, step: TimeStep, units: Tensor, start: Tensor, accuracy: float
+        self, linear: Linearisation, known: TimeStep, units: Tensor, accuracy: float
     ) -> TimeStep | None:
-        """Returns one Newton step, which also takes in a change of the start."""
-        held = step.with_values(start, torch.zeros_like(step.increments))
-        self.prepare(linear, step, units)
-        rows = linear.residual + linear.apply(held.stacked)
-        increments = self.solve(linear, step, units, rows, lambda size: accuracy * size)
-        return None if increments is None else step.with_values(start, increments)
+        """Returns one Newton step, of which the start and a part of the rest are `known`."""
+        self.prepare(linear, known, units)
+        rows = linear.residual + linear.apply(known.stacked)
+        rest = self.solve(linear, known, units, rows, lambda size: accuracy * size)
+        return None if rest is None else known.with_values(known.start, known.increments + rest)

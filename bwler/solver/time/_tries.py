@@ -118,7 +118,8 @@ def _by_sampling(corrected: Corrected, norm: ErrorNorm, state: IntegratorState) 
     """Looks between the points of both grids: at the data, and at the features of coefficients
     that depend on the fields."""
     step, evolution = norm.step, state.evolution
-    unseen = state.finer.oversampled.unseen(step, corrected.linear, norm.allowed * norm.measures)
+    errors = norm.allowed * norm.measures
+    unseen = state.finer.oversampled.unseen(step, corrected.fine, corrected.linear, errors)
     if unseen.any():
         return Failed(norm.remesher.halved(state.mesh, unseen))
     if not any(residual.field_triggers for residual in evolution.instant.residuals):

@@ -13,6 +13,7 @@ from torch import Tensor
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import (
     CLEARLY,
+    CLOSER,
     EPSILON,
     MARGIN,
     MOST_STEPS,
@@ -23,11 +24,13 @@ from bwler.solver._thresholds import (
 )
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._singular_vectors import SingularVectors
 from bwler.solver.discretise._space import Space
 from bwler.solver.linear._factor import Factor
 from bwler.solver.nonlinear._gauss_newton import NewtonResult
-from bwler.solver.verify._residuals import Misfits, finite_rows, scaled_like, screen
+from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.verify._residuals import Misfits, finite_rows, scaled_like, screen, screen_counts
 from bwler.solver.verify._sizes import Measure
 
 # A condition that misses by less than this may only be short of nodes.
@@ -96,7 +99,8 @@ def _corrected(
     else:
         fine = coarse.on(warm_start.discretisation.mesh, warm_start.discretisation.layout)
     values = fine.mesh.packed(coarse.mesh.padded(solved.scaled))
-    rows = finite_rows(fine.linearise(values * solved.jacobian.units))
+    closing = fine.closing(values)
+    rows = finite_rows(fine.linearise((values + closing) * solved.jacobian.units))
     jacobian = scaled_like(solved, fine, rows)
     residual = jacobian.residual
     before = Misfits.of(solved, jacobian, residual, fine.mesh.counts)
@@ -111,7 +115,7 @@ def _corrected(
         # Near rounding, further iterations only add noise.
         most = MOST_STEPS // (MARGIN if before.overall < 2 * ROUNDING else 2)
         step = factor.least_squares(jacobian, residual, monitor, TWO_DIGITS, iterations=most)
-    return Correction(fine, jacobian, factor, values, step.x), step.left, before
+    return Correction(fine, jacobian, factor, values, closing + step.x), step.left, before
 
 
 def _rounding(space: Space, values: Tensor) -> float:
@@ -170,6 +174,26 @@ def estimate_error(
     return Estimate(error, before, before.overall, after, False, is_violated, measure, correction)
 
 
+def _with_closer_rules(estimate: Estimate, solved: NewtonResult, monitor: Monitor) -> Estimate:
+    """Adds the change that comes of integrating the data with the screen's many points."""
+    fine, jacobian, factor, values, _ = estimate.correction
+    assert isinstance(fine, Galerkin)
+    assert factor is not None
+    counts = screen_counts(fine.mesh)
+    is_closer = (counts > CLOSER * fine.mesh.counts).any()
+    if not (estimate.error < NO_DIGIT and is_closer and fine.system.with_data):
+        return estimate
+    layout = fine.layout.kept("screen", lambda: layout_of(fine.mesh, fine.device, counts))
+    missed = fine.missed_integrals(jacobian, values * jacobian.units, layout, monitor)
+    change = factor.least_squares(jacobian, missed, monitor, NO_DIGIT).x
+    factors, size = estimate.measure
+    error = SAFETY * fine.norm(change * factors) / size if size else float(bool(change.any()))
+    if not error > estimate.error:
+        return estimate._replace(error=math.hypot(estimate.error, error))
+    misfits = Misfits.of(solved, jacobian, missed, fine.mesh.counts)
+    return estimate._replace(error=estimate.error + error, before=misfits, unseen=True)
+
+
 def screened(
     estimate: Estimate, solved: NewtonResult, singular_vectors: GetSingularVectors, monitor: Monitor
 ) -> Estimate:
@@ -177,6 +201,8 @@ def screened(
 
     A narrow feature of the data can fall between the points of both meshes.
     """
+    if isinstance(solved.discretisation, Galerkin):
+        return _with_closer_rules(estimate, solved, monitor)
     fine = estimate.correction.discretisation.mesh
     missed = screen(solved, fine, monitor) if estimate.error < NO_DIGIT else None
     if not (missed and missed.overall > CLEARLY * max(estimate.misfit, ROUNDING)):

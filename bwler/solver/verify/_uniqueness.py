@@ -139,7 +139,7 @@ def _has_thin_cells(system: System, mesh: Mesh) -> bool:
 def _contrast(jacobian: Jacobian) -> float:
     """Gives the largest ratio between two cells' coefficients, in a problem with materials."""
     space, ratios = jacobian.space, [1.0]
-    for rows in jacobian.rows if space.system.fluxes else ():
+    for rows in space.as_typed(jacobian.rows) if space.system.fluxes else ():
         if rows.block.residual.is_equation and rows.coefficients:
             leading = rows.coefficients[max(rows.coefficients, key=lambda term: sum(term[1]))]
             by_cell = np.zeros(len(space.mesh))

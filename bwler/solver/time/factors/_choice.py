@@ -5,9 +5,11 @@ import torch
 from bwler.pde._system import System
 from bwler.solver._cost import Cost
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.schemes._choice import candidate
+from bwler.solver.schemes._choice import candidate, scheme_on_cells
+from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time.factors._dense import Dense
+from bwler.solver.time.factors._galerkin import PairsOfStages
 from bwler.solver.time.factors._protocol import StepFactor
 from bwler.solver.time.factors._schur import Schur
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
@@ -19,6 +21,8 @@ _FEW_UNKNOWNS = 48
 def kind_for(mesh: Mesh, system: System) -> type[StepFactor]:
     if not mesh.domain.space:
         return Dense
+    if scheme_on_cells(system, mesh) is Galerkin:
+        return PairsOfStages
     if len(system.fields) * mesh.size < _FEW_UNKNOWNS:
         return Schur
     is_fourier = [mesh.bases[k].periodic for k in mesh.domain.periodic]

@@ -1,0 +1,102 @@
+"""A multifrontal LU factorisation of Galerkin's form. csrc/solver/sparse_lu.hpp has the method."""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler._native import extension
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
+from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import EPSILON, MOST_STEPS
+from bwler.solver.discretise._points import natively
+from bwler.solver.discretise._space import Space
+from bwler.solver.galerkin._blocks import continuous_on
+from bwler.solver.galerkin._jacobian import Product, TestedJacobian
+from bwler.solver.linear._factor import ExactFactor, LinearSolution
+from bwler.solver.linear._memory import begin_factorising
+from bwler.solver.linear._operator import Operator
+
+
+def factorised(
+    space: Space,
+    parts: Sequence[Sequence[Product]],
+    mixings: np.ndarray,
+    row_scales: np.ndarray,
+    damping: float,
+    monitor: Monitor,
+) -> tuple[Any, Cost]:
+    """Gives the extension's `SparseLU`, and what that has cost.
+
+    A pivot below rounding means a singular problem, which is for the checks to report.
+    """
+    dissection = continuous_on(space.layout).dissection
+    copies, _, stages, _ = mixings.shape
+    block = stages * space.shape[0]
+    flops = copies * block**3 * dissection.flops
+    cost = _cost.sparse_lu(flops, copies * block**2 * dissection.entries, dissection.working)
+    begin_factorising(space.mesh, space.device, cost, monitor)
+    top = max([1, *(product.order for part in parts for product in part)])
+    products = [
+        (test[0], trial[0], i, test[1], trial[1], factors, rule.sampler(top))
+        for i, part in enumerate(parts)
+        for rule, test, trial, factors in part
+    ]
+    native = extension.solver.SparseLU(
+        dissection, products, mixings, row_scales, damping, EPSILON / 4
+    )
+    while native.advance(torch.get_num_threads()):
+        monitor.work.spend(0)  # each call is short, so that Ctrl-C and the clock get through
+    return native, cost
+
+
+class SparseLU(ExactFactor):
+    """Its damping adds to the size of the diagonal, as a step in a false time does."""
+
+    description = "a sparse LU factorisation"
+
+    def __init__(self, jacobian: TestedJacobian, damping: float, monitor: Monitor) -> None:
+        super().__init__(jacobian)
+        self._continuous = jacobian.continuous
+        self._shape = jacobian.space.shape
+        scales = jacobian.row_scales.numpy(force=True).reshape(self._shape[0], -1)
+        self._native, _ = factorised(
+            jacobian.space, [jacobian.products], np.ones((1, 1, 1, 1)), scales, damping, monitor
+        )
+
+    def _solve(self, rows: np.ndarray, threads: int) -> np.ndarray:
+        unknowns = self._native.solve(rows[None], False, threads)
+        return self._continuous.coefficients(unknowns.reshape(self._shape[0], -1), threads)
+
+    def _solve_transposed(self, x: np.ndarray, threads: int) -> np.ndarray:
+        moments = self._continuous.moments(x, threads)
+        return self._native.solve(moments.reshape(1, -1), True, threads)[0]
+
+    def solve(self, rows: Tensor) -> Tensor:
+        return natively(self._solve, rows)
+
+    def solve_transposed(self, x: Tensor) -> Tensor:
+        return natively(self._solve_transposed, x)
+
+    def least_squares(
+        self,
+        operator: Operator,
+        residual: Tensor,
+        monitor: Monitor,
+        tolerance: float,
+        damping: float = 0.0,
+        iterations: int = MOST_STEPS // 2,
+    ) -> LinearSolution:
+        """Substitutes once, and refines that for as long as it gains."""
+        step = self.chords(operator, residual, monitor, tolerance) if not damping else None
+        if step is not None:
+            return step
+        x = -self.solve(residual)
+        return LinearSolution(x, residual + operator.apply(x), is_converged=bool(damping))
+
+    def least_norm(self, operator: Operator, wanted: Tensor) -> Tensor:
+        refined = self.transposed_chords(operator, wanted)
+        return self.solve_transposed(wanted) if refined is None else refined

@@ -1,0 +1,1 @@
+"""Galerkin's form of a residual as it is typed, on continuous elements."""

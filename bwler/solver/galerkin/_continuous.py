@@ -1,0 +1,180 @@
+"""The continuous functions on a mesh, as a subspace of its cells' coefficients."""
+
+import functools
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+from torch import Tensor
+
+from bwler._native import extension
+from bwler.solver._thresholds import EPSILON, MARGIN, NEGLIGIBLE
+from bwler.solver.discretise._points import Points, linearly
+from bwler.solver.discretise._rules import Line, distinct
+from bwler.solver.galerkin import _shapes
+from bwler.solver.galerkin._unsuited import UnsuitedError
+from bwler.solver.mesh._faces import Faces, faces
+from bwler.solver.mesh._mesh import Mesh
+
+
+def has_hats(mesh: Mesh, k: int) -> bool:
+    """Fourier modes are continuous as they are, and so is the one constant of an instant."""
+    return not mesh.bases[k].periodic and mesh.most[k] > 1
+
+
+def _spans(mesh: Mesh, between: Faces) -> np.ndarray:
+    """The faces' spans, without the rounding that small cells leave in them."""
+    sizes = np.maximum(np.abs(mesh.lower), np.abs(mesh.upper))
+    sizes[:, mesh.mapping.axes] = 1
+    blur = 2 * MARGIN * EPSILON * (sizes / mesh.widths).max(1)[between.cells].max(1) + NEGLIGIBLE
+    quarters = np.round(2 * between.spans) / 2
+    is_close = np.abs(quarters - between.spans) < blur[:, None, None, None]
+    return np.where(is_close, quarters, between.spans)
+
+
+def _ties(mesh: Mesh) -> tuple[np.ndarray, ...]:
+    """The arguments of the extension's `ContinuousBasis`, after the node counts.
+
+    In the plane, a cell that hangs on a longer one matches only as many functions as it has. It
+    would otherwise hold the whole of that side to its own degree.
+    """
+    between = faces(mesh)
+    spans = _spans(mesh, between)
+    widths = np.abs(np.diff(spans)[..., 0])
+    if not np.isin(widths.max(1), (0, 2)).all():
+        raise UnsuitedError("the sides of two cells overlap, and neither lies within the other")
+    counts = np.take_along_axis(mesh.counts[between.cells], between.axes, 2)
+    may_match_fewer = len(mesh.domain.space) < 3
+    lengths = np.where((widths < 2) & may_match_fewer, 0, counts).max(1)
+    lengths[widths[:, 0] == 0] = 1
+    n = max(*mesh.most, 2)
+    keys, kinds = distinct(spans[..., 0].ravel(), spans[..., 1].ravel())
+    restrictions = np.reshape([_shapes.restriction(n, *key) for key in keys], (-1, n, n))
+    return between.cells, between.axes, kinds, lengths, restrictions
+
+
+class _Cellwise:
+    """A Kronecker product of square matrices in each cell. They depend on the node counts alone."""
+
+    def __init__(self, mesh: Mesh, matrix_for: Callable[[int], np.ndarray]) -> None:
+        tables = []
+        starts = np.empty_like(mesh.counts)
+        for k, most in enumerate(mesh.most):
+            counts, index = np.unique(mesh.counts[:, k], return_inverse=True)
+            firsts = counts.cumsum() - counts
+            table = np.zeros((counts.sum(), most))
+            for first, n in zip(firsts.tolist(), counts.tolist(), strict=True):
+                table[first : first + n, :n] = matrix_for(n) if has_hats(mesh, k) else np.eye(n)
+            tables.append([table])
+            starts[:, k] = firsts[index]
+        cells = np.arange(len(mesh))
+        sampler = extension.solver.Sampler(
+            mesh.counts, cells, starts, mesh.counts, np.ones(starts.shape), tables
+        )
+        ones = np.ones(mesh.size)
+        term = 0, (0,) * len(tables), ones, sampler
+        self._terms = extension.solver.Terms(1, [(sampler, [term], ones, None)], 1)
+        self.apply = self._terms.apply
+        self.adjoint = self._terms.adjoint
+
+
+class Continuous:
+    """Its maps take NumPy arrays `(batch, numbers)`, and the threads that they may use.
+
+    Attributes:
+        basis: From the unknowns of one field to each cell's coefficients of the `shapes`.
+        hangs: Whether some cell's side is only a part of its neighbour's.
+    """
+
+    def __init__(self, mesh: Mesh) -> None:
+        self.mesh = mesh
+        self._native = extension.solver.ContinuousBasis(mesh.counts, *_ties(mesh))
+        self.width: int = self._native.width
+        self.basis = sparse.csr_array(self._native.arrays(), (mesh.size, self.width))
+        self.hangs = bool((np.abs(self.basis.data) != 1).any())
+        self._transposed = self.basis.T
+        self._chebyshev = _Cellwise(mesh, _shapes.to_chebyshev)
+        self._sizes = mesh.counts.prod(1)
+
+    @functools.cached_property
+    def dissection(self) -> Any:
+        return extension.solver.Dissection(self._native, np.append(0, self._sizes.cumsum()))
+
+    def spread(self, unknowns: np.ndarray) -> np.ndarray:
+        """Gives the cells' coefficients of the `shapes`."""
+        return (self.basis @ unknowns.T).T
+
+    def gathered(self, by_cell: np.ndarray) -> np.ndarray:
+        """The transpose of `spread`."""
+        return (self._transposed @ by_cell.T).T
+
+    def coefficients(self, unknowns: np.ndarray, threads: int) -> np.ndarray:
+        """Gives Chebyshev's coefficients, in which the solver holds a function."""
+        return self._chebyshev.apply(self.spread(unknowns), threads)
+
+    def moments(self, coefficients: np.ndarray, threads: int) -> np.ndarray:
+        """The transpose of `coefficients`."""
+        return self.gathered(self._chebyshev.adjoint(coefficients, threads))
+
+    def sizes(self, squares: np.ndarray) -> np.ndarray:
+        """From the energies of the cells' functions, to about those of the unknowns'."""
+        return (self._transposed.power(2) @ squares.T).T
+
+    @functools.cached_property
+    def shares(self) -> sparse.csr_array:
+        """`(cells, unknowns)`: each unknown, shared out among the cells that have it."""
+        weights = np.abs(self.basis.data)
+        weights /= np.bincount(self.basis.indices, weights)[self.basis.indices]
+        starts = self.basis.indptr[np.append(0, self._sizes.cumsum())]
+        return sparse.csr_array((weights, self.basis.indices, starts), (len(self.mesh), self.width))
+
+    @functools.cached_property
+    def _averages(self) -> sparse.csr_array:
+        """A left inverse of `basis`, in which a larger cell has more say."""
+        basis = self.basis
+        entries = np.diff(basis.indptr)
+        weights = (self.mesh.shares.repeat(self._sizes) * (entries == 1)).repeat(entries)
+        weights /= np.bincount(basis.indices, weights * basis.data**2)[basis.indices]
+        return sparse.csr_array((weights * basis.data, basis.indices, basis.indptr), basis.shape).T
+
+    @functools.cached_property
+    def _projection(self) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
+        to_shapes = _Cellwise(self.mesh, _shapes.from_chebyshev)
+        inner = _Cellwise(self.mesh, _shapes.same_moments)
+
+        def apply(x: np.ndarray, threads: int) -> np.ndarray:
+            given = to_shapes.apply(x, threads)
+            change = self.spread((self._averages @ given.T).T) - given
+            return x + self._chebyshev.apply(change - inner.apply(change, threads), threads)
+
+        def adjoint(y: np.ndarray, threads: int) -> np.ndarray:
+            change = self._chebyshev.adjoint(y, threads)
+            change -= inner.adjoint(change, threads)
+            return y + to_shapes.adjoint(self.gathered(change) @ self._averages - change, threads)
+
+        return apply, adjoint
+
+    def projected(self, x: Tensor) -> Tensor:
+        """Makes functions `(..., size)` continuous. Within each cell they keep their moments."""
+        return linearly(*self._projection, x.reshape(-1, x.shape[-1])).view(x.shape)
+
+
+def _table(mesh: Mesh, k: int, line: Line, order: int) -> np.ndarray:
+    if not has_hats(mesh, k):
+        return line.modes(mesh.most[k], order)
+    return _shapes.shapes(line.table.points, mesh.most[k], order)
+
+
+def shape_sampler(points: Points, top: int, power: int = 1) -> Any:
+    """The extension's sampler of a power of the `shapes`, and of their derivatives up to `top`."""
+    mesh = points.mesh
+    tables = [
+        [_table(mesh, k, line, order) ** power for order in range(top + 1)]
+        for k, line in enumerate(points.lines)
+    ]
+    starts = np.transpose([line.starts for line in points.lines])
+    metric = (2 / mesh.widths[points.cells]) ** power
+    return extension.solver.Sampler(
+        mesh.counts, points.cells, starts, points.counts, metric, tables
+    )

@@ -1,0 +1,137 @@
+"""Galerkin's form on continuous elements, for equations of second order in space."""
+
+import functools
+from collections.abc import Iterator
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.models._autograd import Term
+from bwler.pde._chain import shifted
+from bwler.pde._residual import Residual
+from bwler.pde._system import System
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._discretisation import Discretisation
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.discretise._layout import Layout
+from bwler.solver.discretise._points import Points
+from bwler.solver.discretise._rows import Block, Rows
+from bwler.solver.discretise._rules import Gauss, Kind
+from bwler.solver.discretise._scaling import Scaling
+from bwler.solver.factors._sparse_lu import SparseLU
+from bwler.solver.galerkin._blocks import Tested, continuous_on, rule_in_cells, blocks_of
+from bwler.solver.galerkin._form import Form, form_of
+from bwler.solver.galerkin._jacobian import TestedJacobian, Testing, by_block
+from bwler.solver.linear._factor import Factor
+
+
+def _summed(block: Tested, rows: list[Rows]) -> Iterator[Rows]:
+    """Adds to each source the leading part of the divergence of its flux."""
+    space = block.system.domain.space
+    count = len(rows) // (1 + len(space))
+    for i, source in enumerate(rows[:count]):
+        coefficients: dict[Term, Tensor] = dict(source.coefficients)
+        for k, flux in zip(space, rows[count + i :: count], strict=True):
+            for term, a in flux.coefficients.items():
+                outer = shifted(term, k)
+                coefficients[outer] = coefficients[outer] + a if outer in coefficients else a
+        yield source._replace(coefficients=coefficients)
+
+
+class Galerkin(Discretisation):
+    """A square system, whose rows are integrals against the continuous functions."""
+
+    description = "Galerkin's form on continuous elements"
+    is_elliptic = True
+    is_square = True
+    is_traceable = True
+
+    @property
+    def form(self) -> Form:
+        form = form_of(self.system)
+        assert isinstance(form, Form)
+        return form
+
+    def kinds(self, residual: Residual | None) -> tuple[Kind, ...]:
+        """It has no rows at points, so these serve only to look at the residuals."""
+        return tuple("nodes" if basis.periodic else Gauss(0) for basis in self.mesh.bases)
+
+    def interfaces(self) -> Iterator[Block]:
+        return iter(())
+
+    @functools.cached_property
+    def blocks(self) -> list[Block]:
+        return [*blocks_of(self.system, self.form, self.layout)]
+
+    def check_conditions(self) -> None:
+        """Its blocks have checked them."""
+
+    def of(self, system: System) -> Discretisation:
+        if system.residuals == self.system.residuals:
+            system.memo["form"] = self.form
+        return super().of(system)
+
+    def as_typed(self, rows: list[Rows]) -> list[Rows]:
+        if not self.form.is_weak or not isinstance(rows[0].block, Tested):
+            return rows
+        return [
+            one
+            for block, own in by_block(rows)
+            for one in (_summed(block, own) if block.residual.is_equation else own)
+        ]
+
+    def restricted(self, x: Tensor) -> Tensor:
+        return continuous_on(self.layout).projected(x)
+
+    def closing(self, x: Tensor) -> Tensor:
+        return self.restricted(x) - x if continuous_on(self.layout).hangs else super().closing(x)
+
+    @property
+    def quadrature(self) -> list[tuple[Points, Tensor]]:
+        rule = rule_in_cells(self.layout)
+        return [(rule.points, rule.points.tensor(rule.weights / rule.weights.sum()))]
+
+    def jacobian(self, rows: list[Rows], scaling: Scaling) -> Jacobian:
+        return TestedJacobian(self, rows, scaling)
+
+    def forecast(self) -> tuple[float, float]:
+        """Forecasts the operations and the entries of the sparse LU."""
+        counts = self.mesh.counts.astype(float)
+        fields = self.shape[0]
+        inner = np.where(self.mesh.is_split & (counts > 1), counts - 2, counts)
+        dims = max(self.mesh.is_split.sum(), 1)
+        return _cost.dissected_lu(fields * counts.prod(1), fields * inner.prod(1), dims)
+
+    def cost(self) -> Cost:
+        return _cost.sparse_lu(*self.forecast())
+
+    def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
+        assert isinstance(jacobian, TestedJacobian)
+        return SparseLU(jacobian, damping, monitor)
+
+    def plain_error(self, tol: float) -> float:
+        return tol
+
+    def violation(self, jacobian: Jacobian, values: Tensor) -> float:
+        """No condition is one too many, and so each can be met."""
+        return 0.0
+
+    def imbalance(self, jacobian: Jacobian, scaled: Tensor, residual: Tensor) -> float:
+        return 0.0
+
+    def missed_integrals(
+        self, jacobian: Jacobian, x: Tensor, dense: Layout, monitor: Monitor
+    ) -> Tensor:
+        """Gives the change of the scaled rows at x, if those with data take a layout's points."""
+        blocks = blocks_of(self.system, self.form, dense, only_data=True)
+        with_data = {block.residual for block in blocks}
+        assert isinstance(jacobian, TestedJacobian)
+        own = [one.values * (one.block.residual in with_data) for one in jacobian.rows]
+        closer = torch.cat([output for block in blocks for output in block.outputs(x)])
+        monitor.work.spend(_cost.discretising() + _cost.sampling(len(closer)))
+        testing = Testing(blocks, jacobian.continuous, self.shape[0])
+        sums = testing(closer.nan_to_num(0, 0, 0))
+        return sums * jacobian.row_scales - jacobian.combined(torch.cat(own))

@@ -1,0 +1,81 @@
+"""The factors of a step in Galerkin's form. Radau's eigenvectors uncouple its stages."""
+
+import numpy as np
+from torch import Tensor
+
+from bwler.solver import _cost
+from bwler.solver._cost import Cost
+from bwler.solver._monitor import Monitor
+from bwler.solver.discretise._discretisation import Discretisation
+from bwler.solver.discretise._points import linearly
+from bwler.solver.factors._sparse_lu import factorised
+from bwler.solver.galerkin._blocks import continuous_on
+from bwler.solver.galerkin._jacobian import Product, products, row_scales, testing_of
+from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.time._evolution import timeless
+from bwler.solver.time._lines import Linearisation
+from bwler.solver.time._radau import Radau
+from bwler.solver.time.factors._protocol import StepFactor, frozen
+
+
+def parts_of(linear: Linearisation, radau: Radau, units: Tensor) -> list[list[Product]]:
+    """The products with each order in time, frozen over the step, for fields over their units."""
+    lines = linear.lines
+    rows = frozen(linear, radau, [1.0] * len(units))
+    parts: list[list[Product]] = [[] for _ in range(lines.evolution.depth + 1)]
+    for product in products(rows, units.tolist()):
+        order = product.trial[1][lines.k]
+        parts[order].append(product._replace(trial=timeless(product.trial, lines.k)))
+    return parts
+
+
+def scales_of(parts: list[list[Product]], grid: Discretisation, rate: float) -> np.ndarray:
+    """The rows' scales, with `rate` in place of ∂/∂t."""
+    sizes = [
+        product._replace(factors=product.factors * rate**order)
+        for order, part in enumerate(parts)
+        for product in part
+    ]
+    return row_scales(sizes, grid)
+
+
+class PairsOfStages(StepFactor):
+    """Each conjugate pair of eigenvalues gives a steady problem with twice the fields."""
+
+    @staticmethod
+    def forecast(grid: Discretisation, stages: int) -> Cost:
+        assert isinstance(grid, Galerkin)
+        flops, entries = grid.forecast()
+        return _cost.sparse_lu(2**3 * stages / 2 * flops, 2**2 * stages / 2 * entries)
+
+    def __init__(
+        self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
+    ) -> None:
+        grid = linear.lines.grid
+        blocks, self._vectors, self._inverse = radau.pairs
+        parts = parts_of(linear, radau, units)
+        powers = [np.linalg.matrix_power(blocks / length, order) for order in range(len(parts))]
+        scales = scales_of(parts, grid, radau.m / abs(length))
+        self._native, self.cost = factorised(grid, parts, np.stack(powers, 1), scales, 0, monitor)
+        self.seconds = _cost.applying(self.cost, calls=5)
+        self._scales = scales.ravel()
+        self._testing = testing_of(grid, linear.rows)
+        self._continuous = continuous_on(grid.layout)
+        self._units = units[:, None]
+        self._shape = radau.m, *grid.shape
+
+    def _solve(self, x: np.ndarray, is_transposed: bool, threads: int) -> np.ndarray:
+        return self._native.solve(x.reshape(1, -1), is_transposed, threads).reshape(x.shape)
+
+    def _apply(self, outputs: np.ndarray, threads: int) -> np.ndarray:
+        rows = self._inverse @ self._testing.apply(outputs, threads) * self._scales
+        unknowns = self._vectors @ self._solve(rows, False, threads)
+        return self._continuous.coefficients(unknowns.reshape(-1, self._continuous.width), threads)
+
+    def _adjoint(self, x: np.ndarray, threads: int) -> np.ndarray:
+        moments = self._continuous.moments(x, threads).reshape(len(self._vectors), -1)
+        rows = self._solve(self._vectors.T @ moments, True, threads)
+        return self._testing.adjoint(self._inverse.T @ rows * self._scales, threads)
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        return linearly(self._apply, self._adjoint, rows).view(self._shape) * self._units
