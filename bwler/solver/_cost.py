@@ -167,6 +167,11 @@ def separable_solve(unknowns: int) -> Cost:
     return Cost(_seconds(passes=83 * unknowns), 1000 * unknowns)
 
 
+def diagonalised_stages(unknowns: int, stages: int) -> Cost:
+    """Its bytes are those of the stages' values at the points, which each product passes over."""
+    return Cost(_seconds(calls=100, passes=10 * unknowns), 80 * stages * unknowns)
+
+
 def dense_inverse(size: int) -> Cost:
     return Cost(_seconds(calls=10, flops=4 * size**3), 8 * size**2)
 

@@ -197,9 +197,7 @@ def _in_strong_form(system: System, form: Form, layout: Layout) -> Iterator[Test
         yield Tested(system, residual, rule, _values(system, form.fields, -rule.weights))
 
 
-def blocks_of(
-    system: System, form: Form, layout: Layout, only_data: bool = False
-) -> list[Tested]:
+def blocks_of(system: System, form: Form, layout: Layout, only_data: bool = False) -> list[Tested]:
     """All the blocks, or those with data. The layout's counts may ask for closer points."""
     blocks = []
     if not only_data or any(equation.has_data for equation in system.equations):

@@ -160,7 +160,7 @@ class Continuous:
         return linearly(*self._projection, x.reshape(-1, x.shape[-1])).view(x.shape)
 
 
-def _table(mesh: Mesh, k: int, line: Line, order: int) -> np.ndarray:
+def shape_table(mesh: Mesh, k: int, line: Line, order: int) -> np.ndarray:
     if not has_hats(mesh, k):
         return line.modes(mesh.most[k], order)
     return _shapes.shapes(line.table.points, mesh.most[k], order)
@@ -170,7 +170,7 @@ def shape_sampler(points: Points, top: int, power: int = 1) -> Any:
     """The extension's sampler of a power of the `shapes`, and of their derivatives up to `top`."""
     mesh = points.mesh
     tables = [
-        [_table(mesh, k, line, order) ** power for order in range(top + 1)]
+        [shape_table(mesh, k, line, order) ** power for order in range(top + 1)]
         for k, line in enumerate(points.lines)
     ]
     starts = np.transpose([line.starts for line in points.lines])

@@ -21,11 +21,15 @@ from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.discretise._scaling import Scaling
+from bwler.solver.factors._diagonalised import DiagonalisedFactor
 from bwler.solver.factors._sparse_lu import SparseLU
-from bwler.solver.galerkin._blocks import Tested, continuous_on, rule_in_cells, blocks_of
+from bwler.solver.galerkin._blocks import Tested, blocks_of, continuous_on, rule_in_cells
+from bwler.solver.galerkin._diagonalised import is_separable
 from bwler.solver.galerkin._form import Form, form_of
 from bwler.solver.galerkin._jacobian import TestedJacobian, Testing, by_block
 from bwler.solver.linear._factor import Factor
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._trials import small_element
 
 
 def _summed(block: Tested, rows: list[Rows]) -> Iterator[Rows]:
@@ -112,6 +116,11 @@ class Galerkin(Discretisation):
         assert isinstance(jacobian, TestedJacobian)
         return SparseLU(jacobian, damping, monitor)
 
+    def matrix_free(self) -> Discretisation | None:
+        if len(self.system.domain.space) < 2 or not is_separable(self):
+            return None
+        return SeparableGalerkin(self.system, self.mesh, self.device, self.layout)
+
     def plain_error(self, tol: float) -> float:
         return tol
 
@@ -135,3 +144,20 @@ class Galerkin(Discretisation):
         testing = Testing(blocks, jacobian.continuous, self.shape[0])
         sums = testing(closer.nan_to_num(0, 0, 0))
         return sums * jacobian.row_scales - jacobian.combined(torch.cat(own))
+
+
+class SeparableGalerkin(Galerkin):
+    """The same on a product of panels in a box, solved matrix-free."""
+
+    is_traceable = False
+    rounding_misfit = 0.0
+
+    def cost(self) -> Cost:
+        return _cost.separable_solve(self.unknowns)
+
+    def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
+        assert isinstance(jacobian, TestedJacobian)
+        return DiagonalisedFactor(jacobian, monitor)
+
+    def stand_in_mesh(self) -> Mesh | None:
+        return small_element(self.system, self.mesh)

@@ -23,6 +23,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.schemes._choice import scheme_on_cells
+from bwler.solver.time.factors._choice import cheapest
 from bwler.solver.verify._features import Feature
 from bwler.solver.verify._near import around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_counts
@@ -103,7 +104,7 @@ class Remesher:
 
     def _with_features(self, mesh: Mesh) -> Mesh:
         mesh = around_features(mesh, self.features, mesh.domain.space, self._nodes(mesh).usual)
-        return at_an_instant(mesh, self.k)
+        return cheapest(at_an_instant(mesh, self.k), self.system)
 
     def refined(self, errors: Indicators) -> Mesh | None:
         """Returns None if no cell can gain from it."""

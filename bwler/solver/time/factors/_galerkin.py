@@ -1,6 +1,7 @@
 """The factors of a step in Galerkin's form. Radau's eigenvectors uncouple its stages."""
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from bwler.solver import _cost
@@ -10,7 +11,9 @@ from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._points import linearly
 from bwler.solver.factors._sparse_lu import factorised
 from bwler.solver.galerkin._blocks import continuous_on
+from bwler.solver.galerkin._diagonalised import Diagonalised
 from bwler.solver.galerkin._jacobian import Product, products, row_scales, testing_of
+from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._evolution import timeless
 from bwler.solver.time._lines import Linearisation
@@ -79,3 +82,38 @@ class PairsOfStages(StepFactor):
 
     def __call__(self, rows: Tensor) -> Tensor:
         return linearly(self._apply, self._adjoint, rows).view(self._shape) * self._units
+
+
+class SeparableStages(StepFactor):
+    """On a product of panels, fast diagonalisation leaves one number for each mode and stage."""
+
+    @staticmethod
+    def forecast(grid: Discretisation, stages: int) -> Cost:
+        return _cost.diagonalised_stages(grid.unknowns, stages)
+
+    def __init__(
+        self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
+    ) -> None:
+        grid = linear.lines.grid
+        self.cost = self.forecast(grid, radau.m)
+        self.seconds = _cost.applying(self.cost, calls=10)
+        begin_factorising(grid.mesh, grid.device, self.cost, monitor)
+        blocks, self._vectors, self._inverse = (units.new_tensor(x) for x in radau.pairs)
+        self._modes = Diagonalised(grid, parts_of(linear, radau, units))
+        rates = torch.complex(blocks[:, 0, :1], blocks[:, 1, :1]) / length
+        inverses = 1 / self._modes.diagonal(rates)
+        self._real, self._imaginary = inverses.real.contiguous(), inverses.imag.contiguous()
+        self._testing = testing_of(grid, linear.rows)
+        self._continuous = continuous_on(grid.layout)
+        self._units = units[:, None]
+        self._shape = radau.m, *grid.shape
+
+    def __call__(self, rows: Tensor) -> Tensor:
+        continuous = self._continuous
+        modes = self._inverse @ self._modes.to_modes(self._testing(rows))
+        x, y = modes[::2], modes[1::2]
+        pairs = self._real * x - self._imaginary * y, self._real * y + self._imaginary * x
+        unknowns = self._modes.from_modes(self._vectors @ torch.stack(pairs, 1).flatten(0, 1))
+        flat = unknowns.view(-1, continuous.width)
+        stages = linearly(continuous.coefficients, continuous.moments, flat)
+        return stages.view(self._shape) * self._units
