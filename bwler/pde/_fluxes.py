@@ -53,6 +53,7 @@ class Fluxes:
         return Residual(
             self,
             label,
+            is_pointwise=False,
             outputs=self._system.flux_depth * sum(e.outputs for e in equations),
             has_data=False,  # so that no point is ever left out
             differentiates=True,

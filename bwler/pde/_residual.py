@@ -42,6 +42,7 @@ class Residual:
     weight: float | None = None
     equals: tuple[Any, ...] = ()  # of an integral: a number or a tensor for each output
     is_equation: bool = False
+    is_pointwise: bool = True  # only the solver's own may tie points together
     outputs: int = 0
     are_complex: tuple[bool, ...] = ()  # for each that the function returns
     terms: frozenset[Term] = frozenset()

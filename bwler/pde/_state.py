@@ -100,11 +100,22 @@ class State:
         own = self._domain, self._fields, self._face
         return State(*own, points, compute, normals, self._unknowns, sides)
 
-    def _term(self, term: Term) -> Tensor:
+    def _part(self, chosen: slice) -> "State":
+        """On some of its points."""
+        normals = None if self._normals is None else self._normals[chosen]
+        part = self._with(self._points[chosen], lambda term: self._kept(term)[chosen], normals)
+        if (sides := self._sides) is not None:
+            part._sides = lambda shape: sides(shape)[chosen]
+        return part
+
+    def _kept(self, term: Term) -> Tensor:
         if term not in self._terms:
             self._terms[term] = self._compute(term)
+        return self._terms[term]
+
+    def _term(self, term: Term) -> Tensor:
         # Copies keep an in-place operation in the residual from changing a later use.
-        return self._terms[term].clone()
+        return self._kept(term).clone()
 
     def _variable(self, key: Variable) -> Tensor:
         """A coordinate or a derivative along the axes. The points and terms are in the chart."""

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Hashable, Sequence
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, get_args
+from typing import Any, ClassVar, Literal, get_args
 
 import numpy as np
 import torch
@@ -67,6 +67,9 @@ class System:
     tolerances: tuple[float, ...] = ()
     method: str | None = None
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
+
+    # 1 or -1, in an instant of an evolution of first order, for the way that time runs.
+    direction: ClassVar[int] = 0
 
     @classmethod
     def empty(cls, domain: Domain, fields: tuple[str, ...]) -> "System":

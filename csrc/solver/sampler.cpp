@@ -10,6 +10,12 @@
 #include "cpu/threads.hpp"
 
 namespace bwler::solver {
+namespace {
+
+// All the stages of an element with more points would not fit in the cache together.
+constexpr Index kLargeElement = 500;
+
+}  // namespace
 
 // A kernel may read a vector's length past the end of a row.
 Table::Table(const double* entries, Index point_count, Index mode_count)
@@ -130,6 +136,19 @@ const double* Sampler::product(Index element, const Orders& orders, const double
   return x;
 }
 
+void Sampler::transform(const double* x, Index batch, bool transposed, double* y,
+                        int threads) const {
+  const Orders none(dims);
+  check(none, 1);
+  const int team = cpu::useful_threads(work * double(batch), threads);
+  const Numbers memory(team * scratch(1));
+  cpu::parallel_for(batch * elements(), team, [&](Index task, int worker) {
+    const Index e = task % elements(), first = task / elements() * size() + first_mode[e];
+    std::copy_n(product(e, none, x + first, 1, transposed, memory.get() + worker * scratch(1)),
+                first_mode[e + 1] - first_mode[e], y + first);
+  });
+}
+
 const double* Sampler::row(Index element, const Orders& orders, Index point, double weight,
                            double* others) const {
   const Index* n = &sizes[cells[element] * dims];
@@ -188,7 +207,20 @@ void Sampler::lengths(const std::vector<std::pair<Orders, const double*>>& terms
 void Sampler::sample(const double* x, Index stages, Index fields,
                      const std::vector<std::pair<Index, Orders>>& terms, double* y,
                      int threads) const {
-  const Index lanes = lanes_for(stages), count = Index(terms.size());
+  const Index count = Index(terms.size());
+  if (room > kLargeElement && !longest_fft_) {
+    const int team = cpu::useful_threads(work * double(count * stages), threads);
+    const Numbers memory(team * scratch(1));
+    return cpu::parallel_for(elements() * count * stages, team, [&](Index task, int worker) {
+      const Index e = task / stages / count, i = task / stages % count, stage = task % stages;
+      const auto& [field, orders] = terms[i];
+      const double* modes = x + (stage * fields + field) * size() + first_mode[cells[e]];
+      from_lanes(product(e, orders, modes, 1, false, memory.get() + worker * scratch(1)), 1,
+                 first_point[e + 1] - first_point[e], factor(e, orders),
+                 y + (i * stages + stage) * points() + first_point[e], 0);
+    });
+  }
+  const Index lanes = lanes_for(stages);
   const int team = cpu::useful_threads(work * double(count * lanes), threads);
   const Numbers memory(team * scratch(lanes)), given(fields * size() * lanes);
   to_lanes(x, stages, fields * size(), given.get());

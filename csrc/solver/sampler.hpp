@@ -41,6 +41,9 @@ class Sampler {
   void sample(const double* x, Index stages, Index fields,
               const std::vector<std::pair<Index, Orders>>& terms, double* y, int threads) const;
 
+  // From x (batch, size) to y of the same shape, if each cell is an element with a point a mode.
+  void transform(const double* x, Index batch, bool transposed, double* y, int threads) const;
+
   // From one element's modes to its points, or by the transpose back. The result lies within
   // `scratch(lanes)` numbers that it may overwrite, and lacks the element's `factor`.
   const double* product(Index element, const Orders& orders, const double* x, Index lanes,

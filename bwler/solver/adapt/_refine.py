@@ -68,12 +68,14 @@ def refined(
     *,
     kept: np.ndarray | None = None,
     is_even: bool = False,
+    has_layers: bool = False,
 ) -> Mesh:
     """Gives cells more nodes where their coefficients fall fast enough, and splits the others.
 
     Args:
         kept: The axes that stay as they are.
         is_even: Whether cells keep the usual counts at least, as for features that move.
+        has_layers: Whether two layers may meet in a corner, which then only looks singular.
     """
     given = signs.local
     clean = without_spill(signs)
@@ -98,7 +100,8 @@ def refined(
     depths = np.zeros(0, int)
     if len(mesh.domain.space) == 2 and not any(basis.periodic for basis in mesh.bases):
         depths = corner_depths(signs, halved, max(allowed_error, NOISE) / SAFETY)
-        cells, points, *_ = corners(mesh)
+        cells, points, _, is_reentrant = corners(mesh)
+        depths[points[has_layers & ~is_reentrant]] = 0
         grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain.space)] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell
         if basis.periodic:

@@ -51,14 +51,12 @@ class Discretisation(Space, ABC):
     Attributes:
         description: What it is, in words for `Solution.method`.
         is_elliptic: Whether its system is known to be elliptic or parabolic.
-        is_square: Whether it is sure to have as many rows as unknowns.
         is_traceable: Whether an adjoint solve can tell which cells cause its error.
         rounding_misfit: A smaller scaled residual shows that rounding limits the error.
     """
 
     description: str
     is_elliptic = False
-    is_square = False
     is_traceable = False
     rounding_misfit = 5 * ROUNDING
     _last: tuple[Tensor, list[Rows]] | None = None

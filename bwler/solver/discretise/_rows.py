@@ -21,6 +21,9 @@ from bwler.solver.discretise._points import Points
 # A residual's outputs at some points, each with its Jacobian coefficient for each term.
 Outputs = list[tuple[Tensor, dict[Term, Tensor]]]
 
+# A residual runs on this many points at a time, so that its temporaries stay in the cache.
+_PIECE = 2**15
+
 
 class Rows(NamedTuple):
     """One output of a residual, and its Jacobian coefficient for each term at each point.
@@ -165,6 +168,24 @@ def linearised(residual: Residual, state: State) -> Outputs:
     The state's terms must require gradients. A residual is pointwise, so one backward pass gives
     the coefficients at all of its points.
     """
+    count = len(state._points)
+    if count <= 2 * _PIECE or not residual.is_pointwise:
+        return _linearised(residual, state)
+    whole: Outputs = []
+    for first in range(0, count, _PIECE):
+        piece = slice(first, first + _PIECE)
+        outputs = _linearised(residual, state._part(piece))
+        whole = whole or [(x.new_empty(count), {}) for x, _ in outputs]
+        for (values, slopes), (all_values, all_slopes) in zip(outputs, whole, strict=True):
+            all_values[piece] = values
+            for term, a in slopes.items():
+                if term not in all_slopes:
+                    all_slopes[term] = a.new_zeros(count)
+                all_slopes[term][piece] = a
+    return whole
+
+
+def _linearised(residual: Residual, state: State) -> Outputs:
     outputs = []
     terms = state._terms
     for output in with_limits(residual, state):

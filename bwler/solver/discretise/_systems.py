@@ -22,16 +22,24 @@ class InstantSystem(System):
     """An evolution at one time, on a mesh with one node in time."""
 
     is_dissipative = True
+    direction = 1
 
     @property
     def is_steady(self) -> bool:
         return True
 
 
+class BackwardSystem(InstantSystem):
+    """An evolution that runs from the end of its interval, at one time."""
+
+    direction = -1
+
+
 class WaveSystem(InstantSystem):
     """An evolution of second or higher order in time, at one time."""
 
     is_dissipative = False
+    direction = 0
 
 
 class FitSystem(System):

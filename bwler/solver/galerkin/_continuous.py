@@ -9,7 +9,7 @@ from scipy import sparse
 from torch import Tensor
 
 from bwler._native import extension
-from bwler.solver._thresholds import EPSILON, MARGIN, NEGLIGIBLE
+from bwler.solver._thresholds import EPSILON, MARGIN, NEGLIGIBLE, SAMPLES
 from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rules import Line, distinct
 from bwler.solver.galerkin import _shapes
@@ -54,6 +54,16 @@ def _ties(mesh: Mesh) -> tuple[np.ndarray, ...]:
     return between.cells, between.axes, kinds, lengths, restrictions
 
 
+def _times(matrix: sparse.sparray, batch: np.ndarray) -> np.ndarray:
+    """Applies a matrix to each row. Long rows go one by one, since transposing them is slow."""
+    if batch.shape[1] < SAMPLES * len(batch):
+        return (matrix @ batch.T).T
+    found = np.empty((len(batch), matrix.shape[0]))
+    for row, given in zip(found, batch, strict=True):
+        row[:] = matrix @ given
+    return found
+
+
 class _Cellwise:
     """A Kronecker product of square matrices in each cell. They depend on the node counts alone."""
 
@@ -72,11 +82,8 @@ class _Cellwise:
         sampler = extension.solver.Sampler(
             mesh.counts, cells, starts, mesh.counts, np.ones(starts.shape), tables
         )
-        ones = np.ones(mesh.size)
-        term = 0, (0,) * len(tables), ones, sampler
-        self._terms = extension.solver.Terms(1, [(sampler, [term], ones, None)], 1)
-        self.apply = self._terms.apply
-        self.adjoint = self._terms.adjoint
+        self.apply = functools.partial(sampler.transform, False)
+        self.adjoint = functools.partial(sampler.transform, True)
 
 
 class Continuous:
@@ -103,11 +110,11 @@ class Continuous:
 
     def spread(self, unknowns: np.ndarray) -> np.ndarray:
         """Gives the cells' coefficients of the `shapes`."""
-        return (self.basis @ unknowns.T).T
+        return _times(self.basis, unknowns)
 
     def gathered(self, by_cell: np.ndarray) -> np.ndarray:
         """The transpose of `spread`."""
-        return (self._transposed @ by_cell.T).T
+        return _times(self._transposed, by_cell)
 
     def coefficients(self, unknowns: np.ndarray, threads: int) -> np.ndarray:
         """Gives Chebyshev's coefficients, in which the solver holds a function."""
@@ -145,13 +152,15 @@ class Continuous:
 
         def apply(x: np.ndarray, threads: int) -> np.ndarray:
             given = to_shapes.apply(x, threads)
-            change = self.spread((self._averages @ given.T).T) - given
+            change = self.spread(_times(self._averages, given)) - given
             return x + self._chebyshev.apply(change - inner.apply(change, threads), threads)
 
         def adjoint(y: np.ndarray, threads: int) -> np.ndarray:
             change = self._chebyshev.adjoint(y, threads)
             change -= inner.adjoint(change, threads)
-            return y + to_shapes.adjoint(self.gathered(change) @ self._averages - change, threads)
+            return y + to_shapes.adjoint(
+                _times(self._averages.T, self.gathered(change)) - change, threads
+            )
 
         return apply, adjoint
 

@@ -12,8 +12,9 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from scipy.linalg import cholesky, eigh, solve_triangular, svd
 from torch import Tensor
+from torch.linalg import cholesky, eigh, solve_triangular, svd
+from torch.nn.functional import one_hot
 
 from bwler.solver._thresholds import EPSILON, HALF_DIGITS, NEGLIGIBLE
 from bwler.solver.discretise._space import Space
@@ -67,47 +68,43 @@ class _Axis:
         """Sums numbers at the cells' points over the other axes."""
         return np.bincount(self._places, factors, self._tables.shape[1])
 
-    def matrix(self, weights: np.ndarray, order: int) -> np.ndarray:
-        table = self._tables[order]
-        return (table.T * weights.clip(HALF_DIGITS * EPSILON * weights.max())) @ table
+    def matrix(self, weights: np.ndarray, order: int) -> Tensor:
+        table = torch.from_numpy(self._tables[order])
+        positive = weights.clip(HALF_DIGITS * EPSILON * weights.max())
+        return (table.T * torch.from_numpy(positive)) @ table
 
 
-def _free_modes(mass: np.ndarray, stiffness: np.ndarray, shift: float) -> tuple[np.ndarray, ...]:
+def _free_modes(mass: Tensor, stiffness: Tensor, shift: float) -> tuple[Tensor, Tensor]:
     """Solves the eigenproblem from both factors, which keeps the digits that grading would cost."""
-    lower = cholesky(stiffness + shift * mass, lower=True)
-    vectors, roots, _ = svd(solve_triangular(lower, cholesky(mass, lower=True), lower=True))
-    roots = roots.clip(EPSILON * roots.max(initial=0))
-    return roots**-2 - shift, solve_triangular(lower.T, vectors) / roots
+    lower = cholesky(stiffness + shift * mass)
+    vectors, roots, _ = svd(solve_triangular(lower, cholesky(mass), upper=False))
+    roots = roots.maximum(EPSILON * roots[:1])
+    return roots**-2 - shift, solve_triangular(lower.T, vectors, upper=True) / roots
 
 
-def _modes(
-    mass: np.ndarray, stiffness: np.ndarray, walls: np.ndarray, shift: float
-) -> tuple[np.ndarray, np.ndarray]:
+def _modes(mass: Tensor, stiffness: Tensor, walls: Tensor, shift: float) -> tuple[Tensor, Tensor]:
     """The eigenvalues and eigenvectors along an axis, with these factors on the ends' values.
 
     A penalty's modes are those of its limit. The others keep their tiny values at its end, through
     which the data there reach them.
     """
-    ends = np.array([0, len(mass) - 1])
-    is_held = np.abs(walls) * NEGLIGIBLE > stiffness[ends, ends]
-    stiffness = stiffness.copy()
-    stiffness[ends, ends] += walls.clip(0) * ~is_held
+    ends = walls.new_tensor([0, len(mass) - 1], dtype=torch.long)
+    is_held = walls.abs() * NEGLIGIBLE > stiffness[ends, ends]
+    stiffness = stiffness.index_put((ends, ends), walls.clamp(0) * ~is_held, accumulate=True)
     held = ends[is_held]
-    free = np.setdiff1d(np.arange(len(mass)), held)
-    values, inner = _free_modes(mass[np.ix_(free, free)], stiffness[np.ix_(free, free)], shift)
+    free = slice(int(is_held[0]), len(mass) - int(is_held[1]))
+    values, inner = _free_modes(mass[free, free], stiffness[free, free], shift)
     if not len(held):
         return values, inner
-    vectors = np.zeros_like(mass)
-    vectors[free, : len(free)] = inner
-    fluxes = stiffness[held] @ vectors - mass[held] @ vectors * np.pad(values, (0, len(held)))
+    vectors = mass.new_zeros(len(mass), len(values))
+    vectors[free] = inner
+    fluxes = stiffness[held] @ vectors - mass[held] @ vectors * values
     vectors[held] = -fluxes / walls[is_held, None]
-    sizes = np.sqrt(mass.diagonal())[:, None]
-    units = np.eye(len(mass))[:, held]
-    spikes = np.linalg.solve(mass / sizes / sizes.T, units / sizes) / sizes
-    roots = cholesky(spikes[held], lower=True)
+    spikes = torch.cholesky_solve(one_hot(held, len(mass)).T.to(mass), cholesky(mass))
+    roots = cholesky(spikes[held])
     penalised, mixtures = eigh(roots.T * walls[is_held] @ roots)
-    vectors[:, len(free) :] = solve_triangular(roots, spikes.T, lower=True).T @ mixtures
-    return np.append(values, penalised), vectors
+    at_walls = solve_triangular(roots, spikes.T, upper=False).T @ mixtures
+    return torch.cat([values, penalised]), torch.cat([vectors, at_walls], 1)
 
 
 class _Field(NamedTuple):
@@ -149,7 +146,7 @@ def _diagonalised(
     sign = np.sign(sum(a.sum() for a in seconds)) or 1.0
     density = np.abs(masses[-1] if len(parts) > 1 else sum(seconds))
     density = density if density.any() else rule.weights
-    walls = sign * _on_walls(parts[0], field, d)
+    walls = torch.from_numpy(sign * _on_walls(parts[0], field, d))
     vectors = []
     eigenvalues = []
     least = 0.0
@@ -158,13 +155,17 @@ def _diagonalised(
         mass = axis.matrix(axis.summed(density) / density.sum(), 0)
         shift = weights.sum() / axis.length**2
         values, modes = _modes(mass, axis.matrix(weights, 1), walls[axis.k], shift)
-        vectors.append(rule.points.tensor(modes))
-        eigenvalues.append(rule.points.tensor(sign * values))
+        vectors.append(modes.to(rule.points.device))
+        eigenvalues.append(sign * values.to(rule.points.device))
         least = max(least, NEGLIGIBLE * shift)
     total = functools.reduce(lambda x, y: x[..., None] + y, eigenvalues) + masses[0].sum()
     if len(parts) == 1:  # an eigenvalue that is nothing but rounding belongs to a free constant
         total = total.where(total.abs() > least, torch.inf)
     return _Field(vectors, [total.flatten(), *(float(mass.sum()) for mass in masses[1:])])
+
+
+def _taken(x: Tensor, index: Tensor) -> Tensor:
+    return x.gather(-1, index.expand_as(x))
 
 
 class Diagonalised:
@@ -206,9 +207,9 @@ class Diagonalised:
         return torch.stack(parts, -2)
 
     def to_modes(self, rows: Tensor) -> Tensor:
-        on_grid = rows.unflatten(-1, (len(self._fields), -1)).index_select(-1, self._order)
+        on_grid = _taken(rows.unflatten(-1, (len(self._fields), -1)), self._order)
         return self._transformed(on_grid, is_transposed=True).flatten(-2)
 
     def from_modes(self, modes: Tensor) -> Tensor:
         on_grid = self._transformed(modes.unflatten(-1, (len(self._fields), -1)), False)
-        return on_grid.index_select(-1, self._places).flatten(-2)
+        return _taken(on_grid, self._places).flatten(-2)

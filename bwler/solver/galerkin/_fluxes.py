@@ -46,17 +46,38 @@ def divergences(chain: Chain, space: Sequence[int], steps: Collection[int]) -> l
     return found
 
 
+class Diffusion(NamedTuple):
+    """An output diffuses a field, so its flux must have slopes of this sign in the gradient."""
+
+    output: int
+    field: int
+    sign: int
+
+
+def _forward(state: State, diffusion: Diffusion, k: int, flux: Tensor) -> Tensor:
+    """Turns round a negative diffusivity, at which the least undershoot of a front would blow up."""
+    chain = chain_of(state)
+    zero = (0,) * len(state._domain.names)
+    gradient = chain.variable(shifted((diffusion.field, zero), k))
+    (slope,) = slopes(flux, [gradient])
+    if slope is None or not (is_backward := slope * diffusion.sign < 0).any():
+        return flux
+    return flux - 2 * is_backward * slope * gradient
+
+
 class Split(NamedTuple):
     """An equation, and how it splits.
 
     Attributes:
         steps: Which of its derivatives of expressions go into the flux, in the order of its run.
         is_constant: Whether the slopes are taken to be constant, which each run then checks.
+        diffusions: The outputs whose diffusivity would change its sign if the fields overshot.
     """
 
     equation: Residual
     steps: tuple[int, ...]
     is_constant: bool
+    diffusions: tuple[Diffusion, ...] = ()
 
     def __call__(self, state: State) -> tuple[Sequence[Tensor], list[list[Tensor]]]:
         """Gives each output's source, and its flux along each space axis."""
@@ -66,7 +87,11 @@ class Split(NamedTuple):
         chain.leave_out(steps, order=2)
         sources = self.equation(state)
         parts = divergences(chain, space, steps)
-        return sources, [self._flux(source, parts, space) for source in sources]
+        fluxes = [self._flux(source, parts, space) for source in sources]
+        for diffusion in self.diffusions:
+            along = zip(space, fluxes[diffusion.output], strict=True)
+            fluxes[diffusion.output] = [_forward(state, diffusion, *pair) for pair in along]
+        return sources, fluxes
 
     def _flux(self, output: Tensor, parts: list[Divergence], space: Sequence[int]) -> list[Tensor]:
         flux: dict[int, Tensor] = {}

@@ -1,7 +1,7 @@
 """Finds out, by trial runs, whether a system has a Galerkin form and how it splits."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,8 +16,8 @@ from bwler.pde._jumps import jumps_of
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._system import System
 from bwler.pde._triggers import Kind, Recorder
-from bwler.solver._thresholds import NEGLIGIBLE
-from bwler.solver.galerkin._fluxes import Split, divergences, order_in
+from bwler.solver._thresholds import NEGLIGIBLE, ROUGH
+from bwler.solver.galerkin._fluxes import Diffusion, Split, divergences, order_in
 from bwler.solver.galerkin._unsuited import UnsuitedError
 
 # A trial has its points this many times: as they are, and then with other second derivatives, with
@@ -63,13 +63,15 @@ class _Trial:
         self.terms = [*state._terms]
 
     def _term(self, term: Term) -> Tensor:
-        """Second derivatives take any sign and size, so that a bound on one shows."""
+        """Values and second derivatives take any sign and size, so that a bound on one shows."""
         order = order_in(self.space, term)
         count = len(self._like)
         values = np.tile(self._draw.uniform(0.2, 0.8, count), (_GROUPS, 1))
-        values[max(3 - order, 1)] = self._draw.uniform(0.2, 0.8, count)
-        if order > 1:
-            values[1] *= np.resize([1, -1], count) * np.geomspace(NEGLIGIBLE, 1 / NEGLIGIBLE, count)
+        group = max(3 - order, 1)
+        values[group] = self._draw.uniform(0.2, 0.8, count)
+        if order != 1:
+            least = NEGLIGIBLE if order else ROUGH
+            values[group] *= np.resize([1, -1], count) * np.geomspace(least, 1 / least, count)
         return self._like.new_tensor(values.ravel())
 
     def _side(self, shape: Shape) -> Tensor:
@@ -133,6 +135,21 @@ class _Reading(NamedTuple):
     is_constant: bool
     uses_gradients: bool
     stiffness: np.ndarray
+    diffusions: tuple[Diffusion, ...]
+
+
+def _diffusions(trial: _Trial, direction: int) -> Iterator[Diffusion]:
+    """Finds the outputs with one field's rate, whose diffusivity for it can take either sign."""
+    found = trial.slopes([*map(trial.chain.variable, trial.terms)]) if direction else []
+    for i, by_term in enumerate(found):
+        used = {term: a for term, a in zip(trial.terms, by_term, strict=True) if a.any()}
+        rates = [term for term in used if sum(term[1]) > order_in(trial.space, term)]
+        if len(rates) != 1 or np.ptp(signs := -direction * np.sign(used[rates[0]])):
+            continue
+        field = rates[0][0]
+        seconds = np.array([a for (f, orders), a in used.items() if f == field and 2 in orders])
+        if (seconds < 0).any() and (seconds > 0).any():
+            yield Diffusion(i, field, int(signs[0, 0]))
 
 
 def _read(system: System, equation: Residual) -> _Reading:
@@ -155,6 +172,7 @@ def _read(system: System, equation: Residual) -> _Reading:
         is_constant=bool(is_constant[is_leading].all()),
         uses_gradients=_differ(found[:, is_leading], 2),
         stiffness=stiffness,
+        diffusions=tuple(_diffusions(trial, system.direction)),
     )
 
 
@@ -256,7 +274,9 @@ def _find(system: System) -> Form:
     conditions = {c: _read_condition(system, c) for c in system.conditions}
     is_weak = all(reading.is_constant for reading in readings)
     splits = tuple(
-        Split(equation, reading.constant if is_weak else reading.leading, is_weak)
+        Split(equation, reading.constant, True, reading.diffusions)
+        if is_weak
+        else Split(equation, reading.leading, False)
         for equation, reading in zip(system.equations, readings, strict=True)
     )
     pairs = zip(splits, readings, strict=True)

@@ -3,7 +3,7 @@
 import functools
 import itertools
 from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -14,10 +14,10 @@ from bwler.models._autograd import Term
 from bwler.solver._thresholds import TINY
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import linearly, natively
-from bwler.solver.discretise._rows import Rows
+from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._scaling import Scaling
 from bwler.solver.discretise._space import Space
-from bwler.solver.galerkin._blocks import Rule, Tested, continuous_on
+from bwler.solver.galerkin._blocks import Rule, Tested, continuous_on, rule_in_cells
 from bwler.solver.galerkin._continuous import Continuous
 
 
@@ -49,8 +49,9 @@ class Testing:
         return rows.view(*outputs.shape[:-1], -1)
 
 
-def testing_of(space: Space, rows: Sequence[Rows]) -> Testing:
-    blocks = tuple(block for block, _ in by_block(rows))
+def testing_of(space: Space, given: Sequence[Block]) -> Testing:
+    """A block may be given several times in a row."""
+    blocks = tuple(block for block in dict.fromkeys(given) if isinstance(block, Tested))
     if blocks not in space.memo:
         space.memo[blocks] = Testing(blocks, continuous_on(space.layout), space.shape[0])
     return space.memo[blocks]
@@ -82,6 +83,37 @@ def products(rows: Sequence[Rows], scales: Sequence[float]) -> list[Product]:
                     sums[key] = sums[key] + a * weights if key in sums else a * weights
         found += [Product(block.rule, *key, a) for key, a in sums.items()]
     return found
+
+
+class Summed:
+    """The linear map of some products, from `(batch, trial fields * size)` to rows."""
+
+    def __init__(self, parts: Sequence[Product], space: Space, trial_fields: int) -> None:
+        self._continuous = continuous_on(space.layout)
+        self._fields = space.shape[0]
+        by_rule: dict[Rule, list[Product]] = {rule_in_cells(space.layout): []}
+        for part in parts:
+            by_rule.setdefault(part.rule, []).append(part)
+        groups = [self._group(rule, own) for rule, own in by_rule.items()]
+        self._native = extension.solver.Products(self._fields, trial_fields, groups)
+
+    @staticmethod
+    def _group(rule: Rule, parts: list[Product]) -> tuple[Any, ...]:
+        tests = [*dict.fromkeys(part.test for part in parts)]
+        trials = [*dict.fromkeys(part.trial for part in parts)]
+        return (
+            (rule.sampler(1), tests),
+            (rule.points.native([orders for _, orders in trials]), trials),
+            [(tests.index(x.test), trials.index(x.trial), x.factors) for x in parts],
+        )
+
+    def apply(self, x: np.ndarray, threads: int) -> np.ndarray:
+        by_cell = self._native.apply(x, threads).reshape(len(x) * self._fields, -1)
+        return self._continuous.gathered(by_cell).reshape(len(x), -1)
+
+    def adjoint(self, rows: np.ndarray, threads: int) -> np.ndarray:
+        by_cell = self._continuous.spread(rows.reshape(len(rows) * self._fields, -1))
+        return self._native.adjoint(by_cell.reshape(len(rows), -1), threads)
 
 
 def row_scales(parts: Sequence[Product], space: Space) -> np.ndarray:
@@ -122,7 +154,7 @@ class TestedJacobian(Jacobian):
 
     def __init__(self, space: Space, rows: list[Rows], scaling: Scaling) -> None:
         self.continuous = continuous_on(space.layout)
-        self._testing = testing_of(space, rows)
+        self._testing = testing_of(space, [one.block for one in rows])
         if scaling.sums is None:
             self.products = products(rows, scaling.fields.tolist())
             scales = torch.from_numpy(row_scales(self.products, space)).to(space.device)
@@ -135,6 +167,10 @@ class TestedJacobian(Jacobian):
     def products(self) -> list[Product]:
         return products(self.rows, self.scaling.fields.tolist())
 
+    @functools.cached_property
+    def _summed(self) -> Summed:
+        return Summed(self.products, self.space, self.space.shape[0])
+
     def combined(self, weighted: Tensor) -> Tensor:
         return self._testing(weighted) * self.row_scales
 
@@ -146,10 +182,13 @@ class TestedJacobian(Jacobian):
         return super().apply(x)
 
     def apply(self, x: Tensor) -> Tensor:
-        return self.combined(self.weighted_changes(x))
+        flat = x.reshape(-1, self.space.unknowns)
+        rows = linearly(self._summed.apply, self._summed.adjoint, flat)
+        return rows.view(*x.shape[:-2], -1) * self.row_scales
 
     def adjoint(self, y: Tensor) -> Tensor:
-        return super().adjoint(self.uncombined(y))
+        flat = natively(self._summed.adjoint, (y * self.row_scales).reshape(-1, y.shape[-1]))
+        return flat.view(*y.shape[:-1], *self.space.shape)
 
     def restricted(self, x: Tensor) -> Tensor:
         """Its factors see only what the continuous functions do of x."""

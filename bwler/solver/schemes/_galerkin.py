@@ -50,7 +50,6 @@ class Galerkin(Discretisation):
 
     description = "Galerkin's form on continuous elements"
     is_elliptic = True
-    is_square = True
     is_traceable = True
 
     @property

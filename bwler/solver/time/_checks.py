@@ -105,19 +105,12 @@ class OversampledResidual:
         counts = at_an_instant(mesh, k, counts).counts
         self._is_closer = bool((counts > CLOSER * fine.mesh.counts).any())
         wanted = tuple(r for r in (*system.equations, *system.conditions) if r.has_data)
-        self._on_finer = list(fine.grid.placed(fine.grid.layout, wanted * fine.grid.is_square))
         self._blocks = list(lines.grid.placed(layout_of(mesh, lines.grid.device, counts), wanted))
 
     def _by_cell(self, block: Block, values: Tensor) -> np.ndarray:
         points, squares = block.points, values.nan_to_num(0, 0, 0).square().mean(0).cpu().numpy()
         sums = np.bincount(points.owners, squares, len(points.mesh))
         return np.sqrt(sums / np.bincount(points.owners, minlength=len(sums)).clip(1))
-
-    def _seen(self, fine_step: TimeStep, fine: Linearisation) -> list[Rows]:
-        """The same residuals on the finer grid. Galerkin's form has others among its rows."""
-        if not fine.lines.grid.is_square:
-            return fine.varying
-        return fine.lines.rows_of(self._on_finer, fine_step.times, fine_step.stacked)
 
     def unseen(
         self, step: TimeStep, fine_step: TimeStep, fine: Linearisation, errors: np.ndarray
@@ -129,7 +122,7 @@ class OversampledResidual:
             return is_unseen
         shares = (np.arange(count) + 0.5) / count
         derivatives = along(step.radau.at(shares), step.stacked)
-        on_finer = self._seen(fine_step, fine)
+        on_finer = fine.lines.as_typed(fine, fine_step.times, fine_step.stacked)
         sizes = fine.sizes(2 / abs(step.length), on_finer)
         for block in self._blocks:
             outputs = lines.outputs(

@@ -61,12 +61,12 @@ class Controller:
         self._failures += 1
         self._shorten(length, _AFTER_FAILURE**self._failures)
 
-    def reject(self, length: float, excess: float) -> None:
+    def reject(self, length: float, excess: float, least_order: float = EPSILON) -> None:
         """At a singularity the error falls more slowly, which two rejections in a row show."""
         order, last = float(self.order), self._rejected
         if last is not None and length < last.length:
             seen = math.log(excess / last.excess) / math.log(length / last.length)
-            order = min(max(seen, EPSILON), order)
+            order = min(max(seen, least_order), order)
         self._rejected = _Tried(length, excess)
         self._shorten(length, _SAFETY * (_SAFETY / excess) ** (1 / order))
 

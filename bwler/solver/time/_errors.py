@@ -14,7 +14,7 @@ from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._newton import Solved
 from bwler.solver.time._radau import along
-from bwler.solver.time._remesh import Remesher, by_axes
+from bwler.solver.time._remesh import Remesher, by_axes, forgives
 from bwler.solver.time._state import Corrected
 from bwler.solver.time._step import TimeStep
 from bwler.solver.time._stepper import units_of
@@ -29,6 +29,10 @@ _IN_SPACE = 1 / 50, 1 / 5
 # After a jump, steps that grow geometrically share the error if each may have this many times the
 # tolerance, over the root of the share of the time to the next jump that has elapsed.
 _LEEWAY = 0.1
+# The same where `forgives` holds. The first step there has most of the error, and so twice this.
+_FORGIVEN_LEEWAY = 0.3
+# A layer's error goes as the fourth root of the time, and the leeway adds a square root.
+_ORDER_OF_A_LAYER = 0.75
 # No error is asked for below this many times the rounding errors that show, or steps would shrink
 # without end.
 _ABOVE_NOISE = 4
@@ -75,6 +79,13 @@ def _with_multipliers(solved: Solved, measures: np.ndarray) -> Tensor:
     return scales.maximum(units * (units.new_tensor(orders)[:, None] == 0))
 
 
+def _after_spreading(step: TimeStep, sizes: Sizes, elapsed: float) -> np.ndarray:
+    """Guesses the later size of each field that fills only a layer, and grows as that spreads."""
+    at_start = np.sqrt(step.lines.squares(step.start[:1])[0].cpu().numpy())
+    later = np.minimum(sizes.typical * elapsed**-0.25, sizes.largest / 2)
+    return later / 2 * (at_start < sizes.typical)
+
+
 class ErrorNorm:
     """Measures the errors of one time step against those that it may have.
 
@@ -83,6 +94,7 @@ class ErrorNorm:
         leeway: The factor by which they may be larger, since the step is over so soon.
         rounding: The relative change that rounding a time makes.
         allowed: The relative error in time that it may have.
+        least_order: Its error in time, over that allowed, goes at least as this power of its length.
         tail: The relative size of its last two modes in time.
     """
 
@@ -103,9 +115,13 @@ class ErrorNorm:
         """
         self.step = step = solved.step
         self.tol = tol
-        system = step.lines.evolution.instant
+        evolution = step.lines.evolution
+        system = evolution.instant
         self.sizes, rates = _sizes_and_rates(solved)
         self.measures = np.maximum(self.sizes.scales(tol), known)
+        is_forgiven = forgives(system, step.lines.mesh)
+        if is_forgiven:
+            self.measures = np.maximum(self.measures, _after_spreading(step, self.sizes, elapsed))
         if follows_dips:
             is_typical = self.measures == self.sizes.typical
             self.measures *= np.where(is_typical, step.dips().clip(EPSILON / tol, 1), 1)
@@ -114,15 +130,19 @@ class ErrorNorm:
 
         # A step hands on about the square of its error in time, which must stay below tol.
         self._most_leeway = tol**-0.5
-        self.leeway = max(min(_LEEWAY / math.sqrt(elapsed), self._most_leeway), 1)
+        self._has_layers = is_forgiven and step.begin in {evolution.begin, *evolution.jumps}
+        leeway = (_FORGIVEN_LEEWAY * (1 + self._has_layers) if is_forgiven else _LEEWAY) / math.sqrt(elapsed)
+        self.leeway = max(min(leeway, self._most_leeway), 1)
+        self.least_order = _ORDER_OF_A_LAYER if self._has_layers else EPSILON
         latest = max(abs(step.begin), abs(step.end))
         with np.errstate(invalid="ignore"):
             self.rounding = EPSILON / 4 * latest * (rates / self.measures).max()
         self._noise = max(NOISE, _ABOVE_NOISE * max(solved.noise, self.rounding))
         self.allowed = max(_IN_TIME * tol * self.leeway, self._noise)
 
-        in_space = max(by_axes(system, _IN_SPACE) * tol, self._noise, least_in_space)
-        is_even = self.leeway == 1 or len(system.domain.space) == 1
+        share = _IN_SPACE[-1] if is_forgiven else by_axes(system, _IN_SPACE)
+        in_space = max(share * tol, self._noise, least_in_space)
+        is_even = self.leeway == 1 or (len(system.domain.space) == 1 and not is_forgiven)
         self.remesher = Remesher(system, step.lines.k, in_space, is_even, features)
         squares = self._squares(step, self._scales, step.radau.modes[-4:])
         self._before_tail, self.tail = np.sqrt(squares.reshape(2, 2).sum(1)).tolist()
@@ -159,6 +179,8 @@ class ErrorNorm:
         snapshots = GridFunction(known, torch.cat([*stages, self._of_state(step.start, scales)]))
         if not with_space:
             return Errors(in_time, 0.0, None, snapshots)
+        if self._has_layers and self.leeway > 1:  # they are thinnest at the first stages
+            stages = step.derivatives[0] * (step.radau.weights.sqrt()[:, None, None] / scales)
         indicators = self.remesher.assess(
             self.step.lines.mesh, known, stages.flatten(0, 1), self.leeway
         )

@@ -9,7 +9,7 @@ from bwler.pde._residual import Residual
 from bwler.pde._state import Term
 from bwler.pde._system import System
 from bwler.solver.discretise._rows import Outputs
-from bwler.solver.discretise._systems import InstantSystem, WaveSystem, derived
+from bwler.solver.discretise._systems import BackwardSystem, InstantSystem, WaveSystem, derived
 
 
 class CannotStepError(Exception):
@@ -35,13 +35,13 @@ def _orders_in_time(residuals: Sequence[Residual], fields: int, k: int) -> tuple
 
 
 def _at_an_instant(
-    system: System, conditions: Sequence[Residual], k: int, has_waves: bool
+    system: System, conditions: Sequence[Residual], k: int, kind: type[InstantSystem]
 ) -> InstantSystem:
     def steady(residual: Residual) -> Residual:
         return replace(residual, terms=frozenset(timeless(t, k) for t in residual.terms))
 
     return derived(
-        WaveSystem if has_waves else InstantSystem,
+        kind,
         system,
         equations=tuple(map(steady, system.equations)),
         conditions=tuple(map(steady, conditions)),
@@ -89,7 +89,8 @@ class Evolution:
         conditions = [c for c in system.conditions if c not in starts]
         lasting = *system.equations, *conditions, *system.integrals
         orders = _orders_in_time(lasting, len(system.fields), k)
-        instant = _at_an_instant(system, conditions, k, has_waves=max(orders) > 1)
+        kind = WaveSystem if max(orders) > 1 else (InstantSystem, BackwardSystem)[side]
+        instant = _at_an_instant(system, conditions, k, kind)
         ends = domain.ends[k]
         return cls(instant, starts, lasting, k, ends[side], ends[1 - side], orders)
 

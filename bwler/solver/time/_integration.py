@@ -38,6 +38,12 @@ SINGULAR = (
     "The solution may blow up or form a shock there, or the conditions may contradict each other. "
     "End the interval earlier, or add some viscosity"
 )
+_BACKWARD = (
+    "A diffusivity is negative there, so the problem is ill-posed. Check its sign, or keep it "
+    "positive, as with abs()"
+)
+# A front undershoots by up to this many times the root of its error.
+_UNDERSHOOT = 10
 
 
 class StalledError(Exception):
@@ -197,7 +203,7 @@ class Integration:
             self.control.fail(length)
             return
         if errors.in_time > max(1, errors.in_space / MARGIN):
-            self.control.reject(length, errors.in_time)
+            self.control.reject(length, errors.in_time, result.norm.least_order)
             self._meshes.forget_errors()
         if errors.indicators is None or errors.in_space <= max(1, errors.in_time / MARGIN):
             return
@@ -209,6 +215,9 @@ class Integration:
         start = self.state.start
         if start and unmet_start(start, step, norm.measures) > math.sqrt(self.tol):
             raise CannotStepError
+        backwardness = step.lines.backwardness(step.times[-1:], step.stacked[-1:])
+        if backwardness > min(_UNDERSHOOT * math.sqrt(self.tol * norm.leeway), 1 / 2):
+            raise StalledError("stalled", _BACKWARD)
         violation = contradiction(step)
         if violation > allowed_violation(self.record.goal * norm.leeway):
             raise StalledError(

@@ -5,23 +5,24 @@ Its argument is `derivatives`, the coefficients `(times, orders in time, fields,
 
 import functools
 import math
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bwler._native import extension
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State, Term
 from bwler.pde._system import System
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rows import Block, Jumps, Outputs, Rows, linearised
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.schemes._choice import check_method, discretise
 from bwler.solver.time._evolution import CannotStepError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
 
@@ -69,13 +70,12 @@ class Lines:
             those of the jumps. No residual is run for them again.
     """
 
-    def __init__(self, evolution: Evolution, mesh: Mesh, device: torch.device) -> None:
+    def __init__(self, evolution: Evolution, grid: Discretisation) -> None:
         self.evolution = evolution
         self.k = evolution.k
-        self.mesh = mesh
-        self.grid = discretise(evolution.instant, mesh, device)
+        self.mesh = mesh = grid.mesh
+        self.grid = grid
         self.with_time = functools.cache(functools.partial(_with_time, mesh, self.k))
-        check_method(self.grid)
         self._terms: dict[Block, list[Term]] = {}
         self._points: dict[Block, tuple[bytes, Tensor]] = {}
         self._fixed_terms: dict[int, Any] = {}
@@ -103,8 +103,6 @@ class Lines:
     @functools.cached_property
     def is_overdetermined(self) -> bool:
         """Whether it has more rows than unknowns, without those at oversampled points."""
-        if self.grid.is_square:
-            return False
         weights = (self.grid.importance(rows.block, rows.mortar) for rows in self._jumps)
         count = sum(int((one >= 1).sum()) for one in weights)
         for block in self.blocks:
@@ -113,7 +111,7 @@ class Lines:
             count += block.height if block.mortars else height
         return count > self.grid.shape[0] * self.grid.used.sum()
 
-    def _flat(self, term: Term) -> Term:
+    def flat(self, term: Term) -> Term:
         """Returns the term with each derivative in time as a field of its own."""
         return term[0] + term[1][self.k] * self.grid.shape[0], timeless(term, self.k)[1]
 
@@ -121,7 +119,7 @@ class Lines:
         """Returns each term as `(times, points)`."""
         groups: dict[Points, dict[Term, Term]] = {}
         for term in terms:
-            groups.setdefault(points_for(points, term[1][self.k]), {})[self._flat(term)] = term
+            groups.setdefault(points_for(points, term[1][self.k]), {})[self.flat(term)] = term
         return {
             by_flat[flat]: values
             for where, by_flat in groups.items()
@@ -183,7 +181,7 @@ class Lines:
     def group(self, rows: Rows, by_fft: bool, weights: Tensor | None = None) -> tuple[Any, ...]:
         """Returns some rows as the extension's `Terms` takes them."""
         points, terms, fields = rows.block.points, [], self.grid.shape[0]
-        in_chart = points.in_chart({self._flat(t): a for t, a in rows.coefficients.items()})
+        in_chart = points.in_chart({self.flat(t): a for t, a in rows.coefficients.items()})
         wanted = [orders for _, orders in in_chart]
         for (field, orders), a in in_chart.items():
             sampler = points_for(points, field // fields).native(wanted, by_fft)
@@ -216,6 +214,16 @@ class Lines:
     def _at_zero(self) -> Tensor:
         return torch.cat([rows.values.flatten() for rows in self.fixed])
 
+    def as_typed(
+        self, linear: "Linearisation", times: np.ndarray, derivatives: Tensor
+    ) -> list[Rows]:
+        """Rows with the values of the user's own residuals that have data, and maybe others."""
+        return linear.varying
+
+    def backwardness(self, times: np.ndarray, derivatives: Tensor) -> float:
+        """How far below zero a diffusivity is that the rows turn round, over its largest value."""
+        return 0.0
+
     def rows_of(
         self, blocks: Iterable[Block], times: np.ndarray, derivatives: Tensor
     ) -> list[Rows]:
@@ -231,6 +239,19 @@ class Lines:
         if self.fixed:
             parts.append(_apply(self.terms([], len(times)), derivatives) + self._at_zero)
         return Linearisation(self, rows, torch.cat(parts, 1))
+
+    def combined(self, outputs: Tensor) -> Tensor:
+        """From the outputs of `blocks`, to rows. Those of the jumps are zero."""
+        return pad(outputs, (0, sum(len(rows.values) for rows in self._jumps)))
+
+    def values_in(self, linear: "Linearisation") -> Sequence[Tensor]:
+        """The values of its varying rows and of the fixed ones."""
+        rows = *linear.varying, *self.fixed
+        return linear.residual.split([one.values.shape[-1] for one in rows], 1)
+
+    def cleaned(self, linear: "Linearisation", derivatives: Tensor) -> "Linearisation":
+        """Takes out the rows that are not finite."""
+        return Linearisation(self, finite_rows(linear.varying), linear.residual.nan_to_num(0, 0, 0))
 
     def squares(self, x: Tensor) -> Tensor:
         """Maps `(count, fields, size)` to the mean square over space."""
@@ -257,7 +278,7 @@ class Linearisation:
     def rows(self) -> list[Rows]:
         """All the rows. The coefficients of the fixed ones are `(1, points)`."""
         rows = [*self.varying, *self.lines.fixed]
-        parts = self.residual.split([one.values.shape[-1] for one in rows], 1)
+        parts = self.lines.values_in(self)
         return [
             Rows(
                 one.block,
@@ -271,11 +292,6 @@ class Linearisation:
     def is_finite(self) -> bool:
         sums = (a.sum().item() for one in self.varying for a in one.coefficients.values())
         return math.isfinite(sum(sums, self.residual.sum().item()))
-
-    def cleaned(self) -> "Linearisation":
-        return Linearisation(
-            self.lines, finite_rows(self.varying), self.residual.nan_to_num(0, 0, 0)
-        )
 
     @functools.cached_property
     def _terms(self) -> Any:

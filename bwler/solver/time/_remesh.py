@@ -23,18 +23,23 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.schemes._choice import scheme_on_cells
-from bwler.solver.time.factors._choice import cheapest
+from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.time.factors._choice import cheapest, is_separable
 from bwler.solver.verify._features import Feature
 from bwler.solver.verify._near import around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_counts
 
-# The next three are for one, two and more space axes.
+# The next four are for one, two and more space axes.
 # A new mesh aims this far below the error allowed, so that it lasts for many steps.
 _MARGINS = 30, 2, 1
 # A single element has at most this many nodes along an axis. Beyond that, cells factorise faster.
 _LONGEST = 64, 30, 14
+# Fast diagonalisation allows this many.
+_LONGEST_SEPARABLE = 64, 100, 64
 # A Fourier axis has at most this many, since its factor is nearly diagonal.
 _LONGEST_FOURIER = 2000, 600, 100
+# The power of an element's nodes by which its error falls, where a wall's flux jumps at the start.
+_POWER_IN_A_LAYER = 5
 # Two cells merge if their union's error is this far below its share of the error allowed. It is
 # above all the `_MARGINS`, so that cells which have just split do not merge again.
 _MERGE_MARGIN = 100
@@ -47,6 +52,14 @@ _FAST_LENGTHS = np.unique(np.prod([3.0, 5, 7, 11] ** np.indices([15, 4, 3, 2]).T
 def by_axes(system: System, choices: Sequence[float]) -> Any:
     """Returns the choice for its number of space axes. The last is for any more."""
     return choices[min(len(system.domain.space), len(choices)) - 1]
+
+
+def forgives(system: InstantSystem, mesh: Mesh) -> bool:
+    """Whether an error in the last modes soon dies out, and leaves nothing in the others.
+
+    That is so in Galerkin's form of a diffusion, whose error is orthogonal to smooth functions.
+    """
+    return system.is_dissipative and scheme_on_cells(system, mesh) is Galerkin
 
 
 def at_an_instant(mesh: Mesh, k: int, counts: np.ndarray | None = None) -> Mesh:
@@ -97,7 +110,8 @@ class Remesher:
         errors = indicators(mesh, known, snapshots, spreads)
         if leeway == 1:
             return errors
-        return errors.excused((np.array(mesh.lengths) / mesh.extents).clip(1, leeway))
+        waves = mesh.counts if forgives(self.system, mesh) else 1
+        return errors.excused((waves * np.array(mesh.lengths) / mesh.extents).clip(1, leeway))
 
     def _nodes(self, mesh: Mesh) -> NodeCounts:
         return NodeCounts.of(self.system, mesh, MARGIN * self.allowed)
@@ -108,22 +122,45 @@ class Remesher:
 
     def refined(self, errors: Indicators) -> Mesh | None:
         """Returns None if no cell can gain from it."""
-        mesh, aim = errors.mesh, self.allowed / by_axes(self.system, _MARGINS)
+        mesh = errors.mesh
+        is_forgiven = forgives(self.system, mesh)
+        aim = self.allowed / min(by_axes(self.system, _MARGINS), _MARGINS[is_forgiven])
         level = threshold(errors, aim, errors.total)
         chosen, kept = marked(errors, level, errors.total), np.arange(len(mesh.bases)) == self.k
 
         def longest(mesh: Mesh, k: int, _: int) -> int:
-            return by_axes(self.system, _LONGEST_FOURIER if mesh.bases[k].periodic else _LONGEST)
+            if mesh.bases[k].periodic:
+                return by_axes(self.system, _LONGEST_FOURIER)
+            return by_axes(
+                self.system, _LONGEST_SEPARABLE if is_separable(mesh, self.system) else _LONGEST
+            )
 
         longer = None
         if mesh.is_single:
             # Cells would not save nodes on a Fourier axis that is shorter than two long elements.
             few = 2 * by_axes(self.system, _LONGEST)
             longer = grown(self.system, errors, chosen, level, errors.total, longest, few)
+        if len(mesh) == 1 and not self.is_even and is_separable(mesh, self.system):
+            longer = self._for_layers(errors, chosen & ~kept, aim)
         if not longer and chosen.any():
             nodes = self._nodes(mesh)
-            longer = refined(errors, chosen, level, nodes, kept=kept, is_even=self.is_even)
+            longer = refined(
+                errors,
+                chosen,
+                level,
+                nodes,
+                kept=kept,
+                is_even=self.is_even,
+                has_layers=is_forgiven and not self.is_even,
+            )
         return None if not longer or mesh.covers(longer) else self._with_features(longer)
+
+    def _for_layers(self, errors: Indicators, chosen: np.ndarray, aim: float) -> Mesh | None:
+        """Gives one element more nodes, of which a layer's error falls only as a power."""
+        counts = errors.mesh.counts
+        wanted = counts * min((errors.total / aim) ** (1 / _POWER_IN_A_LAYER), 2)
+        longer = errors.mesh.with_counts(np.where(chosen, np.ceil(wanted), counts))
+        return longer if max(longer.most) <= by_axes(self.system, _LONGEST_SEPARABLE) else None
 
     def halved(self, mesh: Mesh, cells: np.ndarray) -> Mesh:
         """Halves cells with data that their points miss. A Fourier axis gets twice the modes."""
@@ -134,12 +171,22 @@ class Remesher:
 
     def merged(self, mesh: Mesh, snapshots: GridFunction) -> Mesh:
         """Merges cells, level by level, wherever the snapshots are smooth."""
+        if len(mesh) == 1 and is_separable(mesh, self.system):
+            return self._with_features(self._shortened(mesh, snapshots))
         count = math.inf
         while len(mesh) < count:
             count = len(mesh)
             for k in mesh.domain.space:
                 mesh = self._merged_along(mesh, k, snapshots)
         return self._with_features(mesh)
+
+    def _shortened(self, element: Mesh, snapshots: GridFunction) -> Mesh:
+        """Drops the last modes of one element, as far as the snapshots have none."""
+        tails = tails_of(snapshots.mesh, snapshots.coeffs)
+        enough = (tails > max(self.allowed / MARGIN, NOISE)).sum(2)
+        return element.with_counts(
+            np.minimum(enough.clip(self._nodes(element).usual), element.counts)
+        )
 
     def _merged_along(self, mesh: Mesh, k: int, snapshots: GridFunction) -> Mesh:
         if len(mesh) < 3 or not len(pairs := siblings(mesh, k)):

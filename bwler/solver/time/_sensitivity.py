@@ -7,7 +7,6 @@ from typing import Any
 
 import torch
 from torch import Tensor
-from torch.nn.functional import pad
 
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
@@ -136,10 +135,9 @@ def changes(
             ]
             stepper = Stepper(lines, monitor)
         equations, rows = _Equations(taken, stepper.linearise(step), stepper), _rows(taken, system)
-        jumps = 0, equations.linear.residual.shape[1] - rows.shape[1]
         for i, push in enumerate(pushes):
             held = step.with_values(states[i], torch.zeros_like(step.increments))
-            total = pad(push(rows), jumps) + equations.linear.apply(held.stacked)
+            total = lines.combined(push(rows)) + equations.linear.apply(held.stacked)
             change = step.with_values(states[i], _Increments.apply(total, equations))
             states[i] = change.last
             patches_by_push[i].append(change.grid_function(change.series()))

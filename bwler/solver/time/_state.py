@@ -23,8 +23,10 @@ from bwler.solver.time._remesh import finer_in_space, moved
 from bwler.solver.time._start import InitialConditions
 from bwler.solver.time._step import TimeStep
 from bwler.solver.time._stepper import Stepper
+from bwler.solver.time._tested_lines import lines_on
 from bwler.solver.time.factors._choice import kind_for, least_cost
 from bwler.solver.time.factors._dense import Dense
+from bwler.solver.time.factors._galerkin import SeparableStages
 from bwler.solver.time.factors._schur import Schur
 
 # Beyond this many stages, their tables lose too many digits. Where a step's time is mostly
@@ -63,12 +65,15 @@ class _Reached(NamedTuple):
 def _stage_count(evolution: Evolution, mesh: Mesh, tol: float, device: torch.device) -> int:
     """Returns an even number, which is the larger the less a factor costs."""
     is_ode, usual = not mesh.domain.space, MOST_STAGES // 2
-    seconds = least_cost(evolution, mesh, _ODE_STAGES if is_ode else usual, device).seconds
+    cost = least_cost(evolution, mesh, _ODE_STAGES if is_ode else usual, device)
+    seconds = cost.seconds
+    digits = max(-math.log10(tol), 0)
+    if kind_for(mesh, evolution.instant) is SeparableStages and cost.bytes > _cost.LARGE / MARGIN:
+        return min(2 * round(digits / 2 + 1), usual)  # its steps cost as much as their stages
     has_many = kind_for(mesh, evolution.instant) in (Dense, Schur)
     if seconds < _cost.TRIVIAL / MARGIN and has_many:
         return _ODE_STAGES if is_ode else MOST_STAGES
     extra = _EXTRA_STAGES if seconds < _cost.CHEAP else _EXTRA_STAGES // 2
-    digits = max(-math.log10(tol), 0)
     return min(2 * round((digits + extra) / 2), usual)
 
 
@@ -79,7 +84,7 @@ class _Finer:
         mesh, device = finer_in_space(lines.mesh, lines.k), lines.grid.device
         # An ODE can afford more stages, which show more of the error at a singularity.
         self.radau = radau(stages + (_FINER_STAGES if mesh.domain.space else stages // 2), device)
-        self.lines = Lines(lines.evolution, mesh, device)
+        self.lines = lines_on(lines.evolution, mesh, device)
         self.stepper = Stepper(self.lines, monitor)
         self.oversampled = OversampledResidual(lines, self.lines)
         monitor.work.spend(_cost.discretising(mesh.size))
@@ -152,7 +157,7 @@ class IntegratorState:
         self.radau = radau(self.afford(mesh), task.device)
         vars(self).pop("finer", None)
         self.mesh = mesh
-        self.lines = Lines(self.evolution, mesh, task.device)
+        self.lines = lines_on(self.evolution, mesh, task.device)
         self.stepper = Stepper(self.lines, task.monitor)
         task.monitor.work.spend(_cost.discretising(mesh.size))
         if self._reached is None:
@@ -209,7 +214,7 @@ class IntegratorState:
         start = self._padded_to_finer(step.start)
         fine = TimeStep(finer.lines, finer.radau, step.begin, step.end, start, increments)
         linear = finer.stepper.linearise(fine)
-        linear = linear if linear.is_finite() else linear.cleaned()
+        linear = linear if linear.is_finite() else finer.lines.cleaned(linear, fine.stacked)
         carried = self._better_state(start) - start
         if self._rounding is not None:
             carried += self._on_finer(*self._rounding)

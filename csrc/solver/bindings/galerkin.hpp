@@ -1,9 +1,10 @@
-// Continuous functions on a mesh, and the sparse LU of a bilinear form on them.
+// Continuous functions on a mesh, and the product and the sparse LU of a bilinear form on them.
 #pragma once
 
 #include <numeric>
 
 #include "solver/bindings/arrays.hpp"
+#include "solver/products.hpp"
 #include "solver/sparse_lu.hpp"
 
 namespace bwler::binding {
@@ -31,12 +32,68 @@ inline solver::Sparse continuous_basis(const Indices& counts, const Indices& cel
                                    axes.data(), kinds.data(), lengths.data(), restrictions.data()});
 }
 
+// It keeps the arrays of its factors, which are not copied.
+class HeldProducts {
+ public:
+  using Role = solver::Products::Role;
+  using Side =
+      std::pair<std::shared_ptr<solver::Sampler>, std::vector<std::pair<Index, solver::Orders>>>;
+  using Group = std::tuple<Side, Side, std::vector<std::tuple<Index, Index, Doubles>>>;
+
+  HeldProducts(Index test_fields, Index trial_fields, std::vector<Group> groups)
+      : given_(std::move(groups)), products_(test_fields, trial_fields, unpacked()) {}
+
+  Doubles apply(const Doubles& x, Role from, Role to, int threads) const {
+    require(x.ndim() == 2 && (batch_ == 1 || x.shape(0) == batch_));
+    const Index batch = x.shape(0);
+    return at_once(
+        x, batch, products_.size(from), products_.size(to),
+        [&](const double* in, double* out) { products_.apply(in, batch, from, out, threads); });
+  }
+
+ private:
+  std::vector<solver::Products::Group> unpacked() {
+    std::vector<solver::Products::Group> groups;
+    for (const auto& [tests, trials, parts] : given_) {
+      require(tests.first && trials.first);
+      groups.push_back({{tests.first, trials.first}, {tests.second, trials.second}, {}});
+      const Index points = tests.first->points();
+      for (const auto& [test, trial, factors] : parts) {
+        const Index batch = factors.size() / points;
+        require(batch && factors.size() == batch * points &&
+                (batch == 1 || batch_ == 1 || batch == batch_));
+        batch_ = std::max(batch_, batch);
+        groups.back().parts.push_back({{test, trial}, factors.data(), batch > 1 ? points : 0});
+      }
+    }
+    return groups;
+  }
+
+  Index batch_ = 1;  // more, if each sample has its own factors
+  const std::vector<Group> given_;
+  const solver::Products products_;
+};
+
+inline void bind_products(pybind11::module_& module) {
+  using solver::Products;
+  pybind11::class_<HeldProducts>(module, "Products")
+      .def(pybind11::init<Index, Index, std::vector<HeldProducts::Group>>())
+      .def("apply",
+           [](const HeldProducts& self, const Doubles& x, int threads) {
+             return self.apply(x, Products::kTrial, Products::kTest, threads);
+           })
+      .def("adjoint", [](const HeldProducts& self, const Doubles& y, int threads) {
+        return self.apply(y, Products::kTest, Products::kTrial, threads);
+      });
+}
+
 inline void bind_galerkin(pybind11::module_& module) {
   namespace py = pybind11;
   using solver::Dissection, solver::Orders, solver::Sparse, solver::SparseLU;
   using Product =
       std::tuple<Index, Index, Index, Orders, Orders, Doubles, std::shared_ptr<solver::Sampler>>;
 
+  bind_products(module);
   py::class_<Sparse>(module, "ContinuousBasis")
       .def(py::init(&continuous_basis))
       .def_readonly("width", &Sparse::width)

@@ -38,6 +38,15 @@ inline void bind_sampler(pybind11::module_& module) {
              self.lengths(own, modes.data(), pooling.data(), y.mutable_data());
              return y;
            })
+      .def("transform",
+           [](const Sampler& self, bool transposed, const Doubles& x, int threads) {
+             require(x.ndim() == 2 && self.first_point == self.first_mode &&
+                     std::is_sorted(self.cells.begin(), self.cells.end(), std::less_equal<>()));
+             const Index batch = x.shape(0);
+             return at_once(x, batch, self.size(), self.size(), [&](const double* in, double* out) {
+               self.transform(in, batch, transposed, out, threads);
+             });
+           })
       .def("sample", [](const Sampler& self, const Doubles& x,
                         const std::vector<std::pair<Index, Orders>>& terms, int threads) {
         require(x.ndim() == 3 && x.shape(0) && x.shape(2) == self.size());

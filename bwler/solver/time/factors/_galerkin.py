@@ -1,5 +1,7 @@
 """The factors of a step in Galerkin's form. Radau's eigenvectors uncouple its stages."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -12,7 +14,7 @@ from bwler.solver.discretise._points import linearly
 from bwler.solver.factors._sparse_lu import factorised
 from bwler.solver.galerkin._blocks import continuous_on
 from bwler.solver.galerkin._diagonalised import Diagonalised
-from bwler.solver.galerkin._jacobian import Product, products, row_scales, testing_of
+from bwler.solver.galerkin._jacobian import Product, products, row_scales
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._evolution import timeless
@@ -55,33 +57,28 @@ class PairsOfStages(StepFactor):
         self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
     ) -> None:
         grid = linear.lines.grid
-        blocks, self._vectors, self._inverse = radau.pairs
+        blocks, vectors, inverse = radau.pairs
+        self._vectors, self._inverse = units.new_tensor(vectors), units.new_tensor(inverse)
         parts = parts_of(linear, radau, units)
         powers = [np.linalg.matrix_power(blocks / length, order) for order in range(len(parts))]
         scales = scales_of(parts, grid, radau.m / abs(length))
         self._native, self.cost = factorised(grid, parts, np.stack(powers, 1), scales, 0, monitor)
         self.seconds = _cost.applying(self.cost, calls=5)
-        self._scales = scales.ravel()
-        self._testing = testing_of(grid, linear.rows)
+        self._scales = units.new_tensor(scales.ravel())
         self._continuous = continuous_on(grid.layout)
         self._units = units[:, None]
         self._shape = radau.m, *grid.shape
 
-    def _solve(self, x: np.ndarray, is_transposed: bool, threads: int) -> np.ndarray:
+    def _solve(self, x: np.ndarray, threads: int, is_transposed: bool = False) -> np.ndarray:
         return self._native.solve(x.reshape(1, -1), is_transposed, threads).reshape(x.shape)
 
-    def _apply(self, outputs: np.ndarray, threads: int) -> np.ndarray:
-        rows = self._inverse @ self._testing.apply(outputs, threads) * self._scales
-        unknowns = self._vectors @ self._solve(rows, False, threads)
-        return self._continuous.coefficients(unknowns.reshape(-1, self._continuous.width), threads)
-
-    def _adjoint(self, x: np.ndarray, threads: int) -> np.ndarray:
-        moments = self._continuous.moments(x, threads).reshape(len(self._vectors), -1)
-        rows = self._solve(self._vectors.T @ moments, True, threads)
-        return self._testing.adjoint(self._inverse.T @ rows * self._scales, threads)
-
     def __call__(self, rows: Tensor) -> Tensor:
-        return linearly(self._apply, self._adjoint, rows).view(self._shape) * self._units
+        continuous = self._continuous
+        pairs = self._inverse @ rows * self._scales
+        solved = linearly(self._solve, partial(self._solve, is_transposed=True), pairs)
+        unknowns = (self._vectors @ solved).view(-1, continuous.width)
+        stages = linearly(continuous.coefficients, continuous.moments, unknowns)
+        return stages.view(self._shape) * self._units
 
 
 class SeparableStages(StepFactor):
@@ -103,14 +100,13 @@ class SeparableStages(StepFactor):
         rates = torch.complex(blocks[:, 0, :1], blocks[:, 1, :1]) / length
         inverses = 1 / self._modes.diagonal(rates)
         self._real, self._imaginary = inverses.real.contiguous(), inverses.imag.contiguous()
-        self._testing = testing_of(grid, linear.rows)
         self._continuous = continuous_on(grid.layout)
         self._units = units[:, None]
         self._shape = radau.m, *grid.shape
 
     def __call__(self, rows: Tensor) -> Tensor:
         continuous = self._continuous
-        modes = self._inverse @ self._modes.to_modes(self._testing(rows))
+        modes = self._inverse @ self._modes.to_modes(rows)
         x, y = modes[::2], modes[1::2]
         pairs = self._real * x - self._imaginary * y, self._real * y + self._imaginary * x
         unknowns = self._modes.from_modes(self._vectors @ torch.stack(pairs, 1).flatten(0, 1))
