@@ -23,6 +23,8 @@ from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotStepError, Evolution
 from bwler.solver.time._integrate import integrate
+from bwler.solver.time._remesh import at_an_instant
+from bwler.solver.time.factors._choice import is_separable
 from bwler.solver.verify._near import too_coarse
 from bwler.solver.verify._status import Status
 
@@ -177,7 +179,7 @@ class TimeStepping(_Adaptive):
         """Tries space and time together in one element. Gives None if that does not converge.
 
         A short, smooth, linear evolution in a solid box is far faster matrix-free
-        than by time steps.
+        than by time steps, unless those are in Galerkin's form.
         """
 
         def accepts(mesh: Mesh, error: float) -> bool:
@@ -185,7 +187,10 @@ class TimeStepping(_Adaptive):
             return len(mesh) == 1 and is_short and error < RESOLVED
 
         is_smooth = accepts(first, 0.0) and not task.survey.features(goal)
-        if not (is_smooth and len(first.domain.space) > 2 and task.is_linear(first)):
+        is_cheaper = len(first.domain.space) > 2 and not is_separable(
+            at_an_instant(first, self.evolution.k), self.evolution.instant
+        )
+        if not (is_smooth and is_cheaper and task.is_linear(first)):
             return None
         result = AdaptiveLoop(task, goal, guess=guess, accepts=accepts).run(first).result(goal)
         reason = "The evolution is short, smooth and linear, so space and time are solved together."

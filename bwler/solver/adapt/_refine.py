@@ -75,7 +75,7 @@ def refined(
     Args:
         kept: The axes that stay as they are.
         is_even: Whether cells keep the usual counts at least, as for features that move.
-        has_layers: Whether two layers may meet in a corner, which then only looks singular.
+        has_layers: Whether thin layers spread. Where two meet, a corner only looks singular.
     """
     given = signs.local
     clean = without_spill(signs)
@@ -108,4 +108,7 @@ def refined(
             counts[:, k] = counts[:, k].max()
             grading.levels[:, k] = grading.levels[:, k].max()
     mesh = graded(mesh.with_counts(counts), grading)
+    if has_layers:  # a layer reaches the larger cells later, when it needs more digits
+        least = nodes.usual + 3 - np.log2(mesh.lineage).astype(int)
+        mesh = mesh.with_counts(np.where(mesh.lineage > 1, np.maximum(mesh.counts, least), mesh.counts))
     return balanced(graded_to_corners(mesh, depths, nodes.at_depth) if depths.any() else mesh)

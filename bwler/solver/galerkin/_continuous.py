@@ -172,7 +172,7 @@ class Continuous:
 def shape_table(mesh: Mesh, k: int, line: Line, order: int) -> np.ndarray:
     if not has_hats(mesh, k):
         return line.modes(mesh.most[k], order)
-    return _shapes.shapes(line.table.points, mesh.most[k], order)
+    return _shapes.table(line.table.points.tobytes(), mesh.most[k], order)
 
 
 def shape_sampler(points: Points, top: int, power: int = 1) -> Any:

@@ -204,7 +204,7 @@ class Diagonalised:
         for field, part in zip(self._fields, x.unbind(-2), strict=True):
             matrices = [v.T if is_transposed else v for v in field.vectors]
             parts.append(multiply(part.unflatten(-1, self._shape), matrices).reshape(part.shape))
-        return torch.stack(parts, -2)
+        return torch.stack(parts, -2) if len(parts) > 1 else parts[0].unsqueeze(-2)
 
     def to_modes(self, rows: Tensor) -> Tensor:
         on_grid = _taken(rows.unflatten(-1, (len(self._fields), -1)), self._order)

@@ -29,6 +29,12 @@ def shapes(x: np.ndarray, n: int, order: int) -> np.ndarray:
     return np.hstack([hats, legendre[:, 1:-1] * np.sqrt(j - 0.5)])
 
 
+@functools.lru_cache(maxsize=64)
+def table(points: bytes, n: int, order: int) -> np.ndarray:
+    """The same, for the bytes of x. Rules and axes often have the same points."""
+    return shapes(np.frombuffer(points), n, order)
+
+
 @functools.lru_cache(maxsize=256)
 def to_chebyshev(n: int) -> np.ndarray:
     """The matrix from their coefficients to those of Chebyshev's polynomials."""

@@ -343,7 +343,7 @@ class Mesh:
         """From coefficients `(..., size)` to `(..., cells, *most)`, with zeros where none is."""
         if self._places is not None:
             zeros = x.new_zeros(*x.shape[:-1], len(self) * math.prod(self.most))
-            x = zeros.index_copy(-1, self._places.to(x.device), x)
+            x = zeros.scatter_(-1, self._places.to(x.device).expand_as(x), x)
         return x.unflatten(-1, (len(self), *self.most))
 
     def packed(self, x: Tensor) -> Tensor:
@@ -355,7 +355,9 @@ class Mesh:
             for m in (0, n - given)
         ]
         x = (torch.nn.functional.pad(x, extra) if any(extra) else x).flatten(-d - 1)
-        return x if self._places is None else x.index_select(-1, self._places.to(x.device))
+        if self._places is None:
+            return x
+        return x.gather(-1, self._places.to(x.device).expand(*x.shape[:-1], -1))
 
     def tails(self, x: Tensor) -> list[float]:
         """Along each axis, the size of each cell's last few coefficients relative to them all."""

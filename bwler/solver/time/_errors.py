@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._thresholds import CLEARLY, EPSILON, ROUGH
+from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, ROUGH
 from bwler.solver.adapt._indicators import NOISE, Indicators, root_mean_square
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
@@ -26,13 +26,12 @@ _IN_TIME = 1 / 8
 # The share for the error in space, which is handed on: with one space axis, where digits are cheap,
 # and with more.
 _IN_SPACE = 1 / 50, 1 / 5
+# The same where `forgives` holds. Digits are dear on a line too, if a front has a kink.
+_FORGIVEN_IN_SPACE = 1 / 10, 1 / 5
 # After a jump, steps that grow geometrically share the error if each may have this many times the
-# tolerance, over the root of the share of the time to the next jump that has elapsed.
-_LEEWAY = 0.1
-# The same where `forgives` holds. The first step there has most of the error, and so twice this.
-_FORGIVEN_LEEWAY = 0.3
-# A layer's error goes as the fourth root of the time, and the leeway adds a square root.
-_ORDER_OF_A_LAYER = 0.75
+# tolerance, over the root of the share of the time to the next jump that has elapsed. The second
+# is for where `forgives` holds, and the third for the first step there, which has most of the error.
+_LEEWAYS = 0.1, 0.3, 2.0
 # No error is asked for below this many times the rounding errors that show, or steps would shrink
 # without end.
 _ABOVE_NOISE = 4
@@ -94,7 +93,7 @@ class ErrorNorm:
         leeway: The factor by which they may be larger, since the step is over so soon.
         rounding: The relative change that rounding a time makes.
         allowed: The relative error in time that it may have.
-        least_order: Its error in time, over that allowed, goes at least as this power of its length.
+        has_layers: Whether it starts at a jump, from which thin layers may spread.
         tail: The relative size of its last two modes in time.
     """
 
@@ -120,8 +119,8 @@ class ErrorNorm:
         self.sizes, rates = _sizes_and_rates(solved)
         self.measures = np.maximum(self.sizes.scales(tol), known)
         is_forgiven = forgives(system, step.lines.mesh)
-        if is_forgiven:
-            self.measures = np.maximum(self.measures, _after_spreading(step, self.sizes, elapsed))
+        later = _after_spreading(step, self.sizes, elapsed) if is_forgiven else 0 * known
+        self.measures = np.maximum(self.measures, later)
         if follows_dips:
             is_typical = self.measures == self.sizes.typical
             self.measures *= np.where(is_typical, step.dips().clip(EPSILON / tol, 1), 1)
@@ -129,23 +128,29 @@ class ErrorNorm:
         self._scales = _with_multipliers(solved, self.measures)
 
         # A step hands on about the square of its error in time, which must stay below tol.
-        self._most_leeway = tol**-0.5
-        self._has_layers = is_forgiven and step.begin in {evolution.begin, *evolution.jumps}
-        leeway = (_FORGIVEN_LEEWAY * (1 + self._has_layers) if is_forgiven else _LEEWAY) / math.sqrt(elapsed)
+        self._most_leeway = tol**-0.5 * (MARGIN if is_forgiven else 1)
+        self.has_layers = is_forgiven and step.begin in {evolution.begin, *evolution.jumps}
+        leeway = _LEEWAYS[is_forgiven + self.has_layers] / math.sqrt(elapsed)
+        if is_forgiven:  # the fields may decay, and the error counts beside their mean size
+            leeway *= (np.maximum(2 * known, later) / self.measures).max().clip(1 / MARGIN, 1)
         self.leeway = max(min(leeway, self._most_leeway), 1)
-        self.least_order = _ORDER_OF_A_LAYER if self._has_layers else EPSILON
+        self.is_spreading = is_forgiven and self.leeway > 1
         latest = max(abs(step.begin), abs(step.end))
         with np.errstate(invalid="ignore"):
             self.rounding = EPSILON / 4 * latest * (rates / self.measures).max()
         self._noise = max(NOISE, _ABOVE_NOISE * max(solved.noise, self.rounding))
         self.allowed = max(_IN_TIME * tol * self.leeway, self._noise)
 
-        share = _IN_SPACE[-1] if is_forgiven else by_axes(system, _IN_SPACE)
+        share = by_axes(system, _FORGIVEN_IN_SPACE if is_forgiven else _IN_SPACE)
         in_space = max(share * tol, self._noise, least_in_space)
         is_even = self.leeway == 1 or (len(system.domain.space) == 1 and not is_forgiven)
-        self.remesher = Remesher(system, step.lines.k, in_space, is_even, features)
+        self.remesher = Remesher(system, step.lines.k, in_space, is_even, features, self.leeway)
         squares = self._squares(step, self._scales, step.radau.modes[-4:])
         self._before_tail, self.tail = np.sqrt(squares.reshape(2, 2).sum(1)).tolist()
+        self._early = 0.0
+        if self.has_layers:  # what the polynomial through the stages misses of the start
+            gap = self._squares(step, self._scales, step.radau.at(np.zeros(1))).item()
+            self._early = math.sqrt(gap) / step.radau.m  # it lasts for 1 / m² of the step
 
     def _squares(self, step: TimeStep, scales: Tensor, rows: Tensor) -> np.ndarray:
         """Returns the mean squares of some sums over the stages, such as the modes.
@@ -179,7 +184,7 @@ class ErrorNorm:
         snapshots = GridFunction(known, torch.cat([*stages, self._of_state(step.start, scales)]))
         if not with_space:
             return Errors(in_time, 0.0, None, snapshots)
-        if self._has_layers and self.leeway > 1:  # they are thinnest at the first stages
+        if self.has_layers and self.leeway > 1:  # they are thinnest at the first stages
             stages = step.derivatives[0] * (step.radau.weights.sqrt()[:, None, None] / scales)
         indicators = self.remesher.assess(
             self.step.lines.mesh, known, stages.flatten(0, 1), self.leeway
@@ -189,7 +194,8 @@ class ErrorNorm:
     def forecast(self, with_space: bool) -> Errors:
         """Estimates the errors from the step's own coefficients, if those go on falling."""
         decay = min(self.tail / (self._before_tail or 1), 1)
-        in_time = self.tail * decay / self.allowed
+        in_time = max(self.tail * decay, self._early) / self.allowed
+        with_space |= self.is_spreading
         return self._errors(self.step, self._scales, in_time, with_space)
 
     def measured(self, corrected: Corrected) -> Errors:
@@ -205,7 +211,7 @@ class ErrorNorm:
         if corrected.early is not None:
             at_end = self.step.radau.at(np.ones(1))
             squares += self._squares(corrected.early, scales, at_end).sum()
-        tail = math.sqrt(squares)
+        tail = max(math.sqrt(squares), self._early)
         in_time = tail / self.allowed
         if tail <= self._noise:  # what is only rounding must not keep the steps from growing
             in_time = min(in_time, ROUGH)

@@ -8,7 +8,7 @@ import math
 
 import numpy as np
 
-from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH
+from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH, SAFETY
 from bwler.solver.adapt._limits import AMPLIFIED_LIMIT, ROUNDING_LIMIT, singularity_limit
 from bwler.solver.time._checks import allowed_violation, contradiction, unmet_start
 from bwler.solver.time._control import Controller
@@ -42,6 +42,8 @@ _BACKWARD = (
     "A diffusivity is negative there, so the problem is ill-posed. Check its sign, or keep it "
     "positive, as with abs()"
 )
+# A layer's error goes as the fourth root of the time, and the leeway adds a square root.
+_ORDER_OF_A_LAYER = 0.75
 # A front undershoots by up to this many times the root of its error.
 _UNDERSHOOT = 10
 
@@ -202,8 +204,9 @@ class Integration:
         if math.isinf(errors.worst):
             self.control.fail(length)
             return
-        if errors.in_time > max(1, errors.in_space / MARGIN):
-            self.control.reject(length, errors.in_time, result.norm.least_order)
+        has_layers = result.norm.has_layers
+        if errors.in_time > max(1, errors.in_space / (SAFETY if has_layers else MARGIN)):
+            self.control.reject(length, errors.in_time, _ORDER_OF_A_LAYER if has_layers else EPSILON)
             self._meshes.forget_errors()
         if errors.indicators is None or errors.in_space <= max(1, errors.in_time / MARGIN):
             return
@@ -236,6 +239,8 @@ class Integration:
 
         length, elapsed = abs(step.length), abs(step.end - self._last_jump)
         self.control.accept(length, errors.in_time, solved.newton_steps, elapsed)
+        if norm.has_layers and norm.is_spreading:
+            self.control.length = max(self.control.length, 2 * elapsed)
         self._growth.take(step)
         longest = self._growth.longest(step.radau.m, record.dip)
         self.control.length = min(self.control.length, longest)

@@ -23,6 +23,8 @@ from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotStepError, Evolution
 from bwler.solver.time._integration import SINGULAR, Integration, StalledError
 from bwler.solver.time._outflow import violation_on
+from bwler.solver.time._remesh import forgives
+from bwler.solver._thresholds import SAFETY
 from bwler.solver.time._replay import Replay
 from bwler.solver.time._state import IntegratorState
 from bwler.solver.time._stepper import SUMMED_ROUNDING
@@ -212,7 +214,8 @@ class Integrations:
             return None
         # Following a dip gains so much that the tolerance need not fall far as well.
         gain = max(self.goal / error, 1 / _TOL_RATIO if has_new_dip else 0)
-        return max(best.tol * gain / MARGIN, 2 * NOISE)
+        is_forgiven = forgives(self.evolution.instant, best.state.mesh)  # and digits may be dear
+        return max(best.tol * gain / (SAFETY if is_forgiven else MARGIN), 2 * NOISE)
 
     def _tighter(self, best: Integration, tol: float) -> Integration | None:
         """Returns None if it cannot be done. If resources lack, `best` is told of that limit."""

@@ -115,7 +115,10 @@ class _StageIteration:
             self._count = 0
             return Outcome.UNFINISHED
         self._count += 1
-        if update.is_stuck or update.error_left <= self._tol:
+        # Near rounding, a second update also shows the noise.
+        is_direct = self._iterate.lines.is_affine and self._tol > SUMMED_ROUNDING
+        left = self._stepper.error / self._norm_of_ones if is_direct else math.inf
+        if update.is_stuck or min(update.error_left, left) <= self._tol:
             noise = update.size if update.is_stuck or update.size < SUMMED_ROUNDING else 0.0
             self.solved = Solved(self._iterate, update.linear, self._units, self._count, noise)
             return Outcome.CONVERGED

@@ -24,6 +24,7 @@ from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.schemes._choice import scheme_on_cells
 from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.time._control import LEAST_GAIN
 from bwler.solver.time.factors._choice import cheapest, is_separable
 from bwler.solver.verify._features import Feature
 from bwler.solver.verify._near import around_features
@@ -96,6 +97,7 @@ class Remesher:
         allowed: The error in space.
         is_even: Whether all cells keep the usual node counts, for features that move into them.
         features: The data's narrow features. Their cells stay fine, as they may be yet to come.
+        leeway: The factor on `allowed` in a step that is soon over.
     """
 
     system: InstantSystem
@@ -103,6 +105,7 @@ class Remesher:
     allowed: float
     is_even: bool
     features: Sequence[Feature]
+    leeway: float
 
     def assess(self, mesh: Mesh, known: Mesh, snapshots: Tensor, leeway: float) -> Indicators:
         """An error lasts longer in a larger cell, which therefore has less leeway."""
@@ -141,7 +144,7 @@ class Remesher:
             few = 2 * by_axes(self.system, _LONGEST)
             longer = grown(self.system, errors, chosen, level, errors.total, longest, few)
         if len(mesh) == 1 and not self.is_even and is_separable(mesh, self.system):
-            longer = self._for_layers(errors, chosen & ~kept, aim)
+            longer = self._for_layers(errors, chosen & ~kept)
         if not longer and chosen.any():
             nodes = self._nodes(mesh)
             longer = refined(
@@ -155,10 +158,10 @@ class Remesher:
             )
         return None if not longer or mesh.covers(longer) else self._with_features(longer)
 
-    def _for_layers(self, errors: Indicators, chosen: np.ndarray, aim: float) -> Mesh | None:
+    def _for_layers(self, errors: Indicators, chosen: np.ndarray) -> Mesh | None:
         """Gives one element more nodes, of which a layer's error falls only as a power."""
         counts = errors.mesh.counts
-        wanted = counts * min((errors.total / aim) ** (1 / _POWER_IN_A_LAYER), 2)
+        wanted = counts * min((LEAST_GAIN * errors.total / self.allowed) ** (1 / _POWER_IN_A_LAYER), 2)
         longer = errors.mesh.with_counts(np.where(chosen, np.ceil(wanted), counts))
         return longer if max(longer.most) <= by_axes(self.system, _LONGEST_SEPARABLE) else None
 
@@ -183,7 +186,7 @@ class Remesher:
     def _shortened(self, element: Mesh, snapshots: GridFunction) -> Mesh:
         """Drops the last modes of one element, as far as the snapshots have none."""
         tails = tails_of(snapshots.mesh, snapshots.coeffs)
-        enough = (tails > max(self.allowed / MARGIN, NOISE)).sum(2)
+        enough = (tails > max(self.allowed * self.leeway / MARGIN, NOISE)).sum(2)
         return element.with_counts(
             np.minimum(enough.clip(self._nodes(element).usual), element.counts)
         )
@@ -196,7 +199,8 @@ class Remesher:
         probe = whole.with_counts(whole.counts + _PROBE * along)
         local = tails_of(probe, transferred(snapshots, probe))[:, k, whole.most[k]]
         shares = mesh.shares[pairs].sum(1) * len(mesh)
-        is_smooth = local < np.maximum(self.allowed / _MERGE_MARGIN / np.sqrt(shares), NOISE)
+        margin = MARGIN if forgives(self.system, mesh) and not self.is_even else _MERGE_MARGIN
+        is_smooth = local < np.maximum(self.allowed / margin / np.sqrt(shares), NOISE)
         if not is_smooth.any():
             return mesh
         rest = mesh.take(np.setdiff1d(np.arange(len(mesh)), pairs[is_smooth]))

@@ -8,13 +8,14 @@ from torch import Tensor
 
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import MOST_STEPS, TINY
+from bwler.solver._thresholds import HALF_DIGITS, MOST_STEPS, TINY
 from bwler.solver.discretise._scaling import field_scales, reach
 from bwler.solver.linear._gmres import Krylov, gmres
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._step import TimeStep
 from bwler.solver.time.factors._choice import kind_for
 from bwler.solver.time.factors._dense import Dense
+from bwler.solver.time.factors._galerkin import SeparableStages
 from bwler.solver.time.factors._protocol import StepFactor
 from bwler.solver.time.factors._schur import Schur
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
@@ -68,6 +69,7 @@ class Stepper:
         self.monitor = monitor
         self.factor: StepFactor | None = None
         self.misfit = 0.0  # the norm of the factor times the last rows
+        self.error = math.inf  # that of the last solve, in the same norm
         self._kind = kind_for(lines.mesh, lines.grid.system)
         self._is_given = False
         # What the factor was made for, and how it has served.
@@ -130,7 +132,10 @@ class Stepper:
     def _renew(self, linear: Linearisation, step: TimeStep, units: Tensor) -> None:
         if isinstance(self.factor, Wavenumbers) and self._averages_poorly(linear, step):
             self._kind = Schur
+        fault = self._fault
         self.factor = self._fault = None  # so that two are never held at once
+        if fault and fault.size < HALF_DIGITS and self._kind is SeparableStages:
+            self._fault = fault._replace(length=step.length)  # it is exact for every length
         self.factor = self._kind(linear, step.radau, step.length, units, self.monitor)
         self._made_for = linear
         self._length = step.length
@@ -173,17 +178,20 @@ class Stepper:
         assert self.factor is not None
         b = self.factor(rows) / -units[:, None]
         self.misfit = b.norm().item()
+        self.error = math.inf
         if self.is_exact_for(linear):
             return b * units[:, None]
         wanted = accuracy(self.misfit)
         if self._fault and self._fault.on(step) * self.misfit <= wanted:
             self.monitor.work.spend(self.factor.seconds)
+            self.error = self._fault.on(step) * self.misfit
             return b * units[:, None]
         krylov = self.iterate(self.operator(linear, step, units), b, wanted, linear)
         if self.lines.is_affine and krylov.iterations == 1:
             size = ((krylov.x - b).norm().item() + krylov.left) / self.misfit
             self._fault = _Fault(size, step.begin, step.length)
         if krylov.left <= wanted:
+            self.error = krylov.left
             return krylov.x * units[:, None]
         if self._made_for is linear:
             return None

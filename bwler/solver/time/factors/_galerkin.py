@@ -96,20 +96,23 @@ class SeparableStages(StepFactor):
         self.seconds = _cost.applying(self.cost, calls=10)
         begin_factorising(grid.mesh, grid.device, self.cost, monitor)
         blocks, self._vectors, self._inverse = (units.new_tensor(x) for x in radau.pairs)
-        self._modes = Diagonalised(grid, parts_of(linear, radau, units))
+        if linear.varying or "modes" not in grid.memo:
+            grid.memo["modes"] = Diagonalised(grid, parts_of(linear, radau, torch.ones_like(units)))
+        self._modes = grid.memo["modes"]
         rates = torch.complex(blocks[:, 0, :1], blocks[:, 1, :1]) / length
         inverses = 1 / self._modes.diagonal(rates)
         self._real, self._imaginary = inverses.real.contiguous(), inverses.imag.contiguous()
         self._continuous = continuous_on(grid.layout)
-        self._units = units[:, None]
         self._shape = radau.m, *grid.shape
 
     def __call__(self, rows: Tensor) -> Tensor:
         continuous = self._continuous
         modes = self._inverse @ self._modes.to_modes(rows)
-        x, y = modes[::2], modes[1::2]
-        pairs = self._real * x - self._imaginary * y, self._real * y + self._imaginary * x
-        unknowns = self._modes.from_modes(self._vectors @ torch.stack(pairs, 1).flatten(0, 1))
+        pairs = modes.unflatten(0, (-1, 2))
+        solved = pairs * self._real[:, None]
+        solved[:, 0].addcmul_(pairs[:, 1], self._imaginary, value=-1)
+        solved[:, 1].addcmul_(pairs[:, 0], self._imaginary)
+        unknowns = self._modes.from_modes(self._vectors @ solved.flatten(0, 1))
         flat = unknowns.view(-1, continuous.width)
         stages = linearly(continuous.coefficients, continuous.moments, flat)
-        return stages.view(self._shape) * self._units
+        return stages.view(self._shape)
