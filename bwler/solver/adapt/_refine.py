@@ -110,5 +110,7 @@ def refined(
     mesh = graded(mesh.with_counts(counts), grading)
     if has_layers:  # a layer reaches the larger cells later, when it needs more digits
         least = nodes.usual + 3 - np.log2(mesh.lineage).astype(int)
-        mesh = mesh.with_counts(np.where(mesh.lineage > 1, np.maximum(mesh.counts, least), mesh.counts))
+        mesh = mesh.with_counts(
+            np.where(mesh.lineage > 1, np.maximum(mesh.counts, least), mesh.counts)
+        )
     return balanced(graded_to_corners(mesh, depths, nodes.at_depth) if depths.any() else mesh)

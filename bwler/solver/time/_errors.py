@@ -130,7 +130,10 @@ class ErrorNorm:
         # A step hands on about the square of its error in time, which must stay below tol.
         self._most_leeway = tol**-0.5 * (MARGIN if is_forgiven else 1)
         self.has_layers = is_forgiven and step.begin in {evolution.begin, *evolution.jumps}
-        leeway = _LEEWAYS[is_forgiven + self.has_layers] / math.sqrt(elapsed)
+        self._degenerates = step.least_diffusivity < ROUGH  # which keeps errors from dying out
+        leeway = _LEEWAYS[(is_forgiven + self.has_layers) * (not self._degenerates)] / math.sqrt(
+            elapsed
+        )
         if is_forgiven:  # the fields may decay, and the error counts beside their mean size
             leeway *= (np.maximum(2 * known, later) / self.measures).max().clip(1 / MARGIN, 1)
         self.leeway = max(min(leeway, self._most_leeway), 1)
@@ -201,7 +204,7 @@ class ErrorNorm:
     def measured(self, corrected: Corrected) -> Errors:
         """Estimates the errors from the modes that only the finer grid has."""
         fine, change = corrected.fine, corrected.change
-        better = fine.with_values(fine.start + change.start, fine.increments + change.increments)
+        better = fine.plus(change)
         # An inherited error that has outgrown the solution would be taken for the step's own.
         inherited = np.hypot.reduce(
             np.sqrt(fine.mean_squares(change.derivatives[0])) / self.measures
@@ -215,7 +218,8 @@ class ErrorNorm:
         in_time = tail / self.allowed
         if tail <= self._noise:  # what is only rounding must not keep the steps from growing
             in_time = min(in_time, ROUGH)
-        return self._errors(better, scales, in_time, True)
+        # Where a diffusivity vanishes, the correction keeps ripples that no finer mesh would damp.
+        return self._errors(self.step if self._degenerates else better, scales, in_time, True)
 
     def of_start(self, mesh: Mesh, dense: Mesh, state: Tensor) -> Indicators:
         """Says how well a mesh holds the first state, which is given on a denser one."""

@@ -8,7 +8,15 @@ import math
 
 import numpy as np
 
-from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE, NO_DIGIT, ROUGH, SAFETY
+from bwler.solver._thresholds import (
+    EPSILON,
+    MARGIN,
+    MOST_STEPS,
+    NEGLIGIBLE,
+    NO_DIGIT,
+    ROUGH,
+    SAFETY,
+)
 from bwler.solver.adapt._limits import AMPLIFIED_LIMIT, ROUNDING_LIMIT, singularity_limit
 from bwler.solver.time._checks import allowed_violation, contradiction, unmet_start
 from bwler.solver.time._control import Controller
@@ -206,7 +214,9 @@ class Integration:
             return
         has_layers = result.norm.has_layers
         if errors.in_time > max(1, errors.in_space / (SAFETY if has_layers else MARGIN)):
-            self.control.reject(length, errors.in_time, _ORDER_OF_A_LAYER if has_layers else EPSILON)
+            self.control.reject(
+                length, errors.in_time, _ORDER_OF_A_LAYER if has_layers else EPSILON
+            )
             self._meshes.forget_errors()
         if errors.indicators is None or errors.in_space <= max(1, errors.in_time / MARGIN):
             return
@@ -218,8 +228,7 @@ class Integration:
         start = self.state.start
         if start and unmet_start(start, step, norm.measures) > math.sqrt(self.tol):
             raise CannotStepError
-        backwardness = step.lines.backwardness(step.times[-1:], step.stacked[-1:])
-        if backwardness > min(_UNDERSHOOT * math.sqrt(self.tol * norm.leeway), 1 / 2):
+        if -step.least_diffusivity > min(_UNDERSHOOT * math.sqrt(self.tol * norm.leeway), 1 / 2):
             raise StalledError("stalled", _BACKWARD)
         violation = contradiction(step)
         if violation > allowed_violation(self.record.goal * norm.leeway):

@@ -220,9 +220,9 @@ class Lines:
         """Rows with the values of the user's own residuals that have data, and maybe others."""
         return linear.varying
 
-    def backwardness(self, times: np.ndarray, derivatives: Tensor) -> float:
-        """How far below zero a diffusivity is that the rows turn round, over its largest value."""
-        return 0.0
+    def least_diffusivity(self, times: np.ndarray, derivatives: Tensor) -> float:
+        """The least of any diffusivity that the rows keep positive, over its largest size."""
+        return 1.0
 
     def rows_of(
         self, blocks: Iterable[Block], times: np.ndarray, derivatives: Tensor

@@ -161,7 +161,9 @@ class Remesher:
     def _for_layers(self, errors: Indicators, chosen: np.ndarray) -> Mesh | None:
         """Gives one element more nodes, of which a layer's error falls only as a power."""
         counts = errors.mesh.counts
-        wanted = counts * min((LEAST_GAIN * errors.total / self.allowed) ** (1 / _POWER_IN_A_LAYER), 2)
+        wanted = counts * min(
+            (LEAST_GAIN * errors.total / self.allowed) ** (1 / _POWER_IN_A_LAYER), 2
+        )
         longer = errors.mesh.with_counts(np.where(chosen, np.ceil(wanted), counts))
         return longer if max(longer.most) <= by_axes(self.system, _LONGEST_SEPARABLE) else None
 

@@ -213,15 +213,18 @@ class IntegratorState:
         increments = self._padded_to_finer(along(step.radau.onto(finer.radau), step.increments))
         start = self._padded_to_finer(step.start)
         fine = TimeStep(finer.lines, finer.radau, step.begin, step.end, start, increments)
-        linear = finer.stepper.linearise(fine)
-        linear = linear if linear.is_finite() else finer.lines.cleaned(linear, fine.stacked)
         carried = self._better_state(start) - start
         if self._rounding is not None:
             carried += self._on_finer(*self._rounding)
-        closing = finer.lines.grid.closing(increments)
-        known = fine.with_values(carried, closing)
-        change = finer.stepper.response(linear, known, solved.units, NEWTON_SHARE)
-        return None if change is None else Corrected(fine, linear, change, self._early(step))
+        known = fine.with_values(carried, finer.lines.grid.closing(increments))
+        linear = finer.stepper.linearise(fine)
+        linear = linear if linear.is_finite() else finer.lines.cleaned(linear, fine.stacked)
+        rows = linear.residual + linear.apply(known.stacked)
+        rest = finer.stepper.response(linear, fine, solved.units, rows, NEWTON_SHARE)
+        if rest is None:
+            return None
+        change = known.with_values(carried, known.increments + rest)
+        return Corrected(fine, linear, change, self._early(step))
 
     def _early(self, step: TimeStep) -> TimeStep | None:
         evolution, lines, factor = self.evolution, self.lines, self.stepper.factor

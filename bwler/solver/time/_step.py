@@ -66,6 +66,15 @@ class TimeStep:
     def with_values(self, start: Tensor, increments: Tensor) -> "TimeStep":
         return TimeStep(self.lines, self.radau, self.begin, self.end, start, increments)
 
+    def plus(self, change: "TimeStep") -> "TimeStep":
+        return self.with_values(self.start + change.start, self.increments + change.increments)
+
+    @functools.cached_property
+    def least_diffusivity(self) -> float:
+        """See `Lines.least_diffusivity`. It is taken at the step's end."""
+        last = torch.stack([stages[-1:] for stages in self.derivatives], 1)
+        return self.lines.least_diffusivity(self.times[-1:], last)
+
     def linearise(self) -> Linearisation:
         return self.lines.linearise(self.times, self.stacked)
 

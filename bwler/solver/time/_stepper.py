@@ -199,10 +199,8 @@ class Stepper:
         return self.solve(linear, step, units, rows, accuracy)
 
     def response(
-        self, linear: Linearisation, known: TimeStep, units: Tensor, accuracy: float
-    ) -> TimeStep | None:
-        """Returns one Newton step, of which the start and a part of the rest are `known`."""
-        self.prepare(linear, known, units)
-        rows = linear.residual + linear.apply(known.stacked)
-        rest = self.solve(linear, known, units, rows, lambda size: accuracy * size)
-        return None if rest is None else known.with_values(known.start, known.increments + rest)
+        self, linear: Linearisation, step: TimeStep, units: Tensor, rows: Tensor, accuracy: float
+    ) -> Tensor | None:
+        """Returns the increments that cancel some rows, to a relative accuracy."""
+        self.prepare(linear, step, units)
+        return self.solve(linear, step, units, rows, lambda size: accuracy * size)

@@ -22,6 +22,7 @@ from bwler.solver.verify._residuals import finite_rows
 class TestedLines(Lines):
     """The fixed blocks' outputs are never held at all the stages, which would fill the memory."""
 
+    grid: Galerkin
     is_overdetermined = False
 
     def _products(self, rows: list[Rows]) -> list[Product]:
@@ -79,17 +80,16 @@ class TestedLines(Lines):
     def as_typed(self, linear: Linearisation, times: np.ndarray, derivatives: Tensor) -> list[Rows]:
         return self.rows_of(self._with_data, times, derivatives)
 
-    def backwardness(self, times: np.ndarray, derivatives: Tensor) -> float:
-        assert isinstance(self.grid, Galerkin)
-        worst = 0.0
+    def least_diffusivity(self, times: np.ndarray, derivatives: Tensor) -> float:
+        least = 1.0
         for split in (split for split in self.grid.form.splits if split.diffusions):
             blocks = self.grid.placed(self.grid.layout, (split.equation,))
             rows = self.rows_of(blocks, times, derivatives)
             for output, field, sign in split.diffusions:
                 pairs = rows[output].coefficients.items()
                 for a in (a for (f, orders), a in pairs if f == field and 2 in orders):
-                    worst = max(worst, ((-sign * a).max() / a.abs().max()).item())
-        return worst
+                    least = min(least, ((sign * a).min() / a.abs().max()).item())
+        return least
 
 
 def lines_on(evolution: Evolution, mesh: Mesh, device: torch.device) -> Lines:
