@@ -169,10 +169,14 @@ def planes(box: Domain, k: int, places: np.ndarray, lines: int) -> list[float]:
     return [float(own[0]) for own in groups if len(own) >= min(lines, 2)]
 
 
+class UnmatchedJumpError(ValueError):
+    """A flux jumps where no row of a collocation scheme joins its two sides."""
+
+
 def unmatched_jump(box: Domain, k: int, point: np.ndarray, remedy: str) -> ValueError:
     if k not in box.space:
         remedy = "Make what stands under the derivative in time a field of its own"
-    return ValueError(
+    return UnmatchedJumpError(
         f"what stands under a derivative in {box.names[k]} jumps at {box.describe_point(point)}, "
         f"where nothing makes its two sides match. {remedy}."
     )

@@ -1,10 +1,12 @@
 """From a task to its last result, and from that to the user's `Solution`."""
 
+import contextlib
 import math
 from collections.abc import Iterator
 from dataclasses import replace
 
 from bwler.geometry._domain import Domain
+from bwler.pde._jumps import UnmatchedJumpError
 from bwler.pde._parts import joined
 from bwler.pde._shortcuts import without_shortcuts
 from bwler.pde._system import System
@@ -59,19 +61,28 @@ def checked_result(
 ) -> tuple[Task, Result]:
     """Solves the problem, and gives the last task with its result.
 
-    If Galerkin's form turns out not to apply, a new task solves by collocation.
+    If the solver's own choice of a scheme turns out not to apply, a new task takes the other.
     """
+
+    def by(method: str) -> tuple[Task, Result]:
+        other = Task(replace(task.system, method=method), task.device, task.monitor, task.tol)
+        task.monitor.rescue.best = None
+        return _checked_result(other, grid, tol, guess, warm)
+
     try:
         return _checked_result(task, grid, tol, guess, warm)
+    except UnmatchedJumpError:
+        if task.system.method is None:
+            with contextlib.suppress(UnsuitedError):
+                return by("galerkin")
+        raise
     except UnsuitedError as error:
         if task.system.method is not None:
             raise ValueError(
                 f'method="galerkin" does not apply, since {error}. Leave method out, or pass '
                 '"collocation"'
             ) from None
-    task = Task(replace(task.system, method="collocation"), task.device, task.monitor, task.tol)
-    task.monitor.rescue.best = None
-    return _checked_result(task, grid, tol, guess, warm)
+    return by("collocation")
 
 
 def _checked_result(

@@ -5,6 +5,7 @@ from math import pi
 import numpy as np
 import pytest
 import torch
+from bwler.solver.factors._separable import SeparableFactor
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import assert_near, randn
@@ -16,7 +17,6 @@ from bwler.geometry._box import domain_of
 from bwler.solver._monitor import Monitor, Progress
 from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.factors._banded import BandedFactor
-from bwler.solver.factors._separable import SeparableFactor
 from bwler.solver.factors._splitting import separable
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh

@@ -7,7 +7,7 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.geometry._domain import TIME
-from bwler.solver._thresholds import EPSILON, NO_DIGIT, ROUGH, SAFETY, TINY, UNRESOLVED
+from bwler.solver._thresholds import EPSILON, NEGLIGIBLE, NO_DIGIT, ROUGH, SAFETY, TINY, UNRESOLVED
 from bwler.solver.adapt._nodes import GRADED_RATE
 from bwler.solver.mesh._corners import clearances
 from bwler.solver.mesh._faces import largest_beside
@@ -25,6 +25,8 @@ _AT_WALLS = 0.75
 _THIN = 4
 # A cell leaves up to this share of its error in the last modes of its neighbours.
 _SPILL = 0.3
+# At a singular corner or a kink, the coefficients fall as a lower power of their index than this.
+_SMOOTH_POWER = 6
 
 
 @dataclass(frozen=True)
@@ -58,6 +60,11 @@ class Indicators:
     @property
     def total(self) -> float:
         return float(np.hypot.reduce(self.errors, None))
+
+    @property
+    def is_singular(self) -> np.ndarray:
+        """Where the coefficients fall as a low power of their index."""
+        return (self.rate * self.mesh.counts < _SMOOTH_POWER) & (self.local > NEGLIGIBLE)
 
     def allowed(self, error: float) -> np.ndarray:
         """The `local` at which a cell adds this error."""

@@ -4,6 +4,7 @@ import functools
 import math
 from dataclasses import replace
 
+import numpy as np
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
@@ -110,10 +111,21 @@ class Level:
         )
         return screened(estimate, self.solved, self.singular_vectors, self._monitor)
 
+    def _saturation(self) -> float:
+        """The ratio of the error to the correction, which gains little in a singular cell."""
+        power = self.discretisation.singular_power(self.solved.jacobian)
+        if math.isinf(power):
+            return 1.0
+        counts = self.mesh.counts / self.estimate().correction.discretisation.mesh.counts
+        signs = self._estimated_indicators
+        ratios = np.where(signs.is_singular, 1 / (1 - counts**power), 1)
+        return float(np.hypot.reduce(signs.errors * ratios, None)) / (signs.total or 1.0)
+
     def estimate(self) -> Estimate:
         if self._estimate is None:
             self._monitor.progress.show(self.mesh, "estimating the error")
             self._estimate = self._new_estimate()
+            self.raise_error_to(self._estimate.error * self._saturation())
         return self._estimate
 
     @property

@@ -57,10 +57,10 @@ class Survey:
         return places
 
     def check_jumps(self, mesh: Mesh, remedy: str) -> None:
-        """Refuses a flux that jumps within a cell, where the result would be for one material."""
+        """Refuses a flux that jumps within a cell, where collocation would see one material."""
         domain = self.system.domain
         for k, points in enumerate(self._jumps):
-            if not len(points):
+            if not len(points) or (self.system.method == "galerkin" and k in domain.space):
                 continue
             step = SAME * np.diff(domain.ends)[:, 0] * (np.arange(len(domain.ends)) == k)
             below, above = (mesh.locate(*mesh.mapping.to_chart(points + x)) for x in (-step, step))

@@ -1,6 +1,7 @@
 """A system on a mesh: what every scheme provides. docs/solver.md has the discrete problem."""
 
 import functools
+import math
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 
@@ -192,6 +193,10 @@ class Discretisation(Space, ABC):
         """
         return 1 + 2 * min(gain, 1) ** 2
 
+    def singular_power(self, jacobian: Jacobian) -> float:
+        """The least power of the nodes by which its error may fall, if `saturation` misses that."""
+        return math.inf
+
     def amplified_rounding(
         self, singular_vectors: Callable[[], SingularVectors], x: Tensor
     ) -> float:
@@ -218,7 +223,8 @@ class Discretisation(Space, ABC):
 
     def imbalance(self, jacobian: Jacobian, scaled: Tensor, residual: Tensor) -> float:
         """How far the worst equation is from holding, where the residual's norm hides that."""
-        return imbalance(jacobian, scaled, residual)
+        may_have_one_too_many = self.system.integrals or self.system.domain.stretches
+        return imbalance(jacobian, scaled, residual) if may_have_one_too_many else 0.0
 
     def has_extra_conditions(self) -> bool:
         """Whether some wall has more conditions than the scheme can meet."""

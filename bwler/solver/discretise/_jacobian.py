@@ -29,7 +29,7 @@ class Jacobian(Operator):
         self.units = scaling.fields[:, None]
 
     def combined(self, weighted: Tensor) -> Tensor:
-        """From the weighted values of `rows`, to the operator's own rows. Here they are the same."""
+        """From the weighted values of `rows`, to the operator's own rows: here the same."""
         return weighted
 
     def uncombined(self, y: Tensor) -> Tensor:
@@ -108,6 +108,23 @@ class Jacobian(Operator):
     def split(self, y: Tensor) -> tuple[Tensor, ...]:
         """A vector of rows, cut into the parts of `self.rows`."""
         return y.split([len(one.values) for one in self.rows], -1)
+
+    def contrast(self) -> float:
+        """Gives the largest ratio between two cells' coefficients, in a problem with materials."""
+        space = self.space
+        ratios = [1.0]
+        for rows in space.as_typed(self.rows) if space.system.fluxes else ():
+            if rows.block.residual.is_equation and rows.coefficients:
+                leading = rows.coefficients[max(rows.coefficients, key=lambda term: sum(term[1]))]
+                by_cell = np.zeros(len(space.mesh))
+                np.maximum.at(by_cell, rows.block.points.owners, leading.abs().cpu().numpy())
+                ratios.append(by_cell.max() / by_cell[by_cell > 0].min(initial=np.inf))
+        return max(ratios)
+
+    def most_violated(self) -> str:
+        """The label of the rows with the largest residual."""
+        sizes = [part.abs().max().item() for part in self.split(self.residual)]
+        return self.rows[sizes.index(max(sizes))].block.label
 
     def cell_sums(self, y: Tensor) -> np.ndarray:
         """The sum of a vector of rows in each cell. A row between two cells counts half in each."""

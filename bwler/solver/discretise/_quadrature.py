@@ -185,7 +185,7 @@ class Quadrature(NamedTuple):
             is_free = points.of_elements(pieces.is_free[:, k])
             weights = weights * np.where(is_free, stretch.slope(points.chart[:, k]), 1)
         if (pieces.across < 0).all():
-            nothing = np.broadcast_to(0.0, (points.count, len(mesh.domain.space)))
+            nothing = np.zeros((points.count, len(mesh.domain.space)))
             return cls(points, weights * points.metric.volumes, nothing)
         across = points.of_elements(pieces.across)
         signs = points.of_elements(pieces.spans[np.arange(len(pieces.cells)), pieces.across, 0])

@@ -3,12 +3,13 @@
 from collections.abc import Callable
 
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import MOST_STEPS, NEGLIGIBLE, PATIENCE
-from bwler.solver.discretise._points import natively
+from bwler.solver.discretise._jacobian import Jacobian
+from bwler.solver.galerkin._bordered import inner_of, inverses
 from bwler.solver.galerkin._diagonalised import Diagonalised
-from bwler.solver.galerkin._jacobian import TestedJacobian
 from bwler.solver.linear._factor import LinearSolution, MatrixFreeFactor, SlowConvergenceError
 from bwler.solver.linear._gmres import gmres
 from bwler.solver.linear._operator import Operator
@@ -35,25 +36,29 @@ class DiagonalisedFactor(MatrixFreeFactor):
     description = "matrix-free GMRES, preconditioned by fast diagonalisation"
     full_accuracy = NEGLIGIBLE
 
-    def __init__(self, jacobian: TestedJacobian, monitor: Monitor) -> None:
+    def __init__(self, jacobian: Jacobian, monitor: Monitor) -> None:
         super().__init__(jacobian)
         monitor.progress.show(jacobian.space.mesh, "solving matrix-free")
-        self._jacobian = jacobian
-        self._modes = Diagonalised(jacobian.space, [jacobian.products])
-        self._diagonal = self._modes.diagonal(1.0)
+        inner = inner_of(jacobian)
+        modes = Diagonalised(jacobian.space, [inner.products], is_constrained=inner is not jacobian)
+        diagonal = modes.diagonal(1.0)
 
-    def _inverse(self, rows: Tensor) -> Tensor:
-        return self._modes.from_modes(self._modes.to_modes(rows) / self._diagonal)
+        def inverse(rows: Tensor) -> Tensor:
+            return modes.from_modes(modes.to_modes(rows) / diagonal)
+
+        self._solve, self._solve_transposed = inverses(
+            jacobian,
+            lambda rows: inverse(rows / inner.row_scales),
+            lambda x: inverse(x) / inner.row_scales,
+        )
+        constraints = len(jacobian.residual) - len(inner.residual)
+        self._scales = pad(inner.row_scales, (0, constraints), value=1.0)
 
     def solve(self, rows: Tensor) -> Tensor:
-        jacobian = self._jacobian
-        unknowns = self._inverse(rows / jacobian.row_scales).view(jacobian.space.shape[0], -1)
-        return natively(jacobian.continuous.coefficients, unknowns)
+        return self._solve(rows)
 
     def solve_transposed(self, x: Tensor) -> Tensor:
-        jacobian = self._jacobian
-        moments = natively(jacobian.continuous.moments, x)
-        return self._inverse(moments.flatten()) / jacobian.row_scales
+        return self._solve_transposed(x)
 
     def least_squares(
         self,
@@ -73,7 +78,7 @@ class DiagonalisedFactor(MatrixFreeFactor):
 
     def least_norm(self, operator: Operator, wanted: Tensor) -> Tensor:
         """The iterates are scaled by the rows' sizes, which makes them those of a function."""
-        scales = self._jacobian.row_scales
+        scales = self._scales
 
         def preconditioned(z: Tensor) -> Tensor:
             return self.solve_transposed(operator.adjoint(z / scales)) * scales

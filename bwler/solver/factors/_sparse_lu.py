@@ -11,11 +11,13 @@ from bwler._native import extension
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON, MOST_STEPS
+from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE
+from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._blocks import continuous_on
-from bwler.solver.galerkin._jacobian import Product, TestedJacobian
+from bwler.solver.galerkin._bordered import inner_of, inverses
+from bwler.solver.galerkin._jacobian import Product
 from bwler.solver.linear._factor import ExactFactor, LinearSolution
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.linear._operator import Operator
@@ -28,6 +30,7 @@ def factorised(
     row_scales: np.ndarray,
     damping: float,
     monitor: Monitor,
+    least_pivot: float = EPSILON / 4,
 ) -> tuple[Any, Cost]:
     """Gives the extension's `SparseLU`, and what that has cost.
 
@@ -46,7 +49,7 @@ def factorised(
         for rule, test, trial, factors in part
     ]
     native = extension.solver.SparseLU(
-        dissection, products, mixings, row_scales, damping, EPSILON / 4
+        dissection, products, mixings, row_scales, damping, least_pivot
     )
     while native.advance(torch.get_num_threads()):
         monitor.work.spend(0)  # each call is short, so that Ctrl-C and the clock get through
@@ -58,28 +61,28 @@ class SparseLU(ExactFactor):
 
     description = "a sparse LU factorisation"
 
-    def __init__(self, jacobian: TestedJacobian, damping: float, monitor: Monitor) -> None:
+    def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         super().__init__(jacobian)
-        self._continuous = jacobian.continuous
-        self._shape = jacobian.space.shape
-        scales = jacobian.row_scales.numpy(force=True).reshape(self._shape[0], -1)
-        self._native, _ = factorised(
-            jacobian.space, [jacobian.products], np.ones((1, 1, 1, 1)), scales, damping, monitor
+        inner = inner_of(jacobian)
+        fields = jacobian.space.shape[0]
+        scales = inner.row_scales.numpy(force=True).reshape(fields, -1)
+        # A free mode's pivot must stand clear of rounding, if a constraint is to settle that mode.
+        least = EPSILON / 4 if inner is jacobian else NEGLIGIBLE * MARGIN**2
+        native, _ = factorised(
+            jacobian.space, [inner.products], np.ones((1, 1, 1, 1)), scales, damping, monitor, least
         )
 
-    def _solve(self, rows: np.ndarray, threads: int) -> np.ndarray:
-        unknowns = self._native.solve(rows[None], False, threads)
-        return self._continuous.coefficients(unknowns.reshape(self._shape[0], -1), threads)
-
-    def _solve_transposed(self, x: np.ndarray, threads: int) -> np.ndarray:
-        moments = self._continuous.moments(x, threads)
-        return self._native.solve(moments.reshape(1, -1), True, threads)[0]
+        self._solve, self._solve_transposed = inverses(
+            jacobian,
+            lambda rows: natively(native.solve, rows[None], False)[0],
+            lambda x: natively(native.solve, x[None], True)[0],
+        )
 
     def solve(self, rows: Tensor) -> Tensor:
-        return natively(self._solve, rows)
+        return self._solve(rows)
 
     def solve_transposed(self, x: Tensor) -> Tensor:
-        return natively(self._solve_transposed, x)
+        return self._solve_transposed(x)
 
     def least_squares(
         self,

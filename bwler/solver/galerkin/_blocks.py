@@ -151,12 +151,13 @@ def _walls(system: System, form: Form, layout: Layout) -> Iterator[tuple[Wall, n
     """Groups the sides on the boundary by their conditions."""
     mesh = layout.mesh
     is_wall = ~_inner_sides(mesh) & [[has_hats(mesh, k)] for k in range(len(mesh.bases))]
-    chosen = np.reshape([_sides_of(layout, c) for c in system.conditions], (-1, *is_wall.shape))
-    counts = np.tensordot([c.outputs for c in system.conditions], chosen, 1)
+    on_walls = [c for c in system.conditions if c not in form.pins]
+    chosen = np.reshape([_sides_of(layout, c) for c in on_walls], (-1, *is_wall.shape))
+    counts = np.tensordot([c.outputs for c in on_walls], chosen, 1)
     if (counts != is_wall * len(system.fields)).any():
         raise UnsuitedError("some wall does not have just one condition for each field")
     for flags in dict.fromkeys(map(tuple, chosen[:, is_wall].T.tolist())):
-        conditions = tuple(c for c, flag in zip(system.conditions, flags, strict=True) if flag)
+        conditions = tuple(c for c, flag in zip(on_walls, flags, strict=True) if flag)
         yield Wall(form, conditions), (flags == chosen.T).all(-1).T
 
 

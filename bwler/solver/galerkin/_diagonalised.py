@@ -137,7 +137,11 @@ def _on_walls(products: Sequence[Product], field: int, d: int) -> np.ndarray:
 
 
 def _diagonalised(
-    parts: Sequence[Sequence[Product]], field: int, rule: Rule, axes: Sequence[_Axis]
+    parts: Sequence[Sequence[Product]],
+    field: int,
+    rule: Rule,
+    axes: Sequence[_Axis],
+    is_constrained: bool,
 ) -> _Field:
     d = len(rule.points.lines)
     zero = (0,) * d
@@ -149,7 +153,7 @@ def _diagonalised(
     walls = torch.from_numpy(sign * _on_walls(parts[0], field, d))
     vectors = []
     eigenvalues = []
-    least = 0.0
+    usual = 0.0
     for axis, second in zip(axes, seconds, strict=True):
         weights = axis.summed(np.abs(second) if second.any() else EPSILON * density)
         mass = axis.matrix(axis.summed(density) / density.sum(), 0)
@@ -157,10 +161,12 @@ def _diagonalised(
         values, modes = _modes(mass, axis.matrix(weights, 1), walls[axis.k], shift)
         vectors.append(modes.to(rule.points.device))
         eigenvalues.append(sign * values.to(rule.points.device))
-        least = max(least, NEGLIGIBLE * shift)
+        usual = max(usual, shift)
     total = functools.reduce(lambda x, y: x[..., None] + y, eigenvalues) + masses[0].sum()
     if len(parts) == 1:  # an eigenvalue that is nothing but rounding belongs to a free constant
-        total = total.where(total.abs() > least, torch.inf)
+        total = total.where(
+            total.abs() > NEGLIGIBLE * usual, usual if is_constrained else torch.inf
+        )
     return _Field(vectors, [total.flatten(), *(float(mass.sum()) for mass in masses[1:])])
 
 
@@ -173,9 +179,12 @@ class Diagonalised:
 
     Args:
         parts: The Jacobian's products for each order in time.
+        is_constrained: Whether other rows settle any free constant. If not, it is left out.
     """
 
-    def __init__(self, space: Space, parts: Sequence[Sequence[Product]]) -> None:
+    def __init__(
+        self, space: Space, parts: Sequence[Sequence[Product]], is_constrained: bool = False
+    ) -> None:
         mesh = space.mesh
         rule = rule_in_cells(space.layout)
         axes = [_Axis(rule, k) for k in mesh.domain.space]
@@ -189,7 +198,9 @@ class Diagonalised:
         )
         self._places = rule.points.tensor(places)
         self._order = self._places.argsort()
-        self._fields = [_diagonalised(parts, f, rule, axes) for f in range(space.shape[0])]
+        self._fields = [
+            _diagonalised(parts, f, rule, axes, is_constrained) for f in range(space.shape[0])
+        ]
 
     def diagonal(self, rate: Tensor | float) -> Tensor:
         """The operator on the modes, with a `rate` `(..., 1)` in place of ∂/∂t."""

@@ -55,7 +55,7 @@ class Diffusion(NamedTuple):
 
 
 def _forward(state: State, diffusion: Diffusion, k: int, flux: Tensor) -> Tensor:
-    """Turns round a negative diffusivity, at which the least undershoot of a front would blow up."""
+    """Turns round a negative diffusivity, at which a front's least undershoot would blow up."""
     chain = chain_of(state)
     zero = (0,) * len(state._domain.names)
     gradient = chain.variable(shifted((diffusion.field, zero), k))

@@ -33,8 +33,9 @@ class Form(NamedTuple):
         is_conservative: Whether no derivative of an expression is left, so that any may jump.
         is_doubtful: Whether collocation is the safer choice, though the form applies.
         fields: For each output, the field whose functions test it.
-        is_natural: For each condition, whether each output has a derivative in space.
-        held: For each condition, the fields that its other outputs have.
+        pins: The conditions at single points.
+        is_natural: For each other condition, whether each output has a derivative in space.
+        held: For each of those, the fields that its other outputs have.
     """
 
     splits: tuple[Split, ...]
@@ -42,6 +43,7 @@ class Form(NamedTuple):
     is_conservative: bool
     is_doubtful: bool
     fields: tuple[int, ...]
+    pins: tuple[Residual, ...]
     is_natural: dict[Residual, tuple[bool, ...]]
     held: dict[Residual, frozenset[int]]
 
@@ -225,6 +227,13 @@ def _is_on_walls(system: System, condition: Residual) -> bool:
     )
 
 
+def _is_pin(system: System, condition: Residual) -> bool:
+    """Whether it holds at corners of the box, in a plain steady problem."""
+    d = len(system.domain.space)
+    is_at_corners = all(not isinstance(x, Primitive) and len(x) == d > 1 for x in condition.faces)
+    return is_at_corners and type(system) is System and system.is_steady
+
+
 def _read_condition(system: System, condition: Residual) -> tuple[tuple[bool, ...], frozenset[int]]:
     """Gives the condition's entries of `Form.is_natural` and `Form.held`."""
     if not _is_on_walls(system, condition):
@@ -259,7 +268,8 @@ def _check_kind(system: System) -> None:
         "it has no equation of its own for each field": not inspected
         or sum(equation.outputs for equation in system.equations) != len(system.fields),
         "it fits data": system.observations or system.penalties,
-        "it has an integral among its conditions": system.integrals,
+        "it has an integral, and time or an eigenvalue": system.integrals
+        and type(system) is not System,
         "an axis is unbounded": system.domain.stretches,
     }
     for reason, is_so in objections.items():
@@ -271,7 +281,8 @@ def _find(system: System) -> Form:
     _check_kind(system)
     readings = [_read(system, equation) for equation in system.equations]
     fields = _tested_fields(readings)
-    conditions = {c: _read_condition(system, c) for c in system.conditions}
+    pins = tuple(c for c in system.conditions if _is_pin(system, c))
+    conditions = {c: _read_condition(system, c) for c in system.conditions if c not in pins}
     is_weak = all(reading.is_constant for reading in readings)
     splits = tuple(
         Split(equation, reading.constant, True, reading.diffusions)
@@ -290,6 +301,7 @@ def _find(system: System) -> Form:
         is_conservative=not smooth,
         is_doubtful=may_jump or any(reading.uses_gradients for reading in readings),
         fields=fields,
+        pins=pins,
         is_natural={c: is_natural for c, (is_natural, _) in conditions.items()},
         held={c: held for c, (_, held) in conditions.items()},
     )

@@ -27,12 +27,9 @@ from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.discretise._systems import InstantSystem
-from bwler.solver.factors._separable import SeparableFactor
 from bwler.solver.factors._sparse_qr import LEAST_PIVOT, SparseQR
 from bwler.solver.linear._factor import Factor
 from bwler.solver.linear._memory import begin_factorising
-from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.schemes._trials import small_element
 
 
 class Elements(Discretisation):
@@ -229,24 +226,3 @@ class SquareElements(_Determined):
     def _fronts(self, unknowns: np.ndarray, interfaces: np.ndarray) -> tuple[np.ndarray, float]:
         """The fronts of a square system have half as many rows on their faces."""
         return -interfaces / 2, 0.4
-
-    def matrix_free(self) -> Discretisation | None:
-        if not SeparableFactor.takes(self):
-            return None
-        return ProductElements(self.system, self.mesh, self.device, self.layout)
-
-
-class ProductElements(SquareElements):
-    """The square scheme on a product of panels in a solid box, solved matrix-free."""
-
-    is_traceable = False
-    rounding_misfit = 0.0
-
-    def cost(self) -> Cost:
-        return SeparableFactor.cost(self)
-
-    def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
-        return SeparableFactor(jacobian, damping, monitor)
-
-    def stand_in_mesh(self) -> Mesh | None:
-        return small_element(self.system, self.mesh)

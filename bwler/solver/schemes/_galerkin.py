@@ -1,11 +1,13 @@
 """Galerkin's form on continuous elements, for equations of second order in space."""
 
 import functools
-from collections.abc import Iterator
+import math
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bwler.models._autograd import Term
 from bwler.pde._chain import shifted
@@ -20,21 +22,21 @@ from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._rules import Gauss, Kind
-from bwler.solver.discretise._scaling import Scaling
+from bwler.solver.discretise._scaling import Scaling, reach
 from bwler.solver.factors._diagonalised import DiagonalisedFactor
 from bwler.solver.factors._sparse_lu import SparseLU
-from bwler.solver.galerkin._blocks import Tested, blocks_of, continuous_on, rule_in_cells
+from bwler.solver.galerkin._blocks import PENALTY, Tested, blocks_of, continuous_on, rule_in_cells
+from bwler.solver.galerkin._bordered import BorderedJacobian, inner_of
 from bwler.solver.galerkin._diagonalised import is_separable
 from bwler.solver.galerkin._form import Form, form_of
-from bwler.solver.galerkin._jacobian import TestedJacobian, Testing, by_block
+from bwler.solver.galerkin._jacobian import TestedJacobian, Testing
 from bwler.solver.linear._factor import Factor
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._trials import small_element
 
 
-def _summed(block: Tested, rows: list[Rows]) -> Iterator[Rows]:
+def _summed(rows: list[Rows], space: Sequence[int]) -> Iterator[Rows]:
     """Adds to each source the leading part of the divergence of its flux."""
-    space = block.system.domain.space
     count = len(rows) // (1 + len(space))
     for i, source in enumerate(rows[:count]):
         coefficients: dict[Term, Tensor] = dict(source.coefficients)
@@ -67,7 +69,8 @@ class Galerkin(Discretisation):
 
     @functools.cached_property
     def blocks(self) -> list[Block]:
-        return [*blocks_of(self.system, self.form, self.layout)]
+        tested = blocks_of(self.system, self.form, self.layout)
+        return [*tested, *self.placed(self.layout, self.form.pins), *self.constraints()]
 
     def check_conditions(self) -> None:
         """Its blocks have checked them."""
@@ -78,13 +81,11 @@ class Galerkin(Discretisation):
         return super().of(system)
 
     def as_typed(self, rows: list[Rows]) -> list[Rows]:
-        if not self.form.is_weak or not isinstance(rows[0].block, Tested):
+        first = rows[0].block
+        if not (self.form.is_weak and isinstance(first, Tested) and first.residual.is_equation):
             return rows
-        return [
-            one
-            for block, own in by_block(rows)
-            for one in (_summed(block, own) if block.residual.is_equation else own)
-        ]
+        count = len(self.form.fields) * (1 + len(self.system.domain.space))
+        return [*_summed(rows[:count], self.system.domain.space), *rows[count:]]
 
     def restricted(self, x: Tensor) -> Tensor:
         return continuous_on(self.layout).projected(x)
@@ -98,7 +99,8 @@ class Galerkin(Discretisation):
         return [(rule.points, rule.points.tensor(rule.weights / rule.weights.sum()))]
 
     def jacobian(self, rows: list[Rows], scaling: Scaling) -> Jacobian:
-        return TestedJacobian(self, rows, scaling)
+        is_square = isinstance(rows[-1].block, Tested)
+        return (TestedJacobian if is_square else BorderedJacobian)(self, rows, scaling)
 
     def forecast(self) -> tuple[float, float]:
         """Forecasts the operations and the entries of the sparse LU."""
@@ -112,13 +114,19 @@ class Galerkin(Discretisation):
         return _cost.sparse_lu(*self.forecast())
 
     def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
-        assert isinstance(jacobian, TestedJacobian)
         return SparseLU(jacobian, damping, monitor)
 
     def matrix_free(self) -> Discretisation | None:
         if len(self.system.domain.space) < 2 or not is_separable(self):
             return None
         return SeparableGalerkin(self.system, self.mesh, self.device, self.layout)
+
+    def singular_power(self, jacobian: Jacobian) -> float:
+        """A solution that goes as r^λ has an error that goes as the nodes to the power -4λ.
+
+        At a slit λ is 1/2. Where materials meet, Piccinini and Spagnolo (1972) have bounded it.
+        """
+        return 4 * min(4 / math.pi * math.atan(jacobian.contrast() ** -0.5), 1 / 2)
 
     def plain_error(self, tol: float) -> float:
         return tol
@@ -128,21 +136,40 @@ class Galerkin(Discretisation):
         return 0.0
 
     def imbalance(self, jacobian: Jacobian, scaled: Tensor, residual: Tensor) -> float:
-        return 0.0
+        """The false sources that its constraints need, beside the equations' terms."""
+        if not isinstance(jacobian, BorderedJacobian):
+            return 0.0
+        inner = jacobian.inner
+        outputs, _ = jacobian.parts(self.residual(scaled * jacobian.units))
+        false_source = jacobian.false_source(inner.combined(outputs))
+        is_free = inner.row_scales > inner.row_scales.max() / math.sqrt(PENALTY)
+        by_field = (false_source.abs() * is_free / inner.row_scales).view(self.shape[0], -1).sum(1)
+        scales = (jacobian.scaling.fields * max(scaled.abs().max().item(), 1.0)).tolist()
+        volume = rule_in_cells(self.layout).weights.sum()
+        ratios = []
+        for field, rows in zip(self.form.fields, self.as_typed(inner.rows), strict=False):
+            usual = sum(a * scales[f] for f, a in reach(rows, self.mesh).items())
+            ratios.append(
+                by_field[field].item() / volume / (usual + rows.values.abs().mean().item())
+            )
+        return max(ratios)
 
     def missed_integrals(
         self, jacobian: Jacobian, x: Tensor, dense: Layout, monitor: Monitor
     ) -> Tensor:
         """Gives the change of the scaled rows at x, if those with data take a layout's points."""
         blocks = blocks_of(self.system, self.form, dense, only_data=True)
+        if not blocks:
+            return torch.zeros_like(jacobian.residual)
         with_data = {block.residual for block in blocks}
-        assert isinstance(jacobian, TestedJacobian)
-        own = [one.values * (one.block.residual in with_data) for one in jacobian.rows]
+        inner = inner_of(jacobian)
+        own = [one.values * (one.block.residual in with_data) for one in inner.rows]
         closer = torch.cat([output for block in blocks for output in block.outputs(x)])
         monitor.work.spend(_cost.discretising() + _cost.sampling(len(closer)))
-        testing = Testing(blocks, jacobian.continuous, self.shape[0])
+        testing = Testing(blocks, inner.continuous, self.shape[0])
         sums = testing(closer.nan_to_num(0, 0, 0))
-        return sums * jacobian.row_scales - jacobian.combined(torch.cat(own))
+        change = sums * inner.row_scales - inner.combined(torch.cat(own))
+        return pad(change, (0, len(jacobian.residual) - len(change)))
 
 
 class SeparableGalerkin(Galerkin):
@@ -155,7 +182,6 @@ class SeparableGalerkin(Galerkin):
         return _cost.separable_solve(self.unknowns)
 
     def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
-        assert isinstance(jacobian, TestedJacobian)
         return DiagonalisedFactor(jacobian, monitor)
 
     def stand_in_mesh(self) -> Mesh | None:

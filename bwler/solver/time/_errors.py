@@ -30,7 +30,7 @@ _IN_SPACE = 1 / 50, 1 / 5
 _FORGIVEN_IN_SPACE = 1 / 10, 1 / 5
 # After a jump, steps that grow geometrically share the error if each may have this many times the
 # tolerance, over the root of the share of the time to the next jump that has elapsed. The second
-# is for where `forgives` holds, and the third for the first step there, which has most of the error.
+# is for where `forgives` holds, and the third for the first step there, which errs the most.
 _LEEWAYS = 0.1, 0.3, 2.0
 # No error is asked for below this many times the rounding errors that show, or steps would shrink
 # without end.

@@ -11,7 +11,7 @@ import numpy as np
 
 from bwler.geometry._shapes import Face
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver._thresholds import MARGIN, PATIENCE, ROUGH
+from bwler.solver._thresholds import MARGIN, PATIENCE, ROUGH, SAFETY
 from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import limit_of, time_limit
 from bwler.solver.adapt._task import Task
@@ -24,7 +24,6 @@ from bwler.solver.time._evolution import CannotStepError, Evolution
 from bwler.solver.time._integration import SINGULAR, Integration, StalledError
 from bwler.solver.time._outflow import violation_on
 from bwler.solver.time._remesh import forgives
-from bwler.solver._thresholds import SAFETY
 from bwler.solver.time._replay import Replay
 from bwler.solver.time._state import IntegratorState
 from bwler.solver.time._stepper import SUMMED_ROUNDING

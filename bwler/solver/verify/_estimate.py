@@ -134,11 +134,10 @@ def _stubborn_imbalance(solved: NewtonResult, correction: Correction, left: Tens
     """
     coarse = solved.discretisation
     jacobian = solved.jacobian
-    if not (coarse.system.integrals or coarse.system.domain.stretches):
-        return 0.0
     before = coarse.imbalance(jacobian, solved.scaled, jacobian.residual)
     better = correction.values + correction.step
-    is_stubborn = before and coarse.imbalance(correction.jacobian, better, left) > before / 2
+    fine = correction.discretisation
+    is_stubborn = before and fine.imbalance(correction.jacobian, better, left) > before / 2
     return before if is_stubborn else 0.0
 
 

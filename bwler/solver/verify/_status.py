@@ -5,7 +5,6 @@ from typing import NamedTuple
 
 from bwler.pde._system import System
 from bwler.solver._thresholds import MARGIN, NO_DIGIT, TINY
-from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.nonlinear._gauss_newton import NewtonResult
 from bwler.solver.verify._estimate import LEAST_VIOLATION, Estimate
 from bwler.solver.verify._uniqueness import Freedom
@@ -52,11 +51,6 @@ class Status(NamedTuple):
         return self.name in ("converged", "inaccurate")
 
 
-def _most_violated(jacobian: Jacobian) -> str:
-    sizes = [part.abs().max().item() for part in jacobian.split(jacobian.residual)]
-    return jacobian.rows[sizes.index(max(sizes))].block.label
-
-
 def _stalled(system: System, misfit: float, more_nodes: str) -> Status:
     stalled = f"Gauss-Newton stalled at a relative residual of {misfit:.1e}"
     if switching := [r.label for r in system.residuals if r.switches]:
@@ -98,7 +92,7 @@ def judge(
     if any([estimate.is_violated, is_noise, is_contradiction]):
         return Status(
             "no_solution",
-            f"no solution was found: the best fit violates {_most_violated(jacobian)}. Check that "
+            f"no solution was found: the best fit violates {jacobian.most_violated()}. Check that "
             "the conditions agree with each other and with the equations. If they do, use more "
             f"nodes than {mesh}, or for a nonlinear problem give {_GUESS}.",
         )

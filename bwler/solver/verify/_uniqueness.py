@@ -136,18 +136,6 @@ def _has_thin_cells(system: System, mesh: Mesh) -> bool:
     return bool((mesh.extents.min(0) < thin * mesh.extents.max(0)).any())
 
 
-def _contrast(jacobian: Jacobian) -> float:
-    """Gives the largest ratio between two cells' coefficients, in a problem with materials."""
-    space, ratios = jacobian.space, [1.0]
-    for rows in space.as_typed(jacobian.rows) if space.system.fluxes else ():
-        if rows.block.residual.is_equation and rows.coefficients:
-            leading = rows.coefficients[max(rows.coefficients, key=lambda term: sum(term[1]))]
-            by_cell = np.zeros(len(space.mesh))
-            np.maximum.at(by_cell, rows.block.points.owners, leading.abs().cpu().numpy())
-            ratios.append(by_cell.max() / by_cell[by_cell > 0].min(initial=np.inf))
-    return max(ratios)
-
-
 def _free_residual(
     discretisation: Discretisation, jacobian: Jacobian, lacks_conditions: bool
 ) -> float:
@@ -163,7 +151,7 @@ def _free_residual(
     if lacks_conditions:
         return level
     power = 2 if discretisation.shape[0] == 1 else 4
-    softness = min(_SLENDER / aspect, 1) ** power / math.sqrt(_contrast(jacobian))
+    softness = min(_SLENDER / aspect, 1) ** power / math.sqrt(jacobian.contrast())
     return max(level * softness, min(level, LEAST_PIVOT / MARGIN))
 
 
