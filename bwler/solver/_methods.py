@@ -19,12 +19,12 @@ from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.schemes._choice import is_separable
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotStepError, Evolution
 from bwler.solver.time._integrate import integrate
 from bwler.solver.time._remesh import at_an_instant
-from bwler.solver.time.factors._choice import is_separable
 from bwler.solver.verify._near import too_coarse
 from bwler.solver.verify._status import Status
 

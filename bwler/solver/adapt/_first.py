@@ -1,5 +1,6 @@
 """The first mesh of a problem."""
 
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,6 +15,8 @@ from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._given_grids import GridSpec, given_mesh, make_axes
+from bwler.solver.schemes._choice import scheme_on_cells
+from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.verify._breakpoints import MOST_EDGES
 from bwler.solver.verify._clashes import has_clash
 from bwler.solver.verify._near import around_features
@@ -62,8 +65,13 @@ def _with_cell_counts(task: Task, mesh: Mesh, tol: float) -> Mesh:
     counts = nodes.usual.copy()
     fewest = nodes.fewest + 2
     counts[list(mesh.mapping.axes)] -= _FEWER
+    is_galerkin = scheme_on_cells(task.system, mesh) is Galerkin
     for k in space if len(space) > 1 else ():
-        counts[k] *= len(task.survey.breakpoints[k]) <= MOST_EDGES
+        if len(task.survey.breakpoints[k]) > MOST_EDGES:
+            counts[k] = 0
+            fewest[k] = (
+                np.clip(round(1 - math.log10(tol)), 4, fewest[k]) if is_galerkin else fewest[k]
+            )
     return mesh.with_counts(np.maximum(counts, fewest))
 
 
@@ -101,5 +109,5 @@ def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
     mesh = around_features(mesh, features, along, usual)
     if is_stepped:
         return mesh
-    mesh = around_features(around_sources(task, mesh, tol), features, along, usual)
+    mesh = around_features(around_sources(task, task.cheapest(mesh), tol), features, along, usual)
     return task.cheapest(mesh) if features else mesh

@@ -8,6 +8,7 @@ import numpy as np
 from bwler.pde._system import System
 from bwler.solver.discretise._orders import orders_in_chart
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.schemes._choice import is_separable
 
 # A cell that is as long as its distance from a singularity gains this logarithm a node, at least.
 GRADED_RATE = 1.5
@@ -16,12 +17,22 @@ GRADED_RATE = 1.5
 _NODES = (0, 20, 20, 12), (4, 9, 16, 4), (2, 7, 12, 3)
 
 
+def _stays_a_product(system: System, mesh: Mesh) -> bool:
+    is_solid = len(mesh) > 1 and len(mesh.bases) == len(mesh.domain.space) > 2
+    return is_solid and is_separable(mesh, system)
+
+
 class NodeCounts(NamedTuple):
-    """Node counts for each axis of a cell."""
+    """Node counts for each axis of a cell.
+
+    Attributes:
+        are_shared: Whether the mesh is to stay a product, whose cells share them along a panel.
+    """
 
     fewest: np.ndarray
     usual: np.ndarray  # those of a cell that has just been split
     most: np.ndarray
+    are_shared: bool = False
 
     @classmethod
     def of(cls, system: System, mesh: Mesh, tol: float) -> "NodeCounts":
@@ -32,6 +43,8 @@ class NodeCounts(NamedTuple):
         beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
         counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)
         most = counts + more
+        if _stays_a_product(system, mesh):  # long panels cost its solver no more than short ones
+            return cls(orders + 1, counts, 2 * most, are_shared=True)
         return cls(
             np.maximum(orders, 2) + (3 if d < 3 else 2),
             counts,

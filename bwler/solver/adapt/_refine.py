@@ -10,6 +10,7 @@ from bwler.solver.adapt._marking import SINGULAR_RATE, corner_depths
 from bwler.solver.adapt._nodes import GRADED_RATE, NodeCounts
 from bwler.solver.mesh._corners import corners, graded_to_corners
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._products import SHARE_OF_A_HALF, largest_in_panels
 from bwler.solver.mesh._tree import Grading, balanced, can_split, graded
 
 # The most levels towards an end in one pass.
@@ -97,6 +98,13 @@ def refined(
 
     in_halves = np.where(halved, _for_halves(signs, excess, nodes, is_even), nodes.usual)
     grading = _grading(signs, halved, wanted * chosen, in_halves.astype(int), nodes)
+    if nodes.are_shared:
+        counts = largest_in_panels(mesh, counts)
+        in_halves = np.where(halved, grading.counts, np.ceil(SHARE_OF_A_HALF * counts).astype(int))
+        grading = grading._replace(counts=in_halves, ends=grading.ends & halved[..., None])
+        if is_even:  # a peak beside a panel's end only looks singular
+            grading = grading._replace(levels=grading.levels.clip(max=1))
+        grading = Grading(*(largest_in_panels(mesh, x) for x in grading))
     depths = np.zeros(0, int)
     if len(mesh.domain.space) == 2 and not any(basis.periodic for basis in mesh.bases):
         depths = corner_depths(signs, halved, max(allowed_error, NOISE) / SAFETY)

@@ -17,20 +17,22 @@ Sampler = Callable[[Mesh], tuple[Mesh, Tensor]]
 
 
 def resolve(
-    task: Task, mesh: Mesh, sample: Sampler, tol: float, nodes: NodeCounts, is_even: bool
+    task: Task, mesh: Mesh, sample: Sampler, tol: float, goal: float, is_even: bool
 ) -> Mesh:
     """Refines a mesh until it holds the sampled function to `tol`.
 
-    If it `is_even`, all cells keep the usual nodes. A mesh with cut cells stays as it is.
+    Its cells get nodes that suit the `goal`, and if it `is_even` they all keep the usual ones. A
+    mesh with cut cells stays as it is.
     """
     for _ in range(0 if mesh.cut.any() else PATIENCE**2):
+        nodes = NodeCounts.of(task.system, mesh, goal)
         signs = indicators(mesh, *sample(mesh), spreads=not is_even)
         if signs.total <= tol:
             break
         allowed = threshold(signs, tol, signs.total)
         chosen = marked(signs, allowed, signs.total)
-        better = refined(signs, chosen, allowed, nodes, is_even=is_even)
-        if task.obstacle(task.cheapest(better)):
+        better = task.cheapest(refined(signs, chosen, allowed, nodes, is_even=is_even))
+        if task.obstacle(better):
             break
         mesh = better
     return mesh

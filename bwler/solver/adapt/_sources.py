@@ -8,7 +8,6 @@ from torch import Tensor
 
 from bwler.solver._thresholds import ROUGH, TINY
 from bwler.solver.adapt._indicators import root_mean_square
-from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._resolve import resolve
 from bwler.solver.adapt._task import Task
 from bwler.solver.discretise._points import Points
@@ -91,7 +90,7 @@ def _resolved(task: Task, mesh: Mesh, tol: float, least: np.ndarray, is_even: bo
         dense = coarse.with_counts(np.maximum(screened, coarse.counts + 4))
         return dense, _responses(task, dense, least)
 
-    return resolve(task, mesh, sample, tol, NodeCounts.of(task.system, mesh, tol), is_even)
+    return resolve(task, mesh, sample, tol, tol, is_even)
 
 
 def around_sources(task: Task, first: Mesh, tol: float) -> Mesh:
@@ -108,4 +107,4 @@ def around_sources(task: Task, first: Mesh, tol: float) -> Mesh:
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
     if len(mesh) == len(first) or (len(first) == 1 and density.prod() < _NARROW * mesh.size):
         return first
-    return task.cheapest(_resolved(task, mesh, tol / 4, least, is_even=False))
+    return _resolved(task, mesh, tol / 4, least, is_even=False)

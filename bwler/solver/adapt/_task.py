@@ -29,7 +29,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._products import as_product
 from bwler.solver.nonlinear._gauss_newton import first_fault, gauss_newton
 from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
-from bwler.solver.schemes._choice import candidate, check_method, discretise
+from bwler.solver.schemes._choice import candidate, check_method, discretise, is_separable
 from bwler.solver.schemes._trials import rows_at_random, shrunk, small_element
 from bwler.solver.verify._near import around_features
 
@@ -132,12 +132,11 @@ class Task:
         return Plan(False, cost)
 
     def cheapest(self, mesh: Mesh) -> Mesh:
-        """The mesh, or in a solid box a finer one that is solved faster, as a product of panels."""
+        """The mesh, or in a solid box its product of panels, if fast diagonalisation takes that."""
         if len(mesh) == 1 or len(mesh.domain.space) < 3 or mesh.domain.region is not None:
             return mesh
-        if (product := as_product(mesh, MOST_CELLS)) is None:
-            return mesh
-        return min(mesh, product, key=lambda option: self.plan(option).cost.seconds)
+        product = as_product(mesh, MOST_CELLS) if self.may_iterate else None
+        return product if product and is_separable(product, self.system) else mesh
 
     def obstacle(self, mesh: Mesh) -> OverBudgetError | None:
         """Gives the limit that a solve on the mesh would pass, if any.

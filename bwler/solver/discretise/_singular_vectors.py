@@ -31,17 +31,24 @@ def _random(space: Space, *batch: int) -> Tensor:
     return torch.randn(*batch, *space.shape, generator=generator, **EXACT).to(space.device)
 
 
-def _by_inverse_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors:
+def _by_inverse_iteration(jacobian: Jacobian, factor: ExactFactor) -> SingularVectors:
     """Finds the smallest singular vector by inverse iteration.
 
     It uses the norm over the domain, which ignores a cut cell's values outside it.
     """
+
+    def size_of_image() -> float:
+        return math.sqrt(jacobian.by_cell(jacobian.apply(mode), with_data=True).sum())
+
     mode = _random(jacobian.space)
-    for _ in range(_COUNT - 1):
+    for sweep in range(_COUNT - 1):
         mode = factor.solve_normal(jacobian.space.integrals(mode)[None])[0]
         mode = mode / jacobian.norm(mode)
-    image = jacobian.by_cell(jacobian.apply(mode), with_data=True).sum()
-    return SingularVectors(jacobian, mode[None], mode.new_tensor([math.sqrt(image)]))
+        if not sweep and factor.stiff < math.inf and (value := size_of_image()) > factor.stiff:
+            break
+    else:
+        value = size_of_image()
+    return SingularVectors(jacobian, mode[None], mode.new_tensor([value]))
 
 
 def _by_subspace_iteration(jacobian: Jacobian, factor: Factor) -> SingularVectors:

@@ -11,7 +11,7 @@ from bwler._native import extension
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE
+from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE, TWO_DIGITS, UNRESOLVED
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._space import Space
@@ -60,6 +60,7 @@ class SparseLU(ExactFactor):
     """Its damping adds to the size of the diagonal, as a step in a false time does."""
 
     description = "a sparse LU factorisation"
+    stiff = UNRESOLVED / MARGIN**2
 
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         super().__init__(jacobian)
@@ -93,12 +94,13 @@ class SparseLU(ExactFactor):
         damping: float = 0.0,
         iterations: int = MOST_STEPS // 2,
     ) -> LinearSolution:
-        """Substitutes once, and refines that for as long as it gains."""
-        step = self.chords(operator, residual, monitor, tolerance) if not damping else None
-        if step is not None:
+        """Substitutes once, and refines that if more than two digits are wanted."""
+        is_enough = bool(damping) or (tolerance >= TWO_DIGITS and operator is self.operator)
+        if not is_enough and (step := self.chords(operator, residual, monitor, tolerance)):
             return step
+        monitor.work.spend(self.iteration_seconds(operator, len(residual)))
         x = -self.solve(residual)
-        return LinearSolution(x, residual + operator.apply(x), is_converged=bool(damping))
+        return LinearSolution(x, residual + operator.apply(x), is_enough)
 
     def least_norm(self, operator: Operator, wanted: Tensor) -> Tensor:
         refined = self.transposed_chords(operator, wanted)

@@ -30,16 +30,33 @@ _NITSCHE = 10
 _MORE_FOR_WAVES = 12
 
 
+def _points_in(mesh: Mesh) -> np.ndarray:
+    is_periodic = [basis.periodic for basis in mesh.bases]
+    return np.where(is_periodic, 2 * mesh.counts + _MORE_FOR_WAVES, mesh.counts)
+
+
+def _parts(layout: Layout) -> np.ndarray:
+    return np.round(layout.counts / _points_in(layout.mesh)).clip(1).astype(int)
+
+
+def is_closer(layout: Layout) -> np.ndarray:
+    """The cells in which a layout's counts ask for closer points than the mesh's own rule has."""
+    return (_parts(layout) > 1).any(1)
+
+
 class Rule:
-    """A quadrature rule on some pieces of cells, with the functions that test at its points."""
+    """A quadrature rule on some pieces of cells, with the functions that test at its points.
+
+    If the layout has counts of its own, the rule covers only the cells in which it `is_closer`.
+    """
 
     def __init__(self, layout: Layout, pieces: Pieces) -> None:
         mesh = layout.mesh
-        counts = np.where(
-            [basis.periodic for basis in mesh.bases], 2 * mesh.counts + _MORE_FOR_WAVES, mesh.counts
-        )
+        counts = _points_in(mesh)
         time = next((k for k in range(len(mesh.bases)) if k not in layout.space), None)
-        pieces = pieces.divided(np.round(layout.counts / counts).clip(1).astype(int)[pieces.cells])
+        if layout.counts is not mesh.counts:
+            pieces = pieces.take(is_closer(layout)[pieces.cells])
+            pieces = pieces.divided(_parts(layout)[pieces.cells])
         self.pieces = pieces
         self.points, self.weights, normals = Quadrature.on(
             pieces, mesh, layout.device, counts, time
@@ -177,6 +194,10 @@ def _on_wall(system: System, wall: Wall, rule: Rule) -> Tested:
     return Tested(system, residual, rule, tests)
 
 
+def _covered(layout: Layout) -> np.ndarray | bool:
+    return layout.counts is layout.mesh.counts or is_closer(layout)[:, None, None]
+
+
 def _in_weak_form(system: System, form: Form, layout: Layout) -> Iterator[Tested]:
     space = system.domain.space
     rule = rule_in_cells(layout)
@@ -192,18 +213,20 @@ def _in_strong_form(system: System, form: Form, layout: Layout) -> Iterator[Test
     for equation in system.equations:
         own = [next(fields) for _ in range(equation.outputs)]
         yield Tested(system, equation, rule, _values(system, own, rule.weights))
-    if (is_inner := _inner_sides(layout.mesh)).any():
+    if (is_inner := _inner_sides(layout.mesh) & _covered(layout)).any():
         rule = _rule_on(layout, is_inner)
         residual = system.memo.setdefault("on sides", on_sides(form, system.domain.space))
         yield Tested(system, residual, rule, _values(system, form.fields, -rule.weights))
 
 
-def blocks_of(system: System, form: Form, layout: Layout, only_data: bool = False) -> list[Tested]:
-    """All the blocks, or those with data. The layout's counts may ask for closer points."""
+def blocks_of(system: System, form: Form, layout: Layout, own: Layout) -> list[Tested]:
+    """The blocks on the mesh's `own` layout, or those with data on one with closer points."""
+    only_data = layout is not own
     blocks = []
     if not only_data or any(equation.has_data for equation in system.equations):
         blocks += (_in_weak_form if form.is_weak else _in_strong_form)(system, form, layout)
-    for wall, sides in _walls(system, form, layout):
-        if not only_data or wall.residual(system.domain.space).has_data:
+    for wall, sides in _walls(system, form, own):
+        is_wanted = not only_data or wall.residual(system.domain.space).has_data
+        if is_wanted and (sides & _covered(layout)).any():
             blocks.append(_on_wall(system, wall, _rule_on(layout, sides)))
     return blocks

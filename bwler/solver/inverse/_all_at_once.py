@@ -18,7 +18,6 @@ from bwler.solver.adapt._first import first_mesh, mesh_of_grid
 from bwler.solver.adapt._indicators import root_mean_square
 from bwler.solver.adapt._level import Level
 from bwler.solver.adapt._loop import AdaptiveLoop, Reached
-from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._resolve import resolve
 from bwler.solver.adapt._task import Task
 from bwler.solver.discretise._jacobian import Jacobian
@@ -98,8 +97,7 @@ def _resolving(task: Task, mesh: Mesh, matched: Matched, goal: float) -> Mesh:
         )
         return dense, torch.stack([x / (root_mean_square(dense, x[None]) or 1) for x in fields])
 
-    nodes = NodeCounts.of(task.system, mesh, goal)
-    return resolve(task, mesh, sample, max(ROUGH, matched.noise), nodes, is_even=True)
+    return resolve(task, mesh, sample, max(ROUGH, matched.noise), goal, is_even=True)
 
 
 def _start(

@@ -157,10 +157,12 @@ class ExactFactor(Factor):
 
     Attributes:
         has_chords: Whether the rows can all be met, which the chord method needs.
+        stiff: If one inverse iteration leaves a larger residual, no mode is free.
     """
 
     staleness = 0.2
     has_chords = True
+    stiff = math.inf
 
     def _is_enough(
         self, operator: Operator, iterate: Iterate, last: Iterate | None, tolerance: float

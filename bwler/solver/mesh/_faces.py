@@ -44,9 +44,9 @@ def _find(mesh: Mesh) -> Faces:
 
     low, high = sides.spans.min(2), sides.spans.max(2)
     for k in range(len(mesh.bases)):
-        a, b = low[pairs, k], high[pairs, k]
+        a, b = low[pairs.T, k], high[pairs.T, k]
         # Sides that share less than this only touch, but for rounding.
-        pairs = pairs[b.min(1) - a.max(1) > ROUGH * (b - a).min(1)]
+        pairs = pairs[np.minimum(*b) - np.maximum(*a) > ROUGH * np.minimum(*(b - a))]
     shared = np.stack([low[pairs].max(1), high[pairs].min(1)], -1)[:, None]
     first, last = sides.spans[pairs][..., :1], sides.spans[pairs][..., 1:]
     spans = (2 * (shared - first) / (last - first) - 1).clip(-1, 1)

@@ -8,7 +8,7 @@ import numpy as np
 from bwler.solver.mesh._mesh import Mesh
 
 # Half of a cell needs about this share of its nodes, as the count for a layer grows as a root.
-_SHARE_OF_A_HALF = 0.7
+SHARE_OF_A_HALF = 0.7
 
 
 class Panels(NamedTuple):
@@ -37,6 +37,17 @@ def is_product(mesh: Mesh) -> bool:
     )
 
 
+def largest_in_panels(mesh: Mesh, numbers: np.ndarray) -> np.ndarray:
+    """In a product, gives each entry of `(cells, axes, ...)` the largest of its panel's."""
+    pooled = np.empty_like(numbers)
+    for k in range(len(mesh.bases)):
+        cells, first, _ = panels(mesh, k)
+        largest = numbers[cells, k]
+        np.maximum.at(largest, first, numbers[:, k])
+        pooled[:, k] = largest[first]
+    return pooled
+
+
 def as_product(mesh: Mesh, most_cells: int) -> Mesh | None:
     """Carries each split of a box's cells across the box, unless that makes too many."""
     by_axis = [panels(mesh, k) for k in range(len(mesh.bases))]
@@ -47,7 +58,7 @@ def as_product(mesh: Mesh, most_cells: int) -> Mesh | None:
     for k, (cells, first, last) in enumerate(by_axis):
         covers = (first[:, None] <= np.arange(len(cells))) & (np.arange(len(cells)) < last[:, None])
         levels = np.log2(mesh.widths[:, k, None] / mesh.widths[cells, k]).round()
-        wanted = mesh.counts[:, k, None] * _SHARE_OF_A_HALF**levels
+        wanted = mesh.counts[:, k, None] * SHARE_OF_A_HALF**levels
         counts.append(np.ceil((wanted * covers).max(0)).astype(int)[index[k]])
     sources = np.stack([axis.cells[i] for axis, i in zip(by_axis, index, strict=True)], 1)
     lower, upper, lineage = (

@@ -122,6 +122,12 @@ def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements | Galerkin]:
     return Galerkin if _prefers_galerkin(system, mesh) else _collocation_on_cells(system, mesh)
 
 
+def is_separable(mesh: Mesh, system: System) -> bool:
+    """Whether fast diagonalisation can solve it."""
+    is_galerkin = scheme_on_cells(system, mesh) is Galerkin
+    return is_galerkin and Galerkin(system, mesh, torch.device("cpu")).matrix_free() is not None
+
+
 def check_method(discretisation: Discretisation) -> None:
     """Raises if Galerkin's form is asked for, and this is not it."""
     system = discretisation.system

@@ -25,7 +25,14 @@ from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.discretise._scaling import Scaling, reach
 from bwler.solver.factors._diagonalised import DiagonalisedFactor
 from bwler.solver.factors._sparse_lu import SparseLU
-from bwler.solver.galerkin._blocks import PENALTY, Tested, blocks_of, continuous_on, rule_in_cells
+from bwler.solver.galerkin._blocks import (
+    PENALTY,
+    Tested,
+    blocks_of,
+    continuous_on,
+    is_closer,
+    rule_in_cells,
+)
 from bwler.solver.galerkin._bordered import BorderedJacobian, inner_of
 from bwler.solver.galerkin._diagonalised import is_separable
 from bwler.solver.galerkin._form import Form, form_of
@@ -69,7 +76,7 @@ class Galerkin(Discretisation):
 
     @functools.cached_property
     def blocks(self) -> list[Block]:
-        tested = blocks_of(self.system, self.form, self.layout)
+        tested = blocks_of(self.system, self.form, self.layout, self.layout)
         return [*tested, *self.placed(self.layout, self.form.pins), *self.constraints()]
 
     def check_conditions(self) -> None:
@@ -129,7 +136,8 @@ class Galerkin(Discretisation):
         return 4 * min(4 / math.pi * math.atan(jacobian.contrast() ** -0.5), 1 / 2)
 
     def plain_error(self, tol: float) -> float:
-        return tol
+        """Cubics have too few coefficients to show their error."""
+        return tol if max(self.mesh.most) > 4 else super().plain_error(tol)
 
     def violation(self, jacobian: Jacobian, values: Tensor) -> float:
         """No condition is one too many, and so each can be met."""
@@ -158,12 +166,16 @@ class Galerkin(Discretisation):
         self, jacobian: Jacobian, x: Tensor, dense: Layout, monitor: Monitor
     ) -> Tensor:
         """Gives the change of the scaled rows at x, if those with data take a layout's points."""
-        blocks = blocks_of(self.system, self.form, dense, only_data=True)
+        blocks = blocks_of(self.system, self.form, dense, self.layout)
         if not blocks:
             return torch.zeros_like(jacobian.residual)
         with_data = {block.residual for block in blocks}
         inner = inner_of(jacobian)
-        own = [one.values * (one.block.residual in with_data) for one in inner.rows]
+        cells = is_closer(dense)
+        own = [
+            values * block.points.tensor(cells[block.points.owners] & (block.residual in with_data))
+            for block, values, _, _ in inner.rows
+        ]
         closer = torch.cat([output for block in blocks for output in block.outputs(x)])
         monitor.work.spend(_cost.discretising() + _cost.sampling(len(closer)))
         testing = Testing(blocks, inner.continuous, self.shape[0])

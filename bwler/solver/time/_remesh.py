@@ -22,10 +22,10 @@ from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, can_split, siblings, split, unions
 from bwler.solver.nonlinear._transfer import transferred
-from bwler.solver.schemes._choice import scheme_on_cells
+from bwler.solver.schemes._choice import is_separable, scheme_on_cells
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._control import LEAST_GAIN
-from bwler.solver.time.factors._choice import cheapest, is_separable
+from bwler.solver.time.factors._choice import cheapest
 from bwler.solver.verify._features import Feature
 from bwler.solver.verify._near import around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_counts

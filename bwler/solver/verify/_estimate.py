@@ -13,7 +13,6 @@ from torch import Tensor
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import (
     CLEARLY,
-    CLOSER,
     EPSILON,
     MARGIN,
     MOST_STEPS,
@@ -27,6 +26,7 @@ from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._singular_vectors import SingularVectors
 from bwler.solver.discretise._space import Space
+from bwler.solver.galerkin._blocks import is_closer
 from bwler.solver.linear._factor import Factor
 from bwler.solver.nonlinear._gauss_newton import NewtonResult
 from bwler.solver.schemes._galerkin import Galerkin
@@ -179,10 +179,9 @@ def _with_closer_rules(estimate: Estimate, solved: NewtonResult, monitor: Monito
     assert isinstance(fine, Galerkin)
     assert factor is not None
     counts = screen_counts(fine.mesh)
-    is_closer = (counts > CLOSER * fine.mesh.counts).any()
-    if not (estimate.error < NO_DIGIT and is_closer and fine.system.with_data):
-        return estimate
     layout = fine.layout.kept("screen", lambda: layout_of(fine.mesh, fine.device, counts))
+    if not (estimate.error < NO_DIGIT and fine.system.with_data and is_closer(layout).any()):
+        return estimate
     missed = fine.missed_integrals(jacobian, values * jacobian.units, layout, monitor)
     change = factor.least_squares(jacobian, missed, monitor, NO_DIGIT).x
     factors, size = estimate.measure

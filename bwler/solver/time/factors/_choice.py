@@ -37,12 +37,6 @@ def kind_for(mesh: Mesh, system: System) -> type[StepFactor]:
     return Wavenumbers if is_whole and is_fourier and all(is_fourier) else Schur
 
 
-def is_separable(mesh: Mesh, system: System) -> bool:
-    """Whether fast diagonalisation can solve its steps."""
-    is_galerkin = scheme_on_cells(system, mesh) is Galerkin
-    return is_galerkin and Galerkin(system, mesh, torch.device("cpu")).matrix_free() is not None
-
-
 def cheapest(mesh: Mesh, system: System) -> Mesh:
     """The mesh, or a finer one that is a product of panels, if its steps are clearly faster."""
     is_box = len(mesh.domain.space) > 1 and mesh.domain.region is None
