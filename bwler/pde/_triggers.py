@@ -13,7 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
-from bwler._torch_internals import in_transform
+from bwler._torch_internals import in_transform, version_of
 from bwler.pde._lookups import LOOKUP, distance_to_peaks
 
 
@@ -106,6 +106,7 @@ class Recorder(TorchFunctionMode):
     def __init__(self, count: int, reads_tables: bool = True) -> None:
         super().__init__()
         self._reads_tables = reads_tables
+        self._last: tuple[Tensor, Kind, int] | None = None
         self.count, self.kinds, self.values = count, list[int](), list[np.ndarray]()
 
     def _picked(self, name: str, args: Sequence[Any], result: Any) -> Iterator[tuple[Kind, Any]]:
@@ -129,6 +130,9 @@ class Recorder(TorchFunctionMode):
     def _collect(self, kind: Kind, x: Any) -> None:
         """Keeps the rows of a trigger, if it has a number for each point."""
         if not isinstance(x, Tensor):
+            return
+        last, self._last = self._last, (x, kind, version_of(x))
+        if last and last[0] is x and last[1:] == self._last[1:]:  # as in the log of a distance
             return
         if x.is_complex():  # exp is as large as the real part makes it
             x = x.real if kind == Kind.STEEP else x.abs()

@@ -48,6 +48,8 @@ PATIENCE = 4
 MOST_CELLS = 20_000
 # The samples on a line. A call on this many points costs little more than one on a single point.
 SAMPLES = 1000
+# A residual runs on this many points at a time, so that its temporaries stay in the cache.
+POINTS_AT_ONCE = 2**15
 # The most places on a line that a search follows. More are no isolated features.
 MOST_PLACES = 2 * SAMPLES
 # The most points at which one task may run a user's function, which take a second or so.

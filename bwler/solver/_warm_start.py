@@ -34,7 +34,7 @@ class WarmStart(NamedTuple):
             and origin.tol / CLEARLY <= tol <= origin.tol * CLEARLY
             and _size(self.values) <= 2 * origin.size
             and origin.form == _form(task)
-            and all(task.survey.cuts(edge) == cuts for edge, cuts in origin.cuts)
+            and task.survey.cuts([edge for edge, _ in origin.cuts]) == [x for _, x in origin.cuts]
         )
 
 

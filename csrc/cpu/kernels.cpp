@@ -47,7 +47,7 @@ const InstructionSet BWLER_ISA = {
      multiply_lines, sum_waves, add_multiple, add_product, inner_product},
     {invert_panel,
      update_rows,
-     {solve_lower, solve_upper_transposed},
-     {solve_upper, solve_lower_transposed}}};
+     {solve_lower, solve_upper_transposed, solve_symmetric_up},
+     {solve_upper, solve_lower_transposed, solve_symmetric_down}}};
 
 }  // namespace bwler::cpu

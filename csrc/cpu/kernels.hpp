@@ -98,21 +98,26 @@ struct Elimination {
   Index size, stride, pivots;
   Index* columns;
   double least;
+  // If the front is symmetric, only its upper triangle counts, and nothing is swapped. Then this is
+  // room for a panel's rows as they were.
+  double* mirror;
 };
 
-// What is kept of that: the pivots' rows, and the pivots' columns of the other rows.
+// What is kept of that: the pivots' rows, and the pivots' columns of the other rows. A symmetric
+// front keeps only the former, each from the first column of its panel.
 struct Eliminated {
   const double *upper, *lower;
   Index size, pivots;
 };
 
 struct EliminationKernels {
-  // For the panel of kPanel rows from `first`.
-  void (*invert_panel)(const Elimination&, Index first);
+  // For the panel of kPanel rows from `first`. It fails if a symmetric one needs a swap.
+  bool (*invert_panel)(const Elimination&, Index first);
   void (*update_rows)(const Elimination&, Index first, Range rows);
-  // The steps of a solve and of a transposed one, on the way up the tree and on the way down.
-  void (*up[2])(const Eliminated&, double* x);
-  void (*down[2])(const Eliminated&, double* x);
+  // The steps of a solve on the way up the tree and on the way down, for each kind of solve.
+  enum Kind { kPlain, kTransposed, kSymmetric };
+  void (*up[3])(const Eliminated&, double* x);
+  void (*down[3])(const Eliminated&, double* x);
 };
 
 struct SolverKernels {

@@ -13,9 +13,14 @@ double* with_room(std::vector<double>& numbers, Index count) {
 
 }  // namespace
 
-Bilinear::Bilinear(Index field_count, Index part_count, std::vector<Product> products)
-    : fields(field_count), parts(part_count), products_(std::move(products)) {
+Bilinear::Bilinear(Index field_count, Index part_count, bool symmetric,
+                   std::vector<Product> products)
+    : fields(field_count),
+      parts(part_count),
+      is_symmetric(symmetric),
+      products_(std::move(products)) {
   if (products_.empty()) throw std::invalid_argument("the form is empty");
+  if (is_symmetric && fields * parts > 1) throw std::invalid_argument("it cannot be symmetric");
   members_.resize(layout().first_mode.size() - 1);
   const auto is_below = [](Index i, Index count) { return i >= 0 && i < count; };
   for (Index p = 0; p < Index(products_.size()); ++p) {
@@ -38,13 +43,13 @@ void Bilinear::append_table(const Product& product, Index element, Index k,
   const Sampler& sampler = *product.sampler;
   const Index n = sampler.sizes[sampler.cells[element] * sampler.dims + k];
   const Index count = sampler.count(element, k), first = Index(to.size());
-  to.resize(first + count * n * n);
+  to.resize(first + count * pairs(k, n));
   double* __restrict__ row = to.data() + first;
   for (Index q = 0; q < count; ++q) {
     const double* test = sampler.line(element, k, product.test[k], q);
     const double* trial = sampler.line(element, k, product.trial[k], q);
-    for (Index i = 0; i < n; ++i, row += n) {
-      for (Index j = 0; j < n; ++j) row[j] = test[i] * trial[j];
+    for (Index i = 0; i < n; ++i) {
+      for (Index j = is_halved(k) ? i : 0; j < n; ++j) *row++ = test[i] * trial[j];
     }
   }
 }
@@ -55,7 +60,7 @@ const double* Bilinear::block(Index cell, Index part, Index test_field, Index tr
   const auto contract = cpu::selected().solver.contract_first;
   const Index last = layout().dims - 1, *n = &layout().sizes[cell * layout().dims];
   Index rest = 1, depth = 0;
-  for (Index k = 0; k < last; ++k) rest *= n[k] * n[k];
+  for (Index k = 0; k < last; ++k) rest *= pairs(k, n[k]);
   scratch.lines.clear();
   scratch.stack.clear();
   for (const auto [p, e] : members_[cell]) {
@@ -69,11 +74,11 @@ const double* Bilinear::block(Index cell, Index part, Index test_field, Index tr
     Index size = sampler.first_point[e + 1] - sampler.first_point[e];
     if (std::all_of(x, x + size, [](double a) { return a == 0; })) continue;
     for (Index k = 0; k < last; ++k) {
-      const Index count = sampler.count(e, k), pairs = n[k] * n[k], others = size / count;
+      const Index count = sampler.count(e, k), width = pairs(k, n[k]), others = size / count;
       scratch.table.clear();
       append_table(product, e, k, scratch.table);
-      double* y = with_room(scratch.buffers[k % 2], size = others * pairs);
-      contract(x, others, {with_room(scratch.table, count * pairs), count, pairs, pairs}, y);
+      double* y = with_room(scratch.buffers[k % 2], size = others * width);
+      contract(x, others, {with_room(scratch.table, count * width), count, width, width}, y);
       x = y;
     }
     const double factor = sampler.factor(e, product.test) * sampler.factor(e, product.trial);
@@ -83,10 +88,10 @@ const double* Bilinear::block(Index cell, Index part, Index test_field, Index tr
     depth += sampler.count(e, last);
   }
   if (!depth) return nullptr;
-  const Index pairs = n[last] * n[last];
-  double* y = with_room(scratch.block, rest * pairs);
+  const Index width = pairs(last, n[last]);
+  double* y = with_room(scratch.block, rest * width);
   contract(scratch.stack.data(), rest,
-           {with_room(scratch.lines, depth * pairs), depth, pairs, pairs}, y);
+           {with_room(scratch.lines, depth * width), depth, width, width}, y);
   return y;
 }
 
@@ -97,9 +102,9 @@ void Bilinear::offsets(Index cell, std::vector<Index>& tests, std::vector<Index>
   for (Index k = layout().dims - 1, inner = 1; k >= 0; --k) {
     const Index n = layout().sizes[cell * layout().dims + k];
     for (Index i = 0; i < size; ++i) {
-      const Index offset = i / inner % n * inner * inner;
-      tests[i] += offset * n;
-      trials[i] += offset;
+      const Index index = i / inner % n, lacking = is_halved(k) ? index * (index + 1) / 2 : 0;
+      tests[i] += (index * n - lacking) * inner * inner;
+      trials[i] += index * inner * inner;
     }
     inner *= n;
   }

@@ -24,7 +24,8 @@ class Bilinear {
     std::vector<double> lines, stack, table, buffers[2], block;
   };
 
-  Bilinear(Index field_count, Index part_count, std::vector<Product> products);
+  // A symmetric form has one field. Its blocks lack the entries below their first axis's diagonal.
+  Bilinear(Index field_count, Index part_count, bool symmetric, std::vector<Product> products);
 
   // One block of a cell's matrix, or null if it is zero. It lies in `scratch`, with the test and
   // the trial index of each axis in turn.
@@ -36,12 +37,15 @@ class Bilinear {
   const Sampler& layout() const { return *products_[0].sampler; }
 
   const Index fields, parts;
+  const bool is_symmetric;
 
  private:
   struct Member {
     Index product, element;
   };
 
+  bool is_halved(Index k) const { return is_symmetric && k == 0; }
+  Index pairs(Index k, Index n) const { return is_halved(k) ? n * (n + 1) / 2 : n * n; }
   void append_table(const Product& product, Index element, Index k, std::vector<double>& to) const;
 
   const std::vector<Product> products_;

@@ -1,10 +1,10 @@
 #include "solver/sparse_lu.hpp"
 
-#include <atomic>
 #include <cmath>
 #include <numeric>
 #include <stdexcept>
 
+#include "cpu/pages.hpp"
 #include "cpu/threads.hpp"
 
 namespace bwler::solver {
@@ -25,6 +25,19 @@ void note_places(const Dissection::Front& front, std::vector<Index>& places) {
   for (Index i = 0; i < front.size(); ++i) places[front.unknowns[i]] = i;
 }
 
+Index kept_count(Index rows, Index pivots, bool is_symmetric) {
+  Index count = 0;
+  for (Index i = 0; i < pivots; ++i) {
+    count += is_symmetric ? rows - i / cpu::kPanel * cpu::kPanel : 2 * rows - pivots;
+  }
+  return count;
+}
+
+// The entry that stands for both (i, j) and (j, i).
+double& upper(double* matrix, Index stride, Index i, Index j) {
+  return matrix[std::min(i, j) * stride + std::max(i, j)];
+}
+
 }  // namespace
 
 SparseLU::SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, Index copy_count,
@@ -35,6 +48,7 @@ SparseLU::SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, 
       size(stages * form.fields * dissection->basis.width),
       dissection_(std::move(dissection)),
       form_(std::make_unique<Bilinear>(std::move(form))),
+      is_symmetric_(form_->is_symmetric),
       fields_(form_->fields),
       block_(stages * fields_),
       mixings_(std::move(mixings)),
@@ -44,9 +58,18 @@ SparseLU::SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, 
       factors_(dissection_->fronts.size() * copies) {
   if (form_->layout().first_mode != dissection_->first_rows ||
       Index(mixings_.size()) != copies * form_->parts * stages * stages ||
-      Index(row_scales_.size()) * stages != size) {
+      Index(row_scales_.size()) * stages != size ||
+      (is_symmetric_ && mixings_ != std::vector<double>{1})) {
     throw std::invalid_argument("the form does not fit its unknowns");
   }
+  std::vector<Index> starts{0};
+  for (const Dissection::Front& front : dissection_->fronts) {
+    const Index count = kept_count(front.size() * block_, front.pivots * block_, is_symmetric_);
+    for (Index copy = 0; copy < copies; ++copy) starts.push_back(starts.back() + count);
+  }
+  kept_ = Numbers(starts.back());
+  cpu::prefer_huge_pages(kept_.get(), starts.back());
+  for (size_t i = 0; i < factors_.size(); ++i) factors_[i].kept = kept_.get() + starts[i];
 }
 
 // Adds to a matrix that has a row for every field of each of the front's unknowns.
@@ -71,6 +94,37 @@ void SparseLU::assemble_part(Index cell, Index part, double* matrix, Scratch& sc
       }
     }
   }
+}
+
+// Each pair of the cell's functions is taken once. A function with itself counts half, which the
+// doubled diagonal makes up for.
+void SparseLU::assemble_symmetric(Index cell, double* matrix, Scratch& scratch) const {
+  const Sparse& basis = dissection_->basis;
+  const Index* starts = &basis.starts[dissection_->first_rows[cell]];
+  const Index rows = dissection_->fronts[cell].size(), stride = padded(rows);
+  const Index entries = Index(scratch.targets.size());
+  const Index *targets = scratch.targets.data(), *sources = scratch.sources.data();
+  scratch.weights.resize(entries);
+  double* weights = scratch.weights.data();
+  for (Index e = 0; e < entries; ++e) {
+    weights[e] = basis.values[starts[0] + e] * row_scales_[basis.columns[starts[0] + e]];
+  }
+  const double* block = form_->block(cell, 0, 0, 0, scratch.form);
+  for (size_t i = 0; block && i < scratch.tests.size(); ++i) {
+    const double* line = block + scratch.tests[i];
+    const Index own = starts[i] - starts[0], later = starts[i + 1] - starts[0];
+    for (Index e = own; e < later; ++e) {
+      const Index row = targets[e];
+      const double weight = weights[e];
+      for (Index j = own; j < later; ++j) {
+        upper(matrix, stride, row, targets[j]) += weight * weights[j] * line[sources[j]] / 2;
+      }
+      for (Index j = later; j < entries; ++j) {
+        upper(matrix, stride, row, targets[j]) += weight * weights[j] * line[sources[j]];
+      }
+    }
+  }
+  for (Index i = 0; i < rows; ++i) matrix[i * stride + i] *= 2;
 }
 
 // From the parts' matrices, each of `count` rows, to one copy's.
@@ -105,15 +159,16 @@ void SparseLU::factorise_cell(Index cell, Scratch& scratch, int threads) {
   }
   const Index area = count * padded(count);
   double* parts = zeroed(scratch.parts, scratch.parts_room, form_->parts * area);
-  for (Index part = 0; part < form_->parts; ++part) {
+  if (is_symmetric_) assemble_symmetric(cell, parts, scratch);
+  for (Index part = 0; !is_symmetric_ && part < form_->parts; ++part) {
     assemble_part(cell, part, parts + part * area, scratch);
   }
-  if (mixings_ == std::vector<double>{1}) return eliminate(cell, 0, parts, threads);
+  if (mixings_ == std::vector<double>{1}) return eliminate(cell, 0, parts, scratch, threads);
   for (Index copy = 0; copy < copies; ++copy) {
     const Index rows = count * stages;
     double* matrix = zeroed(scratch.matrix, scratch.matrix_room, rows * padded(rows));
     mix(copy, count, parts, matrix);
-    eliminate(cell, copy, matrix, threads);
+    eliminate(cell, copy, matrix, scratch, threads);
   }
 }
 
@@ -132,27 +187,34 @@ void SparseLU::factorise_union(Index f, Index copy, Scratch& scratch, int thread
       for (Index j = 0; j < block_; ++j) targets.push_back(place + j);
     }
     const Numbers left = std::move(factors_[c * copies + copy].left);
+    const double* entry = left.get();
     for (Index i = 0; i < count; ++i) {
-      double* row = matrix + targets[i] * stride;
-      for (Index j = 0; j < count; ++j) row[targets[j]] += left.get()[i * count + j];
+      if (is_symmetric_) {
+        for (Index j = i; j < count; ++j) upper(matrix, stride, targets[i], targets[j]) += *entry++;
+      } else {
+        for (Index j = 0; j < count; ++j) matrix[targets[i] * stride + targets[j]] += *entry++;
+      }
     }
   }
-  eliminate(f, copy, matrix, threads);
+  eliminate(f, copy, matrix, scratch, threads);
 }
 
-void SparseLU::eliminate(Index f, Index copy, double* matrix, int threads) {
+void SparseLU::eliminate(Index f, Index copy, double* matrix, Scratch& scratch, int threads) {
   const cpu::EliminationKernels& kernels = cpu::selected().elimination;
   const Index rows = dissection_->fronts[f].size() * block_, stride = padded(rows);
-  const Index pivots = dissection_->fronts[f].pivots * block_, others = rows - pivots;
+  const Index pivots = dissection_->fronts[f].pivots * block_;
   Factors& factors = factors_[f * copies + copy];
   factors.columns.resize(pivots);
   std::iota(factors.columns.begin(), factors.columns.end(), 0);
   for (Index i = 0; damping_ != 0 && i < pivots; ++i) {
     matrix[i * stride + i] += std::copysign(damping_, matrix[i * stride + i]);
   }
-  const cpu::Elimination front{matrix, rows, stride, pivots, factors.columns.data(), least_};
+  double* mirror =
+      is_symmetric_ ? zeroed(scratch.mirror, scratch.mirror_room, cpu::kPanel * stride) : nullptr;
+  const cpu::Elimination front{matrix, rows,  stride, pivots, factors.columns.data(),
+                               least_, mirror};
   for (Index first = 0; first < pivots; first += cpu::kPanel) {
-    kernels.invert_panel(front, first);
+    if (!kernels.invert_panel(front, first)) return void(has_failed_ = true);
     const Index below = std::min(first + cpu::kPanel, pivots), count = rows - below;
     const int team = cpu::useful_threads(double(count * count), threads);
     cpu::parallel_for((count + kUpdatedRows - 1) / kUpdatedRows, team, [&](Index task, int) {
@@ -160,12 +222,23 @@ void SparseLU::eliminate(Index f, Index copy, double* matrix, int threads) {
       kernels.update_rows(front, first, {begin, std::min(begin + kUpdatedRows, rows)});
     });
   }
-  factors.kept = Numbers(pivots * (rows + others));
-  factors.left = Numbers(others * others);
-  double *kept = factors.kept.get(), *left = factors.left.get();
+  keep(f, copy, matrix);
+}
+
+void SparseLU::keep(Index f, Index copy, const double* matrix) {
+  const Index rows = dissection_->fronts[f].size() * block_, stride = padded(rows);
+  const Index pivots = dissection_->fronts[f].pivots * block_, others = rows - pivots;
+  Factors& factors = factors_[f * copies + copy];
+  factors.left = Numbers(is_symmetric_ ? others * (others + 1) / 2 : others * others);
+  double *kept = factors.kept, *left = factors.left.get();
   for (Index i = 0; i < rows; ++i) {
-    kept = std::copy_n(matrix + i * stride, i < pivots ? rows : pivots, kept);
-    if (i >= pivots) left = std::copy_n(matrix + i * stride + pivots, others, left);
+    const double* row = matrix + i * stride;
+    if (i < pivots) {
+      kept = std::copy(row + (is_symmetric_ ? i / cpu::kPanel * cpu::kPanel : 0), row + rows, kept);
+    } else {
+      kept = std::copy_n(row, is_symmetric_ ? 0 : pivots, kept);
+      left = std::copy(row + (is_symmetric_ ? i : pivots), row + rows, left);
+    }
   }
 }
 
@@ -196,6 +269,7 @@ bool SparseLU::advance(int threads) {
       }
     });
     if (lacks_memory) throw std::bad_alloc();
+    if (has_failed_) return false;
     done += work;
     if (next_ < level.size()) continue;
     next_ = 0;
@@ -205,38 +279,71 @@ bool SparseLU::advance(int threads) {
   return level_ < levels.size();
 }
 
-void SparseLU::solve_copy(Index copy, double* x, bool transposed) const {
-  const cpu::EliminationKernels& kernels = cpu::selected().elimination;
-  const Index width = dissection_->basis.width, count = Index(dissection_->fronts.size());
-  std::vector<Index> places;
-  std::vector<double> local;
-  // The pivots' columns are swapped, so they are read or written in another order than their rows.
-  const auto step = [&](Index f, auto kernel, bool reads_columns, bool writes_columns) {
-    const Dissection::Front& front = dissection_->fronts[f];
-    const Factors& factors = factors_[f * copies + copy];
-    const Index rows = front.size() * block_, pivots = front.pivots * block_;
-    if (!pivots) return;
-    places.resize(rows);
-    local.resize(rows);
-    for (Index i = 0; i < front.size(); ++i) {
-      for (Index j = 0; j < block_; ++j) places[i * block_ + j] = j * width + front.unknowns[i];
-    }
-    const auto at = [&](Index i, bool is_column) -> double& {
-      return x[places[is_column && i < pivots ? factors.columns[i] : i]];
-    };
-    for (Index i = 0; i < rows; ++i) local[i] = at(i, reads_columns);
-    kernel({factors.kept.get(), factors.kept.get() + pivots * rows, rows, pivots}, local.data());
-    for (Index i = 0; i < rows; ++i) at(i, writes_columns) = local[i];
+// One front's step of a solve. On the way up, it leaves the others' changes in `local`. The pivots'
+// columns are swapped, so they are read or written in another order than their rows.
+void SparseLU::substitute(Index f, Index copy, bool is_up, bool transposed, double* x,
+                          double* local) const {
+  using Kernels = cpu::EliminationKernels;
+  const Kernels& kernels = cpu::selected().elimination;
+  const Dissection::Front& front = dissection_->fronts[f];
+  const Factors& factors = factors_[f * copies + copy];
+  const Index rows = front.size() * block_, pivots = front.pivots * block_;
+  const Index width = dissection_->basis.width;
+  const auto at = [&](Index i, bool is_column) -> double& {
+    const Index row = is_column ? factors.columns[i] : i;
+    if (block_ == 1) return x[front.unknowns[row]];
+    return x[row % block_ * width + front.unknowns[row / block_]];
   };
-  for (Index f = 0; f < count; ++f) step(f, kernels.up[transposed], transposed, false);
-  for (Index f = count - 1; f >= 0; --f) step(f, kernels.down[transposed], false, !transposed);
+  for (Index i = 0; i < pivots; ++i) local[i] = at(i, is_up && transposed);
+  for (Index i = pivots; i < rows; ++i) local[i] = is_up ? 0 : at(i, false);
+  const int kind = is_symmetric_ ? Kernels::kSymmetric
+                   : transposed  ? Kernels::kTransposed
+                                 : Kernels::kPlain;
+  const auto kernel = is_up ? kernels.up[kind] : kernels.down[kind];
+  if (pivots)
+    kernel({factors.kept, is_symmetric_ ? nullptr : factors.kept + pivots * rows, rows, pivots},
+           local);
+  for (Index i = 0; i < pivots; ++i) at(i, !is_up && !transposed) = local[i];
+}
+
+void SparseLU::hand_up(Index f, const double* local, double* x) const {
+  const Dissection::Front& front = dissection_->fronts[f];
+  for (Index i = front.pivots; i < front.size(); ++i) {
+    for (Index j = 0; j < block_; ++j) {
+      x[j * dissection_->basis.width + front.unknowns[i]] += local[i * block_ + j];
+    }
+  }
+}
+
+void SparseLU::solve_copy(Index copy, double* x, bool transposed, int threads) const {
+  std::vector<Index> starts;
+  std::vector<double> locals;
+  const auto sweep = [&](const std::vector<Index>& level, bool is_up) {
+    double work = 0;
+    starts.assign(1, 0);
+    for (Index f : level) {
+      const Dissection::Front& front = dissection_->fronts[f];
+      starts.push_back(starts.back() + front.size() * block_);
+      work += double(front.size() * front.pivots * block_ * block_);
+    }
+    locals.resize(std::max<size_t>(locals.size(), starts.back()));
+    cpu::parallel_for(Index(level.size()), cpu::useful_threads(work, threads), [&](Index i, int) {
+      substitute(level[i], copy, is_up, transposed, x, locals.data() + starts[i]);
+    });
+    for (size_t i = 0; is_up && i < level.size(); ++i)
+      hand_up(level[i], locals.data() + starts[i], x);
+  };
+  const auto& levels = dissection_->levels;
+  for (auto level = levels.begin(); level != levels.end(); ++level) sweep(*level, true);
+  for (auto level = levels.rbegin(); level != levels.rend(); ++level) sweep(*level, false);
 }
 
 void SparseLU::solve(double* x, bool transposed, int threads) const {
   if (level_ < dissection_->levels.size()) throw std::logic_error("it is not yet factorised");
   const double work = dissection_->entries * double(copies * block_ * block_);
-  cpu::parallel_for(copies, cpu::useful_threads(work, threads),
-                    [&](Index copy, int) { solve_copy(copy, x + copy * size, transposed); });
+  const int team = cpu::useful_threads(work, threads), inner = copies < team ? team : 1;
+  cpu::parallel_for(copies, team / inner,
+                    [&](Index copy, int) { solve_copy(copy, x + copy * size, transposed, inner); });
 }
 
 }  // namespace bwler::solver

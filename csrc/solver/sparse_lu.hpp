@@ -5,6 +5,7 @@
 // one.
 #pragma once
 
+#include <atomic>
 #include <memory>
 #include <vector>
 
@@ -17,12 +18,16 @@ class SparseLU {
  public:
   // `mixings` is (copies, parts, stages, stages). The rows are multiplied by `row_scales` (fields,
   // unknowns), `damping` is added to the size of the diagonal, and no pivot is below `least`.
+  // The columns of a symmetric form are multiplied by `row_scales` too.
   SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, Index copy_count,
            Index stage_count, std::vector<double> mixings, std::vector<double> row_scales,
            double damping, double least);
 
   // Does about a second's work, and returns whether more is left.
   bool advance(int threads);
+
+  // Whether a symmetric form has turned out to need pivoting, which has ended the work.
+  bool has_failed() const { return has_failed_; }
 
   // Overwrites x (copies, stages, fields, unknowns) with each inverse, or its transpose, times x.
   void solve(double* x, bool transposed, int threads) const;
@@ -32,29 +37,38 @@ class SparseLU {
  private:
   // A front's numbers in one copy. Each of its unknowns has a row for every stage and field.
   struct Factors {
-    Numbers kept, left;
+    double* kept;
+    Numbers left;
     std::vector<Index> columns;
   };
   struct Scratch {
     Bilinear::Scratch form;
     std::vector<Index> places, tests, trials, targets, sources;
-    Numbers matrix, parts;
-    Index matrix_room = 0, parts_room = 0;
+    std::vector<double> weights;
+    Numbers matrix, parts, mirror;
+    Index matrix_room = 0, parts_room = 0, mirror_room = 0;
   };
 
   void assemble_part(Index cell, Index part, double* matrix, Scratch& scratch) const;
+  void assemble_symmetric(Index cell, double* matrix, Scratch& scratch) const;
   void mix(Index copy, Index count, const double* parts, double* matrix) const;
   void factorise_cell(Index cell, Scratch& scratch, int threads);
   void factorise_union(Index f, Index copy, Scratch& scratch, int threads);
-  void eliminate(Index f, Index copy, double* matrix, int threads);
-  void solve_copy(Index copy, double* x, bool transposed) const;
+  void eliminate(Index f, Index copy, double* matrix, Scratch& scratch, int threads);
+  void keep(Index f, Index copy, const double* matrix);
+  void substitute(Index f, Index copy, bool is_up, bool transposed, double* x, double* local) const;
+  void hand_up(Index f, const double* local, double* x) const;
+  void solve_copy(Index copy, double* x, bool transposed, int threads) const;
 
   const std::shared_ptr<const Dissection> dissection_;
   std::unique_ptr<const Bilinear> form_;  // until the cells are factorised
+  const bool is_symmetric_;
   const Index fields_, block_;
   const std::vector<double> mixings_, row_scales_;
   const double damping_, least_;
   std::vector<Factors> factors_;  // (fronts, copies)
+  Numbers kept_;
+  std::atomic<bool> has_failed_{false};
   size_t level_ = 0, next_ = 0;
 };
 

@@ -26,7 +26,7 @@ _THIN = 4
 # A cell leaves up to this share of its error in the last modes of its neighbours.
 _SPILL = 0.3
 # At a singular corner or a kink, the coefficients fall as a lower power of their index than this.
-_SMOOTH_POWER = 6
+_SMOOTH_POWER = 5
 
 
 @dataclass(frozen=True)

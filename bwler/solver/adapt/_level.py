@@ -113,13 +113,17 @@ class Level:
 
     def _saturation(self) -> float:
         """The ratio of the error to the correction, which gains little in a singular cell."""
-        power = self.discretisation.singular_power(self.solved.jacobian)
-        if math.isinf(power):
+        if (self._singular_gains == 1).all():
             return 1.0
-        counts = self.mesh.counts / self.estimate().correction.discretisation.mesh.counts
         signs = self._estimated_indicators
-        ratios = np.where(signs.is_singular, 1 / (1 - counts**power), 1)
-        return float(np.hypot.reduce(signs.errors * ratios, None)) / (signs.total or 1.0)
+        seen = signs.excused(np.where(signs.is_singular, 1 / self._singular_gains, 1)).total
+        return signs.total / seen if seen else 1.0
+
+    @functools.cached_property
+    def _singular_gains(self) -> np.ndarray:
+        """The share of a singular cell's error that its correction would show."""
+        power = self.discretisation.singular_power(self.solved.jacobian)
+        return 1 - (self.mesh.counts / self.discretisation.enriched_mesh().counts) ** power
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
@@ -163,7 +167,9 @@ class Level:
         # Thin, skewed cells spoil an equation of high order, so indicators alone make none.
         ends = signs.ends.copy()
         ends[:, self.mesh.mapping.axes] &= self._is_low_order
-        return replace(signs, ends=ends)
+        return replace(signs, ends=ends).excused(
+            np.where(signs.is_singular, self._singular_gains, 1)
+        )
 
     @functools.cached_property
     def _solution_indicators(self) -> Indicators:

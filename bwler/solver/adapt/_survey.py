@@ -1,6 +1,7 @@
 """What a problem's data look like: their jumps, kinks and narrow features."""
 
 import functools
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -11,6 +12,7 @@ from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import Work
+from bwler.solver._thresholds import POINTS_AT_ONCE, SAMPLES
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import Feature, Findings, find_features
@@ -49,11 +51,15 @@ class Survey:
         """The narrow features that may change the solution by that much."""
         return [feature for feature in self._findings.features if feature.weight > tol]
 
-    def cuts(self, edge: Edge) -> list[float]:
-        """The parameters at which an edge of the outline needs a vertex."""
-        self.work.spend(_cost.searching_an_edge())
-        places = switches(self.system, self.device, edge)
-        self.known_cuts.append((edge, places))
+    def cuts(self, edges: Sequence[Edge]) -> list[list[float]]:
+        """The parameters at which each of some edges of the outline needs a vertex."""
+        places = []
+        together = POINTS_AT_ONCE // SAMPLES
+        for first in range(0, len(edges), together):
+            some = edges[first : first + together]
+            self.work.spend(len(some) * _cost.searching_an_edge())
+            places += switches(self.system, self.device, some)
+        self.known_cuts.extend(zip(edges, places, strict=True))
         return places
 
     def check_jumps(self, mesh: Mesh, remedy: str) -> None:

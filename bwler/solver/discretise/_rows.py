@@ -14,15 +14,13 @@ from bwler.models._autograd import Term
 from bwler.pde._residual import Derivatives, Residual, differentiable
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.solver._thresholds import POINTS_AT_ONCE
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
 
 # A residual's outputs at some points, each with its Jacobian coefficient for each term.
 Outputs = list[tuple[Tensor, dict[Term, Tensor]]]
-
-# A residual runs on this many points at a time, so that its temporaries stay in the cache.
-_PIECE = 2**15
 
 
 class Rows(NamedTuple):
@@ -169,11 +167,11 @@ def linearised(residual: Residual, state: State) -> Outputs:
     the coefficients at all of its points.
     """
     count = len(state._points)
-    if count <= 2 * _PIECE or not residual.is_pointwise:
+    if count <= 2 * POINTS_AT_ONCE or not residual.is_pointwise:
         return _linearised(residual, state)
     whole: Outputs = []
-    for first in range(0, count, _PIECE):
-        piece = slice(first, first + _PIECE)
+    for first in range(0, count, POINTS_AT_ONCE):
+        piece = slice(first, first + POINTS_AT_ONCE)
         outputs = _linearised(residual, state._part(piece))
         whole = whole or [(x.new_empty(count), {}) for x, _ in outputs]
         for (values, slopes), (all_values, all_slopes) in zip(outputs, whole, strict=True):

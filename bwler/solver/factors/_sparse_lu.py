@@ -31,6 +31,7 @@ def factorised(
     damping: float,
     monitor: Monitor,
     least_pivot: float = EPSILON / 4,
+    is_symmetric: bool = False,
 ) -> tuple[Any, Cost]:
     """Gives the extension's `SparseLU`, and what that has cost.
 
@@ -39,8 +40,9 @@ def factorised(
     dissection = continuous_on(space.layout).dissection
     copies, _, stages, _ = mixings.shape
     block = stages * space.shape[0]
-    flops = copies * block**3 * dissection.flops
-    cost = _cost.sparse_lu(flops, copies * block**2 * dissection.entries, dissection.working)
+    share = copies / 2 if is_symmetric else copies
+    flops = share * block**3 * dissection.flops
+    cost = _cost.sparse_lu(flops, share * block**2 * dissection.entries, dissection.working)
     begin_factorising(space.mesh, space.device, cost, monitor)
     top = max([1, *(product.order for part in parts for product in part)])
     products = [
@@ -49,7 +51,7 @@ def factorised(
         for rule, test, trial, factors in part
     ]
     native = extension.solver.SparseLU(
-        dissection, products, mixings, row_scales, damping, least_pivot
+        dissection, products, mixings, row_scales, damping, least_pivot, is_symmetric
     )
     while native.advance(torch.get_num_threads()):
         monitor.work.spend(0)  # each call is short, so that Ctrl-C and the clock get through
@@ -65,18 +67,24 @@ class SparseLU(ExactFactor):
     def __init__(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> None:
         super().__init__(jacobian)
         inner = inner_of(jacobian)
-        fields = jacobian.space.shape[0]
-        scales = inner.row_scales.numpy(force=True).reshape(fields, -1)
         # A free mode's pivot must stand clear of rounding, if a constraint is to settle that mode.
         least = EPSILON / 4 if inner is jacobian else NEGLIGIBLE * MARGIN**2
-        native, _ = factorised(
-            jacobian.space, [inner.products], np.ones((1, 1, 1, 1)), scales, damping, monitor, least
-        )
 
+        def factor(row_scales: Tensor, is_symmetric: bool) -> Any:
+            scales = row_scales.numpy(force=True).reshape(inner.space.shape[0], -1)
+            arguments = [inner.products], np.ones((1, 1, 1, 1)), scales, damping, monitor
+            return factorised(inner.space, *arguments, least, is_symmetric)[0]
+
+        columns = inner.row_scales.sqrt()
+        native = factor(columns, True) if inner.is_symmetric() else None
+        if native is None or native.has_failed:
+            native = None  # so that two are never held at once
+            native = factor(inner.row_scales, False)
+            columns = torch.ones_like(columns)
         self._solve, self._solve_transposed = inverses(
             jacobian,
-            lambda rows: natively(native.solve, rows[None], False)[0],
-            lambda x: natively(native.solve, x[None], True)[0],
+            lambda rows: natively(native.solve, (rows / columns)[None], False)[0] * columns,
+            lambda x: natively(native.solve, (x * columns)[None], True)[0] / columns,
         )
 
     def solve(self, rows: Tensor) -> Tensor:

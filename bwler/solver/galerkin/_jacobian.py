@@ -11,7 +11,7 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.models._autograd import Term
-from bwler.solver._thresholds import TINY
+from bwler.solver._thresholds import NEGLIGIBLE, TINY
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import linearly, natively
 from bwler.solver.discretise._rows import Block, Rows
@@ -189,6 +189,20 @@ class TestedJacobian(Jacobian):
     def adjoint(self, y: Tensor) -> Tensor:
         flat = natively(self._summed.adjoint, (y * self.row_scales).reshape(-1, y.shape[-1]))
         return flat.view(*y.shape[:-1], *self.space.shape)
+
+    def is_symmetric(self) -> bool:
+        """Whether it has one field, and is its own transpose but for rounding and `row_scales`."""
+        if self.space.shape[0] > 1:
+            return False
+        if not (unequal := [part for part in self.products if part.test != part.trial]):
+            return True
+        summed = Summed(unequal, self.space, 1)
+        threads = torch.get_num_threads()
+        roots = np.sqrt(self.row_scales.numpy(force=True))
+        x = roots * np.sin(np.arange(len(roots)) ** 2.0)[None]
+        image = summed.apply(self.continuous.coefficients(x, threads), threads)
+        transposed = self.continuous.moments(summed.adjoint(x, threads), threads)
+        return bool(np.abs(roots * (image - transposed)).max() <= NEGLIGIBLE)
 
     def restricted(self, x: Tensor) -> Tensor:
         """Its factors see only what the continuous functions do of x."""

@@ -27,11 +27,11 @@ def faces_of(domain: Domain, labels: Sequence[Label]) -> tuple[Face, ...]:
     return tuple(x if isinstance(x, Primitive) else ((domain.space[x[0]], x[1]),) for x in labels)
 
 
-def _with_cuts(outline: Outline, cuts: Callable[[Edge], Sequence[float]]) -> Outline:
+def _with_cuts(outline: Outline, cuts: Sequence[Sequence[float]]) -> Outline:
     vertices = outline.vertices.tolist()
     edges = []
-    for edge in outline.edges:
-        marks = [0.0, *cuts(edge), 1.0]
+    for edge, places in zip(outline.edges, cuts, strict=True):
+        marks = [0.0, *places, 1.0]
         numbers = [edge.start]
         for s in marks[1:-1]:
             numbers.append(len(vertices))
@@ -107,17 +107,17 @@ def _connectivity(
 def fitted_mesh(
     domain: Domain,
     axes: Sequence[Axis],
-    cuts: Callable[[Edge], Sequence[float]] = lambda _: (),
+    cuts: Callable[[Sequence[Edge]], Sequence[Sequence[float]]] | None = None,
     spend: Spend = lambda _: None,
 ) -> Mesh:
     """The axes give the node counts, and their breaks give lines that no cell crosses.
 
-    `cuts` gives the parameters at which an edge of the outline needs a vertex. `spend` is
+    `cuts` gives the parameters at which each edge of the outline needs a vertex. `spend` is
     told of the work as it goes on, and may raise to end it.
     """
     assert domain.region is not None
     outline = domain.region.outline_with([axes[k]._breaks[1:-1] for k in domain.space])
-    whole = _with_cuts(outline, cuts)
+    whole = _with_cuts(outline, cuts(outline.edges)) if cuts else outline
     blocks = blocks_of(whole, spend)
     kinks = np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
     breaks = [(0.0, 1.0) if k in domain.space else axis._breaks for k, axis in enumerate(axes)]

@@ -119,10 +119,10 @@ def _following_jumps(
     """Meshes a plane domain anew, unless the cells follow its shapes and the integrand's jumps."""
     domain = system.domain
     assert domain.region is not None
-    cuts = functools.cache(functools.partial(switches, system, device))
+    cuts = functools.partial(switches, system, device)
     follows_shapes = mesh.follows_outline_of(domain)
     has_breaks = any(breaks[k] for k in domain.space)
-    if follows_shapes and not has_breaks and not any(map(cuts, domain.region.outline.edges)):
+    if follows_shapes and not has_breaks and not any(cuts(domain.region.outline.edges)):
         return mesh
     return fitted_mesh(domain, _axes(mesh, breaks), cuts)
 

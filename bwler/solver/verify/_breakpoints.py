@@ -1,6 +1,7 @@
 """Finds where a problem's data jump or have a kink, so that cells end there."""
 
 import math
+from collections import defaultdict
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -94,21 +95,29 @@ def _along_axis(
     return values.cpu().numpy().reshape(*grid.shape[:2], -1)
 
 
-def _along_edge(
-    system: System, condition: Residual, face: Face, edge: Edge, device: torch.device, s: np.ndarray
+def _along_edges(
+    system: System,
+    condition: Residual,
+    face: Face,
+    edges: Sequence[Edge],
+    device: torch.device,
+    s: np.ndarray,
 ) -> np.ndarray:
-    """Does what `_along_axis` does, at some parameters of an edge of the outline."""
+    """Does what `_along_axis` does, at some parameters of each of some edges of the outline."""
     domain = system.domain
-    x = np.tile(np.array(domain.ends) @ [GENERIC, 1 - GENERIC], (len(s), 1))
-    x[:, domain.space] = as_pairs(edge.path(s))
+    x = np.tile(np.array(domain.ends) @ [GENERIC, 1 - GENERIC], (len(edges) * len(s), 1))
+    x[:, domain.space] = as_pairs(np.concatenate([edge.path(s) for edge in edges]))
     points = torch.from_numpy(x).to(device)
-    normals = torch.from_numpy(as_pairs(-1j * edge.path.tangent(s))).to(device)
+    tangents = np.concatenate([edge.path.tangent(s) for edge in edges])
+    normals = torch.from_numpy(as_pairs(-1j * tangents)).to(device)
     kept = condition.selected(domain, face, points)
-    kept = torch.ones_like(points[:, 0], dtype=torch.bool) if kept is None else kept
-    values = points.new_zeros(len(s), 1 + condition.outputs)
-    values[kept, 0] = 1
-    values[kept, 1:] = _for_constants(system, condition, face, points[kept], normals[kept])
-    return values.cpu().numpy()[None]
+    if kept is None:
+        outputs = _for_constants(system, condition, face, points, normals)
+    else:
+        outputs = points.new_zeros(len(x), condition.outputs)
+        outputs[kept] = _for_constants(system, condition, face, points[kept], normals[kept])
+    applies = np.ones(len(x)) if kept is None else kept.cpu().numpy()
+    return np.vstack([applies, outputs.T.cpu().numpy()]).T.reshape(len(edges), len(s), -1)
 
 
 def _shares() -> np.ndarray:
@@ -154,6 +163,8 @@ def _on_line(
 ) -> list[float]:
     """Finds the jumps and kinks of data with these values at x, but for the ascending `known`."""
     roughness = _roughness(values, sizes)
+    if not (roughness > _LEAST_PEAK).any():
+        return []
     windows = np.lib.stride_tricks.sliding_window_view(np.pad(roughness, 5, "edge"), 11)
     nearby = windows[:, [0, -1]].max(1)
     is_peak = (windows.argmax(1) == 5) & (roughness > _ROUGHER * nearby + _LEAST_PEAK)
@@ -164,17 +175,29 @@ def _on_line(
     return [place for place in places if place is not None]
 
 
-def switches(system: System, device: torch.device, edge: Edge) -> list[float]:
-    """Finds the parameters along an edge of the outline where a condition or its data change."""
+def _edges_by_face(system: System, edges: Sequence[Edge]) -> dict[tuple[Residual, Face], list[int]]:
+    """Lists the edges on each face of each condition with data. Its shapes count as one face."""
+    found = defaultdict(list)
+    for condition in system.with_data:
+        faces = set(condition.faces)
+        shape = next((face for face in condition.faces if isinstance(face, Primitive)), ())
+        for i, edge in enumerate(edges):
+            for face in faces.intersection(faces_of(system.domain, edge.labels)):
+                found[condition, shape if isinstance(face, Primitive) else face].append(i)
+    return found
+
+
+def switches(system: System, device: torch.device, edges: Sequence[Edge]) -> list[list[float]]:
+    """Finds the parameters along each edge of an outline where a condition or its data change."""
     s = _shares()
-    places: list[float] = []
-    for face in faces_of(system.domain, edge.labels):
-        for condition in (c for c in system.with_data if face in c.faces):
-            profile = partial(_along_edge, system, condition, face, edge, device)
-            values = profile(s)
-            places += _on_line(profile, s, values[0], largest(values, (0, 1)))
-    ascending = np.sort(places)
-    return ascending[np.diff(ascending, prepend=0) > SAME].tolist()
+    places: list[list[float]] = [[] for _ in edges]
+    for (condition, face), chosen in _edges_by_face(system, edges).items():
+        along = partial(_along_edges, system, condition, face)
+        for i, values in zip(chosen, along([edges[i] for i in chosen], device, s), strict=True):
+            places[i] += _on_line(
+                partial(along, [edges[i]], device), s, values, largest(values, (0,))
+            )
+    return [x[np.diff(x, prepend=0) > SAME].tolist() for x in map(np.sort, places)]
 
 
 def _on_face(

@@ -113,18 +113,20 @@ inline void bind_galerkin(pybind11::module_& module) {
   py::class_<SparseLU>(module, "SparseLU")
       .def(py::init([](const std::shared_ptr<Dissection>& dissection,
                        const std::vector<Product>& given, const Doubles& mixings,
-                       const Doubles& row_scales, double damping, double least) {
+                       const Doubles& row_scales, double damping, double least, bool is_symmetric) {
         require(dissection && mixings.ndim() == 4 && mixings.size() && row_scales.ndim() == 2);
         std::vector<solver::Product> products;
         for (const auto& [i, j, part, test, trial, coefficients, sampler] : given) {
           require(sampler != nullptr);
           products.push_back({i, j, part, test, trial, copied(coefficients), sampler});
         }
-        solver::Bilinear form(row_scales.shape(0), mixings.shape(1), std::move(products));
+        solver::Bilinear form(row_scales.shape(0), mixings.shape(1), is_symmetric,
+                              std::move(products));
         return std::make_unique<SparseLU>(dissection, std::move(form), mixings.shape(0),
                                           mixings.shape(2), copied(mixings), copied(row_scales),
                                           damping, least);
       }))
+      .def_property_readonly("has_failed", &SparseLU::has_failed)
       .def("advance", &SparseLU::advance, py::call_guard<py::gil_scoped_release>())
       .def("solve", [](const SparseLU& self, const Doubles& x, bool transposed, int threads) {
         const Index size = self.copies * self.size;
