@@ -7,7 +7,7 @@ from math import pi
 import pytest
 import torch
 from oracle import assert_near
-from posing import START, WALLS, error, pose
+from posing import START, WALLS, equals, error, pose
 from stand_in import CPU, FIRST, KIND, SECOND, stand_in
 
 import bwler
@@ -286,3 +286,18 @@ def test_a_device_with_no_kernels_warns_once(gpus, monkeypatch):
         results = bwler.ops.differentiate(nodes**2, 1), 2 * bwler.ops.bary_interp(nodes, nodes)
         assert_near(results[0], results[1], 1e-15)
     assert ["no native kernels for lazy" in str(warning.message) for warning in caught] == [True]
+
+
+@pytest.mark.parametrize("is_steady", [False, True])
+def test_galerkins_form_runs_on_a_device(device, is_steady):
+    box = Box(x=(0, 1), y=(0, 1)) if is_steady else Box(t=(0, 1), x=(0, 1), y=(0, 1))
+
+    def exact(*x):
+        return x[-1] ** 2 - x[-2] ** 2 / (2 - is_steady) + x[0] * (not is_steady)
+
+    problem = pose(box, lambda s: s.lap(s.u) - (0 if is_steady else s.u_t), (equals(exact), WALLS))
+    if not is_steady:
+        problem.condition(equals(exact), on=box.face(t=0))
+    solution = solve(problem, tol=1e-9, device=device, method="galerkin")
+    assert solution([[0.5] * len(box.bounds)]).device == device
+    assert error(solution, exact) < 1e-9

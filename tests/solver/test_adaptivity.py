@@ -301,8 +301,8 @@ def test_refining_does_not_hide_a_failure(problem, status, message):
 
 
 def test_the_budget_ends_a_solve_with_its_best_attempt(monkeypatch):
-    monkeypatch.setattr(_task, "_BUDGET", 1)
-    with pytest.raises(SolveError, match="budget of 1 s") as caught:
+    monkeypatch.setattr(_task, "_BUDGET", 0.2)
+    with pytest.raises(SolveError, match=r"budget of 0\.2 s") as caught:
         solve(pose(SQUARE, laplacian, (equals(lambda x, y: torch.atan2(y, x)), WALLS)), tol=1e-13)
     attempt = caught.value.solution
     assert attempt.status == "inaccurate"

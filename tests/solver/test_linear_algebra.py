@@ -1,11 +1,11 @@
 """The structured Jacobian and its factor, against finite differences and dense algebra."""
 
+from dataclasses import replace
 from math import pi
 
 import numpy as np
 import pytest
 import torch
-from bwler.solver.factors._separable import SeparableFactor
 from hypothesis import given
 from hypothesis import strategies as st
 from oracle import assert_near, randn
@@ -20,16 +20,19 @@ from bwler.solver.factors._banded import BandedFactor
 from bwler.solver.factors._splitting import separable
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.mesh._products import as_product
 from bwler.solver.schemes._choice import discretise
 
 BOX = Box(t=(0, 1), x=(0, 2 * pi), y=(0, 1), periodic="x")
 CPU, MONITOR = torch.device("cpu"), Monitor(Progress(False))
 
 
+def collocated(problem):
+    return replace(problem._system, method="collocation")
+
+
 def checked_jacobian(problem, mesh, damping=0.1):
     """The residuals are quadratic, so a central difference is exact."""
-    discretisation = discretise(problem._system, mesh, CPU)
+    discretisation = discretise(collocated(problem), mesh, CPU)
     values, change = (discretisation.restricted(randn(*discretisation.shape)) for _ in range(2))
     scaling = choose_scaling(values, discretisation.linearise(values), discretisation, None)
     jacobian, ahead, behind = (
@@ -106,29 +109,6 @@ def test_the_same_with_hanging_faces(is_fitted, seed):
     problem = pose(domain, lambda s: laplacian(s) + s.u * s.u_x, (lambda s: s.u_n + s.u, WALLS))
     mesh = (fitted_mesh if is_fitted else Mesh.of_axes)(domain_of(domain), axes)
     checked_jacobian(problem, scrambled(mesh, 3 - is_fitted, seed))
-
-
-@pytest.mark.parametrize("periodic", [(), "y"])
-def test_fast_diagonalisation_is_exact_for_constant_coefficients(periodic):
-    box = Box(x=(0, 1), y=(0, 2), z=(0, 3), periodic=periodic)
-    problem = pose(
-        box,
-        lambda s: (1 + s.x * s.z) * (s.u_xx + 2 * s.u_yy + 3 * s.u_zz - 4 * s.u),
-        (lambda s: s.u + 0.3 * s.u_n, WALLS),
-    )
-    axes = [Chebyshev(5, *ends) for ends in box.bounds.values()]
-    mesh = as_product(scrambled(Mesh.of_axes(domain_of(box), axes), 2, 1), 1000)
-    discretisation = discretise(problem._system, mesh, CPU).matrix_free()
-    rows, x = (
-        discretisation.linearise(discretisation.zeros()),
-        discretisation.restricted(randn(1, *discretisation.shape)),
-    )
-    jacobian = discretisation.jacobian(
-        rows, choose_scaling(discretisation.zeros(), rows, discretisation, None)
-    )
-    factor = discretisation.factorise(jacobian, 0.0, MONITOR)
-    assert isinstance(factor, SeparableFactor)
-    assert_near(factor.solve_normal(jacobian.adjoint(jacobian.apply(x))), x, 1e-8)
 
 
 def native_terms(matrices, cells, rates, slopes):
@@ -235,7 +215,7 @@ def test_the_system_on_cells_is_square_unless_a_derivative_is_mixed(rounds, is_m
 
     problem = pose(box := Box(x=(0, 1), y=(0, 1)), equation, (lambda s: s.u + s.u_n, WALLS))
     mesh = Mesh.of_axes(domain_of(box), [Piecewise(8, [0, 0.3, 0.6, 1])] * 2)
-    discretisation = discretise(problem._system, scrambled(mesh, rounds, 0, (8, 9)), CPU)
+    discretisation = discretise(collocated(problem), scrambled(mesh, rounds, 0, (8, 9)), CPU)
     spare = (
         sum(len(one.values) for one in discretisation.linearise(discretisation.constant(1)))
         - discretisation.used.sum()

@@ -188,10 +188,10 @@ def test_a_viscous_drop_has_a_jump_in_its_pressure():
         ),
     ],
 )
-def test_a_jump_that_no_face_follows_is_refused(box, k, grid, remedy):
+def test_collocation_refuses_a_jump_that_no_face_follows(box, k, grid, remedy):
     problem = pose(box, lambda s: s.div(k(s) * s.grad(s.u)), (lambda s: s.u - s.x, WALLS))
     with pytest.raises(ValueError, match=f"jumps at x=.*{remedy}"):
-        solve(problem, grid, tol=1e-6)
+        solve(problem, grid, tol=1e-6, method="collocation")
 
 
 def test_a_jump_in_a_twisting_moment_is_refused():

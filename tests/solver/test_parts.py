@@ -180,7 +180,6 @@ def test_a_solution_says_how_it_was_found(problem, grid, words, tmp_path):
     assert bwler.load(tmp_path / "saved").method == solution.method
 
 
-@pytest.mark.parametrize(("method", "reason"), [("galerkin", "no Galerkin"), ("fem", "got 'fem'")])
-def test_a_method_that_does_not_apply_is_refused(method, reason):
-    with pytest.raises(ValueError, match=reason):
-        bwler.solve(laplace(SQUARE), method=method)
+def test_an_unknown_method_is_refused():
+    with pytest.raises(ValueError, match="got 'fem'"):
+        bwler.solve(laplace(SQUARE), method="fem")

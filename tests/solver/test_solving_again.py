@@ -12,6 +12,7 @@ from posing import LINE, SQUARE, START, STRIP, WALLS, equals, error, laplacian, 
 
 from bwler import Ball, SolveError, Solver, solve
 from bwler.solver.factors._sparse_qr import SparseQR
+from bwler.solver.linear._factor import Factor
 
 
 def screened(rate):
@@ -177,10 +178,11 @@ def test_gradients_in_a_learning_loop():
         assert slope.item() == pytest.approx(1.2 * exact(torch.tensor(2.0), 0).item(), rel=1e-6)
 
 
-def test_a_solution_holds_no_factors(monkeypatch):
-    factors, factorise = weakref.WeakSet(), SparseQR.factorise
-    monkeypatch.setattr(SparseQR, "factorise", lambda *x: (factors.add(x[0]), factorise(*x)))
-    solver = Solver(screened(1)[0], tol=1e-6)
+@pytest.mark.parametrize("method", ["galerkin", "collocation"])
+def test_a_solution_holds_no_factors(monkeypatch, method):
+    factors, begin = weakref.WeakSet(), Factor.__init__
+    monkeypatch.setattr(Factor, "__init__", lambda *x: begin(*x) or factors.add(x[0]))
+    solver = Solver(screened(1)[0], tol=1e-6, method=method)
     solution = solver()
     assert factors
     del solver

@@ -12,12 +12,12 @@ from bwler.solver._monitor import Monitor, Progress
 from bwler.solver._posing import compiled
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._evolution import Evolution
-from bwler.solver.time._lines import Lines
 from bwler.solver.time._newton import solve_stages
 from bwler.solver.time._radau import radau
 from bwler.solver.time._remesh import at_an_instant
 from bwler.solver.time._step import TimeStep
 from bwler.solver.time._stepper import Stepper
+from bwler.solver.time._tested_lines import lines_on
 
 CPU = torch.device("cpu")
 
@@ -27,7 +27,7 @@ def one_step(rate, length, stages):
     problem = pose(Box(t=(0, length)), lambda s: s.u_t - rate(s.u), (lambda s: s.u - 1, START))
     system = compiled(problem, "solve")
     mesh = Mesh.of_axes(system.domain, [Chebyshev(2, 0, length)])
-    lines = Lines(Evolution.of(system), at_an_instant(mesh, 0), CPU)
+    lines = lines_on(Evolution.of(system), at_an_instant(mesh, 0), CPU)
     start = torch.ones(1, 1, 1, dtype=torch.float64)
     guess = TimeStep(lines, radau(stages, CPU), 0.0, length, start, start.new_zeros(stages, 1, 1))
     return solve_stages(Stepper(lines, Monitor(Progress(False))), guess, start.flatten(), 1e-13)

@@ -43,21 +43,25 @@ def corner_depths(signs: Indicators, halved: np.ndarray, allowed: float) -> np.n
     """For each point of `corners`, the levels that its error takes. A smooth one takes none.
 
     In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
-    power min(2λ, 1 + λ). Where that has not been enough, the power is a slit's, which is 1.
+    power min(2λ, 1 + λ). Where that has not been enough, and on a straight wall, the power is
+    a slit's, which is 1.
     """
     mesh = signs.mesh
     space = list(signs.mesh.domain.space)
-    cells, points, angles, is_reentrant = corners(mesh)
+    cells, points, ends, angles, is_reentrant, is_on_wall = corners(mesh)
     local = signs.local[:, space].max(1)
     rates = signs.rate[cells[:, None], space]
     lineage = mesh.lineage[cells][:, space].min(1)
     # A cell at several other points does not tell which of them it is, until it has been halved.
     is_alone = np.bincount(cells)[cells] == 1
+    is_alone |= is_on_wall & signs.ends[cells[:, None], space, ends].all(1)
     is_slow = rates.max(1) < np.where(lineage > 1, _SMOOTH_RATE, SINGULAR_RATE)
     is_singular = (rates.min(1) < SINGULAR_RATE) & (is_reentrant | (is_alone & is_slow))
     is_singular &= (halved[:, space].any(1) & (local > largest_beside(mesh, local) / 2))[cells]
     exponents = np.pi / angles
-    powers = np.where(lineage >= 2**PATIENCE, 1, np.minimum(2 * exponents, 1 + exponents))
+    powers = np.where(
+        is_on_wall | (lineage >= 2**PATIENCE), 1, np.minimum(2 * exponents, 1 + exponents)
+    )
     levels = np.ceil(np.log2((signs.errors[cells].max(1) / allowed).clip(2)) / powers)
     depths = np.zeros(points.max(initial=-1) + 1, int)
     np.maximum.at(depths, points, (levels.clip(max=MOST_HALVINGS) * is_singular).astype(int))

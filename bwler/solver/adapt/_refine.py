@@ -108,7 +108,7 @@ def refined(
     depths = np.zeros(0, int)
     if len(mesh.domain.space) == 2 and not any(basis.periodic for basis in mesh.bases):
         depths = corner_depths(signs, halved, max(allowed_error, NOISE) / SAFETY)
-        cells, points, _, is_reentrant = corners(mesh)
+        cells, points, _, _, is_reentrant, _ = corners(mesh)
         depths[points[has_layers & ~is_reentrant]] = 0
         grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain.space)] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell

@@ -43,13 +43,13 @@ class DiagonalisedFactor(MatrixFreeFactor):
         modes = Diagonalised(jacobian.space, [inner.products], is_constrained=inner is not jacobian)
         diagonal = modes.diagonal(1.0)
 
-        def inverse(rows: Tensor) -> Tensor:
-            return modes.from_modes(modes.to_modes(rows) / diagonal)
+        def inverse(rows: Tensor, is_transposed: bool) -> Tensor:
+            return modes.from_modes(modes.to_modes(rows, is_transposed) / diagonal, is_transposed)
 
         self._solve, self._solve_transposed = inverses(
             jacobian,
-            lambda rows: inverse(rows / inner.row_scales),
-            lambda x: inverse(x) / inner.row_scales,
+            lambda rows: inverse(rows / inner.row_scales, False),
+            lambda x: inverse(x, True) / inner.row_scales,
         )
         constraints = len(jacobian.residual) - len(inner.residual)
         self._scales = pad(inner.row_scales, (0, constraints), value=1.0)

@@ -17,7 +17,7 @@ from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._blocks import continuous_on
 from bwler.solver.galerkin._bordered import inner_of, inverses
-from bwler.solver.galerkin._jacobian import Product
+from bwler.solver.galerkin._products import Product
 from bwler.solver.linear._factor import ExactFactor, LinearSolution
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.linear._operator import Operator

@@ -10,6 +10,7 @@ from bwler.models._autograd import Term
 from bwler.pde._chain import shifted
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
+from bwler.solver._thresholds import MARGIN
 from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._quadrature import Pieces, Quadrature
@@ -24,8 +25,6 @@ from bwler.solver.mesh._mesh import Mesh
 # A value is held by a penalty so large that rounding hides all else in its rows, in any units.
 # Unlike an elimination, that needs no case for edges, hanging faces or nonlinear conditions.
 PENALTY = 1e60
-# A mixture of fields is held by Nitsche's penalty, which is this times n² over a cell's width.
-_NITSCHE = 10
 # Gauss's rule integrates products of n Fourier modes with this many points beyond 2n.
 _MORE_FOR_WAVES = 12
 
@@ -41,7 +40,7 @@ def _parts(layout: Layout) -> np.ndarray:
 
 def is_closer(layout: Layout) -> np.ndarray:
     """The cells in which a layout's counts ask for closer points than the mesh's own rule has."""
-    return (_parts(layout) > 1).any(1)
+    return _parts(layout).max(1) > 1
 
 
 class Rule:
@@ -65,10 +64,10 @@ class Rule:
         self.sampler = functools.cache(functools.partial(shape_sampler, self.points))
 
     def penalties(self) -> np.ndarray:
-        """Nitsche's, on a rule for sides."""
+        """Nitsche's, on a rule for sides. They must exceed about n² over a cell's width."""
         mesh = self.points.mesh
         across = self.pieces.cells, self.pieces.across
-        return self.points.of_elements(_NITSCHE * mesh.counts[across] ** 2 / mesh.extents[across])
+        return self.points.of_elements(MARGIN * mesh.counts[across] ** 2 / mesh.extents[across])
 
 
 class Test(NamedTuple):
@@ -175,7 +174,7 @@ def _walls(system: System, form: Form, layout: Layout) -> Iterator[tuple[Wall, n
         raise UnsuitedError("some wall does not have just one condition for each field")
     for flags in dict.fromkeys(map(tuple, chosen[:, is_wall].T.tolist())):
         conditions = tuple(c for c, flag in zip(on_walls, flags, strict=True) if flag)
-        yield Wall(form, conditions), (flags == chosen.T).all(-1).T
+        yield Wall(form, conditions), np.all(np.array(flags) == chosen.T, -1).T
 
 
 def _values(system: System, fields: Sequence[int], weights: np.ndarray) -> list[Test]:
@@ -222,7 +221,7 @@ def _in_strong_form(system: System, form: Form, layout: Layout) -> Iterator[Test
 def blocks_of(system: System, form: Form, layout: Layout, own: Layout) -> list[Tested]:
     """The blocks on the mesh's `own` layout, or those with data on one with closer points."""
     only_data = layout is not own
-    blocks = []
+    blocks: list[Tested] = []
     if not only_data or any(equation.has_data for equation in system.equations):
         blocks += (_in_weak_form if form.is_weak else _in_strong_form)(system, form, layout)
     for wall, sides in _walls(system, form, own):

@@ -3,11 +3,13 @@
 It is the method of Lynch, Rice and Thomas (1964). On a product of panels, each field's own part of
 the Jacobian is taken as a sum of Kronecker products, with a stiffness along one axis and masses
 along the others. Their coefficients are the true ones, summed over the other axes. That is exact
-for constant coefficients and for layers.
+for constant coefficients and for layers. A smooth conductivity that is no such product is first
+divided out, by scaling the nodes' values with its root (Concus and Golub, 1973).
 """
 
 import functools
-from collections.abc import Sequence
+import math
+from collections.abc import Callable, Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -16,13 +18,13 @@ from torch import Tensor
 from torch.linalg import cholesky, eigh, solve_triangular, svd
 from torch.nn.functional import one_hot
 
-from bwler.solver._thresholds import EPSILON, HALF_DIGITS, NEGLIGIBLE
+from bwler.solver._thresholds import EPSILON, NEGLIGIBLE, PATIENCE, SAFETY
 from bwler.solver.discretise._space import Space
-from bwler.solver.galerkin._blocks import Rule, continuous_on, rule_in_cells
-from bwler.solver.galerkin._continuous import has_hats, shape_table
-from bwler.solver.galerkin._jacobian import Product
-from bwler.solver.mesh._bases import grids, multiply, runs
-from bwler.solver.mesh._products import is_product, panels
+from bwler.solver.galerkin._axes import PanelAxis
+from bwler.solver.galerkin._blocks import PENALTY, Rule, continuous_on, rule_in_cells
+from bwler.solver.galerkin._products import Product
+from bwler.solver.mesh._bases import grids, multiply
+from bwler.solver.mesh._products import is_product
 
 
 def is_separable(space: Space) -> bool:
@@ -30,48 +32,6 @@ def is_separable(space: Space) -> bool:
     mesh = space.mesh
     is_whole = all(condition.where is None for condition in space.system.conditions)
     return is_whole and mesh.domain.region is None and is_product(mesh)
-
-
-class _Axis:
-    """The continuous functions along one axis, at the points of all its panels in turn."""
-
-    def __init__(self, rule: Rule, k: int) -> None:
-        mesh = rule.points.mesh
-        line = rule.points.lines[k]
-        along = panels(mesh, k)
-        counts = mesh.counts[along.cells, k]
-        points = line.counts[along.cells]
-        self.k = k
-        self.length = mesh.lengths[k]
-        owners, indices = runs(counts)
-        # A panel's functions follow its lower hat, and the next panel's lower hat follows them.
-        if has_hats(mesh, k):
-            local = np.where(indices == 1, counts[owners] - 1, np.maximum(indices - 1, 0))
-            indices = ((counts - 1).cumsum() - counts + 1)[owners] + local
-            indices %= indices.max() + (k not in mesh.domain.periodic)
-        self.size = indices.max() + 1
-        self.indices = indices
-        self.starts = (counts.cumsum() - counts)[along.first]
-        self._tables = np.zeros((2, points.sum(), self.size))
-        firsts = points.cumsum() - points
-        for order, table in enumerate(self._tables):
-            whole = shape_table(mesh, k, line, order)
-            for panel, cell in enumerate(along.cells):
-                rows = firsts[panel] + np.arange(points[panel])
-                part = whole[line.starts[cell] : line.starts[cell] + points[panel], : counts[panel]]
-                part = part * (2 / mesh.widths[cell, k]) ** order
-                np.add.at(table, np.ix_(rows, indices[owners == panel]), part)
-        elements, places = runs(line.counts)
-        self._places = rule.points.outer({k: firsts[along.first][elements] + places})
-
-    def summed(self, factors: np.ndarray) -> np.ndarray:
-        """Sums numbers at the cells' points over the other axes."""
-        return np.bincount(self._places, factors, self._tables.shape[1])
-
-    def matrix(self, weights: np.ndarray, order: int) -> Tensor:
-        table = torch.from_numpy(self._tables[order])
-        positive = weights.clip(HALF_DIGITS * EPSILON * weights.max())
-        return (table.T * torch.from_numpy(positive)) @ table
 
 
 def _free_modes(mass: Tensor, stiffness: Tensor, shift: float) -> tuple[Tensor, Tensor]:
@@ -107,11 +67,24 @@ def _modes(mass: Tensor, stiffness: Tensor, walls: Tensor, shift: float) -> tupl
     return torch.cat([values, penalised]), torch.cat([vectors, at_walls], 1)
 
 
+class _Nodes(NamedTuple):
+    """The maps from the nodes' values to the unknowns, and the scales of values and of rows."""
+
+    inverses: list[Tensor]
+    of_values: Tensor
+    of_rows: Tensor
+
+
 class _Field(NamedTuple):
-    """One field's eigenvectors along each axis, and what each order in time is in their basis."""
+    """One field's eigenvectors along each axis, and the operator and its masses on those.
+
+    With `nodes`, the eigenvectors are given by their values.
+    """
 
     vectors: list[Tensor]
-    diagonals: list[Tensor | float]
+    diagonal: Tensor
+    masses: list[float]
+    nodes: _Nodes | None = None
 
 
 def _own(
@@ -136,17 +109,58 @@ def _on_walls(products: Sequence[Product], field: int, d: int) -> np.ndarray:
     return walls.reshape(d, 2)
 
 
+def _inseparable(
+    conductivity: np.ndarray, axes: Sequence[PanelAxis]
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """The factor that no product along the axes has, at the points and at the nodes.
+
+    It is None if that factor is about constant, or jumps.
+    """
+    if not all(axis.has_hats for axis in axes) or not conductivity.min() > 0:
+        return None
+    if conductivity.max() < SAFETY * conductivity.min():
+        return None
+    places = tuple(axis.places for axis in axes)
+    logs = np.empty([x.max() + 1 for x in places])
+    logs[places] = np.log(conductivity)
+    for k in range(len(axes)):
+        logs -= logs.mean(tuple(np.delete(range(len(axes)), k)), keepdims=True)
+    below, above = (logs[np.ix_(*(x.nearest_points[side] for x in axes))] for side in (0, 1))
+    if np.ptp(logs) < np.log(SAFETY) or np.abs(above - below).max() > np.ptp(logs) / PATIENCE:
+        return None
+    return np.exp(logs[places]), np.exp((below + above) / 2)
+
+
+def _on_nodes(
+    field: _Field, axes: Sequence[PanelAxis], factor: np.ndarray, is_held: Tensor
+) -> _Field:
+    """A held value's row is no flux, and is scaled as the value is."""
+    like = field.diagonal
+    matrices, inverses = zip(*(axis.to_nodes() for axis in axes), strict=True)
+    of_values = like.new_tensor(factor).rsqrt()
+    of_rows = of_values.clone()
+    for k, end in is_held.nonzero().tolist():
+        of_rows.select(k, -end).copy_(1 / of_values.select(k, -end))
+    return field._replace(
+        vectors=[x.to(like) @ modes for x, modes in zip(matrices, field.vectors, strict=True)],
+        nodes=_Nodes([x.to(like) for x in inverses], of_values, of_rows),
+    )
+
+
 def _diagonalised(
     parts: Sequence[Sequence[Product]],
     field: int,
     rule: Rule,
-    axes: Sequence[_Axis],
+    axes: Sequence[PanelAxis],
     is_constrained: bool,
 ) -> _Field:
     d = len(rule.points.lines)
     zero = (0,) * d
     masses = [_own(part, field, rule, zero) for part in parts]
     seconds = [_own(parts[0], field, rule, tuple(2 * np.eye(d, dtype=int)[x.k])) for x in axes]
+    scaling = _inseparable(np.abs(sum(seconds)) / rule.weights, axes) if len(parts) == 1 else None
+    if scaling:
+        masses, seconds = ([a / scaling[0] for a in factors] for factors in (masses, seconds))
     sign = np.sign(sum(a.sum() for a in seconds)) or 1.0
     density = np.abs(masses[-1] if len(parts) > 1 else sum(seconds))
     density = density if density.any() else rule.weights
@@ -167,7 +181,9 @@ def _diagonalised(
         total = total.where(
             total.abs() > NEGLIGIBLE * usual, usual if is_constrained else torch.inf
         )
-    return _Field(vectors, [total.flatten(), *(float(mass.sum()) for mass in masses[1:])])
+    found = _Field(vectors, total.flatten(), [float(mass.sum()) for mass in masses[1:]])
+    is_held = walls[[axis.k for axis in axes]].abs() > math.sqrt(PENALTY) * usual
+    return _on_nodes(found, axes, scaling[1], is_held) if scaling else found
 
 
 def _taken(x: Tensor, index: Tensor) -> Tensor:
@@ -187,7 +203,7 @@ class Diagonalised:
     ) -> None:
         mesh = space.mesh
         rule = rule_in_cells(space.layout)
-        axes = [_Axis(rule, k) for k in mesh.domain.space]
+        axes = [PanelAxis(rule, k) for k in mesh.domain.space]
         self._shape = [axis.size for axis in axes]
         starts = np.stack([axis.starts for axis in axes], 1)
         local = grids(starts, mesh.counts[:, mesh.domain.space])[1]
@@ -205,22 +221,35 @@ class Diagonalised:
     def diagonal(self, rate: Tensor | float) -> Tensor:
         """The operator on the modes, with a `rate` `(..., 1)` in place of ∂/∂t."""
         by_field = [
-            sum(x * rate**order for order, x in enumerate(field.diagonals))
+            sum((x * rate**order for order, x in enumerate(field.masses, 1)), field.diagonal)
             for field in self._fields
         ]
-        return torch.cat(by_field, -1)
+        return torch.cat([torch.as_tensor(x) for x in by_field], -1)
 
-    def _transformed(self, x: Tensor, is_transposed: bool) -> Tensor:
-        parts = []
-        for field, part in zip(self._fields, x.unbind(-2), strict=True):
-            matrices = [v.T if is_transposed else v for v in field.vectors]
-            parts.append(multiply(part.unflatten(-1, self._shape), matrices).reshape(part.shape))
+    def _by_field(self, x: Tensor, transform: Callable[[_Field, Tensor], Tensor]) -> Tensor:
+        parts = [
+            transform(field, part.unflatten(-1, self._shape)).reshape(part.shape)
+            for field, part in zip(self._fields, x.unbind(-2), strict=True)
+        ]
         return torch.stack(parts, -2) if len(parts) > 1 else parts[0].unsqueeze(-2)
 
-    def to_modes(self, rows: Tensor) -> Tensor:
-        on_grid = _taken(rows.unflatten(-1, (len(self._fields), -1)), self._order)
-        return self._transformed(on_grid, is_transposed=True).flatten(-2)
+    def to_modes(self, rows: Tensor, is_transposed: bool = False) -> Tensor:
+        def transform(field: _Field, x: Tensor) -> Tensor:
+            if nodes := field.nodes:
+                scales = nodes.of_values if is_transposed else nodes.of_rows
+                x = multiply(x, [matrix.T for matrix in nodes.inverses]) * scales
+            return multiply(x, [matrix.T for matrix in field.vectors])
 
-    def from_modes(self, modes: Tensor) -> Tensor:
-        on_grid = self._transformed(modes.unflatten(-1, (len(self._fields), -1)), False)
+        on_grid = _taken(rows.unflatten(-1, (len(self._fields), -1)), self._order)
+        return self._by_field(on_grid, transform).flatten(-2)
+
+    def from_modes(self, modes: Tensor, is_transposed: bool = False) -> Tensor:
+        def transform(field: _Field, x: Tensor) -> Tensor:
+            x = multiply(x, field.vectors)
+            if nodes := field.nodes:
+                scales = nodes.of_rows if is_transposed else nodes.of_values
+                x = multiply(x * scales, nodes.inverses)
+            return x
+
+        on_grid = self._by_field(modes.unflatten(-1, (len(self._fields), -1)), transform)
         return _taken(on_grid, self._places).flatten(-2)

@@ -1,5 +1,6 @@
 """Finds out, by trial runs, whether a system has a Galerkin form and how it splits."""
 
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -30,7 +31,6 @@ class Form(NamedTuple):
 
     Attributes:
         is_weak: Whether they are integrated by parts. If not, the residual is weighed as it is.
-        is_conservative: Whether no derivative of an expression is left, so that any may jump.
         is_doubtful: Whether collocation is the safer choice, though the form applies.
         fields: For each output, the field whose functions test it.
         pins: The conditions at single points.
@@ -40,7 +40,6 @@ class Form(NamedTuple):
 
     splits: tuple[Split, ...]
     is_weak: bool
-    is_conservative: bool
     is_doubtful: bool
     fields: tuple[int, ...]
     pins: tuple[Residual, ...]
@@ -142,8 +141,7 @@ class _Reading(NamedTuple):
 
 def _diffusions(trial: _Trial, direction: int) -> Iterator[Diffusion]:
     """Finds the outputs with one field's rate, whose diffusivity for it can take either sign."""
-    found = trial.slopes([*map(trial.chain.variable, trial.terms)]) if direction else []
-    for i, by_term in enumerate(found):
+    for i, by_term in enumerate(trial.slopes([*map(trial.chain.variable, trial.terms)])):
         used = {term: a for term, a in zip(trial.terms, by_term, strict=True) if a.any()}
         rates = [term for term in used if sum(term[1]) > order_in(trial.space, term)]
         if len(rates) != 1 or np.ptp(signs := -direction * np.sign(used[rates[0]])):
@@ -174,7 +172,7 @@ def _read(system: System, equation: Residual) -> _Reading:
         is_constant=bool(is_constant[is_leading].all()),
         uses_gradients=_differ(found[:, is_leading], 2),
         stiffness=stiffness,
-        diffusions=tuple(_diffusions(trial, system.direction)),
+        diffusions=tuple(_diffusions(trial, system.direction)) if system.direction else (),
     )
 
 
@@ -241,10 +239,8 @@ def _read_condition(system: System, condition: Residual) -> tuple[tuple[bool, ..
     trial = _Trial(system, condition)
     _check_terms(trial, condition, most=1)
     is_used = trial.term_slopes() > 0
-    is_natural = is_used[:, [order_in(trial.space, term) > 0 for term in trial.terms]].any(1)
-    in_others = [
-        t for t, used in zip(trial.terms, is_used[~is_natural].any(0), strict=True) if used
-    ]
+    is_natural = is_used @ np.array([order_in(trial.space, term) > 0 for term in trial.terms], bool)
+    in_others = [*itertools.compress(trial.terms, ~is_natural @ is_used)]
     if any(any(orders) for _, orders in in_others):
         raise UnsuitedError(f"{condition.label} has a derivative in time, and none in space")
     return tuple(is_natural.tolist()), frozenset(field for field, _ in in_others)
@@ -277,6 +273,22 @@ def _check_kind(system: System) -> None:
             raise UnsuitedError(reason)
 
 
+def _splits(system: System, readings: Sequence[_Reading], is_weak: bool) -> Iterator[Split]:
+    for equation, reading in zip(system.equations, readings, strict=True):
+        if is_weak:
+            yield Split(equation, reading.constant, True, reading.diffusions)
+        else:
+            yield Split(equation, reading.leading, False)
+
+
+def _may_any_jump(system: System, splits: Sequence[Split]) -> bool:
+    """Also checks that none does."""
+    may_jump = any(_may_jump(system, split.equation) for split in splits)
+    for split in splits if may_jump else ():
+        _check_jumps(system, split)
+    return may_jump
+
+
 def _find(system: System) -> Form:
     _check_kind(system)
     readings = [_read(system, equation) for equation in system.equations]
@@ -284,21 +296,13 @@ def _find(system: System) -> Form:
     pins = tuple(c for c in system.conditions if _is_pin(system, c))
     conditions = {c: _read_condition(system, c) for c in system.conditions if c not in pins}
     is_weak = all(reading.is_constant for reading in readings)
-    splits = tuple(
-        Split(equation, reading.constant, True, reading.diffusions)
-        if is_weak
-        else Split(equation, reading.leading, False)
-        for equation, reading in zip(system.equations, readings, strict=True)
-    )
+    splits = tuple(_splits(system, readings, is_weak))
     pairs = zip(splits, readings, strict=True)
     smooth = [split for split, reading in pairs if not is_weak or len(split.steps) < reading.steps]
-    may_jump = any(_may_jump(system, split.equation) for split in smooth)
-    for split in smooth if may_jump else ():
-        _check_jumps(system, split)
+    may_jump = _may_any_jump(system, smooth)
     return Form(
         splits=splits,
         is_weak=is_weak,
-        is_conservative=not smooth,
         is_doubtful=may_jump or any(reading.uses_gradients for reading in readings),
         fields=fields,
         pins=pins,

@@ -15,13 +15,17 @@ class Corners(NamedTuple):
 
     Attributes:
         points: A number that the entries at one point share. Splitting cells keeps it.
+        ends: `(entries, 2)`: the cell's end along each space axis, at which the point is.
         angles: The domain's whole angle at the point.
+        is_on_wall: Whether the outline goes straight on there, as where its condition changes.
     """
 
     cells: np.ndarray
     points: np.ndarray
+    ends: np.ndarray
     angles: np.ndarray
     is_reentrant: np.ndarray
+    is_on_wall: np.ndarray
 
 
 def corners(mesh: Mesh) -> Corners:
@@ -38,8 +42,9 @@ def corners(mesh: Mesh) -> Corners:
     points = np.unique(z[kept], return_inverse=True)[1]
     is_first = (np.delete(chart - mesh.lower.min(0), space, 1) == 0).all(1)  # in time
     totals = np.bincount(points, (angles * is_first)[kept])[points]
-    is_reentrant = is_on_outline & (totals > np.pi) & ~np.isclose(totals, np.pi)
-    return Corners(cells[kept], points, totals, is_reentrant)
+    is_straight = np.isclose(totals, np.pi)
+    is_reentrant = is_on_outline & (totals > np.pi) & ~is_straight
+    return Corners(cells[kept], points, ends[kept], totals, is_reentrant, is_straight)
 
 
 def graded_to_corners(

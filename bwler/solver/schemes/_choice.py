@@ -55,13 +55,17 @@ def _loses_forces(system: System) -> bool:
     return is_mixed and has_free_wall and len(wholes(system.fields)) > 1
 
 
+def _has_plain_cells(mesh: Mesh) -> bool:
+    """Whether no shape cuts them, and none has a stencil or an infinite end."""
+    has_stencil = any(basis.stencil for basis in mesh.bases)
+    return mesh.is_fitted and not mesh.domain.stretches and not has_stencil
+
+
 def _is_determined(system: System, mesh: Mesh) -> bool:
     """Whether Gauss's points alone determine the solution, but for each cell's corner modes."""
-    # An equation degenerates at an infinite end.
-    if system.domain.stretches or not mesh.is_fitted:
-        return False
     return (
-        all(basis == Basis() for basis in mesh.bases)
+        _has_plain_cells(mesh)
+        and all(basis == Basis() for basis in mesh.bases)
         and _is_elliptic_or_parabolic(system, mesh)
         and _has_conditions_on_all_fields(system)
         and not _loses_forces(system)
@@ -101,9 +105,7 @@ def why_not_galerkin(system: System, mesh: Mesh) -> str | None:
         return form
     if not system.is_steady:
         return "space and time are solved together"
-    if not mesh.is_fitted:
-        return "a shape cuts the cells"
-    return "an axis has a stencil" if any(basis.stencil for basis in mesh.bases) else None
+    return None if _has_plain_cells(mesh) else "a shape cuts the cells, or an axis has a stencil"
 
 
 def _prefers_galerkin(system: System, mesh: Mesh) -> bool:

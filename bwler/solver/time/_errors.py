@@ -24,10 +24,8 @@ from bwler.solver.verify._sizes import Sizes
 # The share of the tolerance for the error in time, which is hardly handed on to the next step.
 _IN_TIME = 1 / 8
 # The share for the error in space, which is handed on: with one space axis, where digits are cheap,
-# and with more.
-_IN_SPACE = 1 / 50, 1 / 5
-# The same where `forgives` holds. Digits are dear on a line too, if a front has a kink.
-_FORGIVEN_IN_SPACE = 1 / 10, 1 / 5
+# and with more. The second pair is for where `forgives` holds, as a front there may have a kink.
+_IN_SPACE = (1 / 50, 1 / 5), (1 / 10, 1 / 5)
 # After a jump, steps that grow geometrically share the error if each may have this many times the
 # tolerance, over the root of the share of the time to the next jump that has elapsed. The second
 # is for where `forgives` holds, and the third for the first step there, which errs the most.
@@ -144,7 +142,7 @@ class ErrorNorm:
         self._noise = max(NOISE, _ABOVE_NOISE * max(solved.noise, self.rounding))
         self.allowed = max(_IN_TIME * tol * self.leeway, self._noise)
 
-        share = by_axes(system, _FORGIVEN_IN_SPACE if is_forgiven else _IN_SPACE)
+        share = by_axes(system, _IN_SPACE[is_forgiven])
         in_space = max(share * tol, self._noise, least_in_space)
         is_even = self.leeway == 1 or (len(system.domain.space) == 1 and not is_forgiven)
         self.remesher = Remesher(system, step.lines.k, in_space, is_even, features, self.leeway)

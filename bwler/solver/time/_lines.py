@@ -78,7 +78,7 @@ class Lines:
         self.with_time = functools.cache(functools.partial(_with_time, mesh, self.k))
         self._terms: dict[Block, list[Term]] = {}
         self._points: dict[Block, tuple[bytes, Tensor]] = {}
-        self._fixed_terms: dict[int, Any] = {}
+        self._fixed_products_for: dict[int, Callable[[Tensor], Tensor]] = {}
         jumps = [block for block in self.grid.blocks if isinstance(block, Jumps)]
         blocks = [block for block in self.grid.blocks if block not in jumps]
         self.is_affine = all(block.residual.is_affine for block in blocks)
@@ -200,15 +200,16 @@ class Lines:
     def _fixed_groups(self) -> list[tuple[Any, ...]]:
         return [self.group(rows, True) for rows in self.fixed]
 
-    def terms(self, rows: list[Rows], stages: int) -> Any:
-        """The linear map from derivatives to some varying rows and the fixed ones."""
-        if not rows and stages in self._fixed_terms:
-            return self._fixed_terms[stages]
+    def product(self, rows: list[Rows], stages: int) -> Callable[[Tensor], Tensor]:
+        """The linear map from each stage's derivatives to some varying rows and the fixed ones."""
+        if not rows and stages in self._fixed_products_for:
+            return self._fixed_products_for[stages]
         groups = [*(self.group(one, True) for one in rows), *self._fixed_groups]
         terms = extension.solver.Terms(
             (self.evolution.depth + 1) * self.grid.shape[0], groups, stages
         )
-        return terms if rows else self._fixed_terms.setdefault(stages, terms)
+        product = functools.partial(linearly, terms.apply, terms.adjoint)
+        return product if rows else self._fixed_products_for.setdefault(stages, product)
 
     @functools.cached_property
     def _at_zero(self) -> Tensor:
@@ -237,7 +238,7 @@ class Lines:
         rows = self.rows_of(self.varying, times, derivatives)
         parts = [one.values for one in rows]
         if self.fixed:
-            parts.append(_apply(self.terms([], len(times)), derivatives) + self._at_zero)
+            parts.append(self.product([], len(times))(derivatives.flatten(1)) + self._at_zero)
         return Linearisation(self, rows, torch.cat(parts, 1))
 
     def combined(self, outputs: Tensor) -> Tensor:
@@ -260,10 +261,6 @@ class Lines:
         ((points, weights),) = self.grid.quadrature
         flat, term = x.reshape(-1, 1, x.shape[-1]), (0, (0,) * len(points.lines))
         return (points.sample(flat, [term])[term].square() @ weights).view(x.shape[:-1])
-
-
-def _apply(terms: Any, derivatives: Tensor) -> Tensor:
-    return linearly(terms.apply, terms.adjoint, derivatives.flatten(1))
 
 
 @dataclass(frozen=True, eq=False)
@@ -294,11 +291,11 @@ class Linearisation:
         return math.isfinite(sum(sums, self.residual.sum().item()))
 
     @functools.cached_property
-    def _terms(self) -> Any:
-        return self.lines.terms(self.varying, len(self.residual))
+    def _product(self) -> Callable[[Tensor], Tensor]:
+        return self.lines.product(self.varying, len(self.residual))
 
     def apply(self, derivatives: Tensor) -> Tensor:
-        return _apply(self._terms, derivatives)
+        return self._product(derivatives.flatten(1))
 
     def steady(
         self, reduce: Callable[[Tensor], Tensor], rate: float, rows: list[Rows] | None = None

@@ -67,9 +67,12 @@ class _Equations:
     def solve_transposed(self, grad: Tensor) -> Tensor:
         rows, units = torch.zeros_like(self.linear.residual), self.units[:, None]
         operator, factor, jacobian = map(_transposed, self._maps(), (grad, rows, grad))
+        # Only what acts on the scheme's own functions can be met.
+        restricted = _transposed(self.step.lines.grid.restricted, grad)
         for accuracy in _ACCURACIES:
-            left = (grad + jacobian(rows)) * units
-            rows -= factor(self._iterated(operator, left, accuracy) / units)
+            left = restricted(grad + jacobian(rows)) * units
+            change = self._iterated(lambda x: restricted(operator(x)), left, accuracy)
+            rows -= factor(change / units)
         return rows
 
 

@@ -8,17 +8,15 @@ from torch import Tensor
 
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import HALF_DIGITS, MOST_STEPS, TINY
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS, TINY
 from bwler.solver.discretise._scaling import field_scales, reach
 from bwler.solver.linear._gmres import Krylov, gmres
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._step import TimeStep
-from bwler.solver.time.factors._choice import kind_for
+from bwler.solver.time.factors._choice import kind_for, without_averages
 from bwler.solver.time.factors._dense import Dense
 from bwler.solver.time.factors._galerkin import SeparableStages
 from bwler.solver.time.factors._protocol import StepFactor
-from bwler.solver.time.factors._schur import Schur
-from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
 # An error below this may be plain rounding, amplified by the stages and summed over the steps.
 SUMMED_ROUNDING = 1e-11
@@ -29,8 +27,6 @@ DRIFT = 2.0
 _ITERATIONS_AN_E = 40
 # A factor that does not average the coefficients is expected to need this share of the iterations.
 _UNAVERAGED = 0.2
-# GMRES shows a factor's error on one vector. On another it is taken to be at most this much larger.
-_UNSEEN_FAULT = 100
 
 
 class _Fault(NamedTuple):
@@ -41,10 +37,11 @@ class _Fault(NamedTuple):
     length: float
 
     def on(self, step: TimeStep) -> float:
+        """GMRES has shown it on one vector, and on another it may be two digits larger."""
         is_same = math.isclose(step.length, self.length, rel_tol=SUMMED_ROUNDING) and (
             step.begin == self.begin or not step.lines.varying
         )
-        return _UNSEEN_FAULT * self.size if is_same else math.inf
+        return MARGIN**2 * self.size if is_same else math.inf
 
 
 def units_of(linear: Linearisation, step: TimeStep, rate: float) -> Tensor:
@@ -125,13 +122,18 @@ class Stepper:
 
     def _averages_poorly(self, linear: Linearisation, step: TimeStep) -> bool:
         """Whether averaged coefficients have cost more than a factor without them would have."""
-        cost = Schur.forecast(self.lines.grid, step.radau.m)
+        if self.factor is None or (exact := without_averages(self._kind)) is self._kind:
+            return False
+        cost = exact.forecast(self.lines.grid, step.radau.m)
         applying = _UNAVERAGED * self._extra_iterations * _cost.applying(cost, calls=0)
-        return self._extra_iterations * self._iteration_seconds(linear) > cost.seconds + applying
+        is_cheaper = (
+            self._extra_iterations * self._iteration_seconds(linear) > cost.seconds + applying
+        )
+        return is_cheaper and 2 * cost.bytes < self.monitor.work.memory
 
     def _renew(self, linear: Linearisation, step: TimeStep, units: Tensor) -> None:
-        if isinstance(self.factor, Wavenumbers) and self._averages_poorly(linear, step):
-            self._kind = Schur
+        if self._averages_poorly(linear, step):
+            self._kind = without_averages(self._kind)
         fault = self._fault
         self.factor = self._fault = None  # so that two are never held at once
         if fault and fault.size < HALF_DIGITS and self._kind is SeparableStages:
@@ -193,7 +195,7 @@ class Stepper:
         if krylov.left <= wanted:
             self.error = krylov.left
             return krylov.x * units[:, None]
-        if self._made_for is linear:
+        if self._made_for is linear and not self._averages_poorly(linear, step):
             return None
         self._renew(linear, step, units)
         return self.solve(linear, step, units, rows, accuracy)

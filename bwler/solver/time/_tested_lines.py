@@ -1,16 +1,16 @@
 """The method of lines in Galerkin's form, whose rows are sums over the blocks' points."""
 
 import functools
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver.discretise._points import linearly
 from bwler.solver.discretise._rows import Block, Rows
-from bwler.solver.galerkin._jacobian import Product, Summed, products, testing_of
+from bwler.solver.galerkin._jacobian import testing_of
+from bwler.solver.galerkin._products import Product, products
+from bwler.solver.galerkin._summed import Summed, summed
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._choice import check_method, discretise
 from bwler.solver.schemes._galerkin import Galerkin
@@ -30,7 +30,7 @@ class TestedLines(Lines):
         return [product._replace(trial=self.flat(product.trial)) for product in found]
 
     def _summed(self, parts: list[Product]) -> Summed:
-        return Summed(parts, self.grid, (self.evolution.depth + 1) * self.grid.shape[0])
+        return summed(parts, self.grid, (self.evolution.depth + 1) * self.grid.shape[0])
 
     @functools.cached_property
     def _fixed_products(self) -> list[Product]:
@@ -40,10 +40,10 @@ class TestedLines(Lines):
     def _fixed_sum(self) -> Summed:
         return self._summed(self._fixed_products)
 
-    def terms(self, rows: list[Rows], stages: int) -> Any:
-        return (
-            self._summed(self._products(rows) + self._fixed_products) if rows else self._fixed_sum
-        )
+    def product(self, rows: list[Rows], stages: int) -> Callable[[Tensor], Tensor]:
+        if not rows:
+            return self._fixed_sum.apply
+        return self._summed(self._products(rows) + self._fixed_products).apply
 
     def _tested(self, rows: list[Rows]) -> Tensor:
         testing = testing_of(self.grid, [one.block for one in rows])
@@ -56,8 +56,7 @@ class TestedLines(Lines):
     def _linearisation(self, rows: list[Rows], derivatives: Tensor) -> Linearisation:
         if not self.fixed:
             return Linearisation(self, rows, self._tested(rows))
-        fixed = self._fixed_sum
-        residual = linearly(fixed.apply, fixed.adjoint, derivatives.flatten(1)).add_(self._at_zero)
+        residual = self._fixed_sum.apply(derivatives.flatten(1)).add_(self._at_zero)
         return Linearisation(self, rows, residual.add_(self._tested(rows)) if rows else residual)
 
     def linearise(self, times: np.ndarray, derivatives: Tensor) -> Linearisation:

@@ -37,6 +37,13 @@ def kind_for(mesh: Mesh, system: System) -> type[StepFactor]:
     return Wavenumbers if is_whole and is_fourier and all(is_fourier) else Schur
 
 
+def without_averages(kind: type[StepFactor]) -> type[StepFactor]:
+    """The factor that takes over where averaged coefficients serve badly."""
+    if kind is SeparableStages:
+        return PairsOfStages
+    return Schur if kind is Wavenumbers else kind
+
+
 def cheapest(mesh: Mesh, system: System) -> Mesh:
     """The mesh, or a finer one that is a product of panels, if its steps are clearly faster."""
     is_box = len(mesh.domain.space) > 1 and mesh.domain.region is None

@@ -14,7 +14,7 @@ from bwler.solver.discretise._points import linearly
 from bwler.solver.factors._sparse_lu import factorised
 from bwler.solver.galerkin._blocks import continuous_on
 from bwler.solver.galerkin._diagonalised import Diagonalised
-from bwler.solver.galerkin._jacobian import Product, products, row_scales
+from bwler.solver.galerkin._products import Product, products, row_scales
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._evolution import timeless
