@@ -145,6 +145,11 @@ def sparse_lu(flops: float, entries: float, working: float = 0) -> Cost:
     return Cost(_seconds(calls=50, flops=2 * flops, size=10 * size), size, on_host=True)
 
 
+def tested_rows(unknowns: int) -> Cost:
+    """Galerkin's integrands and their slopes, at as many points."""
+    return Cost(_seconds(passes=20 * unknowns), 400 * unknowns)
+
+
 def cholesky(flops: float, entries: int, others: float) -> Cost:
     """A factor with so many entries, which are assembled first, beside some `others`."""
     return Cost(_seconds(calls=100, flops=0.8 * flops, passes=entries / 2), 8 * (entries + others))

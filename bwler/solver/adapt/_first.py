@@ -1,6 +1,5 @@
 """The first mesh of a problem."""
 
-import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -15,8 +14,6 @@ from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._given_grids import GridSpec, given_mesh, make_axes
-from bwler.solver.schemes._choice import scheme_on_cells
-from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.verify._breakpoints import MOST_EDGES
 from bwler.solver.verify._clashes import has_clash
 from bwler.solver.verify._near import around_features
@@ -63,15 +60,10 @@ def _with_cell_counts(task: Task, mesh: Mesh, tol: float) -> Mesh:
     nodes = NodeCounts.of(task.system, mesh, tol)
     space = mesh.domain.space
     counts = nodes.usual.copy()
-    fewest = nodes.fewest + 2
+    fewest = np.minimum(nodes.fewest + 2, nodes.usual - 1)
     counts[list(mesh.mapping.axes)] -= _FEWER
-    is_galerkin = scheme_on_cells(task.system, mesh) is Galerkin
     for k in space if len(space) > 1 else ():
-        if len(task.survey.breakpoints[k]) > MOST_EDGES:
-            counts[k] = 0
-            fewest[k] = (
-                np.clip(round(1 - math.log10(tol)), 4, fewest[k]) if is_galerkin else fewest[k]
-            )
+        counts[k] *= len(task.survey.breakpoints[k]) <= MOST_EDGES
     return mesh.with_counts(np.maximum(counts, fewest))
 
 

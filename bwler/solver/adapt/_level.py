@@ -121,9 +121,13 @@ class Level:
 
     @functools.cached_property
     def _singular_gains(self) -> np.ndarray:
-        """The share of a singular cell's error that its correction would show."""
+        """The share of a singular cell's error that its correction would show, at least.
+
+        That is a bound already, and so it gets back half of the estimate's `SAFETY`.
+        """
         power = self.discretisation.singular_power(self.solved.jacobian)
-        return 1 - (self.mesh.counts / self.discretisation.enriched_mesh().counts) ** power
+        left = (self.mesh.counts / self.discretisation.enriched_mesh().counts) ** power
+        return np.minimum(math.sqrt(SAFETY) * (1 - left), 1)
 
     def estimate(self) -> Estimate:
         if self._estimate is None:
@@ -221,9 +225,12 @@ class Level:
     def release(self) -> None:
         """Frees the factors and the metric terms, which are most of its memory."""
         self.discretisation.forget()
+        self.solved.jacobian.forget()
         self.solved = self.solved._replace(factor=None)
         if self._estimate is not None:
             correction = self._estimate.correction._replace(factor=None)
+            correction.discretisation.forget()
+            correction.jacobian.forget()
             self._estimate = self._estimate._replace(correction=correction)
 
     def status(self, tol: float | None) -> Status:

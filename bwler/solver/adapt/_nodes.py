@@ -6,15 +6,26 @@ from typing import NamedTuple
 import numpy as np
 
 from bwler.pde._system import System
+from bwler.solver._thresholds import SAMPLES
 from bwler.solver.discretise._orders import orders_in_chart
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.schemes._choice import is_separable
+from bwler.solver.schemes._choice import is_separable, scheme_on_cells
+from bwler.solver.schemes._galerkin import Galerkin
 
 # A cell that is as long as its distance from a singularity gains this logarithm a node, at least.
 GRADED_RATE = 1.5
 # For cells with one, two and more axes: the usual nodes beyond the digits asked for, the least and
 # the most that this gives, and how many more a cell takes before it is split.
 _NODES = (0, 20, 20, 12), (4, 9, 16, 4), (2, 7, 12, 3)
+
+
+def _has_pixels(system: System, mesh: Mesh) -> bool:
+    """Whether it began as the many cells of an image. Galerkin's form needs few nodes in each."""
+    first_cells = (0.5 ** np.floor(np.log2(mesh.lineage))).prod(1).sum()
+    is_fine = (
+        len(mesh.domain.space) == 2 and mesh.domain.region is None and first_cells > SAMPLES / 2
+    )
+    return is_fine and scheme_on_cells(system, mesh) is Galerkin
 
 
 def _stays_a_product(system: System, mesh: Mesh) -> bool:
@@ -43,6 +54,9 @@ class NodeCounts(NamedTuple):
         beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
         counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)
         most = counts + more
+        if _has_pixels(system, mesh):
+            counts = np.minimum(counts, max(digits, 3) + orders)
+            return cls(orders + 1, counts, counts + more)
         if _stays_a_product(system, mesh):  # long panels cost its solver no more than short ones
             return cls(orders + 1, counts, 2 * most, are_shared=True)
         return cls(

@@ -11,6 +11,8 @@ from bwler.solver._thresholds import NO_DIGIT, TWO_DIGITS
 from bwler.solver.adapt._indicators import NOISE, Indicators
 from bwler.solver.adapt._task import LONGEST_AXIS, Task
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._tree import can_split, split
+from bwler.solver.schemes._choice import is_separable
 from bwler.solver.verify._residuals import MOST_SAMPLES
 
 # An axis with fewer nodes always grows.
@@ -33,6 +35,12 @@ def _wanted(signs: Indicators, k: int, allowed: float, error: float) -> int:
     return n + math.ceil(math.log(max(local / max(allowed, NOISE / 4), 2)) / signs.rate[0, k]) + 1
 
 
+def longest_in_a_solid(task: Task, mesh: Mesh) -> int:
+    """The most nodes along an axis of one element. Panels are faster, if they are separable."""
+    halves = split(mesh, can_split(mesh))[0]
+    return LONGEST_AXIS * 2 // 3 if is_separable(halves, task.system) else 2 * LONGEST_AXIS
+
+
 def longest_at_once(task: Task, mesh: Mesh, k: int, n: int) -> int:
     """The most nodes along axis k that are a better choice than cells, judged at n of them."""
     counts = np.where(np.arange(len(mesh.bases)) == k, n, mesh.counts)
@@ -40,7 +48,7 @@ def longest_at_once(task: Task, mesh: Mesh, k: int, n: int) -> int:
     is_periodic = mesh.bases[k].periodic
     is_cheap = seconds < _cost.CHEAP
     if len(mesh.bases) > 2 and task.may_iterate:
-        return 2 * LONGEST_AXIS
+        return longest_in_a_solid(task, mesh)
     if task.system.order(k) == 0:  # its nodes are solved apart
         return MOST_SAMPLES * is_cheap
     if is_periodic and task.may_iterate:

@@ -9,6 +9,7 @@ from torch import Tensor
 from bwler.solver._thresholds import ROUGH, TINY
 from bwler.solver.adapt._indicators import root_mean_square
 from bwler.solver.adapt._resolve import resolve
+from bwler.solver.adapt._single import longest_in_a_solid
 from bwler.solver.adapt._task import Task
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rows import Block, Rows
@@ -105,6 +106,9 @@ def around_sources(task: Task, first: Mesh, tol: float) -> Mesh:
     least = _sizes_on_walls(task, first)
     mesh = _resolved(task, first, max(tol, 3 * ROUGH), ROUGH * least, is_even=True)
     density = (mesh.counts / mesh.widths).max(0) * mesh.lengths
-    if len(mesh) == len(first) or (len(first) == 1 and density.prod() < _NARROW * mesh.size):
+    is_wide = density.prod() < _NARROW * mesh.size
+    if len(first) == 1 and len(mesh.bases) > 2:
+        is_wide &= density.max() <= longest_in_a_solid(task, first)
+    if len(mesh) == len(first) or (len(first) == 1 and is_wide):
         return first
     return _resolved(task, mesh, tol / 4, least, is_even=False)

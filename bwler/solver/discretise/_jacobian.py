@@ -50,6 +50,11 @@ class Jacobian(Operator):
         moved.residual = self.residual_of(rows)
         return moved
 
+    def forget(self) -> None:
+        """Frees the forms of its coefficients that it can work out again."""
+        for name in "native", "products", "_summed":
+            vars(self).pop(name, None)
+
     def rows_after(self, step: Tensor) -> list[Rows]:
         """The rows after a step of the scaled unknowns, if the residuals are affine."""
         weighted = self.weighted_changes(step)

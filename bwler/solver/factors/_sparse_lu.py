@@ -77,7 +77,8 @@ class SparseLU(ExactFactor):
 
         columns = inner.row_scales.sqrt()
         native = factor(columns, True) if inner.is_symmetric() else None
-        if native is None or native.has_failed:
+        self.is_symmetric = native is not None and not native.has_failed
+        if native is None or not self.is_symmetric:
             native = None  # so that two are never held at once
             native = factor(inner.row_scales, False)
             columns = torch.ones_like(columns)

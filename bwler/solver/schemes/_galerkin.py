@@ -118,13 +118,21 @@ class Galerkin(Discretisation):
         return _cost.dissected_lu(fields * counts.prod(1), fields * inner.prod(1), dims)
 
     def cost(self) -> Cost:
-        return _cost.sparse_lu(*self.forecast())
+        flops, entries = self.forecast()
+        share = 1 / 2 if self.system.memo.get("was symmetric") else 1
+        return _cost.sparse_lu(share * flops, share * entries).plus(
+            _cost.tested_rows(self.unknowns)
+        )
 
     def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
-        return SparseLU(jacobian, damping, monitor)
+        factor = SparseLU(jacobian, damping, monitor)
+        self.system.memo["was symmetric"] = factor.is_symmetric
+        return factor
 
     def matrix_free(self) -> Discretisation | None:
-        if len(self.system.domain.space) < 2 or not is_separable(self):
+        """In the plane, a factorisation is the faster where materials would slow the iteration."""
+        d = len(self.system.domain.space)
+        if d < 2 or (d == 2 and self.system.fluxes) or not is_separable(self):
             return None
         return SeparableGalerkin(self.system, self.mesh, self.device, self.layout)
 

@@ -46,7 +46,7 @@ SINGULAR = (
     "The solution may blow up or form a shock there, or the conditions may contradict each other. "
     "End the interval earlier, or add some viscosity"
 )
-_BACKWARD = (
+BACKWARD = (
     "A diffusivity is negative there, so the problem is ill-posed. Check its sign, or keep it "
     "positive, as with abs()"
 )
@@ -225,11 +225,11 @@ class Integration:
 
     def _check_conditions(self, step: TimeStep, norm: ErrorNorm) -> float:
         """Returns by how much the step misses the lasting conditions, unless that is too much."""
+        if -step.least_diffusivity > min(_UNDERSHOOT * math.sqrt(self.tol * norm.leeway), 1 / 2):
+            raise StalledError("stalled", BACKWARD)
         start = self.state.start
         if start and unmet_start(start, step, norm.measures) > math.sqrt(self.tol):
             raise CannotStepError
-        if -step.least_diffusivity > min(_UNDERSHOOT * math.sqrt(self.tol * norm.leeway), 1 / 2):
-            raise StalledError("stalled", _BACKWARD)
         violation = contradiction(step)
         if violation > allowed_violation(self.record.goal * norm.leeway):
             raise StalledError(

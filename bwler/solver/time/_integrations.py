@@ -21,7 +21,7 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotStepError, Evolution
-from bwler.solver.time._integration import SINGULAR, Integration, StalledError
+from bwler.solver.time._integration import BACKWARD, SINGULAR, Integration, StalledError
 from bwler.solver.time._outflow import violation_on
 from bwler.solver.time._remesh import forgives
 from bwler.solver.time._replay import Replay
@@ -172,7 +172,7 @@ class Integrations:
                 self._to(stop, run)
         except StalledError as error:
             status, reason = error.args
-            if status == "stalled" and not run.record.taken:
+            if status == "stalled" and reason != BACKWARD and not run.record.taken:
                 raise CannotStepError from error
         except (OverBudgetError, *OUT_OF_MEMORY) as error:
             run.limit = limit_of(self.task, error)

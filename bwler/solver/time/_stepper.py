@@ -141,7 +141,8 @@ class Stepper:
         self.factor = self._kind(linear, step.radau, step.length, units, self.monitor)
         self._made_for = linear
         self._length = step.length
-        self._extra_iterations = 0
+        # A new factor of this kind averages just as the last one did.
+        self._extra_iterations *= self._kind is SeparableStages
         if self._kind is not Dense:
             self._responses = self._responses_of(linear, step)
 
