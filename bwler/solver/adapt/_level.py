@@ -26,6 +26,7 @@ from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
 from bwler.solver.verify._estimate import (
+    FALSE_SOURCE,
     LEAST_VIOLATION,
     Correction,
     Estimate,
@@ -193,6 +194,7 @@ class Level:
         return (
             error > discretisation.plain_error(tol)
             and not discretisation.has_extra_conditions()
+            and discretisation.false_source(solved.jacobian, solved.scaled) < FALSE_SOURCE
             and discretisation.violation(solved.jacobian, solved.values)
             < max(LEAST_VIOLATION, error)
         )

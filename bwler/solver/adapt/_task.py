@@ -32,6 +32,7 @@ from bwler.solver.nonlinear._start import Guess, first_guess, from_guess
 from bwler.solver.schemes._choice import candidate, check_method, discretise, is_separable
 from bwler.solver.schemes._trials import rows_at_random, shrunk, small_element
 from bwler.solver.verify._near import around_features
+from bwler.solver.verify._uniqueness import missing_conditions
 
 # The work that choosing the mesh may take, in modelled seconds, if `tol` is given.
 _BUDGET = 75
@@ -183,19 +184,18 @@ class Task:
         direct = candidate(system or self.system, mesh, self.device, layout)
         check_method(direct)
         level_on = functools.partial(self._level, guess=guess, tolerance=tolerance, steps=steps)
-        if not self._afford(mesh).is_matrix_free:
-            return level_on(direct.checked(), warm_start=warm_start)
-        matrix_free = direct.matrix_free()
-        if matrix_free is not None and matrix_free.checked() is matrix_free:
-            with contextlib.suppress(SlowConvergenceError):
-                level = level_on(matrix_free)
-                if level.solved.is_converged:
-                    level.estimate()  # which iterates too, and may fail in the same way
-                return level
-        else:  # mostly a condition is missing, which a few nodes show as well as a costly factor
+        is_solid = len(mesh) > 1 and len(mesh.domain.space) > 2 and mesh.domain.region is None
+        if is_solid and missing_conditions(direct.system):  # which few nodes show as well
             small = discretise(direct.system, small_element(direct.system, mesh), self.device)
             if (trial := level_on(small)).freedom():
                 return trial
+        if not self._afford(mesh).is_matrix_free or not (matrix_free := direct.matrix_free()):
+            return level_on(direct.checked(), warm_start=warm_start)
+        with contextlib.suppress(SlowConvergenceError):
+            level = level_on(matrix_free)
+            if level.solved.is_converged:
+                level.estimate()  # which iterates too, and may fail in the same way
+            return level
         self.may_iterate = False
         return self.solve(mesh, guess, system=system, tolerance=tolerance, steps=steps)
 

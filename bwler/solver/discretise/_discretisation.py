@@ -223,8 +223,15 @@ class Discretisation(Space, ABC):
 
     def imbalance(self, jacobian: Jacobian, scaled: Tensor, residual: Tensor) -> float:
         """How far the worst equation is from holding, where the residual's norm hides that."""
-        may_have_one_too_many = self.system.integrals or self.system.domain.stretches
-        return imbalance(jacobian, scaled, residual) if may_have_one_too_many else 0.0
+        return imbalance(jacobian, scaled, residual)
+
+    def has_constraints(self) -> bool:
+        """Whether it has an integral or a limit, which may be a condition too many."""
+        return bool(self.system.integrals or self.system.domain.stretches)
+
+    def false_source(self, jacobian: Jacobian, scaled: Tensor) -> float:
+        """The `imbalance`, if the scheme takes that out of its residual."""
+        return 0.0
 
     def has_extra_conditions(self) -> bool:
         """Whether some wall has more conditions than the scheme can meet."""

@@ -109,7 +109,10 @@ def why_not_galerkin(system: System, mesh: Mesh) -> str | None:
 
 
 def _prefers_galerkin(system: System, mesh: Mesh) -> bool:
-    """Collocation is as fast on a line, and faster in one element that has Fourier modes."""
+    """Collocation is as fast on a line, and faster in one element that has Fourier modes.
+
+    In a solid it has no fast solver on cells, so a doubtful form is taken there too.
+    """
     if system.method is not None:
         return system.method == "galerkin" and not why_not_galerkin(system, mesh)
     is_plain_line = len(system.domain.space) < 2 and not any(e.depth for e in system.equations)
@@ -117,7 +120,7 @@ def _prefers_galerkin(system: System, mesh: Mesh) -> bool:
     if is_plain_line or has_waves or why_not_galerkin(system, mesh):
         return False
     form = form_of(system)
-    return isinstance(form, Form) and not form.is_doubtful
+    return isinstance(form, Form) and (len(system.domain.space) > 2 or not form.is_doubtful)
 
 
 def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements | Galerkin]:

@@ -152,6 +152,12 @@ class Galerkin(Discretisation):
         return 0.0
 
     def imbalance(self, jacobian: Jacobian, scaled: Tensor, residual: Tensor) -> float:
+        return self.false_source(jacobian, scaled)
+
+    def has_constraints(self) -> bool:
+        return super().has_constraints() or bool(self.form.pins)
+
+    def false_source(self, jacobian: Jacobian, scaled: Tensor) -> float:
         """The false sources that its constraints need, beside the equations' terms."""
         if not isinstance(jacobian, BorderedJacobian):
             return 0.0

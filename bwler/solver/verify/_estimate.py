@@ -128,12 +128,11 @@ def _rounding(space: Space, values: Tensor) -> float:
 
 
 def _stubborn_imbalance(solved: NewtonResult, correction: Correction, left: Tensor) -> float:
-    """Gives the equations' imbalance if more nodes do not halve it, and otherwise 0.
-
-    An integral or a limit may be a condition too many.
-    """
+    """Gives the equations' imbalance if more nodes do not halve it, and otherwise 0."""
     coarse = solved.discretisation
     jacobian = solved.jacobian
+    if not coarse.has_constraints():
+        return 0.0
     before = coarse.imbalance(jacobian, solved.scaled, jacobian.residual)
     better = correction.values + correction.step
     fine = correction.discretisation
@@ -164,6 +163,8 @@ def estimate_error(
     rounding += coarse.amplified_rounding(singular_vectors, solved.scaled)
     violated = coarse.violation(solved.jacobian, solved.values)
     stubborn = _stubborn_imbalance(solved, correction, left)
+    # Where a false source cancels the true one, the solution is nothing but rounding.
+    size = max(size, coarse.false_source(solved.jacobian, solved.scaled))
     relative = change / (size or 1.0)
     is_violated = violated > max(LEAST_VIOLATION, relative) or stubborn > max(
         FALSE_SOURCE, relative

@@ -61,7 +61,7 @@ def _hint(system: System, k: int) -> str | None:
     )
 
 
-def _missing_conditions(system: System) -> dict[str, str]:
+def missing_conditions(system: System) -> dict[str, str]:
     """A hint for each axis that lacks conditions, among those whose ends are all their boundary."""
     domain = system.domain
     others = {*domain.periodic, *domain.stretches, *(domain.space if domain.shapes else ())}
@@ -200,7 +200,7 @@ def _free_mode(discretisation: Discretisation, singular_vectors: SingularVectors
     floating = _floating(singular_vectors.jacobian)
     if not floating and _has_thin_cells(system, discretisation.mesh):
         return None
-    missing = _missing_conditions(system)
+    missing = missing_conditions(system)
     is_short = sum(equation.outputs for equation in system.equations) < len(system.fields)
     is_rounding = singular_vectors.values[-1].item() <= _free_residual(
         discretisation, singular_vectors.jacobian, bool(missing)
