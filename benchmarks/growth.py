@@ -33,6 +33,10 @@ def on_panels(count: int) -> Callable[[], object]:
     return solve("helmholtz", *[bwler.Piecewise(12, np.linspace(-1, 1, count + 1))] * 2)
 
 
+def in_a_solid(count: int) -> Callable[[], object]:
+    return solve("poisson_3d", *[bwler.Piecewise(7, np.linspace(-1, 1, count + 1))] * 3)
+
+
 # A name, a function that prepares the work, and its arguments for the small size and the large.
 CASES = [
     (
@@ -49,6 +53,7 @@ CASES = [
         (64,) * 3,
     ),
     ("`solve`, on panels: helmholtz, 10² to 32² cells of 12²", on_panels, (10,), (32,)),
+    ("`solve`, on panels: poisson_3d, 6³ to 13³ cells of 7³", in_a_solid, (6,), (13,)),
     ("`solve`, one cell: convection, 32² to 101²", dense, (32,), (101,)),
 ]
 

@@ -18,11 +18,13 @@ from bwler import Box, Problem
 
 # The terms of a series in the modes of an interval.
 _MODES = 400
+# The displacement of the middle of the cantilever's free end, to seven digits.
+SAG = -5287.205
 
 
-def cantilever(length: float = 10) -> Case:
-    """Plane strain with μ = 1 and λ = 1.5, under a unit weight. It has no closed form."""
-    box = Box(x=(0, length), y=(0, 1))
+def cantilever() -> Case:
+    """Plane strain with μ = 1 and λ = 1.5, under a unit weight. Only `SAG` is known."""
+    box = Box(x=(0, 10), y=(0, 1))
     problem = Problem(box, fields=("u", "v"))
 
     def stress(s: Any) -> Tensor:
@@ -32,7 +34,7 @@ def cantilever(length: float = 10) -> Case:
 
     problem.equation(lambda s: (s.div(stress(s)[0]), s.div(stress(s)[1]) - 1))
     problem.condition(lambda s: (s.u, s.v), on=box.face(x=0))
-    for wall in box.face(x=length), box.face(y=0), box.face(y=1):
+    for wall in box.face(x=10), box.face(y=0), box.face(y=1):
         problem.condition(lambda s: tuple((stress(s) * s.normal).sum(1)), on=wall)
     return Case(problem, 1e-6)
 

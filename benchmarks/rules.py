@@ -41,10 +41,9 @@ RULES: dict[str, object] = {
     "time._control.LEAST_GAIN": 0,
     "time._control._LEAST_TREND": 0,
     "time._control._MOST_ORDER": inf,
-    "time._errors._LEEWAY": 0,
+    "time._errors._LEEWAYS": (0, 0, 0),
     "time._remesh._MARGINS": (1, 1, 1),
     "time._stepper._ITERATIONS_AN_E": 0,
-    "time._stepper._UNSEEN_FAULT": inf,
 }
 
 
@@ -60,7 +59,7 @@ def outcome(rule: str | None, which: int | str) -> Outcome:
         if rule is not None:
             stack.enter_context(mock.patch(f"bwler.solver.{rule}", RULES[rule]))
         stack.enter_context(mock.patch("bwler.solver._posing.Work", return_value=(work := Work())))
-        stack.enter_context(mock.patch("bwler.solver._methods._BUDGET", 15))
+        stack.enter_context(mock.patch("bwler.solver.adapt._task._BUDGET", 15))
         solution = bwler.solve(case.problem, tol=case.tol, strict=False, progress=False)
     error = adaptive_problems.true_error if case.focus else worst_error
     is_right = solution.status == "converged" and error(case, solution, 20_000) < 3 * case.tol
