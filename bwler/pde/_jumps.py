@@ -31,6 +31,8 @@ _SECTIONS, _LEVELS = 32, 10
 _LEAST, _STEADY = 1e-11, 30
 # Jumps that are closer than this share of the box are at one place.
 SAME = 1e-9
+# A jump that lies across an axis is still at the same place this far to the side.
+_ASIDE = 1e-6
 
 
 def constant_terms(points: Tensor, size: float) -> Callable[[Term], Tensor]:
@@ -130,13 +132,24 @@ def _fluxes(chain: Chain, outputs: Sequence[Tensor], k: int) -> list[Tensor]:
     return [step.flux for step in chain.steps if step.k == k]
 
 
+def _with_fluxes(system: System) -> list[Residual]:
+    return [e for e in system.equations if e.differentiates and e.has_data]
+
+
+def flux_samples(system: System, k: int, points: np.ndarray) -> np.ndarray:
+    """`(fluxes, points)`: those along axis k, for fields that are the same everywhere."""
+    points = points.clip(*np.transpose(system.domain.ends))
+    return np.vstack(
+        [_read(system, e, _fluxes, k, points[None])[:, 0] for e in _with_fluxes(system)]
+    )
+
+
 def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.ndarray]:
     """For each axis, points `(count, axes)` just past where a flux along that axis jumps."""
     d = len(system.domain.names)
-    equations = [e for e in system.equations if e.differentiates and e.has_data]
     given = np.reshape(through, (-1, d))
     found = [[given[:0]] for _ in range(d)]
-    for equation, k in itertools.product(equations, range(d)):
+    for equation, k in itertools.product(_with_fluxes(system), range(d)):
         found[k].append(points := jumps_of(system, equation, _fluxes, k, given))
         is_mixed = any(len(set(axes)) > 1 for axes in equation.nested)
         if len(points) and is_mixed and max(system.space_orders) > 2:
@@ -146,6 +159,19 @@ def flux_jumps(system: System, through: Sequence[np.ndarray] = ()) -> list[np.nd
                 "interface is not matched, so smooth the jump, or write s.lap(k * s.lap(s.u))."
             )
     return [*map(np.concatenate, found)]
+
+
+def is_slanted(system: System, k: int, jumps: np.ndarray) -> np.ndarray:
+    """Which jumps along axis k leave their plane at once, though several lines met it there."""
+    lengths = np.diff(system.domain.ends)[:, 0]
+    across = SAME * lengths * (np.arange(len(lengths)) == k)
+    aside = _ASIDE * lengths * np.isin(range(len(lengths)), system.domain.space) * (across == 0)
+
+    def heights(points: np.ndarray) -> np.ndarray:
+        below, above = (flux_samples(system, k, points + x) for x in (-across, across))
+        return np.abs(above - below).sum(0)
+
+    return np.maximum(heights(jumps + aside), heights(jumps - aside)) < heights(jumps) / 2
 
 
 def on_shapes(system: System, points: np.ndarray) -> np.ndarray:

@@ -81,6 +81,24 @@ def test_a_cantilever(length, sag):
     assert solve(problem, tol=1e-6)([[length, 0.5]])[0, 1].item() == pytest.approx(sag, rel=1e-6)
 
 
+def test_a_pull_in_pascals_beside_a_wall_that_hardly_moves():
+    """A field's scale must come from the loads, and not from rounding in a free wall's rows."""
+    young, pull = 1e11, 1e6
+
+    def exact(x, y):
+        return pull / young * x * 3.5 / 10, -pull / young * y * 1.5 / 10
+
+    problem = pose(
+        Box(x=(0, 1e-2), y=(-5e-4, 5e-4)),
+        lambda s: s.div(young * stress(s)),
+        (lambda s: torch.stack([s.u, s.v]) - torch.stack(exact(s.x, s.y)), {"x": 0}),
+        (lambda s: young * traction(s) - pull * s.normal, {"x": 1e-2}),
+        *((lambda s: young * traction(s), {"y": y}) for y in (-5e-4, 5e-4)),
+        fields=("u", "v"),
+    )
+    solved(problem, exact, 1e-8)
+
+
 def test_a_wall_that_holds_only_the_normal_component():
     """A ring under a pressure of 1 slides in a rigid sleeve. Lamé found its displacement."""
     inner, outer = Ball((0, 0), 0.4), Ball((0, 0), 0.9)
@@ -130,11 +148,12 @@ def test_a_mean_or_a_point_fixes_the_constant(breaks, by_mean):
     assert ("matrix-free" in solution.method) == (len(breaks) > 3)
 
 
-def test_a_mean_does_not_hide_sources_that_are_out_of_balance():
-    problem = with_free_walls(source=4)
+@pytest.mark.parametrize(("excess", "tol"), [(2, 1e-8), (1e-2, 1e-3), (1e-4, 1e-6)])
+def test_a_mean_does_not_hide_sources_that_are_out_of_balance(excess, tol):
+    problem = with_free_walls(source=2 + excess)
     problem.integral(lambda s: s.u)
     with pytest.raises(SolveError) as caught:
-        solve(problem, tol=1e-8, method="galerkin")
+        solve(problem, tol=tol, method="galerkin")
     assert caught.value.solution.status == "no_solution"
 
 
@@ -164,6 +183,46 @@ def inclusion(contrast):
 @pytest.mark.parametrize("contrast", [0.1, 100])
 def test_a_jump_that_no_face_follows_is_integrated(contrast):
     solved(*inclusion(contrast), 1e-2, method=None)
+
+
+def with_a_ring(width, k):
+    """A source within an insulating ring. The flux is that of u = 2 - r² everywhere."""
+
+    def exact(x, y):
+        squared = x**2 + y**2
+        drop = (0.5 + width) ** 2 - squared.clamp(0.25, (0.5 + width) ** 2)
+        return 2 - squared + (1 / k - 1) * drop
+
+    def equation(s):
+        is_ring = (torch.hypot(s.x, s.y) - 0.5 - width / 2).abs() < width / 2
+        return s.div(torch.where(is_ring, k, 1.0) * s.grad(s.u)) + 4
+
+    return pose(PLANE, equation, (equals(exact), WALLS)), exact
+
+
+def test_a_layer_that_no_face_follows_is_resolved():
+    solved(*with_a_ring(0.1, 0.05), 0.1, method=None)
+
+
+@pytest.mark.parametrize(("width", "grid"), [(2e-3, None), (2e-4, None), (0.05, (20, 20))])
+def test_a_layer_that_would_fall_between_the_points_is_refused(width, grid):
+    with pytest.raises(ValueError, match=r"too thin.*(s\.inside|Leave out the grid)"):
+        solve(with_a_ring(width, 1e-3)[0], grid, tol=1e-2)
+
+
+def test_a_small_island_that_no_face_follows_is_met():
+    """It holds the source, and is so poor a conductor that its centre is hotter by 1/2."""
+
+    def exact(x, y):
+        squared = ((x - 0.3) ** 2 + y**2) / 1e-4
+        return torch.where(squared < 1, (1 - squared) / 2, -squared.log() / 20)
+
+    def equation(s):
+        is_inside = torch.hypot(s.x - 0.3, s.y) < 1e-2
+        return s.div(torch.where(is_inside, 0.1, 1.0) * s.grad(s.u)) + 2e3 * is_inside
+
+    solution = solved(pose(PLANE, equation, (equals(exact), WALLS)), exact, 1e-2, method=None)
+    assert solution([[0.3, 0]]).item() == pytest.approx(0.5, abs=0.05)
 
 
 def test_the_estimate_says_what_a_jump_within_a_given_grid_costs():

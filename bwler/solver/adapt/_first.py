@@ -6,7 +6,7 @@ import numpy as np
 
 from bwler.axes import Piecewise
 from bwler.axes._axis import Axis
-from bwler.solver._thresholds import HALF_DIGITS
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN
 from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._sources import around_sources
 from bwler.solver.adapt._task import Task
@@ -16,7 +16,9 @@ from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._given_grids import GridSpec, given_mesh, make_axes
 from bwler.solver.verify._breakpoints import MOST_EDGES
 from bwler.solver.verify._clashes import has_clash
-from bwler.solver.verify._near import around_features
+from bwler.solver.verify._features import Feature
+from bwler.solver.verify._layers import Sliver
+from bwler.solver.verify._near import MOST_NEW_CELLS, around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES
 
 # The nodes along each axis of a single element with one, two, three or more of them.
@@ -29,18 +31,52 @@ _FOLLOWED = (
 )
 
 
+def _misses(mesh: Mesh, sliver: Sliver) -> np.ndarray:
+    """`(cells, axes)`: where fewer than three nodes would lie across a layer of its width."""
+    in_space = np.isin(np.arange(len(mesh.bases)), mesh.domain.space)
+    return (3 * mesh.extents > sliver.width * mesh.counts) & in_space
+
+
+def _too_thin(mesh: Mesh, sliver: Sliver, remedy: str) -> ValueError:
+    return ValueError(
+        f"a material at {mesh.domain.describe_point(sliver.centre)} is only {sliver.width:.2g} "
+        f"across, which is too thin to be integrated within the cells. {remedy}."
+    )
+
+
+def _meeting(mesh: Mesh, slivers: Sequence[Sliver], usual: np.ndarray) -> Mesh:
+    """Refines around each island, and everywhere for a layer, whose whole course is not known."""
+    space = mesh.domain.space
+    for layer in sorted((x for x in slivers if not x.is_island), key=lambda x: x.width)[:1]:
+        while (halved := _misses(mesh, layer)).any():
+            mesh = split(mesh, halved)[0]
+            mesh = mesh.with_counts(np.minimum(mesh.counts, usual))
+            if len(mesh) > MOST_NEW_CELLS:
+                raise _too_thin(mesh, layer, _FOLLOWED)
+        mesh = balanced(mesh)
+    is_narrow = np.isin(np.arange(len(mesh.bases)), space)
+    islands = [
+        Feature(x.centre, np.where(is_narrow, x.width / MARGIN, np.inf), 1.0)
+        for x in slivers
+        if x.is_island
+    ]
+    return around_features(mesh, islands, space, usual)
+
+
 def mesh_of_grid(task: Task, grid: GridSpec) -> Mesh:
     mesh = given_mesh(task.system, grid, task.device)
-    task.survey.check_jumps(mesh, "Leave out the grid, or give a Piecewise axis with a break there")
+    remedy = "Leave out the grid, or give a Piecewise axis with a break there"
+    for sliver in task.survey.check_jumps(mesh, remedy):
+        if _misses(mesh, sliver).any():
+            raise _too_thin(mesh, sliver, remedy)
     return mesh
 
 
 def adopted(task: Task, mesh: Mesh, tol: float, axes: Sequence[int]) -> Mesh:
     """Gives an earlier solve's mesh, with cells for any new features along some axes."""
-    task.survey.check_jumps(mesh, _FOLLOWED)
-    return around_features(
-        mesh, task.survey.features(tol), axes, NodeCounts.of(task.system, mesh, tol).usual
-    )
+    usual = NodeCounts.of(task.system, mesh, tol).usual
+    mesh = _meeting(mesh, task.survey.check_jumps(mesh, _FOLLOWED), usual)
+    return around_features(mesh, task.survey.features(tol), axes, usual)
 
 
 def _first_axes(task: Task) -> list[Axis]:
@@ -90,7 +126,7 @@ def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
         mesh = balanced(fitted_mesh(domain, _first_axes(task), survey.cuts, survey.work.spend))
     else:
         mesh = Mesh.of_axes(domain, _first_axes(task))
-    survey.check_jumps(mesh, _FOLLOWED)
+    slivers = survey.check_jumps(mesh, _FOLLOWED)
     if len(mesh) == 1 and (halved := _first_split(task, mesh, is_stepped)).any():
         mesh = split(mesh, halved)[0]
     usual = NodeCounts.of(system, mesh, tol).usual
@@ -98,7 +134,7 @@ def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
         mesh = _with_cell_counts(task, mesh, tol)
     features = survey.features(tol)
     along = domain.space if is_stepped else range(len(mesh.bases))
-    mesh = around_features(mesh, features, along, usual)
+    mesh = around_features(_meeting(mesh, slivers, usual), features, along, usual)
     if is_stepped:
         return mesh
     mesh = around_features(around_sources(task, task.cheapest(mesh), tol), features, along, usual)

@@ -8,7 +8,7 @@ import numpy as np
 import torch
 
 from bwler.geometry._outline import Edge
-from bwler.pde._jumps import SAME, flux_jumps, unmatched_jump
+from bwler.pde._jumps import SAME, flux_jumps, is_slanted, on_shapes, unmatched_jump
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import Work
@@ -16,6 +16,7 @@ from bwler.solver._thresholds import POINTS_AT_ONCE, SAMPLES
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._breakpoints import find_breakpoints, switches
 from bwler.solver.verify._features import Feature, Findings, find_features
+from bwler.solver.verify._layers import Sliver, slivers
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,13 +63,23 @@ class Survey:
         self.known_cuts.extend(zip(edges, places, strict=True))
         return places
 
-    def check_jumps(self, mesh: Mesh, remedy: str) -> None:
-        """Refuses a flux that jumps within a cell, where collocation would see one material."""
+    def check_jumps(self, mesh: Mesh, remedy: str) -> list[Sliver]:
+        """Refuses a flux that jumps within a cell, where collocation would see one material.
+
+        Galerkin's form integrates it, if the mesh meets the slivers that this gives.
+        """
         domain = self.system.domain
+        found: list[Sliver] = []
         for k, points in enumerate(self._jumps):
-            if not len(points) or (self.system.method == "galerkin" and k in domain.space):
+            if not len(points):
                 continue
             step = SAME * np.diff(domain.ends)[:, 0] * (np.arange(len(domain.ends)) == k)
             below, above = (mesh.locate(*mesh.mapping.to_chart(points + x)) for x in (-step, step))
-            if (is_missed := (below == above) | (k not in domain.space)).any():
+            is_missed = (below == above) | (k not in domain.space)
+            is_missed |= is_slanted(self.system, k, points) & ~on_shapes(self.system, points)
+            if not is_missed.any():
+                continue
+            if self.system.method != "galerkin" or k not in domain.space:
                 raise unmatched_jump(domain, k, points[is_missed][0], remedy)
+            found += slivers(self.system, k, points[is_missed])
+        return found

@@ -78,16 +78,25 @@ class Test(NamedTuple):
 
 
 class Tested(Block):
-    """A block whose outputs are no rows yet. Each has its `Test`."""
+    """A block whose outputs are no rows yet. Each has its `Test`.
+
+    On a wall, its first outputs are the fluxes of the equations' outputs in `outflows`.
+    """
 
     def __init__(
-        self, system: System, residual: Residual, rule: Rule, tests: Sequence[Test]
+        self,
+        system: System,
+        residual: Residual,
+        rule: Rule,
+        tests: Sequence[Test],
+        outflows: Sequence[int] = (),
     ) -> None:
         points = rule.points
         ones = points.tensor(np.ones(points.count))
         super().__init__(system, residual, (), points, rule.normals, weights=ones)
         self.rule = rule
         self.tests = tests
+        self.outflows = outflows
 
     @functools.cached_property
     def in_chart(self) -> list[dict[Term, np.ndarray]]:
@@ -190,7 +199,7 @@ def _on_wall(system: System, wall: Wall, rule: Rule) -> Tested:
         tests += _values(system, wall.held, rule.weights * PENALTY)
     key = "wall", wall.conditions
     residual = system.memo.setdefault(key, wall.residual(system.domain.space))
-    return Tested(system, residual, rule, tests)
+    return Tested(system, residual, rule, tests, wall.free_outputs)
 
 
 def _covered(layout: Layout) -> np.ndarray | bool:

@@ -18,7 +18,7 @@ from torch import Tensor
 from torch.linalg import cholesky, eigh, solve_triangular, svd
 from torch.nn.functional import one_hot
 
-from bwler.solver._thresholds import EPSILON, NEGLIGIBLE, PATIENCE, SAFETY
+from bwler.solver._thresholds import EPSILON, HALF_DIGITS, NEGLIGIBLE, PATIENCE, SAFETY
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._axes import PanelAxis
 from bwler.solver.galerkin._blocks import PENALTY, Rule, continuous_on, rule_in_cells
@@ -147,6 +147,17 @@ def _on_nodes(
     )
 
 
+def _without_free_constant(eigenvalues: Tensor, usual: float, is_constrained: bool) -> Tensor:
+    """Its eigenvalue is nothing but rounding. If a constraint settles it, any other will do."""
+    if is_constrained:
+        return eigenvalues.where(eigenvalues.abs() > HALF_DIGITS * usual, usual)
+    return eigenvalues.where(eigenvalues.abs() > NEGLIGIBLE * usual, torch.inf)
+
+
+def _divided(factors: list[np.ndarray], divisor: np.ndarray) -> list[np.ndarray]:
+    return [a / divisor for a in factors]
+
+
 def _diagonalised(
     parts: Sequence[Sequence[Product]],
     field: int,
@@ -160,7 +171,7 @@ def _diagonalised(
     seconds = [_own(parts[0], field, rule, tuple(2 * np.eye(d, dtype=int)[x.k])) for x in axes]
     scaling = _inseparable(np.abs(sum(seconds)) / rule.weights, axes) if len(parts) == 1 else None
     if scaling:
-        masses, seconds = ([a / scaling[0] for a in factors] for factors in (masses, seconds))
+        masses, seconds = _divided(masses, scaling[0]), _divided(seconds, scaling[0])
     sign = np.sign(sum(a.sum() for a in seconds)) or 1.0
     density = np.abs(masses[-1] if len(parts) > 1 else sum(seconds))
     density = density if density.any() else rule.weights
@@ -177,10 +188,8 @@ def _diagonalised(
         eigenvalues.append(sign * values.to(rule.points.device))
         usual = max(usual, shift)
     total = functools.reduce(lambda x, y: x[..., None] + y, eigenvalues) + masses[0].sum()
-    if len(parts) == 1:  # an eigenvalue that is nothing but rounding belongs to a free constant
-        total = total.where(
-            total.abs() > NEGLIGIBLE * usual, usual if is_constrained else torch.inf
-        )
+    if len(parts) == 1:
+        total = _without_free_constant(total, usual, is_constrained)
     found = _Field(vectors, total.flatten(), [float(mass.sum()) for mass in masses[1:]])
     is_held = walls[[axis.k for axis in axes]].abs() > math.sqrt(PENALTY) * usual
     return _on_nodes(found, axes, scaling[1], is_held) if scaling else found

@@ -213,7 +213,8 @@ def _check_jumps(system: System, split: Split) -> None:
         if len(found := jumps_of(system, split.equation, reading, k, nowhere)):
             raise UnsuitedError(
                 f"a coefficient of {split.equation.label} jumps at "
-                f"{system.domain.describe_point(found[0])}, and stands outside its divergence"
+                f"{system.domain.describe_point(found[0])}, and a factor that varies stands "
+                "outside its divergence"
             )
 
 

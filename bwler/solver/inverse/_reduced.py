@@ -355,7 +355,8 @@ def best_fit(system: System, fits: Iterator[Result | None]) -> Result | None:
             return None
         if fit is not None:
             gap = np.nan_to_num(misfit(system, fit.values), nan=math.inf)
-            if gap < USABLE and fit.status.name != "stalled":
+            has_no_digit = fit.status.name == "inaccurate" and fit.error > NO_DIGIT
+            if gap < USABLE and fit.status.name != "stalled" and not has_no_digit:
                 return fit
             poor_fits.append((gap, fit))
     return min(poor_fits, key=lambda pair: pair[0])[1]

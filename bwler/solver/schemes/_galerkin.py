@@ -1,6 +1,7 @@
 """Galerkin's form on continuous elements, for equations of second order in space."""
 
 import functools
+import itertools
 import math
 from collections.abc import Iterator, Sequence
 
@@ -16,6 +17,7 @@ from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
+from bwler.solver._thresholds import TWO_DIGITS
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._layout import Layout
@@ -52,6 +54,14 @@ def _summed(rows: list[Rows], space: Sequence[int]) -> Iterator[Rows]:
                 outer = shifted(term, k)
                 coefficients[outer] = coefficients[outer] + a if outer in coefficients else a
         yield source._replace(coefficients=coefficients)
+
+
+def _as_flux(wall: Rows, fluxes: Sequence[Rows]) -> Rows:
+    """Gives a wall's rows the sizes of the flux's slopes, which its condition has cancelled."""
+    coefficients = dict(wall.coefficients)
+    for term, a in (pair for flux in fluxes for pair in flux.coefficients.items()):
+        coefficients[term] = a.abs().max().expand_as(wall.values)
+    return wall._replace(coefficients=coefficients)
 
 
 class Galerkin(Discretisation):
@@ -91,8 +101,14 @@ class Galerkin(Discretisation):
         first = rows[0].block
         if not (self.form.is_weak and isinstance(first, Tested) and first.residual.is_equation):
             return rows
-        count = len(self.form.fields) * (1 + len(self.system.domain.space))
-        return [*_summed(rows[:count], self.system.domain.space), *rows[count:]]
+        fields = len(self.form.fields)
+        count = fields * (1 + len(self.system.domain.space))
+        typed = [*_summed(rows[:count], self.system.domain.space)]
+        for block, own in itertools.groupby(rows[count:], lambda one: one.block):
+            outflows = block.outflows if isinstance(block, Tested) else ()
+            for one, i in itertools.zip_longest(own, outflows):
+                typed.append(one if i is None else _as_flux(one, rows[fields + i : count : fields]))
+        return typed
 
     def restricted(self, x: Tensor) -> Tensor:
         return continuous_on(self.layout).projected(x)
@@ -141,7 +157,8 @@ class Galerkin(Discretisation):
 
         At a slit λ is 1/2. Where materials meet, Piccinini and Spagnolo (1972) have bounded it.
         """
-        return 4 * min(4 / math.pi * math.atan(jacobian.contrast() ** -0.5), 1 / 2)
+        least = 4 / math.pi * math.atan(jacobian.contrast() ** -0.5)
+        return 4 * min(max(least, TWO_DIGITS), 1 / 2)
 
     def plain_error(self, tol: float) -> float:
         """Cubics have too few coefficients to show their error."""

@@ -164,10 +164,12 @@ def estimate_error(
     violated = coarse.violation(solved.jacobian, solved.values)
     stubborn = _stubborn_imbalance(solved, correction, left)
     # Where a false source cancels the true one, the solution is nothing but rounding.
-    size = max(size, coarse.false_source(solved.jacobian, solved.scaled))
+    false_source = coarse.false_source(solved.jacobian, solved.scaled)
+    size = max(size, false_source)
     relative = change / (size or 1.0)
+    least_source = LEAST_VIOLATION if false_source else FALSE_SOURCE  # the former is exact
     is_violated = violated > max(LEAST_VIOLATION, relative) or stubborn > max(
-        FALSE_SOURCE, relative
+        least_source, relative
     )
     floors = rounding / (size or 1.0), after.overall / _NORM, stubborn / CLEARLY, violated, EPSILON
     error = max((change + rounding) / (size or change or 1.0), *floors)
