@@ -217,8 +217,17 @@ class Domain:
         outside = self.region.excludes(x[:, self.space], epsilon)
         return torch.from_numpy(~outside).to(points.device)
 
+    @functools.cached_property
+    def _covers(self) -> dict[tuple[Face, int], Surface]:
+        return {}
+
     def cover(self, face: Face, count: int) -> Surface:
         """Space coordinates that cover a face of a domain with shapes, and a shape's normals."""
+        if (face, count) not in self._covers:
+            self._covers[face, count] = self._new_cover(face, count)
+        return self._covers[face, count]
+
+    def _new_cover(self, face: Face, count: int) -> Surface:
         region = self.region
         assert region is not None
         label: Label | None

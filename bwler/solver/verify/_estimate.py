@@ -186,6 +186,8 @@ def _with_closer_rules(estimate: Estimate, solved: NewtonResult, monitor: Monito
     if not (estimate.error < NO_DIGIT and fine.system.with_data and is_closer(layout).any()):
         return estimate
     missed = fine.missed_integrals(jacobian, values * jacobian.units, layout, monitor)
+    if missed.abs().max() <= EPSILON * estimate.measure.size:
+        return estimate
     change = factor.least_squares(jacobian, missed, monitor, NO_DIGIT).x
     factors, size = estimate.measure
     error = SAFETY * fine.norm(change * factors) / size if size else float(bool(change.any()))
