@@ -32,7 +32,11 @@ def _wanted(signs: Indicators, k: int, allowed: float, error: float) -> int:
     local = signs.local[0, k]
     if local > TWO_DIGITS or error > NO_DIGIT:
         return n + n // 2
-    return n + math.ceil(math.log(max(local / max(allowed, NOISE / 4), 2)) / signs.rate[0, k]) + 1
+    more = math.log(max(local / max(allowed, NOISE / 4), 2)) / signs.rate[0, k]
+    # With many axes in space, a spare node along each costs more than another pass does.
+    return n + (
+        max(math.floor(more), 1) if len(signs.mesh.domain.space) > 3 else math.ceil(more) + 1
+    )
 
 
 def longest_in_a_solid(task: Task, mesh: Mesh) -> int:
