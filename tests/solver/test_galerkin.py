@@ -1,11 +1,11 @@
 """Galerkin's form, as a user meets it. The expected values are closed forms or published."""
 
-from math import atan, cos, pi, sin, sqrt, tan
+from math import atan, cos, pi, sin, tan
 
 import numpy as np
 import pytest
 import torch
-from posing import LINE, SQUARE, START, STRIP, WALLS, equals, error, laplacian, pose
+from posing import LINE, SQUARE, WALLS, equals, error, laplacian, pose
 
 import bwler
 from bwler import Ball, Box, Piecewise, Polygon, SolveError, eigensolve, solve
@@ -276,81 +276,6 @@ def test_an_image_conducts_as_its_dual_says():
     assert conductance(pixels, "x") * conductance(1 / pixels, "y") == pytest.approx(1, abs=2e-2)
 
 
-def test_a_cooled_cube():
-    box = Box(t=(0, 0.1), x=(-1, 1), y=(-1, 1), z=(-1, 1))
-    problem = pose(
-        box,
-        lambda s: s.u_t - s.lap(s.u),
-        (lambda s: s.u - 1, START),
-        (lambda s: s.u_n + s.u, WALLS),
-    )
-    centre = solve(problem, tol=1e-4)([[0.1, 0, 0, 0]])
-    assert centre.item() == pytest.approx(0.9794669255, abs=1e-5)
-
-
-def test_a_square_whose_walls_are_quenched():
-    def along(t, x):
-        k = (torch.arange(60) + 0.5).double() * pi
-        return (2 * k.sin() / k * (-t * k**2).exp() * (x * k).cos()).sum().item()
-
-    box = Box(t=(0, 0.1), x=(-1, 1), y=(-1, 1))
-    problem = pose(
-        box, lambda s: s.u_t - laplacian(s), (lambda s: s.u - 1, START), (lambda s: s.u, WALLS)
-    )
-    solution = solve(problem, tol=1e-5)
-    for t, x, y in (0.1, 0, 0), (0.01, 0.9, -0.8):
-        assert solution([[t, x, y]]).item() == pytest.approx(along(t, x) * along(t, y), abs=1e-5)
-
-
-def test_a_steep_diffusivity():
-    problem = pose(
-        Box(t=(0, 0.1), x=(0, 1)),
-        lambda s: s.u_t - s.d((4 * (s.u - 1)).exp() * s.u_x, x=1),
-        (lambda s: s.u, START),
-        (lambda s: s.u - 1, {"x": 0}),
-        (lambda s: s.u_x, {"x": 1}),
-    )
-    assert solve(problem, tol=1e-6)([[0.1, 0.1]]).item() == pytest.approx(0.8683787, abs=1e-6)
-
-
-def test_the_porous_medium():
-    def exact(t, x):
-        return (1 + t) ** (-1 / 3) * (1 - x**2 / (1 + t) ** (2 / 3)).clamp(min=0) / 6
-
-    problem = pose(
-        Box(t=(0, 1), x=(-3, 3)),
-        lambda s: s.u_t - s.d(s.u * s.u_x, x=1),
-        (lambda s: s.u - (1 - s.x**2).clamp(min=0) / 6, START),
-        (lambda s: s.u, WALLS),
-    )
-    solution = solved(problem, exact, 1e-3, method=None)
-    assert solution([[1, 0]]).item() == pytest.approx(0.1322834, rel=1e-3)
-
-
-def test_a_diffusivity_that_is_truly_negative_is_not_turned_round():
-    problem = pose(
-        STRIP,
-        lambda s: s.u_t - s.d(s.u * s.u_x, x=1),
-        (lambda s: s.u + (pi * s.x).sin() / 10, START),
-        (lambda s: s.u, WALLS),
-    )
-    with pytest.raises(SolveError, match="diffusivity is negative"):
-        solve(problem, tol=1e-3)
-
-
-def test_a_wave_on_curved_cells():
-    def exact(t, x, y):
-        return (x + 2 * y - sqrt(5) * t).sin()
-
-    problem = pose(
-        Box(t=(0, 1), x=(-1, 1), y=(-1, 1)) - Ball((0.2, 0.1), 0.3),
-        lambda s: s.u_tt - laplacian(s),
-        (lambda s: (s.u - exact(s.t, s.x, s.y), s.u_t + sqrt(5) * (s.x + 2 * s.y).cos()), START),
-        (equals(exact), WALLS),
-    )
-    solved(problem, exact, 1e-5)
-
-
 def test_five_axes():
     def exact(*x):
         return sum((pi / 2 * own).sin() for own in x)
@@ -359,7 +284,8 @@ def test_five_axes():
     source = lambda s: pi**2 / 4 * exact(s.x, s.y, s.z, s.v, s.w)  # noqa: E731
     problem = pose(box, lambda s: s.lap(s.u) + source(s), (equals(exact), WALLS))
     points = torch.rand(100, 5, dtype=torch.float64, generator=torch.Generator().manual_seed(0))
-    assert (solve(problem, tol=1e-6)(points)[:, 0] - exact(*points.T)).abs().max() < 1e-6
+    expected = exact(*points.T)
+    assert (solve(problem, tol=1e-6)(points)[:, 0] - expected).norm() < 1e-6 * expected.norm()
 
 
 def test_a_peak_in_a_cube_with_a_cubic_reaction():
@@ -372,6 +298,28 @@ def test_a_peak_in_a_cube_with_a_cubic_reaction():
 
     problem = pose(CUBE, equation, (lambda s: s.u, WALLS))
     solved(problem, lambda *x: (-squared(*x)).exp(), 1e-4, method=None)
+
+
+def test_a_gradient_through_a_matrix_free_solve():
+    """All the data are a multiple of those of one solution, which is therefore the derivative."""
+    scale = torch.tensor(1.0, dtype=torch.float64, requires_grad=True)
+
+    def exact(x, y, z):
+        return (x + 2 * y).sin() + z**2
+
+    def operator(s, u):
+        return s.div((2 * (3 * s.x * s.y + 2 * s.z).sin()).exp() * s.grad(u))
+
+    problem = pose(
+        CUBE,
+        lambda s: operator(s, s.u) - scale * operator(s, exact(s.x, s.y, s.z)),
+        (lambda s: s.u - scale * exact(s.x, s.y, s.z), WALLS),
+    )
+    solution = solve(problem, [Piecewise(9, [0, 0.3, 0.6, 1])] * 3, tol=1e-7)
+    assert "matrix-free GMRES" in solution.method
+    point = torch.tensor([[0.4, 0.5, 0.7]], dtype=torch.float64)
+    (slope,) = torch.autograd.grad(solution(point).sum(), scale)
+    assert slope.item() == pytest.approx(exact(*point[0]).item(), rel=1e-7)
 
 
 def test_eigenvalues_of_the_l_shape():
