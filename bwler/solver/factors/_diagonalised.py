@@ -2,6 +2,7 @@
 
 from collections.abc import Callable
 
+import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
@@ -52,7 +53,9 @@ class DiagonalisedFactor(MatrixFreeFactor):
             lambda x: inverse(x, True) / inner.row_scales,
         )
         constraints = len(jacobian.residual) - len(inner.residual)
-        self._scales = pad(inner.row_scales, (0, constraints), value=1.0)
+        # A held row's multiplier is a flux, which its own scale would hide from GMRES.
+        least = inner.row_scales.where(~inner.is_held, torch.inf).min()
+        self._scales = pad(inner.row_scales.maximum(least), (0, constraints), value=1.0)
 
     def solve(self, rows: Tensor) -> Tensor:
         return self._solve(rows)

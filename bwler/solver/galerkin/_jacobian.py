@@ -1,6 +1,7 @@
 """Galerkin's rows and their Jacobian: the blocks' outputs, summed against the test functions."""
 
 import functools
+import math
 from collections.abc import Sequence
 
 import numpy as np
@@ -14,7 +15,7 @@ from bwler.solver.discretise._points import linearly, natively
 from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._scaling import Scaling
 from bwler.solver.discretise._space import Space
-from bwler.solver.galerkin._blocks import Tested, continuous_on
+from bwler.solver.galerkin._blocks import PENALTY, Tested, continuous_on
 from bwler.solver.galerkin._continuous import Continuous
 from bwler.solver.galerkin._products import Product, products, row_scales
 from bwler.solver.galerkin._summed import Summed, summed
@@ -90,6 +91,12 @@ class TestedJacobian(Jacobian):
     def adjoint(self, y: Tensor) -> Tensor:
         flat = self._summed.adjoint((y * self.row_scales).reshape(-1, y.shape[-1]))
         return flat.view(*y.shape[:-1], *self.space.shape)
+
+    @property
+    def is_held(self) -> Tensor:
+        """Which rows have a penalty."""
+        by_field = self.row_scales.view(self.space.shape[0], -1)
+        return (by_field < by_field.amax(1, keepdim=True) / math.sqrt(PENALTY)).flatten()
 
     def is_symmetric(self) -> bool:
         """Whether it has one field, and is its own transpose but for rounding and `row_scales`."""

@@ -28,7 +28,6 @@ from bwler.solver.discretise._scaling import Scaling, reach
 from bwler.solver.factors._diagonalised import DiagonalisedFactor
 from bwler.solver.factors._sparse_lu import SparseLU
 from bwler.solver.galerkin._blocks import (
-    PENALTY,
     Tested,
     blocks_of,
     continuous_on,
@@ -181,8 +180,9 @@ class Galerkin(Discretisation):
         inner = jacobian.inner
         outputs, _ = jacobian.parts(self.residual(scaled * jacobian.units))
         false_source = jacobian.false_source(inner.combined(outputs))
-        is_free = inner.row_scales > inner.row_scales.max() / math.sqrt(PENALTY)
-        by_field = (false_source.abs() * is_free / inner.row_scales).view(self.shape[0], -1).sum(1)
+        by_field = (
+            (false_source.abs() * ~inner.is_held / inner.row_scales).view(self.shape[0], -1).sum(1)
+        )
         scales = (jacobian.scaling.fields * max(scaled.abs().max().item(), 1.0)).tolist()
         volume = rule_in_cells(self.layout).weights.sum()
         ratios = []
