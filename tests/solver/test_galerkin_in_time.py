@@ -84,6 +84,20 @@ def test_a_wave_on_curved_cells():
     assert "Galerkin" in assert_solves(problem, exact, 1e-5).method
 
 
+def test_a_near_miss_is_integrated_again_until_the_mesh_changes():
+    def exact(t, x, y):
+        return (x + 2 * y).sin() * (-t).exp()
+
+    def equation(s):
+        k, u = 2 + (20 * s.x * s.y).sin(), exact(s.t, s.x, s.y)
+        return s.u_t - k * s.lap(s.u) + (1 - 5 * k) * u
+
+    domain = Box(t=(0, 1), x=(0, 1), y=(0, 1)) - Ball((0.2, 0.2), 0.1)
+    assert_solves(
+        pose(domain, equation, (equals(exact), WALLS), (equals(exact), START)), exact, 1e-8
+    )
+
+
 def test_a_good_conductor_within_a_poor_one():
     """All the heat stays within insulated walls, whatever the materials."""
 

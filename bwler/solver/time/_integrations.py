@@ -238,14 +238,18 @@ class Integrations:
 
         A field that has dipped is first held to its own size, since its error may have grown too.
         """
+        most = math.inf
         for _ in range(PATIENCE - 1):
             tol = self._tighter_tol(best, enough)
-            if tol is None or (run := self._tighter(best, tol)) is None:
+            if tol is None or (run := self._tighter(best, min(tol, most))) is None:
                 break
             has_gained = run.record.error < best.record.error / 2
+            # A tolerance that has fallen only a little may leave the meshes as they were.
+            is_timid = run.tol > max(best.tol / MARGIN, MARGIN * NOISE)
             best = min(best, run, key=lambda one: one.record.error)
-            if not has_gained:
+            if not (has_gained or is_timid):
                 break
+            most = math.inf if has_gained else run.tol / MARGIN
         return best
 
     def _begin_like(self, like: Integration, tol: float) -> Integration:
