@@ -2,6 +2,7 @@
 
 import atexit
 import functools
+import importlib
 import os
 from collections.abc import Callable
 from typing import Any
@@ -17,7 +18,15 @@ def _host_group(world: Any) -> Any:
     return world if "gloo" in dist.get_backend(world) else dist.new_group(backend="gloo")
 
 
+def _join(backend: str) -> None:
+    # Every optimiser imports this module, whose default arguments would hold the group for good.
+    importlib.import_module("torch.distributed.nn")
+    dist.init_process_group(backend)
+    atexit.register(_leave)
+
+
 def _leave() -> None:
+    """Gloo's threads end with the last reference to a group. One that outlives Python aborts."""
     _host_group.cache_clear()
     if dist.is_initialized():
         dist.destroy_process_group()
@@ -32,15 +41,21 @@ class Ranks:
             return
         is_launched = int(os.environ.get("WORLD_SIZE", 1)) > 1 and "RANK" in os.environ
         if is_launched and not dist.is_initialized():
-            dist.init_process_group("nccl" if device.type == "cuda" else "gloo")
-            atexit.register(_leave)
+            _join("nccl" if device.type == "cuda" else "gloo")
         if not dist.is_initialized() or dist.get_world_size() == 1:
             return
         self.rank, self.count = dist.get_rank(), dist.get_world_size()
-        self._host = _host_group(dist.group.WORLD)
-        self._group = self._host if device.type == "cpu" else None
+        _host_group(dist.group.WORLD)  # all the ranks must make it together
         if device.type == "cuda" and dist.get_backend() != "gloo":
             self._claim_gpu()
+
+    @property
+    def _host(self) -> Any:
+        return _host_group(dist.group.WORLD)
+
+    @property
+    def _group(self) -> Any:
+        return self._host if self.device.type == "cpu" else None
 
     def _claim_gpu(self) -> None:
         gpus = self.gather(str(torch.cuda.get_device_properties(self.device).uuid))

@@ -16,7 +16,7 @@ import bwler
 from bwler.training import _ranks
 
 SCRIPT = """
-import os, signal, sys, torch, bwler
+import atexit, os, signal, sys, torch, weakref, bwler
 from unittest import mock
 
 OPTIONS = {"adam": {"lr": 0.01}, "lbfgs": {}, "nncg": {"rank": 6, "cg_steps": 4, "refresh": 3}}
@@ -58,7 +58,10 @@ if __name__ == "__main__" and sys.argv[1] == "die":
     os.fsync = dying
     run("nncg", checkpoint=sys.argv[2])
 elif __name__ == "__main__":
+    # A group that is still alive as Python ends can abort the process, now and then.
+    atexit.register(lambda: group() is None or os._exit(3))
     run("adam", 2, checkpoint=sys.argv[1] + ".checkpoint")
+    group = weakref.ref(torch.distributed.group.WORLD)
     resumed = run("adam", 4, checkpoint=sys.argv[1] + ".checkpoint")
     torch.save((shared(), resumed), sys.argv[1] + os.environ["RANK"])
 """
