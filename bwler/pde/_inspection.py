@@ -13,14 +13,15 @@ from bwler.axes._axis import EXACT
 from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.pde._chain import Step, Variable
+from bwler.pde._parameters import Parameter
 from bwler.pde._parts import wholes
 from bwler.pde._precision import WIDER, InDouble
 from bwler.pde._random_points import faces_to_try, kept_points, random_points
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._state import NeedsChainError, State, Term
 
-# The fields, and the unknowns.
-Names = tuple[tuple[str, ...], Mapping[str, Tensor]]
+# The fields, the unknowns and the parameters.
+Names = tuple[tuple[str, ...], Mapping[str, Tensor], Mapping[str, Parameter]]
 _ROUNDING = 1e-12
 # The steps of two finite differences, as shares of the box, and how closely slopes agree.
 _STEPS, _AGREEMENT = (1e-5, 1e-8), 1e-2
@@ -65,7 +66,7 @@ class _Trial:
         self, residual: Residual, box: Domain, names: Names, face: Face, device: Any
     ) -> None:
         self.residual, self.arguments, self.device = residual, (box, names[0], face), device
-        self.unknowns = names[1]
+        _, self.unknowns, self.parameters = names
         self.generator = torch.Generator().manual_seed(0)
         points, normals = random_points(box, face, self.COUNT, self.generator)
         if residual.where and residual.example:  # the first trial has found where's device
@@ -106,7 +107,9 @@ class _Trial:
 
         normals = None if self.normals is None else self.normals[rows]
         points = self.points[rows] + shift
-        state = State(*self.arguments, points, compute, normals, self.unknowns, sides)
+        state = State(
+            *self.arguments, points, compute, normals, self.unknowns, sides, self.parameters
+        )
         outputs = replace(self.residual, function=function)(state)
         self.uses_coordinates |= state._gave_coordinates
         return torch.stack(outputs)

@@ -8,16 +8,17 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from bwler.axes._axis import coordinates
+from bwler.axes._axis import Axis, coordinates
 from bwler.geometry._box import Box, domain_of
 from bwler.geometry._shapes import Place
 from bwler.pde import _collocation, _loss
 from bwler.pde._data import as_table, from_table, observations
 from bwler.pde._jumps import warn_about_form
+from bwler.pde._parameters import Parameter
 from bwler.pde._parts import parts_of, wholes
 from bwler.pde._residual import Function, Residual
 from bwler.pde._squares import annotated_residuals
-from bwler.pde._state import _readings
+from bwler.pde._state import OPERATORS, _readings
 from bwler.pde._system import Kind, System
 
 
@@ -147,17 +148,39 @@ class Problem:
         added = replace(added, equals=_totals(equals, added))
         self._system = replace(system, integrals=(*others, added))
 
+    def _check_new(self, name: str) -> None:
+        system = self._system
+        with_axes = [other for other, parameter in system.parameters.items() if parameter.axes]
+        varying = *self.fields, *with_axes
+        taken = [*system.domain.names, *self.fields, *system.unknowns, *system.parameters]
+        _check_name(name, [*taken, name])
+        if _readings(name, varying, system.domain.names) or name in [f"{f}_n" for f in varying]:
+            raise ValueError(f"s.{name} already means a derivative; choose another name")
+
+    def parameter(self, name: str, value: Any, /, **axes: Axis) -> None:
+        """Declares a number or a field that each call of a `Solver` may give anew.
+
+        Later residuals read it as `s.<name>`, and a field's derivatives as in `s.<name>_x`.
+
+        Args:
+            value: It serves where a call gives no other. A field's has its values at the nodes.
+            axes: For a field, an axis for each dimension of `value` in turn, under the name of the
+                domain's axis that it covers, as in `x=bwler.Uniform(64)`.
+        """
+        self._check_new(name)
+        if name in ("initial", "self", "normal", *OPERATORS):
+            raise ValueError(f"the name {name!r} has another use; choose another")
+        system = self._system
+        added = Parameter.declared(name, value, axes, system.domain, system.is_complex)
+        self._system = replace(system, parameters={**system.parameters, name: added})
+
     def unknown(self, name: str, guess: complex) -> Tensor:
         """Declares a number to be found, which later residuals use as `s.<name>`.
 
         Returns the parameter that holds it. `loss` is differentiable in it, and `train`
         updates it. `solve` starts from its value, and reports its result in `Solution.unknowns`.
         """
-        _check_name(name, [*self._system.domain.names, *self.fields, *self._system.unknowns, name])
-        if _readings(name, self.fields, self._system.domain.names) or name in [
-            f"{f}_n" for f in self.fields
-        ]:
-            raise ValueError(f"s.{name} already means a derivative; choose another name")
+        self._check_new(name)
         value = _number(guess, self._system.is_complex, f"the unknown {name}", "guess")
         dtype = torch.complex128 if self._system.is_complex else torch.float64
         with torch.inference_mode(False):

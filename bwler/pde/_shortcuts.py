@@ -38,12 +38,12 @@ class _Graphs(TorchFunctionMode):
 
 def inspected_anew(system: System) -> System:
     """The system as if all its residuals had been added just now."""
-    names = system.fields, system.unknowns
-    if all(is_unchanged(residual, system.domain, names) for residual in system.residuals):
+    if all(is_unchanged(residual, system.domain, system.names) for residual in system.residuals):
         return system
     rebuilt = replace(
         System.empty(system.domain, system.fields),
         unknowns=system.unknowns,
+        parameters=system.parameters,
         observations=system.observations,
     )
     for kind in get_args(Kind):

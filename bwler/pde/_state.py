@@ -13,11 +13,12 @@ from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._chain import Chain, Variable, shifted
-from bwler.pde._parts import REAL, joined, wholes
+from bwler.pde._parameters import Parameter
+from bwler.pde._parts import REAL, joined, whole_of, wholes
 
 # Which of some points are in a shape.
 Sides = Callable[[Shape], Tensor]
-_OPERATORS = "grad", "div", "lap", "inside"
+OPERATORS = "grad", "div", "lap", "inside"
 # A derivative of order m magnifies rounding by about n^2m, so a higher one would have no digit.
 MOST_ORDER = 32
 
@@ -84,7 +85,9 @@ class State:
         normals: Tensor | None = None,
         unknowns: Mapping[str, Tensor] | None = None,
         sides: Sides | None = None,
+        parameters: Mapping[str, Parameter] | None = None,
     ) -> None:
+        self._parameters = parameters or {}
         self._domain, self._fields, self._face, self._unknowns = box, fields, face, unknowns or {}
         self._points, self._compute, self._normals, self._sides = points, compute, normals, sides
         self._terms, self._plain = dict[Term, Tensor](), dict[int, _Plain]()
@@ -98,7 +101,7 @@ class State:
         """On the same face, with other points or terms."""
         sides = self._sides if points is self._points else None
         own = self._domain, self._fields, self._face
-        return State(*own, points, compute, normals, self._unknowns, sides)
+        return State(*own, points, compute, normals, self._unknowns, sides, self._parameters)
 
     def _part(self, chosen: slice) -> "State":
         """On some of its points."""
@@ -170,6 +173,8 @@ class State:
     def _along(self, x: Any, counts: Sequence[int]) -> Tensor:
         """A derivative of a field's name, of an expression, or of each of several."""
         if isinstance(x, str):
+            if x in self._parameters:
+                return self._parameters[x].read(self._points, self._give, tuple(counts))
             if x not in self._names:
                 raise ValueError(f"there is no field {x!r}; {self._offer()}")
             return self._derivative((self._names[x], tuple(counts)))
@@ -276,16 +281,23 @@ class State:
         if name in self._unknowns or name + REAL in self._unknowns:
             value = joined(self._unknowns)[name]
             return value.to(self._points.device).expand(len(self._points)).clone()
-        readings = _readings(name, self._fields, axes)
+        if name in self._parameters:
+            return self._along(name, (0,) * len(axes))
+        return self._compound(name)
+
+    def _compound(self, name: str) -> Any:
+        """A name that is no axis, field, unknown or parameter."""
+        names = *self._fields, *self._parameters
+        readings = _readings(name, names, self._domain.names)
         if len(readings) > 1:
             raise AttributeError(f's.{name} can be read in several ways; use s.d("u", x=2)\'s form')
-        for term in readings:
-            return self._derivative(term)
-        if name.endswith("_n") and name[:-2] in self._names:
+        for index, orders in readings:
+            return self._along(whole_of(names[index]), orders)
+        if name.endswith("_n") and name[:-2] in (*self._names, *self._parameters):
             return self._normal_derivative(name[:-2])
         if name == "normal":
             return self._normal()
-        if name in _OPERATORS:
+        if name in OPERATORS:
             return getattr(self, f"_{name}")
         raise AttributeError(f"s.{name} does not exist; {self._offer()}")
 
@@ -297,5 +309,6 @@ class State:
         return (
             f"{coordinates}, the fields are {', '.join(self._names)}, and derivatives are "
             f"written as in s.{example} and s.{example}{self._domain.names[-1]}. "
-            f"The unknowns declared so far are: {', '.join(self._unknowns) or 'none'}"
+            f"The unknowns declared so far are: {', '.join(self._unknowns) or 'none'}. "
+            f"The parameters are: {', '.join(self._parameters) or 'none'}"
         )

@@ -12,7 +12,8 @@ from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._shapes import Face, Primitive, Shape, fixed, primitives_of
 from bwler.models._autograd import Term
 from bwler.pde._data import Observation
-from bwler.pde._inspection import inspected
+from bwler.pde._inspection import Names, inspected
+from bwler.pde._parameters import Parameter
 from bwler.pde._parts import is_complex
 from bwler.pde._residual import Derivatives, Residual
 from bwler.pde._state import Sides, State
@@ -62,6 +63,7 @@ class System:
     penalties: tuple[Residual, ...] = ()
     observations: tuple[Observation, ...] = ()
     unknowns: dict[str, Tensor] = field(default_factory=dict)
+    parameters: dict[str, Parameter] = field(default_factory=dict)
     fluxes: tuple[Residual, ...] = ()
     data_weight: float = 1.0
     tolerances: tuple[float, ...] = ()
@@ -77,7 +79,7 @@ class System:
 
     def adding(self, kind: Kind, residual: Residual) -> "System":
         """With one more residual, which is checked."""
-        residual = inspected(residual, self.domain, (self.fields, self.unknowns))
+        residual = inspected(residual, self.domain, self.names)
         residual = replace(residual, is_affine=False)  # it may have come from other fields
         orders, in_space = list(self.orders), list(self.space_orders)
         for f, own in () if kind in ("conditions", "integrals") else residual.terms:
@@ -87,6 +89,10 @@ class System:
         if kind == "equations":
             changes["fluxes"] = _with_fluxes(changes[kind], self.domain.space, 1 in in_space)
         return replace(self, orders=tuple(orders), space_orders=tuple(in_space), **changes)
+
+    @property
+    def names(self) -> Names:
+        return self.fields, self.unknowns, self.parameters
 
     @property
     def residuals(self) -> tuple[Residual, ...]:
@@ -207,4 +213,5 @@ class System:
         normals: Tensor | None = None,
         sides: Sides | None = None,
     ) -> State:
-        return State(self.domain, self.fields, face, points, compute, normals, self.unknowns, sides)
+        own = self.domain, self.fields, face
+        return State(*own, points, compute, normals, self.unknowns, sides, self.parameters)

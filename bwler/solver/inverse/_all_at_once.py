@@ -47,6 +47,7 @@ def _lifted(system: System) -> System:
     d = len(system.domain.names)
     count = len(system.fields)
     lifted = System.empty(system.domain, (*system.fields, *system.unknowns))
+    lifted = replace(lifted, parameters=system.parameters)
     kinds: tuple[Kind, ...] = "equations", "conditions", "integrals", "penalties"
     for kind in kinds:
         for residual in getattr(system, kind):

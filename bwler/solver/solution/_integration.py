@@ -220,7 +220,7 @@ def _posed(system: System, integrand: _Integrand, support: _Support) -> tuple[Sy
     contour = support.contour
     residual = Residual(integrand, "the integrand", support.faces[:1] if contour else support.faces)
     tried_on = domain.cut(contour, 1) if contour else domain
-    residual = inspected(residual, tried_on, (system.fields, system.unknowns), needs_field=False)
+    residual = inspected(residual, tried_on, system.names, needs_field=False)
     shapes = (*(domain.region.inner if domain.region else ()), *residual.shapes, *support.contours)
     placed = replace(residual, shapes=shapes, has_data=residual.has_data and not contour)
     return replace(system, domain=domain.following(shapes), integrals=(placed,)), residual

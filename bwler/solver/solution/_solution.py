@@ -105,7 +105,8 @@ class Solution:
         system = System.empty(self._values.domain, self._parts)
         unknowns = {name: torch.tensor(x, **EXACT) for name, x in split(self.unknowns).items()}
         accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
-        system = replace(system, unknowns=unknowns)
+        parameters = {} if self._system is None else self._system.parameters
+        system = replace(system, unknowns=unknowns, parameters=parameters)
         value, doubt = integrate(system, self._values, f, on, at or {}, accuracy)
         if doubt:
             warnings.warn(
