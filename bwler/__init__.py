@@ -6,7 +6,7 @@ from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise, Uniform
 from bwler.geometry import Ball, Box, Curve, Polygon
 from bwler.models import MLP, BWLer, BWLerHat
 from bwler.pde import Problem
-from bwler.solver import Solution, SolveError, Solver, eigensolve, load, solve
+from bwler.solver import Solution, Solutions, SolveError, Solver, eigensolve, load, solve
 from bwler.tables import read_table
 from bwler.training import train
 
@@ -24,6 +24,7 @@ __all__ = [
     "Polygon",
     "Problem",
     "Solution",
+    "Solutions",
     "SolveError",
     "Solver",
     "Uniform",

@@ -17,7 +17,7 @@ from torch import Tensor
 PathLike = str | os.PathLike[str]
 
 # What this bwler writes. It reads every earlier version too, and its caller upgrades the content.
-VERSIONS = {"solution": 3, "checkpoint": 3}
+VERSIONS = {"solution": 3, "batch": 1, "checkpoint": 3}
 
 
 @contextmanager
@@ -71,12 +71,13 @@ def write(path: PathLike, kind: str, content: Any) -> None:
         )
 
 
-def read(path: PathLike, kind: str) -> tuple[Any, int]:
-    """The content, and the version of its format."""
+def read(path: PathLike, kind: str, *others: str) -> tuple[Any, int]:
+    """The content, and the version of its format. It may also be of one of the `others`."""
     Path(path).open("rb").close()  # for Python's own error if it is missing or a folder
     try:
         with safetensors.safe_open(path, "pt", device="cpu") as file:
             header = file.metadata() or {}
+            kind = next((x for x in others if header.get("format") == f"bwler {x}"), kind)
             if header.get("format") != f"bwler {kind}":
                 found = (
                     f"a {header['format']}"

@@ -31,8 +31,12 @@ def _optional(module: str) -> Any:
         raise ImportError(f"this export needs {module}; run `pip install {module}`") from error
 
 
-def to_xarray(coords: Arrays, fields: Arrays, attributes: dict[str, Any]) -> Any:
+def to_xarray(
+    coords: Arrays, fields: Arrays, attributes: dict[str, Any], notes: Arrays | None = None
+) -> Any:
+    """`notes` have an entry for each place along the first axis."""
     variables = {name: (list(coords), values) for name, values in fields.items()}
+    variables |= {name: (list(coords)[:1], values) for name, values in (notes or {}).items()}
     return _optional("xarray").Dataset(variables, coords, attributes)
 
 
@@ -63,7 +67,13 @@ def _as_utf8(arrays: Arrays) -> Arrays:
     return {name.encode().decode("latin-1"): array for name, array in arrays.items()}
 
 
-def export(path: PathLike, coords: Arrays, fields: Arrays, attributes: dict[str, Any]) -> None:
+def export(
+    path: PathLike,
+    coords: Arrays,
+    fields: Arrays,
+    attributes: dict[str, Any],
+    notes: Arrays | None = None,
+) -> None:
     suffix = Path(path).suffix.lower()
     if suffix not in (".csv", ".npz", ".nc", ".vtk", ".vtu"):
         raise ValueError(
@@ -78,11 +88,11 @@ def export(path: PathLike, coords: Arrays, fields: Arrays, attributes: dict[str,
             )
         elif suffix == ".npz":
             with file.open("wb") as stream:
-                np.savez(stream, **coords, **fields)  # type: ignore[arg-type]
+                np.savez(stream, **coords, **fields, **notes or {})  # type: ignore[arg-type]
             with zipfile.ZipFile(file, "a") as archive:
                 archive.comment = (AXES_NOTE + " ".join(coords)).encode()
         elif suffix == ".nc":
-            dataset = to_xarray(_as_utf8(coords), _as_utf8(fields), attributes)
+            dataset = to_xarray(_as_utf8(coords), _as_utf8(fields), attributes, notes)
             dataset.to_netcdf(file, engine="scipy")
         else:
             _to_mesh(coords, fields).write(file, file_format=suffix[1:])

@@ -45,7 +45,7 @@ def _sharp_places(numbers: bytes, shape: tuple[int, ...]) -> scipy.spatial.KDTre
     return scipy.spatial.KDTree(np.argwhere(is_sharp)[order]) if len(order) else None
 
 
-def _splines(args: Sequence[Any]) -> dict[int, Splines]:
+def spline_axes(args: Sequence[Any]) -> dict[int, Splines]:
     return {k: axis for k, axis in enumerate(from_keys(args[2])) if isinstance(axis, Splines)}
 
 
@@ -57,7 +57,7 @@ def _coefficients(args: Sequence[Any], dims: Sequence[int]) -> np.ndarray:
 
 def distance_to_peaks(args: Sequence[Any]) -> Iterator[Tensor]:
     """The squared distance of each point, in cells, to the nearest sharp place of the table."""
-    if not (axes := _splines(args)):
+    if not (axes := spline_axes(args)):
         return
     coeffs, points = _coefficients(args, [*axes]), args[1].detach()
     tree = _sharp_places(coeffs.tobytes(), coeffs.shape)
@@ -76,7 +76,7 @@ def distance_to_peaks(args: Sequence[Any]) -> Iterator[Tensor]:
 
 def sides_of_jumps(args: Sequence[Any], with_kinks: bool) -> Iterator[Tensor]:
     """For each axis with jumps, a number with the points' graph whose sign changes at each one."""
-    for k, axis in _splines(args).items():
+    for k, axis in spline_axes(args).items():
         if axis.order <= axis.degree <= axis.order + with_kinks:
             edges = axis.edges()
             top = axis._derivative_axis(axis.degree - axis.order)

@@ -87,6 +87,13 @@ class Parameter:
     def holding(self, value: Tensor) -> "Parameter":
         return replace(self, value=value)
 
+    def mixed(self) -> "Parameter":
+        """An uneven mean of a batch, which has every feature that some sample has."""
+        if not self.is_batch:
+            return self
+        weights = torch.arange(len(self.value), device=self.value.device).to(self.value).sin() + 2
+        return self.holding(torch.tensordot(weights / weights.sum(), self.value.detach(), 1))
+
     def given(self, value: Any, may_be_complex: bool) -> "Parameter":
         """With the value of a call, which is one sample or a batch."""
         found = _as_double(self.name, value, may_be_complex)
@@ -135,8 +142,16 @@ class Parameter:
     def read(
         self, like: Tensor, coordinate: Callable[[int], Tensor], orders: tuple[int, ...]
     ) -> Tensor:
-        """What a residual gets, with a number for each row of `like`."""
+        """What a residual gets, with a number for each row of `like`.
+
+        For a batch, those rows are the first sample's, then as many of the second's, and so on.
+        """
+        count = len(self.value) if self.is_batch else 1
         if self.axes:
-            return self.at(torch.stack([*map(coordinate, self.axes)], -1), orders)
-        found = self._by_parts(lambda value: value.expand(len(like)), like)
+            points = torch.stack([*map(coordinate, self.axes)], -1)
+            points = points.unflatten(0, (count, -1)) if self.is_batch else points
+            return self.at(points, orders).flatten()
+        found = self._by_parts(
+            lambda x: x.view(-1, 1).expand(-1, len(like) // count), like
+        ).flatten()
         return 0 * found if any(orders) else found.clone()

@@ -23,6 +23,7 @@ class Kind(enum.IntEnum):
     STEEP = 0
     POLE = 1
     SWITCH = 2
+    LOOKUP = 3  # a place in a table, which only a batch records
 
 
 _NAMES = {
@@ -137,9 +138,12 @@ class Recorder(TorchFunctionMode):
         if x.is_complex():  # exp is as large as the real part makes it
             x = x.real if kind == Kind.STEEP else x.abs()
         if x.is_floating_point() and self.count in x.shape:
-            rows = x.detach().movedim(x.shape.index(self.count), -1).reshape(-1, self.count)
-            self.values.append(rows.double().cpu().numpy())
-            self.kinds += [kind] * len(rows)
+            rows = x.detach().movedim(x.shape.index(self.count), -1)
+            self._keep(kind, rows.reshape(-1, self.count))
+
+    def _keep(self, kind: Kind, rows: Tensor) -> None:
+        self.values.append(rows.double().cpu().numpy())
+        self.kinds += [kind] * len(rows)
 
     def stacked(self) -> np.ndarray:
         """All the triggers, as `(triggers, count)`."""

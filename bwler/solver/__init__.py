@@ -2,6 +2,7 @@
 
 from bwler.solver._eigensolve import eigensolve
 from bwler.solver._solve import Solver, solve
-from bwler.solver.solution._solution import Solution, SolveError, load
+from bwler.solver.solution._solution import Solution, SolveError
+from bwler.solver.solution._solutions import Solutions, load
 
-__all__ = ["Solution", "SolveError", "Solver", "eigensolve", "load", "solve"]
+__all__ = ["Solution", "Solutions", "SolveError", "Solver", "eigensolve", "load", "solve"]

@@ -4,10 +4,12 @@ import math
 from collections.abc import Mapping
 from dataclasses import replace
 from numbers import Real
+from typing import Any
 
 import torch
 
 from bwler.pde import Problem
+from bwler.pde._parameters import Parameter
 from bwler.pde._parts import split, whole_of, wholes, with_parts
 from bwler.pde._shortcuts import inspected_anew, with_shortcuts
 from bwler.pde._system import System
@@ -30,15 +32,35 @@ def check_method(method: str | None) -> None:
         raise ValueError(f'method must be "galerkin", "collocation" or None, got {method!r}')
 
 
-def compiled(problem: Problem, caller: str) -> System:
+def compiled(
+    problem: Problem, caller: str, parameters: Mapping[str, Parameter] | None = None
+) -> System:
+    """`parameters` take the place of those that the problem was posed with."""
     check_problem(problem, caller)
-    system = inspected_anew(problem._system)
+    system = replace(problem._system, parameters=dict(parameters or problem._system.parameters))
+    for parameter in system.parameters.values():
+        parameter.check_finite()
+    system = inspected_anew(system)
     if system.penalties and not system.observations:
         raise ValueError("a penalty is weighed against data; add some with problem.observe")
     absent = [name for name, f in wholes(system.fields).items() if system.orders[f][0] < 0]
     if absent:
         raise ValueError(f"no equation involves {', '.join(absent)}; add one with problem.equation")
     return system
+
+
+def given_parameters(problem: Problem, values: Mapping[str, Any]) -> dict[str, Parameter]:
+    """All the problem's parameters, with a call's values where it gives some."""
+    system = problem._system
+    if others := [name for name in values if name not in system.parameters]:
+        raise TypeError(
+            f"the problem has no parameter {others[0]!r}; it has "
+            f"{', '.join(system.parameters) or 'none'}. Declare one with problem.parameter"
+        )
+    given = {
+        name: system.parameters[name].given(x, system.is_complex) for name, x in values.items()
+    }
+    return system.parameters | given
 
 
 def with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | None]:
@@ -90,7 +112,8 @@ def in_chart(guess: Guess, system: System) -> Guess:
 
 
 def device_of(system: System, initial: Guess | None) -> torch.device:
-    devices = [residual.device for residual in system.residuals]
+    devices = [parameter.value.device for parameter in system.parameters.values()]
+    devices += [residual.device for residual in system.residuals]
     if isinstance(initial, Solution):
         devices.append(held_by(initial)[0].device)
     elif isinstance(initial, torch.nn.Module):

@@ -5,6 +5,7 @@ import math
 import torch
 
 from bwler.axes import Chebyshev
+from bwler.geometry._domain import Domain
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver.adapt._limits import limit_of
 from bwler.solver.adapt._task import Task
@@ -28,14 +29,17 @@ def best_so_far(task: Task, status: Status) -> Result | None:
     return Result(Fields(system.domain, [function]), None, status, math.inf, method)
 
 
+def nothing(domain: Domain, fields: int, device: torch.device) -> GridFunction:
+    mesh = Mesh.of_panels(domain, [Chebyshev(1, *ends) for ends in domain.ends])
+    return GridFunction(mesh, torch.full((fields, 1), math.nan, dtype=torch.float64, device=device))
+
+
 def out_of_work(task: Task, tol: float | None, error: OverBudgetError) -> Result:
     """Gives the best result once the budget has run out. If there is none, the fields are NaN."""
     system = task.system
     rescue = task.monitor.rescue
     if rescue.latest is None:
-        mesh = Mesh.of_panels(system.domain, [Chebyshev(1, *ends) for ends in system.domain.ends])
-        nothing = torch.full((len(system.fields), 1), math.nan, dtype=torch.float64)
-        rescue.latest = GridFunction(mesh, nothing.to(task.device))
+        rescue.latest = nothing(system.domain, len(system.fields), task.device)
     task.allow(tol)
     status = Status("inaccurate", f"the solver did not finish. {limit_of(task, error)}.")
     best = best_so_far(task, status)

@@ -7,41 +7,36 @@ from typing import Any
 import torch
 from torch import nn
 
-from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
-from bwler.geometry._box import domain_of
 from bwler.pde import Problem
-from bwler.pde._system import System
-from bwler.solver._finishing import checked_result, doubts_about, finished
-from bwler.solver._monitor import Monitor, Progress
+from bwler.pde._parameters import Parameter
+from bwler.solver._finishing import doubts_about
 from bwler.solver._posing import (
     Tolerance,
     check_method,
     check_problem,
-    compiled,
     device_of,
-    in_chart,
-    prepared,
+    given_parameters,
     with_tolerances,
     work_for,
 )
-from bwler.solver._salvage import best_so_far
-from bwler.solver._thresholds import NEGLIGIBLE
-from bwler.solver._warm_start import WarmStart
-from bwler.solver.adapt._level import Level, level_of
-from bwler.solver.adapt._task import Task
+from bwler.solver._single import Setting, Single, check_call
+from bwler.solver.batch._frozen import Discrete, Frozen
+from bwler.solver.batch._groups import Groups
+from bwler.solver.batch._ledger import Ledger, named
+from bwler.solver.batch._samples import Samples
 from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.solution._solution import Solution, SolveError, held_by
-from bwler.solver.verify._status import Status
+from bwler.solver.solution._solution import Solution, SolveError
+from bwler.solver.solution._solutions import Solutions
 
 
 class Solver(nn.Module):
-    """Solves a problem again and again, as the numbers and tensors in its residuals change.
+    """Solves a problem again and again, for one set of parameters or for a batch of them.
 
     Each call runs the residuals as they are then, and meets `tol`. It starts from the solution, the
     mesh and the factors of the last call, wherever those still serve. The arguments are those of
-    `solve`.
+    `solve`, and a `budget` is for a whole call.
     """
 
     _anchor: torch.Tensor
@@ -64,107 +59,124 @@ class Solver(nn.Module):
         check_method(method)
         with_tolerances(problem._system, tol)
         work_for(budget, memory)
-        self._problem = problem
-        self._grid = grid
-        self._tol = tol
-        self._method = method
-        self._limits = budget, memory
+        self._setting = Setting(problem, grid, tol, budget, memory, method, progress)
         self._is_strict = strict
-        self._progress = progress
-        self._last: Solution | None = None
+        self._single = Single()
+        self._scouts = Single()
+        self._discrete: Discrete | None = None
+        self._frozen: Frozen | None = None
         self._has_device = device is not None
         # It follows `to()`. A tensor's device has an index, so a cache for it stays with one GPU.
         self.register_buffer("_anchor", torch.empty(0, device=device or "cpu"), persistent=False)
 
-    def forward(self, initial: Guess | None = None) -> Solution:
-        """Solves the problem as it is now. `initial` takes the place of the last solution."""
-        return self._solve(initial, stacklevel=5)
+    def forward(self, initial: Guess | None = None, **parameters: Any) -> Any:
+        """Solves the problem as it is now, and gives a `Solution`, or `Solutions` for a batch.
 
-    def __getstate__(self) -> dict[str, Any]:
-        """A copy keeps the last solution, but not its factors, which cannot be pickled."""
-        return {name: x for name, x in super().__getstate__().items() if name != "_level"}
+        Args:
+            initial: A first guess, which takes the place of the last solution.
+            parameters: Values for those of `Problem.parameter`. One with a further, leading
+                dimension is a batch.
 
-    def _warm_start(self, system: System, initial: Guess | None) -> WarmStart | None:
-        """Gives what this solve can take over from an earlier one.
-
-        The factors are taken out of the solver, so that two threads never share them.
+        Raises:
+            SolveError: As `solve` does. For a batch it names the samples that failed, and its
+                `solution` has them all.
         """
-        level: Level | None = vars(self).pop("_level", None)
-        if not isinstance(initial, Solution) or system.observations or system.unknowns:
-            return None
-        values, origin, fields = held_by(initial)
-        if fields != system.fields or values.domain != system.domain:
-            return None
-        is_its_level = level is not None and level.mesh is values.patches[0].mesh
-        return WarmStart(values, origin, level if is_its_level else None)
+        return self._solve(initial, parameters, stacklevel=5)
 
-    def _task(self, initial: Guess | None) -> tuple[Task, float | None, WarmStart | None]:
-        system, tol = with_tolerances(compiled(self._problem, "solve"), self._tol)
-        if initial is not None and not callable(initial):
-            raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
-        if in_transform():
-            raise NotImplementedError(
-                "solve supports backward(), but not torch.func or forward mode"
+    def freeze(self, mode: bool = True) -> "Solver":
+        """Fixes the discretisation of the last call that converged, with its time steps.
+
+        Later calls neither search nor estimate, and their status is "unchecked". After a batch, it
+        is the largest that any sample had. `freeze(False)` undoes it. It returns the solver.
+        """
+        if mode and self._discrete is None:
+            raise RuntimeError(
+                "there is no discretisation to freeze. Call the solver once first, on a problem "
+                "that fits no data or unknowns"
             )
-        device = self._anchor.device
-        if not self._has_device and device.type == "cpu":
-            device = device_of(system, initial)
-        system = prepared(replace(system, method=self._method), follows_shapes=self._grid is None)
-        if warm := self._warm_start(system, self._last if initial is None else initial):
-            system = replace(system, domain=warm.values.domain)  # which has worked out its outline
-            if warm.level and warm.level.discretisation.device != device:
-                warm = warm._replace(level=None)
-        monitor = Monitor(Progress(self._progress), work_for(*self._limits))
-        return Task(system, device, monitor, tol or NEGLIGIBLE), tol, warm
+        if not mode:
+            self._frozen = None
+        elif self._frozen is None and self._discrete is not None:
+            self._frozen = Frozen(self._discrete, self._setting)
+        return self
 
-    def _solve(self, initial: Guess | None, stacklevel: int) -> Solution:
-        task, tol, warm = self._task(initial)
-        if initial is None and not all(residual.is_affine for residual in task.system.residuals):
-            initial = self._last  # which keeps it on its branch, even where the mesh is of no use
-        guess = None if initial is None else in_chart(initial, task.system)
-        wants_graph = torch.is_grad_enabled()
-        posed = domain_of(self._problem.domain)
+    def _solve(
+        self, initial: Guess | None, values: dict[str, Any], stacklevel: int
+    ) -> Solution | Solutions:
+        check_call(initial)
+        setting = self._setting
+        parameters = given_parameters(setting.problem, values)
+        if self._has_device or self._anchor.device.type != "cpu":
+            setting = replace(setting, device=self._anchor.device)
+        is_batch = any(parameter.is_batch for parameter in parameters.values())
         try:
-            with torch.inference_mode(False), torch.no_grad():
-                task, result = checked_result(task, self._grid, tol, guess, warm)
-                task.monitor.progress.close()
-                solution = finished(task, result, posed if wants_graph else None)
+            if is_batch or self._frozen is not None:
+                return self._many(setting, parameters, initial, stacklevel + 1)
+            return self._one(setting, parameters, initial, stacklevel + 1)
         except torch.OutOfMemoryError as error:
             raise MemoryError(
-                f'{task.device} ran out of memory. Use fewer nodes, a larger tol, or device="cpu".'
+                f"{setting.device or 'the device'} ran out of memory. Use fewer nodes, a larger "
+                'tol, or device="cpu".'
             ) from error
-        except KeyboardInterrupt as interrupt:
-            return self._after(interrupt, task, stacklevel + 1)
-        finally:
-            task.monitor.progress.close()
-            task.monitor.rescue.best = None
 
-        if not result.status.is_converged:
-            if self._is_strict:
-                raise SolveError(result.status.message, solution)
-            return solution
-        if not (task.system.observations or task.system.unknowns):  # a fit starts from its data
-            detached = result._replace(values=result.values.detached())
-            self._last = Solution(detached, task.system.fields, [])
-            self._level = level_of(result.values)
-        for doubt in doubts_about(task.system, result, solution, tol, self._grid is None):
-            warnings.warn(doubt, stacklevel=stacklevel)
+    def _one(
+        self,
+        setting: Setting,
+        parameters: dict[str, Parameter],
+        initial: Guess | None,
+        stacklevel: int,
+    ) -> Solution:
+        task, result, solution = self._single.solve(setting, parameters, initial)
+        if result.status.name == "interrupted":
+            self._interrupted(solution, stacklevel + 1)
+        elif result.status.is_converged:
+            if not (task.system.observations or task.system.unknowns):
+                self._discrete = Discrete.of(task.system, result)
+            is_adaptive = setting.grid is None
+            for doubt in doubts_about(
+                task.system, result, solution, setting.least_tol, is_adaptive
+            ):
+                warnings.warn(doubt, stacklevel=stacklevel)
+        elif self._is_strict:
+            raise SolveError(result.status.message, solution)
         return solution
 
-    def _after(self, interrupt: KeyboardInterrupt, task: Task, stacklevel: int) -> Solution:
-        """Gives the best result so far, or hands it to the interrupt and raises that."""
-        if (best := best_so_far(task, Status("interrupted"))) is None:
-            raise interrupt
-        solution = Solution(best, task.system.fields, task.monitor.progress.history)
+    def _many(
+        self,
+        setting: Setting,
+        parameters: dict[str, Parameter],
+        initial: Guess | None,
+        stacklevel: int,
+    ) -> Solution | Solutions:
+        system = replace(setting.problem._system, parameters=parameters)
+        samples = Samples.on(setting.device or device_of(system, initial), parameters)
+        ledger = Ledger(samples, setting.progress)
+        if self._frozen is not None:
+            self._frozen.solve(setting, ledger, initial)
+        else:
+            groups = Groups(setting, ledger, initial, self._scouts)
+            groups.solve()
+            self._discrete = groups.discrete or self._discrete
+        found = ledger.solutions() if samples.batches else ledger.solutions()[0]
+        if ledger.is_interrupted:
+            self._interrupted(found, stacklevel + 1)
+        elif ledger.failures and self._is_strict:
+            raise SolveError(ledger.complaint() if samples.batches else ledger.failures[0], found)
+        if doubted := sorted(ledger.doubts):
+            message = f"{named(doubted)}: in sample {doubted[0]}, {ledger.doubts[doubted[0]]}"
+            warnings.warn(message, stacklevel=stacklevel)
+        return found
+
+    def _interrupted(self, best: Solution | Solutions, stacklevel: int) -> None:
+        """Hands the best result so far to an interrupt and raises that, or else warns."""
         if self._is_strict:
-            interrupt.args = (
-                "its .solution, as in sys.last_value.solution, is the best attempt so far",
+            interrupt = KeyboardInterrupt(
+                "its .solution, as in sys.last_value.solution, is the best attempt so far"
             )
-            interrupt.solution = solution  # type: ignore[attr-defined]
+            interrupt.solution = best  # type: ignore[attr-defined]
             raise interrupt
         message = "solve was interrupted, and returns its best attempt so far"
         warnings.warn(message, stacklevel=stacklevel)
-        return solution
 
 
 def solve(
@@ -218,4 +230,6 @@ def solve(
         progress=progress,
         method=method,
     )
-    return solver._solve(initial, stacklevel=3)
+    solution = solver._solve(initial, {}, stacklevel=3)
+    assert isinstance(solution, Solution)
+    return solution

@@ -12,6 +12,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
+from bwler._replay import Replayed, Results
 from bwler.models import BWLer
 from bwler.models._autograd import Term
 from bwler.optim._hessian import Hessian, Objective, flatten, total
@@ -20,7 +21,6 @@ from bwler.pde._kronecker import Couplings
 from bwler.pde._sampler import Sampler
 from bwler.pde._sites import Site
 from bwler.pde._system import System
-from bwler.training._replay import Replayed, Results
 
 
 def _gradients(output: Tensor | None, inputs: Sequence[Tensor], **options: Any) -> Sequence[Any]:
@@ -63,7 +63,9 @@ class ExplicitLoss(Objective):
         if is_fixed:
             scattered = [x for site in sites if site.coords is None for x in site.tensors()]
             inputs = [*self.leaves, *params[1:], *(scattered if moves else ())]
-            self._slopes = Replayed(self._pointwise_gradients, inputs)
+            self._slopes = functools.partial(
+                Replayed(lambda *_: self._pointwise_gradients()), *inputs
+            )
 
     def __call__(self) -> Tensor:
         return _loss.loss(self.system, self.model, self.sites)

@@ -338,6 +338,39 @@ void SparseLU::solve_copy(Index copy, double* x, bool transposed, int threads) c
   for (auto level = levels.rbegin(); level != levels.rend(); ++level) sweep(*level, false);
 }
 
+// Substitutes each unit vector in turn. x is room for one copy's vector.
+SparseLU::Sweeps SparseLU::sweeps_of(Index f, Index copy, double* x) const {
+  const Dissection::Front& front = dissection_->fronts[f];
+  const Index rows = front.size() * block_, pivots = front.pivots * block_;
+  Sweeps found{front.level, pivots, {}, {}, {}};
+  for (Index i = 0; i < rows; ++i) {
+    found.places.push_back(i % block_ * dissection_->basis.width + front.unknowns[i / block_]);
+  }
+  std::vector<double> local(rows);
+  const auto add_image = [&](Index unit, bool is_up, std::vector<double>& matrix) {
+    for (Index i = 0; i < rows; ++i) x[found.places[i]] = i == unit;
+    substitute(f, copy, is_up, false, x, local.data());
+    if (is_up) hand_up(f, local.data(), x);
+    for (Index i = 0; i < (is_up ? rows : pivots); ++i) matrix.push_back(x[found.places[i]]);
+  };
+  for (Index unit = 0; unit < pivots; ++unit) add_image(unit, true, found.up);
+  for (Index unit = 0; unit < rows; ++unit) add_image(unit, false, found.down);
+  for (Index& place : found.places) place += copy * size;
+  return found;
+}
+
+std::vector<SparseLU::Sweeps> SparseLU::sweeps() const {
+  if (level_ < dissection_->levels.size()) throw std::logic_error("it is not yet factorised");
+  std::vector<Sweeps> found;
+  std::vector<double> x(size);
+  for (Index f = 0; f < Index(dissection_->fronts.size()); ++f) {
+    for (Index copy = 0; dissection_->fronts[f].pivots && copy < copies; ++copy) {
+      found.push_back(sweeps_of(f, copy, x.data()));
+    }
+  }
+  return found;
+}
+
 void SparseLU::solve(double* x, bool transposed, int threads) const {
   if (level_ < dissection_->levels.size()) throw std::logic_error("it is not yet factorised");
   const double work = dissection_->entries * double(copies * block_ * block_);

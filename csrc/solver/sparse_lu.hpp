@@ -32,6 +32,16 @@ class SparseLU {
   // Overwrites x (copies, stages, fields, unknowns) with each inverse, or its transpose, times x.
   void solve(double* x, bool transposed, int threads) const;
 
+  // A front's part in a solve, as two dense matrices on the entries of x at `places`. On the way
+  // up, the first `pivots` entries give their own new values and the others' changes. On the way
+  // down, all the entries give the pivots' values.
+  struct Sweeps {
+    Index level, pivots;
+    std::vector<Index> places;
+    std::vector<double> up, down;  // (pivots, places) and (places, pivots), applied from the right
+  };
+  std::vector<Sweeps> sweeps() const;
+
   const Index copies, stages, size;
 
  private:
@@ -58,6 +68,7 @@ class SparseLU {
   void keep(Index f, Index copy, const double* matrix);
   void substitute(Index f, Index copy, bool is_up, bool transposed, double* x, double* local) const;
   void hand_up(Index f, const double* local, double* x) const;
+  Sweeps sweeps_of(Index f, Index copy, double* x) const;
   void solve_copy(Index copy, double* x, bool transposed, int threads) const;
 
   const std::shared_ptr<const Dissection> dissection_;

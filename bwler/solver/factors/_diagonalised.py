@@ -9,7 +9,7 @@ from torch.nn.functional import pad
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import MOST_STEPS, NEGLIGIBLE, PATIENCE
 from bwler.solver.discretise._jacobian import Jacobian
-from bwler.solver.galerkin._bordered import inner_of, inverses
+from bwler.solver.galerkin._bordered import Map, inner_of, inverses
 from bwler.solver.galerkin._diagonalised import Diagonalised
 from bwler.solver.linear._factor import LinearSolution, MatrixFreeFactor, SlowConvergenceError
 from bwler.solver.linear._gmres import gmres
@@ -47,9 +47,10 @@ class DiagonalisedFactor(MatrixFreeFactor):
         def inverse(rows: Tensor, is_transposed: bool) -> Tensor:
             return modes.from_modes(modes.to_modes(rows, is_transposed) / diagonal, is_transposed)
 
+        self._inner: Map = lambda rows: inverse(rows / inner.row_scales, False)
         self._solve, self._solve_transposed = inverses(
             jacobian,
-            lambda rows: inverse(rows / inner.row_scales, False),
+            self._inner,
             lambda x: inverse(x, True) / inner.row_scales,
         )
         constraints = len(jacobian.residual) - len(inner.residual)
@@ -59,6 +60,10 @@ class DiagonalisedFactor(MatrixFreeFactor):
 
     def solve(self, rows: Tensor) -> Tensor:
         return self._solve(rows)
+
+    def on_batch(self) -> Map:
+        """Gives the map from the inner rows `(..., rows)` to the continuous functions' unknowns."""
+        return self._inner
 
     def solve_transposed(self, x: Tensor) -> Tensor:
         return self._solve_transposed(x)

@@ -15,8 +15,9 @@ from bwler.solver._thresholds import EPSILON, MARGIN, MOST_STEPS, NEGLIGIBLE, TW
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._space import Space
+from bwler.solver.factors._fronts import substitution
 from bwler.solver.galerkin._blocks import continuous_on
-from bwler.solver.galerkin._bordered import inner_of, inverses
+from bwler.solver.galerkin._bordered import Map, inner_of, inverses
 from bwler.solver.galerkin._products import Product
 from bwler.solver.linear._factor import ExactFactor, LinearSolution
 from bwler.solver.linear._memory import begin_factorising
@@ -82,6 +83,7 @@ class SparseLU(ExactFactor):
             native = None  # so that two are never held at once
             native = factor(inner.row_scales, False)
             columns = torch.ones_like(columns)
+        self._native, self._columns = native, columns
         self._solve, self._solve_transposed = inverses(
             jacobian,
             lambda rows: natively(native.solve, (rows / columns)[None], False)[0] * columns,
@@ -90,6 +92,12 @@ class SparseLU(ExactFactor):
 
     def solve(self, rows: Tensor) -> Tensor:
         return self._solve(rows)
+
+    def on_batch(self) -> Map:
+        """Gives the map from the inner rows `(..., rows)` to the continuous functions' unknowns."""
+        native, columns = self._native, self._columns
+        solve = substitution(native, len(columns), columns.device)
+        return lambda rows: solve(rows / columns) * columns
 
     def solve_transposed(self, x: Tensor) -> Tensor:
         return self._solve_transposed(x)

@@ -15,7 +15,7 @@ from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._quadrature import Pieces, Quadrature
 from bwler.solver.discretise._rows import Block
-from bwler.solver.galerkin._continuous import Continuous, has_hats, shape_sampler
+from bwler.solver.galerkin._continuous import Continuous, has_hats, shape_tables
 from bwler.solver.galerkin._form import Form
 from bwler.solver.galerkin._integrands import Wall, in_cells, on_sides
 from bwler.solver.galerkin._unsuited import UnsuitedError
@@ -61,7 +61,7 @@ class Rule:
             pieces, mesh, layout.device, counts, time
         )
         self.normals = normals if (pieces.across >= 0).any() else None
-        self.sampler = functools.cache(functools.partial(shape_sampler, self.points))
+        self.sampler = functools.cache(shape_tables(self.points).native)
 
     def penalties(self) -> np.ndarray:
         """Nitsche's, on a rule for sides. They must exceed about n² over a cell's width."""

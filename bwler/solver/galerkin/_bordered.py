@@ -53,28 +53,28 @@ class BorderedJacobian(Jacobian):
     def false_source(self, inner_rows: Tensor) -> Tensor:
         return inner_rows @ self.sources.T @ self.sources
 
-    def _balanced(self, inner_rows: Tensor) -> Tensor:
+    def balanced(self, inner_rows: Tensor) -> Tensor:
         return inner_rows - self.false_source(inner_rows)
 
     def combined(self, weighted: Tensor) -> Tensor:
         at_points, constraints = self.parts(weighted)
-        return torch.cat([self._balanced(self.inner.combined(at_points)), constraints], -1)
+        return torch.cat([self.balanced(self.inner.combined(at_points)), constraints], -1)
 
     def uncombined(self, y: Tensor) -> Tensor:
         inner_rows, constraints = self.parts(y)
-        return torch.cat([self.inner.uncombined(self._balanced(inner_rows)), constraints], -1)
+        return torch.cat([self.inner.uncombined(self.balanced(inner_rows)), constraints], -1)
 
     def weighted_changes(self, x: Tensor) -> Tensor:
         return super().apply(x)
 
     def apply(self, x: Tensor) -> Tensor:
         constraints = x.flatten(-2) @ self.constraints.flatten(1).T
-        return torch.cat([self._balanced(self.inner.apply(x)), constraints], -1)
+        return torch.cat([self.balanced(self.inner.apply(x)), constraints], -1)
 
     def adjoint(self, y: Tensor) -> Tensor:
         inner_rows, constraints = self.parts(y)
         of_constraints = torch.tensordot(constraints, self.constraints, 1)
-        return self.inner.adjoint(self._balanced(inner_rows)) + of_constraints
+        return self.inner.adjoint(self.balanced(inner_rows)) + of_constraints
 
     def restricted(self, x: Tensor) -> Tensor:
         return x
@@ -103,14 +103,14 @@ def inverses(jacobian: Jacobian, solve: Map, solve_transposed: Map) -> tuple[Map
     """Makes a factor's two solves, from those between the inner rows and the unknowns."""
     continuous = inner_of(jacobian).continuous
     fields = jacobian.space.shape[0]
-    whole, whole_transposed = _with_border(jacobian, solve, solve_transposed)
+    whole, whole_transposed = with_border(jacobian, solve, solve_transposed)
     return (
         lambda rows: natively(continuous.coefficients, whole(rows).view(fields, -1)),
         lambda x: whole_transposed(natively(continuous.moments, x).flatten()),
     )
 
 
-def _with_border(jacobian: Jacobian, solve: Map, solve_transposed: Map) -> tuple[Map, Map]:
+def with_border(jacobian: Jacobian, solve: Map, solve_transposed: Map) -> tuple[Map, Map]:
     """From a map of the inner rows to the unknowns, and its transpose, to those of all rows."""
     if not isinstance(jacobian, BorderedJacobian):
         return solve, solve_transposed
@@ -122,7 +122,7 @@ def _with_border(jacobian: Jacobian, solve: Map, solve_transposed: Map) -> tuple
     def whole(rows: Tensor) -> Tensor:
         inner_rows, wanted = jacobian.parts(rows)
         x = solve(inner_rows)
-        return x + (wanted - constraints @ x) @ changes
+        return x + (wanted - x @ constraints.T) @ changes
 
     def whole_transposed(x: Tensor) -> Tensor:
         multipliers = changes @ x

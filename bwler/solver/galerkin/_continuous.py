@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.solver._thresholds import EPSILON, MARGIN, NEGLIGIBLE, SAMPLES
+from bwler.solver.discretise._padded import Tables
 from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rules import Line, distinct
 from bwler.solver.galerkin import _shapes
@@ -64,24 +65,24 @@ def _times(matrix: sparse.sparray, batch: np.ndarray) -> np.ndarray:
     return found
 
 
-class _Cellwise:
+def cellwise(mesh: Mesh, matrix_for: Callable[[int], np.ndarray]) -> Tables:
     """A Kronecker product of square matrices in each cell. They depend on the node counts alone."""
+    tables = []
+    starts = np.empty_like(mesh.counts)
+    for k, most in enumerate(mesh.most):
+        counts, index = np.unique(mesh.counts[:, k], return_inverse=True)
+        firsts = counts.cumsum() - counts
+        table = np.zeros((counts.sum(), most))
+        for first, n in zip(firsts.tolist(), counts.tolist(), strict=True):
+            table[first : first + n, :n] = matrix_for(n) if has_hats(mesh, k) else np.eye(n)
+        tables.append(table)
+        starts[:, k] = firsts[index]
+    return Tables(mesh, np.arange(len(mesh)), starts, mesh.counts, lambda k, _: tables[k])
 
+
+class _Cellwise:
     def __init__(self, mesh: Mesh, matrix_for: Callable[[int], np.ndarray]) -> None:
-        tables = []
-        starts = np.empty_like(mesh.counts)
-        for k, most in enumerate(mesh.most):
-            counts, index = np.unique(mesh.counts[:, k], return_inverse=True)
-            firsts = counts.cumsum() - counts
-            table = np.zeros((counts.sum(), most))
-            for first, n in zip(firsts.tolist(), counts.tolist(), strict=True):
-                table[first : first + n, :n] = matrix_for(n) if has_hats(mesh, k) else np.eye(n)
-            tables.append([table])
-            starts[:, k] = firsts[index]
-        cells = np.arange(len(mesh))
-        sampler = extension.solver.Sampler(
-            mesh.counts, cells, starts, mesh.counts, np.ones(starts.shape), tables
-        )
+        sampler = cellwise(mesh, matrix_for).native(0)
         self.apply = functools.partial(sampler.transform, False)
         self.adjoint = functools.partial(sampler.transform, True)
 
@@ -137,7 +138,7 @@ class Continuous:
         return sparse.csr_array((weights, self.basis.indices, starts), (len(self.mesh), self.width))
 
     @functools.cached_property
-    def _averages(self) -> sparse.csr_array:
+    def averages(self) -> sparse.csr_array:
         """A left inverse of `basis`, in which a larger cell has more say."""
         basis = self.basis
         entries = np.diff(basis.indptr)
@@ -152,14 +153,14 @@ class Continuous:
 
         def apply(x: np.ndarray, threads: int) -> np.ndarray:
             given = to_shapes.apply(x, threads)
-            change = self.spread(_times(self._averages, given)) - given
+            change = self.spread(_times(self.averages, given)) - given
             return x + self._chebyshev.apply(change - inner.apply(change, threads), threads)
 
         def adjoint(y: np.ndarray, threads: int) -> np.ndarray:
             change = self._chebyshev.adjoint(y, threads)
             change -= inner.adjoint(change, threads)
             return y + to_shapes.adjoint(
-                _times(self._averages.T, self.gathered(change)) - change, threads
+                _times(self.averages.T, self.gathered(change)) - change, threads
             )
 
         return apply, adjoint
@@ -175,15 +176,5 @@ def shape_table(mesh: Mesh, k: int, line: Line, order: int) -> np.ndarray:
     return _shapes.table(line.table.points.tobytes(), mesh.most[k], order)
 
 
-def shape_sampler(points: Points, top: int, power: int = 1) -> Any:
-    """The extension's sampler of a power of the `shapes`, and of their derivatives up to `top`."""
-    mesh = points.mesh
-    tables = [
-        [shape_table(mesh, k, line, order) ** power for order in range(top + 1)]
-        for k, line in enumerate(points.lines)
-    ]
-    starts = np.transpose([line.starts for line in points.lines])
-    metric = (2 / mesh.widths[points.cells]) ** power
-    return extension.solver.Sampler(
-        mesh.counts, points.cells, starts, points.counts, metric, tables
-    )
+def shape_tables(points: Points) -> Tables:
+    return Tables.at(points, lambda k, order: shape_table(points.mesh, k, points.lines[k], order))

@@ -5,6 +5,7 @@ small product along each axis. On the CPU the extension does that within the cac
 does, on cells that are padded to one shape.
 """
 
+import functools
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
 from typing import Any
@@ -15,10 +16,11 @@ from torch import Tensor
 
 from bwler._native import extension
 from bwler.models._autograd import Term
+from bwler.solver.discretise._padded import PaddedSampler, SparseMap, Tables
 from bwler.solver.discretise._points import linearly, natively
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._blocks import Rule, continuous_on, rule_in_cells
-from bwler.solver.galerkin._continuous import shape_table
+from bwler.solver.galerkin._continuous import shape_tables
 from bwler.solver.galerkin._products import Product
 
 
@@ -75,57 +77,23 @@ class FusedSum(Summed):
         return natively(self._adjoint, rows)
 
 
-def _along_axes(x: Tensor, matrices: Sequence[Tensor]) -> Tensor:
-    """Applies a matrix `(elements, m, n)` along each axis of `(batch, elements, n, ...)`."""
-    for matrix in matrices:
-        x = torch.einsum("ben...,emn->be...m", x, matrix)
-    return x
-
-
 class _PaddedRule:
-    """The products of one rule. All its elements have the most points along each axis."""
+    """The products of one rule."""
 
     def __init__(self, rule: Rule, parts: Sequence[Product]) -> None:
-        points = self._points = rule.points
-        most = points.counts.max(0)
-        self._rows = [
-            line.starts[:, None] + np.minimum(np.arange(n), line.counts[:, None] - 1)
-            for line, n in zip(points.lines, most, strict=True)
-        ]
-        spare = points.counts - np.indices(most).T[..., None, :]
-        is_point = spare.min(-1).T > 0
-        self.cells = points.tensor(points.cells)
-        self._trials = {x.trial: self._matrices(x.trial, is_test=False) for x in parts}
-        self._tests = {x.test: self._matrices(x.test, is_test=True) for x in parts}
-        self._factors: dict[Term, list[tuple[Term, Tensor]]] = {test: [] for test in self._tests}
+        points = rule.points
+        self._trials = PaddedSampler(Tables.at(points), points.device)
+        self._tests = PaddedSampler(shape_tables(points), points.device)
+        self._factors: dict[Term, list[tuple[Term, Tensor]]] = {}
         for _, test, trial, factors in parts:
-            padded = np.zeros((*factors.shape[:-1], *is_point.shape))
-            padded[..., is_point] = factors
-            self._factors[test].append((trial, points.tensor(padded)))
-
-    def _matrices(self, term: Term, is_test: bool) -> list[Tensor]:
-        points = self._points
-        mesh = points.mesh
-        matrices = []
-        for k, (line, order) in enumerate(zip(points.lines, term[1], strict=True)):
-            table = (
-                shape_table(mesh, k, line, order) if is_test else line.modes(mesh.most[k], order)
-            )
-            metric = (2 / mesh.widths[points.cells, k, None, None]) ** order
-            matrix = points.tensor(table[self._rows[k]] * metric)
-            matrices.append(matrix.mT if is_test else matrix)
-        return matrices
+            self._factors.setdefault(test, []).append((trial, points.tensor(factors)))
 
     def add(self, x: Tensor, sums: list[Tensor]) -> None:
-        """Adds to each field's sums, from `(batch, fields, cells, ...)`."""
-        samples = {
-            term: _along_axes(x[:, term[0]].index_select(1, self.cells), matrices)
-            for term, matrices in self._trials.items()
-        }
-        for test, parts in self._factors.items():
-            total = torch.stack([a * samples[trial] for trial, a in parts]).sum(0)
-            tested = _along_axes(total, self._tests[test])
-            sums[test[0]] = sums[test[0]].index_add(1, self.cells, tested)
+        """Adds to each field's sums, from `(batch, fields, size)`."""
+        sample = functools.cache(lambda term: self._trials.apply(x[:, term[0]], term[1]))
+        for (field, orders), parts in self._factors.items():
+            total = torch.stack([a * sample(trial) for trial, a in parts]).sum(0)
+            sums[field] = sums[field] + self._tests.transposed(total, orders)
 
 
 class PaddedSum(Summed):
@@ -133,21 +101,14 @@ class PaddedSum(Summed):
         self._space = space
         self._trial_fields = trial_fields
         self._rules = [_PaddedRule(rule, own) for rule, own in _by_rule(parts, space).items()]
-        basis = continuous_on(space.layout).basis.tocoo()
-        self._width = basis.shape[1]
-        self._in_cells, self._unknowns, self._weights = (
-            torch.from_numpy(x).to(space.device) for x in (basis.row, basis.col, basis.data)
-        )
+        self._gathered = SparseMap(continuous_on(space.layout).basis.T, space.device)
 
     def apply(self, x: Tensor) -> Tensor:
-        mesh = self._space.mesh
-        padded = mesh.padded(x.unflatten(1, (self._trial_fields, -1)))
-        sums = [torch.zeros_like(padded[:, 0])] * self._space.shape[0]
+        x = x.unflatten(1, (self._trial_fields, -1))
+        sums = [torch.zeros_like(x[:, 0])] * self._space.shape[0]
         for rule in self._rules:
-            rule.add(padded, sums)
-        entries = mesh.packed(torch.stack(sums, 1)).index_select(2, self._in_cells) * self._weights
-        rows = entries.new_zeros(*entries.shape[:2], self._width)
-        return rows.index_add(2, self._unknowns, entries).flatten(1)
+            rule.add(x, sums)
+        return self._gathered(torch.stack(sums, 1)).flatten(1)
 
     def adjoint(self, rows: Tensor) -> Tensor:
         with torch.enable_grad():

@@ -1,6 +1,7 @@
 """Fields on one mesh, evaluated by the native ops."""
 
-from dataclasses import dataclass
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
@@ -90,3 +91,16 @@ class GridFunction:
         if not any(orders):
             return sampled
         return sampled * ((2 / widths) ** tensor(np.array(orders))).prod(1, True)
+
+
+def chosen(
+    patches: Sequence[GridFunction], count: int, indices: Sequence[int]
+) -> list[GridFunction]:
+    """The fields of some of so many samples, which each function holds one after another."""
+    if list(indices) == list(range(count)):
+        return list(patches)
+    index = torch.tensor(indices, device=patches[0].coeffs.device)
+    return [
+        replace(x, coeffs=x.coeffs.unflatten(0, (count, -1)).index_select(0, index).flatten(0, 1))
+        for x in patches
+    ]

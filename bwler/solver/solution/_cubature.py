@@ -126,7 +126,10 @@ def among_balls(
 
 
 class Cubature:
-    """Integrates over a bounded domain. `error` is the solution's relative error."""
+    """Integrates over a bounded domain. `error` is the solution's relative error.
+
+    If the fields are those of several samples, each output stands once for each of them.
+    """
 
     def __init__(
         self,
@@ -140,6 +143,7 @@ class Cubature:
         self._system = system
         self._integrand = integrand
         self._fields = fields
+        self._samples = len(fields.patches[0].coeffs) // len(system.fields)
         self._rule = rule
         self._error = max(error, ROUNDING)
         self._aim = max(error / MARGIN, ROUNDING)
@@ -157,20 +161,26 @@ class Cubature:
         if domain.space:  # each side of an interface or a slit has its own values
             x[:, domain.space] -= off_face(domain, domain.space) * points.normals
         at = self._tensor(x)
+        samples = self._samples
         normals = self._tensor(points.normals)
         generator = np.random.default_rng(0)
         sample = functools.cache(lambda orders: self._fields.unchecked(at, orders))
 
         def exact(term: Term) -> Tensor:
-            return sample(term[1])[:, term[0]]
+            return sample(term[1])[:, term[0] :: len(self._system.fields)].T.flatten()
 
         def perturbed(term: Term) -> Tensor:
-            size = exact(term).detach().abs().cpu().numpy().max(initial=0)
-            return exact(term) + self._tensor(generator.normal(0, self._error * size, len(x)))
+            values = exact(term).view(samples, -1)
+            sizes = torch.nn.functional.pad(values.detach().abs(), (0, 1)).amax(1, keepdim=True)
+            noise = self._tensor(generator.normal(0, self._error, len(x)))
+            return (values + sizes * noise).flatten()
 
         def run(compute: Callable[[Term], Tensor]) -> Tensor:
-            state = self._system.state((), at, compute, normals)
-            return torch.stack(with_limits(self._integrand, state))
+            state = self._system.state(
+                (), at.repeat(samples, 1), compute, normals.repeat(samples, 1)
+            )
+            outputs = self._integrand(state) if samples > 1 else with_limits(self._integrand, state)
+            return torch.stack(outputs).view(len(outputs) * samples, len(x))
 
         values = run(exact)
         with torch.no_grad():
@@ -179,7 +189,7 @@ class Cubature:
     def _by_piece(self, pieces: Pieces, counts: np.ndarray) -> Tensor:
         """Integrates the integrand, its magnitude and its noise, as `(3, outputs, pieces)`."""
         sizes = np.where(pieces.is_free, counts[pieces.cells], 1).prod(1)
-        batches = sizes.cumsum() // _AT_A_TIME
+        batches = self._samples * sizes.cumsum() // _AT_A_TIME
         integrals = []
         for batch in (pieces.take(batches == i) for i in np.unique(batches)):
             points = self._rule(batch, counts)

@@ -15,11 +15,13 @@ from bwler.geometry import Ball
 from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Place, Primitive, Shape, crossings_of, fixed
 from bwler.pde._inspection import inspected
+from bwler.pde._jumps import constant_terms
 from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Function, Residual
-from bwler.pde._shortcuts import with_field_triggers
+from bwler.pde._shortcuts import example_points, with_field_triggers
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.pde._triggers import Recorder
 from bwler.solver._thresholds import EPSILON
 from bwler.solver.discretise._quadrature import Pieces, around, on_faces
 from bwler.solver.mesh._bases import Basis
@@ -73,8 +75,24 @@ class _Integrand:
         rows = values.reshape(-1, values.shape[-1])
         return [*rows.real, *rows.imag] if self.is_complex else [*rows]
 
-    def result(self, totals: Tensor) -> Tensor:
-        return (torch.complex(*totals.chunk(2)) if self.is_complex else totals).view(self._shape)
+    def result(self, totals: Tensor, samples: int | None) -> Tensor:
+        whole = torch.complex(*totals.chunk(2)) if self.is_complex else totals
+        if samples is None:
+            return whole.view(self._shape)
+        return whole.view(*self._shape, samples).movedim(-1, 0)
+
+
+class CannotShareError(Exception):
+    """The samples of a group need a rule each."""
+
+
+def _check_shared(system: System, residual: Residual) -> None:
+    """An integrand with a trigger may have its features elsewhere in each sample."""
+    face, points, normals = example_points(system, residual)
+    with torch.no_grad(), Recorder(len(points), reads_tables=False) as recorder:
+        residual(system.state(face, points, constant_terms(points, 0.5), normals))
+    if recorder.kinds or system.domain.stretches:
+        raise CannotShareError
 
 
 def _cut_at(mesh: Mesh, k: int, marks: Sequence[float]) -> Mesh:
@@ -247,12 +265,21 @@ def integrate(
     on: Place | None,
     at: Mapping[str, float],
     error: float,
+    samples: int | None = None,
 ) -> Integral:
-    """`system` has the solution's names, and `error` is its relative error."""
+    """`system` has the solution's names, and `error` is its relative error.
+
+    Args:
+        samples: How many the fields and the parameters hold, if they are a group's.
+    """
     domain = system.domain
     integrand = _Integrand(f)
     support = _Support.of(domain, on, at)
-    system, residual = _posed(system, integrand, support)
+    parameters = system.parameters
+    mixed = {name: parameter.mixed() for name, parameter in parameters.items()}
+    system, residual = _posed(replace(system, parameters=mixed), integrand, support)
+    if samples is not None:
+        _check_shared(system, residual)
     with torch.no_grad():
         mesh = _cells(fields, system, support.at, error)
         if not support.contour:
@@ -263,15 +290,19 @@ def integrate(
         for k, x in support.at.items():
             pieces = pieces.sliced(mesh, k, x)
         if len(pieces.cells):
-            cubature = cubature_type(system, residual, fields, mesh, rule, error)
+            cubature = cubature_type(
+                replace(system, parameters=parameters), residual, fields, mesh, rule, error
+            )
             parts.append(cubature.over(pieces, integrand.is_complex))
     if not parts:
         raise ValueError(f"no part of {on or 'the slice'} lies in the domain {domain}")
     values, doubts = zip(*parts, strict=True)
     total = torch.stack(values).sum(0)
+    if samples is not None and (max(doubts) or not total.isfinite().all()):
+        raise CannotShareError
     if torch.is_grad_enabled():
         shapes = [*residual.shapes, *support.contours]
         total = refusing_geometry(total, domain, shapes, *tensors_in([*at.values()]))
         if not support.contour:
             total = refusing_jumps(total, system, with_field_triggers(system, residual), fields)
-    return Integral(integrand.result(total), max(doubts))
+    return Integral(integrand.result(total, samples), max(doubts))

@@ -1,5 +1,6 @@
 """What `solve` returns, and what it raises."""
 
+import copy
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -23,6 +24,8 @@ from bwler.pde._parts import as_whole, is_complex, joined, parts_of, split, whol
 from bwler.pde._residual import Function
 from bwler.pde._system import System
 from bwler.solver._monitor import StepRecord
+from bwler.solver._thresholds import HALF_DIGITS
+from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
@@ -40,7 +43,8 @@ class Solution:
 
     Attributes:
         status: "converged"; or else "inaccurate", "not_unique", "no_solution", "stalled" or
-            "interrupted".
+            "interrupted". A frozen solve's is "unchecked", and in a batch, that of a sample with
+            bad values is "invalid".
         error_estimate: The estimated relative L2 error.
         method: Which scheme, linear solver and time stepping were used, and why, in words.
         unknowns, standard_errors: For each of the problem's unknowns, a number.
@@ -102,18 +106,30 @@ class Solution:
             on: A face, a boundary, or that of any shape within the domain.
             at: Fixes axes, as in `{"t": 1}`.
         """
-        system = System.empty(self._values.domain, self._parts)
+        return self._integral(self._values, f, on, at, None, stacklevel=3)
+
+    def _integral(
+        self,
+        values: Fields,
+        f: Function,
+        on: Place | None,
+        at: Mapping[str, float] | None,
+        samples: int | None,
+        stacklevel: int,
+    ) -> Tensor:
+        system = System.empty(values.domain, self._parts)
         unknowns = {name: torch.tensor(x, **EXACT) for name, x in split(self.unknowns).items()}
         accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
+        accuracy = HALF_DIGITS if self.status == "unchecked" else accuracy
         parameters = {} if self._system is None else self._system.parameters
         system = replace(system, unknowns=unknowns, parameters=parameters)
-        value, doubt = integrate(system, self._values, f, on, at or {}, accuracy)
+        value, doubt = integrate(system, values, f, on, at or {}, accuracy, samples)
         if doubt:
             warnings.warn(
                 f"the integral has a relative error of about {doubt:.0e}, or does not exist. Write "
                 "a jump along a curve with s.inside(shape), and subtract any singularity, and any "
                 "limit or slowly falling tail at an infinite end.",
-                stacklevel=2,
+                stacklevel=stacklevel,
             )
         return value
 
@@ -194,7 +210,10 @@ class Solution:
 
     def save(self, path: PathLike) -> None:
         """Writes a file from which `bwler.load` restores the solution bit for bit."""
-        content = {
+        _archive.write(path, "solution", self._to_data())
+
+    def _to_data(self) -> dict[str, Any]:
+        return {
             "written_by": __version__,
             "domain": domain_to_data(self._values.domain),
             "fields": self._parts,
@@ -208,7 +227,29 @@ class Solution:
             "standard_errors": self.standard_errors,
             "history": [step._asdict() for step in self.history],
         }
-        _archive.write(path, "solution", content)
+
+    def _with(self, parameter: Callable[[Tensor], Tensor]) -> "Solution":
+        """A copy, with a function of each batch among its parameters."""
+        changed = copy.copy(self)
+        changed._values = self._values
+        if (system := self._system) is not None:
+            parameters = {
+                name: x.holding(parameter(x.value)) if x.is_batch else x
+                for name, x in system.parameters.items()
+            }
+            changed._system = replace(system, parameters=parameters)
+        return changed
+
+    def _some(self, places: Sequence[int], samples: int, error: float) -> "Solution":
+        """If it holds the fields of so many samples, gives what some of those share."""
+        some = self._with(lambda batch: batch[[*places]])
+        some._values = Fields(self._values.domain, chosen(self._values.patches, samples, places))
+        some.error_estimate = error
+        return some
+
+    def _alone(self) -> "Solution":
+        """From what a group of one shares, to that sample's own solution."""
+        return self._with(lambda batch: batch[0])
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_system": None, "_values": self._values.detached()}
@@ -236,19 +277,8 @@ def held_by(solution: Solution) -> tuple[Fields, Origin | None, tuple[str, ...]]
     return solution._values, solution._origin, solution._parts
 
 
-def load(path: PathLike, *, device: Device = None) -> Solution:
-    """Reads what `Solution.save` wrote, onto the CPU or `device`. It runs no code from the file."""
-    data, version = _archive.read(path, "solution")
-    try:
-        return _from_data(data, version, device)
-    except (ValueError, TypeError, LookupError, AttributeError, OverflowError) as error:
-        fault = (
-            error if isinstance(error, ValueError) else f"an entry is wrong or missing: {error!r}"
-        )
-        raise ValueError(f"{path} is damaged: {fault}. Restore it from a copy") from error
-
-
-def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
+def from_data(data: dict[str, Any], version: int, device: Device, samples: int = 1) -> Solution:
+    """With several `samples`, it is what a group of them shares."""
     domain = domain_from_data(data["domain"])
     names = tuple(data["fields"])
     require(all(isinstance(name, str) for name in names), "a field has no name")
@@ -257,7 +287,9 @@ def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
     values, error = (
         None
         if saved is None
-        else _saving.fields_from_data(saved, version, domain, make_mesh, len(names), device)
+        else _saving.fields_from_data(
+            saved, version, domain, make_mesh, samples * len(names), device
+        )
         for saved in (data["values"] or [], data["error"])
     )
     assert values is not None
@@ -275,9 +307,12 @@ def _from_data(data: dict[str, Any], version: int, device: Device) -> Solution:
 
 
 class SolveError(RuntimeError):
-    """`solve` found no solution that it can vouch for. `solution` is its best attempt."""
+    """`solve` found no solution that it can vouch for. `solution` is its best attempt.
 
-    def __init__(self, message: str, solution: Solution) -> None:
+    For a batch, that is the `Solutions` of all the samples.
+    """
+
+    def __init__(self, message: str, solution: Any) -> None:
         super().__init__(message)
         self.solution = solution
 

@@ -66,9 +66,9 @@ class _Equations:
 
     def solve_transposed(self, grad: Tensor) -> Tensor:
         rows, units = torch.zeros_like(self.linear.residual), self.units[:, None]
-        operator, factor, jacobian = map(_transposed, self._maps(), (grad, rows, grad))
+        operator, factor, jacobian = map(transposed, self._maps(), (grad, rows, grad))
         # Only what acts on the scheme's own functions can be met.
-        restricted = _transposed(self.step.lines.grid.restricted, grad)
+        restricted = transposed(self.step.lines.grid.restricted, grad)
         for accuracy in _ACCURACIES:
             left = restricted(grad + jacobian(rows)) * units
             change = self._iterated(lambda x: restricted(operator(x)), left, accuracy)
@@ -76,7 +76,7 @@ class _Equations:
         return rows
 
 
-def _transposed(linear: Map, like: Tensor) -> Map:
+def transposed(linear: Map, like: Tensor) -> Map:
     with torch.enable_grad():
         x = torch.zeros_like(like, requires_grad=True)
         y = linear(x)

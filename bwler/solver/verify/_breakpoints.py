@@ -10,6 +10,8 @@ import torch
 from numpy.typing import ArrayLike
 from torch import Tensor
 
+from bwler.axes import Uniform
+from bwler.axes._splines import equal_steps
 from bwler.geometry._domain import Domain
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import as_pairs
@@ -309,6 +311,24 @@ def _distinct(
     return kept
 
 
+def _beside(places: np.ndarray, known: Sequence[float], ends: tuple[float, float]) -> list[float]:
+    gaps = np.abs(places[:, None] - [*ends, *known]).min(1)
+    return places[gaps > SAME * (ends[1] - ends[0])].tolist()
+
+
+def _pixel_edges(system: System) -> list[list[float]]:
+    """Those of the parameters' pixels, also between equal ones: the next image may jump there."""
+    domain = system.domain
+    edges: list[list[float]] = [[] for _ in domain.ends]
+    for k, axis in (pair for x in system.parameters.values() for pair in x.axes.items()):
+        if isinstance(axis, Uniform) and axis.degree == 0 and system.equations:
+            lower, upper = domain.ends[k]
+            x = equal_steps(axis.lower, axis.upper, axis.n)
+            edges[k] += _beside(x[(lower < x) & (x < upper)], edges[k], (lower, upper))
+    is_few = math.prod(len(x) + 1 for x in edges) <= MOST_CELLS
+    return edges if is_few else [[] for _ in edges]
+
+
 def find_breakpoints(
     system: System,
     device: torch.device,
@@ -320,8 +340,9 @@ def find_breakpoints(
     domain = system.domain
     knots = [find_knots(system, device, k) for k in range(len(domain.ends))]
     by_axis = []
+    pixels = _pixel_edges(system)
     for k, followed in enumerate(_worth_following(domain, knots, tol)):
-        known = followed.tolist()
+        known = pixels[k] + _beside(followed, pixels[k], domain.ends[k])
         exact = _exact_places(system, k, switches, jumps)
         sampled = _sampled_places(system, k, device, knots[k])
         places = _distinct(exact, known, domain.ends[k], SAME)

@@ -48,7 +48,7 @@ class Status(NamedTuple):
     @property
     def has_solution(self) -> bool:
         """Whether there is one solution, from which the error estimate is the distance."""
-        return self.name in ("converged", "inaccurate")
+        return self.name in ("converged", "inaccurate", "unchecked")
 
 
 def _stalled(system: System, misfit: float, more_nodes: str) -> Status:

@@ -128,6 +128,17 @@ inline void bind_galerkin(pybind11::module_& module) {
       }))
       .def_property_readonly("has_failed", &SparseLU::has_failed)
       .def("advance", &SparseLU::advance, py::call_guard<py::gil_scoped_release>())
+      .def("sweeps",
+           [](const SparseLU& self) {
+             py::list found;
+             for (const SparseLU::Sweeps& one : self.sweeps()) {
+               const Index rows = Index(one.places.size());
+               found.append(py::make_tuple(one.level, Indices(rows, one.places.data()),
+                                           Doubles({one.pivots, rows}, one.up.data()),
+                                           Doubles({rows, one.pivots}, one.down.data())));
+             }
+             return found;
+           })
       .def("solve", [](const SparseLU& self, const Doubles& x, bool transposed, int threads) {
         const Index size = self.copies * self.size;
         return for_rows(x, size, size, [&](const double* in, double* out) {

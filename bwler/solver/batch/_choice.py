@@ -1,0 +1,23 @@
+"""Chooses how a group is solved."""
+
+from bwler.solver._single import Setting
+from bwler.solver.adapt._level import level_of
+from bwler.solver.batch._plan import Method, UnsharedError
+from bwler.solver.batch._samples import Samples
+from bwler.solver.batch._scout import Scout
+from bwler.solver.batch._steady_method import SteadyMethod
+
+
+def method_before(setting: Setting, samples: Samples) -> Method:
+    raise UnsharedError("there are too few samples")
+
+
+def method_after(scout: Scout) -> Method:
+    """The method on a scout's mesh."""
+    if scout.result.values.patches[0].mesh.cut.any():
+        raise UnsharedError("a shape cuts the cells")
+    if (level := level_of(scout.result.values)) is None:
+        raise UnsharedError("todo")
+    if scout.task.system.time_axis is not None and scout.may_refine:
+        raise UnsharedError("space and time are solved together")
+    return SteadyMethod(scout, level, level.mesh)

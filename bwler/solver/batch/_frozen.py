@@ -1,0 +1,200 @@
+"""Solves on a discretisation that is fixed, with no search and no estimate."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import torch
+
+from bwler.pde._parameters import Parameter
+from bwler.pde._system import System
+from bwler.solver._finishing import finished
+from bwler.solver._posing import in_chart
+from bwler.solver._single import Setting
+from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, UNRESOLVED
+from bwler.solver.adapt._level import LevelFields, level_of
+from bwler.solver.adapt._task import Task
+from bwler.solver.batch._ledger import Ledger
+from bwler.solver.batch._plan import Patches, Plan, UnsharedError
+from bwler.solver.batch._samples import Samples, piece_size, pieces
+from bwler.solver.batch._steady import SteadyPlan
+from bwler.solver.mesh._grid_function import chosen
+from bwler.solver.nonlinear._start import Guess, from_guess
+from bwler.solver.schemes._choice import discretise
+from bwler.solver.solution._result import Result
+from bwler.solver.verify._status import Status
+
+_STALLED = (
+    "Newton's method did not converge on the frozen discretisation. Call freeze(False), solve, and "
+    "freeze again."
+)
+
+
+def _detached(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
+    return {name: x.holding(x.value.detach().clone()) for name, x in parameters.items()}
+
+
+class Discrete(NamedTuple):
+    """All that a plan is made from. It holds no factor, and so can be pickled.
+
+    Attributes:
+        method: The scheme, if it is not the one that the solver would choose for the meshes.
+        patches, parameters: One sample's solution, and what it is the solution for.
+    """
+
+    kind: type[Plan]
+    method: str | None
+    patches: Patches
+    parameters: Mapping[str, Parameter]
+
+    @classmethod
+    def of(cls, system: System, result: Result) -> "Discrete":
+        kind = SteadyPlan if level_of(result.values) else SteadyPlan
+        return cls(kind, system.method, result.values.detached().patches, system.parameters)
+
+    @classmethod
+    def of_plan(cls, system: System, plan: Plan, patches: Patches) -> "Discrete":
+        return cls(type(plan), plan.method or system.method, patches, system.parameters)
+
+    @property
+    def size(self) -> int:
+        return sum(patch.mesh.size for patch in self.patches)
+
+
+@dataclass(frozen=True)
+class _Built:
+    task: Task
+    plan: Plan | None
+
+
+class Frozen:
+    """Each solve starts from the last one's first sample."""
+
+    def __init__(self, discrete: Discrete, setting: Setting) -> None:
+        self._discrete = discrete._replace(parameters=_detached(discrete.parameters))
+        self._residuals = setting.problem._system.residuals
+        self._built: _Built | None = None
+
+    def __getstate__(self) -> dict[str, Any]:
+        return vars(self) | {"_built": None}
+
+    def _task(self, setting: Setting, parameters: Mapping[str, Parameter]) -> Task:
+        fixed = replace(setting, method=self._discrete.method, budget=None, progress=False)
+        task = fixed.task(parameters)
+        # Any tensor may come to require gradients.
+        system = task.system.with_each(lambda r: replace(r, has_graph=True, meets_graph=True))
+        return replace(task, system=replace(system, domain=self._discrete.patches[0].mesh.domain))
+
+    def _patches(self, device: torch.device) -> Patches:
+        return [replace(x, coeffs=x.coeffs.to(device)) for x in self._discrete.patches]
+
+    def _build(self, setting: Setting, device: torch.device) -> _Built:
+        if self._built is None or self._built.task.device != device:
+            own = Samples.on(device, self._discrete.parameters)
+            with torch.no_grad():
+                task = self._task(replace(setting, device=device), own.parameters)
+                try:
+                    plan = self._discrete.kind.fixed(task, self._patches(device))
+                except UnsharedError:
+                    plan = None
+            self._built = _Built(task, plan)
+        return self._built
+
+    @torch.no_grad()
+    def _start_from(self, initial: Guess, task: Task) -> None:
+        guess = in_chart(initial, task.system)
+        patches = [
+            replace(
+                x,
+                coeffs=from_guess(
+                    discretise(task.system, x.mesh, task.device), guess, task.monitor
+                ),
+            )
+            for x in self._discrete.patches
+        ]
+        self._discrete = self._discrete._replace(patches=patches)
+
+    def _together(self, setting: Setting, ledger: Ledger, indices: Sequence[int]) -> bool:
+        """Says whether it has solved them all."""
+        samples = ledger.samples
+        built = self._build(setting, samples.device)
+        if (plan := built.plan) is None:
+            return False
+        accuracy = max((setting.least_tol or 0) * UNRESOLVED, NEGLIGIBLE / MARGIN)
+        guess = self._patches(samples.device)
+        patches, is_solved = plan.solve(samples.take(indices), accuracy, guess)
+        solved = [i for i, flag in zip(indices, is_solved.tolist(), strict=True) if flag]
+        if len(solved) < len(indices):  # the others' NaN would reach their gradients
+            if solved:
+                self._together(setting, ledger, solved)
+            return False
+        method = f"{plan.description}. The discretisation is frozen."
+        errors = [math.nan] * len(indices)
+        status = Status("unchecked")
+        ledger.add(indices, built.task.system, patches, errors, status, method, setting.posed)
+        if indices[0] == 0:
+            first = [
+                replace(x, coeffs=x.coeffs.detach()) for x in chosen(patches, len(indices), [0])
+            ]
+            self._discrete = self._discrete._replace(patches=first)
+        return True
+
+    def _robustly(self, setting: Setting, ledger: Ledger, index: int) -> None:
+        """A single solve's Newton's method has more remedies, and factors for every scheme."""
+        device, posed = ledger.samples.device, setting.posed
+        (guess,) = self._patches(device)
+        task = self._task(replace(setting, device=device), ledger.samples.one(index))
+        with torch.no_grad():
+            level = task.solve(guess.mesh, guess)
+            status = (
+                Status("unchecked") if level.solved.is_converged else Status("stalled", _STALLED)
+            )
+            method = f"{level.method}. The discretisation is frozen."
+            error = math.nan if level.solved.is_converged else math.inf
+            solution = finished(
+                task, Result(LevelFields(level), None, status, error, method), posed
+            )
+        ledger.add_one(index, solution, status)
+
+    def _alone(self, setting: Setting, ledger: Ledger, index: int) -> None:
+        """Tries again with the sample's own factors, which then serve the next."""
+        parameters = ledger.samples.one(index)
+        for parameter in parameters.values():
+            parameter.check_finite()
+        kept, built = self._discrete, self._built
+        if built is not None and built.plan is not None:
+            self._discrete, self._built = kept._replace(parameters=_detached(parameters)), None
+            if self._together(setting, ledger, [index]):
+                return
+            self._discrete, self._built = kept, built
+        if kept.kind is SteadyPlan:
+            self._robustly(setting, ledger, index)
+        else:
+            ledger.give_up([index], setting.problem._system, Status("stalled", _STALLED))
+
+    def solve(self, setting: Setting, ledger: Ledger, initial: Guess | None) -> None:
+        samples, system = ledger.samples, setting.problem._system
+        if len(system.residuals) != len(self._residuals):
+            raise ValueError(
+                "the problem has gained an equation or a condition since the Solver was frozen. "
+                "Call freeze(False), solve, and freeze again"
+            )
+        wants_graph = torch.is_grad_enabled()
+        try:
+            with torch.inference_mode(False), torch.set_grad_enabled(wants_graph):
+                if initial is not None:
+                    self._start_from(initial, self._build(setting, samples.device).task)
+                plan = self._build(setting, samples.device).plan
+                size = piece_size(plan.points, samples.device) if plan else len(samples)
+                for piece in pieces(range(len(samples)), size):
+                    self._together(setting, ledger, piece)
+                for index in ledger.pending:
+                    try:
+                        self._alone(setting, ledger, index)
+                    except ValueError as fault:
+                        if len(samples) == 1:
+                            raise
+                        ledger.give_up([index], system, Status("invalid", str(fault)))
+        finally:
+            ledger.close()

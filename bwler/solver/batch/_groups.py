@@ -1,0 +1,262 @@
+"""Splits a batch into groups that share a discretisation, and solves the rest one at a time."""
+
+import math
+import statistics
+from collections import Counter
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+
+import torch
+
+from bwler.pde._parameters import Parameter
+from bwler.pde._shortcuts import has_own_graph
+from bwler.pde._system import System
+from bwler.solver._finishing import doubts_about
+from bwler.solver._monitor import OverBudgetError, OverMemoryError
+from bwler.solver._single import Attempt, Setting, Single
+from bwler.solver._thresholds import CLEARLY, MARGIN, NEGLIGIBLE, NO_DIGIT, PATIENCE
+from bwler.solver.batch._choice import method_after, method_before
+from bwler.solver.batch._frozen import Discrete
+from bwler.solver.batch._gradients import graph_bytes, with_gradients
+from bwler.solver.batch._ledger import Ledger
+from bwler.solver.batch._plan import Method, Outcome, UnsharedError
+from bwler.solver.batch._samples import piece_size
+from bwler.solver.batch._scout import Scout, smoothed
+from bwler.solver.mesh._grid_function import chosen
+from bwler.solver.nonlinear._start import Guess
+from bwler.solver.verify._status import WARN_ABOVE, Status
+
+
+@dataclass
+class _Round:
+    """What one method has made of some samples. `missed` has the errors of those that it failed."""
+
+    untried: list[int]
+    served: int = 0
+    missed: dict[int, float] = field(default_factory=dict)
+
+
+class Groups:
+    """One call on a batch.
+
+    Args:
+        scouts: It solves for the groups' meshes, and may keep them from an earlier call.
+
+    Attributes:
+        discrete: The largest discretisation that has served, for `Solver.freeze`.
+    """
+
+    def __init__(
+        self, setting: Setting, ledger: Ledger, initial: Guess | None, scouts: Single
+    ) -> None:
+        self._setting = replace(setting, progress=False, device=ledger.samples.device)
+        self._ledger = ledger
+        self._samples = ledger.samples
+        self._initial = initial
+        self._scouts = scouts
+        self._posed = setting.posed
+        self._tries: Counter[int] = Counter()
+        self._reason = "there are too few samples"
+        self._faults: dict[int, ValueError] = {}
+        self.discrete: Discrete | None = None
+
+    def _within_budget(self) -> Setting:
+        if (budget := self._setting.budget) is None:
+            return self._setting
+        if self._ledger.seconds >= budget:
+            raise OverBudgetError
+        return replace(self._setting, budget=budget - self._ledger.seconds)
+
+    def _keep(self, discrete: Discrete) -> None:
+        if self.discrete is None or discrete.size > self.discrete.size:
+            self.discrete = discrete
+
+    # One sample at a time.
+
+    def _attempt(self, parameters: dict[str, Parameter]) -> Attempt:
+        """A steady nonlinear problem may have several solutions, so no other sample guides it."""
+        attempt = self._scouts.solve(self._within_budget(), parameters, self._initial)
+        task, result, _ = attempt
+        if task.system.time_axis is None and not task.is_linear(result.values.patches[0].mesh):
+            self._scouts.last = None
+        return attempt
+
+    def _alone(self, index: int, reason: str) -> Attempt | None:
+        try:
+            attempt = self._attempt(self._samples.one(index))
+        except ValueError as fault:
+            self._faults[index] = fault
+            return None
+        task, result, solution = attempt
+        solution.method = f"{solution.method} It was solved alone, since {reason}."
+        self._ledger.add_one(index, solution, result.status)
+        if result.status.name == "interrupted":
+            raise KeyboardInterrupt
+        if result.status.is_converged:
+            self._keep(Discrete.of(task.system, result))
+            setting = self._setting
+            for doubt in doubts_about(
+                task.system, result, solution, setting.least_tol, setting.grid is None
+            ):
+                self._ledger.doubts[index] = doubt
+        return attempt
+
+    def _scout(self, index: int, others: Sequence[int]) -> Scout | None:
+        parameters = self._samples.one(index)
+        smooth = smoothed(parameters, self._setting.problem._system.domain)
+        if all(smooth[name] is x for name, x in parameters.items()):
+            attempt = self._alone(index, "it chose the mesh for a group")
+        else:
+            try:
+                with torch.no_grad():
+                    attempt = self._attempt(smooth)
+            except ValueError:
+                return None
+            if attempt.result.status.name == "interrupted":
+                raise KeyboardInterrupt
+            others = [index, *others]
+        if attempt is None or not attempt.result.status.is_converged:
+            return None
+        is_adaptive = self._setting.grid is None
+        by_default = max(CLEARLY * NEGLIGIBLE, MARGIN * attempt.result.error)
+        goal = self._setting.least_tol or (by_default if is_adaptive else NO_DIGIT)
+        return Scout(attempt.task, attempt.result, self._samples.take(others), goal, is_adaptive)
+
+    # A group at once.
+
+    def _accept(
+        self, method: Method, outcome: Outcome, piece: Sequence[int], places: list[int]
+    ) -> None:
+        plan, patches, errors = outcome
+        indices = [piece[place] for place in places]
+        patches = chosen(patches, len(piece), places)
+        own = replace(method.system, parameters=self._samples.one(indices[0]))
+        self._keep(Discrete.of_plan(own, plan, chosen(patches, len(places), [0])))
+        if self._posed is not None:
+            with torch.enable_grad():
+                samples = self._samples.take(indices)
+                is_captured = has_own_graph(method.system)
+                if is_captured or any(x.value.requires_grad for x in samples.parameters.values()):
+                    is_small = graph_bytes(plan) * len(self._samples) < 5e8
+                    keeps = is_captured or is_small
+                    patches = with_gradients(plan, samples, method.goal, patches, keeps)
+        how = f"{plan.description}. A group of samples shared that discretisation."
+        estimates = errors[places].tolist()
+        with torch.set_grad_enabled(self._posed is not None):
+            status = Status("converged")
+            self._ledger.add(indices, method.system, patches, estimates, status, how, self._posed)
+        for index, error in zip(indices, estimates, strict=True):
+            if self._setting.tol is None and error > WARN_ABOVE:
+                self._ledger.doubts[index] = (
+                    f"the estimated error is {error:.1e}. Pass a tol: a larger one accepts this."
+                )
+
+    def _round(self, method: Method, indices: list[int]) -> _Round:
+        """It begins with a few samples, and stops as soon as most have missed."""
+        found = _Round(indices)
+        size = piece_size(method.points, self._samples.device)
+        count = min(size, method.pilot)
+        while found.untried and len(found.missed) < max(found.served, 2 * PATIENCE):
+            self._within_budget()
+            piece, found.untried = found.untried[:count], found.untried[count:]
+            outcome = method.run(self._samples.take(piece))
+            outcome = outcome._replace(errors=outcome.errors.cpu())
+            errors = outcome.errors.tolist()
+            if places := [i for i, error in enumerate(errors) if error <= method.goal]:
+                self._accept(method, outcome, piece, places)
+            found.served += len(places)
+            found.missed |= {
+                i: x for i, x in zip(piece, errors, strict=True) if not x <= method.goal
+            }
+            count = size
+        return found
+
+    def _share(self, method: Method, indices: list[int]) -> None:
+        """Refines the method for the samples that it misses, for as long as their errors fall."""
+        before: dict[int, float] = {}
+        rough: Counter[int] = Counter()
+        while indices:
+            found = self._round(method, indices)
+            rough.update(i for i, error in found.missed.items() if error == math.inf)
+            hopeful = {
+                i: error
+                for i, error in found.missed.items()
+                if error < 0.8 * before.get(i, math.inf) or (error == math.inf and rough[i] < 3)
+            }
+            self._tries.update(found.missed.keys() - hopeful.keys())
+            if len(hopeful) < len(found.missed):
+                self._reason = _why_missed([x for i, x in found.missed.items() if i not in hopeful])
+            before |= hopeful
+            indices = [*hopeful, *found.untried]
+            is_futile = not found.served and 2 * len(hopeful) < len(found.missed)
+            if is_futile or len(indices) < method.fewest:
+                return
+            if hopeful:
+                method = method.refined(statistics.median(hopeful.values()) / method.goal)
+
+    def _open(self) -> list[int]:
+        return [index for index in self._ledger.pending if index not in self._faults]
+
+    def _try_sharing(self, make: Callable[[], Method], indices: list[int]) -> None:
+        try:
+            with torch.no_grad():
+                self._share(make(), indices)
+        except UnsharedError as error:
+            self._reason = str(error)
+        except OverMemoryError:
+            self._reason = "a shared factor would take too much memory"
+
+    def _run(self, system: System) -> None:
+        """After each group that serves nobody, twice as many samples are solved alone."""
+        for index in (i for i, is_finite in enumerate(self._samples.finite()) if not is_finite):
+            self._alone(index, "it is not finite")
+        if finite := self._open():
+            samples = self._samples.take(finite)
+            self._try_sharing(partial(method_before, self._within_budget(), samples), finite)
+        pause = 0
+        while pending := self._open():
+            leader, *others = pending
+            others = [i for i in others if self._tries[i] < 2]
+            is_fit = system.unknowns or system.observations
+            if is_fit or len(others) < PATIENCE - 1 or self._tries[leader] > 1:
+                self._alone(leader, "it fits data" if is_fit else self._reason)
+                continue
+            if scout := self._scout(leader, others):
+                indices = sorted({leader, *others}.intersection(self._open()))
+                self._try_sharing(partial(method_after, scout), indices)
+            self._tries[leader] += 2
+            is_useless = len(pending) - len(self._open()) < 2
+            pause = 2 * pause + 1 if is_useless and scout else 0
+            for index in self._open()[:pause]:
+                self._alone(index, self._reason)
+
+    def solve(self) -> None:
+        """Raises a fault in the problem itself. One in a sample's values fails only that sample."""
+        ledger = self._ledger
+        system = self._setting.problem._system
+        status = None
+        try:
+            with torch.inference_mode(False), torch.set_grad_enabled(self._posed is not None):
+                self._run(system)
+        except OverBudgetError:
+            status = Status("inaccurate", "the budget ran out before its turn. Raise budget.")
+        except KeyboardInterrupt:
+            ledger.is_interrupted = True
+            status = Status("interrupted", "the solve was interrupted.")
+        finally:
+            ledger.close()
+        if len(self._faults) == len(self._samples):
+            raise self._faults[0]
+        for index, fault in self._faults.items():
+            ledger.give_up([index], system, Status("invalid", str(fault)))
+        if status is not None:
+            ledger.give_up(ledger.pending, system, status)
+
+
+def _why_missed(errors: Sequence[float]) -> str:
+    if math.inf in errors:
+        return "a shared mesh might miss a jump or a narrow feature that differs among the samples"
+    if any(map(math.isnan, errors)):
+        return "its equations were not solved safely with a group's factor"
+    return "refining a shared mesh did not bring it to tol"

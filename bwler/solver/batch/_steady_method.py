@@ -1,0 +1,196 @@
+"""Checks each sample on a shared mesh by its own correction on the enriched mesh."""
+
+import copy
+import functools
+import math
+from dataclasses import replace
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler.solver._thresholds import MARGIN, ROUGH, SAFETY, TINY, TWO_DIGITS, UNRESOLVED
+from bwler.solver.adapt._level import Level
+from bwler.solver.batch._gmres import norms
+from bwler.solver.batch._guards import TriggerGuard, densities, table_guards
+from bwler.solver.batch._newton import Linearised, Newton
+from bwler.solver.batch._plan import Method, Outcome, UnsharedError, Yardstick
+from bwler.solver.batch._rows import BatchRows
+from bwler.solver.batch._samples import Samples
+from bwler.solver.batch._scout import Scout
+from bwler.solver.batch._spaces import unknowns_of
+from bwler.solver.batch._steady import SteadyPlan, is_dense
+from bwler.solver.discretise._discretisation import Discretisation, enriched
+from bwler.solver.discretise._rows import Outputs
+from bwler.solver.galerkin._bordered import BorderedJacobian
+from bwler.solver.galerkin._unsuited import UnsuitedError
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.nonlinear._start import from_guess
+from bwler.solver.schemes._choice import discretise, scheme_on_cells
+from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.verify._estimate import LEAST_VIOLATION
+
+
+def _have_same_slopes(first: Outputs, second: Outputs) -> bool:
+    return all(
+        a.keys() == b.keys() and all(torch.equal(a[t], b[t].expand_as(a[t])) for t in a)
+        for (_, a), (_, b) in zip(first, second, strict=True)
+    )
+
+
+def _is_diffusion(cells: Outputs) -> bool:
+    """Whether the outputs of the weak form are a source, and fluxes down one field's gradient."""
+    (_, source), *fluxes = cells
+    terms = [term for _, slopes in fluxes for term in slopes]
+    if source or len(terms) != len(fluxes) or terms != sorted(set(terms), reverse=True):
+        return False
+    if any(field or not any(orders) for field, orders in terms):
+        return False
+    ends = torch.stack([x for _, slopes in fluxes for a in slopes.values() for x in a.aminmax()])
+    return bool(ends.min() * ends.max() > 0)
+
+
+class SteadyMethod(Method):
+    """It takes Galerkin's form wherever that applies, since its rows are square and sparse."""
+
+    def __init__(self, scout: Scout, level: Level, mesh: Mesh) -> None:
+        self._scout = scout
+        self._level = level
+        self.goal = scout.goal
+        self.system = scout.system_with(scout.samples.typical())
+        self._is_linear = scout.task.is_linear(level.mesh)
+        grid = self._grid(mesh)
+        if any(guard.has_fixed for guard in self._trigger_guards(grid)):
+            finer = scout.for_all(mesh, scout.survey_of_all(), range(len(mesh.bases)))
+            grid = grid if finer is mesh else self._grid(finer)
+        self._is_shared = self._is_linear and self._share_an_operator(grid)
+        self._move_to(grid)
+        units = self._coarse.units[:, 0]
+        squares = self._coarse.unknowns.squares(self._coarse.fields(self._coarse.start))[0]
+        self._yardstick = Yardstick.like(self.system, scout.goal, units, squares)
+
+    def _grid(self, mesh: Mesh) -> Discretisation:
+        system, device = self.system, self._scout.task.device
+        if scheme_on_cells(system, mesh) is Galerkin:
+            try:
+                grid = Galerkin(system, mesh, device)
+                if grid.blocks:  # which shows whether the form suits the walls
+                    return grid
+            except UnsuitedError:
+                system = replace(system, method="collocation")
+        return discretise(system, mesh, device)
+
+    def _trigger_guards(self, grid: Discretisation) -> list[TriggerGuard]:
+        system = self.system
+        placed = grid.placed(grid.layout, (*system.equations, *system.conditions))
+        return [
+            TriggerGuard(block, self._scout.samples) for block in (*placed, *grid.constraints())
+        ]
+
+    def _plan(self, grid: Discretisation) -> SteadyPlan:
+        scout = self._scout
+        if not isinstance(grid, Galerkin) and not is_dense(grid, len(scout.samples)):
+            raise UnsharedError("collocation on so many nodes has no factor that they can share")
+        at = from_guess(grid, self._level.function, scout.task.monitor)
+        return SteadyPlan(grid, at, scout.task.monitor, self._is_linear, self._is_shared)
+
+    def _move_to(self, grid: Discretisation) -> None:
+        scout = self._scout
+        self._fine = self._plan(fine := grid.on(grid.enriched_mesh()))
+        self._coarse = self._plan(grid)
+        self.mesh = grid.mesh
+        self.points = self._fine.points
+        self._guards = [guard for guard in self._trigger_guards(fine) if guard.is_needed]
+        points = functools.cache(lambda: np.vstack([x.coordinates() for x, _ in fine.quadrature]))
+        self._tables = table_guards(scout.samples, densities(fine.mesh), lambda k: points()[:, k])
+
+    def _share_an_operator(self, grid: Discretisation) -> bool:
+        """A guess from two samples, which only chooses the factor."""
+        samples = self._scout.samples
+        rows = BatchRows(unknowns_of(grid), grid.blocks, None)
+        ones = grid.zeros().new_ones(1, 2, grid.shape[0], rows.unknowns.width)
+        outputs = rows.outputs(ones, samples.take([0, len(samples) - 1]), [0.0])
+        slopes = (a for own in outputs for _, by_term in own for a in by_term.values())
+        return all(torch.equal(a[:, 0], a[:, -1]) for a in slopes)
+
+    def refined(self, excess: float) -> Method:
+        if not self._scout.may_refine:
+            raise UnsharedError("the grid was given")
+        mesh = enriched(self.mesh)
+        finer = copy.copy(self)
+        finer._move_to(self._coarse.grid.on(enriched(mesh) if excess > MARGIN**2 else mesh))
+        return finer
+
+    def _may_be_singular(self, linear: Linearised) -> Tensor:
+        """Solves for a smooth function, unless the operator is the shared one or a diffusion."""
+        plan = self._coarse
+        pairs = zip(linear.outputs, plan.reference, strict=True)
+        same_cells, *same_walls = (_have_same_slopes(*pair) for pair in pairs)
+        is_weak = isinstance(plan.grid, Galerkin) and plan.grid.form.is_weak
+        if all(same_walls) and (same_cells or (is_weak and _is_diffusion(linear.outputs[0]))):
+            return linear.misfit.new_zeros(len(linear.misfit), dtype=torch.bool)
+        noise = np.random.default_rng(0).normal(size=(1, 1, linear.values.shape[-1]))
+        rows = linear.values.new_tensor(noise) / plan.weights
+        probe = linear.equations.inverse(rows).expand_as(linear.misfit)
+        x, is_solved = linear.solve(probe, ROUGH)
+        return ~(is_solved & (norms(x) * UNRESOLVED / MARGIN**2 < norms(probe)))
+
+    def _contradicts(self, linear: Linearised, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
+        """What P ignores of the rows: whether more nodes leave it as it is, and a least error."""
+        plan = self._fine
+        jacobian = plan.jacobian
+        if isinstance(plan.grid, Galerkin) and not isinstance(jacobian, BorderedJacobian):
+            return z.new_zeros(len(z), dtype=torch.bool), z.new_zeros(len(z))
+        before = linear.values[0] * plan.weights
+        left = before - linear.changes(step)[0] * plan.weights
+        if isinstance(jacobian, BorderedJacobian):
+            terms = jacobian.parts(linear.changes(z)[0] * plan.weights)[0]
+            share = norms(jacobian.false_source(jacobian.parts(left)[0])) / norms(terms).clamp(TINY)
+            return share > self.goal, share
+        size = norms(z).clamp(TINY)
+        is_stubborn = norms(left) > (0.8 * norms(before)).maximum(LEAST_VIOLATION / MARGIN * size)
+        return is_stubborn, norms(left) / size / 3
+
+    def _saturation(self, linear: Linearised) -> Tensor | float:
+        """The most that the error can be, over its correction. See `Galerkin.singular_power`."""
+        coarse, fine = self._coarse.grid, self._fine.grid
+        if not isinstance(coarse, Galerkin):
+            return coarse.saturation(0.5)
+        power: Tensor | float = 2.0
+        sizes = self._coarse.conductivity(linear.outputs)
+        if sizes is not None and self.system.fluxes and len(coarse.mesh) > 1:
+            contrast = (sizes.amax(2) / sizes.amin(2))[0].nan_to_num(1)
+            power = 4 * (4 / math.pi * contrast.rsqrt().atan()).clamp(TWO_DIGITS, 1 / 2)
+        gain = math.sqrt(SAFETY) * (1 - (coarse.mesh.counts / fine.mesh.counts).max() ** power)
+        return torch.as_tensor(1 / gain).clamp(1)
+
+    def _is_rough(self, samples: Samples, z: Tensor) -> Tensor:
+        fine = self._fine
+        is_rough = z.new_zeros(len(z), dtype=torch.bool)
+        for table in self._tables:
+            is_rough |= table.flags(samples, self.goal)
+        for guard in self._guards:
+            cells = fine.unknowns.in_cells(fine.fields(z)[None])
+            is_rough |= guard.flags(samples, [0.0], fine.rows.terms(guard.block.points, cells))
+        return is_rough
+
+    def run(self, samples: Samples) -> Outcome:
+        coarse, fine = self._coarse, self._fine
+        newton = Newton(self.goal / MARGIN, self._is_linear, verifies=False)
+        z, is_solved, linear = newton.run(coarse.equations(samples), coarse.first(samples, None))
+        is_solved &= ~self._may_be_singular(linear)
+        saturation = self._saturation(linear)
+        (patch,) = coarse.patches(z)
+        given = fine.grid.mesh.packed(self.mesh.padded(patch.coeffs))
+        given = given.unflatten(0, (len(z), -1))
+        z = fine.scaled(given)
+        linear = Linearised(fine.equations(samples), z)
+        step, is_corrected = linear.solve(linear.misfit, 1 / MARGIN / SAFETY)
+        is_contradiction, least = self._contradicts(linear, z, step)
+        better = fine.fields(z - step)
+        sizes = self._yardstick.sizes(fine.unknowns.squares(better))
+        change = fine.unknowns.distances(better, given)
+        errors = (SAFETY * saturation * self._yardstick.relative(change, sizes)).maximum(least)
+        errors = errors.where(~self._is_rough(samples, z), math.inf)
+        is_sound = is_solved & is_corrected & ~is_contradiction
+        return Outcome(coarse, [patch], errors.where(is_sound, math.nan))
