@@ -69,6 +69,11 @@ class _Recording(DispatchMode):
         self._known = {id(x): (x, v) for x, v in zip(inputs, self.inputs, strict=True)}
         self._results: list[Any] = []
 
+    @classmethod
+    def _should_skip_dynamo(cls) -> bool:
+        """Otherwise torch would import its compiler for this mode, which takes a second."""
+        return False
+
     def refer(self, x: Tensor) -> Tensor | _Variable:
         return self._known[id(x)][1] if id(x) in self._known else x
 

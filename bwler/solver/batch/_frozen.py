@@ -47,6 +47,7 @@ class Discrete(NamedTuple):
     method: str | None
     patches: Patches
     parameters: Mapping[str, Parameter]
+    smoothed: tuple[str, ...] = ()
 
     @classmethod
     def of(cls, system: System, result: Result) -> "Discrete":
@@ -55,7 +56,9 @@ class Discrete(NamedTuple):
 
     @classmethod
     def of_plan(cls, system: System, plan: Plan, patches: Patches) -> "Discrete":
-        return cls(type(plan), plan.method or system.method, patches, system.parameters)
+        return cls(
+            type(plan), plan.method or system.method, patches, system.parameters, plan.smoothed
+        )
 
     @property
     def size(self) -> int:
@@ -96,6 +99,7 @@ class Frozen:
                 task = self._task(replace(setting, device=device), own.parameters)
                 try:
                     plan = self._discrete.kind.fixed(task, self._patches(device))
+                    plan.smoothed = self._discrete.smoothed
                 except UnsharedError:
                     plan = None
             self._built = _Built(task, plan)

@@ -22,7 +22,8 @@ from bwler.solver.batch._gradients import graph_bytes, with_gradients
 from bwler.solver.batch._ledger import Ledger
 from bwler.solver.batch._plan import Method, Outcome, UnsharedError
 from bwler.solver.batch._samples import piece_size
-from bwler.solver.batch._scout import Scout, smoothed
+from bwler.solver.batch._scout import Scout
+from bwler.solver.batch._tables import as_polynomials
 from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.verify._status import WARN_ABOVE, Status
@@ -102,10 +103,13 @@ class Groups:
                 self._ledger.doubts[index] = doubt
         return attempt
 
-    def _scout(self, index: int, others: Sequence[int]) -> Scout | None:
+    def _scout(self, index: int, others: Sequence[int], may_smooth: bool) -> Scout | None:
         parameters = self._samples.one(index)
-        smooth = smoothed(parameters, self._setting.problem._system.domain)
-        if all(smooth[name] is x for name, x in parameters.items()):
+        smooth = as_polynomials(parameters, self._setting.problem._system.domain)
+        names = tuple(
+            name for name, x in parameters.items() if may_smooth and smooth[name] is not x
+        )
+        if not names:
             attempt = self._alone(index, "it chose the mesh for a group")
         else:
             try:
@@ -121,7 +125,9 @@ class Groups:
         is_adaptive = self._setting.grid is None
         by_default = max(CLEARLY * NEGLIGIBLE, MARGIN * attempt.result.error)
         goal = self._setting.least_tol or (by_default if is_adaptive else NO_DIGIT)
-        return Scout(attempt.task, attempt.result, self._samples.take(others), goal, is_adaptive)
+        return Scout(
+            attempt.task, attempt.result, self._samples.take(others), goal, is_adaptive, names
+        )
 
     # A group at once.
 
@@ -155,7 +161,7 @@ class Groups:
     def _round(self, method: Method, indices: list[int]) -> _Round:
         """It begins with a few samples, and stops as soon as most have missed."""
         found = _Round(indices)
-        size = piece_size(method.points, self._samples.device)
+        size = piece_size(method.points, self._samples.device, method.together)
         count = min(size, method.pilot)
         while found.untried and len(found.missed) < max(found.served, 2 * PATIENCE):
             self._within_budget()
@@ -175,19 +181,17 @@ class Groups:
     def _share(self, method: Method, indices: list[int]) -> None:
         """Refines the method for the samples that it misses, for as long as their errors fall."""
         before: dict[int, float] = {}
-        rough: Counter[int] = Counter()
+        idle: Counter[int] = Counter()
         while indices:
             found = self._round(method, indices)
-            rough.update(i for i, error in found.missed.items() if error == math.inf)
+            idle.update(i for i, x in found.missed.items() if not x < 0.8 * before.get(i, math.inf))
             hopeful = {
-                i: error
-                for i, error in found.missed.items()
-                if error < 0.8 * before.get(i, math.inf) or (error == math.inf and rough[i] < 3)
+                i: x for i, x in found.missed.items() if idle[i] < _patience(x / method.goal)
             }
             self._tries.update(found.missed.keys() - hopeful.keys())
             if len(hopeful) < len(found.missed):
                 self._reason = _why_missed([x for i, x in found.missed.items() if i not in hopeful])
-            before |= hopeful
+            before |= {i: min(x, before.get(i, x)) for i, x in hopeful.items()}
             indices = [*hopeful, *found.untried]
             is_futile = not found.served and 2 * len(hopeful) < len(found.missed)
             if is_futile or len(indices) < method.fewest:
@@ -222,7 +226,7 @@ class Groups:
             if is_fit or len(others) < PATIENCE - 1 or self._tries[leader] > 1:
                 self._alone(leader, "it fits data" if is_fit else self._reason)
                 continue
-            if scout := self._scout(leader, others):
+            if scout := self._scout(leader, others, may_smooth=not pause):
                 indices = sorted({leader, *others}.intersection(self._open()))
                 self._try_sharing(partial(method_after, scout), indices)
             self._tries[leader] += 2
@@ -252,6 +256,13 @@ class Groups:
             ledger.give_up([index], system, Status("invalid", str(fault)))
         if status is not None:
             ledger.give_up(ledger.pending, system, status)
+
+
+def _patience(excess: float) -> int:
+    """How often an error may fail to fall. A small one may be aliasing, which is random."""
+    if excess < MARGIN:
+        return PATIENCE
+    return 3 if excess == math.inf else 1
 
 
 def _why_missed(errors: Sequence[float]) -> str:

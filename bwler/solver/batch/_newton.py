@@ -30,7 +30,7 @@ class Equations:
         lift: The linear map from the unknowns to the rows' argument, which `offset` is added to.
         used: 1 for each unknown that the scheme solves for, unless it does for all.
         rebalance: From the slopes, it may give the products of a further preconditioner.
-        memo: What serves for all the pieces.
+        is_exact: Tells from the slopes whether P inverts every sample's own Jacobian.
     """
 
     rows: BatchRows
@@ -41,6 +41,7 @@ class Equations:
     offset: Tensor | None = None
     used: Tensor | None = None
     rebalance: Callable[[list[Outputs]], list[Products] | None] = lambda _: None
+    is_exact: Callable[[list[Outputs]], bool] = lambda _: False
 
     def argument(self, z: Tensor) -> Tensor:
         return self.lift(z) if self.offset is None else self.offset + self.lift(z)
@@ -68,6 +69,10 @@ class Linearised:
         ]
 
     @functools.cached_property
+    def is_exact(self) -> bool:
+        return self.equations.is_exact(self.outputs)
+
+    @functools.cached_property
     def _products(self) -> list[Products]:
         return self.equations.rows.products(self.outputs)
 
@@ -84,7 +89,8 @@ class Linearised:
             return self.equations.inverse(self.changes(z))
         return self.equations.inverse(self.changes(z * used)) + z * (1 - used)
 
-    def _rebalanced(self, z: Tensor) -> Tensor:
+    def roughly(self, z: Tensor) -> Tensor:
+        """The preconditioner of `solve`."""
         if self._rebalancing is None:
             return z
         equations = self.equations
@@ -104,13 +110,13 @@ class Linearised:
 
     def _iteratively(self, b: Tensor, accuracy: Any, is_transposed: bool) -> tuple[Tensor, Tensor]:
         def operator(z: Tensor) -> Tensor:
-            return self._rebalanced(self._operator(z))
+            return self.roughly(self._operator(z))
 
         if not is_transposed:
-            return gmres(operator, self._rebalanced(b), accuracy)
+            return gmres(operator, self.roughly(b), accuracy)
         _ = self._products, self._rebalancing  # which must not be made with a graph
         x, is_solved = gmres(transposed(operator, b), b, accuracy)
-        return transposed(self._rebalanced, b)(x), is_solved
+        return transposed(self.roughly, b)(x), is_solved
 
     def solve(self, b: Tensor, accuracy: Any, is_transposed: bool = False) -> tuple[Tensor, Tensor]:
         """Inverts P times the Jacobian to a relative accuracy, and says where it has succeeded.
@@ -118,6 +124,8 @@ class Linearised:
         A dense matrix for each sample is faster than the iteration if all of them are few numbers.
         """
         count, n = b.shape
+        if self.is_exact:
+            return b, norms(b).isfinite()
         if 2 * n < MOST_STEPS or count * n**2 < SAMPLES**2 / 8 or "_factors" in vars(self):
             return self._directly(b, is_transposed)
         x, is_solved = self._iteratively(b, accuracy, is_transposed)

@@ -29,6 +29,7 @@ class Plan(ABC):
         description: What it is, in words for `Solution.method`.
         points: The points at which a sample's residuals run at once.
         method: The scheme, if it is not the one that a single solve would choose.
+        smoothed: The parameters that it takes `as_quintics`.
         runs: How often they run with a graph, in a solve that has gradients.
     """
 
@@ -36,6 +37,7 @@ class Plan(ABC):
     points: int
     runs: int = 1
     method: str | None = None
+    smoothed: tuple[str, ...] = ()
 
     @classmethod
     @abstractmethod
@@ -69,6 +71,7 @@ class Method(ABC):
     Attributes:
         goal: The error that a sample may have.
         points: The points at which a sample's residuals run at once.
+        together: With fewer samples in a piece, reading its factor takes most of the time.
         pilot: The samples that try it first.
         fewest: Fewer samples than this are solved sooner alone than by a refined method.
     """
@@ -76,6 +79,7 @@ class Method(ABC):
     system: System
     goal: float
     points: int
+    together = 1
     pilot = 8
     fewest = 2
 
@@ -92,7 +96,7 @@ class Yardstick(NamedTuple):
 
     Attributes:
         units: The size at which each field matters beside the others.
-        may_vanish: Whether a field may be nothing but the others' error, and is then held to theirs.
+        may_vanish: Whether a field may be nothing but the others' error, and is held to theirs.
     """
 
     system: System

@@ -78,9 +78,13 @@ class Samples:
         return is_finite.tolist()
 
 
-def piece_size(points: int, device: torch.device) -> int:
-    """The samples to work on at once. On the CPU, a few arrays of them fit in the cache."""
-    return max(POINTS_AT_ONCE * (8 if device.type == "cpu" else 256) // points, 1)
+def piece_size(points: int, device: torch.device, fewest: int = 1) -> int:
+    """The samples to work on at once. On the CPU, a few arrays of them fit in the cache.
+
+    It gives up the cache for the `fewest`, so long as they fit in the memory.
+    """
+    in_cache, in_memory = (POINTS_AT_ONCE * n // points for n in (8, 32))
+    return max(in_cache, min(fewest, in_memory), 1) if device.type == "cpu" else 8 * in_memory + 1
 
 
 def pieces(indices: Sequence[int], size: int) -> Iterator[Sequence[int]]:

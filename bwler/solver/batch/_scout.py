@@ -1,13 +1,10 @@
-"""The single solve that chooses a group's mesh, and shows that its kind of problem is well posed."""
+"""The single solve that chooses a group's mesh, and shows that such a problem is well posed."""
 
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
-import torch
 
-from bwler.axes import Chebyshev, Fourier, Uniform
-from bwler.geometry._domain import Domain
 from bwler.pde._parameters import Parameter
 from bwler.pde._system import System
 from bwler.solver._thresholds import ROUGH
@@ -16,37 +13,10 @@ from bwler.solver.adapt._survey import Survey
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._plan import UnsharedError
 from bwler.solver.batch._samples import Samples
+from bwler.solver.batch._tables import as_polynomials
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.solution._result import Result
 from bwler.solver.verify._near import around_features
-
-
-def _smoothed(parameter: Parameter, domain: Domain) -> Parameter:
-    axes = {
-        k: (Fourier if k in domain.periodic else Chebyshev)(axis.n // 2 + 1, *domain.ends[k])
-        if isinstance(axis, Uniform) and axis.degree > 1 and axis.n > 8
-        else axis
-        for k, axis in parameter.axes.items()
-    }
-    if axes == parameter.axes:
-        return parameter
-    zero = (0,) * len(domain.names)
-
-    def on_nodes(of: Parameter, like: Mapping) -> torch.Tensor:
-        return of.on_grid([axis.nodes(device=of.value.device) for axis in like.values()], zero)
-
-    smooth = Parameter(parameter.name, on_nodes(parameter, axes), axes)
-    misfit = (on_nodes(smooth, parameter.axes) - parameter.value).abs().max()
-    return smooth if misfit <= ROUGH * parameter.value.abs().max() else parameter
-
-
-def smoothed(parameters: Mapping[str, Parameter], domain: Domain) -> dict[str, Parameter]:
-    """Puts a polynomial in the place of each spline that is close to one.
-
-    A single solve follows a spline's knots with many small cells, and the samples may need none.
-    """
-    with torch.no_grad():
-        return {name: _smoothed(x, domain) for name, x in parameters.items()}
 
 
 @dataclass(frozen=True, eq=False)
@@ -56,6 +26,7 @@ class Scout:
         samples: Those that the group may serve.
         goal: The error that each of them may have.
         may_refine: Whether the mesh is the solver's to choose.
+        smoothed: The parameters whose knots the mesh ignores.
     """
 
     task: Task
@@ -63,6 +34,7 @@ class Scout:
     samples: Samples
     goal: float
     may_refine: bool
+    smoothed: tuple[str, ...]
 
     def system_with(self, parameters: Mapping[str, Parameter]) -> System:
         detached = {name: x.holding(x.value.detach()) for name, x in parameters.items()}
@@ -71,7 +43,7 @@ class Scout:
     def survey_of_all(self) -> Survey:
         """Finds the features whose places are fixed, also those that the scout's values hide."""
         task = self.task
-        system = self.system_with(smoothed(self.samples.mixed(), task.system.domain))
+        system = self.system_with(as_polynomials(self.samples.mixed(), task.system.domain))
         return Survey(system, task.device, task.tol, task.monitor.work)
 
     def for_all(self, mesh: Mesh, survey: Survey, axes: Sequence[int]) -> Mesh:

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from bwler.models._autograd import Term
 from bwler.solver.discretise._discretisation import Discretisation
-from bwler.solver.discretise._padded import Sampler, SparseMap, Tables, sampler_for
+from bwler.solver.discretise._padded import DenseSampler, Sampler, SparseMap, Tables, sampler_for
 from bwler.solver.discretise._points import Points
 from bwler.solver.galerkin import _shapes
 from bwler.solver.galerkin._blocks import continuous_on
@@ -66,20 +66,10 @@ class Unknowns:
 
         return term
 
-    def squares(self, z: Tensor) -> Tensor:
-        """Each field's mean square over the domain."""
-        cells = self.in_cells(z)
+    def squares_of(self, coeffs: Tensor) -> Tensor:
+        """The mean squares over the domain, of any functions on the mesh."""
         parts = (
-            self.sampler(points).apply(cells, self.zero).square() @ weights
-            for points, weights in self.grid.quadrature
-        )
-        return functools.reduce(torch.add, parts)
-
-    def distances(self, z: Tensor, coeffs: Tensor) -> Tensor:
-        """The same for the difference from any function on the mesh."""
-        gaps = self.coefficients(z) - coeffs
-        parts = (
-            self.modes(points).apply(gaps, self.zero).square() @ weights
+            self.modes(points).apply(coeffs, self.zero).square() @ weights
             for points, weights in self.grid.quadrature
         )
         return functools.reduce(torch.add, parts)
@@ -103,7 +93,10 @@ class ContinuousUnknowns(Unknowns):
         return lambda x: sampler.apply(x, self.zero)
 
     def _new_shapes(self, points: Points) -> Sampler:
-        return sampler_for(shape_tables(points), self.grid.device)
+        is_on_sides = (points.counts[:, self.mesh.domain.space] == 1).any(1).all()
+        return (DenseSampler if is_on_sides else sampler_for)(
+            shape_tables(points), self.grid.device
+        )
 
     def in_cells(self, z: Tensor) -> Tensor:
         return self._spread(z)

@@ -17,6 +17,7 @@ from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._rows import BatchRows, Products
 from bwler.solver.batch._samples import Samples
 from bwler.solver.batch._spaces import unknowns_of
+from bwler.solver.batch._tables import as_quintics
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Outputs
@@ -35,6 +36,13 @@ def left_inverse(matrix: Tensor) -> Tensor:
     """That of least squares, for each of some matrices with full column rank."""
     q, r = torch.linalg.qr(matrix)
     return torch.linalg.solve_triangular(r, q.mH, upper=True)
+
+
+def have_same_slopes(first: Outputs, second: Outputs) -> bool:
+    return all(
+        a.keys() == b.keys() and all(torch.equal(a[t], b[t].expand_as(a[t])) for t in a)
+        for (_, a), (_, b) in zip(first, second, strict=True)
+    )
 
 
 def is_dense(grid: Discretisation, samples: int) -> bool:
@@ -61,6 +69,7 @@ class SteadyPlan(Plan):
         self.jacobian = grid.jacobian_at(at)
         self.units = self.jacobian.units
         self.start = self.scaled(at[None])
+        self.is_direct = True
         if isinstance(grid, Galerkin):
             self.method = "galerkin"
             self._inverse, solver = self._sparse_inverse(grid, self.jacobian, monitor, is_shared)
@@ -96,6 +105,7 @@ class SteadyPlan(Plan):
         factor: DiagonalisedFactor | SparseLU
         if is_modal and (is_costly or not is_shared):
             factor = DiagonalisedFactor(jacobian, monitor)
+            self.is_direct = False
         else:
             monitor.work.expect_memory(2 * grid.cost().bytes)
             factor = SparseLU(jacobian, 0.0, monitor)
@@ -139,7 +149,12 @@ class SteadyPlan(Plan):
         )
 
     def equations(self, samples: Samples) -> Equations:
-        return replace(self._equations(samples), rebalance=self._rebalancing)
+        return replace(
+            self._equations(samples), rebalance=self._rebalancing, is_exact=self._is_exact
+        )
+
+    def _is_exact(self, outputs: list[Outputs]) -> bool:
+        return self.is_direct and all(map(have_same_slopes, outputs, self.reference))
 
     @functools.cached_property
     def reference(self) -> list[Outputs]:
@@ -189,6 +204,7 @@ class SteadyPlan(Plan):
     def solve(
         self, samples: Samples, accuracy: float, guess: Patches | None
     ) -> tuple[Patches, Tensor]:
+        samples = as_quintics(samples, self.smoothed)
         newton = Newton(accuracy, self.is_linear, verifies=True)
         z, is_solved, linear = newton.run(self.equations(samples), self.first(samples, guess))
         return self.patches(with_gradient(z, linear, accuracy)), is_solved

@@ -9,7 +9,16 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._thresholds import MARGIN, ROUGH, SAFETY, TINY, TWO_DIGITS, UNRESOLVED
+from bwler.solver._thresholds import (
+    CLEARLY,
+    MARGIN,
+    ROUGH,
+    SAFETY,
+    SAMPLES,
+    TINY,
+    TWO_DIGITS,
+    UNRESOLVED,
+)
 from bwler.solver.adapt._level import Level
 from bwler.solver.batch._gmres import norms
 from bwler.solver.batch._guards import TriggerGuard, densities, table_guards
@@ -19,8 +28,9 @@ from bwler.solver.batch._rows import BatchRows
 from bwler.solver.batch._samples import Samples
 from bwler.solver.batch._scout import Scout
 from bwler.solver.batch._spaces import unknowns_of
-from bwler.solver.batch._steady import SteadyPlan, is_dense
-from bwler.solver.discretise._discretisation import Discretisation, enriched
+from bwler.solver.batch._steady import SteadyPlan, have_same_slopes, is_dense
+from bwler.solver.batch._tables import as_quintics
+from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._rows import Outputs
 from bwler.solver.galerkin._bordered import BorderedJacobian
 from bwler.solver.galerkin._unsuited import UnsuitedError
@@ -29,13 +39,6 @@ from bwler.solver.nonlinear._start import from_guess
 from bwler.solver.schemes._choice import discretise, scheme_on_cells
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.verify._estimate import LEAST_VIOLATION
-
-
-def _have_same_slopes(first: Outputs, second: Outputs) -> bool:
-    return all(
-        a.keys() == b.keys() and all(torch.equal(a[t], b[t].expand_as(a[t])) for t in a)
-        for (_, a), (_, b) in zip(first, second, strict=True)
-    )
 
 
 def _is_diffusion(cells: Outputs) -> bool:
@@ -50,6 +53,25 @@ def _is_diffusion(cells: Outputs) -> bool:
     return bool(ends.min() * ends.max() > 0)
 
 
+def _is_fine_grained(mesh: Mesh) -> bool:
+    """Whether it has the many small cells of an image, where each further node doubles the work."""
+    return len(mesh) > SAMPLES and max(mesh.most) < 6
+
+
+def _enriched(grid: Discretisation) -> Mesh:
+    """Among so many cells, no symmetry hides what one more node gains."""
+    if isinstance(grid, Galerkin) and _is_fine_grained(grid.mesh):
+        return grid.mesh.with_counts(grid.mesh.counts + 1)
+    return grid.enriched_mesh()
+
+
+def _leaner(mesh: Mesh) -> Mesh:
+    """A single solve takes more nodes than it needs, to spare itself a further mesh."""
+    if _is_fine_grained(mesh):
+        return mesh.with_counts((mesh.counts - 1).clip(3))
+    return mesh.with_counts(mesh.counts - mesh.counts // 6) if len(mesh) == 1 else mesh
+
+
 class SteadyMethod(Method):
     """It takes Galerkin's form wherever that applies, since its rows are square and sparse."""
 
@@ -58,15 +80,20 @@ class SteadyMethod(Method):
         self._level = level
         self.goal = scout.goal
         self.system = scout.system_with(scout.samples.typical())
+        self._is_singular = len(mesh) > 1 and bool(level.indicators().is_singular.any())
         self._is_linear = scout.task.is_linear(level.mesh)
         grid = self._grid(mesh)
+        if scout.may_refine and isinstance(grid, Galerkin):
+            grid = self._grid(mesh := _leaner(mesh))
         if any(guard.has_fixed for guard in self._trigger_guards(grid)):
             finer = scout.for_all(mesh, scout.survey_of_all(), range(len(mesh.bases)))
             grid = grid if finer is mesh else self._grid(finer)
         self._is_shared = self._is_linear and self._share_an_operator(grid)
         self._move_to(grid)
         units = self._coarse.units[:, 0]
-        squares = self._coarse.unknowns.squares(self._coarse.fields(self._coarse.start))[0]
+        squares = self._coarse.unknowns.squares_of(
+            self._coarse.patches(self._coarse.start)[0].coeffs
+        )
         self._yardstick = Yardstick.like(self.system, scout.goal, units, squares)
 
     def _grid(self, mesh: Mesh) -> Discretisation:
@@ -92,14 +119,18 @@ class SteadyMethod(Method):
         if not isinstance(grid, Galerkin) and not is_dense(grid, len(scout.samples)):
             raise UnsharedError("collocation on so many nodes has no factor that they can share")
         at = from_guess(grid, self._level.function, scout.task.monitor)
-        return SteadyPlan(grid, at, scout.task.monitor, self._is_linear, self._is_shared)
+        plan = SteadyPlan(grid, at, scout.task.monitor, self._is_linear, self._is_shared)
+        plan.smoothed = scout.smoothed
+        return plan
 
     def _move_to(self, grid: Discretisation) -> None:
         scout = self._scout
-        self._fine = self._plan(fine := grid.on(grid.enriched_mesh()))
-        self._coarse = self._plan(grid)
+        is_known = hasattr(self, "_fine") and self._fine.grid is grid
+        self._coarse = self._fine if is_known else self._plan(grid)
+        self._fine = self._plan(fine := grid.on(_enriched(grid)))
         self.mesh = grid.mesh
         self.points = self._fine.points
+        self.together = 32 if self._fine.is_direct else 1
         self._guards = [guard for guard in self._trigger_guards(fine) if guard.is_needed]
         points = functools.cache(lambda: np.vstack([x.coordinates() for x, _ in fine.quadrature]))
         self._tables = table_guards(scout.samples, densities(fine.mesh), lambda k: points()[:, k])
@@ -116,16 +147,18 @@ class SteadyMethod(Method):
     def refined(self, excess: float) -> Method:
         if not self._scout.may_refine:
             raise UnsharedError("the grid was given")
-        mesh = enriched(self.mesh)
+        grid = self._fine.grid
+        if excess > MARGIN**2 and isinstance(grid, Galerkin):
+            grid = grid.on(_enriched(grid))
         finer = copy.copy(self)
-        finer._move_to(self._coarse.grid.on(enriched(mesh) if excess > MARGIN**2 else mesh))
+        finer._move_to(grid)
         return finer
 
     def _may_be_singular(self, linear: Linearised) -> Tensor:
         """Solves for a smooth function, unless the operator is the shared one or a diffusion."""
         plan = self._coarse
         pairs = zip(linear.outputs, plan.reference, strict=True)
-        same_cells, *same_walls = (_have_same_slopes(*pair) for pair in pairs)
+        same_cells, *same_walls = (have_same_slopes(*pair) for pair in pairs)
         is_weak = isinstance(plan.grid, Galerkin) and plan.grid.form.is_weak
         if all(same_walls) and (same_cells or (is_weak and _is_diffusion(linear.outputs[0]))):
             return linear.misfit.new_zeros(len(linear.misfit), dtype=torch.bool)
@@ -156,7 +189,7 @@ class SteadyMethod(Method):
         coarse, fine = self._coarse.grid, self._fine.grid
         if not isinstance(coarse, Galerkin):
             return coarse.saturation(0.5)
-        power: Tensor | float = 2.0
+        power: Tensor | float = 2.0 if self._is_singular else 4.0
         sizes = self._coarse.conductivity(linear.outputs)
         if sizes is not None and self.system.fluxes and len(coarse.mesh) > 1:
             contrast = (sizes.amax(2) / sizes.amin(2))[0].nan_to_num(1)
@@ -174,23 +207,38 @@ class SteadyMethod(Method):
             is_rough |= guard.flags(samples, [0.0], fine.rows.terms(guard.block.points, cells))
         return is_rough
 
-    def run(self, samples: Samples) -> Outcome:
+    def _ripple(self, given: Samples, linear: Linearised, z: Tensor) -> Tensor:
+        """The mean squares of what the splines' ripples add to the fields.
+
+        The points alias them to all the modes, but only the upper half are about as short as they.
+        """
+        fine = self._fine
+        mesh = fine.grid.mesh
+        outputs = fine.rows.outputs(linear.equations.argument(z), given, [0.0], has_slopes=False)
+        change = linear.roughly(linear.equations.inverse(fine.rows.values(outputs) - linear.values))
+        is_low = mesh.within((mesh.counts + 1) // 2)[mesh.within(mesh.counts)]
+        coeffs = fine.unknowns.coefficients(fine.fields(change))
+        return fine.unknowns.squares_of(coeffs * coeffs.new_tensor(~is_low))
+
+    def run(self, given: Samples) -> Outcome:
         coarse, fine = self._coarse, self._fine
-        newton = Newton(self.goal / MARGIN, self._is_linear, verifies=False)
+        samples = as_quintics(given, coarse.smoothed)
+        newton = Newton(self.goal / CLEARLY, self._is_linear, verifies=False)
         z, is_solved, linear = newton.run(coarse.equations(samples), coarse.first(samples, None))
         is_solved &= ~self._may_be_singular(linear)
         saturation = self._saturation(linear)
         (patch,) = coarse.patches(z)
-        given = fine.grid.mesh.packed(self.mesh.padded(patch.coeffs))
-        given = given.unflatten(0, (len(z), -1))
-        z = fine.scaled(given)
+        found = fine.grid.mesh.packed(self.mesh.padded(patch.coeffs)).unflatten(0, (len(z), -1))
+        z = fine.scaled(found)
         linear = Linearised(fine.equations(samples), z)
         step, is_corrected = linear.solve(linear.misfit, 1 / MARGIN / SAFETY)
         is_contradiction, least = self._contradicts(linear, z, step)
-        better = fine.fields(z - step)
-        sizes = self._yardstick.sizes(fine.unknowns.squares(better))
-        change = fine.unknowns.distances(better, given)
+        better = fine.unknowns.coefficients(fine.fields(z - step))
+        sizes = self._yardstick.sizes(fine.unknowns.squares_of(better))
+        change = fine.unknowns.squares_of(better - found)
+        if coarse.smoothed:
+            change += self._ripple(given, linear, z)
         errors = (SAFETY * saturation * self._yardstick.relative(change, sizes)).maximum(least)
-        errors = errors.where(~self._is_rough(samples, z), math.inf)
+        errors = errors.where(~self._is_rough(given, z), math.inf)
         is_sound = is_solved & is_corrected & ~is_contradiction
         return Outcome(coarse, [patch], errors.where(is_sound, math.nan))

@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import torch
 from scipy import sparse
+from scipy.linalg import block_diag
 from torch import Tensor
 
 from bwler._native import extension
@@ -151,7 +152,52 @@ class PaddedSampler:
         return mesh.packed(x.unflatten(2, mesh.most)).reshape(*y.shape[:-1], -1)
 
 
-Sampler = NativeSampler | PaddedSampler | Points
+class DenseSampler:
+    """The same by one matrix on the coefficients that count, which on a wall are few."""
+
+    def __init__(self, tables: Tables, device: torch.device) -> None:
+        self._tables = tables
+        self._device = device
+        self._other = sampler_for(tables, device)
+        self._matrix = functools.cache(self._new_matrix)
+
+    def _new_matrix(self, orders: Orders) -> tuple[Tensor, Tensor] | None:
+        """Gives None if the matrix would be large."""
+        mesh, cells, starts, counts, table = self._tables
+        sizes = mesh.counts.prod(1)
+        firsts = sizes.cumsum() - sizes
+        blocks, columns = [], []
+        for cell, start, count in zip(cells, starts, counts, strict=True):
+            factors = [
+                table(k, order)[start[k] : start[k] + count[k], : mesh.counts[cell, k]]
+                * (2 / mesh.widths[cell, k]) ** order
+                for k, order in enumerate(orders)
+            ]
+            used = [np.flatnonzero(factor.any(0)) for factor in factors]
+            columns.append(
+                firsts[cell] + np.ravel_multi_index(np.ix_(*used), mesh.counts[cell]).ravel()
+            )
+            if sum(map(len, columns)) * counts.prod(1).sum() > 2 * SAMPLES**2:
+                return None
+            blocks.append(
+                functools.reduce(np.kron, (x[:, i] for x, i in zip(factors, used, strict=True)))
+            )
+        parts = np.concatenate(columns), block_diag(*blocks)
+        return tuple(torch.from_numpy(x).to(self._device) for x in parts)  # type: ignore[return-value]
+
+    def apply(self, x: Tensor, orders: Orders) -> Tensor:
+        if (dense := self._matrix(orders)) is None:
+            return self._other.apply(x, orders)
+        return x.index_select(-1, dense[0]) @ dense[1].T
+
+    def transposed(self, y: Tensor, orders: Orders) -> Tensor:
+        if (dense := self._matrix(orders)) is None:
+            return self._other.transposed(y, orders)
+        zeros = y.new_zeros(*y.shape[:-1], self._tables.mesh.size)
+        return zeros.index_add_(-1, dense[0], y @ dense[1])
+
+
+Sampler = NativeSampler | PaddedSampler | DenseSampler | Points
 
 
 def sampler_for(tables: Tables, device: torch.device) -> Sampler:
