@@ -6,6 +6,8 @@ from bwler.solver.batch._plan import Method, UnsharedError
 from bwler.solver.batch._samples import Samples
 from bwler.solver.batch._scout import Scout
 from bwler.solver.batch._steady_method import SteadyMethod
+from bwler.solver.batch._stepping_method import SteppingMethod
+from bwler.solver.time._record import SteppedFields
 
 
 def method_before(setting: Setting, samples: Samples) -> Method:
@@ -16,8 +18,10 @@ def method_after(scout: Scout) -> Method:
     """The method on a scout's mesh."""
     if scout.result.values.patches[0].mesh.cut.any():
         raise UnsharedError("a shape cuts the cells")
-    if (level := level_of(scout.result.values)) is None:
-        raise UnsharedError("todo")
+    if isinstance(scout.result.values, SteppedFields):
+        return SteppingMethod(scout, scout.result.values)
+    level = level_of(scout.result.values)
+    assert level is not None
     if scout.task.system.time_axis is not None and scout.may_refine:
         raise UnsharedError("space and time are solved together")
     return SteadyMethod(scout, level, level.mesh)

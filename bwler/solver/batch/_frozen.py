@@ -7,22 +7,26 @@ from typing import Any, NamedTuple
 
 import torch
 
+from bwler.geometry._shapes import Face
 from bwler.pde._parameters import Parameter
 from bwler.pde._system import System
 from bwler.solver._finishing import finished
 from bwler.solver._posing import in_chart
 from bwler.solver._single import Setting
 from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, UNRESOLVED
-from bwler.solver.adapt._level import LevelFields, level_of
+from bwler.solver.adapt._level import LevelFields
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._ledger import Ledger
 from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._samples import Samples, piece_size, pieces
+from bwler.solver.batch._stages import SteppedPlan
 from bwler.solver.batch._steady import SteadyPlan
 from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._result import Result
+from bwler.solver.time._outflow import without_conditions_on
+from bwler.solver.time._record import SteppedFields
 from bwler.solver.verify._status import Status
 
 _STALLED = (
@@ -41,6 +45,8 @@ class Discrete(NamedTuple):
     Attributes:
         method: The scheme, if it is not the one that the solver would choose for the meshes.
         patches, parameters: One sample's solution, and what it is the solution for.
+        smoothed: See `Plan`.
+        outflows: The walls whose conditions the time steps leave out.
     """
 
     kind: type[Plan]
@@ -48,11 +54,18 @@ class Discrete(NamedTuple):
     patches: Patches
     parameters: Mapping[str, Parameter]
     smoothed: tuple[str, ...] = ()
+    outflows: tuple[Face, ...] = ()
 
     @classmethod
     def of(cls, system: System, result: Result) -> "Discrete":
-        kind = SteadyPlan if level_of(result.values) else SteadyPlan
-        return cls(kind, system.method, result.values.detached().patches, system.parameters)
+        values = result.values
+        discrete = cls(SteadyPlan, system.method, values.detached().patches, system.parameters)
+        if not isinstance(values, SteppedFields):
+            return discrete
+        kept = {x.label: x.faces for x in values.taken[0].step.lines.evolution.lasting}
+        kept |= {x.label: x.faces for x in values.taken[0].step.lines.evolution.starts}
+        outflows = {x for c in system.conditions for x in c.faces if x not in kept.get(c.label, ())}
+        return discrete._replace(kind=SteppedPlan, outflows=tuple(outflows))
 
     @classmethod
     def of_plan(cls, system: System, plan: Plan, patches: Patches) -> "Discrete":
@@ -87,6 +100,7 @@ class Frozen:
         task = fixed.task(parameters)
         # Any tensor may come to require gradients.
         system = task.system.with_each(lambda r: replace(r, has_graph=True, meets_graph=True))
+        system = without_conditions_on(system, self._discrete.outflows)
         return replace(task, system=replace(system, domain=self._discrete.patches[0].mesh.domain))
 
     def _patches(self, device: torch.device) -> Patches:
@@ -107,6 +121,9 @@ class Frozen:
 
     @torch.no_grad()
     def _start_from(self, initial: Guess, task: Task) -> None:
+        """Time steps need no guess, since the start determines them."""
+        if self._discrete.kind is not SteadyPlan:
+            return
         guess = in_chart(initial, task.system)
         patches = [
             replace(

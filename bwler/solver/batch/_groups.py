@@ -24,8 +24,10 @@ from bwler.solver.batch._plan import Method, Outcome, UnsharedError
 from bwler.solver.batch._samples import piece_size
 from bwler.solver.batch._scout import Scout
 from bwler.solver.batch._tables import as_polynomials
+from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.time._evolution import CannotStepError
 from bwler.solver.verify._status import WARN_ABOVE, Status
 
 
@@ -135,6 +137,7 @@ class Groups:
         self, method: Method, outcome: Outcome, piece: Sequence[int], places: list[int]
     ) -> None:
         plan, patches, errors = outcome
+        assert plan is not None
         indices = [piece[place] for place in places]
         patches = chosen(patches, len(piece), places)
         own = replace(method.system, parameters=self._samples.one(indices[0]))
@@ -208,6 +211,8 @@ class Groups:
                 self._share(make(), indices)
         except UnsharedError as error:
             self._reason = str(error)
+        except (CannotStepError, UnsuitedError):
+            self._reason = "the typical sample does not suit a shared discretisation"
         except OverMemoryError:
             self._reason = "a shared factor would take too much memory"
 

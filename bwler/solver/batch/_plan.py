@@ -60,9 +60,13 @@ class Outcome(NamedTuple):
     It is NaN if a finer plan would not help, and the sample needs checks of its own.
     """
 
-    plan: Plan
+    plan: Plan | None
     patches: Patches
     errors: Tensor
+
+    @classmethod
+    def of_nobody(cls, count: int) -> "Outcome":
+        return cls(None, [], torch.full((count,), torch.nan, dtype=torch.float64, device="cpu"))
 
 
 class Method(ABC):

@@ -1,5 +1,6 @@
 """Splitting cells, grading them towards an end, balancing, and merging."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -105,3 +106,22 @@ def unions(mesh: Mesh, k: int, pairs: np.ndarray) -> Mesh:
     whole.upper[:, k] = mesh.upper[pairs[:, 1], k]
     whole.lineage[:, k] //= 2
     return replace(whole, counts=mesh.counts[pairs].max(1))
+
+
+def covering(meshes: Sequence[Mesh]) -> Mesh:
+    """A mesh that is everywhere as fine as each of some with the same roots."""
+    mesh = max(meshes, key=len)
+    for other in meshes:
+        while True:
+            owners = mesh.locate(other.blocks, (other.lower + other.upper) / 2)
+            halved = np.zeros(mesh.counts.shape, bool)
+            np.logical_or.at(halved, owners, 3 * other.widths < 2 * mesh.widths[owners])
+            if not (halved := halved & can_split(mesh)).any():
+                break
+            mesh = split(mesh, halved)[0]
+    counts = mesh.counts
+    for other in (other for other in meshes if other.bases == mesh.bases):
+        owners = other.locate(mesh.blocks, (mesh.lower + mesh.upper) / 2)
+        is_same = 2 * other.widths[owners] < 3 * mesh.widths
+        counts = np.maximum(counts, other.counts[owners] * is_same)
+    return balanced(mesh.with_counts(counts))

@@ -27,14 +27,18 @@ def on_every_cell(mesh: Mesh, device: torch.device, kind: Kind) -> Points:
 
 def analysed(points: Points, values: Tensor) -> Tensor:
     """The coefficients of values at every cell's inner points, on which the basis is orthogonal."""
-    mesh = points.mesh
+    return points.adjoint(values) * points.tensor(analysis_factors(points.mesh))
+
+
+def analysis_factors(mesh: Mesh) -> np.ndarray:
+    """One over each basis function's squared norm on those points."""
     factors = np.ones(1)
     for k, basis in enumerate(mesh.bases):
         index = mesh.indices(k)
         n = mesh.per_cell(mesh.counts[:, k])
         is_real = (index == 0) | (basis.periodic & (index == n - 1) & (n % 2 == 0))
         factors = factors * (2 - is_real) / n
-    return points.adjoint(values) * points.tensor(factors[mesh.within(mesh.counts)])
+    return factors[mesh.within(mesh.counts)]
 
 
 def transferred(function: GridFunction, mesh: Mesh) -> Tensor:

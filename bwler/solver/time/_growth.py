@@ -8,7 +8,10 @@ import math
 
 import numpy as np
 
+from bwler.models._autograd import Term
 from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, NEGLIGIBLE
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.time._evolution import Evolution
 from bwler.solver.time._lines import Linearisation, Lines
 from bwler.solver.time._step import TimeStep
 from bwler.solver.verify._symbol import polynomial, roots
@@ -27,9 +30,9 @@ _SAMPLES = 12
 _FARTHEST_WITH_CONSTRAINTS = 1e5
 
 
-def _waves(lines: Lines) -> np.ndarray:
+def waves_on(mesh: Mesh, evolution: Evolution) -> np.ndarray:
     """`(waves, axes)`: the exponents iκ of waves along each axis, from the longest that fits."""
-    mesh, conditions = lines.mesh, lines.evolution.instant.conditions
+    conditions = evolution.instant.conditions
     longest = np.zeros(len(mesh.bases))
     for k in mesh.domain.space:
         walls = [c for c in conditions if any(face in c.faces for face in [((k, 0),), ((k, 1),)])]
@@ -48,8 +51,6 @@ def _rate(step: TimeStep, linear: Linearisation) -> float:
     """Returns the rate of the fastest growth, with each coefficient at its mean over space."""
     lines, rows = step.lines, []
     times = np.linspace(0, step.radau.m - 1, min(_SAMPLES, step.radau.m)).astype(int)
-    if lines.mesh.domain.stretches:  # the coefficients are those of the map too
-        return 0.0
     for one in (one for one in lines.grid.as_typed(linear.rows) if one.block.residual.is_equation):
         points = one.block.points
         shares = points.shares * lines.mesh.shares[points.owners]
@@ -57,17 +58,28 @@ def _rate(step: TimeStep, linear: Linearisation) -> float:
             t: a.numpy(force=True) @ shares / shares.sum() for t, a in one.coefficients.items()
         }
         rows.append({term: a[times] if len(a) > 1 else a for term, a in means.items()})
-    orders = lines.evolution.orders
-    symbol = polynomial(rows, len(orders), lines.k, _waves(lines))
+    waves = waves_on(lines.mesh, lines.evolution)
+    return float(growth_rates(rows, lines.evolution, waves, step.length).max())
+
+
+def growth_rates(
+    rows: list[dict[Term, np.ndarray]], evolution: Evolution, waves: np.ndarray, length: float
+) -> np.ndarray:
+    """Each wave's fastest rate in a step, over the entries of the equations' coefficients."""
+    if evolution.instant.domain.stretches:  # the coefficients are those of the map too
+        return np.zeros(len(waves))
+    orders = evolution.orders
+    symbol = polynomial(rows, len(orders), evolution.k, waves)
     farthest, scale = 1 / NEGLIGIBLE, 1.0
     if len(set(orders)) > 1:
         # False roots lie far beyond the scale, so it is set just below the last rate of interest.
         farthest = _FARTHEST_WITH_CONSTRAINTS
         scale = farthest / CLEARLY
-    rates = roots(symbol, scale / abs(step.length), farthest / scale)
-    rates *= math.copysign(1, step.length)
+    rates = roots(symbol, scale / abs(length), farthest / scale)
+    rates *= math.copysign(1, length)
     # A fast oscillation has a real part by rounding alone.
-    return float(np.nan_to_num(rates.real - np.abs(rates) ** 2 * abs(step.length) / farthest).max())
+    growth = np.nan_to_num(rates.real - np.abs(rates) ** 2 * abs(length) / farthest)
+    return growth.reshape(-1, len(waves), growth.shape[-1]).max((0, 2))
 
 
 class Growth:

@@ -14,6 +14,7 @@ from bwler.solver._monitor import OverBudgetError
 from bwler.solver._thresholds import MARGIN, PATIENCE, ROUGH, SAFETY
 from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import limit_of, time_limit
+from bwler.solver.adapt._survey import Survey
 from bwler.solver.adapt._task import Task
 from bwler.solver.linear._memory import OUT_OF_MEMORY
 from bwler.solver.mesh._grid_function import GridFunction
@@ -53,14 +54,14 @@ _SWITCH_LIMIT = (
 )
 
 
-def _stops(task: Task, evolution: Evolution, goal: float) -> tuple[list[float], list[float]]:
+def stops_of(survey: Survey, evolution: Evolution, goal: float) -> tuple[list[float], list[float]]:
     """Returns the times that no step crosses, and those of them that are jumps or the end.
 
     A step that ends on a pulse has a stage there, and so cannot miss it.
     """
     k, is_back = evolution.k, evolution.end < evolution.begin
-    stops = [evolution.begin, *(jumps := [*task.survey.breakpoints[k], evolution.end])]
-    for centre, widths, _ in task.survey.features(goal):
+    stops = [evolution.begin, *(jumps := [*survey.breakpoints[k], evolution.end])]
+    for centre, widths, _ in survey.features(goal):
         if np.abs(np.subtract(stops, centre[k])).min() > widths[k]:
             stops.append(float(centre[k]))
     return sorted(stops[1:], reverse=is_back), sorted(jumps, reverse=is_back)
@@ -128,7 +129,7 @@ class Integrations:
         self.guess = guess
         self.earlier = earlier
         self.outflows = outflows
-        self.stops, self.jumps = _stops(task, evolution, goal)
+        self.stops, self.jumps = stops_of(task.survey, evolution, goal)
         self.evolution = replace(evolution, jumps=frozenset(self.jumps))
         self.work = task.monitor.work
         self.begun = self.work.spent  # when the last integration began

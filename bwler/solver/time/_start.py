@@ -64,21 +64,21 @@ class InitialConditions:
         self.evolution, k = evolution, evolution.k
         self.points = on_every_cell(mesh, device, kind)
         used = {term for condition in evolution.starts for term in condition.terms}
-        self.terms = sorted({*evolution.terms, *map(self._in_time, used)})
+        self.terms = sorted({*evolution.terms, *map(self.in_time, used)})
         self._is_chained = not used <= set(self.terms)
         self.is_explicit = not self._is_chained and all(c.is_affine for c in evolution.starts)
         self.seconds = _cost.first_state(self.points.count * len(self.terms))
-        system, self._blocks = evolution.instant, list[Block]()
+        system, self.blocks = evolution.instant, list[Block]()
         for condition in evolution.starts:
-            self._blocks.append(block := Block(system, condition, condition.faces[0], self.points))
+            self.blocks.append(block := Block(system, condition, condition.faces[0], self.points))
             block.coordinates = block.coordinates.clone()
             block.coordinates[:, k] = evolution.begin
 
-    def _in_time(self, term: Term) -> Term:
+    def in_time(self, term: Term) -> Term:
         return term[0], tuple(n * (j == self.evolution.k) for j, n in enumerate(term[1]))
 
     def _sample(self, values: Tensor, term: Term) -> Tensor:
-        part = values[self.terms.index(self._in_time(term))]
+        part = values[self.terms.index(self.in_time(term))]
         if term in self.terms:
             return part
         orders, coeffs = timeless(term, self.evolution.k)[1], analysed(self.points, part)
@@ -98,7 +98,7 @@ class InitialConditions:
         with differentiable():
             return [
                 Rows(block, block.spread(output), {t: block.spread(a) for t, a in slopes.items()})
-                for block in self._blocks
+                for block in self.blocks
                 for output, slopes in linearised(block.residual, self._state(block, values, True))
             ]
 
@@ -152,7 +152,7 @@ class InitialConditions:
         """Returns `(rows, points)`, with the graph of whatever the conditions use."""
         outputs = (
             block.spread(output)
-            for block in self._blocks
+            for block in self.blocks
             for output in with_limits(block.residual, self._state(block, self.values))
         )
         return torch.stack(list(outputs))

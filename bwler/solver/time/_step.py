@@ -92,7 +92,7 @@ class TimeStep:
         """`(m + 1, fields, size)`: Chebyshev coefficients in time, as it goes from begin to end."""
         first = torch.zeros_like(self.increments[:1])
         if 0 in (orders := self.lines.evolution.orders):  # an algebraic field has no start
-            is_algebraic = first.new_tensor(orders)[:, None] == 0
+            is_algebraic = first.new_tensor(orders * (len(first[0]) // len(orders)))[:, None] == 0
             first = along(self.radau.at(np.zeros(1)), self.increments) * is_algebraic
         series = along(self.radau.chebyshev, torch.cat([first, self.increments]))
         return torch.cat([series[:1] + self.start[:1], series[1:]])

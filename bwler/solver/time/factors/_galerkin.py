@@ -11,15 +11,17 @@ from bwler.solver._cost import Cost
 from bwler.solver._monitor import Monitor
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._points import linearly
+from bwler.solver.factors._fronts import substitution
 from bwler.solver.factors._sparse_lu import factorised
 from bwler.solver.galerkin._blocks import continuous_on
+from bwler.solver.galerkin._bordered import Map
 from bwler.solver.galerkin._diagonalised import Diagonalised
 from bwler.solver.galerkin._products import Product, products, row_scales
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._evolution import timeless
 from bwler.solver.time._lines import Linearisation
-from bwler.solver.time._radau import Radau
+from bwler.solver.time._radau import Radau, along
 from bwler.solver.time.factors._protocol import StepFactor, frozen
 
 
@@ -72,6 +74,20 @@ class PairsOfStages(StepFactor):
     def _solve(self, x: np.ndarray, threads: int, is_transposed: bool = False) -> np.ndarray:
         return self._native.solve(x.reshape(1, -1), is_transposed, threads).reshape(x.shape)
 
+    def on_batch(self) -> Map:
+        """Gives the map from rows `(m, batch, rows)` to the continuous functions' unknowns."""
+        solve = substitution(self._native, self._shape[0] * len(self._scales), self._scales.device)
+        units = self._units.expand(-1, self._continuous.width).flatten()
+
+        def apply(rows: Tensor) -> Tensor:
+            pairs = (along(self._inverse, rows) * self._scales).transpose(0, 1)
+            return (
+                along(self._vectors, solve(pairs.flatten(1)).view(pairs.shape).transpose(0, 1))
+                * units
+            )
+
+        return apply
+
     def __call__(self, rows: Tensor) -> Tensor:
         continuous = self._continuous
         pairs = self._inverse @ rows * self._scales
@@ -105,14 +121,19 @@ class SeparableStages(StepFactor):
         self._continuous = continuous_on(grid.layout)
         self._shape = radau.m, *grid.shape
 
+    def _unknowns(self, rows: Tensor) -> Tensor:
+        pairs = along(self._inverse, self._modes.to_modes(rows)).unflatten(0, (-1, 2))
+        solved = pairs * self._real[:, None, None]
+        solved[:, 0].addcmul_(pairs[:, 1], self._imaginary[:, None], value=-1)
+        solved[:, 1].addcmul_(pairs[:, 0], self._imaginary[:, None])
+        return self._modes.from_modes(along(self._vectors, solved.flatten(0, 1)))
+
+    def on_batch(self) -> Map:
+        """Gives the map from rows `(m, batch, rows)` to the continuous functions' unknowns."""
+        return self._unknowns
+
     def __call__(self, rows: Tensor) -> Tensor:
         continuous = self._continuous
-        modes = self._inverse @ self._modes.to_modes(rows)
-        pairs = modes.unflatten(0, (-1, 2))
-        solved = pairs * self._real[:, None]
-        solved[:, 0].addcmul_(pairs[:, 1], self._imaginary, value=-1)
-        solved[:, 1].addcmul_(pairs[:, 0], self._imaginary)
-        unknowns = self._modes.from_modes(self._vectors @ solved.flatten(0, 1))
-        flat = unknowns.view(-1, continuous.width)
+        flat = self._unknowns(rows[:, None]).view(-1, continuous.width)
         stages = linearly(continuous.coefficients, continuous.moments, flat)
         return stages.view(self._shape)
