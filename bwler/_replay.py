@@ -27,7 +27,12 @@ _FILLS = "zeros_like.default", "ones_like.default", "new_zeros.default", "new_on
 class _Variable:
     """A tensor that depends on the inputs. It is held only while a run needs it."""
 
-    tensor: Tensor | None
+    layout: tuple[Any, ...]
+    tensor: Tensor | None = None
+
+
+def _layout(x: Tensor) -> tuple[Any, ...]:
+    return x.shape, x.stride(), x.dtype
 
 
 def _variables(tree: Any) -> list[_Variable]:
@@ -47,6 +52,17 @@ def _is_repeatable(op: Any, varies: bool) -> bool:
     return not (varies and torch.Tag.dynamic_output_shape in op.tags)
 
 
+def _without_zeros(op: Any, args: Any, kwargs: Any, result: Tensor) -> _Variable | None:
+    """The variable to which an op only adds a constant that is all zeros, if it is such an op."""
+    if op.__name__ not in ("add.Tensor", "sub.Tensor") or kwargs:
+        return None
+    first, second = (
+        args if type(args[0]) is _Variable or op.__name__ != "add.Tensor" else args[::-1]
+    )
+    is_zero = isinstance(second, Tensor) and not second.any()
+    return first if is_zero and first.layout == _layout(result) else None
+
+
 class _Step(NamedTuple):
     """An operation. `made` has a variable for each tensor of its result, or else a Python value."""
 
@@ -64,7 +80,7 @@ class _Recording(DispatchMode):
         super().__init__()
         self.steps: list[_Step] = []
         self.is_faithful = True
-        self.inputs = [_Variable(None) for _ in inputs]
+        self.inputs = [_Variable(_layout(x)) for x in inputs]
         # Each entry keeps its tensor alive, so that no other takes its id.
         self._known = {id(x): (x, v) for x, v in zip(inputs, self.inputs, strict=True)}
         self._results: list[Any] = []
@@ -78,7 +94,7 @@ class _Recording(DispatchMode):
         return self._known[id(x)][1] if id(x) in self._known else x
 
     def _variable(self, x: Tensor) -> _Variable:
-        self._known[id(x)] = x, _Variable(None)
+        self._known[id(x)] = x, _Variable(_layout(x))
         return self._known[id(x)][1]
 
     def __torch_dispatch__(self, op: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
@@ -91,6 +107,8 @@ class _Recording(DispatchMode):
         elif varies and is_copy:
             # With nothing changed in place, a copy with the same layout does nothing.
             self._known[id(result)] = result, args[0]
+        elif varies and (same := _without_zeros(op, args, kwargs, result)):
+            self._known[id(result)] = result, same
         elif varies:
             made = [self._variable(x) if isinstance(x, Tensor) else x for x in tree_leaves(result)]
             self.steps.append(_Step(op, args, kwargs, made, []))

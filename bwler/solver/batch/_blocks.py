@@ -2,7 +2,7 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Collection, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -80,12 +80,17 @@ class BatchBlock:
 
     Args:
         time: The axis whose coordinate each call gives, if there is one.
+        absent: The terms that are zero.
     """
 
-    def __init__(self, block: Block, time: int | None = None) -> None:
+    def __init__(
+        self, block: Block, time: int | None = None, absent: Collection[Term] = ()
+    ) -> None:
         self.block = block
         self._time = time
+        self._absent = absent
         self._keys: list[Key] = []
+        self._has_run = False
         self._kept = None if block.mask is None else block.mask.nonzero()[:, 0]
 
     @functools.cached_property
@@ -184,11 +189,18 @@ class BatchBlock:
         """Those that the residual has read so far."""
         return [key for key in self._keys if not isinstance(key[0], str)]  # type: ignore[misc]
 
+    @property
+    def parameters(self) -> set[str]:
+        """Those that it has read so far."""
+        return {key[0] for key in self._keys if key != "time" and isinstance(key[0], str)}
+
     def _call(self, samples: Samples, copies: int, read: Read, has_slopes: bool) -> list[Any]:
         """Gives the outputs, and then each one's slope in each of the `terms`."""
         known = functools.cache(read)
 
         def noting(key: Key) -> Tensor:
+            if key in self._absent:
+                return self.block.coordinates.new_zeros(copies * self.block.count)
             self._keys += [key] * (key not in self._keys)
             return known(key)
 
@@ -211,7 +223,7 @@ class BatchBlock:
 
     def _replayed(self, samples: Samples, copies: int, read: Read, has_slopes: bool) -> Results:
         """A recording is made at the second run, when it is known what the residual reads."""
-        keys = tuple(self._keys)
+        keys, has_run, self._has_run = tuple(self._keys), self._has_run, True
         name = self, copies, has_slopes, keys
         if name not in samples.replays:
             latest: dict[str, Any] = {}
@@ -229,7 +241,7 @@ class BatchBlock:
         latest, replayed, function = samples.replays[name]
         latest.update(samples=samples, read=read)
         try:
-            return (replayed if keys else function)(*map(read, keys))
+            return (replayed if has_run else function)(*map(read, keys))
         finally:
             latest.clear()
 

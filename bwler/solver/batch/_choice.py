@@ -7,11 +7,22 @@ from bwler.solver.batch._samples import Samples
 from bwler.solver.batch._scout import Scout
 from bwler.solver.batch._steady_method import SteadyMethod
 from bwler.solver.batch._stepping_method import SteppingMethod
+from bwler.solver.batch.torus._method import TorusMethod
 from bwler.solver.time._record import SteppedFields
 
 
-def method_before(setting: Setting, samples: Samples) -> Method:
-    raise UnsharedError("there are too few samples")
+def method_before(setting: Setting, samples: Samples) -> Method | None:
+    """The method that needs no scout. Its order is too low for the last digits."""
+    goal = setting.least_tol or 0.0
+    system = setting.problem._system
+    is_free = setting.grid is None and setting.method is None
+    is_fit = system.unknowns or system.observations
+    if is_fit or not is_free or system.is_steady or not system.domain.periodic or goal < 1e-9:
+        return None
+    try:
+        return TorusMethod(setting.task(samples.one(0)), samples, goal)
+    except (UnsharedError, ValueError):
+        return None
 
 
 def method_after(scout: Scout) -> Method:

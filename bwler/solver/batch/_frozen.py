@@ -45,7 +45,7 @@ class Discrete(NamedTuple):
     Attributes:
         method: The scheme, if it is not the one that the solver would choose for the meshes.
         patches, parameters: One sample's solution, and what it is the solution for.
-        smoothed: See `Plan`.
+        details: See `Plan`.
         outflows: The walls whose conditions the time steps leave out.
     """
 
@@ -53,7 +53,7 @@ class Discrete(NamedTuple):
     method: str | None
     patches: Patches
     parameters: Mapping[str, Parameter]
-    smoothed: tuple[str, ...] = ()
+    details: Any = ()
     outflows: tuple[Face, ...] = ()
 
     @classmethod
@@ -70,7 +70,7 @@ class Discrete(NamedTuple):
     @classmethod
     def of_plan(cls, system: System, plan: Plan, patches: Patches) -> "Discrete":
         return cls(
-            type(plan), plan.method or system.method, patches, system.parameters, plan.smoothed
+            type(plan), plan.method or system.method, patches, system.parameters, plan.details
         )
 
     @property
@@ -112,8 +112,9 @@ class Frozen:
             with torch.no_grad():
                 task = self._task(replace(setting, device=device), own.parameters)
                 try:
-                    plan = self._discrete.kind.fixed(task, self._patches(device))
-                    plan.smoothed = self._discrete.smoothed
+                    plan = self._discrete.kind.fixed(
+                        task, self._patches(device), self._discrete.details
+                    )
                 except UnsharedError:
                     plan = None
             self._built = _Built(task, plan)

@@ -165,7 +165,7 @@ class Groups:
         """It begins with a few samples, and stops as soon as most have missed."""
         found = _Round(indices)
         size = piece_size(method.points, self._samples.device, method.together)
-        count = min(size, method.pilot)
+        count = min(size, max(2 * PATIENCE, size // 16))
         while found.untried and len(found.missed) < max(found.served, 2 * PATIENCE):
             self._within_budget()
             piece, found.untried = found.untried[:count], found.untried[count:]
@@ -178,7 +178,7 @@ class Groups:
             found.missed |= {
                 i: x for i, x in zip(piece, errors, strict=True) if not x <= method.goal
             }
-            count = size
+            count = piece_size(method.points, self._samples.device, method.together)
         return found
 
     def _share(self, method: Method, indices: list[int]) -> None:
@@ -205,10 +205,11 @@ class Groups:
     def _open(self) -> list[int]:
         return [index for index in self._ledger.pending if index not in self._faults]
 
-    def _try_sharing(self, make: Callable[[], Method], indices: list[int]) -> None:
+    def _try_sharing(self, make: Callable[[], Method | None], indices: list[int]) -> None:
         try:
             with torch.no_grad():
-                self._share(make(), indices)
+                if method := make():
+                    self._share(method, indices)
         except UnsharedError as error:
             self._reason = str(error)
         except (CannotStepError, UnsuitedError):

@@ -74,11 +74,16 @@ def _is_abrupt(kind: Kind, first: Tensor, second: Tensor, axes: int) -> Tensor:
 class TriggerGuard:
     """Looks at those triggers of a block that the fields or the batch's parameters enter.
 
+    Args:
+        sees_all: Whether it looks at the others too.
+
     Attributes:
         has_fixed: Whether it has others too. One search for features serves for all the samples.
     """
 
-    def __init__(self, block: Block, samples: Samples, time: int | None = None) -> None:
+    def __init__(
+        self, block: Block, samples: Samples, time: int | None = None, sees_all: bool = False
+    ) -> None:
         self.block = block
         self._run = BatchBlock(block, time)
         batches = samples.batches.items()
@@ -86,7 +91,7 @@ class TriggerGuard:
         terms = block.points.tensor(np.full((1, 2, block.points.count), [[0.3], [0.55]]))
         start = 0.0 if time is None else block.points.mesh.lower[0, time]
         rows = self._triggers(two, [start], lambda _: terms)
-        self._varies = [not torch.equal(x[:, 0], x[:, 1]) for _, x in rows]
+        self._varies = [sees_all or not torch.equal(x[:, 0], x[:, 1]) for _, x in rows]
         self.has_fixed = not all(self._varies)
         self.is_needed = any(self._varies)
         for (kind, x), varies in zip(rows, self._varies, strict=True):
@@ -153,7 +158,7 @@ class TableGuard:
     def __init__(
         self, parameter: Parameter, density: np.ndarray, points: Callable[[list[int]], np.ndarray]
     ) -> None:
-        self._name = parameter.name
+        self.name = parameter.name
         self._bases: list[Tensor | None] = []
         device = parameter.value.device
         for k, axis in parameter.axes.items():
@@ -172,7 +177,7 @@ class TableGuard:
             self._met = torch.from_numpy(met).to(device)
 
     def flags(self, samples: Samples, goal: float) -> Tensor:
-        values = samples.parameters[self._name].value.detach()
+        values = samples.parameters[self.name].value.detach()
         bases = [basis if basis is None else basis.to(values) for basis in self._bases]
         smooth = multiply(multiply(values, [x if x is None else x.T for x in bases]), bases)
         detail = (values - smooth).flatten(-len(bases)).abs().square()

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from collections.abc import Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -29,7 +29,7 @@ class Plan(ABC):
         description: What it is, in words for `Solution.method`.
         points: The points at which a sample's residuals run at once.
         method: The scheme, if it is not the one that a single solve would choose.
-        smoothed: The parameters that it takes `as_quintics`.
+        details: What `fixed` needs to make it again, beside its meshes.
         runs: How often they run with a graph, in a solve that has gradients.
     """
 
@@ -37,11 +37,11 @@ class Plan(ABC):
     points: int
     runs: int = 1
     method: str | None = None
-    smoothed: tuple[str, ...] = ()
+    details: Any = ()
 
     @classmethod
     @abstractmethod
-    def fixed(cls, task: Task, patches: Patches) -> "Plan":
+    def fixed(cls, task: Task, patches: Patches, details: Any) -> "Plan":
         """The plan that has the meshes of a solution, and the factors of the task's system."""
 
     @abstractmethod
@@ -76,7 +76,6 @@ class Method(ABC):
         goal: The error that a sample may have.
         points: The points at which a sample's residuals run at once.
         together: With fewer samples in a piece, reading its factor takes most of the time.
-        pilot: The samples that try it first.
         fewest: Fewer samples than this are solved sooner alone than by a refined method.
     """
 
@@ -84,7 +83,6 @@ class Method(ABC):
     goal: float
     points: int
     together = 1
-    pilot = 8
     fewest = 2
 
     @abstractmethod

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
@@ -191,7 +191,7 @@ class SteppedPlan(Plan):
             self.description += f" and GMRES, with {first.lines.grid.description} in space"
 
     @classmethod
-    def fixed(cls, task: Task, patches: Patches) -> Plan:
+    def fixed(cls, task: Task, patches: Patches, details: Any) -> Plan:
         evolution = Evolution.of(task.system)
         assert evolution is not None
         k, order = evolution.k, 1 if evolution.begin < evolution.end else -1

@@ -39,14 +39,14 @@ class Start:
         self._conditions = conditions = InitialConditions(evolution, mesh, device)
         self.points = conditions.points
         self.terms = conditions.terms
-        self._blocks = [BatchBlock(block) for block in conditions.blocks]
+        self.blocks = [BatchBlock(block) for block in conditions.blocks]
 
     @functools.cached_property
     def analysis(self) -> Analysis:
         return Analysis(self.points)
 
     def guards(self, samples: Samples) -> list[TriggerGuard]:
-        return [TriggerGuard(one.block, samples) for one in self._blocks]
+        return [TriggerGuard(one.block, samples) for one in self.blocks]
 
     def reader(self, values: Tensor) -> Read:
         def read(term: Term) -> Tensor:
@@ -62,7 +62,7 @@ class Start:
 
     def _outputs(self, samples: Samples, values: Tensor) -> Outputs:
         read = self.reader(values)
-        return [x for block in self._blocks for x in block.run(samples, [0.0], read, True)]
+        return [x for block in self.blocks for x in block.run(samples, [0.0], read, True)]
 
     def _change(self, outputs: Outputs) -> Tensor:
         """That of Gauss and Newton at each point. Derivatives in space lag behind."""

@@ -3,6 +3,7 @@
 import functools
 from collections.abc import Callable
 from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -54,6 +55,8 @@ def is_dense(grid: Discretisation, samples: int) -> bool:
 class SteadyPlan(Plan):
     """Its inverse is that of one Jacobian: the discretisation's own, at some coefficients.
 
+    Its `details` name the parameters that it takes `as_quintics`.
+
     Args:
         is_shared: Whether all the samples are expected to have that Jacobian.
     """
@@ -78,12 +81,14 @@ class SteadyPlan(Plan):
         self.description = f"{grid.description}, solved by {solver}"
 
     @classmethod
-    def fixed(cls, task: Task, patches: Patches) -> Plan:
+    def fixed(cls, task: Task, patches: Patches, details: Any) -> Plan:
         (patch,) = patches
         grid = discretise(task.system, patch.mesh, task.device)
         if not isinstance(grid, Galerkin) and not is_dense(grid, SAMPLES // MARGIN):
             raise UnsharedError("collocation on so many nodes has no factor that they can share")
-        return cls(grid, patch.coeffs, task.monitor, task.is_linear(patch.mesh), is_shared=True)
+        plan = cls(grid, patch.coeffs, task.monitor, task.is_linear(patch.mesh), is_shared=True)
+        plan.details = details
+        return plan
 
     def _dense_inverse(self, jacobian: Jacobian) -> Map:
         grid = self.grid
@@ -204,7 +209,7 @@ class SteadyPlan(Plan):
     def solve(
         self, samples: Samples, accuracy: float, guess: Patches | None
     ) -> tuple[Patches, Tensor]:
-        samples = as_quintics(samples, self.smoothed)
+        samples = as_quintics(samples, self.details)
         newton = Newton(accuracy, self.is_linear, verifies=True)
         z, is_solved, linear = newton.run(self.equations(samples), self.first(samples, guess))
         return self.patches(with_gradient(z, linear, accuracy)), is_solved

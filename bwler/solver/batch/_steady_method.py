@@ -120,7 +120,7 @@ class SteadyMethod(Method):
             raise UnsharedError("collocation on so many nodes has no factor that they can share")
         at = from_guess(grid, self._level.function, scout.task.monitor)
         plan = SteadyPlan(grid, at, scout.task.monitor, self._is_linear, self._is_shared)
-        plan.smoothed = scout.smoothed
+        plan.details = scout.smoothed
         return plan
 
     def _move_to(self, grid: Discretisation) -> None:
@@ -142,7 +142,7 @@ class SteadyMethod(Method):
         ones = grid.zeros().new_ones(1, 2, grid.shape[0], rows.unknowns.width)
         outputs = rows.outputs(ones, samples.take([0, len(samples) - 1]), [0.0])
         slopes = (a for own in outputs for _, by_term in own for a in by_term.values())
-        return all(torch.equal(a[:, 0], a[:, -1]) for a in slopes)
+        return all(a.ndim == 1 or torch.equal(a[:, 0], a[:, -1]) for a in slopes)
 
     def refined(self, excess: float) -> Method:
         if not self._scout.may_refine:
@@ -222,7 +222,7 @@ class SteadyMethod(Method):
 
     def run(self, given: Samples) -> Outcome:
         coarse, fine = self._coarse, self._fine
-        samples = as_quintics(given, coarse.smoothed)
+        samples = as_quintics(given, coarse.details)
         newton = Newton(self.goal / CLEARLY, self._is_linear, verifies=False)
         z, is_solved, linear = newton.run(coarse.equations(samples), coarse.first(samples, None))
         is_solved &= ~self._may_be_singular(linear)
@@ -236,7 +236,7 @@ class SteadyMethod(Method):
         better = fine.unknowns.coefficients(fine.fields(z - step))
         sizes = self._yardstick.sizes(fine.unknowns.squares_of(better))
         change = fine.unknowns.squares_of(better - found)
-        if coarse.smoothed:
+        if coarse.details:
             change += self._ripple(given, linear, z)
         errors = (SAFETY * saturation * self._yardstick.relative(change, sizes)).maximum(least)
         errors = errors.where(~self._is_rough(given, z), math.inf)

@@ -88,7 +88,7 @@ def from_spectrum(x: Tensor, dims: Sequence[int]) -> Tensor:
     for dim in dims:
         x = x.movedim(dim, -1)
         if dim == dims[-1]:
-            x, pairs = x.real, 2 * torch.view_as_real(x[..., 1:].conj_physical())
+            x, pairs = x.real, 2 * torch.view_as_real(x[..., 1:].conj().resolve_conj())
         else:
             ahead, back = x[..., 1:].chunk(2, -1)
             pairs = torch.stack([ahead + back.flip(-1), 1j * (ahead - back.flip(-1))], -1)
