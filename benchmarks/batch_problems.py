@@ -107,6 +107,20 @@ def sources(count: int = 1000) -> Batch:
     return Batch(problem, values, 1e-8)
 
 
+def with_a_network(device: str = "cpu") -> tuple[Problem, torch.nn.Module]:
+    """Darcy's problem, whose coefficient is the exponential of a network with two hidden layers."""
+    torch.manual_seed(0)
+    linear, tanh = torch.nn.Linear, torch.nn.Tanh
+    network = torch.nn.Sequential(linear(2, 32), tanh(), linear(32, 32), tanh(), linear(32, 1))
+    network.to(device, torch.float64)
+    problem = Problem(UNIT)
+    problem.equation(
+        lambda s: s.div(network(torch.stack([s.x, s.y], 1))[:, 0].exp() * s.grad(s.u)) + 1
+    )
+    problem.condition(lambda s: s.u, on=UNIT.boundary)
+    return problem, network
+
+
 BATCHES: dict[str, Callable[..., Batch]] = {
     make.__name__: make for make in (smooth_darcy, pixel_darcy, burgers, vorticity, sources)
 }

@@ -2,7 +2,8 @@
 
 import functools
 import itertools
-from collections.abc import Callable, Collection, Sequence
+from collections import Counter
+from collections.abc import Callable, Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -17,6 +18,7 @@ from bwler.pde._chain import Variable, shifted
 from bwler.pde._parameters import Parameter
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State
+from bwler.solver._thresholds import PATIENCE
 from bwler.solver.batch._samples import Samples
 from bwler.solver.discretise._rows import Block, Outputs
 from bwler.solver.mesh._mapping import Orders
@@ -73,6 +75,10 @@ class _TimedState(State):
         return read("time").clone() if key == k else super()._variable(key)
 
 
+def _detached(results: Results) -> Results:
+    return [x if x is None else x.detach() for x in results]
+
+
 class BatchBlock:
     """A block's residual at its points, for each of some times and each of some samples.
 
@@ -90,7 +96,6 @@ class BatchBlock:
         self._time = time
         self._absent = absent
         self._keys: list[Key] = []
-        self._has_run = False
         self._kept = None if block.mask is None else block.mask.nonzero()[:, 0]
 
     @functools.cached_property
@@ -222,28 +227,43 @@ class BatchBlock:
         return found
 
     def _replayed(self, samples: Samples, copies: int, read: Read, has_slopes: bool) -> Results:
-        """A recording is made at the second run, when it is known what the residual reads."""
-        keys, has_run, self._has_run = tuple(self._keys), self._has_run, True
-        name = self, copies, has_slopes, keys
+        """A recording takes some five runs' time, so it is made once runs are seen to repeat."""
+        keys = tuple(self._keys)
+        name = self, copies, has_slopes, len(keys)
+        runs = samples.replays.setdefault("runs", Counter())
+        runs[self, copies] += 1
+        if runs[self, copies] < PATIENCE:
+            return _detached(self._call(samples, copies, read, has_slopes))
         if name not in samples.replays:
-            latest: dict[str, Any] = {}
+            latest: list[Any] = []
 
             def function(*inputs: Tensor) -> Results:
                 given = dict(zip(keys, inputs, strict=True))
 
                 def source(key: Key) -> Tensor:
-                    return given[key] if key in given else latest["read"](key)
+                    return given[key] if key in given else latest[1](key)
 
-                found = self._call(latest["samples"], copies, source, has_slopes)
-                return [x if x is None else x.detach() for x in found]
+                return _detached(self._call(latest[0], copies, source, has_slopes))
 
-            samples.replays[name] = latest, Replayed(function, growth=8), function
-        latest, replayed, function = samples.replays[name]
-        latest.update(samples=samples, read=read)
+            samples.replays[name] = latest, Replayed(function, growth=8)
+        latest, replayed = samples.replays[name]
+        latest[:] = samples, read
         try:
-            return (replayed if has_run else function)(*map(read, keys))
+            return replayed(*map(read, keys))
         finally:
             latest.clear()
+
+    def flat_outputs(self, samples: Samples, time: float, terms: Mapping[Term, Tensor]) -> Results:
+        """As `run` for one time and no slopes, with the least work. All tensors are flat."""
+        graph = torch.is_grad_enabled()
+
+        def read(key: Any) -> Tensor:
+            if key in terms:
+                return terms[key]
+            zeros = self.block.ones.new_zeros
+            return self._reader(samples, [time], lambda _: zeros(1), graph)(key)
+
+        return (self._call if graph else self._replayed)(samples, len(samples), read, False)
 
     def _watched(
         self,

@@ -56,6 +56,7 @@ class Groups:
         self._setting = replace(setting, progress=False, device=ledger.samples.device)
         self._ledger = ledger
         self._samples = ledger.samples
+        self._sizes = ledger.samples.sizes()
         self._initial = initial
         self._scouts = scouts
         self._posed = setting.posed
@@ -165,7 +166,8 @@ class Groups:
         """It begins with a few samples, and stops as soon as most have missed."""
         found = _Round(indices)
         size = piece_size(method.points, self._samples.device, method.together)
-        count = min(size, max(2 * PATIENCE, size // 16))
+        size = math.ceil(len(indices) / math.ceil(len(indices) / size))
+        count = min(size, max(2 * PATIENCE, int(size * method.pilot)))
         while found.untried and len(found.missed) < max(found.served, 2 * PATIENCE):
             self._within_budget()
             piece, found.untried = found.untried[:count], found.untried[count:]
@@ -178,7 +180,7 @@ class Groups:
             found.missed |= {
                 i: x for i, x in zip(piece, errors, strict=True) if not x <= method.goal
             }
-            count = piece_size(method.points, self._samples.device, method.together)
+            count = size
         return found
 
     def _share(self, method: Method, indices: list[int]) -> None:
@@ -209,7 +211,7 @@ class Groups:
         try:
             with torch.no_grad():
                 if method := make():
-                    self._share(method, indices)
+                    self._share(method, sorted(indices, key=self._sizes.__getitem__))
         except UnsharedError as error:
             self._reason = str(error)
         except (CannotStepError, UnsuitedError):

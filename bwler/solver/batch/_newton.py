@@ -104,6 +104,10 @@ class Linearised:
         columns = self._operator(identity[:, None]).expand(n, count, n)
         return torch.linalg.lu_factor_ex(columns.permute(1, 2, 0))[:2]
 
+    def take_factors_of(self, other: "Linearised") -> None:
+        if "_factors" in vars(other) and all(map(have_same_slopes, self.outputs, other.outputs)):
+            self._factors = other._factors
+
     def _directly(self, b: Tensor, is_transposed: bool) -> tuple[Tensor, Tensor]:
         x = torch.linalg.lu_solve(*self._factors, b[..., None], adjoint=is_transposed)[..., 0]
         return x, norms(x) * NEGLIGIBLE <= norms(b)
@@ -132,6 +136,13 @@ class Linearised:
         if count * n**2 < MARGIN * SAMPLES**2 and not (is_solved | ~norms(b).isfinite()).all():
             return self._directly(b, is_transposed)
         return x, is_solved
+
+
+def have_same_slopes(first: Outputs, second: Outputs) -> bool:
+    return all(
+        a.keys() == b.keys() and all(torch.equal(a[t], b[t].expand_as(a[t])) for t in a)
+        for (_, a), (_, b) in zip(first, second, strict=True)
+    )
 
 
 def _is_ever_nonzero(a: Tensor) -> bool:
@@ -205,9 +216,13 @@ class Newton:
         step, taken = torch.zeros_like(z), ones
         is_solved, is_lost = ones < 0, ones < 0
         wants_graph = torch.is_grad_enabled()
+        linear: Any = None
         for count in range(self.steps):
             with torch.set_grad_enabled(wants_graph and count > 0):
-                linear = Linearised(equations, z)
+                earlier, linear = linear, Linearised(equations, z)
+            if earlier is not None and self.is_linear:
+                linear.take_factors_of(earlier)
+            del earlier
             b = linear.misfit.detach()
             misfit, size = norms(b), norms(z) + self.least_size
             if count:

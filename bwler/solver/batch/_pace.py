@@ -12,12 +12,13 @@ from bwler.solver.time._evolution import Evolution
 
 
 class Pace:
-    """Lengths are on a ladder with two rungs to the octave, so that few factors serve.
+    """Lengths are on a ladder, so that few factors serve.
 
     Args:
         stops: The times that no step crosses. The last is the end.
         order: The power of the length by which a step's error goes.
         most: A piece that takes more tries than this is given up.
+        rungs: The ladder's lengths in each octave.
 
     Attributes:
         is_alive: Which samples are still being followed.
@@ -31,6 +32,7 @@ class Pace:
         order: float,
         is_alive: Tensor,
         most: int,
+        rungs: int = 2,
     ) -> None:
         self.time = self._last_stop = evolution.begin
         self.length = length
@@ -38,6 +40,7 @@ class Pace:
         self._duration = evolution.duration
         self._stops = list(stops)
         self._order = order
+        self._rungs = rungs
         self._tries_left = most
         self._was_rejected = False
 
@@ -52,19 +55,19 @@ class Pace:
         distance = self._stops[0] - self.time
         # No round frequency is in step with this ladder.
         top = (1 + GENERIC) * self._duration
-        length = top * 2 ** (math.floor(2 * math.log2(self.length / top)) / 2)
+        length = top * 2 ** (math.floor(self._rungs * math.log2(self.length / top)) / self._rungs)
         if abs(distance) <= self.length:
             return self.time, self._stops[0]
         return self.time, self.time + math.copysign(min(length, abs(distance) / 2), distance)
 
     def leeway(self, end: float) -> float:
         """The factor by which a step may err more, since it is over so soon after a stop."""
-        return max(1.0, math.sqrt(self._duration / abs(end - self._last_stop)) / MARGIN)
+        return max(1.0, math.sqrt(self._duration / abs(end - self._last_stop)) / PATIENCE)
 
     def judge(self, end: float, excess: Tensor) -> bool:
         """Says whether a step may be taken, from each sample's error over the error allowed.
 
-        A sample that needs far shorter steps than most others is dropped, and left to a later group.
+        A sample that needs far shorter steps than most others is left to a later group.
         """
         length = abs(end - self.time)
         factors = (excess.nan_to_num(torch.inf, torch.inf) ** (-1 / self._order)).cpu().numpy()

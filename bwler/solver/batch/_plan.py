@@ -76,6 +76,7 @@ class Method(ABC):
         goal: The error that a sample may have.
         points: The points at which a sample's residuals run at once.
         together: With fewer samples in a piece, reading its factor takes most of the time.
+        pilot: The share of a piece that tries it first.
         fewest: Fewer samples than this are solved sooner alone than by a refined method.
     """
 
@@ -83,6 +84,7 @@ class Method(ABC):
     goal: float
     points: int
     together = 1
+    pilot = 1 / 16
     fewest = 2
 
     @abstractmethod

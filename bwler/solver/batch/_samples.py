@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from bwler.pde._parameters import Parameter
-from bwler.solver._thresholds import POINTS_AT_ONCE
+from bwler.solver._thresholds import POINTS_AT_ONCE, TINY
 
 
 @dataclass(frozen=True, eq=False)
@@ -70,6 +70,11 @@ class Samples:
 
     def mixed(self) -> dict[str, Parameter]:
         return {name: x.mixed() for name, x in self.parameters.items()}
+
+    def sizes(self) -> list[float]:
+        """A number for each sample. Those with close numbers tend to be about as hard."""
+        norms = (x.detach().reshape(self.count, -1).norm(dim=1) for x in self.batches.values())
+        return sum(x / x.nan_to_num(0, 0, 0).mean().clamp(TINY) for x in norms).tolist()  # type: ignore[union-attr]
 
     def finite(self) -> list[bool]:
         is_finite = torch.ones(self.count, dtype=torch.bool, device=self.device)

@@ -13,7 +13,13 @@ from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, SAMPLES
 from bwler.solver.adapt._task import Task
-from bwler.solver.batch._newton import Equations, Linearised, Newton, with_gradient
+from bwler.solver.batch._newton import (
+    Equations,
+    Linearised,
+    Newton,
+    have_same_slopes,
+    with_gradient,
+)
 from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._rows import BatchRows, Products
 from bwler.solver.batch._samples import Samples
@@ -37,13 +43,6 @@ def left_inverse(matrix: Tensor) -> Tensor:
     """That of least squares, for each of some matrices with full column rank."""
     q, r = torch.linalg.qr(matrix)
     return torch.linalg.solve_triangular(r, q.mH, upper=True)
-
-
-def have_same_slopes(first: Outputs, second: Outputs) -> bool:
-    return all(
-        a.keys() == b.keys() and all(torch.equal(a[t], b[t].expand_as(a[t])) for t in a)
-        for (_, a), (_, b) in zip(first, second, strict=True)
-    )
 
 
 def is_dense(grid: Discretisation, samples: int) -> bool:

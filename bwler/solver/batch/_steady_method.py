@@ -22,13 +22,13 @@ from bwler.solver._thresholds import (
 from bwler.solver.adapt._level import Level
 from bwler.solver.batch._gmres import norms
 from bwler.solver.batch._guards import TriggerGuard, densities, table_guards
-from bwler.solver.batch._newton import Linearised, Newton
+from bwler.solver.batch._newton import Linearised, Newton, have_same_slopes
 from bwler.solver.batch._plan import Method, Outcome, UnsharedError, Yardstick
 from bwler.solver.batch._rows import BatchRows
 from bwler.solver.batch._samples import Samples
 from bwler.solver.batch._scout import Scout
 from bwler.solver.batch._spaces import unknowns_of
-from bwler.solver.batch._steady import SteadyPlan, have_same_slopes, is_dense
+from bwler.solver.batch._steady import SteadyPlan, is_dense
 from bwler.solver.batch._tables import as_quintics
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._rows import Outputs

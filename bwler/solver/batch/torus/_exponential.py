@@ -16,9 +16,11 @@ from torch import Tensor
 from bwler.solver._thresholds import MARGIN
 
 
-class Table(NamedTuple):
-    entries: Tensor
-    is_diagonal: bool = False
+class Table:
+    def __init__(self, entries: Tensor, is_diagonal: bool = False) -> None:
+        self.entries = entries
+        self.is_diagonal = is_diagonal
+        self.columns = entries.unbind(1)
 
     @classmethod
     def of(cls, entries: Tensor) -> "Table":
@@ -31,8 +33,8 @@ class Table(NamedTuple):
         return cls(diagonal, True) if is_diagonal else cls(entries)
 
     def times(self, y: Tensor, plus: Tensor | None = None) -> Tensor:
-        parts = [y] if self.is_diagonal else y.unbind()
-        for column, part in zip(self.entries.unbind(1), parts, strict=True):
+        parts = [y] if len(self.columns) == 1 else y.unbind()
+        for column, part in zip(self.columns, parts, strict=True):
             plus = column * part if plus is None else torch.addcmul(plus, column, part)
         assert plus is not None
         return plus

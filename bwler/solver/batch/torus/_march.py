@@ -68,7 +68,9 @@ class March:
         self._modal = functools.cache(lambda *key: Modal(grids.on(*key), samples, coefficients))
         self._guards = functools.cache(self._new_guards)
         self._start = start = begun(grids, samples, yardstick)
-        self._pace = Pace(evolution, [evolution.end], length, 4, start.is_resolved, SAMPLES)
+        self._pace = Pace(
+            evolution, [evolution.end], length, 4, start.is_resolved, SAMPLES, MARGIN**2
+        )
         self._counts = self._twin_counts = start.counts
         self._state, self._twin = _State(start.spectra), _State(start.twin)
         self._least: Counts = (next_count(0, 1),) * len(start.counts)
@@ -153,7 +155,7 @@ class March:
         unstable = self._look_at_growth(modal, start.spectra, evolution.begin, length)
         tries = [_lower(start.counts, rungs) for rungs in range(3 * MARGIN)]
         tails = self._tails(modal, start.spectra, tries).max(1)
-        rungs = (tails <= self._aims.of_modes).sum(0)
+        rungs = (tails <= self._aims.of_modes / SAFETY).sum(0)
         seeded = (tails <= NEGLIGIBLE / self._yardstick.goal).sum(0)
         self._least = tuple(
             max(min(next_count(n, 2 - int(i)), most), next_count(0, 1))
@@ -194,19 +196,20 @@ class March:
         excess = self._relative(other.step_errors(twin), sizes) / self._aims.of_steps / leeway
         excess = excess.clamp((abs(ends[1] - ends[0]) / self._longest / 2) ** 4)
         if not (excess <= 1)[pace.is_alive].all() and not pace.judge(ends[1], excess):
-            return None
+            return
         own = modal.slab(ends, TorusPlan.steps, *self._state)
         series = mixed(to_series(TorusPlan.steps, sizes.device), torch.stack(own.nodes))
         # At equal steps, the last term is about a tenth of what a fast transient leaves between.
         between = MARGIN**2 * modal.grid.squares(modal.fields(series[-1]))
-        excess = excess.maximum((PATIENCE * self._relative(between, sizes) / leeway) ** (1 / 2))
+        excess = excess.maximum((SAFETY * self._relative(between, sizes) / leeway) ** (1 / 2))
         tries = [self._twin_counts, _lower(self._twin_counts)]
         tails = self._tails(modal, own.nodes[-1], tries) / self._aims.of_modes / leeway
         counts = self._better_counts(tails)
         if tails[0].max() > SAFETY:
-            return self._refine(counts, sizes.new_tensor(tails[0].max(1)) > SAFETY)
+            self._refine(counts, sizes.new_tensor(tails[0].max(1)) > SAFETY)
+            return
         if not pace.judge(ends[1], excess):
-            return None
+            return
         self._is_rough |= self._is_rough_in(ends, own.nodes)
         pace.is_alive &= ~self._is_rough
         self._take(ends, own, twin, series, between, sizes)

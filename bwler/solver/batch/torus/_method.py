@@ -5,13 +5,14 @@ import math
 
 import torch
 
-from bwler.solver._thresholds import MARGIN, PATIENCE, SAFETY
+from bwler.solver._thresholds import MARGIN, PATIENCE, SAFETY, SAMPLES
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._plan import Method, Outcome, UnsharedError, Yardstick
 from bwler.solver.batch._samples import Samples
 from bwler.solver.batch.torus._march import Aims, March
 from bwler.solver.batch.torus._plan import Grids
 from bwler.solver.batch.torus._split import split_of
+from bwler.solver.batch.torus._start import first_counts
 from bwler.solver.time._evolution import Evolution
 
 
@@ -19,6 +20,8 @@ class TorusMethod(Method):
     """Each piece learns from the last how its steps' own errors add up."""
 
     fewest = 1
+    together = 25
+    pilot = 1.0
 
     def __init__(self, task: Task, samples: Samples, goal: float) -> None:
         self.system = task.system
@@ -29,17 +32,15 @@ class TorusMethod(Method):
         self._grids = Grids(split_of(evolution, ends), task.device)
         ones = torch.ones(len(task.system.fields), dtype=torch.float64, device=task.device)
         self._yardstick = Yardstick(task.system, goal, ones, ones < 0)
-        self._aims = Aims(of_steps=1.0, of_modes=1 / SAFETY)
+        self._aims = Aims(of_steps=4.0, of_modes=1.0)
         self._length = evolution.duration / MARGIN**2
         self._loosest = math.inf
-        axes = len(task.system.domain.space)
-        self.points = PATIENCE * (128, 64**2, 32**3)[min(axes, 3) - 1]
+        self.points = max(PATIENCE * math.prod(first_counts(self._grids, samples)), SAMPLES)
 
     def run(self, samples: Samples) -> Outcome:
         march = March(self._grids, samples, self._yardstick, self._aims, self._length)
         outcome = march.run()
         if outcome.plan is not None:
-            self.points = PATIENCE * outcome.plan.points
             self._length = march.first_length
             share = march.in_time.max().item() / self.goal
             gain = min(max(1 / SAFETY / (share or 1), 1 / MARGIN), SAFETY)

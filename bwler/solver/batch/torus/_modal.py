@@ -45,15 +45,22 @@ def mixed(matrix: Tensor, spectra: Tensor) -> Tensor:
 
 
 class OnGrid:
-    """A split evolution's residuals at a grid's points."""
+    """A split evolution's residuals at a grid's points.
+
+    Attributes:
+        whole: Them as they are typed.
+        rest: Those with evolving outputs, without their linear terms, and which outputs those are.
+    """
 
     def __init__(self, split: Split, grid: FourierGrid) -> None:
         self.split = split
         self.grid = grid
         self.whole = blocks_on(grid, split.evolution, split.residuals)
         owners = [(i, j) for i, x in enumerate(split.residuals) for j in range(x.outputs)]
-        self.evolving = [owners[i] for i in split.evolving]
-        self.rest = blocks_on(grid, split.evolution, split.residuals, split.absent)
+        evolving = [owners[i] for i in split.evolving]
+        blocks = blocks_on(grid, split.evolution, split.residuals, split.absent)
+        rest = [(x, [j for i, j in evolving if i == own]) for own, x in enumerate(blocks)]
+        self.rest = [(block, outputs) for block, outputs in rest if outputs]
 
 
 class Modal:
@@ -114,16 +121,16 @@ class Modal:
 
     def forced(self, y: Tensor, time: float) -> Tensor:
         """N: the sums of the evolving outputs, without their linear terms."""
-        live = self.split.live
-        values = self.grid.values(self._terms.times(y)) if self._terms else y
-        zero = functools.cache(lambda: y.real.new_zeros(1, 1, self.grid.size))
-
-        def read(term: Term) -> Tensor:
-            return values[live.index(term)] if term in live else zero()
-
-        run = functools.cache(lambda i: self._on_grid.rest[i].run(self._samples, [time], read))
-        outputs = [run(i)[j][0] for i, j in self._on_grid.evolving]
-        return self.grid.sums(torch.cat(outputs) if len(outputs) > 1 else outputs[0])
+        values = self.grid.values(self._terms.times(y)).flatten(1).unbind() if self._terms else ()
+        terms = dict(zip(self.split.live, values, strict=True))
+        outputs = [
+            found[j]
+            for block, own in self._on_grid.rest
+            for found in [block.flat_outputs(self._samples, time, terms)]
+            for j in own
+        ]
+        joined = torch.stack(outputs) if len(outputs) > 1 else outputs[0]  # type: ignore[arg-type]
+        return self.grid.sums(joined.view(len(outputs), -1, self.grid.size))
 
     def slab(self, ends: tuple[float, float], steps: int, y: Tensor, first: Tensor | None) -> Slab:
         """Its first and last times are just within its ends, at which the data may jump."""

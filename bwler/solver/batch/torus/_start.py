@@ -32,7 +32,7 @@ def most_nodes(axes: int) -> int:
     return next_count(min((8 * POINTS_AT_ONCE) ** (1 / axes), 8 * SAMPLES))
 
 
-def _first_counts(grids: Grids, samples: Samples) -> Counts:
+def first_counts(grids: Grids, samples: Samples) -> Counts:
     """They meet every node of every table."""
     domain = grids.split.evolution.instant.domain
     counts = dict.fromkeys(domain.space, (64, 32, 16)[min(len(domain.space), 3) - 1])
@@ -44,7 +44,7 @@ def _first_counts(grids: Grids, samples: Samples) -> Counts:
 
 def begun(grids: Grids, samples: Samples, yardstick: Yardstick) -> Begun:
     """Doubles the nodes for as long as the two samplings differ, or a trigger is abrupt."""
-    counts = _first_counts(grids, samples)
+    counts = first_counts(grids, samples)
     while True:
         start, grid = grids.start(counts, False), grids.on(counts, False).grid
         values = start.values(samples)
