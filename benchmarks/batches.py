@@ -143,9 +143,7 @@ def main() -> None:
     args = parser.parse_args()
     names = args.names or [*BATCHES, "frozen"]
     print(f"{machine(args.device)}\n")
-    print(
-        "| Problem | Samples | `tol` | Error | Estimate | Seconds | Y | Peer's seconds | Ratio | Peak MB |"
-    )
+    print("| Problem | Samples | `tol` | Error | Estimate | Seconds | Y | Peer, s | Ratio | MB |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
     for name in (name for name in names if name != "frozen"):
         print(in_new_process(row, name, args.rounds, args.share, args.device), flush=True)

@@ -146,6 +146,7 @@ def test_each_example_of_the_gallery_meets_its_reference(path):
 LAYERS = [
     "_version",
     "_torch_internals",
+    "_replay",
     "_native",
     "_progress",
     "_archive",
@@ -193,6 +194,8 @@ SOLVER_LAYERS = [
     "_posing",
     "eigen",
     "_finishing",
+    "_single",
+    "batch",
     "_solve",
     "_eigensolve",
 ]

@@ -126,6 +126,8 @@ class Solver(nn.Module):
         initial: Guess | None,
         stacklevel: int,
     ) -> Solution:
+        if (quick := self._on_a_torus(setting, parameters, initial)) is not None:
+            return quick
         task, result, solution = self._single.solve(setting, parameters, initial)
         if result.status.name == "interrupted":
             self._interrupted(solution, stacklevel + 1)
@@ -140,6 +142,20 @@ class Solver(nn.Module):
         elif self._is_strict:
             raise SolveError(result.status.message, solution)
         return solution
+
+    def _on_a_torus(
+        self, setting: Setting, parameters: dict[str, Parameter], initial: Guess | None
+    ) -> Solution | None:
+        """Beyond a line, a batch's exponential steps are the faster for one sample too."""
+        system = replace(setting.problem._system, parameters=parameters)
+        if len(system.domain.periodic) < 2 or system.is_steady or setting.budget is not None:
+            return None
+        ledger = Ledger(Samples.on(setting.device or device_of(system, initial), parameters), False)
+        groups = Groups(setting, ledger, initial, self._scouts)
+        with torch.inference_mode(False):
+            groups.without_a_scout()
+        self._discrete = groups.discrete or self._discrete
+        return None if ledger.pending else ledger.solutions()[0]
 
     def _many(
         self,

@@ -54,3 +54,8 @@ POINTS_AT_ONCE = 2**15
 MOST_PLACES = 2 * SAMPLES
 # The most points at which one task may run a user's function, which take a second or so.
 MOST_EVALUATIONS = 4e6
+
+
+def is_loose(tol: float) -> bool:
+    """Whether so few digits are wanted that a second try costs less than a wide margin."""
+    return bool(tol > UNRESOLVED / 2)

@@ -1,6 +1,7 @@
 """Chooses how a group is solved."""
 
 from bwler.solver._single import Setting
+from bwler.solver._thresholds import MARGIN, SAFETY, UNRESOLVED
 from bwler.solver.adapt._level import level_of
 from bwler.solver.batch._plan import Method, UnsharedError
 from bwler.solver.batch._samples import Samples
@@ -19,6 +20,10 @@ def method_before(setting: Setting, samples: Samples) -> Method | None:
     is_fit = system.unknowns or system.observations
     if is_fit or not is_free or system.is_steady or not system.domain.periodic or goal < 1e-9:
         return None
+    # On a line, Python's share of each short step outweighs the work for a few samples.
+    is_few = len(samples) < (2 if goal > UNRESOLVED else MARGIN * SAFETY)
+    if is_few and len(system.domain.space) < 2 and samples.device.type == "cpu":
+        return None
     try:
         return TorusMethod(setting.task(samples.one(0)), samples, goal)
     except (UnsharedError, ValueError):
@@ -27,8 +32,6 @@ def method_before(setting: Setting, samples: Samples) -> Method | None:
 
 def method_after(scout: Scout) -> Method:
     """The method on a scout's mesh."""
-    if scout.result.values.patches[0].mesh.cut.any():
-        raise UnsharedError("a shape cuts the cells")
     if isinstance(scout.result.values, SteppedFields):
         return SteppingMethod(scout, scout.result.values)
     level = level_of(scout.result.values)

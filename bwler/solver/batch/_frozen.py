@@ -21,6 +21,7 @@ from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._samples import Samples, piece_size, pieces
 from bwler.solver.batch._stages import SteppedPlan
 from bwler.solver.batch._steady import SteadyPlan
+from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.schemes._choice import discretise
@@ -29,10 +30,12 @@ from bwler.solver.time._outflow import without_conditions_on
 from bwler.solver.time._record import SteppedFields
 from bwler.solver.verify._status import Status
 
-_STALLED = (
-    "Newton's method did not converge on the frozen discretisation. Call freeze(False), solve, and "
-    "freeze again."
-)
+_REMEDY = "Call freeze(False), solve, and freeze again."
+
+
+def _stalled() -> Status:
+    failure = "Newton's method did not converge on the frozen discretisation, or a step blew up."
+    return Status("stalled", f"{failure} {_REMEDY}")
 
 
 def _detached(parameters: Mapping[str, Parameter]) -> dict[str, Parameter]:
@@ -59,7 +62,9 @@ class Discrete(NamedTuple):
     @classmethod
     def of(cls, system: System, result: Result) -> "Discrete":
         values = result.values
-        discrete = cls(SteadyPlan, system.method, values.detached().patches, system.parameters)
+        discrete = cls(
+            SteadyPlan, system.method, values.detached().patches, _detached(system.parameters)
+        )
         if not isinstance(values, SteppedFields):
             return discrete
         kept = {x.label: x.faces for x in values.taken[0].step.lines.evolution.lasting}
@@ -70,7 +75,11 @@ class Discrete(NamedTuple):
     @classmethod
     def of_plan(cls, system: System, plan: Plan, patches: Patches) -> "Discrete":
         return cls(
-            type(plan), plan.method or system.method, patches, system.parameters, plan.details
+            type(plan),
+            plan.method or system.method,
+            patches,
+            _detached(system.parameters),
+            plan.details,
         )
 
     @property
@@ -88,8 +97,8 @@ class Frozen:
     """Each solve starts from the last one's first sample."""
 
     def __init__(self, discrete: Discrete, setting: Setting) -> None:
-        self._discrete = discrete._replace(parameters=_detached(discrete.parameters))
-        self._residuals = setting.problem._system.residuals
+        self._discrete = discrete
+        self._residuals = len(setting.problem._system.residuals)
         self._built: _Built | None = None
 
     def __getstate__(self) -> dict[str, Any]:
@@ -125,17 +134,10 @@ class Frozen:
         """Time steps need no guess, since the start determines them."""
         if self._discrete.kind is not SteadyPlan:
             return
-        guess = in_chart(initial, task.system)
-        patches = [
-            replace(
-                x,
-                coeffs=from_guess(
-                    discretise(task.system, x.mesh, task.device), guess, task.monitor
-                ),
-            )
-            for x in self._discrete.patches
-        ]
-        self._discrete = self._discrete._replace(patches=patches)
+        (patch,) = self._discrete.patches
+        grid = discretise(task.system, patch.mesh, task.device)
+        coeffs = from_guess(grid, in_chart(initial, task.system), task.monitor)
+        self._discrete = self._discrete._replace(patches=[replace(patch, coeffs=coeffs)])
 
     def _together(self, setting: Setting, ledger: Ledger, indices: Sequence[int]) -> bool:
         """Says whether it has solved them all."""
@@ -145,7 +147,12 @@ class Frozen:
             return False
         accuracy = max((setting.least_tol or 0) * UNRESOLVED, NEGLIGIBLE / MARGIN)
         guess = self._patches(samples.device)
-        patches, is_solved = plan.solve(samples.take(indices), accuracy, guess)
+        try:
+            patches, is_solved = plan.solve(samples.take(indices), accuracy, guess)
+        except UnsuitedError as error:
+            raise ValueError(
+                f"the frozen scheme no longer applies, since {error}. {_REMEDY}"
+            ) from None
         solved = [i for i, flag in zip(indices, is_solved.tolist(), strict=True) if flag]
         if len(solved) < len(indices):  # the others' NaN would reach their gradients
             if solved:
@@ -169,9 +176,7 @@ class Frozen:
         task = self._task(replace(setting, device=device), ledger.samples.one(index))
         with torch.no_grad():
             level = task.solve(guess.mesh, guess)
-            status = (
-                Status("unchecked") if level.solved.is_converged else Status("stalled", _STALLED)
-            )
+            status = Status("unchecked") if level.solved.is_converged else _stalled()
             method = f"{level.method}. The discretisation is frozen."
             error = math.nan if level.solved.is_converged else math.inf
             solution = finished(
@@ -193,14 +198,14 @@ class Frozen:
         if kept.kind is SteadyPlan:
             self._robustly(setting, ledger, index)
         else:
-            ledger.give_up([index], setting.problem._system, Status("stalled", _STALLED))
+            ledger.give_up([index], setting.problem._system, _stalled())
 
     def solve(self, setting: Setting, ledger: Ledger, initial: Guess | None) -> None:
         samples, system = ledger.samples, setting.problem._system
-        if len(system.residuals) != len(self._residuals):
+        if len(system.residuals) != self._residuals:
             raise ValueError(
                 "the problem has gained an equation or a condition since the Solver was frozen. "
-                "Call freeze(False), solve, and freeze again"
+                f"{_REMEDY}"
             )
         wants_graph = torch.is_grad_enabled()
         try:

@@ -11,7 +11,6 @@ import torch
 
 from bwler.pde._parameters import Parameter
 from bwler.pde._shortcuts import has_own_graph
-from bwler.pde._system import System
 from bwler.solver._finishing import doubts_about
 from bwler.solver._monitor import OverBudgetError, OverMemoryError
 from bwler.solver._single import Attempt, Setting, Single
@@ -29,6 +28,9 @@ from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.time._evolution import CannotStepError
 from bwler.solver.verify._status import WARN_ABOVE, Status
+
+_SHARED = "A group of samples shared that discretisation."
+_PERIODIC = "The problem is periodic in space, and its stiff part is constant."
 
 
 @dataclass
@@ -57,12 +59,14 @@ class Groups:
         self._ledger = ledger
         self._samples = ledger.samples
         self._sizes = ledger.samples.sizes()
+        system = setting.problem._system
+        self._is_fit = bool(system.unknowns or system.observations)
         self._initial = initial
         self._scouts = scouts
         self._posed = setting.posed
         self._tries: Counter[int] = Counter()
         self._reason = "there are too few samples"
-        self._faults: dict[int, ValueError] = {}
+        self._faults: dict[int, Exception] = {}
         self.discrete: Discrete | None = None
 
     def _within_budget(self) -> Setting:
@@ -89,7 +93,7 @@ class Groups:
     def _alone(self, index: int, reason: str) -> Attempt | None:
         try:
             attempt = self._attempt(self._samples.one(index))
-        except ValueError as fault:
+        except (ValueError, MemoryError) as fault:
             self._faults[index] = fault
             return None
         task, result, solution = attempt
@@ -98,7 +102,8 @@ class Groups:
         if result.status.name == "interrupted":
             raise KeyboardInterrupt
         if result.status.is_converged:
-            self._keep(Discrete.of(task.system, result))
+            if not self._is_fit:
+                self._keep(Discrete.of(task.system, result))
             setting = self._setting
             for doubt in doubts_about(
                 task.system, result, solution, setting.least_tol, setting.grid is None
@@ -151,7 +156,7 @@ class Groups:
                     is_small = graph_bytes(plan) * len(self._samples) < 5e8
                     keeps = is_captured or is_small
                     patches = with_gradients(plan, samples, method.goal, patches, keeps)
-        how = f"{plan.description}. A group of samples shared that discretisation."
+        how = f"{plan.description}. {_SHARED if self._samples.batches else _PERIODIC}"
         estimates = errors[places].tolist()
         with torch.set_grad_enabled(self._posed is not None):
             status = Status("converged")
@@ -202,6 +207,7 @@ class Groups:
             if is_futile or len(indices) < method.fewest:
                 return
             if hopeful:
+                self._samples.replays.clear()
                 method = method.refined(statistics.median(hopeful.values()) / method.goal)
 
     def _open(self) -> list[int]:
@@ -211,35 +217,47 @@ class Groups:
         try:
             with torch.no_grad():
                 if method := make():
+                    method.check_time = self._within_budget
                     self._share(method, sorted(indices, key=self._sizes.__getitem__))
         except UnsharedError as error:
             self._reason = str(error)
         except (CannotStepError, UnsuitedError):
             self._reason = "the typical sample does not suit a shared discretisation"
-        except OverMemoryError:
+        except (OverMemoryError, MemoryError):
             self._reason = "a shared factor would take too much memory"
+        finally:
+            self._samples.replays.clear()
 
-    def _run(self, system: System) -> None:
+    def without_a_scout(self) -> None:
+        """Solves those samples that a method which needs none can."""
+        if indices := self._open():
+            samples = self._samples.take(indices)
+            self._try_sharing(partial(method_before, self._within_budget(), samples), indices)
+
+    def _lead(self, leader: int, others: list[int], may_smooth: bool) -> bool:
+        """Solves a group on one sample's mesh, and says whether that has been in vain."""
+        count = len(self._open())
+        if scout := self._scout(leader, others, may_smooth):
+            indices = sorted({leader, *others}.intersection(self._open()))
+            self._try_sharing(partial(method_after, scout), indices)
+        self._tries[leader] += 2
+        return scout is not None and count - len(self._open()) < 2
+
+    def _run(self) -> None:
         """After each group that serves nobody, twice as many samples are solved alone."""
         for index in (i for i, is_finite in enumerate(self._samples.finite()) if not is_finite):
             self._alone(index, "it is not finite")
-        if finite := self._open():
-            samples = self._samples.take(finite)
-            self._try_sharing(partial(method_before, self._within_budget(), samples), finite)
+        for index in self._open() if self._is_fit else ():
+            self._alone(index, "it fits data")
+        self.without_a_scout()
         pause = 0
         while pending := self._open():
             leader, *others = pending
             others = [i for i in others if self._tries[i] < 2]
-            is_fit = system.unknowns or system.observations
-            if is_fit or len(others) < PATIENCE - 1 or self._tries[leader] > 1:
-                self._alone(leader, "it fits data" if is_fit else self._reason)
+            if len(others) < PATIENCE - 1 or self._tries[leader] > 1:
+                self._alone(leader, self._reason)
                 continue
-            if scout := self._scout(leader, others, may_smooth=not pause):
-                indices = sorted({leader, *others}.intersection(self._open()))
-                self._try_sharing(partial(method_after, scout), indices)
-            self._tries[leader] += 2
-            is_useless = len(pending) - len(self._open()) < 2
-            pause = 2 * pause + 1 if is_useless and scout else 0
+            pause = 2 * pause + 1 if self._lead(leader, others, may_smooth=not pause) else 0
             for index in self._open()[:pause]:
                 self._alone(index, self._reason)
 
@@ -250,7 +268,7 @@ class Groups:
         status = None
         try:
             with torch.inference_mode(False), torch.set_grad_enabled(self._posed is not None):
-                self._run(system)
+                self._run()
         except OverBudgetError:
             status = Status("inaccurate", "the budget ran out before its turn. Raise budget.")
         except KeyboardInterrupt:

@@ -46,6 +46,8 @@ class _Triggers(Recorder):
 
 def _neighbours(block: Block) -> Tensor:
     """`(2, pairs)`: the points that follow one another along an axis of a cell."""
+    if block.points.exact:
+        raise UnsharedError("a shape cuts the cells")
     counts = block.points.counts
     owners, indices = grids(np.zeros_like(counts), counts)
     pairs = []

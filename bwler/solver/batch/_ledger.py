@@ -84,7 +84,7 @@ class Ledger:
                 zero = 0 * refusing.patches[0].coeffs.flatten()[0]
                 patches = [replace(patch, coeffs=patch.coeffs + zero) for patch in patches]
         result = Result(Fields(system.domain, patches), None, status, max(errors), method)
-        system = replace(system, parameters=self.samples.take(indices).parameters)
+        system = replace(system, parameters=dict(self.samples.take(indices).parameters))
         shared = Solution(result, system.fields, [], system)
         self._add(Group(list(indices), errors, shared), status)
 

@@ -1,7 +1,7 @@
 """What every way of solving a batch provides: a fixed discretisation, and a check of its error."""
 
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
@@ -77,6 +77,7 @@ class Method(ABC):
         points: The points at which a sample's residuals run at once.
         together: With fewer samples in a piece, reading its factor takes most of the time.
         pilot: The share of a piece that tries it first.
+        check_time: It raises once the user's budget is spent.
         fewest: Fewer samples than this are solved sooner alone than by a refined method.
     """
 
@@ -86,6 +87,7 @@ class Method(ABC):
     together = 1
     pilot = 1 / 16
     fewest = 2
+    check_time: Callable[[], Any] = staticmethod(lambda: None)
 
     @abstractmethod
     def run(self, samples: Samples) -> Outcome: ...

@@ -73,8 +73,11 @@ class Samples:
 
     def sizes(self) -> list[float]:
         """A number for each sample. Those with close numbers tend to be about as hard."""
-        norms = (x.detach().reshape(self.count, -1).norm(dim=1) for x in self.batches.values())
-        return sum(x / x.nan_to_num(0, 0, 0).mean().clamp(TINY) for x in norms).tolist()  # type: ignore[union-attr]
+        sizes = torch.zeros(self.count, dtype=torch.float64, device=self.device)
+        for x in self.batches.values():
+            norms = x.detach().reshape(self.count, -1).norm(dim=1).nan_to_num(0, 0, 0)
+            sizes += norms / norms.mean().clamp(TINY)
+        return sizes.tolist()
 
     def finite(self) -> list[bool]:
         is_finite = torch.ones(self.count, dtype=torch.bool, device=self.device)

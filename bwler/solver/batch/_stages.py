@@ -204,7 +204,7 @@ class SteppedPlan(Plan):
             is_same = stages and stages.mesh.covers(mesh) and mesh.covers(stages.mesh)
             if stages is None or not is_same or stages.radau.m != m:
                 stages = Stages(evolution, mesh, m, series_of(patch, mesh, k)[0], task.monitor)
-            steps.append((stages, *ends))
+            steps.append((stages, ends[0], ends[1]))
         start = Start(evolution, steps[0][0].mesh, task.device)
         return cls(start, steps, task.is_linear(patches[0].mesh))
 

@@ -75,6 +75,9 @@ def _leaner(mesh: Mesh) -> Mesh:
 class SteadyMethod(Method):
     """It takes Galerkin's form wherever that applies, since its rows are square and sparse."""
 
+    _coarse: SteadyPlan
+    _fine: SteadyPlan
+
     def __init__(self, scout: Scout, level: Level, mesh: Mesh) -> None:
         self._scout = scout
         self._level = level
@@ -89,7 +92,7 @@ class SteadyMethod(Method):
             finer = scout.for_all(mesh, scout.survey_of_all(), range(len(mesh.bases)))
             grid = grid if finer is mesh else self._grid(finer)
         self._is_shared = self._is_linear and self._share_an_operator(grid)
-        self._move_to(grid)
+        self._move_to(self._plan(grid))
         units = self._coarse.units[:, 0]
         squares = self._coarse.unknowns.squares_of(
             self._coarse.patches(self._coarse.start)[0].coeffs
@@ -123,10 +126,9 @@ class SteadyMethod(Method):
         plan.details = scout.smoothed
         return plan
 
-    def _move_to(self, grid: Discretisation) -> None:
-        scout = self._scout
-        is_known = hasattr(self, "_fine") and self._fine.grid is grid
-        self._coarse = self._fine if is_known else self._plan(grid)
+    def _move_to(self, coarse: SteadyPlan) -> None:
+        scout, grid = self._scout, coarse.grid
+        self._coarse = coarse
         self._fine = self._plan(fine := grid.on(_enriched(grid)))
         self.mesh = grid.mesh
         self.points = self._fine.points
@@ -147,11 +149,11 @@ class SteadyMethod(Method):
     def refined(self, excess: float) -> Method:
         if not self._scout.may_refine:
             raise UnsharedError("the grid was given")
-        grid = self._fine.grid
-        if excess > MARGIN**2 and isinstance(grid, Galerkin):
-            grid = grid.on(_enriched(grid))
+        plan = self._fine
+        if excess > MARGIN**2 and isinstance(plan.grid, Galerkin):
+            plan = self._plan(plan.grid.on(_enriched(plan.grid)))
         finer = copy.copy(self)
-        finer._move_to(grid)
+        finer._move_to(plan)
         return finer
 
     def _may_be_singular(self, linear: Linearised) -> Tensor:

@@ -9,7 +9,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._thresholds import MARGIN, SAFETY, SAMPLES
+from bwler.solver._thresholds import CLEARLY, MARGIN, SAMPLES
 from bwler.solver.batch._guards import TriggerGuard, densities, table_guards
 from bwler.solver.batch._newton import Newton
 from bwler.solver.batch._pace import Pace
@@ -38,6 +38,13 @@ def _stage_count(evolution: Evolution, goal: float) -> int:
     return min(max(2 * round(digits / 2 + 0.5), 4), 10)
 
 
+def _check_pays(scout: Scout, stepped: SteppedFields, stages: int) -> None:
+    """On the CPU, Python's share of its shorter steps is as costly as so many single solves."""
+    singles = 2 * stepped.taken[0].step.radau.m / stages
+    if scout.task.device.type == "cpu" and len(scout.samples) < singles:
+        raise UnsharedError("there are too few samples")
+
+
 def _shared_evolution(scout: Scout, stepped: SteppedFields) -> Evolution:
     evolution = Evolution.of(scout.system_with(scout.samples.typical()))
     assert evolution is not None
@@ -52,13 +59,17 @@ def _shared_evolution(scout: Scout, stepped: SteppedFields) -> Evolution:
 class SteppingMethod(Method):
     """Its mesh is as fine everywhere as the scout's was at any time. It chooses its own steps."""
 
+    pilot = 1 / 4
+
     def __init__(self, scout: Scout, stepped: SteppedFields) -> None:
         self._scout = scout
         self._stepped = stepped
         self.goal = scout.goal
         self.system = scout.system_with(scout.samples.typical())
         self._evolution = evolution = _shared_evolution(scout, stepped)
-        self._share = 1 / 4  # of the goal, for a step's own error
+        _check_pays(scout, stepped, _stage_count(evolution, self.goal))
+        # The share of the goal for a step's own error. An ODE's digits are cheap.
+        self._share = 1 / 4 if evolution.instant.domain.space else 1 / CLEARLY
         self._first_length = abs(stepped.taken[0].step.length) / 4
         k = evolution.k
         meshes = [taken.step.lines.mesh for taken in stepped.taken]
@@ -110,7 +121,7 @@ class SteppingMethod(Method):
 
     def refined(self, excess: float) -> Method:
         finer = copy.copy(self)
-        finer._share = self._share / min(max(excess, SAFETY), MARGIN)
+        finer._share = self._share / min(MARGIN * excess, MARGIN**2)
         mesh = self._fine.mesh
         finer._move_to(finer_in_space(mesh, self._evolution.k) if excess > MARGIN**2 else mesh)
         return finer
@@ -144,12 +155,12 @@ class SteppingMethod(Method):
                     term: (a[-1] @ shares / shares.sum())[is_alive] for term, a in slopes.items()
                 }
                 rows.append(Rows(one.block, output, means))
-        means = [
+        typed = [
             {term: a.nan_to_num(0, 0, 0).numpy(force=True) for term, a in one.coefficients.items()}
             for one in lines.grid.as_typed(rows)
         ]
         rate = growth_rates(
-            means, self._evolution, waves_on(lines.mesh, self._evolution), taken.step.length
+            typed, self._evolution, waves_on(lines.mesh, self._evolution), taken.step.length
         ).max()
         return self._coarse.radau.m / rate if rate > 0 else math.inf
 
@@ -216,8 +227,10 @@ class SteppingMethod(Method):
         newton = Newton(self._share * self.goal / MARGIN**2, self._is_linear, False, MARGIN)
         totals = state.new_zeros(2, len(samples), coarse.fields)
         largest = totals[0].clone()
-        steps, patches, times = [], [], []
+        steps: list[tuple[Stages, float, float]] = []
+        patches, times = [], []
         while ends := pace.next_ends():
+            self.check_time()
             state = state.where(pace.is_alive.repeat_interleave(coarse.fields)[:, None], torch.nan)
             taken = coarse.take(samples, ends, state, newton)
             series = coarse.series(taken.step)

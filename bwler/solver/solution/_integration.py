@@ -86,12 +86,12 @@ class CannotShareError(Exception):
     """The samples of a group need a rule each."""
 
 
-def _check_shared(system: System, residual: Residual) -> None:
+def _check_shared(system: System, residual: Residual, cubature_type: type[Cubature]) -> None:
     """An integrand with a trigger may have its features elsewhere in each sample."""
     face, points, normals = example_points(system, residual)
     with torch.no_grad(), Recorder(len(points), reads_tables=False) as recorder:
         residual(system.state(face, points, constant_terms(points, 0.5), normals))
-    if recorder.kinds or system.domain.stretches:
+    if recorder.kinds or cubature_type is not Cubature:
         raise CannotShareError
 
 
@@ -278,13 +278,13 @@ def integrate(
     parameters = system.parameters
     mixed = {name: parameter.mixed() for name, parameter in parameters.items()}
     system, residual = _posed(replace(system, parameters=mixed), integrand, support)
+    cubature_type = UnboundedCubature if domain.stretches else Cubature
     if samples is not None:
-        _check_shared(system, residual)
+        _check_shared(system, residual, cubature_type)
     with torch.no_grad():
         mesh = _cells(fields, system, support.at, error)
         if not support.contour:
             mesh = _meeting_field_features(fields, system, mesh, support.at, error)
-    cubature_type = UnboundedCubature if domain.stretches else Cubature
     parts = []
     for rule, pieces in _rules(system, mesh, support):
         for k, x in support.at.items():

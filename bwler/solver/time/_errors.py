@@ -8,7 +8,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, ROUGH
+from bwler.solver._thresholds import CLEARLY, EPSILON, MARGIN, ROUGH, is_loose
 from bwler.solver.adapt._indicators import NOISE, Indicators, root_mean_square
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
@@ -24,7 +24,8 @@ from bwler.solver.verify._sizes import Sizes
 # The share of the tolerance for the error in time, which is hardly handed on to the next step.
 _IN_TIME = 1 / 8
 # The share for the error in space, which is handed on: with one space axis, where digits are cheap,
-# and with more. The second pair is for where `forgives` holds, as a front there may have a kink.
+# and with more. The second pair is for where `forgives` holds, as a front there may have a kink,
+# and for a loose tolerance.
 _IN_SPACE = (1 / 50, 1 / 5), (1 / 10, 1 / 5)
 # After a jump, steps that grow geometrically share the error if each may have this many times the
 # tolerance, over the root of the share of the time to the next jump that has elapsed. The second
@@ -142,7 +143,7 @@ class ErrorNorm:
         self._noise = max(NOISE, _ABOVE_NOISE * max(solved.noise, self.rounding))
         self.allowed = max(_IN_TIME * tol * self.leeway, self._noise)
 
-        share = by_axes(system, _IN_SPACE[is_forgiven])
+        share = by_axes(system, _IN_SPACE[is_forgiven or is_loose(tol)])
         in_space = max(share * tol, self._noise, least_in_space)
         is_even = self.leeway == 1 or (len(system.domain.space) == 1 and not is_forgiven)
         self.remesher = Remesher(system, step.lines.k, in_space, is_even, features, self.leeway)

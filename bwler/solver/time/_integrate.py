@@ -4,7 +4,7 @@ import contextlib
 from collections.abc import Sequence
 
 from bwler.geometry._shapes import Face
-from bwler.solver._thresholds import CLEARLY
+from bwler.solver._thresholds import CLEARLY, is_loose
 from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
@@ -27,7 +27,11 @@ def _first_tol(evolution: Evolution, mesh: Mesh, goal: float) -> float:
     """
     space = mesh.domain.space
     is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
-    if not is_cheap or all(equation.is_affine for equation in evolution.instant.equations):
+    if (
+        not is_cheap
+        or is_loose(goal)
+        or all(equation.is_affine for equation in evolution.instant.equations)
+    ):
         return goal
     return max(goal / CLEARLY, min(goal, SUMMED_ROUNDING))
 

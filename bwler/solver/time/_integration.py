@@ -16,6 +16,8 @@ from bwler.solver._thresholds import (
     NO_DIGIT,
     ROUGH,
     SAFETY,
+    TWO_DIGITS,
+    is_loose,
 )
 from bwler.solver.adapt._limits import AMPLIFIED_LIMIT, ROUNDING_LIMIT, singularity_limit
 from bwler.solver.time._checks import allowed_violation, contradiction, unmet_start
@@ -170,7 +172,8 @@ class Integration:
         self.control.order = state.radau.m
         guess = state.guessed(end, self._guess)
         self._guess = None
-        newton_tol = rough_tol or max(NEWTON_SHARE * self.tol, EPSILON)
+        share = TWO_DIGITS if is_loose(self.tol) else NEWTON_SHARE
+        newton_tol = rough_tol or max(share * self.tol, EPSILON)
         solved = solve_stages(state.stepper, guess, state.coeffs.new_tensor(sizes), newton_tol)
         if solved is None:
             return None

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bwler.geometry._domain import TIME
 from bwler.pde._system import System
-from bwler.solver._thresholds import MARGIN
+from bwler.solver._thresholds import MARGIN, PATIENCE, is_loose
 from bwler.solver.adapt._indicators import NOISE, Indicators, indicators, tails_of
 from bwler.solver.adapt._marking import marked, threshold
 from bwler.solver.adapt._nodes import NodeCounts
@@ -128,6 +128,7 @@ class Remesher:
         mesh = errors.mesh
         is_forgiven = forgives(self.system, mesh)
         aim = self.allowed / min(by_axes(self.system, _MARGINS), _MARGINS[is_forgiven])
+        aim = max(aim, self.allowed / PATIENCE) if is_loose(MARGIN * self.allowed) else aim
         level = threshold(errors, aim, errors.total)
         chosen, kept = marked(errors, level, errors.total), np.arange(len(mesh.bases)) == self.k
 

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON, MARGIN
+from bwler.solver._thresholds import EPSILON, MARGIN, is_loose
 from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
@@ -72,7 +72,7 @@ def _stage_count(evolution: Evolution, mesh: Mesh, tol: float, device: torch.dev
         return min(2 * round(digits / 2 + 1), usual)  # its steps cost as much as their stages
     has_many = kind_for(mesh, evolution.instant) in (Dense, Schur)
     if seconds < _cost.TRIVIAL / MARGIN and has_many:
-        return _ODE_STAGES if is_ode else MOST_STAGES
+        return _ODE_STAGES if is_ode else usual if is_loose(tol) else MOST_STAGES
     extra = _EXTRA_STAGES if seconds < _cost.CHEAP else _EXTRA_STAGES // 2
     return min(2 * round((digits + extra) / 2), usual)
 

@@ -24,7 +24,7 @@ Counts = tuple[int, ...]
 def next_count(n: float, rungs: int = 0) -> int:
     """The first count of at least n with a fast FFT, or one so many rungs above or below that."""
     ladder = np.outer(2 ** np.arange(20), [8, 10, 12]).ravel()
-    return int(ladder[max(np.searchsorted(ladder, n) + rungs, 0)])
+    return int(ladder[max(int(np.searchsorted(ladder, n)) + rungs, 0)])
 
 
 def one_element(domain: Domain, counts: Sequence[int], in_time: int = 1) -> Mesh:
@@ -122,7 +122,7 @@ class FourierGrid:
         return (parts.square() @ weights.T).unflatten(-1, counts.shape)
 
     def coefficients(self, spectrum: Tensor) -> Tensor:
-        """Those in which the solver holds a function, with one less than `counts` along each axis."""
+        """Those in which the solver holds a function, one fewer than `counts` along each axis."""
         for dim, n in zip(self.dims, self.counts, strict=True):
             parts = [spectrum.narrow(dim, 0, n // 2)]
             parts += [] if dim == -1 else [spectrum.narrow(dim, n // 2 + 1, n // 2 - 1)]

@@ -2,15 +2,15 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from numpy.polynomial.chebyshev import chebvander
 from torch import Tensor
 
-from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, PATIENCE, SAFETY, SAMPLES
+from bwler.solver._thresholds import MARGIN, MOST_EVALUATIONS, NEGLIGIBLE, PATIENCE, SAFETY, SAMPLES
 from bwler.solver.batch._guards import TriggerGuard, densities, table_guards
 from bwler.solver.batch._pace import Pace
 from bwler.solver.batch._plan import Outcome, Yardstick
@@ -225,7 +225,7 @@ class March:
         between: Tensor,
         sizes: Tensor,
     ) -> None:
-        """Adds the slab to the result and to the errors, without the terms in time that are idle."""
+        """Adds the slab to the result and to the errors, without its idle terms in time."""
         pace, grid = self._pace, self._grids.on(self._counts, False).grid
         modal, other = self._modal(self._counts, False), self._modal(self._twin_counts, True)
         by_term = torch.stack([grid.squares(modal.fields(x)) for x in series])
@@ -277,10 +277,14 @@ class March:
             is_missed |= guard.flags(self._samples, self._yardstick.goal)
         return is_missed
 
-    def run(self) -> Outcome:
+    def run(self, check_time: Callable[[], Any]) -> Outcome:
+        """It gives up before one sample's result takes about a gigabyte."""
         pace, evolution = self._pace, self._evolution
         self._choose_first_grid()
-        while ends := pace.next_ends():
+        nodes = 0
+        while (ends := pace.next_ends()) and nodes < PATIENCE * MOST_EVALUATIONS:
+            check_time()
+            nodes += math.prod(self._counts)
             self._try(ends)
         if not pace.is_done:
             return Outcome.of_nobody(len(self._samples))

@@ -39,7 +39,7 @@ class TorusMethod(Method):
 
     def run(self, samples: Samples) -> Outcome:
         march = March(self._grids, samples, self._yardstick, self._aims, self._length)
-        outcome = march.run()
+        outcome = march.run(self.check_time)
         if outcome.plan is not None:
             self._length = march.first_length
             share = march.in_time.max().item() / self.goal

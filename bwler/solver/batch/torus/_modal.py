@@ -2,6 +2,7 @@
 
 import functools
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 import torch
@@ -103,7 +104,7 @@ class Modal:
         return torch.stack(torch.broadcast_tensors(*entries), -1).unflatten(-1, (len(outputs), -1))
 
     def _fields_table(self) -> Tensor:
-        """`(samples, *modes, fields, evolving fields)`. The algebraic ones follow by least squares."""
+        """`(samples, *modes, fields, evolving fields)`. The others follow by least squares."""
         orders, grid = self.split.evolution.orders, self.grid
         identity = torch.eye(len(orders), dtype=torch.complex128, device=grid.device)
         given = identity[:, self.evolving].expand(1, *grid.phases.shape, -1, -1)
@@ -123,13 +124,13 @@ class Modal:
         """N: the sums of the evolving outputs, without their linear terms."""
         values = self.grid.values(self._terms.times(y)).flatten(1).unbind() if self._terms else ()
         terms = dict(zip(self.split.live, values, strict=True))
-        outputs = [
+        outputs: list[Any] = [
             found[j]
             for block, own in self._on_grid.rest
             for found in [block.flat_outputs(self._samples, time, terms)]
             for j in own
         ]
-        joined = torch.stack(outputs) if len(outputs) > 1 else outputs[0]  # type: ignore[arg-type]
+        joined = torch.stack(outputs) if len(outputs) > 1 else outputs[0]
         return self.grid.sums(joined.view(len(outputs), -1, self.grid.size))
 
     def slab(self, ends: tuple[float, float], steps: int, y: Tensor, first: Tensor | None) -> Slab:

@@ -1,15 +1,17 @@
 """Finds the terms of an evolution that are linear with constant coefficients."""
 
+import math
 from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bwler.models._autograd import Term
 from bwler.pde._residual import Residual
-from bwler.solver._thresholds import GENERIC, NEGLIGIBLE, PATIENCE
+from bwler.solver._thresholds import GENERIC, NEGLIGIBLE
 from bwler.solver.batch._blocks import BatchBlock, Read
 from bwler.solver.batch._plan import UnsharedError
 from bwler.solver.batch._samples import Samples
@@ -19,6 +21,8 @@ from bwler.solver.time._evolution import Evolution
 
 # For each output, the coefficient of each linear term: `(samples,)`, or `(1,)` if all have one.
 Coefficients = list[dict[Term, Tensor]]
+# For each output, its slope in each term at some points.
+Slopes = list[dict[Term, Tensor]]
 
 
 def blocks_on(
@@ -46,6 +50,10 @@ def _is_constant(slope: Tensor) -> bool:
     return bool(((slope - first).abs() <= NEGLIGIBLE * first.abs()).all())
 
 
+def _has_a_rate(slopes: dict[Term, Tensor], k: int) -> bool:
+    return any(orders[k] and a.any() for (_, orders), a in slopes.items())
+
+
 class Split(NamedTuple):
     """The outputs are those of the equations and then those of the integrals.
 
@@ -70,27 +78,23 @@ class Split(NamedTuple):
         return frozenset(term for terms in self.linear for term in terms) - {*self.live}
 
     def coefficients(self, samples: Samples) -> Coefficients:
-        """They are differences, so that they have a graph. A long step hides any data's rounding."""
+        """They are differences, so that they have a graph. A long step hides the data's digits."""
         terms = sorted({term for own in self.linear for term in own})
-        steps = np.array([1.0 if term in self.live else 2.0**30 for term in terms])
         like = self.blocks[0].block.ones
+        steps = like.new_tensor([1.0 if term in self.live else 2.0**30 for term in terms])
 
         def read(term: Term) -> Tensor:
-            values = np.append(0, steps * [term == other for other in terms]) + GENERIC * (
-                term in self.live
-            )
-            return like.new_tensor(values)[:, None, None] * like
+            is_moved = like.new_tensor([term == other for other in terms])
+            values = pad(steps * is_moved, (1, 0)) + GENERIC * (term in self.live)
+            return values[:, None, None] * like
 
         times = [self.evolution.begin] * (len(terms) + 1)
+        outputs = outputs_of(self.blocks, samples, times, read)
+        is_by_sample = any(x.requires_grad for x in samples.batches.values())
         found: Coefficients = []
-        for (output, _), own in zip(
-            outputs_of(self.blocks, samples, times, read), self.linear, strict=True
-        ):
-            slopes = (output[1:, :, 0] - output[0, :, 0]) / like.new_tensor(steps)[:, None]
-            is_graphless = not slopes.requires_grad or not any(
-                x.requires_grad for x in samples.batches.values()
-            )
-            if is_graphless and (slopes == slopes[:, :1]).all():
+        for (output, _), own in zip(outputs, self.linear, strict=True):
+            slopes = (output[1:, :, 0] - output[0, :, 0]) / steps[:, None]
+            if not (is_by_sample and slopes.requires_grad) and (slopes == slopes[:, :1]).all():
                 slopes = slopes[:, :1]
             found.append({term: slopes[terms.index(term)] for term in own})
         return found
@@ -99,60 +103,83 @@ class Split(NamedTuple):
 def _check_kind(evolution: Evolution) -> None:
     system = evolution.instant
     domain = system.domain
-    is_torus = domain.space and set(domain.space) <= set(domain.periodic) and domain.region is None
-    is_square = sum(x.outputs for x in system.equations) == len(system.fields)
-    is_partial = any(x.where for x in evolution.starts) or any(
-        x.faces != ((),) for x in system.integrals
+    totals = [x for integral in system.integrals for x in integral.equals]
+    objections = (
+        not domain.space or not set(domain.space) <= set(domain.periodic),
+        domain.region is not None or system.shapes or system.conditions,
+        sum(x.outputs for x in system.equations) != len(system.fields),
+        evolution.depth > 1,
+        any(x.where for x in evolution.starts),
+        any(x.faces != ((),) for x in system.integrals),
+        any(map(torch.is_tensor, totals)) or any(totals),
     )
-    is_offset = any(
-        torch.is_tensor(x) or x for integral in system.integrals for x in integral.equals
-    )
-    if not is_torus or not is_square or system.conditions or system.shapes:
-        raise UnsharedError("it is not periodic")
-    if evolution.depth > 1 or is_partial or is_offset:
-        raise UnsharedError("its state is not just some whole fields")
+    if any(objections):
+        raise UnsharedError("it is no periodic problem of first order in time")
 
 
-def _check_stiffness(split: Split) -> None:
+def _check_stiffness(split: Split, slopes: Slopes) -> None:
     """Explicit steps can take a first derivative, or one below the linear part's highest."""
-    space, k = split.evolution.instant.domain.space, split.evolution.k
-    linear = [term for i in split.evolving for term in split.linear[i]]
+    k = split.evolution.k
+    linear = [term for i in split.evolving for term in split.linear[i] if slopes[i][term].any()]
     for field, orders in split.live:
-        own = [sum(x[j] for j in space) for f, x in linear if f == field]
+        highest = max((sum(x) - x[k] for f, x in linear if f == field), default=0)
         is_algebraic = split.evolution.orders[field] == 0
-        if orders[k] or sum(orders) > max(1 + is_algebraic, max(own, default=0) - 1):
+        if orders[k] or sum(orders) > max(1 + is_algebraic, highest - 1):
             raise UnsharedError("its stiff part is not constant")
 
 
+def _at_random(blocks: Sequence[BatchBlock], evolution: Evolution, samples: Samples) -> Slopes:
+    """The slopes at terms of all signs and sizes."""
+    points = blocks[0].block.points
+    draw = np.random.default_rng(0)
+    sizes = np.array([0.5, 0.5, -0.5, 20])[:, None, None]
+    times = evolution.begin + (evolution.end - evolution.begin) * draw.random(len(sizes))
+
+    def read(term: Term) -> Tensor:
+        return points.tensor(sizes * draw.uniform(0.2, 1.8, (len(times), 1, points.count)))
+
+    return [slopes for _, slopes in outputs_of(blocks, samples, times.tolist(), read, True)]
+
+
+def _at_nan(blocks: Sequence[BatchBlock], samples: Samples) -> Slopes:
+    """A NaN gets past a factor that is zero now, and whose gradient needs what it multiplies."""
+    for one in blocks:
+        one.block.coordinates = one.block.coordinates * torch.nan
+    fields = {name: x.value * torch.nan for name, x in samples.parameters.items() if x.axes}
+    blank = samples.holding(fields, len(samples))
+    try:
+        outputs = outputs_of(
+            blocks, blank, [math.nan], lambda _: blocks[0].block.ones * math.nan, True
+        )
+    except (ValueError, RuntimeError, IndexError) as error:
+        raise UnsharedError("a residual refuses NaN") from error
+    return [slopes for _, slopes in outputs]
+
+
+def _varying(slopes: dict[Term, Tensor], blank: dict[Term, Tensor]) -> set[Term]:
+    pairs = *slopes.items(), *blank.items()
+    return {term for term, a in pairs if not _is_constant(a)}
+
+
 def split_of(evolution: Evolution, samples: Samples) -> Split:
-    """A guess from a trial with random terms of all signs and sizes."""
+    """It is a guess, which the residuals as they are typed must bear out."""
     _check_kind(evolution)
     system = evolution.instant
     grid = FourierGrid(system.domain, (8,) * len(system.domain.space), GENERIC, samples.device)
-    blocks = blocks_on(grid, evolution, [*system.equations, *system.integrals])
-    draw = np.random.default_rng(0)
-    times = evolution.begin + (evolution.end - evolution.begin) * draw.random(PATIENCE)
-    sizes = np.array([0.5, 0.5, -0.5, 20])[:, None, None]
-
-    def read(term: Term) -> Tensor:
-        values = sizes * draw.uniform(0.2, 1.8, (len(times), 1, grid.size))
-        return grid.points.tensor(values)
-
-    outputs = outputs_of(blocks, samples, times.tolist(), read, has_slopes=True)
-    slopes = [{term: a for term, a in own.items() if a.any()} for _, own in outputs]
-    evolving = [i for i, own in enumerate(slopes) if any(orders[evolution.k] for _, orders in own)]
-    varying = [{term for term, a in own.items() if not _is_constant(a)} for own in slopes]
-    live = sorted({term for i in evolving for term in varying[i]})
-    linear = [
-        [t for t in own if i not in evolving or t not in live] for i, own in enumerate(slopes)
-    ]
+    residuals = *system.equations, *system.integrals
+    blocks = blocks_on(grid, evolution, residuals)
+    slopes = _at_random(blocks, evolution, samples)
+    varying = [*map(_varying, slopes, _at_nan(blocks_on(grid, evolution, residuals), samples))]
+    evolving = [i for i, own in enumerate(slopes) if _has_a_rate(own, evolution.k)]
     is_linear = not any(own for i, own in enumerate(varying) if i not in evolving)
     if (
         not is_linear
         or len(evolving) != sum(evolution.orders)
-        or max(evolving) >= len(system.fields)
+        or evolving[-1] >= len(system.fields)
     ):
         raise UnsharedError("its algebraic part is not linear")
-    split = Split(evolution, blocks, evolving, live, linear)
-    _check_stiffness(split)
+    live = set().union(*varying)
+    linear = [[*(own.keys() - live if i in evolving else own)] for i, own in enumerate(slopes)]
+    split = Split(evolution, blocks, evolving, sorted(live), linear)
+    _check_stiffness(split, slopes)
     return split
