@@ -1,6 +1,7 @@
 """Batches of solves with only `tol` given, beside codes in plain PyTorch at an equal error."""
 
 import argparse
+import math
 import statistics
 from collections.abc import Callable, Sequence
 from typing import NamedTuple
@@ -67,8 +68,8 @@ PEERS = {
 
 
 def _worst(found: Tensor, reference: Tensor) -> float:
-    flat = reference.flatten(1)
-    return ((found.flatten(1) - flat).norm(dim=1) / flat.norm(dim=1)).max().item()
+    flat = reference.flatten(1).cpu()
+    return ((found.flatten(1).cpu() - flat).norm(dim=1) / flat.norm(dim=1)).max().item()
 
 
 def _solved(batch: Batch, device: str) -> bwler.Solutions:
@@ -86,9 +87,11 @@ def _alone(batch: Batch, solutions: bwler.Solutions) -> float:
 
 
 def _rival(
-    peer: Peer, batch: Batch, solutions: bwler.Solutions
-) -> tuple[float, Callable[[], Tensor]]:
+    name: str, batch: Batch, solutions: bwler.Solutions
+) -> tuple[float, Callable[[], Tensor] | None]:
     """Gives bwler's largest error, and the cheapest run of the peer that has none larger."""
+    if (peer := PEERS.get(name)) is None:
+        return _alone(batch, solutions), None
     some = batch.values[: peer.checked]
     reference = peer.solve(some, *peer.reference)
     error = _worst(solutions[: len(some)](torch.cartesian_prod(*peer.lines))[..., 0], reference)
@@ -97,14 +100,12 @@ def _rival(
     return error, lambda: peer.solve(batch.values, *sizes)
 
 
-def row(name: str, rounds: int, share: float, device: str) -> str:
+def row(name: str, rounds: int, share: float, device: str, has_peers: bool) -> str:
     bwler.solve(bwler.problems.poisson(), tol=1e-3)
     batch = BATCHES[name](round(share * (100 if name == "vorticity" else 1000)))
     solutions = _solved(batch, device)
     peak, estimate = peak_bytes(), solutions.error_estimate.max()
-    error, rival = (
-        _rival(PEERS[name], batch, solutions) if name in PEERS else (_alone(batch, solutions), None)
-    )
+    error, rival = _rival(name, batch, solutions) if has_peers else (math.nan, None)
     del solutions
     runs = [lambda: _solved(batch, device), burgers_by_etdrk4, *([rival] if rival else [])]
     times = [[seconds(run) for run in runs] for _ in range(rounds)]
@@ -140,13 +141,15 @@ def main() -> None:
     parser.add_argument("--rounds", type=int, default=3)
     parser.add_argument("--share", type=float, default=1, help="of the usual number of samples")
     parser.add_argument("--device", default="cpu", help="bwler's; the peers run on the CPU")
+    parser.add_argument("--no-peers", action="store_true", help="which leaves out the errors too")
     args = parser.parse_args()
     names = args.names or [*BATCHES, "frozen"]
     print(f"{machine(args.device)}\n")
     print("| Problem | Samples | `tol` | Error | Estimate | Seconds | Y | Peer, s | Ratio | MB |")
     print("|---|--:|--:|--:|--:|--:|--:|--:|--:|--:|")
     for name in (name for name in names if name != "frozen"):
-        print(in_new_process(row, name, args.rounds, args.share, args.device), flush=True)
+        options = args.rounds, args.share, args.device, not args.no_peers
+        print(in_new_process(row, name, *options), flush=True)
     if "frozen" in names:
         print(f"\n{frozen(args.rounds, args.device)}")
 

@@ -43,6 +43,8 @@ class Resident(Tensor):
             cls, held.shape, held.stride(), held.storage_offset(), dtype=held.dtype, device=device
         )
         self.held = held
+        torch._C._set_conj(self, held.is_conj())
+        torch._C._set_neg(self, held.is_neg())
         return self
 
     def __repr__(self):
@@ -88,6 +90,7 @@ class StandIn(TorchDispatchMode):
     def __init__(self):
         super().__init__()
         self.current, self.may_wait, self.most_bytes = 0, True, None
+        self.read_back = 0  # the numbers that have been copied to the host
         self.generators = [torch.Generator().manual_seed(k).get_state() for k in (1, 2)]
 
     def set_device(self, device):
@@ -137,6 +140,8 @@ class StandIn(TorchDispatchMode):
         device = self._device(name, func, args, kwargs)
         if not self.may_wait and self._synchronises(name, func, args, kwargs, device):
             raise RuntimeError(f"{func} would synchronise")
+        if name == "_to_copy" and device == CPU:
+            self.read_back += args[0].numel()
         is_strict = torch.are_deterministic_algorithms_enabled()
         if is_strict and name in _FORBIDDEN and _FORBIDDEN[name](overload, args):
             raise RuntimeError(f"{func} does not have a deterministic implementation")

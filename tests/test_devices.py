@@ -6,12 +6,25 @@ from math import pi
 
 import pytest
 import torch
+from batch_cases import (
+    backwards,
+    bratu,
+    burgers,
+    darcy,
+    heat,
+    heat_round_a_hole,
+    holes,
+    neumann,
+    rod,
+    vortex,
+    wave,
+)
 from oracle import assert_near
 from posing import START, WALLS, equals, error, pose
 from stand_in import CPU, FIRST, KIND, SECOND, stand_in
 
 import bwler
-from bwler import Box, BWLer, Chebyshev, Fourier, Uniform, solve
+from bwler import Box, BWLer, Chebyshev, Fourier, Solver, Uniform, solve
 from bwler.ops import _backend
 from bwler.solver.linear import _memory
 
@@ -301,3 +314,35 @@ def test_galerkins_form_runs_on_a_device(device, is_steady):
     solution = solve(problem, tol=1e-9, device=device, method="galerkin")
     assert solution([[0.5] * len(box.bounds)]).device == device
     assert error(solution, exact) < 1e-9
+
+
+@pytest.mark.parametrize("make", [bratu, darcy, holes, neumann, backwards, rod, heat, wave, vortex])
+def test_a_batch_and_a_frozen_solver_follow_their_parameters(device, make):
+    case = make()
+    values, points = case.values(5, device).requires_grad_(), case.points(device)
+    solver = Solver(case.problem, tol=1e-4)
+    for _ in "checked", "frozen":
+        found = solver(a=values)(points)
+        assert found.device == device
+        assert case.errors(found, values, points).max() < 1e-3
+        slopes = [
+            torch.autograd.grad(x.square().sum(), values)
+            for x in (found, case.truth(values, points))
+        ]
+        assert (slopes[0][0] - slopes[1][0]).norm() < 1e-2 * slopes[1][0].norm()
+        solver.freeze()
+
+
+@pytest.mark.parametrize("make", [bratu, darcy, holes, rod, heat_round_a_hole, wave, burgers])
+def test_no_sample_s_fields_come_to_the_host(gpus, make):
+    """The host sets a group up, and then reads a few numbers for each sample in each step."""
+    case = make()
+    counts = []
+    for copies in 2, 4:
+        before = gpus.read_back
+        values = case.values(3, FIRST).repeat(copies).requires_grad_()
+        solutions = Solver(case.problem, tol=1e-3)(a=values)
+        solutions(case.points(FIRST)[:2]).sum().backward()
+        counts.append(gpus.read_back - before)
+    steps = len(solutions[-1]._values.patches)
+    assert counts[1] - counts[0] < 6 * 12 * (steps + 1)

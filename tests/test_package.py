@@ -67,7 +67,15 @@ def test_a_stale_extension_is_an_error(tmp_path):
 
 
 @pytest.mark.parametrize(
-    "page", ["README.md", "docs/ops.md", "docs/problems.md", "docs/training.md", "docs/data.md"]
+    "page",
+    [
+        "README.md",
+        "docs/ops.md",
+        "docs/problems.md",
+        "docs/batches.md",
+        "docs/training.md",
+        "docs/data.md",
+    ],
 )
 def test_the_code_in_the_docs_prints_what_they_say(page, tmp_path, monkeypatch, capsys):
     monkeypatch.chdir(tmp_path)
@@ -105,6 +113,10 @@ def test_the_inverse_example():
 
 def test_the_reaction_example_learns():
     assert example("learn_a_reaction")["error"] < 0.05
+
+
+def test_the_coefficient_example_learns():
+    assert example("learn_a_coefficient")["error"] < 0.05
 
 
 def test_the_examples_that_write_files(tmp_path, monkeypatch):

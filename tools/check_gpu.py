@@ -128,9 +128,11 @@ def test(session: Session) -> None:
 
 def benchmark(session: Session, device: str) -> None:
     """One at a time. One that runs out of time leaves the rows that it has."""
-    for name in ("uniform", "kernels", "layers"):
-        arguments = [f"benchmarks/{name}.py", "--device", device, "--rounds", "3"]
-        output = session.run(name, [PYTHON, *arguments]).output
+    for name in ("batches", "uniform", "kernels", "layers"):
+        extra = ["--rounds", "1", "--no-peers"] if name == "batches" else ["--rounds", "3"]
+        arguments = [f"benchmarks/{name}.py", "--device", device, *extra]
+        until = (1 + TESTED) / 2 if name == "batches" else 1.0
+        output = session.run(name, [PYTHON, *arguments], until).output
         rows = [line for line in output.splitlines() if line.startswith("|") or ", torch " in line]
         session.tables += [f"## python {' '.join(arguments)}", "", *rows[:1], "", *rows[1:], ""]
 

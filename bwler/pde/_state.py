@@ -94,6 +94,7 @@ class State:
         self._names = wholes(fields)
         self._chain: Chain | None = None
         self._gave_coordinates = self._differentiates = False
+        self._copies = 1  # a batch repeats the points for each sample
 
     def _with(
         self, points: Tensor, compute: Callable[[Term], Tensor], normals: Tensor | None

@@ -1,11 +1,16 @@
 """Problems, solutions and errors travel between processes."""
 
 import math
+import os
 import runpy
+import signal
+import subprocess
+import sys
 from concurrent.futures import ThreadPoolExecutor
 from pathlib import Path
 
 import cloudpickle
+import numpy as np
 import pytest
 import torch
 from posing import LINE, SQUARE, START, STRIP, WALLS, equals, error, laplacian, pose
@@ -86,3 +91,25 @@ def test_solves_on_several_threads():
     with ThreadPoolExecutor(4) as pool:
         found = [solution([0.5]).item() for solution in pool.map(twice, rates)]
     assert found == pytest.approx([*map(bratu_at_the_middle, rates)], rel=1e-10)
+
+
+def test_the_data_set_resumes_after_a_kill(tmp_path):
+    script = EXAMPLE.with_name("data_set.py")
+    command = [sys.executable, script, tmp_path, "--shards", "5", "--samples", "6"]
+    with subprocess.Popen(command, stdout=subprocess.PIPE, start_new_session=True) as first:
+        assert b"5 of 5 shards" in first.stdout.readline()
+        assert b"6 converged" in first.stdout.readline()
+        os.killpg(first.pid, signal.SIGKILL)
+    kept = {path: path.stat().st_mtime_ns for path in tmp_path.glob("*.npz")}
+    (tmp_path / "shard-00004.part").write_bytes(b"cut short")
+    again = subprocess.run(command, capture_output=True, text=True, check=True)
+    assert f"{5 - len(kept)} of 5 shards" in again.stdout
+    assert {path: path.stat().st_mtime_ns for path in kept} == kept
+    assert len(list(tmp_path.glob("*.npz"))) == 5
+    with np.load(tmp_path / "shard-00004.npz") as shard:
+        assert (shard["error_estimate"] <= 1e-5).all()
+        k, p = shard["conductivity"][5], shard["pressure"][5]
+    # Central differences of div(k grad p), away from the corners.
+    along_x = np.diff((k[1:] + k[:-1]) / 2 * np.diff(p, axis=0), axis=0)[:, 1:-1]
+    along_y = np.diff((k[:, 1:] + k[:, :-1]) / 2 * np.diff(p, axis=1), axis=1)[1:-1]
+    assert np.abs(63**2 * (along_x + along_y) + 1)[5:-5, 5:-5].max() < 0.05

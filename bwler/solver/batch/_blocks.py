@@ -187,6 +187,7 @@ class BatchBlock:
             },
         )
         state._time = self._time, read
+        state._copies = copies
         return state
 
     @property

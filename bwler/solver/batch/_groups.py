@@ -131,8 +131,8 @@ class Groups:
         if attempt is None or not attempt.result.status.is_converged:
             return None
         is_adaptive = self._setting.grid is None
-        by_default = max(CLEARLY * NEGLIGIBLE, MARGIN * attempt.result.error)
-        goal = self._setting.least_tol or (by_default if is_adaptive else NO_DIGIT)
+        by_default = max(CLEARLY * NEGLIGIBLE, is_adaptive * MARGIN * attempt.result.error)
+        goal = self._setting.least_tol or by_default
         return Scout(
             attempt.task, attempt.result, self._samples.take(others), goal, is_adaptive, names
         )
@@ -170,6 +170,8 @@ class Groups:
     def _round(self, method: Method, indices: list[int]) -> _Round:
         """It begins with a few samples, and stops as soon as most have missed."""
         found = _Round(indices)
+        takes_any = self._setting.grid is not None and self._setting.tol is None
+        most = NO_DIGIT if takes_any else method.goal
         size = piece_size(method.points, self._samples.device, method.together)
         size = math.ceil(len(indices) / math.ceil(len(indices) / size))
         count = min(size, max(2 * PATIENCE, int(size * method.pilot)))
@@ -179,12 +181,10 @@ class Groups:
             outcome = method.run(self._samples.take(piece))
             outcome = outcome._replace(errors=outcome.errors.cpu())
             errors = outcome.errors.tolist()
-            if places := [i for i, error in enumerate(errors) if error <= method.goal]:
+            if places := [i for i, error in enumerate(errors) if error <= most]:
                 self._accept(method, outcome, piece, places)
             found.served += len(places)
-            found.missed |= {
-                i: x for i, x in zip(piece, errors, strict=True) if not x <= method.goal
-            }
+            found.missed |= {i: x for i, x in zip(piece, errors, strict=True) if not x <= most}
             count = size
         return found
 

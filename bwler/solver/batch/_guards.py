@@ -138,7 +138,7 @@ def densities(mesh: Mesh) -> np.ndarray:
 @functools.lru_cache(maxsize=16)
 def _smoothing(axis: Axis, count: int) -> Tensor:
     """An orthonormal basis `(n, count)` of the smoothest functions on an axis's nodes."""
-    x = (axis.nodes().numpy() - axis.lower) / (axis.upper - axis.lower)
+    x = (axis.nodes(device="cpu").numpy() - axis.lower) / (axis.upper - axis.lower)
     if axis.periodic:
         angles = 2 * np.pi * np.outer(x, np.arange(1, count + 1) // 2)
         table = np.cos(angles - np.pi / 2 * (np.arange(count) % 2))
@@ -173,7 +173,7 @@ class TableGuard:
             nearest = [
                 np.searchsorted((nodes[1:] + nodes[:-1]) / 2, x)
                 for axis, x in columns
-                for nodes in [axis.nodes().numpy()]
+                for nodes in [axis.nodes(device="cpu").numpy()]
             ]
             met = np.unique(np.ravel_multi_index(nearest, parameter.shape))
             self._met = torch.from_numpy(met).to(device)

@@ -17,7 +17,6 @@ from bwler.solver._thresholds import (
     SAMPLES,
     TINY,
     TWO_DIGITS,
-    UNRESOLVED,
 )
 from bwler.solver.adapt._level import Level
 from bwler.solver.batch._gmres import norms
@@ -157,18 +156,17 @@ class SteadyMethod(Method):
         return finer
 
     def _may_be_singular(self, linear: Linearised) -> Tensor:
-        """Solves for a smooth function, unless the operator is the shared one or a diffusion."""
+        """Solves for a random function, unless the operator is the shared one or a diffusion."""
         plan = self._coarse
         pairs = zip(linear.outputs, plan.reference, strict=True)
         same_cells, *same_walls = (have_same_slopes(*pair) for pair in pairs)
         is_weak = isinstance(plan.grid, Galerkin) and plan.grid.form.is_weak
         if all(same_walls) and (same_cells or (is_weak and _is_diffusion(linear.outputs[0]))):
             return linear.misfit.new_zeros(len(linear.misfit), dtype=torch.bool)
-        noise = np.random.default_rng(0).normal(size=(1, 1, linear.values.shape[-1]))
-        rows = linear.values.new_tensor(noise) / plan.weights
-        probe = linear.equations.inverse(rows).expand_as(linear.misfit)
+        noise = np.random.default_rng(0).normal(1.0, size=linear.misfit.shape[1])
+        probe = linear.misfit.new_tensor(noise).expand_as(linear.misfit)
         x, is_solved = linear.solve(probe, ROUGH)
-        return ~(is_solved & (norms(x) * UNRESOLVED / MARGIN**2 < norms(probe)))
+        return ~(is_solved & (norms(x) < MARGIN**2 * norms(probe)))
 
     def _contradicts(self, linear: Linearised, z: Tensor, step: Tensor) -> tuple[Tensor, Tensor]:
         """What P ignores of the rows: whether more nodes leave it as it is, and a least error."""
@@ -197,7 +195,7 @@ class SteadyMethod(Method):
             contrast = (sizes.amax(2) / sizes.amin(2))[0].nan_to_num(1)
             power = 4 * (4 / math.pi * contrast.rsqrt().atan()).clamp(TWO_DIGITS, 1 / 2)
         gain = math.sqrt(SAFETY) * (1 - (coarse.mesh.counts / fine.mesh.counts).max() ** power)
-        return torch.as_tensor(1 / gain).clamp(1)
+        return (1 / gain).clamp(1) if isinstance(gain, Tensor) else max(1 / gain, 1)
 
     def _is_rough(self, samples: Samples, z: Tensor) -> Tensor:
         fine = self._fine
@@ -212,13 +210,19 @@ class SteadyMethod(Method):
     def _ripple(self, given: Samples, linear: Linearised, z: Tensor) -> Tensor:
         """The mean squares of what the splines' ripples add to the fields.
 
-        The points alias them to all the modes, but only the upper half are about as short as they.
+        The points alias them to all the modes. But the lower half of a cell's modes are smoother
+        than a ripple, unless the cell has few knots.
         """
         fine = self._fine
         mesh = fine.grid.mesh
         outputs = fine.rows.outputs(linear.equations.argument(z), given, [0.0], has_slopes=False)
         change = linear.roughly(linear.equations.inverse(fine.rows.values(outputs) - linear.values))
-        is_low = mesh.within((mesh.counts + 1) // 2)[mesh.within(mesh.counts)]
+        low = (mesh.counts + 1) // 2
+        for name in self._coarse.details:
+            for k, axis in given.parameters[name].axes.items():
+                knots = axis.n * mesh.extents[:, k] / (axis.upper - axis.lower)
+                low[:, k] = np.minimum(low[:, k], knots // 2)
+        is_low = mesh.within(low)[mesh.within(mesh.counts)]
         coeffs = fine.unknowns.coefficients(fine.fields(change))
         return fine.unknowns.squares_of(coeffs * coeffs.new_tensor(~is_low))
 

@@ -53,7 +53,7 @@ def as_polynomials(parameters: Mapping[str, Parameter], domain: Domain) -> dict[
 @functools.lru_cache(maxsize=8)
 def _projection(axis: Uniform, device: torch.device) -> Tensor:
     """From a spline's values to those of the quintic on its nodes that is nearest in L2."""
-    x, weights = map(torch.from_numpy, gauss_rule(6, axis.nodes().numpy()))
+    x, weights = map(torch.from_numpy, gauss_rule(6, axis.nodes(device="cpu").numpy()))
     own, quintic = (ops.bary_basis(x, along) for along in (axis, replace(axis, degree=5)))
     tests = quintic.T * weights
     return torch.linalg.solve(tests @ quintic, tests @ own).to(device)

@@ -10,7 +10,7 @@ divided out, by scaling the nodes' values with its root (Concus and Golub, 1973)
 import functools
 import math
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import numpy as np
 import torch
@@ -233,7 +233,7 @@ class Diagonalised:
             sum((x * rate**order for order, x in enumerate(field.masses, 1)), field.diagonal)
             for field in self._fields
         ]
-        return torch.cat([torch.as_tensor(x) for x in by_field], -1)
+        return torch.cat(cast(list[Tensor], by_field), -1)
 
     def _by_field(self, x: Tensor, transform: Callable[[_Field, Tensor], Tensor]) -> Tensor:
         parts = [

@@ -65,6 +65,10 @@ def _forward(state: State, diffusion: Diffusion, k: int, flux: Tensor) -> Tensor
     return flux - 2 * is_backward * slope * gradient
 
 
+def _varies(rows: Tensor) -> bool:
+    return bool(((rows - rows[:, :1]).abs() > 0).any())
+
+
 class Split(NamedTuple):
     """An equation, and how it splits.
 
@@ -87,21 +91,21 @@ class Split(NamedTuple):
         chain.leave_out(steps, order=2)
         sources = self.equation(state)
         parts = divergences(chain, space, steps)
-        fluxes = [self._flux(source, parts, space) for source in sources]
+        fluxes = [self._flux(source, parts, state) for source in sources]
         for diffusion in self.diffusions:
             along = zip(space, fluxes[diffusion.output], strict=True)
             fluxes[diffusion.output] = [_forward(state, diffusion, *pair) for pair in along]
         return sources, fluxes
 
-    def _flux(self, output: Tensor, parts: list[Divergence], space: Sequence[int]) -> list[Tensor]:
+    def _flux(self, output: Tensor, parts: list[Divergence], state: State) -> list[Tensor]:
         flux: dict[int, Tensor] = {}
         for slope, part in zip(slopes(output, [x.value for x in parts]), parts, strict=True):
             if slope is None:
                 continue
-            if self.is_constant and ((slope - slope[:1]).abs() > 0).any():
+            if self.is_constant and _varies(slope.reshape(state._copies, -1)):
                 raise UnsuitedError(
                     f"in {self.equation.label}, a factor outside a derivative changes abruptly"
                 )
             for k, inner in part.fluxes.items():
                 flux[k] = flux[k] + slope * inner if k in flux else slope * inner
-        return [flux[k] if k in flux else torch.zeros_like(output) for k in space]
+        return [flux[k] if k in flux else torch.zeros_like(output) for k in state._domain.space]
