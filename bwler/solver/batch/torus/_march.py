@@ -229,7 +229,7 @@ class March:
         pace, grid = self._pace, self._grids.on(self._counts, False).grid
         modal, other = self._modal(self._counts, False), self._modal(self._twin_counts, True)
         by_term = torch.stack([grid.squares(modal.fields(x)) for x in series])
-        after = (by_term[i:].sum(0) for i in range(len(by_term)))
+        after = [by_term[i:].sum(0) for i in range(len(by_term))]
         shares = torch.stack([self._relative(x, sizes) for x in after]).where(pace.is_alive, 0)
         terms = max(int((shares.amax(1) > 1 / MARGIN).sum()), 1)
         at = sizes.new_tensor(chebvander(np.linspace(-1, 1, self.twin_steps + 1), len(series) - 1))
