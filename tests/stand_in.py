@@ -140,8 +140,7 @@ class StandIn(TorchDispatchMode):
         device = self._device(name, func, args, kwargs)
         if not self.may_wait and self._synchronises(name, func, args, kwargs, device):
             raise RuntimeError(f"{func} would synchronise")
-        if name == "_to_copy" and device == CPU:
-            self.read_back += args[0].numel()
+        self.read_back += _copied_to_host(name, args, device)
         is_strict = torch.are_deterministic_algorithms_enabled()
         if is_strict and name in _FORBIDDEN and _FORBIDDEN[name](overload, args):
             raise RuntimeError(f"{func} does not have a deterministic implementation")
@@ -170,6 +169,10 @@ class StandIn(TorchDispatchMode):
             return Resident(x, device)
 
         return tree_map(wrap, result)
+
+
+def _copied_to_host(name, args, device):
+    return args[0].numel() if name == "_to_copy" and device == CPU else 0
 
 
 def _follow_shape(tensor):

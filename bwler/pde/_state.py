@@ -305,7 +305,7 @@ class State:
     def _offer(self) -> str:
         coordinates = f"the coordinates are {', '.join(self._domain.names)}"
         if not self._fields:
-            return f"here {coordinates}, and there are no fields"
+            return f"here {coordinates}, and there are no fields or parameters"
         example = f"{next(iter(self._names))}_{self._domain.names[-1]}"
         return (
             f"{coordinates}, the fields are {', '.join(self._names)}, and derivatives are "

@@ -50,17 +50,19 @@ def compiled(
 
 
 def given_parameters(problem: Problem, values: Mapping[str, Any]) -> dict[str, Parameter]:
-    """All the problem's parameters, with a call's values where it gives some."""
+    """Copies of all the problem's parameters, with a call's values where it gives some."""
     system = problem._system
     if others := [name for name in values if name not in system.parameters]:
         raise TypeError(
             f"the problem has no parameter {others[0]!r}; it has "
             f"{', '.join(system.parameters) or 'none'}. Declare one with problem.parameter"
         )
+    wants_graph = torch.is_grad_enabled()
     given = {
         name: system.parameters[name].given(x, system.is_complex) for name, x in values.items()
     }
-    return system.parameters | given
+    with torch.inference_mode(False), torch.set_grad_enabled(wants_graph):
+        return {name: x.holding(x.value.clone()) for name, x in (system.parameters | given).items()}
 
 
 def with_tolerances(system: System, tol: Tolerance) -> tuple[System, float | None]:

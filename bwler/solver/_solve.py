@@ -21,7 +21,7 @@ from bwler.solver._posing import (
     work_for,
 )
 from bwler.solver._single import Setting, Single, check_call
-from bwler.solver.batch._frozen import Discrete, Frozen
+from bwler.solver.batch._frozen import Discrete, Frozen, doubt_about
 from bwler.solver.batch._groups import Groups
 from bwler.solver.batch._ledger import Ledger, named
 from bwler.solver.batch._samples import Samples
@@ -63,7 +63,7 @@ class Solver(nn.Module):
         self._is_strict = strict
         self._single = Single()
         self._scouts = Single()
-        self._discrete: Discrete | None = None
+        self._discretes: list[Discrete] = []
         self._frozen: Frozen | None = None
         self._has_device = device is not None
         # It follows `to()`. A tensor's device has an index, so a cache for it stays with one GPU.
@@ -87,17 +87,21 @@ class Solver(nn.Module):
         """Fixes the discretisation of the last call that converged, with its time steps.
 
         Later calls neither search nor estimate, and their status is "unchecked". After a batch, it
-        is the largest that any sample had. `freeze(False)` undoes it. It returns the solver.
+        is the largest that any sample had, with a warning if that serves others badly.
+        `freeze(False)` undoes it. It returns the solver.
         """
-        if mode and self._discrete is None:
+        if mode and not self._discretes:
             raise RuntimeError(
                 "there is no discretisation to freeze. Call the solver once first, on a problem "
-                "that fits no data or unknowns"
+                "that has no observations and no unknowns"
             )
         if not mode:
             self._frozen = None
-        elif self._frozen is None and self._discrete is not None:
-            self._frozen = Frozen(self._discrete, self._setting)
+        elif self._frozen is None:
+            largest, *others = self._discretes
+            if doubt := doubt_about(largest, others, self._setting):
+                warnings.warn(doubt, stacklevel=2)
+            self._frozen = Frozen(largest, self._setting)
         return self
 
     def _solve(
@@ -133,7 +137,7 @@ class Solver(nn.Module):
             self._interrupted(solution, stacklevel + 1)
         elif result.status.is_converged:
             if not (task.system.observations or task.system.unknowns):
-                self._discrete = Discrete.of(task.system, result)
+                self._discretes = [Discrete.of(task.system, result)]
             is_adaptive = setting.grid is None
             for doubt in doubts_about(
                 task.system, result, solution, setting.least_tol, is_adaptive
@@ -154,7 +158,7 @@ class Solver(nn.Module):
         groups = Groups(setting, ledger, initial, self._scouts)
         with torch.inference_mode(False):
             groups.without_a_scout()
-        self._discrete = groups.discrete or self._discrete
+        self._discretes = groups.discretes or self._discretes
         return None if ledger.pending else ledger.solutions()[0]
 
     def _many(
@@ -172,7 +176,7 @@ class Solver(nn.Module):
         else:
             groups = Groups(setting, ledger, initial, self._scouts)
             groups.solve()
-            self._discrete = groups.discrete or self._discrete
+            self._discretes = groups.discretes or self._discretes
         found = ledger.solutions() if samples.batches else ledger.solutions()[0]
         if ledger.is_interrupted:
             self._interrupted(found, stacklevel + 1)

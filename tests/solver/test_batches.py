@@ -292,6 +292,7 @@ def test_a_fit_for_each_sample():
     problem.observe([0.5], [1.0])
     solutions = Solver(problem, tol=1e-8)(a=[1, 2, 3])
     assert [one.unknowns["load"] for one in solutions] == pytest.approx([8, 16, 24])
+    assert solutions.to_xarray(3)["load"].values == pytest.approx([8, 16, 24])
 
 
 def test_a_given_grid_an_unbounded_axis_and_no_tol():
@@ -376,3 +377,23 @@ def test_gmres_solves_each_sample_s_own_system(count, n, seed):
     assert is_solved.tolist() == [i != 2 for i in range(count)]
     exact = torch.linalg.solve(matrices, b)
     assert ((x - exact).norm(dim=1) <= 1e-10 * exact.norm(dim=1))[is_solved].all()
+
+
+@pytest.mark.parametrize(
+    "read", [lambda a: a[0], torch.mean, torch.max, lambda a: 2.0 if (a > 1.5).any() else 1.0]
+)
+def test_a_number_that_is_read_as_a_whole_is_each_sample_s_own(read):
+    values = torch.linspace(1, 2, 6, dtype=torch.float64)
+    exact = [float(read(a[None])) for a in values]
+    solver = Solver(posed(LINE, lambda s: s.u_xx + 8 * read(s.a), HELD), tol=1e-8)
+    assert solver(a=values)([0.5]).flatten().tolist() == pytest.approx(exact)
+    assert solver.freeze()(a=values)([0.5]).flatten().tolist() == pytest.approx(exact)
+    solutions = Solver(posed(LINE, lambda s: s.u_xx + 12, HELD), tol=1e-8)(a=values)
+    assert solutions.integrate(lambda s: s.u * read(s.a)).tolist() == pytest.approx(exact)
+
+
+def test_a_buffer_of_values_may_be_used_again():
+    values = torch.linspace(1, 2, 6, dtype=torch.float64)
+    solutions = Solver(posed(LINE, lambda s: s.a * s.u_xx + 12, HELD), tol=1e-8)(a=values)
+    values.mul_(10)
+    assert solutions.integrate(lambda s: s.a * s.u).tolist() == pytest.approx([1] * 6)

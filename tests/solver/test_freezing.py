@@ -4,6 +4,7 @@ import copy
 import math
 
 import cloudpickle
+import numpy as np
 import pytest
 import torch
 from batch_cases import CASES, LINE, SQUARE, bratu, posed, rod
@@ -165,3 +166,38 @@ def test_misuse_is_refused():
     problem.condition(lambda s: s.u, on=LINE.face(x=0))
     with pytest.raises(ValueError, match="gained an equation or a condition"):
         solver()
+
+
+def test_it_warns_if_one_mesh_cannot_serve_the_batch():
+    """The layer is at the left wall in half of the samples, and at the right in the others."""
+    problem = posed(LINE, lambda s: s.u_xx - s.a * s.u_x, (lambda s: s.u - s.x, LINE.boundary))
+    solver = Solver(problem, tol=1e-8)
+    solver(a=np.linspace(-2000, 2000, 10))
+    with pytest.warns(UserWarning, match="needed different meshes"):
+        solver.freeze()
+
+
+def test_it_has_a_graph_only_once_something_requires_one():
+    load = torch.ones((), dtype=torch.float64)
+    problem = posed(LINE, lambda s: s.a * s.u_xx + 8 * load, (lambda s: s.u, LINE.boundary))
+    solver = Solver(problem, tol=1e-8)
+    solver(a=1.0)
+    assert not solver.freeze()(a=2.0)([0.5]).requires_grad
+    load.requires_grad_()
+    solver(a=2.0)([0.5]).backward()
+    assert load.grad.item() == pytest.approx(0.5)
+
+
+def test_gradients_across_four_decades_of_a_conductivity():
+    """At the centre, u is 1 / (4 a) and terms without a."""
+    disc, core = bwler.Ball((0, 0), 1), bwler.Ball((0, 0), 0.5)
+
+    def equation(s):
+        return s.div(torch.where(s.inside(core), s.a, 1.0) * s.grad(s.u)) + 4
+
+    wall = (lambda s: s.u_n + s.u / s.a.detach(), disc.boundary)
+    solver = Solver(posed(bwler.Box(x=(-1, 1), y=(-1, 1)) & disc, equation, wall), tol=1e-7)
+    values = torch.logspace(-2, 2, 8, dtype=torch.float64).requires_grad_()
+    solver(a=values.detach())
+    solver.freeze()(a=values)([[0.0, 0.0]]).sum().backward()
+    torch.testing.assert_close(values.grad, -1 / 4 / values.detach() ** 2, rtol=1e-4, atol=0)

@@ -8,12 +8,14 @@ from typing import Any, NamedTuple
 import torch
 
 from bwler.geometry._shapes import Face
+from bwler.pde._mixing import mixing_among
 from bwler.pde._parameters import Parameter
+from bwler.pde._shortcuts import has_own_graph
 from bwler.pde._system import System
 from bwler.solver._finishing import finished
 from bwler.solver._posing import in_chart
 from bwler.solver._single import Setting
-from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, UNRESOLVED
+from bwler.solver._thresholds import HALF_DIGITS, MARGIN, NEGLIGIBLE, TINY, UNRESOLVED
 from bwler.solver.adapt._level import LevelFields
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._ledger import Ledger
@@ -21,10 +23,12 @@ from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._samples import Samples, piece_size, pieces
 from bwler.solver.batch._stages import SteppedPlan
 from bwler.solver.batch._steady import SteadyPlan
+from bwler.solver.discretise._quadrature import Pieces
 from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.schemes._choice import discretise
+from bwler.solver.solution._cubature import in_cells
 from bwler.solver.solution._result import Result
 from bwler.solver.time._outflow import without_conditions_on
 from bwler.solver.time._record import SteppedFields
@@ -100,6 +104,7 @@ class Frozen:
         self._discrete = discrete
         self._residuals = len(setting.problem._system.residuals)
         self._built: _Built | None = None
+        self._captures_a_graph = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": None}
@@ -200,6 +205,15 @@ class Frozen:
         else:
             ledger.give_up([index], setting.problem._system, _stalled())
 
+    def _has_graph(self, system: System, samples: Samples) -> bool:
+        """Once a residual is seen to capture a graph, it is not asked again."""
+        if self._captures_a_graph or any(
+            x.value.requires_grad for x in samples.parameters.values()
+        ):
+            return True
+        self._captures_a_graph = has_own_graph(replace(system, parameters=samples.one(0)))
+        return self._captures_a_graph
+
     def solve(self, setting: Setting, ledger: Ledger, initial: Guess | None) -> None:
         samples, system = ledger.samples, setting.problem._system
         if len(system.residuals) != self._residuals:
@@ -207,13 +221,17 @@ class Frozen:
                 "the problem has gained an equation or a condition since the Solver was frozen. "
                 f"{_REMEDY}"
             )
-        wants_graph = torch.is_grad_enabled()
+        wants_graph = torch.is_grad_enabled() and self._has_graph(system, samples)
         try:
             with torch.inference_mode(False), torch.set_grad_enabled(wants_graph):
                 if initial is not None:
                     self._start_from(initial, self._build(setting, samples.device).task)
                 plan = self._build(setting, samples.device).plan
                 size = piece_size(plan.points, samples.device) if plan else len(samples)
+                if mixing_among(
+                    replace(system, parameters={**samples.parameters}), system.residuals
+                ):
+                    size = 1
                 for piece in pieces(range(len(samples)), size):
                     self._together(setting, ledger, piece)
                 for index in ledger.pending:
@@ -225,3 +243,34 @@ class Frozen:
                         ledger.give_up([index], system, Status("invalid", str(fault)))
         finally:
             ledger.close()
+
+
+def _gap(frozen: Frozen, other: Discrete, setting: Setting) -> float:
+    """The relative error of a frozen solve for another discretisation's sample, at its end."""
+    known = other.patches[-1]
+    mesh = known.mesh
+    ledger = Ledger(Samples.on(known.coeffs.device, other.parameters), False)
+    frozen.solve(setting, ledger, None)
+    rule = in_cells(mesh, Pieces.whole(mesh), mesh.counts)
+    x, weights = (known.coeffs.new_tensor(part) for part in rule[:2])
+    weights = weights * mesh.domain.clear_of_shapes(x)
+    values = (0,) * len(mesh.bases)
+    own, found = known(x, values), ledger.solutions()[0]._values.unchecked(x, values)
+    squares = [weights.abs() @ part.square().sum(1) for part in (found - own, own)]
+    return (squares[0] / squares[1].clamp(TINY)).sqrt().nan_to_num(math.inf).item()
+
+
+@torch.no_grad()
+def doubt_about(largest: Discrete, others: Sequence[Discrete], setting: Setting) -> str | None:
+    """Tries it on some other samples of its batch. With a given grid, the mesh is no choice."""
+    if setting.grid is not None:
+        return None
+    frozen = Frozen(largest, setting)
+    worst = max((_gap(frozen, other, setting) for other in others), default=0.0)
+    if worst <= MARGIN * (setting.least_tol or HALF_DIGITS):
+        return None
+    return (
+        f"the samples of the last batch needed different meshes, and on the frozen one some have "
+        f"an error of {worst:.0e}. Give a grid that resolves them all, or freeze a Solver for each "
+        "kind of sample."
+    )

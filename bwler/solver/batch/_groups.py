@@ -9,6 +9,7 @@ from functools import partial
 
 import torch
 
+from bwler.pde._mixing import mixing_among
 from bwler.pde._parameters import Parameter
 from bwler.pde._shortcuts import has_own_graph
 from bwler.solver._finishing import doubts_about
@@ -49,7 +50,7 @@ class Groups:
         scouts: It solves for the groups' meshes, and may keep them from an earlier call.
 
     Attributes:
-        discrete: The largest discretisation that has served, for `Solver.freeze`.
+        discretes: For `Solver.freeze`, the largest discretisation that has served, and a few more.
     """
 
     def __init__(
@@ -67,7 +68,7 @@ class Groups:
         self._tries: Counter[int] = Counter()
         self._reason = "there are too few samples"
         self._faults: dict[int, Exception] = {}
-        self.discrete: Discrete | None = None
+        self.discretes: list[Discrete] = []
 
     def _within_budget(self) -> Setting:
         if (budget := self._setting.budget) is None:
@@ -77,8 +78,11 @@ class Groups:
         return replace(self._setting, budget=budget - self._ledger.seconds)
 
     def _keep(self, discrete: Discrete) -> None:
-        if self.discrete is None or discrete.size > self.discrete.size:
-            self.discrete = discrete
+        kept = self.discretes
+        kept.append(discrete)
+        if discrete.size > kept[0].size:
+            kept[0], kept[-1] = discrete, kept[0]
+        del kept[PATIENCE:-PATIENCE]
 
     # One sample at a time.
 
@@ -249,6 +253,10 @@ class Groups:
             self._alone(index, "it is not finite")
         for index in self._open() if self._is_fit else ():
             self._alone(index, "it fits data")
+        system = replace(self._setting.problem._system, parameters={**self._samples.parameters})
+        if mixing := mixing_among(system, system.residuals):
+            for index in self._open():
+                self._alone(index, f"{mixing.label} does not read a parameter point by point")
         self.without_a_scout()
         pause = 0
         while pending := self._open():

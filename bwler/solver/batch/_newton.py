@@ -164,6 +164,8 @@ class _Change(torch.autograd.Function):
             raise NotImplementedError(SECOND_TIME)
         multipliers, is_solved = ctx.linear.solve(grad, ctx.accuracy, is_transposed=True)
         is_finite = norms(grad).isfinite()
+        if not (is_solved | ~is_finite).all():  # rounding may stop it, as it may Newton's method
+            is_solved |= ctx.linear.solve(grad, HALF_DIGITS, is_transposed=True)[1]
         if not (is_solved | ~is_finite).all():
             raise ArithmeticError(
                 "the adjoint of a sample does not converge, since its operator is far from the "

@@ -68,7 +68,8 @@ class BatchRows:
     def outputs(
         self, z: Tensor, samples: Samples, times: Sequence[float], has_slopes: bool = True
     ) -> list[Outputs]:
-        cells = self.unknowns.in_cells(z)
+        is_zero = not (z.requires_grad or z[..., 0, :, :].any() or z.any())
+        cells = self.unknowns.in_cells(z[..., :1, :, :] if is_zero else z)
         found = []
         for one in self.blocks:
             terms = self.terms(one.block.points, cells)

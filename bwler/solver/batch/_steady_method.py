@@ -242,8 +242,8 @@ class SteadyMethod(Method):
         better = fine.unknowns.coefficients(fine.fields(z - step))
         sizes = self._yardstick.sizes(fine.unknowns.squares_of(better))
         change = fine.unknowns.squares_of(better - found)
-        if coarse.details:
-            change += self._ripple(given, linear, z)
+        if coarse.details:  # the ripple is measured whole, and so needs less of a margin
+            change += self._ripple(given, linear, z) / SAFETY
         errors = (SAFETY * saturation * self._yardstick.relative(change, sizes)).maximum(least)
         errors = errors.where(~self._is_rough(given, z), math.inf)
         is_sound = is_solved & is_corrected & ~is_contradiction

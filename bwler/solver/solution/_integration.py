@@ -16,6 +16,8 @@ from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Face, Place, Primitive, Shape, crossings_of, fixed
 from bwler.pde._inspection import inspected
 from bwler.pde._jumps import constant_terms
+from bwler.pde._mixing import mixing_among
+from bwler.pde._parameters import Parameter
 from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Function, Residual
 from bwler.pde._shortcuts import example_points, with_field_triggers
@@ -86,12 +88,15 @@ class CannotShareError(Exception):
     """The samples of a group need a rule each."""
 
 
-def _check_shared(system: System, residual: Residual, cubature_type: type[Cubature]) -> None:
+def _check_shared(
+    system: System, residual: Residual, cubature_type: type[Cubature], batch: dict[str, Parameter]
+) -> None:
     """An integrand with a trigger may have its features elsewhere in each sample."""
     face, points, normals = example_points(system, residual)
     with torch.no_grad(), Recorder(len(points), reads_tables=False) as recorder:
         residual(system.state(face, points, constant_terms(points, 0.5), normals))
-    if recorder.kinds or cubature_type is not Cubature:
+    mixes = mixing_among(replace(system, parameters=batch), [residual]) is not None
+    if mixes or recorder.kinds or cubature_type is not Cubature:
         raise CannotShareError
 
 
@@ -280,7 +285,7 @@ def integrate(
     system, residual = _posed(replace(system, parameters=mixed), integrand, support)
     cubature_type = UnboundedCubature if domain.stretches else Cubature
     if samples is not None:
-        _check_shared(system, residual, cubature_type)
+        _check_shared(system, residual, cubature_type, parameters)
     with torch.no_grad():
         mesh = _cells(fields, system, support.at, error)
         if not support.contour:

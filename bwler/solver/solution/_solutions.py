@@ -5,7 +5,7 @@ from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from pathlib import Path
-from typing import Any, NamedTuple, overload
+from typing import Any, NamedTuple, SupportsIndex, overload
 
 import numpy as np
 import torch
@@ -82,6 +82,8 @@ class Solutions(Sequence[Solution]):
     def __getitem__(self, index: slice) -> "Solutions": ...
 
     def __getitem__(self, index: int | slice) -> "Solution | Solutions":
+        if not isinstance(index, slice | SupportsIndex):
+            raise TypeError(f"Solutions takes one index or a slice, not a {type(index).__name__}")
         if not isinstance(index, slice):
             group, place = self._places[index]
             return group.part([place], [0]).shared._alone()
@@ -141,10 +143,16 @@ class Solutions(Sequence[Solution]):
 
         values = self._joined(of_group).transpose(0, 1).numpy()
         axes = {name: x.numpy() for name, x in zip(domain.names, coords, strict=True)}
+        unknowns = [split(group.shared.unknowns) for group, _ in self._places]
+        notes = {
+            name: np.array([own.get(name, math.nan) for own in unknowns])
+            for name in max(unknowns, key=len)
+        }
         return (
             {"sample": np.arange(len(self), dtype=np.int32), **axes},
             joined(dict(zip(first._parts, values, strict=True))),
-            {"status": np.array(self.status), "error_estimate": self.error_estimate.numpy()},
+            {"status": np.array(self.status), "error_estimate": self.error_estimate.numpy()}
+            | notes,
         )
 
     def export(
@@ -156,7 +164,7 @@ class Solutions(Sequence[Solution]):
     ) -> None:
         """Writes one file as `Solution.export` does, with a first axis `sample`.
 
-        A .npz or .nc file also has each sample's `status` and `error_estimate`.
+        A .npz or .nc file also has each sample's `status`, `error_estimate` and unknowns.
         """
         coords, fields, notes = self._on_grid(counts, at)
         keeps_complex = Path(path).suffix.lower() == ".npz"
