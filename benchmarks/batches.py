@@ -73,7 +73,8 @@ def _worst(found: Tensor, reference: Tensor) -> float:
 
 
 def _solved(batch: Batch, device: str) -> bwler.Solutions:
-    return bwler.Solver(batch.problem, tol=batch.tol, progress=False)(a=batch.values.to(device))
+    solver = bwler.Solver(batch.problem, tol=batch.tol, strict=False, progress=False)
+    return solver(a=batch.values.to(device))
 
 
 def _alone(batch: Batch, solutions: bwler.Solutions) -> float:

@@ -1,6 +1,7 @@
 """Splits a batch into groups that share a discretisation, and solves the rest one at a time."""
 
 import math
+import mmap
 import statistics
 from collections import Counter
 from collections.abc import Callable, Sequence
@@ -8,6 +9,7 @@ from dataclasses import dataclass, field, replace
 from functools import partial
 
 import torch
+from torch import Tensor
 
 from bwler.pde._mixing import mixing_among
 from bwler.pde._parameters import Parameter
@@ -149,7 +151,9 @@ class Groups:
         plan, patches, errors = outcome
         assert plan is not None
         indices = [piece[place] for place in places]
-        patches = chosen(patches, len(piece), places)
+        patches = [
+            replace(x, coeffs=_off_heap(x.coeffs)) for x in chosen(patches, len(piece), places)
+        ]
         own = replace(method.system, parameters=self._samples.one(indices[0]))
         self._keep(Discrete.of_plan(own, plan, chosen(patches, len(places), [0])))
         if self._posed is not None:
@@ -290,6 +294,17 @@ class Groups:
             ledger.give_up([index], system, Status("invalid", str(fault)))
         if status is not None:
             ledger.give_up(ledger.pending, system, status)
+
+
+def _off_heap(x: Tensor) -> Tensor:
+    """Kept among the pieces' work arrays, results would fragment the heap to twice their size."""
+    if not x.is_cpu or x.nbytes < 2**20:
+        return x
+    return (
+        torch.frombuffer(mmap.mmap(-1, x.nbytes, access=mmap.ACCESS_COPY), dtype=x.dtype)
+        .view(x.shape)
+        .copy_(x)
+    )
 
 
 def _patience(excess: float) -> int:
