@@ -256,3 +256,8 @@ def test_those_slopes_have_derivatives_of_their_own():
     values = Chebyshev(24).nodes().sin().requires_grad_()
     (slopes,) = torch.autograd.grad(bary_interp(values, x).sum(), x, create_graph=True)
     assert_near(torch.autograd.grad(slopes.sum(), x)[0], -x.sin(), 1e-11)
+
+
+def test_a_workspace_that_is_too_small_is_replaced(monkeypatch):
+    monkeypatch.setattr(_products._kept, "memory", torch.empty(8, dtype=torch.uint8), raising=False)
+    assert _products._workspace(torch.ones(1), (4, 500)).shape == (4, 500)
