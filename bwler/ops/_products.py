@@ -29,7 +29,7 @@ def _workspace(like: Tensor, shape: tuple[int, ...]) -> Tensor:
     size = math.prod(shape) * like.itemsize
     if not like.is_cpu or size > 8 * _PIECE:
         return like.new_empty(shape)
-    if len(getattr(_kept, "memory", ())) < size:
+    if not hasattr(_kept, "memory") or len(_kept.memory) < size:
         with torch.inference_mode(False):
             _kept.memory = like.new_empty(8 * _PIECE, dtype=torch.uint8)
     return _kept.memory[:size].view(like.dtype).view(shape)
