@@ -1,7 +1,8 @@
 """Whether the solver's verdicts and error estimates can be trusted, on a broad family of problems.
 
 Seeds below 400,000 are for tuning the solver. Published figures come from the seeds that start at
-400,000, which are the default, and on which nothing may be tuned.
+400,000, which are the default, and on which nothing may be tuned. With --gradients, it tries the
+gradients of solves in place of their values.
 """
 
 import argparse
@@ -11,10 +12,11 @@ import math
 import multiprocessing
 import statistics
 import time
-from collections.abc import Iterator, Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Iterator, Sequence
+from typing import Any, NamedTuple
 
 import families
+import gradients
 import numpy as np
 import torch
 from adaptive_problems import Case
@@ -165,8 +167,7 @@ def report(outcomes: Sequence[Outcome]) -> str:
     return "\n".join(lines)
 
 
-def _outcomes(seeds: Sequence[int], jobs: int, budget: float | None) -> Iterator[Outcome]:
-    run = functools.partial(outcome, budget=budget)
+def _outcomes(run: Callable[[int], Any], seeds: Sequence[int], jobs: int) -> Iterator[Any]:
     if jobs == 1:
         torch.set_num_threads(1)
         yield from map(run, seeds)
@@ -175,22 +176,24 @@ def _outcomes(seeds: Sequence[int], jobs: int, budget: float | None) -> Iterator
         yield from pool.imap_unordered(run, seeds)
 
 
-def _is_of_kind(seed: int, names: Sequence[str] | None) -> bool:
-    kind, variant = families.variant_of(seed)
+def _is_of_kind(family: Any, seed: int, names: Sequence[str] | None) -> bool:
+    kind, variant = family.variant_of(seed)
     return not names or kind in names or variant.__name__ in names
 
 
 def _arguments() -> argparse.Namespace:
-    variants = [variant.__name__ for group in families.KINDS.values() for variant in group]
+    kinds = [*families.KINDS.items(), *gradients.KINDS.items()]
+    names = [x for kind, group in kinds for x in (kind, *(variant.__name__ for variant in group))]
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("count", type=int, nargs="?", default=1000, help="of problems")
+    parser.add_argument("--gradients", action="store_true", help="try gradients, not values")
     parser.add_argument("--first-seed", type=int, default=FIRST_PUBLISHED_SEED)
     selection = parser.add_mutually_exclusive_group()
     selection.add_argument("--seeds", type=int, nargs="+", help="run these, and list each one")
     selection.add_argument(
         "--kind",
         nargs="+",
-        choices=[*families.KINDS, *variants],
+        choices=[*dict.fromkeys(names)],
         metavar="KIND",
         help="skip the seeds of other kinds or variants: %(choices)s",
     )
@@ -200,20 +203,27 @@ def _arguments() -> argparse.Namespace:
     args = parser.parse_args()
     if min(args.count, args.jobs) < 1 or min(args.seeds or [args.first_seed]) < 0:
         parser.error("the count and the jobs must be positive, and no seed negative")
+    family = gradients if args.gradients else families
+    if not any(_is_of_kind(family, seed, args.kind) for seed in range(1000)):
+        parser.error(
+            f"{args.kind} is only found {'without' if args.gradients else 'with'} --gradients"
+        )
     return args
 
 
 def main() -> None:
     args = _arguments()
-    candidates = (seed for seed in itertools.count(args.first_seed) if _is_of_kind(seed, args.kind))
+    family = gradients if args.gradients else families
+    run = gradients.outcome if args.gradients else functools.partial(outcome, budget=args.budget)
+    candidates = (x for x in itertools.count(args.first_seed) if _is_of_kind(family, x, args.kind))
     seeds = args.seeds or list(itertools.islice(candidates, args.count))
     print(f"{machine()}\n")
     outcomes = []
-    for result in _outcomes(seeds, args.jobs, args.budget):
+    for result in _outcomes(run, seeds, args.jobs):
         outcomes.append(result)
         if args.seeds or not result.is_good or result.seconds > args.slow:
             print(result, flush=True)
-    print(f"\n{report(outcomes)}")
+    print(f"\n{(gradients.report if args.gradients else report)(outcomes)}")
 
 
 if __name__ == "__main__":

@@ -2,6 +2,9 @@
 
 import importlib
 import operator
+from collections.abc import Iterator
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -35,6 +38,11 @@ _is_mutable = _find("torch._C", "FunctionSchema.is_mutable").fget
 
 _find("torch.autograd.forward_ad", "_current_level")
 _in_functorch = _find("torch._C", "_are_functorch_transforms_active")
+_is_wrapped = _find("torch._C", "_functorch.is_functorch_wrapped_tensor")
+_unwrapped = _find("torch._C", "_functorch.get_unwrapped")
+_batch_dim = _find("torch._C", "_functorch.maybe_get_bdim")
+_without_functorch = _find("torch._functorch.pyfunctorch", "temporarily_clear_interpreter_stack")
+backward_pass = _find("torch._C", "_current_graph_task_id")
 _is_profiling = _find("torch._C", "_autograd._profiler_enabled")
 _saving_hooks = _find("torch._C", "_autograd._top_saved_tensors_default_hooks")
 _keys_of = _find("torch._C", "_dispatch_keys")
@@ -59,9 +67,44 @@ _PLAIN_KEYS = _mask(
 )
 
 
+# Forward mode's own flag would not do, since `inference_mode(False)` turns it on.
+_IS_OUTSIDE = ContextVar("bwler is outside the transforms", default=False)
+
+
 def in_transform() -> bool:
     """Whether forward mode or a transform of torch.func is under way."""
-    return forward_ad._current_level >= 0 or _in_functorch()
+    return (forward_ad._current_level >= 0 and not _IS_OUTSIDE.get()) or _in_functorch()
+
+
+@contextmanager
+def outside_transforms() -> Iterator[None]:
+    token = _IS_OUTSIDE.set(True)
+    try:
+        with _without_functorch(), set_forward_mode(False):
+            yield
+    finally:
+        _IS_OUTSIDE.reset(token)
+
+
+def is_transformed(x: Tensor) -> bool:
+    """Whether it belongs to a transform of torch.func, or has a tangent."""
+    if _is_wrapped(x):
+        return True
+    with set_forward_mode(True):
+        return forward_ad.unpack_dual(x).tangent is not None
+
+
+def primal_of(x: Tensor) -> Tensor:
+    """Without its tangent, but with those of the transforms around the innermost."""
+    return unpack_dual(x, 0)[0]
+
+
+def plain_values(x: Tensor) -> Tensor:
+    """Its numbers, `outside_transforms`. Under `vmap`, they are the first entry's."""
+    if not _is_wrapped(x):
+        return x.detach()
+    inner = plain_values(_unwrapped(x))
+    return inner.select(dim, 0) if (dim := _batch_dim(x)) >= 0 else inner
 
 
 def records_gradients() -> bool:

@@ -158,6 +158,8 @@ def test_each_example_of_the_gallery_meets_its_reference(path):
 LAYERS = [
     "_version",
     "_torch_internals",
+    "_implicit",
+    "_opaque",
     "_replay",
     "_native",
     "_progress",
@@ -194,6 +196,7 @@ SOLVER_LAYERS = [
     "schemes",
     "nonlinear",
     "verify",
+    "motion",
     "solution",
     "adapt",
     "time",
@@ -205,9 +208,11 @@ SOLVER_LAYERS = [
     "_unbounded",
     "_posing",
     "eigen",
+    "gradients",
     "_finishing",
     "_single",
     "batch",
+    "_transforms",
     "_solve",
     "_eigensolve",
 ]

@@ -7,9 +7,10 @@ from typing import Any
 
 import numpy as np
 from scipy.special import ndtri
+from torch import Tensor
 
 from bwler.axes._axis import coordinates
-from bwler.geometry._graphs import Graphs
+from bwler.geometry._graphs import Graphs, uniform
 from bwler.geometry._paths import Path, chebyshev_points
 from bwler.geometry._shapes import Primitive, Surface, joined, lattice
 
@@ -28,13 +29,24 @@ class Ball(Primitive):
     radius: float
 
     def __post_init__(self) -> None:
-        object.__setattr__(self, "_graphs", Graphs(self.centre, self.radius))
-        centre = [self.centre] if isinstance(self.centre, int | float) else self.centre
+        is_number = isinstance(self.centre, int | float) or getattr(self.centre, "ndim", 1) == 0
+        centre = [self.centre] if is_number else self.centre
+        if isinstance(centre, tuple | list):
+            centre = [uniform(x, "a Ball's centre") for x in centre]
+        given = uniform(self.radius, "a Ball's radius")
         object.__setattr__(self, "centre", coordinates(centre, "Ball", "centre coordinates"))
-        (radius,) = coordinates([self.radius], "Ball", "radius")
+        (radius,) = coordinates([given], "Ball", "radius")
         if radius <= 0:
             raise ValueError(f"a Ball needs a positive radius, got {self.radius!r}")
         object.__setattr__(self, "radius", radius)
+        object.__setattr__(self, "_graphs", Graphs.of([*centre, given]))
+
+    @property
+    def _constants(self) -> np.ndarray:
+        return np.array([*self.centre, self.radius])
+
+    def _level(self, numbers: Tensor, x: Tensor, near: np.ndarray) -> Tensor:
+        return (x - numbers[:-1]).square().sum(1).sqrt() - numbers[-1]
 
     @functools.cached_property
     def _bounds(self) -> np.ndarray:

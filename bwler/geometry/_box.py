@@ -35,7 +35,9 @@ class Box:
             if name != TIME and (stretch := Stretch.between(name, *pair)):
                 stretches[len(ends)], pair = stretch, stretch.ends
             ends.append(interval(pair[0], pair[1], f"axis {name}"))
-        domain = Domain(tuple(bounds), tuple(ends), (), stretches, None, Graphs(*bounds.values()))
+        domain = Domain(
+            tuple(bounds), tuple(ends), (), stretches, None, Graphs.of([*bounds.values()])
+        )
         wanted = periodic if isinstance(periodic, tuple | list | set | frozenset) else (periodic,)
         axes = tuple(sorted({domain.index(name) for name in wanted}))
         for k in stretches.keys() & axes:

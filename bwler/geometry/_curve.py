@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 import torch
 from scipy.spatial import KDTree
+from torch import Tensor
 
 from bwler.geometry._bundle import Bundle
-from bwler.geometry._graphs import Graphs
+from bwler.geometry._graphs import Graphs, has_graph
 from bwler.geometry._paths import (
     SAMPLES,
     Path,
@@ -21,6 +22,7 @@ from bwler.geometry._paths import (
     chebyshev_points,
     cross,
 )
+from bwler.geometry._samples import SHARES, level_of_samples
 from bwler.geometry._shapes import SNAP, Primitive, Surface, joined, point_text
 
 Piece = Callable[[torch.Tensor], Any]
@@ -46,6 +48,19 @@ class _RoughError(Exception):
     """Its argument is the point at which no polynomial follows a piece."""
 
 
+def _pair(piece: Piece, s: np.ndarray) -> Any:
+    found = piece(torch.tensor(s, dtype=torch.float64, device="cpu"))
+    is_array = isinstance(found, torch.Tensor | np.ndarray)
+    return found.T if is_array and found.shape == (len(s), 2) != (2, 2) else found
+
+
+def _with_graph(piece: Piece, spans: Sequence[Function]) -> Tensor:
+    """Samples a piece along each of its paths, as `(paths, 2, samples)`."""
+    s = np.concatenate([span(SHARES) for span in spans])
+    x, y = (torch.as_tensor(c, dtype=torch.float64, device="cpu") for c in _pair(piece, s))
+    return torch.stack([c.expand(len(s)).reshape(len(spans), -1) for c in (x, y)], 1)
+
+
 def _checked(piece: Piece, number: int) -> Function:
     if not callable(piece):
         raise TypeError(
@@ -55,9 +70,7 @@ def _checked(piece: Piece, number: int) -> Function:
 
     def function(s: np.ndarray) -> np.ndarray:
         with torch.no_grad():
-            found = piece(torch.tensor(s, dtype=torch.float64, device="cpu"))
-        if isinstance(found, torch.Tensor | np.ndarray) and found.shape == (len(s), 2) != (2, 2):
-            found = found.T
+            found = _pair(piece, s)
         try:
             x, y = (torch.as_tensor(c, dtype=torch.float64, device="cpu").detach() for c in found)
             z = (x + 1j * y).expand(len(s)).numpy()
@@ -75,11 +88,20 @@ def _checked(piece: Piece, number: int) -> Function:
     return lambda s: function(np.append(s, 0.5))[:-1]
 
 
-def _follow(curve: Function, first: float, last: float, size: float, level: int) -> Iterator[Path]:
-    """Paths along a curve, each of which turns by at most a right angle."""
+def _follow(
+    curve: Function, change: Function, ends: tuple[float, float], size: float, level: int
+) -> Iterator[tuple[Path, Function]]:
+    """Paths along a curve, each of which turns by at most a right angle.
+
+    Each comes with the map from its own parameter to the curve's.
+    """
+    first, last = ends
+
+    def span(s: np.ndarray) -> np.ndarray:
+        return change(between(first, last, s))
 
     def part(s: np.ndarray) -> np.ndarray:
-        return curve(between(first, last, s))
+        return curve(span(s))
 
     path = Path.through(part, *part(np.array([0.0, 1.0])).tolist())
     speeds, gaps = np.abs(path.velocity(_CHECKS)), path(_CHECKS) - part(_CHECKS)
@@ -90,18 +112,18 @@ def _follow(curve: Function, first: float, last: float, size: float, level: int)
         and path.turning <= np.pi / 2
         and (speeds.max() < 3 * speeds.min() or level >= _SPEED_HALVINGS)
     ):
-        yield path
+        yield path, span
     elif level == _MOST_HALVINGS:
         raise _RoughError(path.start)
     else:
-        for ends in (first, (first + last) / 2), ((first + last) / 2, last):
-            yield from _follow(curve, *ends, size, level + 1)
+        for half in (first, (first + last) / 2), ((first + last) / 2, last):
+            yield from _follow(curve, change, half, size, level + 1)
 
 
-def _paths_of(curve: Function, number: int, size: float) -> list[Path]:
+def _paths_of(curve: Function, number: int, size: float) -> list[tuple[Path, Function]]:
     for change in _PARAMETERS:
         try:
-            return list(_follow(lambda s, f=change: curve(f(s)), 0, 1, size, 0))  # type: ignore[misc]
+            return list(_follow(curve, change, (0, 1), size, 0))
         except _RoughError as error:
             at = error.args[0]
     raise ValueError(
@@ -135,9 +157,12 @@ class Curve(Primitive):
                 raise ValueError(
                     f"piece {i + 1} of the Curve stays at {point_text(end)}; remove it"
                 )
-        self._assign([_paths_of(curve, i + 1, size) for i, curve in enumerate(curves)])
-        parameters = torch.tensor(SAMPLES, dtype=torch.float64, device="cpu")
-        self._graphs = Graphs([piece(parameters) for piece in pieces])
+        followed = [_paths_of(curve, i + 1, size) for i, curve in enumerate(curves)]
+        is_reversed = self._assign([[path for path, _ in own] for own in followed])
+        if any(has_graph(_pair(piece, _CHECKS)) for piece in pieces):
+            spans = [[span for _, span in own] for own in followed]
+            numbers = torch.cat([*map(_with_graph, pieces, spans)])
+            self._graphs = Graphs(numbers.flip(0, 2) if is_reversed else numbers)
 
     @classmethod
     def _of_paths(cls, pieces: Sequence[Sequence[Path]]) -> "Curve":
@@ -145,7 +170,8 @@ class Curve(Primitive):
         curve._assign(pieces)
         return curve
 
-    def _assign(self, pieces: Sequence[Sequence[Path]]) -> None:
+    def _assign(self, pieces: Sequence[Sequence[Path]]) -> bool:
+        """Says whether it has reversed them, so that they run counterclockwise."""
         z = np.concatenate([path.samples for piece in pieces for path in piece])
         area, self._size = cross(z[:-1] - z[0], np.diff(z)).sum() / 2, float(np.abs(z).max())
         if area < 0:
@@ -163,6 +189,7 @@ class Curve(Primitive):
         self._digest = hashlib.sha256((np.concatenate(self._numbers) + 0j).tobytes()).hexdigest()[
             :12
         ]
+        return bool(area < 0)
 
     def _check_simple(self) -> None:
         """The outline may touch itself, as along a slit, but the winding number is 0 or 1."""
@@ -200,6 +227,13 @@ class Curve(Primitive):
     @property
     def _pieces(self) -> list[list[Path]]:
         return self._outline
+
+    @functools.cached_property
+    def _constants(self) -> np.ndarray:
+        return as_pairs(np.array([path(SHARES) for path in self._paths])).swapaxes(1, 2).copy()
+
+    def _level(self, numbers: Tensor, x: Tensor, near: np.ndarray) -> Tensor:
+        return level_of_samples(self._paths, numbers, x, near)
 
     @functools.cached_property
     def _bounds(self) -> np.ndarray:

@@ -302,12 +302,6 @@ class Domain:
         pairs = zip(self.names, self.stretches.to_axes(np.asarray(point)).tolist(), strict=True)
         return ", ".join(f"{name}={x:g}" for name, x in pairs)
 
-    def tensors(self, others: Sequence[Shape]) -> list[Tensor]:
-        """Those that require gradients among its own numbers, and those of some other shapes."""
-        shapes = *(shape for shape, _ in self.cuts), *others
-        primitives = [primitive for shape in shapes for primitive, _ in shape._primitives]
-        return [*self.graphs.tensors, *(x for shape in primitives for x in shape._graphs.tensors)]
-
     def __repr__(self) -> str:
         parts = [f"{name}={ends}" for name, ends in self.bounds.items()]
         parts += [f"periodic={self.periodic_names}"] * bool(self.periodic)

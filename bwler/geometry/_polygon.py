@@ -6,16 +6,20 @@ from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from bwler.axes._axis import coordinates
 from bwler.geometry._edge_tree import EdgeTree
-from bwler.geometry._graphs import Graphs
+from bwler.geometry._graphs import Graphs, has_graph, uniform
 from bwler.geometry._overlaps import overlaps, ranges
 from bwler.geometry._paths import Path
 from bwler.geometry._shapes import SNAP, Primitive, Surface, point_text
 
+# The points whose distances from all the edges are in memory together.
+_AT_ONCE = 256
 
-def _cross(a: np.ndarray, b: np.ndarray) -> np.ndarray:
+
+def _cross(a: Any, b: Any) -> Any:
     return a[..., 0] * b[..., 1] - a[..., 1] * b[..., 0]
 
 
@@ -32,12 +36,20 @@ class Polygon(Primitive):
     def __post_init__(self) -> None:
         if not hasattr(self.vertices, "__len__"):
             raise TypeError(f"a Polygon needs a list of pairs (x, y), got {self.vertices!r}")
-        object.__setattr__(self, "_graphs", Graphs(self.vertices))
-        given = [coordinates(vertex, "Polygon", "each vertex") for vertex in self.vertices]
-        path = tuple(a for a, b in itertools.pairwise([*given, *given[:1]]) if a != b)
+        vertices = [
+            [uniform(x, "a Polygon's vertex") for x in pair]
+            if isinstance(pair, tuple | list)
+            else pair
+            for pair in self.vertices
+        ]
+        given = [coordinates(vertex, "Polygon", "each vertex") for vertex in vertices]
+        is_kept = [a != b for a, b in itertools.pairwise([*given, *given[:1]])]
+        path = tuple(itertools.compress(given, is_kept))
         if len(path) < 3 or any(len(vertex) != 2 for vertex in path):
             raise ValueError(f"a Polygon needs three or more distinct pairs (x, y), got {given}")
         object.__setattr__(self, "vertices", path)
+        if has_graph(vertices):
+            object.__setattr__(self, "_graphs", Graphs.of([*itertools.compress(vertices, is_kept)]))
         self._check_simple()
         if abs(self._area) <= 1e-14 * np.square(self._edges[1]).sum():
             raise ValueError(f"the Polygon {path} encloses no area")
@@ -94,6 +106,24 @@ class Polygon(Primitive):
     def _area(self) -> float:
         starts, steps = self._edges
         return float(_cross(starts - starts[0], steps).sum() / 2)
+
+    @property
+    def _constants(self) -> np.ndarray:
+        return self._edges[0]
+
+    def _level(self, numbers: Tensor, x: Tensor, near: np.ndarray) -> Tensor:
+        starts, steps = self._edges
+        middles = starts + steps / 2
+        lengths = np.linalg.norm(steps, axis=1)
+        edges = np.empty(len(near), int)
+        for first in range(0, len(near), _AT_ONCE):
+            offsets = near[first : first + _AT_ONCE, None] - middles
+            beyond = np.abs((offsets * steps).sum(2)) / lengths - lengths / 2
+            gaps = np.maximum(np.abs(_cross(offsets, steps)) / lengths, beyond)
+            edges[first : first + _AT_ONCE] = gaps.argmin(1)
+        start = numbers[edges.tolist()]
+        step = numbers.roll(-1, 0)[edges.tolist()] - start
+        return _cross(x - start, step) / x.new_tensor(lengths[edges])
 
     def _normals(self, steps: np.ndarray) -> np.ndarray:
         turned = steps[:, ::-1] * (1, -1) * np.sign(self._area)

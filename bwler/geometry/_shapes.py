@@ -3,14 +3,15 @@
 import functools
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
+from torch import Tensor
 
 from bwler.geometry._graphs import Graphs
-from bwler.geometry._paths import Path
+from bwler.geometry._paths import Path, as_pairs
 
 # Points on a boundary, and the unit normals there.
 Surface = tuple[np.ndarray, np.ndarray]
@@ -242,6 +243,18 @@ class Primitive(Shape):
     def _pieces(self) -> list[list[Path]]:
         """In the plane: the smooth pieces of its outline, counterclockwise."""
 
+    @property
+    @abstractmethod
+    def _constants(self) -> np.ndarray:
+        """Its numbers, as `_graphs` has them if they require gradients."""
+
+    @abstractmethod
+    def _level(self, numbers: Tensor, x: Tensor, near: np.ndarray) -> Tensor:
+        """A smooth function that is constant on the boundary, and has a slope of about one there.
+
+        The points x lie on it, each on the same smooth piece as its point in `near`.
+        """
+
     @abstractmethod
     def _crossings(self, k: int, points: np.ndarray) -> np.ndarray:
         """Where the line along axis k through each point meets the boundary, padded with NaN."""
@@ -253,6 +266,11 @@ class Primitive(Shape):
     @abstractmethod
     def _scatter(self, uniform: np.ndarray) -> Surface:
         """Uniform points of the boundary, from uniform points of the unit cube."""
+
+
+def every_primitive(shapes: Iterable[Shape]) -> list[Primitive]:
+    """Equal ones count apart, since their numbers may come from different tensors."""
+    return [*{id(own): own for shape in shapes for own, _ in shape._primitives}.values()]
 
 
 def primitives_of(shapes: Iterable[Shape]) -> tuple[Primitive, ...]:
@@ -267,6 +285,11 @@ Face = Flat | Primitive
 
 def fixed(face: Face) -> Flat:
     return () if isinstance(face, Primitive) else face
+
+
+def held_by(faces: Iterable[Face]) -> set[int]:
+    """The axes that all the faces fix."""
+    return set.intersection(*({k for k, _ in fixed(face)} for face in faces))
 
 
 @dataclass(frozen=True)
@@ -285,6 +308,23 @@ class Place:
 def depth_in(shape: Shape, x: np.ndarray) -> np.ndarray:
     """About how far each point is from the shape's boundary. It is negative outside."""
     return shape._depth(x)
+
+
+def graph_of(shape: Primitive) -> Tensor | None:
+    """The shape's numbers, if they require gradients."""
+    return shape._graphs.numbers
+
+
+def level_on(shape: Primitive, numbers: Tensor | None, x: Tensor, near: np.ndarray) -> Tensor:
+    """See `Primitive._level`. With no `numbers`, the shape is fixed."""
+    return shape._level(
+        x.new_tensor(shape._constants) if numbers is None else numbers.to(x), x, near
+    )
+
+
+def points_on(shape: Primitive, shares: Sequence[float]) -> np.ndarray:
+    """In the plane: `(paths, shares, 2)`, at those shares of each path of its outline."""
+    return as_pairs(np.array([path(np.array(shares)) for piece in shape._pieces for path in piece]))
 
 
 def bounds_of(shape: Shape) -> np.ndarray:

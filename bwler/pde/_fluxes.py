@@ -66,17 +66,25 @@ class Fluxes:
     def _leads(self, term: Term, level: int) -> bool:
         return self._order(term) >= max(self._orders[term[0]] - level, 1)
 
-    def _normal(self, k: int, flux: Tensor) -> Tensor:
-        return (flux.view(-1, len(self._opposite)) * self._normals[k]).flatten()
+    def _normals_in(self, state: State) -> Mapping[int, Tensor]:
+        """Those at all of a state's points."""
+        copies = len(state._points) // len(self._opposite)
+        normals = {k: x.repeat(copies) for k, x in self._normals.items()}
+        if state._moved is None:
+            return normals
+        space = state._domain.space
+        zeros = torch.zeros_like(state._points[:, 0])
+        moved = state._moved.normals(torch.stack([normals.get(k, zeros) for k in space], 1))
+        return {k: moved[:, space.index(k)] for k in normals}
 
     def _across(self, x: Tensor) -> Tensor:
         return x.detach().view(-1, len(self._opposite))[:, self._opposite].flatten()
 
-    def _term_fluxes(self, chain: Chain, term: Term) -> list[Tensor]:
+    def _term_fluxes(self, chain: Chain, term: Term, normals: Mapping[int, Tensor]) -> list[Tensor]:
         """Lists the nₖ F of a field's derivative, which the axes share by their orders in it."""
         shares = {k: term[1][k] / self._order(term) for k in self._normals if term[1][k]}
         return [
-            self._normal(k, chain.give(shifted(term, k, -1)) * share) for k, share in shares.items()
+            normals[k] * chain.give(shifted(term, k, -1)) * share for k, share in shares.items()
         ]
 
     def _leading_terms(self, chain: Chain, level: int) -> list[Term]:
@@ -90,14 +98,15 @@ class Fluxes:
         terms = self._leading_terms(chain, level)
         derivatives = [*(step.result for step in steps), *(chain.given[x] for x in terms)]
         coefficients = slopes(output, derivatives)
+        normals = self._normals_in(state)
         parts, leads = [], False
         for step, slope in zip(steps, coefficients, strict=False):
             if slope is not None:
-                parts.append((slope, self._normal(step.k, step.flux)))
+                parts.append((slope, normals[step.k] * step.flux))
                 leads |= any(self._leads(term, level) for term in step.terms)
         for term, slope in zip(terms, coefficients[len(steps) :], strict=True):
             if slope is not None:
-                parts += [(slope, flux) for flux in self._term_fluxes(chain, term)]
+                parts += [(slope, flux) for flux in self._term_fluxes(chain, term, normals)]
                 leads = True
         return parts if leads else []
 

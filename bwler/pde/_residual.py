@@ -15,6 +15,7 @@ from bwler.pde._inference import WithCopies
 from bwler.pde._parts import is_complex
 from bwler.pde._precision import InDouble
 from bwler.pde._state import State, Term
+from bwler.pde._substitutes import substituted, substituting
 
 Function = Callable[[Any], Tensor | Sequence[Tensor]]
 
@@ -107,6 +108,7 @@ class Residual:
         with (
             WithCopies() if self.needs_copies else nullcontext(),
             InDouble() if widens else nullcontext(),
+            substituting(),
         ):
             outputs = self.checked(self.function(state), state)
         if not is_complex(state._fields):
@@ -147,13 +149,21 @@ class Residual:
 
     def total(self, i: int, like: Tensor) -> Tensor:
         """What the integral of output i is to be."""
-        return torch.as_tensor(self.equals[i], dtype=like.dtype, device=like.device)
+        total = self.equals[i]
+        total = substituted(total) if isinstance(total, Tensor) else total
+        return torch.as_tensor(total, dtype=like.dtype, device=like.device)
 
     def selected(self, box: Domain, face: Face, points: Tensor) -> Tensor | None:
         """The mask of the points that `where` keeps, if there is a `where`."""
         if self.where is None:
             return None
-        mask = self.where(State(box, (), face, points, lambda _: points))
+        return self.selected_in(State(box, (), face, points, lambda _: points))
+
+    def selected_in(self, state: State) -> Tensor:
+        assert self.where is not None
+        points = state._points
+        with substituting():
+            mask = self.where(state)
         if not isinstance(mask, Tensor) or (mask.dtype, mask.shape) != (torch.bool, (len(points),)):
             got = f"{mask.dtype} of shape {tuple(mask.shape)}" if torch.is_tensor(mask) else mask
             raise TypeError(
@@ -170,4 +180,6 @@ class Derivatives:
         self.terms = terms
 
     def __call__(self, state: State) -> list[Tensor]:
-        return [state._term(term) for term in self.terms]
+        if state._moved is None:
+            return [state._term(term) for term in self.terms]
+        return [state._moved.variable(term, state._term) for term in self.terms]  # type: ignore[arg-type]

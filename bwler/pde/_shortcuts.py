@@ -114,15 +114,6 @@ def _with_shortcuts(system: System, residual: Residual) -> Residual:
     return residual if is_affine else with_field_triggers(system, residual)
 
 
-def has_own_graph(system: System) -> bool:
-    """Whether a residual uses a tensor that requires gradients, other than a parameter."""
-    if "has own graph" not in system.memo:
-        detached = {name: x.holding(x.value.detach()) for name, x in system.parameters.items()}
-        residuals = with_shortcuts(replace(system, parameters=detached)).residuals
-        system.memo["has own graph"] = any(residual.has_graph for residual in residuals)
-    return system.memo["has own graph"]
-
-
 def with_shortcuts(system: System) -> System:
     """With each residual marked as affine or not, and with the triggers that its fields enter."""
     return system.with_each(lambda residual: _with_shortcuts(system, residual))

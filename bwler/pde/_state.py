@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any, NamedTuple, Protocol
 
 import torch
 from torch import Tensor
@@ -57,6 +57,21 @@ class NeedsChainError(Exception):
     """An expression is to be differentiated, in a run that has not kept its graph."""
 
 
+class Displaced(Protocol):
+    """Points that go along with a mesh that moves."""
+
+    def variable(self, key: Variable, fixed: Callable[[Variable], Tensor]) -> Tensor:
+        """A coordinate or a term, from those of the mesh as it stands."""
+
+    def normals(self, normals: Tensor) -> Tensor:
+        """From unit normals `(points, space axes)`, to those of the moved faces."""
+
+    def measure(self, normals: Tensor | None) -> Tensor | float:
+        """The factor on the volume, or on the area where a normal is not zero."""
+
+    def take(self, index: Tensor) -> "Displaced": ...
+
+
 class _Plain(NamedTuple):
     """A tensor that was just a derivative of a field when it was handed out, or a stack of them."""
 
@@ -95,6 +110,16 @@ class State:
         self._chain: Chain | None = None
         self._gave_coordinates = self._differentiates = False
         self._copies = 1  # a batch repeats the points for each sample
+        self._moved: Displaced | None = None
+        self._measure: Tensor | float = 1.0
+
+    def _moving(self, moved: Displaced | None) -> "State":
+        """Lets its coordinates, terms and normals go along with a mesh that moves."""
+        self._moved = moved
+        if moved is not None:
+            self._measure = moved.measure(self._normals)
+            self._normals = None if self._normals is None else moved.normals(self._normals)
+        return self
 
     def _with(
         self, points: Tensor, compute: Callable[[Term], Tensor], normals: Tensor | None
@@ -122,7 +147,11 @@ class State:
         return self._kept(term).clone()
 
     def _variable(self, key: Variable) -> Tensor:
-        """A coordinate or a derivative along the axes. The points and terms are in the chart."""
+        """A coordinate or a derivative along the axes."""
+        return self._fixed(key) if self._moved is None else self._moved.variable(key, self._fixed)
+
+    def _fixed(self, key: Variable) -> Tensor:
+        """The same where the mesh stands. The points and terms are in the chart."""
         box, points = self._domain, self._points
         self._gave_coordinates |= isinstance(key, int)
         if not box.stretches:

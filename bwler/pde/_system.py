@@ -198,12 +198,15 @@ class System:
         label = f"{'periodicity' if at_seam else 'continuity'} in {self.domain.names[k]}"
         return Residual.of_terms(terms, label) if terms else None
 
-    def unit(self, observed: Observation) -> float:
-        """The size of all the data of the same kind."""
+    def data_like(self, observed: Observation) -> Tensor:
+        """All the data of the same kind."""
         kinds = [(o.term[0] >> self.is_complex, o.term[1]) for o in (observed, *self.observations)]
         pairs = zip(self.observations, kinds[1:], strict=True)
-        values = torch.cat([o.values for o, kind in pairs if kind == kinds[0]])
-        return values.detach().square().mean().sqrt().item() or 1.0
+        return torch.cat([o.values for o, kind in pairs if kind == kinds[0]])
+
+    def unit(self, observed: Observation) -> float:
+        """The size of those."""
+        return self.data_like(observed).detach().square().mean().sqrt().item() or 1.0
 
     def state(
         self,

@@ -138,11 +138,11 @@ class Recorder(TorchFunctionMode):
         if x.is_complex():  # exp is as large as the real part makes it
             x = x.real if kind == Kind.STEEP else x.abs()
         if x.is_floating_point() and self.count in x.shape:
-            rows = x.detach().movedim(x.shape.index(self.count), -1)
+            rows = x.movedim(x.shape.index(self.count), -1)
             self._keep(kind, rows.reshape(-1, self.count))
 
     def _keep(self, kind: Kind, rows: Tensor) -> None:
-        self.values.append(rows.double().cpu().numpy())
+        self.values.append(rows.double().numpy(force=True))
         self.kinds += [kind] * len(rows)
 
     def stacked(self) -> np.ndarray:

@@ -13,7 +13,15 @@ from bwler.pde import Problem
 from bwler.pde._parts import joined
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor, OverBudgetError, Progress
-from bwler.solver._posing import compiled, device_of, prepared, with_tolerances, work_for
+from bwler.solver._posing import (
+    check_problem,
+    compiled,
+    device_of,
+    given_parameters,
+    prepared,
+    with_tolerances,
+    work_for,
+)
 from bwler.solver._salvage import out_of_work
 from bwler.solver._thresholds import GENERIC, NEGLIGIBLE
 from bwler.solver.adapt._first import first_mesh
@@ -21,12 +29,11 @@ from bwler.solver.adapt._loop import AdaptiveLoop
 from bwler.solver.discretise._systems import EigenSystem, derived
 from bwler.solver.eigen._checks import at_value, check_form
 from bwler.solver.eigen._modes import Modes
-from bwler.solver.eigen._results import results
+from bwler.solver.eigen._results import gaps, results
 from bwler.solver.eigen._search import EigenTask
 from bwler.solver.galerkin._form import leading_slopes
 from bwler.solver.galerkin._unsuited import UnsuitedError
-from bwler.solver.inverse._sensitivity import with_gradients
-from bwler.solver.solution._refusals import with_refusals
+from bwler.solver.gradients._attaching import modes_with_gradients
 from bwler.solver.solution._result import Result
 from bwler.solver.solution._solution import Solution, SolveError
 from bwler.solver.verify._limits import with_limits
@@ -37,7 +44,8 @@ _MOST_MODES = 1000
 
 
 def _checked_system(problem: Problem, count: int, tol: float | None) -> System:
-    system = compiled(problem, "eigensolve")
+    check_problem(problem, "eigensolve")
+    system = compiled(problem, "eigensolve", given_parameters(problem, {}))
     check_count("count", count)
     if count > _MOST_MODES:
         raise ValueError(
@@ -49,14 +57,17 @@ def _checked_system(problem: Problem, count: int, tol: float | None) -> System:
         raise TypeError(f"eigensolve takes one tol for all the fields, got {tol!r}")
     with_tolerances(system, tol)
     if in_transform():
-        raise NotImplementedError("eigensolve cannot be differentiated")
+        raise NotImplementedError(
+            "eigensolve supports backward(), but no transform or forward mode"
+        )
     # Galerkin's rows on a wall multiply and divide by these slopes, so they must not have it.
     here, there = (leading_slopes(at_value(system, value)) for value in (GENERIC, 1 + GENERIC))
     method = None if here == there else "collocation"
     return prepared(derived(EigenSystem, system, method=method), follows_shapes=True)
 
 
-def _results(task: EigenTask, count: int, tol: float | None) -> list[Result]:
+def _results(task: EigenTask, count: int, tol: float | None, posed: Domain | None) -> list[Result]:
+    """`posed` is the domain as the user made it. If it is given, the results carry gradients."""
     plain_mesh = first_mesh(task, task.tol)
     task.allow(tol)
     task.begin(plain_mesh, count, task.tol)
@@ -74,22 +85,16 @@ def _results(task: EigenTask, count: int, tol: float | None) -> list[Result]:
             raise ValueError(
                 f"the eigenvalue {value:.6g} is complex, so pass dtype=torch.complex128 to Problem"
             )
-    return results(task, best, with_limits(task.system, best.function, status, tol))
+    modes = results(task, best, with_limits(task.system, best.function, status, tol))
+    if posed is None:
+        return modes
+    return modes_with_gradients(task, modes, gaps(best, task.search.shift), posed, tol)
 
 
-def _solution(task: EigenTask, result: Result, posed: Domain | None) -> Solution:
-    """Wraps one mode as a `Solution`.
-
-    `posed` is the domain as the user made it. If it is given, a gradient through the mode raises.
-    """
-    system = task.system
-    values = result.values
-    if posed is not None:
-        values = with_gradients(system, values, task.monitor, "if it is an eigensolve", [])
-        values = with_refusals(system, posed, values)
+def _solution(task: EigenTask, result: Result) -> Solution:
     (value,) = joined(dict(result.unknowns)).values()
     history = task.monitor.progress.history
-    return Solution(result._replace(values=values), system.fields, history, at_value(system, value))
+    return Solution(result, task.system.fields, history, at_value(task.system, value))
 
 
 def eigensolve(
@@ -127,11 +132,11 @@ def eigensolve(
     try:
         with torch.inference_mode(False), torch.no_grad():
             try:
-                modes = _results(task, count, tol)
+                modes = _results(task, count, tol, posed)
             except UnsuitedError:
                 task = replace(task, system=replace(system, method="collocation"))
-                modes = _results(task, count, tol)
-            solutions = [_solution(task, mode, posed) for mode in modes]
+                modes = _results(task, count, tol, posed)
+            solutions = [_solution(task, mode) for mode in modes]
     except OverBudgetError as error:
         modes = [out_of_work(task, tol, error)]
         solutions = [Solution(modes[0], system.fields, monitor.progress.history)]

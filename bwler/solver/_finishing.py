@@ -5,7 +5,6 @@ import math
 from collections.abc import Iterator
 from dataclasses import replace
 
-from bwler.geometry._domain import Domain
 from bwler.pde._jumps import UnmatchedJumpError
 from bwler.pde._parts import joined
 from bwler.pde._shortcuts import without_shortcuts
@@ -20,13 +19,10 @@ from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.inverse._all_at_once import invert_all_at_once
 from bwler.solver.inverse._matching import match
 from bwler.solver.inverse._reduced import fit_unknowns, misfit
-from bwler.solver.inverse._sensitivity import with_gradients
 from bwler.solver.inverse._shooting import shoot
 from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._assumptions import assumptions_hold
-from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._refusals import with_refusals
 from bwler.solver.solution._result import Result
 from bwler.solver.solution._solution import Solution, where_of
 from bwler.solver.verify._limits import with_limits
@@ -108,32 +104,13 @@ def _checked_result(
     return task, result._replace(status=status, error=error_estimate)
 
 
-def _with_graph(task: Task, result: Result, posed: Domain) -> Fields:
-    system = task.system
-    values = result.values
-    refusal = None
-    if not all(function.coeffs.isnan().all() for function in values.patches):
-        data = [x for observed in system.observations for x in (observed.points, observed.values)]
-        if data or system.unknowns:
-            refusal = "if it fits data or unknowns; solve it under torch.no_grad()"
-        elif not result.status.has_solution:
-            refusal = f"if it has the status {result.status.name}"
-        values = with_gradients(system, values, task.monitor.silent(), refusal, data)
-    return with_refusals(system, posed, values)
-
-
-def finished(task: Task, result: Result, posed: Domain | None) -> Solution:
-    """Makes the user's `Solution` from the last result.
-
-    `posed` is the domain as the user made it. If it is given, the values carry gradients.
-    """
+def finished(task: Task, result: Result) -> Solution:
+    """Makes the user's `Solution` from the last result."""
     system = task.system
     fitted = {
         name: x.new_tensor(result.unknowns.get(name, x.item()))
         for name, x in system.unknowns.items()
     }
-    if posed is not None:
-        result = result._replace(values=_with_graph(task, result, posed))
     history = task.monitor.progress.history
     return Solution(result, system.fields, history, replace(system, unknowns=fitted))
 

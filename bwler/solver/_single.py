@@ -6,7 +6,6 @@ from typing import Any, NamedTuple
 
 import torch
 
-from bwler._torch_internals import in_transform
 from bwler.geometry._box import domain_of
 from bwler.geometry._domain import Domain
 from bwler.pde import Problem
@@ -27,6 +26,7 @@ from bwler.solver._thresholds import NEGLIGIBLE
 from bwler.solver._warm_start import WarmStart
 from bwler.solver.adapt._level import Level, level_of
 from bwler.solver.adapt._task import Task
+from bwler.solver.gradients._attaching import with_gradients
 from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._result import Result
@@ -67,8 +67,6 @@ class Setting:
 def check_call(initial: Guess | None) -> None:
     if initial is not None and not callable(initial):
         raise TypeError(f"initial must be a function of points, got {type(initial).__name__}")
-    if in_transform():
-        raise NotImplementedError("solve supports backward(), but not torch.func or forward mode")
 
 
 class Attempt(NamedTuple):
@@ -123,7 +121,10 @@ class Single:
             with torch.inference_mode(False), torch.no_grad():
                 task, result = checked_result(task, setting.grid, setting.least_tol, guess, warm)
                 task.monitor.progress.close()
-                solution = finished(task, result, posed)
+                tied = result
+                if posed is not None:
+                    tied = with_gradients(task, result, posed, setting.grid, setting.least_tol)
+                solution = finished(task, tied)
         except KeyboardInterrupt:
             if (best := best_so_far(task, Status("interrupted"))) is None:
                 raise

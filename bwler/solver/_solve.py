@@ -7,7 +7,9 @@ from typing import Any
 import torch
 from torch import nn
 
+from bwler._torch_internals import in_transform
 from bwler.axes._axis import Device
+from bwler.geometry._box import domain_of
 from bwler.pde import Problem
 from bwler.pde._parameters import Parameter
 from bwler.solver._finishing import doubts_about
@@ -21,6 +23,7 @@ from bwler.solver._posing import (
     work_for,
 )
 from bwler.solver._single import Setting, Single, check_call
+from bwler.solver._transforms import transformed
 from bwler.solver.batch._frozen import Discrete, Frozen, doubt_about
 from bwler.solver.batch._groups import Groups
 from bwler.solver.batch._ledger import Ledger, named
@@ -112,6 +115,8 @@ class Solver(nn.Module):
         parameters = given_parameters(setting.problem, values)
         if self._has_device or self._anchor.device.type != "cpu":
             setting = replace(setting, device=self._anchor.device)
+        if in_transform():
+            return self._transformed(setting, parameters, initial)
         is_batch = any(parameter.is_batch for parameter in parameters.values())
         try:
             if is_batch or self._frozen is not None:
@@ -122,6 +127,20 @@ class Solver(nn.Module):
                 f"{setting.device or 'the device'} ran out of memory. Use fewer nodes, a larger "
                 'tol, or device="cpu".'
             ) from error
+
+    def _transformed(
+        self, setting: Setting, parameters: dict[str, Parameter], initial: Guess | None
+    ) -> Solution | Solutions:
+        if self._frozen is None:
+            raise NotImplementedError(
+                "a solve that chooses its mesh supports backward(), but not torch.func or forward "
+                "mode. Use a Solver, call it once outside the transform, and then freeze() it"
+            )
+        return transformed(
+            lambda plain: self._many(setting, plain, initial, stacklevel=2),
+            replace(setting.problem._system, parameters=parameters),
+            domain_of(setting.problem.domain),
+        )
 
     def _one(
         self,

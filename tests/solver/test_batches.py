@@ -14,7 +14,7 @@ from scipy.interpolate import make_interp_spline
 
 import bwler
 from bwler import Box, Chebyshev, Fourier, Problem, SolveError, Solver, Uniform
-from bwler.solver.batch import _groups
+from bwler.solver.batch import _gradients, _groups
 from bwler.solver.batch._gmres import gmres
 
 X = torch.linspace(0, 1, 41, dtype=torch.float64)
@@ -45,13 +45,13 @@ def test_each_sample_meets_tol_and_has_its_gradient(make):
         torch.autograd.grad(weights @ (x + 1).abs().square().mean((1, 2)), values)[0]
         for x in (found, case.truth(values, points))
     )
-    # The first sample of `layers` has no jump, and so its own mesh has no face there.
-    torch.testing.assert_close(own[1:], true[1:], rtol=1e-4, atol=1e-4 * true.abs().max().item())
+    torch.testing.assert_close(own, true, rtol=1e-5, atol=1e-5 * true.abs().max().item())
 
 
 @pytest.mark.parametrize("make", [darcy, backwards, burgers])
 def test_a_large_batch_recomputes_its_graph(make, monkeypatch):
-    monkeypatch.setattr(_groups, "graph_bytes", lambda plan: math.inf)
+    monkeypatch.setattr(_groups, "graph_bytes", lambda plan: 1.5e7)  # for two parts
+    monkeypatch.setattr(_gradients, "graph_bytes", lambda plan: math.inf)
     case = make()
     values, points = case.values(24).requires_grad_(), case.points()
     found = Solver(case.problem, tol=1e-7)(a=values)(points)
@@ -63,7 +63,7 @@ def test_a_large_batch_recomputes_its_graph(make, monkeypatch):
 
 
 def test_a_recomputed_graph_notices_a_changed_residual(monkeypatch):
-    monkeypatch.setattr(_groups, "graph_bytes", lambda plan: math.inf)
+    monkeypatch.setattr(_gradients, "graph_bytes", lambda plan: math.inf)
     load = [1.0]
     values = torch.linspace(1, 2, 8, dtype=torch.float64, requires_grad=True)
     found = Solver(posed(LINE, lambda s: s.a * s.u_xx + load[0], HELD), tol=1e-8)(a=values)(X)

@@ -214,11 +214,3 @@ def test_an_eigenvalue_at_one_end_is_the_only_one():
 def test_a_continuous_spectrum_gives_no_eigenvalue():
     with pytest.raises(SolveError, match="limit"):
         eigensolve(pose(Box(x=(-inf, inf)), helmholtz, FIXED, guess=1), tol=1e-4)
-
-
-def test_a_gradient_is_refused():
-    k = torch.tensor(2.0, dtype=torch.float64, requires_grad=True)
-    (mode,) = eigensolve(pose(LINE, lambda s: k * s.u_xx + s.lam * s.u, FIXED, guess=0))
-    assert mode.unknowns["lam"] == pytest.approx(2 * pi**2)
-    with pytest.raises(NotImplementedError, match="eigensolve"):
-        mode([0.5]).sum().backward()

@@ -137,12 +137,14 @@ def test_it_follows_changing_meshes_jumps_in_time_and_outflows():
     torch.testing.assert_close(solver.freeze()()(points), front.exact(points), rtol=0, atol=1e-5)
 
 
-def test_a_wrong_gradient_is_still_refused():
+def test_its_faces_go_along_with_a_jump():
+    """For x > a, u = a² (1 - x) / 2."""
     solver = Solver(posed(LINE, lambda s: s.u_xx + (s.x < s.a), HELD), tol=1e-8)
     solver(a=0.4)
-    found = solver.freeze()(a=torch.tensor(0.4, dtype=torch.float64, requires_grad=True))
-    with pytest.raises(NotImplementedError, match="place of a jump"):
-        found([0.5]).backward()
+    a = torch.tensor(0.3, dtype=torch.float64, requires_grad=True)
+    found = solver.freeze()(a=a)([0.5])
+    found.backward()
+    assert (found.item(), a.grad.item()) == pytest.approx((0.0225, 0.15), 1e-10)
 
 
 @pytest.mark.parametrize("make", [bratu, rod])

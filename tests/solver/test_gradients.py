@@ -1,8 +1,10 @@
 """Gradients of a solution in the tensors that its residuals use."""
 
+import math
 import pickle
 from math import pi
 
+import gradients
 import pytest
 import torch
 from oracle import assert_near, inside, randn, tensor
@@ -10,7 +12,9 @@ from posing import CIRCLE, LINE, SQUARE, START, STRIP, WALLS, equals, laplacian,
 from torch import cos, exp, sin, tanh
 from torch.autograd import forward_ad
 
-from bwler import Ball, Box, Chebyshev, Curve, Piecewise, Polygon, solve
+from bwler import Ball, Box, Chebyshev, Piecewise, solve
+
+HELD = (lambda s: s.u, WALLS)
 
 
 def front(p, t, x):
@@ -138,127 +142,79 @@ def test_no_graph_unless_it_is_wanted_and_none_is_pickled():
     assert not pickle.loads(pickle.dumps(solve(growth(rate), 16)))([1.0]).requires_grad
 
 
-def poisson(domain, source=lambda s: 1):
-    return pose(domain, lambda s: s.lap(s.u) + source(s), (lambda s: s.u, WALLS))
+def test_a_wave_that_the_solution_lacks():
+    """u = 1 + v sin(10 x) / 10, so at v = 0 two nodes hold it."""
+    v = tensor(0, requires_grad=True)
+    start = (lambda s: (s.u - 1, s.u_x - v), {"x": 0})
+    solve(pose(Box(x=(0, 10)), lambda s: s.u_xx + 100 * (s.u - 1), start))([10.0]).backward()
+    assert_near(v.grad, tensor(math.sin(100) / 10), 1e-10)
 
 
-def ellipse(a):
-    return Curve(lambda s: (0.5 + a * cos(2 * pi * s), 0.5 + 0.2 * sin(2 * pi * s)))
+def test_a_narrow_bump_that_is_off():
+    """By the adjoint, it is -∫ b |∇u|², with Fourier's series for the u of -Δu = 1."""
+
+    def bump(x, y):
+        return exp(-((x - 0.3) ** 2 + (y - 0.4) ** 2) / (2 * 0.03**2))
+
+    a = tensor(0, requires_grad=True)
+    problem = pose(SQUARE, lambda s: s.div((1 + a * bump(s.x, s.y)) * s.grad(s.u)) + 1, HELD)
+    solve(problem, tol=1e-3).integrate(lambda s: s.u).backward()
+    x, y = torch.cartesian_prod(*[(torch.arange(200.0).double() + 0.5) / 200] * 2).T[..., None]
+    n = pi * torch.arange(1.0, 60, 2).double()
+    across = 4 / n**2 / (n / 2).cosh()
+    u_x = 0.5 - x[:, 0] - (across * cos(n * x) * (n * (y - 0.5)).cosh()).sum(1)
+    u_y = (across * sin(n * x) * (n * (y - 0.5)).sinh()).sum(1)
+    exact = -(bump(x, y)[:, 0] * (u_x**2 + u_y**2)).mean()
+    assert exact.item() == pytest.approx(-7.087e-5, 1e-3)
+    assert a.grad.item() == pytest.approx(exact.item(), 1e-3)
 
 
-MOVING = {
-    "a radius": (lambda a: poisson(SQUARE - Ball((0.5, 0.5), a / 2), lambda s: a), "a shape"),
-    "a centre": (lambda a: poisson(SQUARE - Ball((a, 0.5), 0.2)), "a shape"),
-    "a vertex": (lambda a: poisson(SQUARE & Polygon([(0, 0), (1, 0), (a, 1)])), "a shape"),
-    "a curve": (lambda a: poisson(SQUARE - ellipse(a)), "a shape"),
-    "an inclusion": (
-        lambda a: poisson(SQUARE, lambda s: a * s.inside(Ball((0.5, 0.5), a))),
-        "a shape",
-    ),
-    "a bound": (lambda a: poisson(Box(x=(0, 2 * a)), lambda s: a), "a box's bound"),
-    "a jump": (lambda a: poisson(LINE, lambda s: (s.x < a) / a), "place of a jump"),
-    "a jump alone": (lambda a: poisson(LINE, lambda s: s.x < a), "place of a jump"),
-    "a narrow window": (
-        lambda a: poisson(LINE, lambda s: a * ((s.x - a).abs() < 1e-4)),
-        "place of a jump",
-    ),
-    **{
-        name: (lambda a, step=step: poisson(LINE, lambda s: a + step(s.x, a)), "place of a jump")
-        for name, step in {
-            "a ratio": lambda x, a: (x - a).abs() / (x - a),
-            "a bucket": lambda x, a: torch.bucketize(x, a[None]),
-            "a cast": lambda x, a: (x - a + 1).long(),
-            "a copied sign": lambda x, a: torch.copysign(1 + 0 * x, x - a),
-            "a rounded division": lambda x, a: torch.div(x, a, rounding_mode="floor"),
-            "an argmax": lambda x, a: torch.stack([0 * x + a, x]).argmax(0),
-        }.items()
-    },
-    "a small box": (
-        lambda a: poisson(
-            SQUARE, lambda s: a * (((s.x - 0.43).abs() < a / 20) & ((s.y - 0.52).abs() < a / 20))
-        ),
-        "place of a jump",
-    ),
-    "a staircase": (lambda a: poisson(LINE, lambda s: a * (s.x / a).floor()), "place of a jump"),
-    "a coefficient's jump": (
-        lambda a: pose(
-            LINE,
-            lambda s: s.d(torch.where(s.x < a, 5.0, 1.0) * s.u_x, x=1),
-            (lambda s: s.u - a * s.x, WALLS),
-        ),
-        "place of a jump",
-    ),
-    "a switch in time": (
-        lambda a: pose(Box(t=(0, 1)), lambda s: s.u_t - a * (s.t < a), (lambda s: s.u, START)),
-        "place of a jump",
-    ),
-    "a jump with the field": (
-        lambda a: pose(
-            Box(t=(0, 1)), lambda s: s.u_t - a * (1 + (s.u > 0.1)), (lambda s: s.u, START)
-        ),
-        "jumps with the fields' values",
-    ),
-}
+def test_a_given_grid_that_is_too_coarse_for_the_gradient_warns():
+    v = tensor(0, requires_grad=True)
+    solution = solve(pose(LINE, lambda s: s.u_xx + 1 + v * sin(40 * s.x), HELD), 8, tol=1e-8)
+    with pytest.warns(UserWarning, match="gradient is estimated at .* more nodes"):
+        solution([0.3]).backward()
 
 
-@pytest.mark.parametrize(("make", "message"), MOVING.values(), ids=MOVING)
-def test_a_gradient_that_would_miss_a_movement_raises(make, message):
-    a = tensor(0.4, requires_grad=True)
-    solution = solve(make(a), tol=1e-3, progress=False)
-    with pytest.raises(NotImplementedError, match=message):
-        torch.autograd.grad(solution.integrate(lambda s: s.u), a)
+def test_a_loop_keeps_each_solve_s_own_values():
+    rate = tensor(1, requires_grad=True)
+    total = sum(solve(growth(k * rate), tol=1e-10)([1.0]) for k in (1, 2))
+    total.backward()
+    assert_near(rate.grad, tensor(math.e + 2 * math.e**2), 1e-9)
 
 
-def test_the_refusal_follows_the_new_shape_when_solving_again():
-    first = solve(poisson(SQUARE - Ball((0.5, 0.5), 0.2)), tol=1e-3)
-    radius = tensor(0.2, requires_grad=True)
-    again = solve(poisson(SQUARE - Ball((0.5, 0.5), radius)), tol=1e-3, initial=first)
-    with pytest.raises(NotImplementedError, match="a shape"):
-        again([[0.1, 0.1]]).backward()
-    assert pickle.loads(pickle.dumps(again))([[0.1, 0.1]]) == again([[0.1, 0.1]])
+def test_a_residual_that_has_changed_gives_the_old_gradient_and_warns():
+    rate, factor = tensor(1, requires_grad=True), [1.0]
+    start = (lambda s: s.u - 1, {"x": 0})
+    found = solve(pose(LINE, lambda s: s.u_x - factor[0] * rate * s.u, start))([1.0])
+    factor[0] = 2.0
+    with pytest.warns(UserWarning, match="residuals have changed"):
+        found.backward()
+    assert_near(rate.grad, tensor(math.e), 1e-9)
 
 
-def test_other_gradients_pass_beside_a_refused_one():
-    """For x > a, u = h a² (1 - x) / 2."""
-    a, height = tensor(0.4, requires_grad=True), tensor(3.0, requires_grad=True)
-    solution = solve(poisson(LINE, lambda s: height * (s.x < a)))
-    assert_near(torch.autograd.grad(solution([0.7]), height)[0], tensor(0.024), 1e-11)
+def test_one_solve_feeds_another():
+    """The second is the integral of the first, (e^r - 1) / r."""
+    rate = tensor(1, requires_grad=True)
+    first = solve(growth(rate), tol=1e-9)
+    second = pose(LINE, lambda s: s.u_x - first(s.x)[:, 0], (lambda s: s.u, {"x": 0}))
+    solve(second, tol=1e-9)([1.0]).backward()
+    assert_near(rate.grad, tensor(1), 1e-8)
 
 
-@pytest.mark.parametrize(
-    "ramp", [lambda z: z.clamp(min=0), lambda z: torch.where(z > 0, z, 0)], ids=["clamp", "where"]
-)
-def test_a_kink_may_move(ramp):
-    """For x > a, u = a³ (1 - x) / 6."""
-    a = tensor(0.4, requires_grad=True)
-    solve(poisson(LINE, lambda s: ramp(a - s.x)))([0.7]).backward()
-    assert_near(a.grad, tensor(0.024), 1e-11)
+def test_a_gradient_that_is_retained_on_the_way_is_not_disturbed():
+    rate = tensor(0.5, requires_grad=True)
+    pair = torch.stack([rate, 3 * rate])
+    pair.retain_grad()
+    start = (lambda s: s.u - pair[1], {"x": 0})
+    solve(pose(LINE, lambda s: s.u_x - pair[0] * s.u, start))([1.0]).backward()
+    assert_near(pair.grad, tensor([1.5, 1]) * math.exp(0.5), 1e-11)
 
 
-def test_a_kink_in_a_conductivity_may_move():
-    """u is the integral of 1 / k up to x, over that up to 1."""
-    a = tensor(0.37, requires_grad=True)
-    problem = pose(
-        LINE, lambda s: s.d((1 + (s.x - a).abs()) * s.u_x, x=1), (lambda s: s.u - s.x, WALLS)
-    )
-    exact = ((1 + a) * (1.8 - a)).log() / ((1 + a) * (2 - a)).log()
-    found = torch.autograd.grad(solve(problem)([0.8]), a)[0]
-    assert_near(found, torch.autograd.grad(exact, a)[0], 1e-9)
-
-
-@pytest.mark.parametrize(
-    "integral",
-    [
-        lambda u, a: u.integrate(lambda s: a * s.u * (s.x < a)),
-        lambda u, a: u.integrate(lambda s: a * s.u, on=Ball((0.5, 0.5), a).boundary),
-        lambda u, a: u.integrate(lambda s: a * s.u, at={"x": a}),
-    ],
-    ids=["a jump", "a contour", "a slice"],
-)
-def test_an_integral_refuses_the_gradient_in_its_place(integral):
-    a = tensor(0.4, requires_grad=True)
-    with pytest.raises(NotImplementedError, match="cannot be differentiated"):
-        integral(solve(poisson(SQUARE), tol=1e-3), a).backward()
+@pytest.mark.parametrize("seed", range(sum(map(len, gradients.KINDS.values()))))
+def test_each_kind_of_the_family(seed):
+    outcome = gradients.outcome(seed)
+    assert outcome.is_good, str(outcome)
 
 
 def test_what_is_not_supported_raises():
@@ -269,7 +225,3 @@ def test_what_is_not_supported_raises():
         solve(growth(forward_ad.make_dual(tensor(1), tensor(1))), 16)
     with pytest.raises(NotImplementedError, match="not_unique"):
         solve(pose(LINE, lambda s: s.u_x - rate), 8, strict=False)([1.0]).backward()
-    problem = pose(LINE, lambda s: s.u_x)
-    problem.observe([0.5], rate)
-    with pytest.raises(NotImplementedError, match="fits data"):
-        solve(problem, 4)([1.0]).backward()

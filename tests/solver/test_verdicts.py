@@ -78,13 +78,6 @@ def test_an_integral_with_a_narrow_weight():
     assert_solves(problem, lambda x: (mean - cos(math.pi * x)) / math.pi**2, 1e-8)
 
 
-def test_a_fit_of_a_jumps_place_asks_for_smoothing():
-    problem = pose(LINE, lambda s: s.u_xx - s.lam * (s.x > s.lam), (held, WALLS), guess=0.5)
-    problem.observe([0.2, 0.6], [-0.01, -0.03])
-    with pytest.raises(SolveError, match=r"an unknown places a jump.*sigmoid"):
-        solve(problem)
-
-
 def test_a_product_of_unknowns_is_not_unique_with_no_condition_either():
     problem, times = Problem(Box(t=(0, 1))), torch.linspace(0, 1, 25, dtype=torch.float64)
     for name in "ab":

@@ -22,6 +22,7 @@ from bwler.solver._thresholds import PATIENCE
 from bwler.solver.batch._samples import Samples
 from bwler.solver.discretise._rows import Block, Outputs
 from bwler.solver.mesh._mapping import Orders
+from bwler.solver.mesh._motion import Moved
 
 # What a residual may read: a derivative of a field or of a parameter, or the time.
 Key = Term | tuple[str, Orders] | Literal["time"]
@@ -65,14 +66,30 @@ class _Sampled(Parameter):
         return _AlongAxes.apply(values, slope, *coordinates)
 
 
+@dataclass(frozen=True, eq=False)
+class _Interpolated(Parameter):
+    """A parameter at points that move, and so have no table. They come at so many `times`."""
+
+    times: int
+
+    def read(self, like: Tensor, coordinate: Callable[[int], Tensor], orders: Orders) -> Tensor:
+        samples = len(self.value) if self.is_batch else 1
+
+        def swapped(x: Tensor, first: int, second: int) -> Tensor:
+            return x.view(first, second, -1).transpose(0, 1).flatten()
+
+        found = super().read(like, lambda k: swapped(coordinate(k), self.times, samples), orders)
+        return swapped(found, samples, self.times)
+
+
 class _TimedState(State):
     """Its time is apart from its points, so that a recording takes only that for a variable."""
 
     _time: tuple[int | None, Read]
 
-    def _variable(self, key: Variable) -> Tensor:
+    def _fixed(self, key: Variable) -> Tensor:
         k, read = self._time
-        return read("time").clone() if key == k else super()._variable(key)
+        return read("time").clone() if key == k else super()._fixed(key)
 
 
 def _detached(results: Results) -> Results:
@@ -200,7 +217,19 @@ class BatchBlock:
         """Those that it has read so far."""
         return {key[0] for key in self._keys if key != "time" and isinstance(key[0], str)}
 
-    def _call(self, samples: Samples, copies: int, read: Read, has_slopes: bool) -> list[Any]:
+    def moved(self, samples: Samples, times: Sequence[float]) -> Moved | None:
+        motion = samples.motion if torch.is_grad_enabled() else None
+        is_stepped = self.block.system.is_steady  # as an instant of an evolution is
+        return self.block.moved(motion, times if is_stepped else None, len(samples))
+
+    def _call(
+        self,
+        samples: Samples,
+        copies: int,
+        read: Read,
+        has_slopes: bool,
+        moved: Moved | None = None,
+    ) -> list[Any]:
         """Gives the outputs, and then each one's slope in each of the `terms`."""
         known = functools.cache(read)
 
@@ -210,12 +239,17 @@ class BatchBlock:
             self._keys += [key] * (key not in self._keys)
             return known(key)
 
-        state = self._state(samples, copies, noting, has_slopes)
+        state = self._state(samples, copies, noting, has_slopes)._moving(moved)
+        if moved is not None:
+            state._parameters = {
+                name: _Interpolated(name, x.value, x.axes, copies // len(samples))
+                for name, x in samples.parameters.items()
+            }
         if not has_slopes:
-            return [*self.block.residual(state)]
+            return [*self.block.weighted(self.block.residual(state), state)]
         found: list[Tensor | None] = []
         with differentiable():
-            found += (outputs := self.block.residual(state))
+            found += (outputs := self.block.weighted(self.block.residual(state), state))
             leaves = state._terms
             for output in outputs:
                 slopes = {}
@@ -301,8 +335,10 @@ class BatchBlock:
         arguments = samples, len(times) * len(samples), read, has_slopes
         if watch is not None:
             found = self._watched(*arguments, watch)
+        elif graph:
+            found = self._call(*arguments, self.moved(samples, times))
         else:
-            found = self._call(*arguments) if graph else self._replayed(*arguments)
+            found = self._replayed(*arguments)
         shape = len(times), len(samples), self.block.count
         found = [x if x is None else self.block.spread(x.reshape(shape)) for x in found]
         terms_read = self.terms if has_slopes else []

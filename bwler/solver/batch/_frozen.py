@@ -6,18 +6,18 @@ from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
+from torch import Tensor
 
 from bwler.geometry._shapes import Face
 from bwler.pde._mixing import mixing_among
 from bwler.pde._parameters import Parameter
-from bwler.pde._shortcuts import has_own_graph
 from bwler.pde._system import System
-from bwler.solver._finishing import finished
 from bwler.solver._posing import in_chart
 from bwler.solver._single import Setting
 from bwler.solver._thresholds import HALF_DIGITS, MARGIN, NEGLIGIBLE, TINY, UNRESOLVED
-from bwler.solver.adapt._level import LevelFields
 from bwler.solver.adapt._task import Task
+from bwler.solver.batch._frozen_jumps import FrozenJumps
+from bwler.solver.batch._gradients import moves_by_sample, note_jumps_in_each, setup_for
 from bwler.solver.batch._ledger import Ledger
 from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._samples import Samples, piece_size, pieces
@@ -25,16 +25,25 @@ from bwler.solver.batch._stages import SteppedPlan
 from bwler.solver.batch._steady import SteadyPlan
 from bwler.solver.discretise._quadrature import Pieces
 from bwler.solver.galerkin._unsuited import UnsuitedError
-from bwler.solver.mesh._grid_function import chosen
+from bwler.solver.gradients._ties import refusing_in
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._cubature import in_cells
+from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
 from bwler.solver.time._outflow import without_conditions_on
 from bwler.solver.time._record import SteppedFields
 from bwler.solver.verify._status import Status
 
 _REMEDY = "Call freeze(False), solve, and freeze again."
+_OFF_FACES = (
+    "through a jump that is no face of a frozen Solver's mesh, such as a switch on a field's "
+    "value. Call freeze(False), or smooth the jump, as with torch.sigmoid"
+)
+_ON_A_TORUS = (
+    "in a bound or in the time of a jump, on frozen exponential steps. Pass "
+    'method="collocation" to the Solver'
+)
 
 
 def _stalled() -> Status:
@@ -95,6 +104,7 @@ class Discrete(NamedTuple):
 class _Built:
     task: Task
     plan: Plan | None
+    jumps: FrozenJumps
 
 
 class Frozen:
@@ -104,7 +114,6 @@ class Frozen:
         self._discrete = discrete
         self._residuals = len(setting.problem._system.residuals)
         self._built: _Built | None = None
-        self._captures_a_graph = False
 
     def __getstate__(self) -> dict[str, Any]:
         return vars(self) | {"_built": None}
@@ -131,7 +140,7 @@ class Frozen:
                     )
                 except UnsharedError:
                     plan = None
-            self._built = _Built(task, plan)
+            self._built = _Built(task, plan, FrozenJumps(task))
         return self._built
 
     @torch.no_grad()
@@ -144,75 +153,118 @@ class Frozen:
         coeffs = from_guess(grid, in_chart(initial, task.system), task.monitor)
         self._discrete = self._discrete._replace(patches=[replace(patch, coeffs=coeffs)])
 
-    def _together(self, setting: Setting, ledger: Ledger, indices: Sequence[int]) -> bool:
-        """Says whether it has solved them all."""
-        samples = ledger.samples
+    def _follow_jumps(self, setting: Setting, samples: Samples) -> None:
+        """Moves the meshes' faces to where the first sample's jumps are now."""
+        built = self._build(setting, samples.device)
+        parameters = _detached(samples.one(0))
+        if built.jumps.are_as_in(replace(built.task.system, parameters=parameters)):
+            return
+        with torch.no_grad():
+            task = self._task(replace(setting, device=samples.device), parameters)
+            patches = built.jumps.moved(self._discrete.patches, task)
+        if patches is not None:
+            self._discrete = self._discrete._replace(patches=patches, parameters=parameters)
+            self._built = None
+
+    def _solved(self, setting: Setting, samples: Samples) -> tuple[Fields, Tensor] | None:
+        """Gives the fields, and which samples are solved. None if each needs a mesh of its own."""
+        self._follow_jumps(setting, samples)
         built = self._build(setting, samples.device)
         if (plan := built.plan) is None:
-            return False
+            return None
         accuracy = max((setting.least_tol or 0) * UNRESOLVED, NEGLIGIBLE / MARGIN)
-        guess = self._patches(samples.device)
+        guess = Fields(built.task.system.domain, self._patches(samples.device))
+        setup = None
+        if (posed := setting.posed) is not None:
+            setup = setup_for(built.task, samples, posed, setting.least_tol, may_refine=False)
+        if setup is None or not setup.inputs.handles:
+            with torch.no_grad():
+                patches, is_solved = plan.solve(samples, accuracy, guess.patches)
+            return Fields(guess.domain, patches), is_solved
+        handles = setup.inputs.handles
+        setup = setup.surveyed(built.task.survey)
+        with setup.inputs.in_use():
+            following = setup.following(guess, with_fields=False, with_kinks=built.jumps.has_faces)
+            if moves_by_sample(setup, following):
+                return None
+            motion = following.motion if plan.can_move else None
+            patches, is_solved = plan.solve(
+                samples.with_graphs(handles, motion), accuracy, guess.patches
+            )
+            fields = Fields(guess.domain, patches).with_graphs(motion, {})
+            if is_solved.all():
+                note_jumps_in_each(following, setup, samples, fields)
+        if following.rough:
+            following.refusals.append((_OFF_FACES, handles))
+        if following.motion and not plan.can_move:
+            following.refusals.append((_ON_A_TORUS, following.motion.tensors))
+        return refusing_in(fields, following.refusals), is_solved
+
+    def _together(self, setting: Setting, ledger: Ledger, indices: Sequence[int]) -> bool:
+        """Says whether it has solved them all."""
         try:
-            patches, is_solved = plan.solve(samples.take(indices), accuracy, guess)
+            found = self._solved(setting, ledger.samples.take(indices))
         except UnsuitedError as error:
             raise ValueError(
                 f"the frozen scheme no longer applies, since {error}. {_REMEDY}"
             ) from None
+        if found is None:
+            return False
+        fields, is_solved = found
         solved = [i for i, flag in zip(indices, is_solved.tolist(), strict=True) if flag]
         if len(solved) < len(indices):  # the others' NaN would reach their gradients
             if solved:
                 self._together(setting, ledger, solved)
             return False
-        method = f"{plan.description}. The discretisation is frozen."
-        errors = [math.nan] * len(indices)
-        status = Status("unchecked")
-        ledger.add(indices, built.task.system, patches, errors, status, method, setting.posed)
+        built = self._build(setting, ledger.samples.device)
+        assert built.plan is not None
+        method = f"{built.plan.description}. The discretisation is frozen."
+        result = Result(fields, None, Status("unchecked"), math.nan, method)
+        ledger.add(indices, built.task.system, result, [math.nan] * len(indices))
         if indices[0] == 0:
-            first = [
-                replace(x, coeffs=x.coeffs.detach()) for x in chosen(patches, len(indices), [0])
-            ]
-            self._discrete = self._discrete._replace(patches=first)
+            first = fields.detached().some(len(indices), [0])
+            self._discrete = self._discrete._replace(patches=first.patches)
         return True
 
-    def _robustly(self, setting: Setting, ledger: Ledger, index: int) -> None:
-        """A single solve's Newton's method has more remedies, and factors for every scheme."""
-        device, posed = ledger.samples.device, setting.posed
-        (guess,) = self._patches(device)
-        task = self._task(replace(setting, device=device), ledger.samples.one(index))
-        with torch.no_grad():
-            level = task.solve(guess.mesh, guess)
-            status = Status("unchecked") if level.solved.is_converged else _stalled()
-            method = f"{level.method}. The discretisation is frozen."
-            error = math.nan if level.solved.is_converged else math.inf
-            solution = finished(
-                task, Result(LevelFields(level), None, status, error, method), posed
-            )
-        ledger.add_one(index, solution, status)
+    def _with_own_factors(
+        self, setting: Setting, ledger: Ledger, index: int, patches: Patches
+    ) -> bool:
+        """They serve the next sample too, if they serve this one."""
+        kept = self._discrete, self._built
+        parameters = _detached(ledger.samples.one(index))
+        self._discrete = self._discrete._replace(parameters=parameters, patches=patches)
+        self._built = None
+        if not (is_solved := self._together(setting, ledger, [index])):
+            self._discrete, self._built = kept
+        return is_solved
+
+    @torch.no_grad()
+    def _robustly(self, setting: Setting, samples: Samples, index: int) -> Patches | None:
+        """A single solve's Newton's method has more remedies."""
+        (guess,) = self._patches(samples.device)
+        task = self._task(replace(setting, device=samples.device), samples.one(index))
+        level = task.solve(guess.mesh, guess)
+        return [level.function] if level.solved.is_converged else None
 
     def _alone(self, setting: Setting, ledger: Ledger, index: int) -> None:
-        """Tries again with the sample's own factors, which then serve the next."""
-        parameters = ledger.samples.one(index)
-        for parameter in parameters.values():
+        samples = ledger.samples
+        for parameter in samples.one(index).values():
             parameter.check_finite()
-        kept, built = self._discrete, self._built
-        if built is not None and built.plan is not None:
-            self._discrete, self._built = kept._replace(parameters=_detached(parameters)), None
-            if self._together(setting, ledger, [index]):
-                return
-            self._discrete, self._built = kept, built
-        if kept.kind is SteadyPlan:
-            self._robustly(setting, ledger, index)
-        else:
+        self._follow_jumps(setting, samples.take([index]))
+        if self._with_own_factors(setting, ledger, index, self._discrete.patches):
+            return
+        patches = (
+            self._robustly(setting, samples, index) if self._discrete.kind is SteadyPlan else None
+        )
+        if not (patches and self._with_own_factors(setting, ledger, index, patches)):
             ledger.give_up([index], setting.problem._system, _stalled())
 
-    def _has_graph(self, system: System, samples: Samples) -> bool:
-        """Once a residual is seen to capture a graph, it is not asked again."""
-        if self._captures_a_graph or any(
-            x.value.requires_grad for x in samples.parameters.values()
-        ):
-            return True
-        self._captures_a_graph = has_own_graph(replace(system, parameters=samples.one(0)))
-        return self._captures_a_graph
+    def _piece_size(self, setting: Setting, samples: Samples) -> int:
+        built = self._build(setting, samples.device)
+        system = replace(setting.problem._system, parameters={**samples.parameters})
+        if mixing_among(system, system.residuals) or built.jumps.differ_among(system, samples):
+            return 1
+        return piece_size(built.plan.points, samples.device) if built.plan else len(samples)
 
     def solve(self, setting: Setting, ledger: Ledger, initial: Guess | None) -> None:
         samples, system = ledger.samples, setting.problem._system
@@ -221,18 +273,12 @@ class Frozen:
                 "the problem has gained an equation or a condition since the Solver was frozen. "
                 f"{_REMEDY}"
             )
-        wants_graph = torch.is_grad_enabled() and self._has_graph(system, samples)
+        wants_graph = torch.is_grad_enabled()
         try:
             with torch.inference_mode(False), torch.set_grad_enabled(wants_graph):
                 if initial is not None:
                     self._start_from(initial, self._build(setting, samples.device).task)
-                plan = self._build(setting, samples.device).plan
-                size = piece_size(plan.points, samples.device) if plan else len(samples)
-                if mixing_among(
-                    replace(system, parameters={**samples.parameters}), system.residuals
-                ):
-                    size = 1
-                for piece in pieces(range(len(samples)), size):
+                for piece in pieces(range(len(samples)), self._piece_size(setting, samples)):
                     self._together(setting, ledger, piece)
                 for index in ledger.pending:
                     try:

@@ -2,16 +2,44 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
 import torch
-from torch import Tensor
 
-from bwler.solver._thresholds import MARGIN
-from bwler.solver.batch._plan import Patches, Plan
-from bwler.solver.batch._samples import Samples, pieces
-from bwler.solver.mesh._grid_function import chosen
-from bwler.solver.time._sensitivity import SECOND_TIME
+from bwler._implicit import pulled
+from bwler.geometry._domain import TIME, Domain
+from bwler.pde._inputs import Inputs
+from bwler.solver._forward import forward
+from bwler.solver._thresholds import MARGIN, MOST_EVALUATIONS, PATIENCE
+from bwler.solver.adapt._first import first_mesh
+from bwler.solver.adapt._task import Task
+from bwler.solver.batch._plan import Plan, UnsharedError
+from bwler.solver.batch._samples import Samples
+from bwler.solver.batch._stages import SteppedPlan
+from bwler.solver.batch._steady import SteadyPlan
+from bwler.solver.discretise._discretisation import enriched
+from bwler.solver.gradients._checking import Refined
+from bwler.solver.gradients._refining import parts_in_time
+from bwler.solver.gradients._ties import tied
+from bwler.solver.gradients._traces import (
+    NoTraceError,
+    Setup,
+    Trace,
+    as_guess,
+    motion_of,
+    on_meshes,
+    solved,
+)
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Motion
+from bwler.solver.motion._following import Following, note_field_jumps
+from bwler.solver.motion._switches import OnFace
+from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._result import Result
+from bwler.solver.time._record import SteppedFields
+from bwler.solver.time._remesh import finer_in_space
+
+_TOO_LARGE = "Finer meshes would cost too much for so many samples. Raise tol, or pass fewer"
 
 
 def graph_bytes(plan: Plan) -> float:
@@ -19,65 +47,156 @@ def graph_bytes(plan: Plan) -> float:
     return 20 * 8 * plan.points * plan.runs
 
 
-def _with_graph(plan: Plan, samples: Samples, accuracy: float, patches: Patches) -> list[Tensor]:
-    with torch.enable_grad():
-        again, is_solved = plan.solve(samples, accuracy, patches)
-    if not is_solved.all():
-        raise ArithmeticError(
-            "a sample's equations do not converge as far as its gradient needs. Solve that sample "
-            "in a call of its own"
+def setup_for(
+    task: Task, samples: Samples, posed: Domain, tol: float | None, may_refine: bool
+) -> Setup:
+    """Its system has the first sample's parameters."""
+    plain = {name: x.holding(x.value.detach()) for name, x in samples.one(0).items()}
+    inputs = Inputs.of(replace(task.system, parameters=plain), posed, samples.values)
+    own = replace(task, system=replace(task.system, parameters=samples.one(0)))
+    return Setup(
+        own,
+        posed,
+        inputs,
+        tol,
+        may_refine,
+        batches=[*samples.batches.values()],
+        samples=len(samples),
+    )
+
+
+def moves_by_sample(setup: Setup, following: Following) -> bool:
+    """Whether each sample needs a motion of its own."""
+    tensors = following.motion.tensors if following.motion and setup.samples > 1 else []
+    batches = [x for x in setup.batches if x.requires_grad]
+    return any(x is not None for x in pulled(tensors, batches, [*map(torch.ones_like, tensors)]))
+
+
+def note_jumps_in_each(
+    following: Following, setup: Setup, samples: Samples, fields: Fields
+) -> None:
+    """The fields may pass a jump in some samples only."""
+    system = setup.task.system
+    may_differ = any(
+        r.switches and OnFace(system, r, r.faces[0]).example() for r in system.residuals
+    )
+    for i in range(len(samples) if may_differ else 1):
+        own = fields.detached().some(len(samples), [i])
+        one = replace(system, parameters=samples.one(i))
+        note_field_jumps(following, one, own.meshes, own.unchecked, setup.inputs.handles)
+
+
+class _PlanTrace(Trace):
+    """A sample may have at `most` so many nodes."""
+
+    def __init__(
+        self,
+        setup: Setup,
+        values: Fields,
+        motion: Motion | None,
+        plan: Plan,
+        samples: Samples,
+        most: float,
+    ) -> None:
+        super().__init__(setup, values, motion)
+        self.is_stepped = not isinstance(plan, SteadyPlan)
+        self._plan = plan
+        self._samples = samples
+        self._most = most
+
+    def _tied(self) -> Fields:
+        setup = self.setup
+        samples = self._samples.with_graphs(setup.inputs.handles, self.motion)
+        patches, is_solved = self._plan.solve(
+            samples, setup.task.tol / MARGIN**2, self.values.patches
         )
-    return [patch.coeffs for patch in again]
+        if not is_solved.all():
+            raise ArithmeticError(
+                "a sample's equations do not converge as far as its gradient needs. Solve that "
+                "sample in a call of its own"
+            )
+        return Fields(self.values.domain, patches)
+
+    def _check_size(self, meshes: Sequence[Mesh]) -> None:
+        if sum(mesh.size for mesh in meshes) > self._most:
+            raise NoTraceError(_TOO_LARGE)
+
+    @torch.no_grad()
+    def _on(self, setup: Setup, guess: Fields, motion: Motion | None, kind: type[Plan]) -> Trace:
+        key = kind, *(x.tobytes() for mesh in guess.meshes for x in (mesh.lower, mesh.counts))
+        plans = setup.memo.setdefault(Plan, {})
+        if key not in plans:
+            while len(plans) > PATIENCE:
+                del plans[next(iter(plans))]
+            first = guess.some(len(guess.coeffs[0]) // len(setup.task.system.fields), [0])
+            system = setup.task.system
+            task = replace(
+                setup.task, system=replace(system, method=self._plan.method or system.method)
+            )
+            plans[key] = kind.fixed(task, first.patches, kind.details_on(first.meshes))
+        return _PlanTrace(setup, guess, motion, plans[key], self._samples, self._most)
+
+    def on(self, setup: Setup, meshes: Sequence[Mesh]) -> Trace:
+        self._check_size(meshes)
+        guess = Fields(self.values.domain, on_meshes(self.fields, meshes))
+        return self._on(setup, guess, self.motion, type(self._plan))
+
+    def enriched(self, setup: Setup) -> Trace:
+        meshes = self.values.meshes
+        if self.is_stepped:
+            k = self.values.domain.names.index(TIME)
+            is_time = np.arange(len(meshes[0].bases)) == k
+            finer = (
+                x.with_counts(np.where(is_time, x.counts, finer_in_space(x, k).counts))
+                for x in meshes
+            )
+            meshes = [half for mesh in finer for half in parts_in_time(mesh, k, (0, 0.5, 1))]
+        else:
+            meshes = [enriched(meshes[0])]
+        guess = Fields(self.values.domain, on_meshes(self.fields, meshes))
+        return self._on(setup, guess, self.motion, type(self._plan))
+
+    @torch.no_grad()
+    def afresh(self, setup: Setup) -> Trace:
+        """The first sample chooses the meshes."""
+        task = setup.task
+        self._check_size([first_mesh(task, task.tol, self.is_stepped)])
+        guess = as_guess(self.values.some(setup.samples, [0]))
+        values = solved(forward(task, None, task.tol, guess))
+        self._check_size(values.meshes)
+        kind = SteppedPlan if isinstance(values, SteppedFields) else SteadyPlan
+        return self._on(setup, values.detached(), motion_of(setup, values), kind)
 
 
-class _Recomputed(torch.autograd.Function):
-    """Keeps no graph. Its backward pass solves again, from the result and a few samples at once."""
-
-    @staticmethod
-    def forward(
-        ctx: Any, plan: Plan, samples: Samples, goal: float, patches: Patches, *values: Tensor
-    ) -> Any:
-        ctx.arguments = plan, samples, goal, patches
-        ctx.save_for_backward(*values)
-        return tuple(patch.coeffs.detach() for patch in patches)
-
-    @staticmethod
-    def backward(ctx: Any, *grads: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise NotImplementedError(SECOND_TIME)
-        plan, samples, goal, patches = ctx.arguments
-        pairs = zip(ctx.saved_tensors, ctx.needs_input_grad[4:], strict=True)
-        leaves = [x.detach().requires_grad_(is_needed) for x, is_needed in pairs]
-        samples = samples.holding(dict(zip(samples.parameters, leaves, strict=True)), len(samples))
-        seeds = [replace(x, coeffs=grad) for x, grad in zip(patches, grads, strict=True)]
-        for some in pieces(range(len(samples)), max(int(5e8 / graph_bytes(plan)), 1)):
-            known = chosen(patches, len(samples), some)
-            with torch.enable_grad():
-                again = _with_graph(plan, samples.take(some), goal / MARGIN, known)
-            _check_unchanged(again, known, goal)
-            if any(x.requires_grad for x in again):
-                torch.autograd.backward(
-                    again, [x.coeffs for x in chosen(seeds, len(samples), some)]
-                )
-        return None, None, None, None, *(leaf.grad for leaf in leaves)
-
-
-def _check_unchanged(again: Sequence[Tensor], known: Patches, goal: float) -> None:
-    gap = torch.stack([(x - y.coeffs).norm() for x, y in zip(again, known, strict=True)]).norm()
-    if gap > MARGIN * goal * torch.stack([patch.coeffs.norm() for patch in known]).norm():
-        raise RuntimeError(
-            "the residuals have changed since this batch was solved, and a batch of its size runs "
-            "them again for its gradient. Call backward() before you change what they use"
-        )
-
-
+@torch.enable_grad()
 def with_gradients(
-    plan: Plan, samples: Samples, goal: float, patches: Patches, keeps_graph: bool
-) -> Patches:
-    """A graph must be kept if the residuals use tensors that require gradients, beside these."""
-    if keeps_graph:
-        coeffs: Sequence[Tensor] = _with_graph(plan, samples, goal / MARGIN, patches)
-    else:
-        values = [parameter.value for parameter in samples.parameters.values()]
-        coeffs = _Recomputed.apply(plan, samples.holding({}, len(samples)), goal, patches, *values)
-    return [replace(patch, coeffs=x) for patch, x in zip(patches, coeffs, strict=True)]
+    setup: Setup,
+    result: Result,
+    plan: Plan,
+    samples: Samples,
+    count: int,
+) -> Result:
+    """The graph is made in the backward pass, unless it is small or the residuals capture tensors.
+
+    Args:
+        count: The samples of the whole call.
+
+    Raises:
+        UnsharedError: The samples' gradients need a solve each.
+    """
+    values = result.values
+    with setup.inputs.in_use():
+        following = setup.following(values, with_fields=False)
+        note_jumps_in_each(following, setup, samples, values)
+        motion = following.motion
+        if following.rough or moves_by_sample(setup, following) or (motion and not plan.can_move):
+            raise UnsharedError("its gradient must follow a jump or a bound that moves")
+        most = max(MOST_EVALUATIONS / count, PATIENCE * sum(mesh.size for mesh in values.meshes))
+
+        def first() -> Trace:
+            return _PlanTrace(setup, values, motion, plan, samples, most)
+
+        route = Refined(setup, result.error, first)
+        if setup.inputs.substitutes.originals or graph_bytes(plan) * count < 5e8:
+            route = Refined.from_now(setup, result.error, first())
+    return tied(result, values.with_graphs(motion, {}), route, following.refusals)

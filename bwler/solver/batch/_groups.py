@@ -3,32 +3,38 @@
 import math
 import mmap
 import statistics
-from collections import Counter
-from collections.abc import Callable, Sequence
+from collections import Counter, defaultdict
+from collections.abc import Callable, Hashable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from bwler.pde._mixing import mixing_among
 from bwler.pde._parameters import Parameter
-from bwler.pde._shortcuts import has_own_graph
 from bwler.solver._finishing import doubts_about
-from bwler.solver._monitor import OverBudgetError, OverMemoryError
+from bwler.solver._monitor import Monitor, OverBudgetError, OverMemoryError, Progress
+from bwler.solver._posing import work_for
 from bwler.solver._single import Attempt, Setting, Single
 from bwler.solver._thresholds import CLEARLY, MARGIN, NEGLIGIBLE, NO_DIGIT, PATIENCE
+from bwler.solver.adapt._survey import Survey
+from bwler.solver.adapt._task import Task
 from bwler.solver.batch._choice import method_after, method_before
 from bwler.solver.batch._frozen import Discrete
-from bwler.solver.batch._gradients import graph_bytes, with_gradients
+from bwler.solver.batch._gradients import graph_bytes, setup_for, with_gradients
 from bwler.solver.batch._ledger import Ledger
-from bwler.solver.batch._plan import Method, Outcome, UnsharedError
-from bwler.solver.batch._samples import piece_size
+from bwler.solver.batch._plan import Method, Outcome, Plan, UnsharedError
+from bwler.solver.batch._samples import piece_size, pieces
 from bwler.solver.batch._scout import Scout
 from bwler.solver.batch._tables import as_polynomials
 from bwler.solver.galerkin._unsuited import UnsuitedError
+from bwler.solver.gradients._attaching import may_have_graph
 from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.nonlinear._start import Guess
+from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._result import Result
 from bwler.solver.time._evolution import CannotStepError
 from bwler.solver.verify._status import WARN_ABOVE, Status
 
@@ -70,6 +76,7 @@ class Groups:
         self._tries: Counter[int] = Counter()
         self._reason = "there are too few samples"
         self._faults: dict[int, Exception] = {}
+        self._memos: dict[Method, dict[Hashable, Any]] = defaultdict(dict)  # of the backward pass
         self.discretes: list[Discrete] = []
 
     def _within_budget(self) -> Setting:
@@ -145,6 +152,29 @@ class Groups:
 
     # A group at once.
 
+    def _with_gradients(
+        self, method: Method, plan: Plan, indices: list[int], result: Result
+    ) -> Iterator[tuple[Sequence[int], Result]]:
+        """Cuts some solved samples into parts whose graphs fit in the memory."""
+        setting, posed, system = self._setting, self._posed, method.system
+        has_graph = any(x.requires_grad for x in self._samples.values)
+        if posed is None or not (has_graph or may_have_graph(system, posed)):
+            yield range(len(indices)), result
+            return
+        monitor = Monitor(Progress(False), work_for(setting.budget, setting.memory))
+        task = Task(system, self._samples.device, monitor, method.goal)
+        for some in pieces(range(len(indices)), max(int(2e8 / graph_bytes(plan)), 1)):
+            samples = self._samples.take([indices[i] for i in some])
+            setup = setup_for(task, samples, posed, setting.least_tol, setting.grid is None)
+            part = result._replace(values=result.values.some(len(indices), some))
+            if setup.inputs.handles:
+                memo = self._memos[method]
+                setup = replace(setup, memo=memo).surveyed(
+                    memo.setdefault(Survey, setup.task.survey)
+                )
+                part = with_gradients(setup, part, plan, samples, len(self._samples))
+            yield some, part
+
     def _accept(
         self, method: Method, outcome: Outcome, piece: Sequence[int], places: list[int]
     ) -> None:
@@ -156,19 +186,14 @@ class Groups:
         ]
         own = replace(method.system, parameters=self._samples.one(indices[0]))
         self._keep(Discrete.of_plan(own, plan, chosen(patches, len(places), [0])))
-        if self._posed is not None:
-            with torch.enable_grad():
-                samples = self._samples.take(indices)
-                is_captured = has_own_graph(method.system)
-                if is_captured or any(x.value.requires_grad for x in samples.parameters.values()):
-                    is_small = graph_bytes(plan) * len(self._samples) < 5e8
-                    keeps = is_captured or is_small
-                    patches = with_gradients(plan, samples, method.goal, patches, keeps)
         how = f"{plan.description}. {_SHARED if self._samples.batches else _PERIODIC}"
         estimates = errors[places].tolist()
+        result = Result(Fields(own.domain, patches), None, Status("converged"), max(estimates), how)
         with torch.set_grad_enabled(self._posed is not None):
-            status = Status("converged")
-            self._ledger.add(indices, method.system, patches, estimates, status, how, self._posed)
+            for some, tied in self._with_gradients(method, plan, indices, result):
+                self._ledger.add(
+                    [indices[i] for i in some], method.system, tied, [estimates[i] for i in some]
+                )
         for index, error in zip(indices, estimates, strict=True):
             if self._setting.tol is None and error > WARN_ABOVE:
                 self._ledger.doubts[index] = (

@@ -41,7 +41,7 @@ class _Triggers(Recorder):
             yield Kind.LOOKUP, args[1]
 
     def _keep(self, kind: Kind, rows: Tensor) -> None:
-        self.rows += [(kind, row) for row in rows]
+        self.rows += [(kind, row) for row in rows.detach()]
 
 
 def _neighbours(block: Block) -> Tensor:

@@ -6,15 +6,11 @@ from collections.abc import Sequence
 from dataclasses import replace
 
 from bwler._progress import QUIET_SECONDS, StatusLine
-from bwler.geometry._domain import Domain
 from bwler.pde._system import System
 from bwler.solver._salvage import nothing
 from bwler.solver._thresholds import PATIENCE
-from bwler.solver.batch._plan import Patches
 from bwler.solver.batch._samples import Samples
-from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._refusals import with_refusals
 from bwler.solver.solution._result import Result
 from bwler.solver.solution._solution import Solution
 from bwler.solver.solution._solutions import Group, Solutions
@@ -67,32 +63,19 @@ class Ledger:
         self._add(Group([index], [solution.error_estimate], solution), status)
 
     def add(
-        self,
-        indices: Sequence[int],
-        system: System,
-        patches: Patches,
-        errors: list[float],
-        status: Status,
-        method: str,
-        posed: Domain | None = None,
+        self, indices: Sequence[int], system: System, result: Result, errors: list[float]
     ) -> None:
-        """`posed` is the domain as the user made it, if wrong gradients are to be refused."""
-        if posed is not None:
-            first = replace(system, parameters=self.samples.one(indices[0]))
-            fields = Fields(system.domain, chosen(patches, len(indices), [0]))
-            if (refusing := with_refusals(first, posed, fields)) is not fields:
-                zero = 0 * refusing.patches[0].coeffs.flatten()[0]
-                patches = [replace(patch, coeffs=patch.coeffs + zero) for patch in patches]
-        result = Result(Fields(system.domain, patches), None, status, max(errors), method)
+        """The result has the fields of these samples, and the `errors` are their own."""
         system = replace(system, parameters=dict(self.samples.take(indices).parameters))
         shared = Solution(result, system.fields, [], system)
-        self._add(Group(list(indices), errors, shared), status)
+        self._add(Group(list(indices), errors, shared), result.status)
 
     def give_up(self, indices: Sequence[int], system: System, status: Status) -> None:
         """Their fields are NaN."""
         if indices:
             patch = nothing(system.domain, len(indices) * len(system.fields), self.samples.device)
-            self.add(indices, system, [patch], [math.inf] * len(indices), status, "not solved.")
+            result = Result(Fields(system.domain, [patch]), None, status, math.inf, "not solved.")
+            self.add(indices, system, result, [math.inf] * len(indices))
 
     def close(self) -> None:
         if self._line is not None:

@@ -7,18 +7,19 @@ residual is made orthogonal to that Jacobian's range, as least squares would for
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from bwler._implicit import Graph, leaf, root_of
 from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS, NEGLIGIBLE, SAMPLES
 from bwler.solver.batch._gmres import Map, gmres, norms
 from bwler.solver.batch._rows import BatchRows, Products
 from bwler.solver.batch._samples import Samples
 from bwler.solver.discretise._rows import Outputs
-from bwler.solver.time._sensitivity import SECOND_TIME, transposed
+from bwler.solver.time._sensitivity import transposed
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,13 +49,22 @@ class Equations:
 
 
 class Linearised:
-    """The equations at some unknowns. `misfit` is P r, with a graph if gradients are enabled."""
+    """The equations at some unknowns. `misfit` is P r, with a `graph` if gradients are on."""
 
     def __init__(self, equations: Equations, z: Tensor) -> None:
         self.equations = equations
-        outputs = equations.rows.outputs(equations.argument(z), equations.samples, equations.times)
-        self.values = equations.rows.values(outputs)
-        self.misfit = equations.inverse(self.values)
+        samples, offset = equations.samples, equations.offset
+        wants_graph = torch.is_grad_enabled() and bool(samples.handles)
+        if wants_graph:
+            z, offset = leaf(z), None if offset is None else leaf(offset)
+        with torch.set_grad_enabled(wants_graph):
+            argument = replace(equations, offset=offset).argument(z)
+            outputs = equations.rows.outputs(argument, samples, equations.times)
+            values = equations.rows.values(outputs)
+            misfit = equations.inverse(values)
+        self.values, self.misfit = values.detach(), misfit.detach()
+        handles = [z, *samples.handles, *([] if offset is None else [offset])]
+        self.graph = Graph(handles, [misfit]) if wants_graph else None
         self._outputs = [[(x.detach(), slopes) for x, slopes in own] for own in outputs]
 
     @functools.cached_property
@@ -149,38 +159,32 @@ def _is_ever_nonzero(a: Tensor) -> bool:
     return bool(a[..., :1].any() or torch.linalg.vector_norm(a) != 0)
 
 
-class _Change(torch.autograd.Function):
-    """Zero, as a function of the misfit that has the solution's derivative."""
+def with_gradient(z: Tensor, linear: Linearised, accuracy: float) -> Tensor:
+    """Ties a solution to its samples' handles and to its offset, with derivatives of any order."""
+    if (graph := linear.graph) is None:
+        return z
+    equations = linear.equations
+    offset = equations.offset
+    linear.graph = None
+    linear.equations = replace(equations, offset=None)  # a graph that held it would hold itself
 
-    @staticmethod
-    def forward(ctx: Any, misfit: Tensor, linear: Linearised, accuracy: float) -> Tensor:
-        ctx.linear = linear
-        ctx.accuracy = accuracy
-        return torch.zeros_like(misfit)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise NotImplementedError(SECOND_TIME)
-        multipliers, is_solved = ctx.linear.solve(grad, ctx.accuracy, is_transposed=True)
-        is_finite = norms(grad).isfinite()
+    def solve(b: Tensor, is_transposed: bool) -> Tensor:
+        if not b.any():
+            return b
+        x, is_solved = linear.solve(b, accuracy, is_transposed)
+        is_finite = norms(b).isfinite()
         if not (is_solved | ~is_finite).all():  # rounding may stop it, as it may Newton's method
-            is_solved |= ctx.linear.solve(grad, HALF_DIGITS, is_transposed=True)[1]
+            is_solved |= linear.solve(b, HALF_DIGITS, is_transposed)[1]
         if not (is_solved | ~is_finite).all():
             raise ArithmeticError(
                 "the adjoint of a sample does not converge, since its operator is far from the "
                 "others'. Solve that sample in a call of its own, on a Solver that is not frozen"
             )
-        return -multipliers.where(is_finite[:, None], torch.nan), None, None
+        return x.where(is_finite[:, None], torch.nan)
 
-
-def with_gradient(z: Tensor, linear: Linearised, accuracy: float) -> Tensor:
-    """Ties a solution to the graph of its linearisation, by the implicit function theorem."""
-    misfit = linear.misfit
-    if not misfit.requires_grad:
-        return z
-    linear.misfit, linear.values = misfit.detach(), linear.values.detach()
-    return z + _Change.apply(misfit, linear, accuracy)
+    return root_of(
+        graph, solve, [*equations.samples.handles, *([] if offset is None else [offset])]
+    )
 
 
 class Solved(NamedTuple):
@@ -225,7 +229,7 @@ class Newton:
             if earlier is not None and self.is_linear:
                 linear.take_factors_of(earlier)
             del earlier
-            b = linear.misfit.detach()
+            b = linear.misfit
             misfit, size = norms(b), norms(z) + self.least_size
             if count:
                 is_stuck = (misfit > before / 2) & (norms(step) < HALF_DIGITS * size)

@@ -12,6 +12,7 @@ from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, ROUNDING, TINY
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._samples import Samples
 from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.mesh._mesh import Mesh
 
 # A batch's fields, with one function for each time step. Each has all the fields of the first
 # sample, then those of the second, and so on.
@@ -30,12 +31,14 @@ class Plan(ABC):
         points: The points at which a sample's residuals run at once.
         method: The scheme, if it is not the one that a single solve would choose.
         details: What `fixed` needs to make it again, beside its meshes.
+        can_move: Whether its meshes can have a `Motion`.
         runs: How often they run with a graph, in a solve that has gradients.
     """
 
     description: str
     points: int
     runs: int = 1
+    can_move = True
     method: str | None = None
     details: Any = ()
 
@@ -43,6 +46,11 @@ class Plan(ABC):
     @abstractmethod
     def fixed(cls, task: Task, patches: Patches, details: Any) -> "Plan":
         """The plan that has the meshes of a solution, and the factors of the task's system."""
+
+    @classmethod
+    def details_on(cls, meshes: Sequence[Mesh]) -> Any:
+        """Those of a plan that has no search behind it."""
+        return ()
 
     @abstractmethod
     def solve(

@@ -75,7 +75,8 @@ class BatchRows:
             terms = self.terms(one.block.points, cells)
             if isinstance(one.block, Jumps):
                 sums = [rows.coefficients for rows in one.block.at_zero()]
-                found.append([(_total(own, terms), own) for own in sums])
+                totals = one.block.at_points(terms, one.moved(samples, times))
+                found.append([*zip(totals, sums, strict=True)])
             else:
                 found.append(one.run(samples, times, terms, has_slopes))
         return found

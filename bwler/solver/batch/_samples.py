@@ -1,7 +1,7 @@
 """The parameters of a batch, or of a piece of it."""
 
 from collections.abc import Hashable, Iterator, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import torch
@@ -9,6 +9,7 @@ from torch import Tensor
 
 from bwler.pde._parameters import Parameter
 from bwler.solver._thresholds import POINTS_AT_ONCE, TINY
+from bwler.solver.mesh._motion import Motion
 
 
 @dataclass(frozen=True, eq=False)
@@ -18,6 +19,7 @@ class Samples:
     Attributes:
         replays: The recordings of residuals. All the pieces of one call share them.
         tables: The parameters' values at the blocks' points.
+        handles, motion: In a solve with gradients: all that it depends on, and how its mesh moves.
     """
 
     parameters: Mapping[str, Parameter]
@@ -25,6 +27,8 @@ class Samples:
     device: torch.device
     replays: dict[Hashable, Any] = field(default_factory=dict)
     tables: dict[Hashable, Tensor] = field(default_factory=dict)
+    handles: Sequence[Tensor] = ()
+    motion: Motion | None = None
 
     @classmethod
     def on(cls, device: torch.device, parameters: Mapping[str, Parameter]) -> "Samples":
@@ -50,7 +54,14 @@ class Samples:
         return {name: x.value for name, x in self.parameters.items() if x.is_batch}
 
     def holding(self, values: Mapping[str, Tensor], count: int) -> "Samples":
-        return Samples(self._with(values), count, self.device, self.replays)
+        return replace(self, parameters=self._with(values), count=count, tables={})
+
+    @property
+    def values(self) -> list[Tensor]:
+        return [x.value for x in self.parameters.values()]
+
+    def with_graphs(self, handles: Sequence[Tensor], motion: Motion | None) -> "Samples":
+        return replace(self, replays={}, tables={}, handles=handles, motion=motion)
 
     def take(self, indices: Sequence[int]) -> "Samples":
         index = torch.tensor(indices, device=self.device)

@@ -25,15 +25,12 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._transfer import on_every_cell
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time._radau import Radau, along, radau
+from bwler.solver.time._remesh import series_of
+from bwler.solver.time._sensitivity import rescaled
 from bwler.solver.time._step import TimeStep
 from bwler.solver.time._stepper import units_of
 from bwler.solver.time._tested_lines import lines_on
 from bwler.solver.time.factors._protocol import weights_of
-
-
-def series_of(patch: GridFunction, mesh: Mesh, k: int) -> Tensor:
-    """A step's Chebyshev coefficients in time `(terms, fields, size)`, on its mesh in space."""
-    return mesh.packed(patch.mesh.padded(patch.coeffs.detach()).movedim(2 + k, 0).unsqueeze(3 + k))
 
 
 def in_space(mesh: Mesh, evolution: Evolution) -> Mesh:
@@ -229,8 +226,11 @@ class SteppedPlan(Plan):
         newton = Newton(accuracy, self._is_linear, verifies=True)
         is_solved = torch.ones(len(samples), dtype=torch.bool, device=samples.device)
         patches = []
+        before = begin
         for i, (stages, begin, end) in enumerate(self._steps):
             state = state if stages is last else stages.taken_over(state, last)
+            state = rescaled(state, samples.motion, stages.evolution.k, before, (begin + end) / 2)
+            before = (begin + end) / 2
             first = None if guess is None else self._guess(stages, guess[::order][i], state)
             taken = stages.take(samples, (begin, end), state, newton, first)
             is_solved &= taken.is_solved

@@ -5,6 +5,7 @@ import functools
 import torch
 from torch import Tensor
 
+from bwler._implicit import Graph, filled, leaf, pulled, root_of
 from bwler.models._autograd import Term
 from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS
 from bwler.solver.batch._blocks import BatchBlock, Read
@@ -62,7 +63,11 @@ class Start:
 
     def _outputs(self, samples: Samples, values: Tensor) -> Outputs:
         read = self.reader(values)
-        return [x for block in self.blocks for x in block.run(samples, [0.0], read, True)]
+        return [
+            x
+            for block in self.blocks
+            for x in block.run(samples, [self._evolution.begin], read, True)
+        ]
 
     def _change(self, outputs: Outputs) -> Tensor:
         """That of Gauss and Newton at each point. Derivatives in space lag behind."""
@@ -87,6 +92,23 @@ class Start:
             agree.append(output.abs().amax(2) <= HALF_DIGITS * size)
         return torch.cat(agree).all(0)
 
+    def _with_gradient(self, samples: Samples, values: Tensor) -> Tensor:
+        """Where a condition has a derivative in space of another's term, it takes rounds."""
+        handle = leaf(values)
+        change = self._change(self._outputs(samples, handle))
+        seed = leaf(torch.zeros_like(change))
+        rounds = len(self.terms) * self._conditions.is_chained
+
+        def solve(b: Tensor, is_transposed: bool) -> Tensor:
+            x = b
+            for _ in range(rounds):
+                outputs = [change] if is_transposed else pulled([change], [handle], [seed], True)
+                (image,) = filled(pulled(outputs, [handle if is_transposed else seed], [x]), [x])
+                x = x + b - image
+            return x
+
+        return root_of(Graph([handle, *samples.handles], [change]), solve, samples.handles)
+
     def values(self, samples: Samples) -> Tensor:
         """They are NaN for a sample whose conditions fail."""
         values = self._conditions.values[:, None].expand(-1, len(samples), -1)
@@ -99,9 +121,8 @@ class Start:
                 if not (is_open := (sizes[0] > sizes[1]).any(0)).any():
                     break
             is_solved = ~is_open & self._do_agree(outputs, values)
-        for _ in range(len(self.terms) if torch.is_grad_enabled() else 0):
-            change = self._change(self._outputs(samples, values))
-            values = values - (change - change.detach())
+        if torch.is_grad_enabled():
+            values = self._with_gradient(samples, values)
         return values.where(is_solved[:, None], torch.nan)
 
     def state(self, values: Tensor, otherwise: Tensor) -> Tensor:

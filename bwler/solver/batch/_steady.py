@@ -32,6 +32,7 @@ from bwler.solver.factors._diagonalised import DiagonalisedFactor
 from bwler.solver.factors._sparse_lu import SparseLU
 from bwler.solver.galerkin._bordered import BorderedJacobian, inner_of, with_border
 from bwler.solver.galerkin._diagonalised import is_separable
+from bwler.solver.inverse._sensitivity import Response
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.schemes._choice import discretise
 from bwler.solver.schemes._galerkin import Galerkin
@@ -61,7 +62,13 @@ class SteadyPlan(Plan):
     """
 
     def __init__(
-        self, grid: Discretisation, at: Tensor, monitor: Monitor, is_linear: bool, is_shared: bool
+        self,
+        grid: Discretisation,
+        at: Tensor,
+        monitor: Monitor,
+        is_linear: bool,
+        is_shared: bool,
+        may_be_dense: bool = True,
     ) -> None:
         self.grid = grid
         self.is_linear = is_linear
@@ -75,17 +82,23 @@ class SteadyPlan(Plan):
         if isinstance(grid, Galerkin):
             self.method = "galerkin"
             self._inverse, solver = self._sparse_inverse(grid, self.jacobian, monitor, is_shared)
-        else:
+        elif may_be_dense:
             self._inverse, solver = self._dense_inverse(self.jacobian), "a dense QR factorisation"
+        else:
+            self._inverse, solver = self._one_by_one(self.jacobian, monitor)
         self.description = f"{grid.description}, solved by {solver}"
 
     @classmethod
     def fixed(cls, task: Task, patches: Patches, details: Any) -> Plan:
         (patch,) = patches
         grid = discretise(task.system, patch.mesh, task.device)
-        if not isinstance(grid, Galerkin) and not is_dense(grid, SAMPLES // MARGIN):
-            raise UnsharedError("collocation on so many nodes has no factor that they can share")
-        plan = cls(grid, patch.coeffs, task.monitor, task.is_linear(patch.mesh), is_shared=True)
+        is_small = is_dense(grid, SAMPLES // MARGIN)
+        if (
+            not (is_small or isinstance(grid, Galerkin))
+            and grid.cost().seconds > MARGIN * _cost.COSTLY
+        ):
+            grid = grid.matrix_free() or grid
+        plan = cls(grid, patch.coeffs, task.monitor, task.is_linear(patch.mesh), True, is_small)
         plan.details = details
         return plan
 
@@ -99,6 +112,16 @@ class SteadyPlan(Plan):
         inverse = matrix.new_zeros(len(matrix), grid.unknowns)
         inverse[:, used] = (left_inverse(matrix) * jacobian.weights).T
         return lambda rows: rows @ inverse
+
+    def _one_by_one(self, jacobian: Jacobian, monitor: Monitor) -> tuple[Map, str]:
+        """A single solve's own factor, which takes one sample at a time."""
+        response = Response(self.grid, jacobian, None, monitor)
+
+        def inverse(rows: Tensor) -> Tensor:
+            changes = torch.stack([*map(response, rows.flatten(0, -2) * jacobian.weights)])
+            return (-changes / self.units).view(*rows.shape[:-1], -1)
+
+        return inverse, response.factor().description
 
     def _sparse_inverse(
         self, grid: Galerkin, jacobian: Jacobian, monitor: Monitor, is_shared: bool

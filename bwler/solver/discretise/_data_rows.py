@@ -23,9 +23,9 @@ def data_blocks(space: Space) -> Iterator[Block]:
     total = sum(len(observed.values) for observed in space.system.observations)
     for observed in system.observations:
         chart, _ = system.domain.stretches.to_chart(observed.points.detach())
-        values = observed.values.detach().to(space.device)
+        values = observed.values.to(space.device)
         misfit = Residual(functools.partial(_misfit, observed.term, values), "the data", outputs=1)
-        weights = torch.full_like(values, system.data_weight / system.unit(observed))
+        weights = torch.full_like(values.detach(), system.data_weight / system.unit(observed))
         points = space.layout.at(chart.numpy())
         yield Block(system, misfit, (), points, weights=weights, is_data=True)
     for penalty in system.penalties if system.observations else ():

@@ -28,6 +28,7 @@ from bwler.solver.discretise._space import Space
 from bwler.solver.discretise._violations import imbalance, violation
 from bwler.solver.linear._factor import Factor
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Motion
 
 # An enriched mesh has at least this many more Fourier modes, which are three wavenumbers.
 _MORE_MODES = 6
@@ -121,9 +122,9 @@ class Discretisation(Space, ABC):
             self._last = x, [rows for block in self.blocks for rows in block.linearise(x)]
         return self._last[1]
 
-    def residual(self, x: Tensor) -> Tensor:
+    def residual(self, x: Tensor, motion: Motion | None = None) -> Tensor:
         """The values of all the rows in one vector, with their graph."""
-        return torch.cat([output for block in self.blocks for output in block.outputs(x)])
+        return torch.cat([output for block in self.blocks for output in block.outputs(x, motion)])
 
     def jacobian(self, rows: list[Rows], scaling: Scaling) -> Jacobian:
         return Jacobian(self, rows, scaling)

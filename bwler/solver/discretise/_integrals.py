@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.geometry._shapes import held_by
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
 from bwler.pde._system import System
@@ -65,10 +66,13 @@ def integral_block(system: System, integral: Residual, layout: Layout) -> Block:
     mean = Mean.of_entries(rows, np.arange(points.count), weights / measure, points.count)
 
     def misfit(state: State) -> list[Tensor]:
-        return [x - integral.total(i, x) / measure for i, x in enumerate(integral(state))]
+        outputs = enumerate(integral(state))
+        return [x * state._measure - integral.total(i, x) / measure for i, x in outputs]
 
     residual = replace(integral, function=misfit, differentiates=False, needs_double=False)
-    return Block(system, residual, (), points, normals, mortars=[mean] * integral.outputs)
+    block = Block(system, residual, (), points, normals, mortars=[mean] * integral.outputs)
+    block.held = held_by(integral.faces) | ({time} if time is not None else set())
+    return block
 
 
 def averaged(rows: Rows) -> Rows:

@@ -35,6 +35,9 @@ def _at(residual: Residual, state: State, index: Tensor, points: Tensor) -> Tens
     """Gives the outputs with the terms of the points `index`, but at other coordinates."""
     normals = None if state._normals is None else state._normals[index]
     moved = state._with(points, lambda term: state._term(term)[index], normals)
+    if state._moved is not None:
+        moved._moved = state._moved.take(index)
+        moved._measure = (state._measure + torch.zeros_like(state._points[:, 0]))[index]
     return torch.stack(residual(moved))
 
 

@@ -106,6 +106,15 @@ def around(mesh: Mesh, shape: Shape) -> Pieces:
     )
 
 
+def on_line(mesh: Mesh, k: int, place: float) -> Pieces:
+    """Gives a line across axis k that the cells of a plane follow."""
+    j = mesh.domain.space.index(k)
+    sign = 1 if place < mesh.domain.ends[k][1] else -1
+    return _sides(
+        mesh, lambda x, y: (np.abs(x[:, j] - place) < _reach(mesh)) & (sign * (y[:, j] - place) > 0)
+    )
+
+
 def _on_outline(mesh: Mesh, labels: Collection[object]) -> Pieces:
     region = mesh.domain.region
     assert region is not None

@@ -2,13 +2,15 @@
 
 import functools
 import math
-from collections.abc import Sequence
-from typing import NamedTuple
+from collections.abc import Callable, Collection, Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from bwler.geometry._domain import TIME
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._residual import Derivatives, Residual, differentiable
@@ -18,6 +20,7 @@ from bwler.solver._thresholds import POINTS_AT_ONCE
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._mortar import Mortar
 from bwler.solver.discretise._points import Points
+from bwler.solver.mesh._motion import Motion, Moved
 
 # A residual's outputs at some points, each with its Jacobian coefficient for each term.
 Outputs = list[tuple[Tensor, dict[Term, Tensor]]]
@@ -55,7 +58,12 @@ class Block:
 
     Data and penalties come with `weights`, which take the place of the solver's own scaling. With
     `mortars`, each output goes through its own mortar.
+
+    Attributes:
+        held: The axes that an integral at its points does not go along.
     """
+
+    held: Collection[int] = ()
 
     def __init__(
         self,
@@ -125,6 +133,37 @@ class Block:
             self.mask, vector
         )
 
+    def _moved_in_space(self, motion: Motion) -> Moved:
+        points = self.points
+        mesh = points.mesh
+        kept = slice(None) if self.mask is None else self.mask.cpu().numpy()
+        cells = points.owners[kept]
+        x, centres = map(mesh.domain.stretches.to_axes, (points.coordinates(), mesh.centres))
+        jets = motion.in_blocks(mesh.blocks[cells], points.chart[kept])
+        return replace(
+            motion.in_cells(points.tensor(x[kept]), centres[cells], jets), held=self.held
+        )
+
+    def moved(self, motion: Motion | None, times: Any = None, samples: int = 1) -> Moved | None:
+        """The motion at its points, for each of some samples and at each of any times in a step."""
+        if motion is None:
+            return None
+        if self not in motion.memo:
+            with torch.enable_grad():
+                motion.memo[self] = self._moved_in_space(motion)
+        moved = motion.memo[self].repeated(samples * (1 if times is None else len(times)))
+        names = self.system.domain.names
+        if times is None or TIME not in names or (k := names.index(TIME)) not in motion.slides:
+            return moved
+        middle = np.full(len(times), np.mean(times))
+        in_time = motion.slides[k].at(self.points.tensor(np.array(times)), middle)
+        shift, scale = (x.repeat_interleave(samples * self.count) for x in in_time)
+        return replace(moved, slides={**moved.slides, k: (shift, scale)}, held={*self.held, k})
+
+    def weighted(self, outputs: Sequence[Tensor], state: State) -> Sequence[Tensor]:
+        """The outputs, with whatever else a mesh's motion does to its rows."""
+        return outputs
+
     def state(self, x: Tensor, with_gradients: bool = False) -> State:
         terms = self.residual.terms
         if x.any():
@@ -146,9 +185,10 @@ class Block:
         coefficients = {term: self.spread(a) for term, a in by_term.items()}
         return Rows(self, mortar(values) if mortar else values, coefficients, mortar)
 
-    def outputs(self, x: Tensor) -> list[Tensor]:
+    def outputs(self, x: Tensor, motion: Motion | None = None) -> list[Tensor]:
         """Gives the rows' values at x, with the graph of whatever else the residual uses."""
-        outputs = with_limits(self.residual, self.state(x))
+        state = self.state(x)._moving(self.moved(motion))
+        outputs = self.weighted(with_limits(self.residual, state), state)
         return [self.rows(i, output, {}).values for i, output in enumerate(outputs)]
 
     def linearise(self, x: Tensor) -> list[Rows]:
@@ -232,5 +272,14 @@ class Jumps(Block):
             for coefficients, mortar in self._sums
         ]
 
-    def outputs(self, x: Tensor) -> list[Tensor]:
-        return [rows.values for rows in self.linearise(x)]
+    def at_points(self, term: Callable[[Term], Tensor], moved: Moved | None) -> list[Tensor]:
+        """Each sum before its mortar, from the terms `(..., points)` where the mesh stands."""
+        given = functools.cache(lambda key: moved.variable(key, term) if moved else term(key))
+        return [
+            functools.reduce(torch.add, (a * given(key) for key, a in coefficients.items()))
+            for coefficients, _ in self._sums
+        ]
+
+    def outputs(self, x: Tensor, motion: Motion | None = None) -> list[Tensor]:
+        sums = self.at_points(lambda term: self.points.sample(x, [term])[term], self.moved(motion))
+        return [mortar(total) for mortar, total in zip(self.mortars, sums, strict=True)]

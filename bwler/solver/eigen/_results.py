@@ -8,6 +8,7 @@ from torch import Tensor
 from bwler.pde._parts import as_whole, split, wholes
 from bwler.pde._state import State
 from bwler.pde._system import System
+from bwler.solver._thresholds import ROUGH
 from bwler.solver.adapt._task import Task
 from bwler.solver.eigen._modes import Modes, times
 from bwler.solver.mesh._grid_function import GridFunction
@@ -38,6 +39,19 @@ def _orthonormal(system: System, mesh: Mesh, modes: Tensor, error: float) -> np.
 
 def _mixed(mixture: np.ndarray, modes: Tensor) -> Tensor:
     return torch.stack([*map(times, mixture.tolist(), modes)]).sum(0)
+
+
+def gaps(best: Modes, shift: complex) -> list[float]:
+    """The distance from each eigenvalue to the nearest other, or zero if it is multiple."""
+    values = best.spectrum.values
+    found = []
+    for i, (value, _, _, cluster) in enumerate(best.eigenvalues):
+        beyond = max(best.spectrum.beyond - abs(value - shift), ROUGH * best.spectrum.beyond)
+        nearest = np.abs(np.delete(values, i) - value).min(
+            initial=min(beyond, 1 / ROUGH + abs(value))
+        )
+        found.append(float(nearest) if len(cluster) == 1 else 0.0)
+    return found
 
 
 def results(task: Task, best: Modes, status: Status) -> list[Result]:

@@ -54,7 +54,7 @@ def _scale(system: System, mesh: Mesh, device: torch.device, guess: complex) -> 
     return min(scales, default=step)
 
 
-def _with_sines(mesh: Mesh) -> Mesh:
+def with_sines(mesh: Mesh) -> Mesh:
     """Makes the counts of Fourier axes odd. A last cosine alone would have a false eigenvalue."""
     return mesh.with_counts(mesh.counts | [basis.periodic for basis in mesh.bases])
 
@@ -113,11 +113,11 @@ class EigenTask(Task):
         return nearest(pencil, search.guess, search.count, search.accuracy, start)
 
     def _on_finer(self, coarse: Discretisation, modes: GridFunction) -> tuple[Pencil, Eigenpairs]:
-        pencil = self._pencil(coarse.on(_with_sines(coarse.enriched_mesh())))
+        pencil = self._pencil(coarse.on(with_sines(coarse.enriched_mesh())))
         return pencil, self._spectrum(pencil, modes)
 
     def solve(self, mesh: Mesh, guess: Guess | None, **options: Any) -> Level:
-        return super().solve(_with_sines(mesh), guess)
+        return super().solve(with_sines(mesh), guess)
 
     def _level(
         self,

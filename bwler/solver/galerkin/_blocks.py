@@ -5,10 +5,12 @@ from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
+from torch import Tensor
 
 from bwler.models._autograd import Term
 from bwler.pde._chain import shifted
 from bwler.pde._residual import Residual
+from bwler.pde._state import State
 from bwler.pde._system import System
 from bwler.solver._thresholds import MARGIN
 from bwler.solver.discretise._layout import Layout
@@ -21,6 +23,7 @@ from bwler.solver.galerkin._integrands import Wall, in_cells, on_sides
 from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.mesh._faces import faces
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Moved
 
 # A value is held by a penalty so large that rounding hides all else in its rows, in any units.
 # Unlike an elimination, that needs no case for edges, hanging faces or nonlinear conditions.
@@ -102,6 +105,16 @@ class Tested(Block):
     def in_chart(self) -> list[dict[Term, np.ndarray]]:
         """Each output's test, as the weights on derivatives in the chart."""
         return [_in_chart(self.points, test) for test in self.tests]
+
+    def weighted(self, outputs: Sequence[Tensor], state: State) -> Sequence[Tensor]:
+        """The weights and the test functions stay as they are, so the outputs take their change."""
+        if not isinstance(moved := state._moved, Moved):
+            return outputs
+        outputs = [*outputs]
+        count = sum(not any(test.term[1]) for test in self.tests)
+        for i in range(count if count < len(outputs) else 0):
+            outputs[count + i :: count] = moved.pulled_back(outputs[count + i :: count])
+        return [output * state._measure for output in outputs]
 
     def groups(self) -> Iterator[tuple[Any, ...]]:
         """The tests, as the extension's `Terms` takes them."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from bwler.geometry._shapes import Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._chain import Chain, slopes
+from bwler.pde._inputs import alone, nudged, operands_of
 from bwler.pde._jumps import jumps_of
 from bwler.pde._residual import Residual, differentiable
 from bwler.pde._system import System
@@ -152,6 +153,18 @@ def _diffusions(trial: _Trial, direction: int) -> Iterator[Diffusion]:
             yield Diffusion(i, field, int(signs[0, 0]))
 
 
+def _is_constant_nearby(system: System, equation: Residual, outer: list[int]) -> np.ndarray | bool:
+    """A factor may be constant only because a tensor is zero now, and its gradient is wanted."""
+    if not (system.parameters or system.unknowns or equation.meets_graph or equation.has_graph):
+        return True
+    captured = operands_of(alone(system, equation), None, lambda x: x if x.requires_grad else None)
+    near, substitutes = nudged(system, captured, lambda _: ROUGH**2)
+    with substitutes.in_use():
+        trial = _Trial(near, equation)
+    found = trial.slopes([x.value for x in divergences(trial.chain, trial.space, outer)])
+    return (found == found[:, :, :1, :1]).all((0, 2, 3))
+
+
 def _read(system: System, equation: Residual) -> _Reading:
     trial = _Trial(system, equation)
     _check_terms(trial, equation, most=2)
@@ -161,6 +174,8 @@ def _read(system: System, equation: Residual) -> _Reading:
     outer = trial.outer_steps()
     found = trial.slopes([x.value for x in divergences(trial.chain, trial.space, outer)])
     is_constant = (found == found[:, :, :1, :1]).all((0, 2, 3))
+    if is_constant.any():
+        is_constant &= _is_constant_nearby(system, equation, outer)
     is_leading = np.ones(len(is_constant), bool)
     is_leading[: len(outer)] = [*map(trial.is_leading, outer)]
     if _differ(found[:, is_leading], 1):

@@ -4,6 +4,7 @@ Each unknown becomes a field with no gradient. The data join the rows, with so s
 they only choose among the solutions of the equations.
 """
 
+import functools
 import math
 from dataclasses import replace
 
@@ -16,7 +17,7 @@ from bwler.pde._system import Kind, System
 from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, ROUGH
 from bwler.solver.adapt._first import first_mesh, mesh_of_grid
 from bwler.solver.adapt._indicators import root_mean_square
-from bwler.solver.adapt._level import Level
+from bwler.solver.adapt._level import Level, LevelFields
 from bwler.solver.adapt._loop import AdaptiveLoop, Reached
 from bwler.solver.adapt._resolve import resolve
 from bwler.solver.adapt._task import Task
@@ -24,7 +25,8 @@ from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._space import Space
 from bwler.solver.discretise._systems import FitSystem, derived
 from bwler.solver.inverse._matching import Matched
-from bwler.solver.inverse._reduced import at_data, observed, undetermined
+from bwler.solver.inverse._reduced import observed, undetermined
+from bwler.solver.inverse._slopes import at_data
 from bwler.solver.linear._factor import Factor
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
@@ -68,6 +70,10 @@ def _weighted(system: System, weight: float = _WEIGHTS[-1]) -> System:
     return derived(FitSystem, system, data_weight=weight)
 
 
+def _is_data(jacobian: Jacobian) -> Tensor:
+    return torch.cat([torch.full_like(r.values, r.block.is_data) for r in jacobian.rows]) > 0
+
+
 def _residual_degrees_of_freedom(jacobian: Jacobian, factor: Factor) -> float:
     """The residual degrees of freedom: the data, less all that was fitted to them.
 
@@ -76,7 +82,7 @@ def _residual_degrees_of_freedom(jacobian: Jacobian, factor: Factor) -> float:
     squared misfits (Cleveland and Devlin, 1988).
     """
     draw = np.random.default_rng(0)
-    is_data = torch.cat([torch.full_like(r.values, r.block.is_data) for r in jacobian.rows]) > 0
+    is_data = _is_data(jacobian)
     count = int(is_data.sum())
     if count <= _PROBES:
         probes = np.eye(count)
@@ -128,24 +134,43 @@ def _with_unknowns(result: Result, system: System, lifted: Task, level: Level) -
     # With no residual degrees of freedom, the fit passes through all the data and shows no noise.
     if system.observations and (degrees := _residual_degrees_of_freedom(jacobian, factor)) > ROUGH:
         variance = (
-            float(np.square(at_data(system, result.values) - observed(system)).sum()) / degrees
+            float(np.square(at_data(system, result.values).cpu().numpy() - observed(system)).sum())
+            / degrees
         )
     unknowns = {}
-    errors = {}
+    responses = []
     for field, name in enumerate(system.unknowns, len(system.fields)):
         mean = discretisation.zeros()
         mean[field] = discretisation.integrals(discretisation.constant(1))[0]
         unknowns[name] = (mean * values).sum().item()
-        responses = jacobian.split(factor.solve_transposed(mean * jacobian.units))
-        pairs = zip(responses, jacobian.rows, strict=True)
-        squares = sum(x.square().sum().item() for x, rows in pairs if rows.block.is_data)
-        statistical = _WEIGHTS[-1] * math.sqrt(squares * variance)
-        errors[name] = math.hypot(statistical, result.error * unknowns[name])
-    return result._replace(unknowns=unknowns, standard_errors=errors)
+        responses.append(factor.solve_transposed(mean * jacobian.units)[_is_data(jacobian)])
+    root = _WEIGHTS[-1] * torch.stack(responses).cpu().numpy()
+    of_solve = np.diag(np.square(result.error * np.array([*unknowns.values()])))
+    covariance = variance * root @ root.T + of_solve
+    errors = dict(zip(unknowns, np.sqrt(np.diag(covariance)).tolist(), strict=True))
+    return result._replace(unknowns=unknowns, standard_errors=errors, covariance=covariance)
 
 
 def _first_fields(fields: Fields, count: int) -> Fields:
     return Fields(fields.domain, [GridFunction(f.mesh, f.coeffs[:count]) for f in fields.patches])
+
+
+class LiftedFields(Fields):
+    """The user's fields, with the task and the `whole` level whose fields take in the unknowns."""
+
+    def __init__(self, task: Task, level: Level, system: System) -> None:
+        self.task = task
+        self.whole = LevelFields(level)
+        self.view = functools.partial(_as_posed, system)
+        super().__init__(self.whole.domain, self.view(self.whole).patches)
+
+
+def _as_posed(system: System, lifted: Fields) -> Fields:
+    """An unknown is constant, and so it is its field's first coefficient."""
+    count = len(system.fields)
+    (coeffs,) = lifted.coeffs
+    unknowns = dict(zip(system.unknowns, coeffs[count:, 0].cpu(), strict=True))
+    return lifted.holding([coeffs[:count]]).with_graphs(lifted.motion, unknowns)
 
 
 def invert_all_at_once(
@@ -177,7 +202,7 @@ def invert_all_at_once(
     if result.status.name == "not_unique" and system.observations:
         result = result._replace(status=undetermined(reached.best.free_fields()))
     result = result._replace(
-        values=_first_fields(result.values, count),
+        values=LiftedFields(lifted, reached.best, system),
         errors=result.errors and _first_fields(result.errors, count),
         method=f"{result.method}. The fields and any unknowns are fitted together, since the "
         "equations and conditions alone do not determine them.",

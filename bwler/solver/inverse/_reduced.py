@@ -13,9 +13,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 from bwler.axes._axis import EXACT
 from bwler.pde._data import Observation
+from bwler.pde._inputs import shapes_in, shapes_of
 from bwler.pde._random_points import random_points
 from bwler.pde._system import System
 from bwler.solver._forward import forward
@@ -34,12 +36,11 @@ from bwler.solver._thresholds import (
 from bwler.solver.adapt._history import USABLE
 from bwler.solver.adapt._task import Task
 from bwler.solver.inverse._matching import Matched
-from bwler.solver.inverse._sensitivity import tangents
+from bwler.solver.inverse._slopes import NoSlopeError, at_data, slopes_of
 from bwler.solver.nonlinear._given_grids import GridSpec
 from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.nonlinear._start import Guess
 from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._moving_jumps import placing_jumps
 from bwler.solver.solution._result import Result
 from bwler.solver.verify._residuals import MOST_SAMPLES
 from bwler.solver.verify._status import WARN_ABOVE, Status
@@ -53,20 +54,6 @@ _MOST_FACTOR = 4.0
 # An unknown may change its sign once the steps have asked for that this often.
 _SIGN_TRIES = 3
 
-_PLACES_A_JUMP = (
-    "an unknown places a jump, which gives the fit no slope to follow. Smooth the jump, as with "
-    "torch.sigmoid((s.x - s.a) / width)."
-)
-
-
-def at_data(system: System, fields: Fields) -> np.ndarray:
-    """Evaluates the fields where they are observed, over the size of each observation's data."""
-    parts = [
-        fields(o.points.detach(), o.term[1])[:, o.term[0]] / system.unit(o)
-        for o in system.observations
-    ]
-    return torch.cat(parts).cpu().numpy()
-
 
 def observed(system: System) -> np.ndarray:
     return torch.cat([o.values.detach() / system.unit(o) for o in system.observations]).numpy()
@@ -75,7 +62,9 @@ def observed(system: System) -> np.ndarray:
 def misfit(system: System, fields: Fields) -> float:
     """Gives the root mean square of the fields' distance from the data, relative to the data."""
     with torch.no_grad():
-        return float(np.sqrt(np.mean((at_data(system, fields) - observed(system)) ** 2)))
+        return float(
+            np.sqrt(np.mean((at_data(system, fields).cpu().numpy() - observed(system)) ** 2))
+        )
 
 
 class _FitTrial(NamedTuple):
@@ -111,8 +100,7 @@ class _Sensitivities(NamedTuple):
 
     @classmethod
     def at(cls, trial: _FitTrial, system: System) -> "_Sensitivities":
-        changes = tangents(trial.task.system, trial.result.values, trial.task.monitor)
-        jacobian = np.stack([at_data(system, change) for change in changes], 1)
+        jacobian, changes = slopes_of(trial.task, trial.result.values, system, trial.accuracy)
         lengths = np.linalg.norm(jacobian, axis=0)
         # An unknown may move the solution, and yet not at the points observed.
         overall = np.array([_largest(change) for change in changes])
@@ -128,14 +116,15 @@ class _Sensitivities(NamedTuple):
     def step(self, misfits: np.ndarray) -> np.ndarray:
         return -(misfits @ self.left / self.values) @ self.right / self.lengths
 
-    def standard_errors(self, trial: _FitTrial) -> np.ndarray:
-        """Estimates the unknowns' errors from the data's scatter and the solve's error."""
+    def covariance(self, trial: _FitTrial) -> np.ndarray:
+        """Estimates that of the unknowns from the data's scatter and the solve's error."""
         count = len(trial.misfits)
         degrees = count - len(self.values)
         variance = trial.misfit**2 * count / degrees if degrees else 0.0
         variance += count * trial.result.error**2
-        spread = np.linalg.norm(self.right / self.values[:, None], axis=0) / self.lengths
-        return np.where(self.free, math.inf, spread * math.sqrt(variance))
+        root = self.right / self.values[:, None] / self.lengths
+        found = np.where(self.free[:, None] | self.free, math.nan, variance * root.T @ root)
+        return np.where(np.diag(self.free), math.inf, found)
 
 
 def undetermined(names: list[str]) -> Status:
@@ -147,19 +136,14 @@ def undetermined(names: list[str]) -> Status:
     )
 
 
-def _places_a_jump(trial: _FitTrial) -> bool:
-    """Whether an unknown places a jump, whose movement the sensitivities would leave out."""
-    system = trial.task.system
-    fields = trial.result.values
-    leaves = {name: x.detach().requires_grad_() for name, x in system.unknowns.items()}
-    system = replace(system, unknowns=leaves)
-    places = [x for residual in system.residuals for x in placing_jumps(system, residual, fields)]
-    if not places:
-        return False
-    with torch.enable_grad():
-        sums = [x.sum() for x in places]
-    gradients = torch.autograd.grad(sums, [*leaves.values()], allow_unused=True, retain_graph=True)
-    return any(gradient is not None for gradient in gradients)
+def at_unknowns(system: System, unknowns: dict[str, Tensor]) -> System:
+    """With no observations. The unknowns may place the shapes that its residuals make."""
+    system = replace(system, unknowns=unknowns, observations=())
+    if not system.shapes or set(shapes_in(system)) == set(system.outlines):
+        return system
+    moved = system.with_each(lambda r: replace(r, shapes=shapes_of(system, r)))
+    is_followed = system.domain.region is not None and system.domain.region.inner
+    return replace(moved, domain=system.domain.following(moved.shapes if is_followed else ()))
 
 
 class _UnknownsSearch:
@@ -182,10 +166,9 @@ class _UnknownsSearch:
     def _trial(self, unknowns: np.ndarray, accuracy: float) -> _FitTrial:
         numbers = dict(zip(self.names, unknowns.tolist(), strict=True))
         tensors = {name: torch.tensor(x, **EXACT) for name, x in numbers.items()}
-        system = replace(self.task.system, unknowns=tensors, observations=())
-        task = replace(self.task, system=system, is_trial=True)
+        task = replace(self.task, system=at_unknowns(self.task.system, tensors), is_trial=True)
         result = forward(task, self.grid, accuracy, self.guess)._replace(unknowns=numbers)
-        misfits = at_data(self.task.system, result.values) - self.data
+        misfits = at_data(self.task.system, result.values).cpu().numpy() - self.data
         return _FitTrial(unknowns, task, result, accuracy, misfits)
 
     @functools.cached_property
@@ -239,7 +222,12 @@ class _UnknownsSearch:
         excess = max(1, ratios.max() / (_MOST_FACTOR - 1), -ratios.min() / (1 - 1 / _MOST_FACTOR))
         needed = 0.0 if has_arrived else min(best.accuracy, gain * min(gain, TWO_DIGITS) / MARGIN)
         unknowns = best.unknowns + self.share / excess * step
-        trial = self._trial(unknowns, max(self._last_accuracy, needed))
+        try:
+            trial = self._trial(unknowns, max(self._last_accuracy, needed))
+        except ValueError:
+            if not self.task.system.shapes:
+                raise
+            return False  # the step has made a shape impossible
         if not (trial.is_solved and trial.misfit < best.misfit + self._floor):
             return False
         self.sign_tries = np.where(ratios < -1, self.sign_tries + 1, self.sign_tries * may_cross)
@@ -258,7 +246,8 @@ class _UnknownsSearch:
         best = self.best
         sensitivities = self.sensitivities
         tol = self.tol
-        errors = dict(zip(self.names, sensitivities.standard_errors(best).tolist(), strict=True))
+        covariance = sensitivities.covariance(best)
+        errors = dict(zip(self.names, np.sqrt(np.diag(covariance)).tolist(), strict=True))
         # With a `tol`, the distance of the unknowns from the best ones counts too.
         error = max(best.result.error, self.gain * bool(tol))
         status = best.result.status
@@ -274,7 +263,12 @@ class _UnknownsSearch:
             status = Status("converged")
         method = f"{best.result.method} Gauss-Newton fitted the unknowns, with a solve a step."
         return best.result._replace(
-            status=status, error=error, standard_errors=errors, method=method
+            status=status,
+            error=error,
+            standard_errors=errors,
+            method=method,
+            covariance=covariance,
+            fitted=best.task.system,
         )
 
 
@@ -301,10 +295,12 @@ def _fit(
         return result._replace(status=Status("stalled", "the guess is far from the data."))
     if not search.names:
         return forward(first.task, grid, tol, guess)
-    if _places_a_jump(first):
-        return result._replace(status=Status("stalled", _PLACES_A_JUMP))
     del first, result  # with their factors
-    return search.result(search.is_finished or newton(search, MOST_STEPS) is Outcome.CONVERGED)
+    try:
+        return search.result(search.is_finished or newton(search, MOST_STEPS) is Outcome.CONVERGED)
+    except NoSlopeError as error:
+        message = f"the fit has no slope to follow, since a solve cannot be differentiated {error}."
+        return search.best.result._replace(status=Status("stalled", message))
 
 
 def _until(system: System, k: int, end: float) -> System:

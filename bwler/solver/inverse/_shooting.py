@@ -61,8 +61,10 @@ def _without(names: list[str], system: System, result: Result) -> Result | None:
     has_first_state = all(errors.get(name, math.inf) < math.inf for name in names)
     if not has_first_state or not misfit(system, result.values) < USABLE:
         return None
+    count = len(system.unknowns)
     return result._replace(
         values=result.values.detached(),  # its time steps need the unknowns that are gone
         unknowns={name: result.unknowns[name] for name in system.unknowns},
         standard_errors={name: errors[name] for name in system.unknowns},
+        covariance=None if result.covariance is None else result.covariance[:count, :count],
     )

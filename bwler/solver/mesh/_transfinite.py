@@ -120,10 +120,10 @@ class PlaneMetric(Metric):
         return self._inverses[orders]
 
     def in_chart(self, orders: Orders) -> dict[Orders, np.ndarray]:
-        return _in_all_axes(orders, self.axes, self.inverse)
+        return in_all_axes(orders, self.axes, self.inverse)
 
 
-def _in_all_axes(
+def in_all_axes(
     orders: Orders, axes: tuple[int, ...], inverse: Callable[[PlaneOrders], Any]
 ) -> dict[Orders, Any]:
     """`chain_rule`, for the orders along all the axes, of which `axes` span the plane."""
@@ -212,4 +212,4 @@ class Transfinite(Mapping):
         columns = list(points.unbind(1))
         inverse = functools.cache(functools.partial(_Inverse.apply, plane, self.at(blocks, chart)))
         columns[self.axes[0]], columns[self.axes[1]] = inverse((0, 0))
-        return torch.stack(columns, 1), _in_all_axes(orders, self.axes, inverse)
+        return torch.stack(columns, 1), in_all_axes(orders, self.axes, inverse)

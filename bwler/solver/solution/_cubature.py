@@ -22,6 +22,7 @@ from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._quadrature import MOST_POINTS, Pieces, Quadrature
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._moving import Carrier
 
 # The better of two rules has this many times the points along an axis, and two more.
 _FINER = 1.3
@@ -129,7 +130,12 @@ class Cubature:
     """Integrates over a bounded domain. `error` is the solution's relative error.
 
     If the fields are those of several samples, each output stands once for each of them.
+
+    Attributes:
+        carrier: It moves the points, if the gradients need that.
     """
+
+    carrier: Carrier | None = None
 
     def __init__(
         self,
@@ -179,8 +185,10 @@ class Cubature:
             state = self._system.state(
                 (), at.repeat(samples, 1), compute, normals.repeat(samples, 1)
             )
+            if self.carrier is not None and torch.is_grad_enabled():
+                state._moving(self.carrier.at(x, samples))
             outputs = self._integrand(state) if samples > 1 else with_limits(self._integrand, state)
-            return torch.stack(outputs).view(len(outputs) * samples, len(x))
+            return (torch.stack(outputs) * state._measure).view(len(outputs) * samples, len(x))
 
         values = run(exact)
         with torch.no_grad():

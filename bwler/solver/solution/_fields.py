@@ -1,7 +1,9 @@
 """Fields on a whole domain, made of one mesh for each time step."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
+from functools import partial
+from types import MappingProxyType
 from typing import Any
 
 import numpy as np
@@ -12,8 +14,10 @@ from bwler._calls import Deriv, as_orders, check_range, is_outside
 from bwler.axes import Chebyshev
 from bwler.geometry._domain import TIME, Domain
 from bwler.models._sampling import as_points
-from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.mesh._grid_function import GridFunction, chosen
 from bwler.solver.mesh._mapping import Orders
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Motion
 
 
 def _epsilon(x: Tensor) -> float:
@@ -21,27 +25,83 @@ def _epsilon(x: Tensor) -> float:
 
 
 class Fields:
-    """`patches` follow one another in time. A time on the border belongs to the later one."""
+    """`patches` follow one another in time. A time on the border belongs to the later one.
+
+    Attributes:
+        motion: How their meshes move, if a tensor that requires gradients places some part.
+        unknowns: The unknowns that were found with them, by parts, if those have a graph.
+    """
+
+    motion: Motion | None = None
+    unknowns: Mapping[str, Tensor] = MappingProxyType({})
 
     def __init__(self, domain: Domain, patches: Sequence[GridFunction]) -> None:
         self.domain = domain
         self.patches = list(patches)
         self.device = self.patches[0].coeffs.device
 
+    def with_graphs(self, motion: Motion | None, unknowns: Mapping[str, Tensor]) -> "Fields":
+        fields = Fields(self.domain, self.patches)
+        fields.motion, fields.unknowns = motion, dict(unknowns)
+        return fields
+
+    def holding(self, coeffs: Sequence[Tensor]) -> "Fields":
+        """With other coefficients. They keep nothing that an evaluation has worked out."""
+        patches = [replace(x, coeffs=new) for x, new in zip(self.patches, coeffs, strict=True)]
+        return Fields(self.domain, patches).with_graphs(self.motion, self.unknowns)
+
+    @property
+    def coeffs(self) -> list[Tensor]:
+        return [patch.coeffs for patch in self.patches]
+
+    @property
+    def meshes(self) -> list[Mesh]:
+        return [patch.mesh for patch in self.patches]
+
+    @property
+    def tensors(self) -> list[Tensor]:
+        """All that may have a graph."""
+        of_motion = self.motion.tensors if self.motion else []
+        return [*self.coeffs, *of_motion, *self.unknowns.values()]
+
+    def with_tensors(self, tensors: Sequence[Tensor]) -> "Fields":
+        first = len(self.patches)
+        last = len(tensors) - len(self.unknowns)
+        motion = self.motion and self.motion.holding(tensors[first:last])
+        unknowns = dict(zip(self.unknowns, tensors[last:], strict=True))
+        return self.holding(tensors[:first]).with_graphs(motion, unknowns)
+
+    def some(self, count: int, places: Sequence[int]) -> "Fields":
+        """Those of some of so many samples."""
+        return self.holding([patch.coeffs for patch in chosen(self.patches, count, places)])
+
+    def as_points(self, points: Any) -> Tensor:
+        if not isinstance(points, Tensor):
+            points = torch.tensor(points, dtype=torch.float64, device=self.device)
+        return as_points(points, len(self.domain.names), self)
+
     def __call__(self, points: Any, deriv: Deriv = None) -> Tensor:
         """Gives `(..., fields)` at points `(..., d)`, on the device of the points."""
         d = len(self.domain.names)
-        if not isinstance(points, Tensor):
-            points = torch.tensor(points, dtype=torch.float64, device=self.device)
-        points = as_points(points, d, self)
+        points = self.as_points(points)
         orders = as_orders(deriv, d)
         x = points.reshape(-1, d).to(self.device)
         self._check_unbounded_axes(x)
         if not self._is_one_element:  # whose op checks the points, and can do so under vmap
             self._check_bounds_and_shapes(x)
+        values = self.at(x)(orders)
+        return values.reshape(*points.shape[:-1], values.shape[1]).to(points.device)
+
+    def at(self, x: Tensor) -> Callable[[Orders], Tensor]:
+        """Gives any derivative `(M, fields)` at points within the domain, which stay in place."""
+        if self.motion is None or not torch.is_grad_enabled():
+            return partial(self._where_it_stands, x)
+        return partial(self.motion.following, self._where_it_stands, self.motion.back(x))
+
+    def _where_it_stands(self, x: Tensor, orders: Orders) -> Tensor:
+        """A derivative `(M, fields)` at points within the domain, without the meshes' motion."""
         count = len(self.patches[0].coeffs)
-        values = self.domain.stretches.derivative(self.unchecked, count, x, orders)
-        return values.reshape(*points.shape[:-1], count).to(points.device)
+        return self.domain.stretches.derivative(self.unchecked, count, x, orders)
 
     @property
     def _is_one_element(self) -> bool:

@@ -5,8 +5,12 @@ from collections.abc import Mapping
 from types import MappingProxyType
 from typing import Any, NamedTuple
 
+import numpy as np
+
 from bwler.geometry._outline import Edge
+from bwler.pde._system import System
 from bwler.solver.solution._fields import Fields
+from bwler.solver.solution._readings import Reader
 from bwler.solver.verify._status import Status
 
 
@@ -33,6 +37,10 @@ class Result(NamedTuple):
         errors: The estimated error of the values, if there is an estimate.
         error: The relative L2 norm of the error.
         unknowns, standard_errors: They go by parts, if the problem is complex.
+        covariance: That of the unknowns' parts, if it is more than their standard errors tell.
+        fitted: The system that was fitted, with all its unknowns at their values, if it has any
+            and they determine the solution.
+        reader: It notes how the values are read, if their backward pass checks its gradient.
     """
 
     values: Fields
@@ -43,6 +51,9 @@ class Result(NamedTuple):
     unknowns: Mapping[str, Any] = MappingProxyType({})
     standard_errors: Mapping[str, float] = MappingProxyType({})
     origin: Origin | None = None
+    covariance: np.ndarray | None = None
+    fitted: System | None = None
+    reader: Reader | None = None
 
     def failing(self, status: Status) -> "Result":
         """Gives the result with another status. With no one solution, its error is infinite."""

@@ -14,23 +14,34 @@ from torch import Tensor
 
 from bwler import _archive, _export
 from bwler._archive import PathLike, require
-from bwler._calls import Deriv
+from bwler._calls import Deriv, as_orders
 from bwler._version import __version__
 from bwler.axes._axis import EXACT, Device
 from bwler.geometry._box import box_of
 from bwler.geometry._saving import domain_from_data, domain_to_data
 from bwler.geometry._shapes import Place
-from bwler.pde._parts import as_whole, is_complex, joined, parts_of, split, wholes, with_parts
+from bwler.pde._parts import (
+    as_whole,
+    is_complex,
+    joined,
+    parts_of,
+    split,
+    whole_of,
+    wholes,
+    with_parts,
+)
 from bwler.pde._residual import Function
 from bwler.pde._system import System
 from bwler.solver._monitor import StepRecord
 from bwler.solver._thresholds import HALF_DIGITS
-from bwler.solver.mesh._grid_function import chosen
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._wires import wires
 from bwler.solver.solution import _saving
+from bwler.solver.solution._cubature import Integral
 from bwler.solver.solution._fields import Fields
-from bwler.solver.solution._integration import integrate
+from bwler.solver.solution._integration import integrate, try_integral
+from bwler.solver.solution._readings import Reader, as_it_is_now
+from bwler.solver.solution._refusals import refusing
 from bwler.solver.solution._result import Origin, Result
 from bwler.solver.verify._status import Status
 
@@ -52,6 +63,9 @@ class Solution:
         domain, fields: The problem's domain, and the names of its fields.
     """
 
+    _reader: Reader | None = None
+    _covariance: np.ndarray | None = None
+
     def __init__(
         self,
         result: Result,
@@ -68,7 +82,9 @@ class Solution:
         self.standard_errors: dict[str, float] = {name: abs(x) for name, x in errors.items()}
         self.history = history
         self.domain = box_of(result.values.domain)
-        self._values = Fields(result.values.domain, result.values.patches)  # without any factors
+        self._values = result.values.holding(result.values.coeffs)  # without any factors
+        self._reader = result.reader
+        self._covariance = result.covariance
         self._error = result.errors
         self._origin = result.origin
         self._parts = parts
@@ -89,11 +105,46 @@ class Solution:
 
     def __call__(self, points: Any) -> Tensor:
         """The fields `(M, fields)` at points `(M, d)`."""
-        return as_whole(self._values(points), self._parts)
+        return self.derivative(points, None)
 
     def derivative(self, points: Any, deriv: Deriv) -> Tensor:
         """The derivative with one order in `deriv` for each axis, with shape `(M, fields)`."""
-        return as_whole(self._values(points, deriv), self._parts)
+        return as_whole(self._at(self._values, points, deriv), self._parts)
+
+    def _at(self, values: Fields, points: Any, deriv: Deriv) -> Tensor:
+        if self._reader is None:
+            return values(points, deriv)
+        orders = as_orders(deriv, len(values.domain.names))
+        return self._reader.at(values, values.as_points(points), orders)
+
+    def unknown(self, name: str) -> Tensor:
+        """An eigenvalue or a fitted number, as a tensor that carries gradients."""
+        if name not in self.unknowns:
+            names = ", ".join(self.unknowns) or "none"
+            raise ValueError(f"there is no unknown {name!r}; the solution has {names}")
+        numbers = self.unknowns
+
+        def reading(values: Fields) -> Tensor:
+            return joined(_as_tensors(numbers, values))[name].clone()
+
+        value = reading(self._values)
+        return value if self._reader is None else self._reader.noted(value, reading)
+
+    @property
+    def covariance(self) -> Tensor:
+        """The unknowns' covariance matrix, in the order of `unknowns`. It has no gradient.
+
+        A complex unknown has a row for its real part, and then one for its imaginary part. Where a
+        file has only the standard errors, the other entries are NaN.
+        """
+        matrix = self._covariance
+        if matrix is None:
+            parts = split(self.unknowns)
+            errors = [self.standard_errors.get(whole_of(name), math.nan) for name in parts]
+            matrix = np.where(np.eye(len(errors)), np.square(errors), np.nan)
+        found = torch.tensor(matrix, dtype=torch.float64, device=self._values.device)
+        refusal = "through its covariance; detach that", [*self._values.unknowns.values()]
+        return refusing(found, [refusal] * torch.is_grad_enabled())
 
     def integrate(
         self, f: Function, on: Place | None = None, *, at: Mapping[str, float] | None = None
@@ -118,12 +169,19 @@ class Solution:
         stacklevel: int,
     ) -> Tensor:
         system = System.empty(values.domain, self._parts)
-        unknowns = {name: torch.tensor(x, **EXACT) for name, x in split(self.unknowns).items()}
+        numbers = self.unknowns
         accuracy = self.error_estimate if math.isfinite(self.error_estimate) else 1.0
         accuracy = HALF_DIGITS if self.status == "unchecked" else accuracy
         parameters = {} if self._system is None else self._system.parameters
-        system = replace(system, unknowns=unknowns, parameters=parameters)
-        value, doubt = integrate(system, values, f, on, at or {}, accuracy, samples)
+
+        def integral(values: Fields, f: Function) -> Integral:
+            named = replace(system, unknowns=_as_tensors(numbers, values), parameters=parameters)
+            return integrate(named, values, f, on, dict(at or {}), accuracy, samples)
+
+        value, doubt = integral(values, f)
+        if self._reader is not None:
+            kept = as_it_is_now(f)
+            value = self._reader.noted(value, lambda other: integral(other, kept).value)
         if doubt:
             warnings.warn(
                 f"the integral has a relative error of about {doubt:.0e}, or does not exist. Write "
@@ -132,6 +190,14 @@ class Solution:
                 stacklevel=stacklevel,
             )
         return value
+
+    def _try(self, f: Function, on: Place | None, at: Mapping[str, float]) -> None:
+        """Runs an integrand once, and meets all the tensors that its integral depends on."""
+        parameters = {} if self._system is None else self._system.parameters
+        plain = {name: x.holding(x.value.detach()) for name, x in parameters.items()}
+        try_integral(
+            replace(System.empty(self._values.domain, self._parts), parameters=plain), f, on, at
+        )
 
     def _residual(self, points: Tensor) -> Tensor:
         """The equations' outputs `(M, outputs)`."""
@@ -225,6 +291,7 @@ class Solution:
             "method": self.method,
             "unknowns": split(self.unknowns),
             "standard_errors": self.standard_errors,
+            "covariance": None if self._covariance is None else self._covariance.tolist(),
             "history": [step._asdict() for step in self.history],
         }
 
@@ -232,6 +299,7 @@ class Solution:
         """A copy, with a function of each batch among its parameters."""
         changed = copy.copy(self)
         changed._values = self._values
+        changed._reader = self._reader
         if (system := self._system) is not None:
             parameters = {
                 name: x.holding(parameter(x.value)) if x.is_batch else x
@@ -243,7 +311,8 @@ class Solution:
     def _some(self, places: Sequence[int], samples: int, error: float) -> "Solution":
         """If it holds the fields of so many samples, gives what some of those share."""
         some = self._with(lambda batch: batch[[*places]])
-        some._values = Fields(self._values.domain, chosen(self._values.patches, samples, places))
+        some._values = self._values.some(samples, places)
+        some._reader = self._reader and self._reader.within(lambda x: x.some(samples, places))
         some.error_estimate = error
         return some
 
@@ -252,7 +321,7 @@ class Solution:
         return self._with(lambda batch: batch[0])
 
     def __getstate__(self) -> dict[str, Any]:
-        return vars(self) | {"_system": None, "_values": self._values.detached()}
+        return vars(self) | {"_system": None, "_reader": None, "_values": self._values.detached()}
 
     def __repr__(self) -> str:
         unknowns = "".join(
@@ -263,6 +332,12 @@ class Solution:
             f"Solution({', '.join(self.fields)} on {self._where}, {self.status}, "
             f"estimated error {self.error_estimate:.1e}, {len(self.history)} steps{unknowns})"
         )
+
+
+def _as_tensors(numbers: dict[str, Any], values: Fields) -> dict[str, Tensor]:
+    """The unknowns by parts, with the graphs that they have among the values."""
+    plain = {name: torch.tensor(x, **EXACT) for name, x in split(numbers).items()}
+    return {name: values.unknowns.get(name, x) for name, x in plain.items()}
 
 
 def where_of(values: Fields) -> str:
@@ -303,6 +378,9 @@ def from_data(data: dict[str, Any], version: int, device: Device, samples: int =
         data["unknowns"],
         data["standard_errors"],
     )
+    if (covariance := data.get("covariance")) is not None:
+        count = len(result.unknowns)
+        result = result._replace(covariance=np.array(covariance, float).reshape(count, count))
     return Solution(result, names, history)
 
 

@@ -3,7 +3,6 @@
 import math
 from collections import Counter
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from pathlib import Path
 from typing import Any, NamedTuple, SupportsIndex, overload
 
@@ -37,8 +36,7 @@ class Group(NamedTuple):
 
     def values(self) -> Fields:
         """New ones, which keep nothing that an evaluation has worked out."""
-        values = self.shared._values
-        return Fields(values.domain, [replace(patch) for patch in values.patches])
+        return self.shared._values.holding(self.shared._values.coeffs)
 
     def part(self, places: Sequence[int], indices: list[int]) -> "Group":
         """Some of its samples, with new places in a batch."""
@@ -110,7 +108,8 @@ class Solutions(Sequence[Solution]):
         """The derivative with one order in `deriv` for each axis, as `(samples, M, fields)`."""
 
         def of_group(group: Group) -> Tensor:
-            values = group.values()(points, deriv).unflatten(-1, (len(group.indices), -1))
+            values = group.shared._at(group.values(), points, deriv)
+            values = values.unflatten(-1, (len(group.indices), -1))
             return as_whole(values.movedim(-2, 0), group.shared._parts)
 
         return self._joined(of_group)
@@ -128,6 +127,15 @@ class Solutions(Sequence[Solution]):
                 return torch.stack([self[index].integrate(f, on, at=at) for index in group.indices])
 
         return self._joined(of_group)
+
+    def unknown(self, name: str) -> Tensor:
+        """Each sample's `Solution.unknown`, as `(samples,)`."""
+        return torch.stack([solution.unknown(name) for solution in self])
+
+    @property
+    def covariance(self) -> Tensor:
+        """Each sample's `Solution.covariance`, with a leading dimension for the samples."""
+        return torch.stack([solution.covariance for solution in self])
 
     def _on_grid(
         self, counts: int | Sequence[int] | None, at: Mapping[str, float] | None

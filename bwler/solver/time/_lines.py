@@ -23,6 +23,7 @@ from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rows import Block, Jumps, Outputs, Rows, linearised
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Motion
 from bwler.solver.time._evolution import CannotStepError, Evolution, timeless
 from bwler.solver.verify._residuals import finite_rows
 
@@ -155,11 +156,35 @@ class Lines:
         )
 
     def outputs(
-        self, block: Block, times: np.ndarray, derivatives: Tensor, system: System
+        self,
+        block: Block,
+        times: np.ndarray,
+        derivatives: Tensor,
+        system: System,
+        motion: Motion | None = None,
     ) -> list[Tensor]:
         """Returns each as `(times, points)`, with the graph of whatever else the residual uses."""
-        outputs = with_limits(block.residual, self._state(block, times, derivatives, system, False))
+        state = self._state(block, times, derivatives, system, False)
+        state._moving(block.moved(motion, times))
+        outputs = block.weighted(with_limits(block.residual, state), state)
         return [block.rows(i, x.reshape(len(times), -1), {}).values for i, x in enumerate(outputs)]
+
+    def all_outputs(
+        self, times: np.ndarray, derivatives: Tensor, system: System, motion: Motion | None
+    ) -> Tensor:
+        """Returns what `combined` takes. Only a motion can change those of the jumps."""
+        parts = [
+            x for b in self.blocks for x in self.outputs(b, times, derivatives, system, motion)
+        ]
+        for jumps in (x for x in self.grid.blocks if isinstance(x, Jumps) and motion):
+            term = functools.partial(self._term, jumps.points, derivatives)
+            sums = jumps.at_points(term, jumps.moved(motion, times))
+            parts += [mortar(total) for mortar, total in zip(jumps.mortars, sums, strict=True)]
+        outputs = torch.cat(parts, 1)
+        return outputs if motion else pad(outputs, (0, sum(len(x.values) for x in self._jumps)))
+
+    def _term(self, points: Points, derivatives: Tensor, term: Term) -> Tensor:
+        return self._sample(points, derivatives, [term])[term]
 
     def _linearised(self, block: Block, times: np.ndarray, derivatives: Tensor) -> Outputs:
         with differentiable():
@@ -242,8 +267,8 @@ class Lines:
         return Linearisation(self, rows, torch.cat(parts, 1))
 
     def combined(self, outputs: Tensor) -> Tensor:
-        """From the outputs of `blocks`, to rows. Those of the jumps are zero."""
-        return pad(outputs, (0, sum(len(rows.values) for rows in self._jumps)))
+        """From `all_outputs` to rows: here the same."""
+        return outputs
 
     def values_in(self, linear: "Linearisation") -> Sequence[Tensor]:
         """The values of its varying rows and of the fixed ones."""

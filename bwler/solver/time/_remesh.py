@@ -81,6 +81,11 @@ def densest(mesh: Mesh, k: int) -> Mesh:
     return at_an_instant(mesh, k, np.maximum(counts, enriched(mesh).counts))
 
 
+def series_of(patch: GridFunction, mesh: Mesh, k: int) -> Tensor:
+    """A step's Chebyshev coefficients in time `(terms, fields, size)`, on its mesh in space."""
+    return mesh.packed(patch.mesh.padded(patch.coeffs.detach()).movedim(2 + k, 0).unsqueeze(3 + k))
+
+
 def moved(state: Tensor, old: Mesh, new: Mesh) -> Tensor:
     """Moves any coefficients `(..., size)` to another mesh."""
     k = old.domain.names.index(TIME)

@@ -7,7 +7,7 @@ import numpy as np
 from bwler.solver.adapt._first import adopted
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.time._evolution import Evolution
-from bwler.solver.time._remesh import at_an_instant
+from bwler.solver.time._remesh import at_an_instant, series_of
 from bwler.solver.time._state import IntegratorState
 from bwler.solver.time._step import TimeStep
 
@@ -41,7 +41,7 @@ class Replay:
         if len(mesh) > len(known) or mesh.size > known.size:
             return None
         step = state.held(self._ends(patch)[1])
-        series = mesh.packed(patch.mesh.padded(patch.coeffs).movedim(2 + k, 0).unsqueeze(3 + k))
+        series = series_of(patch, mesh, k)
         values = step.radau.from_series(series, np.append(0, step.radau.points), self._is_back)
         start = step.start[0].where(state.is_algebraic, values[0])
         return step.with_values(step.start, state.lines.grid.restricted(values[1:] - start))

@@ -3,15 +3,17 @@
 import math
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from typing import Any
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from bwler._implicit import linear
 from bwler.pde._system import System
 from bwler.solver._monitor import Monitor
 from bwler.solver._thresholds import HALF_DIGITS, PATIENCE, ROUGH
 from bwler.solver.mesh._grid_function import GridFunction
+from bwler.solver.mesh._motion import Motion
 from bwler.solver.solution._fields import Fields
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._record import SteppedFields, Taken
@@ -22,7 +24,6 @@ from bwler.solver.time._stepper import Stepper, jacobian_of
 # From a residual with its graph, to its change.
 Push = Callable[[Tensor], Tensor]
 
-SECOND_TIME = "a solve cannot be differentiated a second time, as create_graph=True asks"
 # A change is solved for, and then refined, to these relative accuracies. The second round also
 # takes out the rounding errors of the factor.
 _ACCURACIES = HALF_DIGITS, ROUGH
@@ -58,10 +59,9 @@ class _Equations:
 
     def solve(self, rows: Tensor) -> Tensor:
         x, units = torch.zeros_like(self.step.increments), self.units[:, None]
-        if rows.any():
-            operator, factor, jacobian = self._maps()
-            for accuracy in _ACCURACIES:
-                x -= self._iterated(operator, factor(rows + jacobian(x)) / units, accuracy) * units
+        operator, factor, jacobian = self._maps()
+        for accuracy in _ACCURACIES:
+            x -= self._iterated(operator, factor(rows + jacobian(x)) / units, accuracy) * units
         return x
 
     def solve_transposed(self, grad: Tensor) -> Tensor:
@@ -76,24 +76,11 @@ class _Equations:
         return rows
 
 
-def transposed(linear: Map, like: Tensor) -> Map:
+def transposed(apply: Map, like: Tensor) -> Map:
     with torch.enable_grad():
         x = torch.zeros_like(like, requires_grad=True)
-        y = linear(x)
+        y = apply(x)
     return lambda v: torch.autograd.grad(y, x, v, retain_graph=True)[0]
-
-
-class _Increments(torch.autograd.Function):
-    @staticmethod
-    def forward(ctx: Any, rows: Tensor, equations: _Equations) -> Tensor:
-        ctx.equations = equations
-        return equations.solve(rows)
-
-    @staticmethod
-    def backward(ctx: Any, grad: Tensor) -> Any:
-        if torch.is_grad_enabled():
-            raise NotImplementedError(SECOND_TIME)
-        return ctx.equations.solve_transposed(grad), None
 
 
 def _start(stepped: SteppedFields, system: System) -> InitialConditions:
@@ -104,32 +91,32 @@ def _start(stepped: SteppedFields, system: System) -> InitialConditions:
     )
 
 
-def _rows(taken: Taken, system: System) -> Tensor:
-    """Returns all the rows but the jumps, which nothing outside can change."""
-    step, lines = taken.step, taken.step.lines
-    with torch.enable_grad():
-        outputs = (lines.outputs(b, step.times, step.stacked, system) for b in lines.blocks)
-        return torch.cat([x for of_block in outputs for x in of_block], 1)
+def rescaled(state: Tensor, motion: Motion | None, k: int, before: float, after: float) -> Tensor:
+    """A state's rates are in the mesh's own time, which a motion stretches by parts.
+
+    This takes them from the part with the time `before` to that with the time `after`.
+    """
+    if motion is None or k not in motion.slides or len(state) < 2:
+        return state
+    times = np.array([before, after])
+    scales = motion.slides[k].at(state.new_tensor(times), times)[1]
+    return torch.stack([rates * (scales[1] / scales[0]) ** q for q, rates in enumerate(state)])
 
 
-def residuals(stepped: SteppedFields, system: System) -> list[Tensor]:
-    """Returns enough residuals to have the graphs of them all."""
-    if not stepped.taken:
-        return []
-    start = _start(stepped, system)
-    with torch.enable_grad():
-        return [start.residual(), _rows(stepped.taken[0], system)]
-
-
-def changes(
-    stepped: SteppedFields, system: System, pushes: Sequence[Push], monitor: Monitor
+def changes_in_steps(
+    stepped: SteppedFields,
+    system: System,
+    motion: Motion | None,
+    pushes: Sequence[Push],
+    monitor: Monitor,
 ) -> list[Fields]:
     """Returns the fields' change for each push. `system` has the unknowns that those follow."""
     start, stepper = _start(stepped, system), Stepper(stepped.taken[0].step.lines, monitor)
     with torch.enable_grad():
-        first = start.residual()
+        first = start.residual(motion)
     states = [stepper.lines.grid.restricted(start.response(push(first))) for push in pushes]
     patches_by_push: list[list[GridFunction]] = [[] for _ in pushes]
+    before = start.evolution.begin
     for taken in stepped.taken:
         step, lines = taken.step, taken.step.lines
         if lines is not stepper.lines:
@@ -137,11 +124,19 @@ def changes(
                 lines.grid.restricted(moved(x, stepper.lines.mesh, lines.mesh)) for x in states
             ]
             stepper = Stepper(lines, monitor)
-        equations, rows = _Equations(taken, stepper.linearise(step), stepper), _rows(taken, system)
+        with torch.no_grad():
+            equations = _Equations(taken, stepper.linearise(step), stepper)
+        middle = (step.begin + step.end) / 2
+        with torch.enable_grad():
+            rows = lines.all_outputs(step.times, step.stacked, system, motion)
+            rates = rescaled(step.start, motion, lines.k, before, middle)
+        before = middle
         for i, push in enumerate(pushes):
-            held = step.with_values(states[i], torch.zeros_like(step.increments))
+            state = states[i] + push(rates) if rates.requires_grad else states[i]
+            held = step.with_values(state, torch.zeros_like(step.increments))
             total = lines.combined(push(rows)) + equations.linear.apply(held.stacked)
-            change = step.with_values(states[i], _Increments.apply(total, equations))
+            increments = linear(equations.solve, equations.solve_transposed, total, step.increments)
+            change = step.with_values(state, increments)
             states[i] = change.last
             patches_by_push[i].append(change.grid_function(change.series()))
     order = 1 if stepped.taken[0].step.length > 0 else -1

@@ -15,6 +15,7 @@ from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._rows import Block, Rows, linearised
 from bwler.solver.discretise._rules import Kind
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Motion
 from bwler.solver.nonlinear._newton import Outcome, newton
 from bwler.solver.nonlinear._transfer import analysed, on_every_cell
 from bwler.solver.time._evolution import CannotStepError, Evolution, timeless
@@ -65,8 +66,8 @@ class InitialConditions:
         self.points = on_every_cell(mesh, device, kind)
         used = {term for condition in evolution.starts for term in condition.terms}
         self.terms = sorted({*evolution.terms, *map(self.in_time, used)})
-        self._is_chained = not used <= set(self.terms)
-        self.is_explicit = not self._is_chained and all(c.is_affine for c in evolution.starts)
+        self.is_chained = not used <= set(self.terms)
+        self.is_explicit = not self.is_chained and all(c.is_affine for c in evolution.starts)
         self.seconds = _cost.first_state(self.points.count * len(self.terms))
         system, self.blocks = evolution.instant, list[Block]()
         for condition in evolution.starts:
@@ -148,14 +149,14 @@ class InitialConditions:
                 state[orders[evolution.k], field] = part
         return state
 
-    def residual(self) -> Tensor:
+    def residual(self, motion: Motion | None) -> Tensor:
         """Returns `(rows, points)`, with the graph of whatever the conditions use."""
-        outputs = (
-            block.spread(output)
-            for block in self.blocks
-            for output in with_limits(block.residual, self._state(block, self.values))
-        )
-        return torch.stack(list(outputs))
+        outputs: list[Tensor] = []
+        for block in self.blocks:
+            moved = block.moved(motion, [self.evolution.begin])
+            state = self._state(block, self.values)._moving(moved)
+            outputs += map(block.spread, with_limits(block.residual, state))
+        return torch.stack(outputs)
 
     def response(self, push: Tensor) -> Tensor:
         """Returns how the state changes, to first order, if the residual changes by this."""
@@ -163,7 +164,7 @@ class InitialConditions:
         inverse = self.inverse(rows)
         assert inverse is not None
         # A condition may use a derivative in space of a term that another gives, and so on.
-        for _ in range(len(self.terms) if self._is_chained else 1):
+        for _ in range(len(self.terms) if self.is_chained else 1):
             effects = (
                 sum((a * self._sample(change, t) for t, a in one.coefficients.items()), 0 * part)
                 for one, part in zip(rows, push, strict=True)

@@ -298,7 +298,7 @@ def _rounded(x: float, length: float) -> float:
     return short if abs(short - x) < 1e-11 * length else x
 
 
-def _distinct(
+def distinct(
     places: Sequence[float], known: Sequence[float], ends: tuple[float, float], least_share: float
 ) -> list[float]:
     """Keeps the places within `ends` that are apart from those, from `known` and each other."""
@@ -345,8 +345,8 @@ def find_breakpoints(
         known = pixels[k] + _beside(followed, pixels[k], domain.ends[k])
         exact = _exact_places(system, k, switches, jumps)
         sampled = _sampled_places(system, k, device, knots[k])
-        places = _distinct(exact, known, domain.ends[k], SAME)
-        places += _distinct(sampled, known + places, domain.ends[k], _SAME_IF_SAMPLED)
+        places = distinct(exact, known, domain.ends[k], SAME)
+        places += distinct(sampled, known + places, domain.ends[k], _SAME_IF_SAMPLED)
         most = MOST_EDGES if len(domain.space) > 1 and k in domain.space else _MOST_IN_A_ROW
         by_axis.append(sorted(known + places if len(places) <= most else known))
     return by_axis

@@ -15,6 +15,7 @@ from bwler.solver.batch._start import Start
 from bwler.solver.batch.torus._grid import Counts, FourierGrid
 from bwler.solver.batch.torus._modal import Modal, OnGrid, mixed, to_series
 from bwler.solver.batch.torus._split import Split, split_of
+from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._evolution import Evolution
 
 
@@ -59,6 +60,7 @@ class TorusPlan(Plan):
 
     description = "exponential Runge-Kutta steps of order four, on Fourier modes"
     steps = 9
+    can_move = False
 
     def __init__(self, grids: Grids, first: Counts, spans: Sequence[Span]) -> None:
         self._grids = grids
@@ -79,6 +81,10 @@ class TorusPlan(Plan):
             counts = tuple(mesh.most[j] + 1 for j in mesh.domain.space)
             spans.append(Span((begin, end), counts, mesh.most[k]))
         return cls(Grids(split, task.device), details, spans)
+
+    @classmethod
+    def details_on(cls, meshes: Sequence[Mesh]) -> Any:
+        return tuple(max(x.most[j] for x in meshes) + 1 for j in meshes[0].domain.space)
 
     def solve(
         self, samples: Samples, accuracy: float, guess: Patches | None

@@ -1,0 +1,1 @@
+"""The backward pass of an adaptive solve, which checks its gradient and refines for it."""

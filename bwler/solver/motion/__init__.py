@@ -1,0 +1,1 @@
+"""Finds how a mesh must move to follow the tensors that place its walls, shapes and jumps."""

@@ -1,0 +1,282 @@
+"""Puts a motion together from what the walls, the shapes and the switches ask for."""
+
+import functools
+from collections import defaultdict
+from collections.abc import Callable, Iterator, Sequence
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from bwler._implicit import leaves_of
+from bwler.geometry._outline import Label
+from bwler.geometry._paths import TERMS
+from bwler.geometry._shapes import Primitive, depth_in, graph_of, level_on, points_on
+from bwler.pde._jumps import SAME
+from bwler.pde._substitutes import substituted
+from bwler.solver._thresholds import GENERIC, MARGIN, NEGLIGIBLE
+from bwler.solver.mesh._bases import Basis
+from bwler.solver.mesh._fitted import faces_of
+from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._motion import Motion, Slide
+from bwler.solver.motion._places import (
+    Claim,
+    matches,
+    of_switches,
+    relative_slope,
+    settled,
+    shifted_switches,
+    stays_zero,
+    zeros_of,
+)
+from bwler.solver.motion._plane import Blocks, Border, Pin, Sides, blended, go_together
+from bwler.solver.motion._switches import Crossings, OnFace
+
+TOUCHING = (
+    "in the numbers of shapes or walls that just touch, or run along each other. The domain "
+    "changes in one way as they part and in another as they overlap, so there is no derivative. "
+    "Move them apart, or let them overlap clearly"
+)
+_TOO_FINE = (
+    "in a tensor that changes a Curve too abruptly along one of its pieces. Split that piece into "
+    "several"
+)
+_SEAM = "in a shape that crosses the end of a periodic axis. Shift the box so that it is clear"
+
+
+class UnfollowedError(Exception):
+    """No motion has the right derivatives. The argument completes "It cannot be differentiated"."""
+
+
+def lines_of(meshes: Sequence[Mesh], k: int) -> np.ndarray:
+    """The coordinates along axis k that no cell reaches across, with both ends."""
+    if k in meshes[0].straight_axes:
+        lower, upper = (
+            np.concatenate([getattr(x, n)[:, k] for x in meshes]) for n in ("lower", "upper")
+        )
+    else:
+        sides = Sides(meshes[0])
+        x = sides.at([0, 0.5, 1])[..., meshes[0].domain.space.index(k)].reshape(
+            sides.count // 4, -1
+        )
+        lower, upper = x.min(1), x.max(1)
+    first, last = meshes[0].domain.ends[k]
+    order = np.argsort(lower)
+    lower, reached = lower[order][1:], np.maximum.accumulate(upper[order])[:-1]
+    return np.array([first, *lower[reached < lower + NEGLIGIBLE * (last - first)], last])
+
+
+class Builder:
+    """
+    Args:
+        knots: For each axis, the coordinates in the chart of the planes that cells end on.
+        handles: All that the residuals' switches depend on.
+        base: The motion of a solution that is integrated on the mesh.
+
+    Attributes:
+        claims: By axis. At each knot, the first has its way.
+    """
+
+    def __init__(
+        self,
+        mesh: Mesh,
+        knots: Sequence[np.ndarray],
+        handles: Sequence[Tensor],
+        base: Motion | None = None,
+    ) -> None:
+        self.mesh = mesh
+        self.domain = mesh.domain
+        self.knots = knots
+        self.handles = handles
+        self.base = base
+        self.claims: dict[int, list[Claim]] = defaultdict(list)
+        self._runs: list[OnFace] = []
+        self._followed: dict[int, set[tuple[int, int, int]]] = defaultdict(set)
+        self._pinned: dict[int, set[int]] = defaultdict(set)
+
+    def add_switches(self, runs: Sequence[OnFace]) -> None:
+        self._runs += runs
+        for run in runs:
+            for k, knots in enumerate(self.knots):
+                for claim in of_switches(run, k, knots, self.handles):
+                    self.claims[k].append(claim)
+                    pairs = zip(claim.rows.tolist(), claim.knots.tolist(), strict=True)
+                    self._followed[id(run)] |= {(row, k, knot) for row, knot in pairs}
+
+    def unfollowed(self, run: OnFace, crossings: Crossings, moving: Sequence[bool]) -> set[int]:
+        """The switches with a jump that no face goes along with. It is asked after `motion`."""
+        rows = crossings.rows.tolist()
+        is_followed = np.isin(rows, [*self._pinned[id(run)]])
+        for k, knots in enumerate(self.knots):
+            found = matches(self.domain, k, knots, crossings.points[:, k]).tolist()
+            is_followed |= np.array(
+                [
+                    (row, k, knot) in self._followed[id(run)] if moving[row] else knot >= 0
+                    for row, knot in zip(rows, found, strict=True)
+                ],
+                bool,
+            )
+        return set(crossings.rows[~is_followed].tolist())
+
+    def shifts(self, k: int) -> tuple[Tensor, Tensor]:
+        """Those of the knots, and by how much each claim is missed."""
+        none = Claim(np.zeros(0, int), torch.zeros(0, dtype=torch.float64, device="cpu"))
+        return settled([*self.claims[k], none], len(self.knots[k]))
+
+    def do_claims_agree(self) -> bool:
+        return all(
+            stays_zero(gaps, torch.cat([x.shifts for x in self.claims[k]]), self.handles)
+            for k in [*self.claims]
+            if (gaps := self.shifts(k)[1]).requires_grad
+        )
+
+    def places(self, k: int) -> np.ndarray:
+        """The knots in the domain."""
+        stretch = self.domain.stretches.get(k)
+        return self.knots[k] if stretch is None else stretch.to_axis(self.knots[k])
+
+    def is_claimed(self, k: int) -> np.ndarray:
+        claimed = [knot for claim in self.claims[k] for knot in claim.knots]
+        return np.isin(np.arange(len(self.knots[k])), claimed)
+
+    def slide(self, k: int, shifts: Tensor) -> Slide:
+        """An infinite end is no knot of it."""
+        first, last = ((k, side) in self.domain.infinite_ends for side in (0, 1))
+        finite = slice(int(first), len(shifts) - last)
+        return Slide(self.places(k)[finite], shifts[finite])
+
+    def slides(self, device: torch.device) -> dict[int, Slide]:
+        found = {k: self.slide(k, self.shifts(k)[0].to(device)) for k in self.mesh.straight_axes}
+        return {k: x for k, x in found.items() if x.shifts.requires_grad and len(x.shifts)}
+
+    # In a plane of curved blocks.
+
+    @functools.cached_property
+    def sides(self) -> Sides:
+        return Sides(self.mesh)
+
+    def line(self, k: int, knot: int, shift: Tensor | None = None) -> Border:
+        j = self.domain.space.index(k)
+        place = self.knots[k][knot]
+        return Border(
+            lambda x: np.abs(x[:, j] - place) < SAME * np.ptp(self.domain.ends[k]),
+            lambda numbers, x, _: x[:, j] if numbers is None else x[:, j] - numbers,
+            shift if shift is not None and shift.requires_grad else None,
+        )
+
+    def _on_outline(self, label: Label) -> functools.partial[np.ndarray]:
+        region = self.domain.region
+        assert region is not None
+        edges = [edge for edge in region.outline.edges if label in edge.labels]
+        return functools.partial(region.on_edges, reach=self.sides.reach, edges=edges)
+
+    def shape(self, shape: Primitive, is_live: bool) -> Border:
+        numbers = graph_of(shape) if is_live else None
+        return Border(
+            lambda x: np.abs(depth_in(shape, x)) < self.sides.reach,
+            functools.partial(level_on, shape),
+            None if numbers is None else substituted(numbers),
+        )
+
+    def outline(self, shapes: Sequence[Primitive], is_live: bool) -> Iterator[Border]:
+        """The walls, and the parts of the shapes that bound the domain."""
+        for j, k in enumerate(self.domain.space):
+            shifts = self.shifts(k)[0]
+            for side in 0, 1:
+                wall = self.line(k, -side, shifts[-side] if is_live else None)
+                yield wall._replace(holds=self._on_outline((j, side)))
+        for shape in shapes:
+            yield self.shape(shape, is_live)._replace(holds=self._on_outline(shape))
+
+    def check_flush(self, shapes: Sequence[Primitive]) -> None:
+        """Where a shape runs along a wall or another shape, the outline may have neither."""
+        space = self.domain.space
+        borders = [self.shape(shape, is_live=True) for shape in shapes]
+        borders += [self.line(k, end, self.shifts(k)[0][end]) for k in space for end in (0, -1)]
+        lower, upper = np.array(self.domain.ends)[list(space)].T
+        reach = self.sides.reach
+        for shape, own in zip(shapes, borders, strict=False):
+            pairs = points_on(shape, [GENERIC, 1 - GENERIC])
+            pairs = pairs[((pairs > lower - reach) & (pairs < upper + reach)).all((1, 2))]
+            for other in (x for x in borders if x is not own and len(pairs)):
+                is_flush = other.holds(pairs.reshape(-1, 2)).reshape(-1, 2).all(1)
+                if is_flush.any() and not go_together(own, other, pairs[is_flush].reshape(-1, 2)):
+                    raise UnfollowedError(TOUCHING)
+
+    def _pins(self, smooth: np.ndarray) -> Iterator[Pin]:
+        domain = self.domain
+        assert domain.region is not None
+        x = np.tile(np.mean(domain.ends, 1), (len(smooth), 1))
+        x[:, domain.space] = self.sides.vertices[smooth]
+        for run in self._runs:
+            faces = set(run.residual.faces if isinstance(run.face, Primitive) else [run.face])
+            edges = [
+                e for e in domain.region.outline.edges if faces & {*faces_of(domain, e.labels)}
+            ]
+            on = np.flatnonzero(domain.region.on_edges(x[:, domain.space], self.sides.reach, edges))
+            normals = run.random(len(on))[1]
+            found = [zeros_of(run, k, x[on], normals)[:2] for k in domain.space if len(on)]
+            rows, points = np.concatenate([np.zeros((2, 0), int), *found], 1)
+            points, firsts = np.unique(points, return_index=True)
+            if len(points) and (placed := run.at(x[on][points], normals)):
+                self._pinned[id(run)] |= set(rows.tolist())
+                level = functools.partial(
+                    shifted_switches, run, placed[0], domain.space, rows=rows[firsts]
+                )
+                yield Pin(smooth[on][points], level)
+
+    def _resolved(self, blocks: Blocks, at_vertices: Tensor, accuracy: float) -> Tensor:
+        """The sides' displacements, at as many nodes as their derivatives need."""
+        inputs = [*blocks.inputs, *self.handles]
+        if self.base or any(x.ndim > 2 for x in blocks.inputs):  # which hold any shape at all
+            inputs = leaves_of(inputs)
+        for n in (TERMS * m // 8 for m in (3, 5, 8, 12, 17, 24)):
+            shifts = blocks.side_shifts(at_vertices, n)
+            coeffs = Basis().analysis(n) @ shifts
+            if relative_slope(coeffs[:, -3:], coeffs[:, :-3], inputs) < accuracy:
+                return shifts
+        raise UnfollowedError(_TOO_FINE)
+
+    def _check_seams(self, motion: Motion, shifts: Tensor) -> None:
+        domain = self.domain
+        for j, k in enumerate(domain.space):
+            on_seam = self.sides.vertices[self.line(k, 0).holds(self.sides.vertices)]
+            if k in domain.periodic and len(on_seam):
+                x = np.tile(np.mean(domain.ends, 1), (2, len(on_seam), 1))
+                x[..., domain.space] = on_seam
+                x[1, :, k] = domain.ends[k][1]
+                like = motion.tensors[-1]
+                below, above = (motion.at(like.new_tensor(y)).shift(domain.space[1 - j]) for y in x)
+                if not stays_zero(torch.as_tensor(above - below), shifts, self.handles):
+                    raise UnfollowedError(_SEAM)
+
+    def _moves(self, borders: Sequence[Border]) -> bool:
+        is_carried = self.base is not None and self.base.plane is not None
+        is_on_walls = any(x.operands for run in self._runs if run.face for x in run.example())
+        return any(
+            is_on_walls or border.numbers is not None or (is_carried and border.is_carried)
+            for border in borders
+        )
+
+    def motion(
+        self,
+        slides: dict[int, Slide],
+        in_plane: Callable[[], Sequence[Border]],
+        device: torch.device,
+        tol: float,
+    ) -> Motion | None:
+        """`in_plane` gives the borders, if the mesh is a plane of curved blocks."""
+        borders = in_plane() if self.mesh.follows_outline_of(self.domain) else []
+        ends = {k: self.shifts(k)[0] for k in self.domain.periodic}
+        periods = {k: (x[-1] - x[0]).to(device) for k, x in ends.items() if x.requires_grad}
+        if not self._moves(borders):
+            return Motion(self.domain, slides, periods) if slides else None
+        blocks = Blocks(self.sides, borders, self.base, self.handles)
+        at_vertices = blocks.vertex_shifts([*self._pins(blocks.smooth_vertices())])
+        shifts = self._resolved(blocks, at_vertices, max(tol / MARGIN, NEGLIGIBLE / MARGIN))
+        inputs = [*blocks.inputs, *self.handles]
+        if not all(stays_zero(gaps, shifts, inputs) for gaps in blocks.gaps):
+            raise UnfollowedError(TOUCHING)
+        motion = Motion(self.domain, slides, periods, blended(self.mesh, shifts, device))
+        self._check_seams(motion, shifts)
+        return motion
