@@ -22,6 +22,7 @@ from bwler.solver._thresholds import (
     SAFETY,
     TWO_DIGITS,
 )
+from bwler.solver.adapt._field_features import refined_for_field_features
 from bwler.solver.adapt._limits import limit_of
 from bwler.solver.adapt._survey import Survey
 from bwler.solver.galerkin._unsuited import UnsuitedError
@@ -152,9 +153,20 @@ class Refined(Route):
             return len(survey.features(tol)) > len(own.features(tol))
         return any(too_coarse(mesh, x, range(len(mesh.bases))).any() for x in survey.features(tol))
 
+    def _meeting_field_features(self, setup: Setup, now: Pass, loads: Sequence[Load]) -> Pass:
+        """A ramp in the fields' values may be too narrow to change them, but its slope is not."""
+        if now.trace.is_stepped or not any(r.field_triggers for r in setup.task.system.residuals):
+            return now
+        (first,) = now.trace.values.detached().some(setup.samples, [0]).patches
+        with torch.no_grad():
+            mesh = refined_for_field_features(self._hidden[0].system, first, self.aim * ROUGH**2)
+        if mesh is not None and not setup.may_refine:
+            raise NoTraceError(_GIVEN_GRID)
+        return now if mesh is None else Pass.of(now.trace.on(setup, [mesh]), loads, self.error)
+
     def _by_tails(self, now: Pass) -> Gap:
         """The error that the coefficients of one tangent show."""
-        task = self.setup.task
+        task = now.trace.setup.task
         tangent, factor = probe(now, self._gauges)
         if now.trace.is_stepped:
             return Gap(factor * Steps(task, tangent).error, tangent)
@@ -205,6 +217,8 @@ class Refined(Route):
                 setup, follows_hidden = setup.surveyed(self._hidden[1]), True
                 now, before = Pass.of(now.trace.afresh(setup), loads, self.error), None
                 found.append(Checked(now.gradients, math.inf))
+            if before is None:
+                now = self._meeting_field_features(setup, now, loads)
             best, gap = self._estimated(setup, now, before, loads)
             idle = idle + 1 if not gap.error < found[-1].error / 1.5 else 0
             if gap.error <= MARGIN * found[-1].error:

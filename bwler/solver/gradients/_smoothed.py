@@ -11,7 +11,7 @@ from bwler._implicit import Gradients
 from bwler.pde._shortcuts import with_shortcuts
 from bwler.solver._forward import forward
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, NO_DIGIT, PATIENCE
+from bwler.solver._thresholds import MARGIN, NEGLIGIBLE, NO_DIGIT, PATIENCE, TWO_DIGITS
 from bwler.solver.adapt._limits import limit_of
 from bwler.solver.gradients._checking import Checked, Refined, Route
 from bwler.solver.gradients._gauges import gauges_of
@@ -52,7 +52,7 @@ class Smoothed(Route):
 
     def _trace(self, ramps: Ramps, width: float, offset: float, guess: Fields) -> Trace:
         setup = self.setup.anew()
-        tol = max(self.aim / PATIENCE, MARGIN * NEGLIGIBLE)
+        tol = max(min(self.aim / PATIENCE, TWO_DIGITS * width), MARGIN * NEGLIGIBLE)
         with torch.no_grad():
             try:
                 system = with_shortcuts(ramps.system(width, offset))
@@ -95,7 +95,7 @@ class Smoothed(Route):
                     best = Pass.of(trace, loads, NO_DIGIT)
                     best.gradients = limits
                     change = gap_to(best, found[-1].gradients, gauges, self.aim).error
-                    error = max(change / PATIENCE, each[-1].error)
+                    error = max(change / PATIENCE, each[-1].error, each[-2].error / PATIENCE)
                 found.append(Checked(limits, error, each[-1].limit))
                 if error <= self.aim or error > found[-2:][0].error:
                     break

@@ -14,7 +14,7 @@ from bwler.geometry._paths import TERMS
 from bwler.geometry._shapes import Primitive, depth_in, graph_of, level_on, points_on
 from bwler.pde._jumps import SAME
 from bwler.pde._substitutes import substituted
-from bwler.solver._thresholds import GENERIC, MARGIN, NEGLIGIBLE
+from bwler.solver._thresholds import GENERIC, HALF_DIGITS, MARGIN, NEGLIGIBLE
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.mesh._mesh import Mesh
@@ -164,6 +164,23 @@ class Builder:
             shift if shift is not None and shift.requires_grad else None,
         )
 
+    def stays_straight(self, k: int, knot: int) -> bool:
+        """Whether the base moves a line as a whole. Cells may also end on one just by chance."""
+        points = self.sides.at([GENERIC, 0.5, 1 - GENERIC]).reshape(-1, 2)
+        points = points[self.line(k, knot).holds(points)]
+        if self.base is None or self.base.plane is None or not len(points):
+            return True
+        coeffs = self.base.plane.coeffs
+        shifts = self.base.at(coeffs.new_tensor(self._in_domain(points))).shift(k)
+        assert isinstance(shifts, Tensor)
+        return relative_slope(shifts - shifts[0], coeffs, leaves_of([coeffs])) < HALF_DIGITS
+
+    def _in_domain(self, points: np.ndarray) -> np.ndarray:
+        """From points of the plane, to some with all the coordinates."""
+        x = np.tile(np.mean(self.domain.ends, 1), (len(points), 1))
+        x[:, self.domain.space] = points
+        return x
+
     def _on_outline(self, label: Label) -> functools.partial[np.ndarray]:
         region = self.domain.region
         assert region is not None
@@ -206,8 +223,7 @@ class Builder:
     def _pins(self, smooth: np.ndarray) -> Iterator[Pin]:
         domain = self.domain
         assert domain.region is not None
-        x = np.tile(np.mean(domain.ends, 1), (len(smooth), 1))
-        x[:, domain.space] = self.sides.vertices[smooth]
+        x = self._in_domain(self.sides.vertices[smooth])
         for run in self._runs:
             faces = set(run.residual.faces if isinstance(run.face, Primitive) else [run.face])
             edges = [
@@ -242,8 +258,7 @@ class Builder:
         for j, k in enumerate(domain.space):
             on_seam = self.sides.vertices[self.line(k, 0).holds(self.sides.vertices)]
             if k in domain.periodic and len(on_seam):
-                x = np.tile(np.mean(domain.ends, 1), (2, len(on_seam), 1))
-                x[..., domain.space] = on_seam
+                x = np.stack([self._in_domain(on_seam)] * 2)
                 x[1, :, k] = domain.ends[k][1]
                 like = motion.tensors[-1]
                 below, above = (motion.at(like.new_tensor(y)).shift(domain.space[1 - j]) for y in x)

@@ -169,9 +169,10 @@ class Places:
         for k in domain.space:
             pairs = zip(builder.is_claimed(k), builder.shifts(k)[0], strict=True)
             for knot, (is_claimed, shift) in enumerate(pairs):
-                (own if is_claimed else others).append(
-                    builder.line(k, knot, shift if is_claimed else None)
-                )
+                if is_claimed:
+                    own.append(builder.line(k, knot, shift))
+                elif builder.stays_straight(k, knot):
+                    others.append(builder.line(k, knot))
         return [
             *(x._replace(is_carried=True) for x in builder.outline(domain.shapes, is_live=False)),
             *own,

@@ -63,13 +63,17 @@ class Hidden:
         switches: list[Tensor] = []
         others: list[Tensor] = []
         shapes: list[Shape] = []
-        for residual in (r for r in system.with_data if r.example is not None):
+        self.has_switches = self.has_features = False
+        for residual in (r for r in system.residuals if r.example is not None):
+            has_data = any(residual is r for r in system.with_data)
+            if not (has_data or residual.field_triggers):
+                continue
             with _Triggers(len(example_points(system, residual)[1])) as triggers:
                 run_examples(alone(system, residual), shapes)
             switches += triggers.by_kind[True]
             others += triggers.by_kind[False]
-        self.has_switches = bool(switches or shapes)
-        self.has_features = bool(others)
+            self.has_switches |= has_data and bool(triggers.by_kind[True] or shapes)
+            self.has_features |= has_data and bool(triggers.by_kind[False])
         places = _reached([*switches, *numbers_of(None, every_primitive(shapes))], handles)
         shares = {
             id(x): torch.where(is_steep, ROUGH / 100, NO_DIGIT) * ~is_place
