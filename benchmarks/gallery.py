@@ -5,12 +5,15 @@ import contextlib
 import io
 import runpy
 import statistics
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from integrators import burgers_by_etdrk4
+from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.patches import Circle
 from timing import machine, seconds
 
 import bwler
@@ -19,6 +22,7 @@ ROOT = Path(__file__).parents[1]
 NAMES = (
     *("two_layers", "inclusion", "plate_with_a_hole", "neumann", "membrane"),
     *("orr_sommerfeld", "blasius", "cavity", "cylinder"),
+    *("lowest_tone", "heat_sink", "hidden_inclusion"),
 )
 HEAD = """# Gallery
 
@@ -34,10 +38,9 @@ def run(name: str) -> dict[str, Any]:
         return runpy.run_path(str(ROOT / "examples" / "gallery" / f"{name}.py"))
 
 
-def draw(solution: bwler.Solution, path: Path) -> None:
+def _show(panel: Axes, solution: bwler.Solution) -> None:
     """A curve, streamlines on the speed, or the first field with its contours."""
-    figure = Figure((3.6, 2.2), layout="constrained")
-    panel, data = figure.subplots(), solution.to_xarray(301)
+    data = solution.to_xarray(301)
     coords, fields = (
         [data[x].values for x in data.dims],
         [data[f].values.T for f in solution.fields],
@@ -56,6 +59,39 @@ def draw(solution: bwler.Solution, path: Path) -> None:
         panel.set(
             aspect="equal", xticks=[], yticks=[], xlim=coords[0][[0, -1]], ylim=coords[1][[0, -1]]
         )
+
+
+def _show_discs(panel: Axes, found: dict[str, Any]) -> None:
+    """The sensors, the true disc, and some that are drawn from the fit's covariance."""
+    fit = found["solution"]
+    draws = np.random.default_rng(0).multivariate_normal(
+        [*fit.unknowns.values()], fit.covariance, 30
+    )
+    for *centre, radius in draws:
+        panel.add_patch(Circle(centre, radius, fill=False, color="C0", linewidth=0.3))
+    *centre, radius = found["truth"].tolist()
+    panel.add_patch(Circle(centre, radius, fill=False, color="C3", linestyle="--"))
+    panel.plot(*found["sensors"].T, "k.", markersize=2)
+    panel.set(aspect="equal", xticks=[], yticks=[])
+
+
+# What some examples show to the left of their solution.
+BESIDE: dict[str, Callable[[Axes, dict[str, Any]], Any]] = {
+    "lowest_tone": lambda panel, found: _show(panel, found["first"]),
+    "heat_sink": lambda panel, found: (
+        panel.imshow(found["image"].detach().T, "Greys", origin="lower"),
+        panel.set(xticks=[], yticks=[]),
+    ),
+    "hidden_inclusion": _show_discs,
+}
+
+
+def draw(name: str, found: dict[str, Any], path: Path) -> None:
+    figure = Figure((3.6, 2.2), layout="constrained")
+    *others, panel = figure.subplots(1, 1 + (name in BESIDE), squeeze=False)[0]
+    _show(panel, found["solution"])
+    for other in others:
+        BESIDE[name](other, found)
     figure.savefig(path, dpi=90)
 
 
@@ -68,7 +104,7 @@ def main() -> None:
     rows, units = [], []
     for name in NAMES:
         found = run(name)
-        draw(found["solution"], args.docs / "gallery" / f"{name}.png")
+        draw(name, found, args.docs / "gallery" / f"{name}.png")
         times = [
             (seconds(lambda name=name: run(name)), seconds(burgers_by_etdrk4))
             for _ in range(args.rounds)

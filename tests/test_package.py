@@ -144,6 +144,9 @@ GALLERY = {
     "blasius": [1e-8],
     "cavity": [1e-4],
     "cylinder": [1e-6, 1e-4],
+    "lowest_tone": [1e-6],
+    "heat_sink": [0.15],
+    "hidden_inclusion": [0.05, 3.4],  # χ² with three degrees stays below 3.4² in 99% of draws
 }
 
 
@@ -160,6 +163,7 @@ LAYERS = [
     "_torch_internals",
     "_implicit",
     "_opaque",
+    "_recomputed",
     "_replay",
     "_native",
     "_progress",

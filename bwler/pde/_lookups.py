@@ -6,6 +6,8 @@ of Gaussians that are one cell wide.
 
 import functools
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from contextvars import ContextVar
 from typing import Any
 
 import numpy as np
@@ -20,6 +22,8 @@ from bwler.axes._splines import Splines
 # The op's name, as a function mode sees it. Its arguments are coefficients, points and axes.
 LOOKUP = "evaluate.default"
 
+_IS_COVERED = ContextVar("bwler reads a table that covers the domain", default=False)
+
 # A place is sharp if the second differences there are this many times their median.
 _OUTLIER = 10
 # Second differences below this share of the values are rounding.
@@ -27,6 +31,20 @@ _ROUNDING = 1e-13
 # Only the sharpest places count, and of those within a few cells of one another only one.
 _MOST_PLACES = 200
 _NEIGHBOURHOOD = 5
+
+
+@contextmanager
+def covered() -> Iterator[None]:
+    """For a table that covers the domain, so that clamping points to it makes no kink."""
+    token = _IS_COVERED.set(True)
+    try:
+        yield
+    finally:
+        _IS_COVERED.reset(token)
+
+
+def is_covered() -> bool:
+    return _IS_COVERED.get()
 
 
 @functools.lru_cache(maxsize=4)

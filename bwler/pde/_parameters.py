@@ -11,6 +11,7 @@ from torch import Tensor
 from bwler import ops
 from bwler.axes._axis import Axis
 from bwler.geometry._domain import Domain
+from bwler.pde._lookups import covered
 
 # An axis may fall short of the domain by this share of its length, which is rounding.
 _SLACK = 1e-12
@@ -125,9 +126,10 @@ class Parameter:
         """A field's derivative at points that have a column for each of its own axes."""
         own = [orders[k] for k in self.axes]
         axes = [*self.axes.values()]
-        found = self._by_parts(
-            lambda value: ops.bary_interp(value, points, axes, own, outside="clamp"), points
-        )
+        with covered():
+            found = self._by_parts(
+                lambda value: ops.bary_interp(value, points, axes, own, outside="clamp"), points
+            )
         return 0 * found if self._is_constant_along(orders) else found
 
     def on_grid(self, lines: list[Tensor], orders: tuple[int, ...]) -> Tensor:

@@ -13,6 +13,7 @@ import torch
 from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
+from bwler.pde._lookups import is_covered
 from bwler.pde._residual import Residual
 from bwler.pde._state import State
 
@@ -83,7 +84,7 @@ class _Smoothing(TorchFunctionMode):
         name = getattr(func, "__name__", "").strip("_")
         given = [*args, *(kwargs or {}).values()]
         found = None
-        if name in SMOOTHABLE:
+        if name in SMOOTHABLE and not is_covered():
             found = self._compared(name, given)
         elif any(id(x) in self._masks for x in given):
             found = self._of_masks(name, given, func is Tensor.where)

@@ -14,7 +14,7 @@ from torch import Tensor
 from torch.overrides import TorchFunctionMode
 
 from bwler._torch_internals import in_transform, version_of
-from bwler.pde._lookups import LOOKUP, distance_to_peaks
+from bwler.pde._lookups import LOOKUP, distance_to_peaks, is_covered
 
 
 class Kind(enum.IntEnum):
@@ -123,7 +123,7 @@ class Recorder(TorchFunctionMode):
             given[0] = given[0].clone()  # it works in place
         result = func(*args, **(kwargs or {}))
         name = name.strip("_").removeprefix("special_").removeprefix("linalg_")
-        if given and not in_transform():
+        if given and not in_transform() and (name == LOOKUP or not is_covered()):
             for kind, x in self._picked(name, given, result):
                 self._collect(kind, x)
         return result

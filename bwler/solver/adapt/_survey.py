@@ -14,7 +14,7 @@ from bwler.solver import _cost
 from bwler.solver._monitor import Work
 from bwler.solver._thresholds import POINTS_AT_ONCE, SAMPLES
 from bwler.solver.mesh._mesh import Mesh
-from bwler.solver.verify._breakpoints import find_breakpoints, switches
+from bwler.solver.verify._breakpoints import exact_places, find_breakpoints, switches
 from bwler.solver.verify._features import Feature, Findings, find_features
 from bwler.solver.verify._layers import Sliver, slivers
 
@@ -47,6 +47,12 @@ class Survey:
         """For each axis, the places at which cells should end."""
         zero_crossings = self._findings.switches
         return find_breakpoints(self.system, self.device, self.tol, zero_crossings, self._jumps)
+
+    @functools.cached_property
+    def switches(self) -> list[list[float]]:
+        """Those of them that the triggers show, which are found far sooner than the others."""
+        axes = range(len(self.system.domain.ends))
+        return [exact_places(self.system, k, self._findings.switches, ()) for k in axes]
 
     def features(self, tol: float) -> list[Feature]:
         """The narrow features that may change the solution by that much."""

@@ -9,6 +9,7 @@ import torch
 from bwler._implicit import pulled
 from bwler.geometry._domain import TIME, Domain
 from bwler.pde._inputs import Inputs
+from bwler.solver import _cost
 from bwler.solver._forward import forward
 from bwler.solver._thresholds import MARGIN, MOST_EVALUATIONS, PATIENCE
 from bwler.solver.adapt._first import first_mesh
@@ -43,8 +44,8 @@ _TOO_LARGE = "Finer meshes would cost too much for so many samples. Raise tol, o
 
 
 def graph_bytes(plan: Plan) -> float:
-    """About those of one sample. A residual's graph keeps some twenty numbers for each point."""
-    return 20 * 8 * plan.points * plan.runs
+    """About those of one part, for one sample. It keeps some twenty numbers for each point."""
+    return 20 * 8 * plan.points * plan.runs / plan.parts
 
 
 def setup_for(
@@ -134,7 +135,10 @@ class _PlanTrace(Trace):
                 setup.task, system=replace(system, method=self._plan.method or system.method)
             )
             plans[key] = kind.fixed(task, first.patches, kind.details_on(first.meshes))
-        return _PlanTrace(setup, guess, motion, plans[key], self._samples, self._most)
+        plan, samples = plans[key], self._samples
+        is_large = graph_bytes(plan) * plan.parts * len(samples) > _cost.LARGE
+        samples = replace(samples, is_lean=samples.is_lean or is_large)
+        return _PlanTrace(setup, guess, motion, plan, samples, self._most)
 
     def on(self, setup: Setup, meshes: Sequence[Mesh]) -> Trace:
         self._check_size(meshes)
@@ -193,10 +197,13 @@ def with_gradients(
             raise UnsharedError("its gradient must follow a jump or a bound that moves")
         most = max(MOST_EVALUATIONS / count, PATIENCE * sum(mesh.size for mesh in values.meshes))
 
-        def first() -> Trace:
+        is_small = graph_bytes(plan) * plan.parts * count < 5e8
+        samples = replace(samples, is_lean=not is_small)
+
+        def first(_: bool) -> Trace:
             return _PlanTrace(setup, values, motion, plan, samples, most)
 
         route = Refined(setup, result.error, first)
-        if setup.inputs.substitutes.originals or graph_bytes(plan) * count < 5e8:
-            route = Refined.from_now(setup, result.error, first())
+        if is_small or (setup.inputs.substitutes.originals and plan.parts == 1):
+            route = Refined.from_now(setup, result.error, first(True))
     return tied(result, values.with_graphs(motion, {}), route, following.refusals)

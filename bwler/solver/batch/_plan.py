@@ -33,11 +33,13 @@ class Plan(ABC):
         details: What `fixed` needs to make it again, beside its meshes.
         can_move: Whether its meshes can have a `Motion`.
         runs: How often they run with a graph, in a solve that has gradients.
+        parts: How many parts of that graph it can make one at a time, for `Samples.is_lean`.
     """
 
     description: str
     points: int
     runs: int = 1
+    parts: int = 1
     can_move = True
     method: str | None = None
     details: Any = ()

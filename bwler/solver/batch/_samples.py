@@ -20,6 +20,7 @@ class Samples:
         replays: The recordings of residuals. All the pieces of one call share them.
         tables: The parameters' values at the blocks' points.
         handles, motion: In a solve with gradients: all that it depends on, and how its mesh moves.
+        is_lean: Whether to save memory by making graphs again, which allows first derivatives only.
     """
 
     parameters: Mapping[str, Parameter]
@@ -29,6 +30,7 @@ class Samples:
     tables: dict[Hashable, Tensor] = field(default_factory=dict)
     handles: Sequence[Tensor] = ()
     motion: Motion | None = None
+    is_lean: bool = False
 
     @classmethod
     def on(cls, device: torch.device, parameters: Mapping[str, Parameter]) -> "Samples":

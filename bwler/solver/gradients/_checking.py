@@ -87,23 +87,26 @@ class _FaintSurvey(Survey):
         return super().features(tol * ROUGH**2)
 
 
-def _has_more_breakpoints(survey: Survey, own: Survey) -> bool:
-    axes = zip(survey.breakpoints, own.breakpoints, own.system.domain.ends, strict=True)
+def _are_new(places: Sequence[Sequence[float]], own: Survey) -> bool:
+    axes = zip(places, own.breakpoints, own.system.domain.ends, strict=True)
     return any(distinct(*along, SAME / ROUGH) for along in axes)
 
 
 def _has_more_cuts(survey: Survey, own: Survey) -> bool:
     edges = [edge for edge, _ in own.known_cuts]
-    return bool(edges) and [*map(len, survey.cuts(edges))] != [len(x) for _, x in own.known_cuts]
+    return bool(edges) and any(
+        distinct(new, old, (0, 1), SAME / ROUGH)
+        for new, (_, old) in zip(survey.cuts(edges), own.known_cuts, strict=True)
+    )
 
 
 class Refined(Route):
     """
     Args:
-        first: Gives the trace on the solution's own meshes.
+        first: Gives the trace on the solution's own meshes, from whether a loss reads its fields.
     """
 
-    def __init__(self, setup: Setup, error: float, first: Callable[[], Trace]) -> None:
+    def __init__(self, setup: Setup, error: float, first: Callable[[bool], Trace]) -> None:
         super().__init__(setup, error)
         self._first = first
         self._is_ready = False
@@ -111,7 +114,7 @@ class Refined(Route):
     @classmethod
     def from_now(cls, setup: Setup, error: float, first: Trace) -> "Refined":
         """Makes the first graph now, so that it serves even if the residuals change."""
-        route = cls(setup, error, lambda: first)
+        route = cls(setup, error, lambda _: first)
         route._is_ready = bool(first.fields)
         return route
 
@@ -120,13 +123,17 @@ class Refined(Route):
         return gauges_of(self.setup)
 
     @property
-    def _hidden(self) -> tuple[Hidden, Survey]:
+    def _hidden(self) -> tuple[Hidden, Survey, Survey]:
+        """With a survey of its system, and one of its suspects."""
         task, memo = self.setup.task, self.setup.memo
         if Hidden not in memo:
             with torch.enable_grad():
                 hidden = Hidden(task.system, self.setup.inputs.handles)
-            survey = _FaintSurvey(hidden.system, task.device, task.tol * ROUGH, task.monitor.work)
-            memo[Hidden] = hidden, survey
+            surveys = (
+                _FaintSurvey(system, task.device, task.tol * ROUGH, task.monitor.work)
+                for system in (hidden.system, hidden.suspects)
+            )
+            memo[Hidden] = hidden, *surveys
         return memo[Hidden]
 
     @torch.no_grad()
@@ -139,18 +146,18 @@ class Refined(Route):
         system = own.system
         if not any(r.has_graph for r in system.with_data):
             return False
-        hidden, survey = self._hidden
+        hidden, whole, survey = self._hidden
         has_knots = with_knots and any(r.interpolates for r in system.with_data)
-        if (hidden.has_switches or has_knots) and _has_more_breakpoints(survey, own):
+        if has_knots and _are_new(whole.breakpoints, own):
             return True
-        if hidden.has_switches and _has_more_cuts(survey, own):
+        if hidden.has_switches and (_are_new(survey.switches, own) or _has_more_cuts(survey, own)):
             return True
         if not hidden.has_features:
             return False
         tol = self.setup.task.tol
         mesh = trace.values.meshes[0]
         if trace.is_stepped:
-            return len(survey.features(tol)) > len(own.features(tol))
+            return len(whole.features(tol)) > len(own.features(tol))
         return any(too_coarse(mesh, x, range(len(mesh.bases))).any() for x in survey.features(tol))
 
     def _meeting_field_features(self, setup: Setup, now: Pass, loads: Sequence[Load]) -> Pass:
@@ -185,9 +192,13 @@ class Refined(Route):
         """Gives the best pass so far, and an error that it does not have more than."""
         if (finer := now.trace.enriched(setup)) is not None:
             best = Pass.of(finer, loads, self.error)
-            return best, self._unless_unresolved(
-                gap_to(best, now.gradients, self._gauges, self.aim)
-            )
+            if not finer.is_stepped:
+                gap = gap_to(best, now.gradients, self._gauges, self.aim)
+                return best, self._unless_unresolved(gap)
+            # Steps of half the length leave a sixteenth of the error. If halving them once more
+            # should do, that costs less than a tangent.
+            gap = gap_to(best, now.gradients, self._gauges, MARGIN**2 * self.aim)
+            return best, gap._replace(error=gap.error / (2**4 if setup.may_refine else 1))
         gap = self._by_tails(now)
         if before is not None and self.aim < gap.error < before[1].error / 2:
             change = gap_to(now, before[0].gradients, self._gauges, self.aim).error
@@ -195,15 +206,20 @@ class Refined(Route):
             return now, gap._replace(error=min(gap.error, share * change), tails=gap.error)
         return now, gap
 
-    def _finer(self, setup: Setup, now: Pass, best: Pass, gap: Gap) -> Trace:
+    def _finer(self, setup: Setup, now: Pass, best: Pass, gap: Gap, loads: Sequence[Load]) -> Pass:
         gain = min(max(gap.error / self.aim, SAFETY), 1 / ROUGH**2)
         task = setup.task
-        if gap.tangent is None:
+        if not math.isfinite(gap.error) and gap.tangent is None:
             raise NoTraceError("It is not finite")
+        if gap.tangent is None:
+            return best
         if best.trace.is_stepped:
-            return best.trace.on(setup, [*Steps(task, gap.tangent).finer(gain)])
-        (mesh,) = now.trace.values.meshes
-        return now.trace.on(setup, [finer_mesh(task, mesh, best.trace.fields, gap.tangent, gain)])
+            trace = best.trace.on(setup, [*Steps(task, gap.tangent).finer(gain)])
+        else:
+            (mesh,) = now.trace.values.meshes
+            finer = finer_mesh(task, mesh, best.trace.fields, gap.tangent, gain)
+            trace = now.trace.on(setup, [finer])
+        return Pass.of(trace, loads, self.error)
 
     def _improved(self, now: Pass, loads: Sequence[Load], found: list[Checked]) -> None:
         """Adds each better gradient to those that it has found, as it goes."""
@@ -231,10 +247,10 @@ class Refined(Route):
             is_missed = not follows_hidden and self._misses(now.trace, with_knots=True)
             if not is_missed:
                 before = best, gap._replace(error=gap.tails or gap.error)
-                now = Pass.of(self._finer(setup, now, best, gap), loads, self.error)
+                now = self._finer(setup, now, best, gap, loads)
 
     def gradient(self, loads: Sequence[Load], seeds: Gradients | None = None) -> Checked:
-        first = self._first()
+        first = self._first(seeds is None or seeds[0] is not None)
         now = Pass.of(first, loads, self.error) if seeds is None else Pass(first, seeds)
         found = [Checked(now.gradients, math.inf)]
         if not all(load.weights.isfinite().all() for load in loads):
@@ -255,7 +271,7 @@ class Refined(Route):
                 "the residuals have changed since this solve, which runs them again for its "
                 "gradient. Call backward() before you change what they use"
             )
-        now = Pass(self._first(), seeds)
+        now = Pass(self._first(seeds[0] is not None), seeds)
         if not can_run:
             return Checked(now.gradients, math.inf)
         error = math.inf if self._misses(now.trace, False) else self._by_tails(now).error / CLEARLY

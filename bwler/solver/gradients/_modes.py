@@ -100,11 +100,19 @@ class _Bordered:
 
 
 class ModeTrace(Trace):
-    """Its values have the eigenvalue among their unknowns. `gap` is the distance to the next."""
+    """Its values have the eigenvalue among their unknowns.
 
-    def __init__(self, setup: Setup, values: Fields, motion: Motion | None, gap: float) -> None:
+    Args:
+        gap: The distance to the next eigenvalue.
+        is_read: Whether a loss reads the mode, which must then keep its norm.
+    """
+
+    def __init__(
+        self, setup: Setup, values: Fields, motion: Motion | None, gap: float, is_read: bool
+    ) -> None:
         super().__init__(setup, values, motion)
         self._gap = gap
+        self._is_read = is_read
 
     def _unit(self, fields: Fields) -> Fields:
         system = System.empty(fields.domain, tuple(map(str, range(len(fields.coeffs[0])))))
@@ -133,7 +141,7 @@ class ModeTrace(Trace):
             change, steps = change + more, steps + more_steps
         unknowns = mode.at([*(mode.unknowns + steps.cpu())]).unknowns
         fields = self.values.holding([mode.x + change]).with_graphs(self.motion, unknowns)
-        return self._unit(fields)
+        return self._unit(fields) if self._is_read else fields
 
     def _near(self, setup: Setup, function: GridFunction) -> Fields:
         if obstacle := setup.task.obstacle(function.mesh):
@@ -143,7 +151,7 @@ class ModeTrace(Trace):
     def on(self, setup: Setup, meshes: Sequence[Mesh]) -> Trace:
         mesh = with_sines(meshes[0])
         function = GridFunction(mesh, transferred(self.values.patches[0], mesh))
-        return ModeTrace(setup, self._near(setup, function), self.motion, self._gap)
+        return ModeTrace(setup, self._near(setup, function), self.motion, self._gap, self._is_read)
 
     def enriched(self, setup: Setup) -> Trace:
         (mesh,) = self.values.meshes
@@ -163,4 +171,4 @@ class ModeTrace(Trace):
         goal = MARGIN * task.tol
         mesh = with_sines(resolve(task, first_mesh(task, task.tol), sample, goal, task.tol, False))
         values = self._near(setup, GridFunction(mesh, on(mesh)))
-        return ModeTrace(setup, values, motion_of(setup, values), self._gap)
+        return ModeTrace(setup, values, motion_of(setup, values), self._gap, self._is_read)

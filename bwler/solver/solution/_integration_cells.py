@@ -15,7 +15,7 @@ from bwler.geometry._shapes import (
 from bwler.pde._jumps import SAME
 from bwler.pde._shortcuts import with_field_triggers
 from bwler.pde._system import System
-from bwler.solver._thresholds import EPSILON
+from bwler.solver._thresholds import EPSILON, PATIENCE, SAMPLES
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
@@ -112,7 +112,8 @@ def cells_for(
         mesh = _following_jumps(mesh, system, breaks, fields.device)
     for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
-    mesh = mesh.with_counts(mesh.counts.clip(_FEWEST_POINTS)).trimmed()
+    is_fine = len(mesh) > SAMPLES and not system.with_data  # so many cells do not all agree
+    mesh = mesh.with_counts(mesh.counts.clip(PATIENCE if is_fine else _FEWEST_POINTS)).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]
     return around_features(mesh, findings.features, free, mesh.counts.min(0), balances=False)
 

@@ -263,7 +263,7 @@ def _worth_following(domain: Domain, knots: Sequence[Knots], tol: float) -> list
     ]
 
 
-def _exact_places(
+def exact_places(
     system: System, k: int, switches: Sequence[Switches], jumps: Sequence[np.ndarray]
 ) -> list[float]:
     """Collects the breakpoints along axis k from switches, shapes and the fluxes' jumps."""
@@ -343,7 +343,7 @@ def find_breakpoints(
     pixels = _pixel_edges(system)
     for k, followed in enumerate(_worth_following(domain, knots, tol)):
         known = pixels[k] + _beside(followed, pixels[k], domain.ends[k])
-        exact = _exact_places(system, k, switches, jumps)
+        exact = exact_places(system, k, switches, jumps)
         sampled = _sampled_places(system, k, device, knots[k])
         places = distinct(exact, known, domain.ends[k], SAME)
         places += distinct(sampled, known + places, domain.ends[k], _SAME_IF_SAMPLED)

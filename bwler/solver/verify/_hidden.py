@@ -6,7 +6,7 @@ materials. But the gradient needs a mesh that follows them.
 
 from collections.abc import Sequence
 from dataclasses import replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
@@ -49,40 +49,54 @@ def _reached(outputs: Sequence[Tensor], handles: Sequence[Tensor]) -> list[Tenso
     return [slope != 0 for slope in filled(pulled(outputs, handles, seeds), handles)]
 
 
+class _Found(NamedTuple):
+    """What places one residual's jumps, and its narrow features."""
+
+    switches: list[Tensor]
+    others: list[Tensor]
+    has_graph: bool
+
+    @classmethod
+    def of(cls, system: System, residual: Residual) -> "_Found":
+        shapes: list[Shape] = []
+        with _Triggers(len(example_points(system, residual)[1])) as triggers:
+            outputs = run_examples(alone(system, residual), shapes)
+        switches = [*triggers.by_kind[True], *numbers_of(None, every_primitive(shapes))]
+        has_graph = residual.has_graph or any(x.requires_grad for x in outputs)
+        return cls(switches, triggers.by_kind[False], has_graph)
+
+
 class Hidden:
     """It is made while the handles are in use.
 
     Attributes:
-        has_switches, has_features: Whether the data have any trigger of that kind.
+        has_switches, has_features: Whether data with a graph have any trigger of that kind.
         system: The system with the handles nudged, but not so that its jumps or spikes move.
+        suspects: The same, in which only those data count as data.
     """
 
     def __init__(self, system: System, handles: Sequence[Tensor]) -> None:
         own = (x.value for x in system.parameters.values() if x.value.requires_grad)
         handles = [*{id(x): x for x in (*handles, *own)}.values()]
-        switches: list[Tensor] = []
-        others: list[Tensor] = []
-        shapes: list[Shape] = []
-        self.has_switches = self.has_features = False
-        for residual in (r for r in system.residuals if r.example is not None):
-            has_data = any(residual is r for r in system.with_data)
-            if not (has_data or residual.field_triggers):
-                continue
-            with _Triggers(len(example_points(system, residual)[1])) as triggers:
-                run_examples(alone(system, residual), shapes)
-            switches += triggers.by_kind[True]
-            others += triggers.by_kind[False]
-            self.has_switches |= has_data and bool(triggers.by_kind[True] or shapes)
-            self.has_features |= has_data and bool(triggers.by_kind[False])
-        places = _reached([*switches, *numbers_of(None, every_primitive(shapes))], handles)
+        traced = (r for r in system.residuals if r.example and (r.has_data or r.field_triggers))
+        found = {r.label: _Found.of(system, r) for r in traced}
+        live = {r.label: x for r in system.with_data if (x := found.get(r.label)) and x.has_graph}
+        self.has_switches = any(x.switches for x in live.values()) or bool(system.shapes)
+        self.has_features = any(x.others for x in live.values())
+        self._suspects = {label for label, x in live.items() if x.switches or x.others}
+        places = _reached([y for x in found.values() for y in x.switches], handles)
+        steep = _reached([y for x in found.values() for y in x.others], handles)
         shares = {
             id(x): torch.where(is_steep, ROUGH / 100, NO_DIGIT) * ~is_place
-            for x, is_place, is_steep in zip(
-                handles, places, _reached(others, handles), strict=True
-            )
+            for x, is_place, is_steep in zip(handles, places, steep, strict=True)
         }
         system, self._substitutes = nudged(system, handles, lambda x: shares.get(id(x), 0.0))
         self.system = system.with_each(self._nudged)
+        self.suspects = self.system.with_each(
+            lambda r: replace(
+                r, has_data=r.label in self._suspects or bool(r.has_data and r.shapes)
+            )
+        )
 
     def _nudged(self, residual: Residual) -> Residual:
         substitutes = self._substitutes

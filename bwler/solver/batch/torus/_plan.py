@@ -1,12 +1,13 @@
 """A fixed sequence of slabs of exponential steps."""
 
 import functools
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
+from bwler._recomputed import Recomputed
 from bwler.solver._thresholds import GENERIC
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._plan import Patches, Plan
@@ -68,6 +69,7 @@ class TorusPlan(Plan):
         self._spans = spans
         self.points = max(grids.on(span.counts, False).grid.size for span in spans)
         self.runs = 4 * self.steps * len(spans)
+        self.parts = len(spans)
 
     @classmethod
     def fixed(cls, task: Task, patches: Patches, details: Any) -> Plan:
@@ -86,6 +88,18 @@ class TorusPlan(Plan):
     def details_on(cls, meshes: Sequence[Mesh]) -> Any:
         return tuple(max(x.most[j] for x in meshes) + 1 for j in meshes[0].domain.space)
 
+    def _slab(self, span: Span, modal: Modal, y: Tensor) -> tuple[Tensor, Tensor]:
+        """Gives its series in time, and its last state."""
+        nodes = modal.slab(span.ends, self.steps, y, None).nodes
+        series = mixed(to_series(self.steps, y.device)[: span.terms], torch.stack(nodes))
+        return series, nodes[-1]
+
+    def _afresh(self, span: Span, samples: Samples, y: Tensor) -> tuple[Tensor, Tensor]:
+        """It uses nothing that an earlier run has kept, since that may lack a graph."""
+        samples = samples.with_graphs(samples.handles, None)
+        coefficients = self._grids.split.coefficients(samples)
+        return self._slab(span, Modal(self._grids.on(span.counts, False), samples, coefficients), y)
+
     def solve(
         self, samples: Samples, accuracy: float, guess: Patches | None
     ) -> tuple[Patches, Tensor]:
@@ -97,12 +111,14 @@ class TorusPlan(Plan):
         grid = grids.on(first, False).grid
         y = grids.first(grids.start(first, False).values(samples), first, False)
         patches = []
-        for ends, counts, terms in self._spans:
-            modal = modal_on(counts)
-            nodes = modal.slab(ends, self.steps, grid.resized(y, counts), None).nodes
-            series = mixed(to_series(self.steps, y.device)[:terms], torch.stack(nodes))
+        for span in self._spans:
+            ends, modal = span.ends, modal_on(span.counts)
+            take: Callable[[Tensor], Sequence[Tensor]] = functools.partial(self._slab, span, modal)
+            if samples.is_lean:
+                take = Recomputed(functools.partial(self._afresh, span, samples), samples.handles)
+            series, y = take(grid.resized(y, span.counts))
             patches.append(modal.patch(ends, series))
-            y, grid = nodes[-1], modal.grid
+            grid = modal.grid
         with torch.no_grad():
             holds = modal.typed(y.detach(), sum(ends) / 2)[1]
         return patches[:: 1 if ends[0] < ends[1] else -1], holds
