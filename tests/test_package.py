@@ -75,6 +75,7 @@ def test_a_stale_extension_is_an_error(tmp_path):
         "docs/batches.md",
         "docs/training.md",
         "docs/data.md",
+        "docs/gradients.md",
     ],
 )
 def test_the_code_in_the_docs_prints_what_they_say(page, tmp_path, monkeypatch, capsys):

@@ -233,7 +233,8 @@ def solve(
 ) -> Solution:
     """Solves a problem in float64. It is one call of a new `Solver`.
 
-    If the residuals use tensors that require gradients, the solution's values carry them.
+    If the problem uses tensors that require gradients, the solution's values carry them. The
+    backward pass meets `tol` too, or warns.
 
     Args:
         grid: A node count or an axis for each direction. Without it, the solver chooses
