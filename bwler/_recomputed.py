@@ -1,7 +1,8 @@
 """A function whose graph is made again for each pass, so that no two such graphs live at once."""
 
 from collections.abc import Callable, Sequence
-from typing import Any, NamedTuple
+from dataclasses import dataclass
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -9,7 +10,8 @@ from torch import Tensor
 from bwler._implicit import filled, leaf, pulled, pushed
 
 
-class Recomputed(NamedTuple):
+@dataclass(frozen=True)
+class Recomputed:
     """It has first derivatives, in both modes. The function takes x, and uses the handles."""
 
     function: Callable[[Tensor], Sequence[Tensor]]

@@ -6,7 +6,7 @@ from typing import Any
 
 from torch import Tensor
 
-from bwler.axes._axis import interval
+from bwler.axes._axis import as_number, interval
 from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._graphs import Graphs
 from bwler.geometry._shapes import Place, Shape
@@ -74,7 +74,7 @@ class Box:
         for name, value in at.items():
             k = self._domain.index(name)
             lower, upper = self.bounds[name]
-            gaps = [0.0 if value == end else abs(float(value) - end) for end in (lower, upper)]
+            gaps = [0.0 if value == end else abs(as_number(value) - end) for end in (lower, upper)]
             first, last = self._domain.ends[k]
             if not min(gaps) <= 1e-12 * (last - first):
                 raise ValueError(

@@ -7,12 +7,13 @@ from math import pi
 import gradients
 import pytest
 import torch
+from batch_cases import posed
 from oracle import assert_near, inside, randn, tensor
 from posing import CIRCLE, LINE, SQUARE, START, STRIP, WALLS, equals, laplacian, pose
 from torch import cos, exp, sin, tanh
 from torch.autograd import forward_ad
 
-from bwler import Ball, Box, Chebyshev, Piecewise, solve
+from bwler import Ball, Box, Chebyshev, Piecewise, Solver, solve
 
 HELD = (lambda s: s.u, WALLS)
 
@@ -200,6 +201,64 @@ def test_one_solve_feeds_another():
     second = pose(LINE, lambda s: s.u_x - first(s.x)[:, 0], (lambda s: s.u, {"x": 0}))
     solve(second, tol=1e-9)([1.0]).backward()
     assert_near(rate.grad, tensor(1), 1e-8)
+
+
+def parabola(a):
+    return solve(pose(LINE, lambda s: s.u_xx + a, HELD), tol=1e-9)
+
+
+def test_an_integrand_reads_another_solution():
+    a, b = tensor(1, requires_grad=True), tensor(2, requires_grad=True)
+    other = parabola(b)
+    found = parabola(a).integrate(lambda s: (s.u - other(s.x[:, None])[:, 0]) ** 2)
+    found.backward()
+    assert_near(torch.stack([found, a.grad, b.grad]), tensor([1, -2, 2]) / 120, 1e-10)
+    assert_near(other([0.5]).sum(), tensor(0.25), 1e-12)
+
+
+def test_a_solution_under_another_s_derivative():
+    """v′ = u′ and v(0) = 0."""
+    a = tensor(3, requires_grad=True)
+    first = parabola(a)
+    problem = pose(
+        LINE, lambda s: s.u_x - s.d(first(s.x[:, None])[:, 0], x=1), (lambda s: s.u, {"x": 0})
+    )
+    solve(problem, tol=1e-8)([0.5]).backward()
+    assert_near(a.grad, tensor(0.125), 1e-8)
+
+
+def test_a_moving_jump_that_another_solve_would_miss_is_refused():
+    a = tensor(0.3, requires_grad=True)
+    first = solve(pose(LINE, lambda s: s.u_xx + (s.x < a), HELD), tol=1e-7)
+    second = pose(LINE, lambda s: s.u_xx + first.derivative(s.x[:, None], 2)[:, 0], HELD)
+    with pytest.raises(NotImplementedError, match="in one problem"):
+        solve(second, tol=1e-7)([0.6]).backward()
+
+
+@pytest.mark.parametrize(("method", "count"), [(None, ()), ("galerkin", ()), (None, (12,))])
+@pytest.mark.parametrize(
+    ("equation", "exact"),
+    [
+        (lambda s: s.u_xx + 1e6 * (s.u + s.a), math.cos(200) / math.cos(500) - 1),
+        (lambda s: 1e-4 * s.u_xx + s.u_x + s.a, 0.7),
+    ],
+    ids=["a wave", "a layer"],
+)
+def test_what_only_a_source_would_bring_out(equation, exact, method, count):
+    a = torch.zeros(count, dtype=torch.float64, requires_grad=True)
+    Solver(posed(LINE, equation, (lambda s: s.u, LINE.boundary)), tol=1e-3, method=method)(a=a)(
+        [0.3]
+    ).sum().backward()
+    assert_near(a.grad, torch.full_like(a, exact), 1e-3)
+
+
+def test_an_integrand_that_has_changed_warns():
+    a, weight = tensor(1, requires_grad=True), [1.0]
+    found = parabola(a).integrate(lambda s: weight[0] * s.u)
+    weight[0] = 5.0
+    with pytest.warns(UserWarning, match="integrand has changed"):
+        found.backward()
+    assert_near(a.grad, tensor(1 / 12), 1e-10)
 
 
 def test_a_gradient_that_is_retained_on_the_way_is_not_disturbed():

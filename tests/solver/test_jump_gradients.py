@@ -29,6 +29,7 @@ SOURCES = {
     "a copied sign": (lambda x, a: torch.copysign(1 + 0 * x, x - a), -0.08),
     "a staircase": (lambda x, a: (x / a).floor(), -0.04 - 2 * 0.08),
     "a rounded division": (lambda x, a: torch.div(x, a, rounding_mode="floor"), -0.2),
+    "past a pole": (lambda x, a: torch.atan(1 / (x - a)) + torch.atan(x - a), -0.04 * pi),
     "a kink": (lambda x, a: (a - x).clamp(min=0), 0.008),
     "a kink by a comparison": (lambda x, a: torch.where(a > x, a - x, 0), 0.008),
 }
@@ -129,6 +130,13 @@ def test_a_switch_on_the_field():
     )
     solve(problem, tol=1e-6)([1.0]).backward()
     assert_near(p.grad, tensor([2, -1]), 1e-6)
+
+
+def test_a_level_in_an_integrand_alone():
+    """u = x (1 - x) / 2 is above a on a length of √(1 - 8a)."""
+    a = tensor(0.05, requires_grad=True)
+    solve(poisson(LINE, lambda s: 1), tol=1e-8).integrate(lambda s: s.u > a).backward()
+    assert_near(a.grad, tensor(-4 / 0.6**0.5), 1e-7)
 
 
 def test_two_jumps_that_part_have_no_derivative():

@@ -71,7 +71,7 @@ def test_the_axes_of_an_ellipse():
 def test_the_bounds_of_time_of_a_period_and_of_a_half_line():
     p = tensor([0.2, 5.0], requires_grad=True)
     box = Box(t=(p[0], 1), x=(0, p[1]), periodic="x")
-    start = (lambda s: s.u - sin(2 * pi * s.x / p[1]), {"t": 0.2})
+    start = (lambda s: s.u - sin(2 * pi * s.x / p[1]), {"t": p[0]})
     found = solve(pose(box, lambda s: s.u_t - s.u_xx, start), tol=1e-8)([[1, 7.0]]).sum()
     exact = exp(-(1 - p[0]) * (2 * pi / p[1]) ** 2) * sin(14 * pi / p[1])
     assert_near(slope(found, p), slope(exact, p), 1e-7)

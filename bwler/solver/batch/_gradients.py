@@ -1,12 +1,12 @@
 """Ties the solved samples of a piece to the tensors that require gradients."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
 import torch
 
-from bwler._implicit import pulled
+from bwler._implicit import Gradients, pulled
 from bwler.geometry._domain import TIME, Domain
 from bwler.pde._inputs import Inputs
 from bwler.solver import _cost
@@ -23,6 +23,7 @@ from bwler.solver.gradients._checking import Refined
 from bwler.solver.gradients._refining import parts_in_time
 from bwler.solver.gradients._ties import tied
 from bwler.solver.gradients._traces import (
+    LevelTrace,
     NoTraceError,
     Setup,
     Trace,
@@ -101,6 +102,7 @@ class _PlanTrace(Trace):
     ) -> None:
         super().__init__(setup, values, motion)
         self.is_stepped = not isinstance(plan, SteadyPlan)
+        self.has_like = not self.is_stepped
         self._plan = plan
         self._samples = samples
         self._most = most
@@ -135,6 +137,8 @@ class _PlanTrace(Trace):
                 setup.task, system=replace(system, method=self._plan.method or system.method)
             )
             plans[key] = kind.fixed(task, first.patches, kind.details_on(first.meshes))
+        if len(guess.coeffs[0]) == len(setup.task.system.fields):
+            guess = guess.holding([x.repeat(setup.samples, 1) for x in guess.coeffs])
         plan, samples = plans[key], self._samples
         is_large = graph_bytes(plan) * plan.parts * len(samples) > _cost.LARGE
         samples = replace(samples, is_lean=samples.is_lean or is_large)
@@ -159,6 +163,21 @@ class _PlanTrace(Trace):
             meshes = [enriched(meshes[0])]
         guess = Fields(self.values.domain, on_meshes(self.fields, meshes))
         return self._on(setup, guess, self.motion, type(self._plan))
+
+    def unmet(self, directions: Callable[[], Gradients]) -> float:
+        """That of the first sample."""
+        if self.is_stepped or self._plan.method == "galerkin":
+            return 0.0
+        first = self.values.detached().some(self.setup.samples, [0])
+        return (
+            LevelTrace(self.setup, first, self.motion)
+            .on(self.setup, first.meshes)
+            .unmet(directions)
+        )
+
+    def like(self, setup: Setup, other: Fields) -> Trace:
+        self._check_size(other.meshes)
+        return self._on(setup, other.detached(), motion_of(setup, other), SteadyPlan)
 
     @torch.no_grad()
     def afresh(self, setup: Setup) -> Trace:

@@ -25,13 +25,13 @@ from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.eigen._checks import at_value
 from bwler.solver.eigen._modes import times
 from bwler.solver.eigen._search import with_sines
-from bwler.solver.gradients._traces import Setup, Trace, as_guess, motion_of
+from bwler.solver.gradients._traces import Setup, Trace, brought, motion_of
 from bwler.solver.inverse._sensitivity import Response, graph_of_rows
 from bwler.solver.inverse._slopes import slope_in
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
-from bwler.solver.nonlinear._transfer import interpolated, transferred
+from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._integration import integrate
@@ -159,16 +159,13 @@ class ModeTrace(Trace):
 
     @torch.no_grad()
     def afresh(self, setup: Setup) -> Trace:
-        task, guess = setup.task, as_guess(self.values)
-
-        def on(mesh: Mesh) -> Tensor:
-            return interpolated(mesh, task.device, lambda x: guess(x.tensor(x.coordinates())).T)
+        task = setup.task
 
         def sample(mesh: Mesh) -> tuple[Mesh, Tensor]:
-            x = on(dense := enriched(mesh))
+            x = brought(self.values, dense := enriched(mesh)).coeffs
             return dense, x / root_mean_square(dense, x)
 
         goal = MARGIN * task.tol
         mesh = with_sines(resolve(task, first_mesh(task, task.tol), sample, goal, task.tol, False))
-        values = self._near(setup, GridFunction(mesh, on(mesh)))
+        values = self._near(setup, brought(self.values, mesh))
         return ModeTrace(setup, values, motion_of(setup, values), self._gap, self._is_read)

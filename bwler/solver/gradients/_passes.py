@@ -57,8 +57,11 @@ class Pass:
         gap = sum(
             ((x - y.value) * y.weights).abs().sum() for x, y in zip(values, loads, strict=True)
         )
-        if gap > max(MARGIN**3 * error, NO_DIGIT**3) * found.reach(trace.fields).sum() + gap / 2:
-            raise NoTraceError("What was read of the solution has changed. Call backward() earlier")
+        allowed = max(MARGIN * error, ROUGH) * found.reach(trace.fields).sum()
+        if gap > allowed and any(load.has_changed() for load in loads):
+            raise NoTraceError(
+                "An integrand has changed since it was read. Call backward() earlier"
+            )
         return found
 
     @functools.cached_property
@@ -104,7 +107,6 @@ class Gap(NamedTuple):
     error: float
     tangent: Fields | None = None
     tails: float = 0.0  # what its coefficients alone showed, if that was more
-    has_digit: bool = True  # whether the gradient is clearly larger than its error
 
 
 def _lengths(vectors: Tensor) -> Tensor:
@@ -140,23 +142,30 @@ def gap_to(best: Pass, others: Sequence[Tensor], gauges: Sequence[Gauge], allowe
         )
         is_lost = errors > NO_DIGIT * sizes
         ratios = errors / sizes.maximum(floors).clamp(TINY) * ~(is_rounding & is_lost)
-        gap = Gap(ratios.max().item(), tangent, has_digit=not (is_lost & ~is_rounding).all())
-        worst = max(worst, gap, key=lambda gap: gap.error)
+        worst = max(worst, Gap(ratios.max().item(), tangent), key=lambda gap: gap.error)
     return worst
 
 
-def probe(now: Pass, gauges: Sequence[Gauge]) -> tuple[Fields, float]:
-    """A tangent in which every handle counts alike, and how much the loss magnifies its error."""
+def mixed_directions(
+    now: Pass, gauges: Sequence[Gauge], most_random: float = np.inf
+) -> list[Tensor]:
+    """Every handle counts alike. One of at most so many numbers also changes at random."""
     draw = np.random.default_rng(0)
     directions = [*map(torch.zeros_like, now.gradients)]
     for gauge in gauges:
         vectors = gauge.vectors(now.gradients).nan_to_num(0, 0, 0)
         sizes = _lengths(vectors)[:, None]
         noise = vectors.new_tensor(draw.normal(size=vectors.shape))
-        aim = vectors / sizes.clamp(TINY) + noise / _lengths(noise)[:, None] / 2
+        is_random = vectors.shape[1] <= most_random
+        aim = vectors / sizes.clamp(TINY) + is_random * noise / _lengths(noise)[:, None] / 2
         more = filled(gauge.directions(aim / sizes.where(sizes > TINY, 1)), directions)
         directions = [*map(torch.add, directions, more)]
-    tangent = now.tangent(directions)
+    return directions
+
+
+def probe(now: Pass, gauges: Sequence[Gauge]) -> tuple[Fields, float]:
+    """A tangent in mixed directions, and how much the loss magnifies its error."""
+    tangent = now.tangent(mixed_directions(now, gauges))
     scale = now.scale(tangent).max()
     # Fields that just go along with the mesh have a tangent that is all noise.
     share = (now.of_coefficients(tangent).max() / (ROUGH * scale + TINY)).clamp(max=1)

@@ -51,7 +51,7 @@ class _Tie:
 
     def _checked(self, seeds: Gradients) -> Checked:
         route = self.route
-        loads = self.loads.taken()
+        loads = [load._replace(source=self.fields) for load in self.loads.taken()]
         handles = route.setup.inputs.handles
         if not loads and (motion := self.fields.motion) is not None:
             of_motion = seeds[len(self.fields.patches) :][: len(motion.tensors)]

@@ -10,6 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from bwler._implicit import Gradients, leaf, pulled, pushed
 from bwler.geometry._domain import TIME, Domain
 from bwler.pde._inputs import Inputs
 from bwler.solver._forward import forward
@@ -25,7 +26,8 @@ from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
 from bwler.solver.motion._following import Following, follow, note_field_jumps
 from bwler.solver.nonlinear._start import Guess
-from bwler.solver.nonlinear._transfer import transferred
+from bwler.solver.nonlinear._transfer import interpolated, transferred
+from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._refusals import refused
 from bwler.solver.solution._result import Result
@@ -101,6 +103,13 @@ def as_guess(fields: Fields) -> Guess:
     return functools.partial(fields.detached().unchecked, orders=(0,) * len(fields.domain.names))
 
 
+def brought(fields: Fields, mesh: Mesh) -> GridFunction:
+    """Onto a mesh of any blocks."""
+    guess = as_guess(fields)
+    coeffs = interpolated(mesh, fields.device, lambda x: guess(x.tensor(x.coordinates())).T)
+    return GridFunction(mesh, coeffs)
+
+
 def _within_step(patch: GridFunction, mesh: Mesh) -> GridFunction:
     """Its series on the part of its time that the mesh spans."""
     old = patch.mesh
@@ -135,9 +144,11 @@ class Trace(ABC):
     Attributes:
         values: The solution, with no graph.
         is_stepped: Whether its meshes are those of steps in time.
+        has_like: Whether it can take over the mesh of another solution.
     """
 
     is_stepped = False
+    has_like = False
 
     def __init__(self, setup: Setup, values: Fields, motion: Motion | None) -> None:
         self.setup = setup
@@ -157,6 +168,14 @@ class Trace(ABC):
     def enriched(self, setup: Setup) -> "Trace | None":
         """The same with more nodes everywhere, if its gradient is to be compared with that."""
         return None
+
+    def unmet(self, directions: Callable[[], Gradients]) -> float:
+        """The share of its equations that a tangent leaves unmet, if they outnumber its nodes."""
+        return 0.0
+
+    def like(self, setup: Setup, other: Fields) -> "Trace":
+        """The same on the mesh of another solution."""
+        raise NotImplementedError
 
     @abstractmethod
     def on(self, setup: Setup, meshes: Sequence[Mesh]) -> "Trace":
@@ -191,6 +210,7 @@ class LevelTrace(Trace):
     """One mesh covers the domain."""
 
     values: LevelFields
+    has_like = True
 
     def _tied(self) -> Fields:
         task = self.setup.task
@@ -198,8 +218,25 @@ class LevelTrace(Trace):
         system = replace(
             system, unknowns=task.system.unknowns, observations=task.system.observations
         )
-        (change,) = changes(self.values, system, self.motion, [graph_of_rows], task.monitor)
-        return _plus(self.values, change)
+        solved = self.values.level.solved
+        with torch.no_grad():
+            self._response = Response.at(solved, task.monitor)
+        rows = solved.discretisation.of(system).residual(solved.values, self.motion)
+        self._rows = graph_of_rows(rows) * self._response.jacobian.weights
+        return _plus(self.values, self.values.holding([self._response(self._rows)]))
+
+    def unmet(self, directions: Callable[[], Gradients]) -> float:
+        is_exact = isinstance(self.values.level.discretisation, Galerkin)
+        if is_exact or self.setup.task.system.observations or not self.fields:
+            return 0.0
+        seed = leaf(torch.zeros_like(self._rows))
+        slopes = pulled([self._rows], self.setup.inputs.handles, [seed], with_graph=True)
+        return self._response.unmet(*pushed(slopes, [seed], directions()))
+
+    def like(self, setup: Setup, other: Fields) -> Trace:
+        (mesh,) = other.meshes
+        guess = Fields(self.values.domain, [brought(self.values, mesh)])
+        return LevelTrace(setup, guess, motion_of(setup, other)).on(setup, [mesh])
 
     def enriched(self, setup: Setup) -> Trace:
         return _Corrected(setup, self.values, self.motion)

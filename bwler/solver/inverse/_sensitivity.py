@@ -4,6 +4,7 @@ The residual r(u, p) stays zero, so du = -J⁺ (∂r/∂p) dp. Time stepping app
 """
 
 from collections.abc import Sequence
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -57,7 +58,7 @@ class Response:
             self._is_own = True
         return self._factor
 
-    def _apply(self, rows: Tensor) -> Tensor:
+    def _step(self, rows: Tensor) -> Any:
         jacobian, factor = self.jacobian, self._factor
         rows = jacobian.combined(rows)
         step = factor.chords(jacobian, rows, self._monitor, NEGLIGIBLE) if factor else None
@@ -65,7 +66,14 @@ class Response:
             factor = self.factor()
             accuracy = min(factor.full_accuracy, HALF_DIGITS / MARGIN)
             step = factor.least_squares(jacobian, rows, self._monitor, accuracy)
-        return step.x * jacobian.units
+        return step
+
+    def _apply(self, rows: Tensor) -> Tensor:
+        return self._step(rows).x * self.jacobian.units
+
+    def unmet(self, rows: Tensor) -> float:
+        """The share of a change of the rows that least squares cannot take out."""
+        return (self._step(rows).left.norm() / rows.norm()).item() if rows.any() else 0.0
 
     def _transposed(self, grad: Tensor) -> Tensor:
         jacobian, factor = self.jacobian, self._factor

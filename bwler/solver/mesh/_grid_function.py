@@ -10,6 +10,7 @@ from torch import Tensor
 
 from bwler import ops
 from bwler._torch_internals import in_transform, on_host
+from bwler.pde._substitutes import is_substituting
 from bwler.solver.mesh._bases import multiply, runs
 from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
@@ -34,7 +35,7 @@ class GridFunction:
         with torch.inference_mode(False):
             matrices = [basis.synthesis(n).to(self.coeffs.device) for basis, n in pairs]
             values = multiply(mesh.padded(self.coeffs), matrices).contiguous()
-        if not self.coeffs.requires_grad and not in_transform():
+        if not (self.coeffs.requires_grad or in_transform() or is_substituting()):
             vars(self)["values"] = values
         return values
 

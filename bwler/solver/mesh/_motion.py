@@ -174,6 +174,7 @@ class Motion:
     Attributes:
         periods: The change of each periodic axis's length.
         plane: Its two parts in a plane of curved blocks, on a mesh with one cell for each block.
+        has_jumps: Whether it may move a jump within the domain.
         memo: What has been worked out for some points.
     """
 
@@ -181,6 +182,7 @@ class Motion:
     slides: Mapping[int, Slide]
     periods: Mapping[int, Tensor]
     plane: GridFunction | None = None
+    has_jumps: bool = False
     memo: dict[Hashable, Any] = field(default_factory=dict, init=False)
 
     @property
@@ -197,7 +199,7 @@ class Motion:
         slides = {k: slide._replace(shifts=next(each)) for k, slide in self.slides.items()}
         periods = {k: next(each) for k in self.periods}
         plane = self.plane and replace(self.plane, coeffs=next(each))
-        return Motion(self.domain, slides, periods, plane)
+        return Motion(self.domain, slides, periods, plane, self.has_jumps)
 
     def _in_all_axes(self, orders: PlaneOrders) -> Orders:
         in_plane = dict(zip(self.domain.space, orders, strict=True))

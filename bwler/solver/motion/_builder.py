@@ -284,14 +284,18 @@ class Builder:
         borders = in_plane() if self.mesh.follows_outline_of(self.domain) else []
         ends = {k: self.shifts(k)[0] for k in self.domain.periodic}
         periods = {k: (x[-1] - x[0]).to(device) for k, x in ends.items() if x.requires_grad}
+        is_split = any(
+            len(self.knots[k]) > 2 and self.shifts(k)[0].requires_grad for k in self.claims
+        )
+        has_jumps = is_split or bool(self.domain.region and self.domain.region.inner)
         if not self._moves(borders):
-            return Motion(self.domain, slides, periods) if slides else None
+            return Motion(self.domain, slides, periods, None, has_jumps) if slides else None
         blocks = Blocks(self.sides, borders, self.base, self.handles)
         at_vertices = blocks.vertex_shifts([*self._pins(blocks.smooth_vertices())])
         shifts = self._resolved(blocks, at_vertices, max(tol / MARGIN, NEGLIGIBLE / MARGIN))
         inputs = [*blocks.inputs, *self.handles]
         if not all(stays_zero(gaps, shifts, inputs) for gaps in blocks.gaps):
             raise UnfollowedError(TOUCHING)
-        motion = Motion(self.domain, slides, periods, blended(self.mesh, shifts, device))
+        motion = Motion(self.domain, slides, periods, blended(self.mesh, shifts, device), has_jumps)
         self._check_seams(motion, shifts)
         return motion

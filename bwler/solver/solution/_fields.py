@@ -14,6 +14,7 @@ from bwler._calls import Deriv, as_orders, check_range, is_outside
 from bwler.axes import Chebyshev
 from bwler.geometry._domain import TIME, Domain
 from bwler.models._sampling import as_points
+from bwler.pde._substitutes import is_substituting
 from bwler.solver.mesh._grid_function import GridFunction, chosen
 from bwler.solver.mesh._mapping import Orders
 from bwler.solver.mesh._mesh import Mesh
@@ -94,9 +95,12 @@ class Fields:
 
     def at(self, x: Tensor) -> Callable[[Orders], Tensor]:
         """Gives any derivative `(M, fields)` at points within the domain, which stay in place."""
-        if self.motion is None or not torch.is_grad_enabled():
+        motion = self.motion
+        if motion and is_substituting():  # another solve has to meet its tensors, which stay zero
+            motion = motion.holding([shifts - shifts.detach() for shifts in motion.tensors])
+        if motion is None or not torch.is_grad_enabled():
             return partial(self._where_it_stands, x)
-        return partial(self.motion.following, self._where_it_stands, self.motion.back(x))
+        return partial(motion.following, self._where_it_stands, motion.back(x))
 
     def _where_it_stands(self, x: Tensor, orders: Orders) -> Tensor:
         """A derivative `(M, fields)` at points within the domain, without the meshes' motion."""

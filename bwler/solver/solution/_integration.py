@@ -185,7 +185,7 @@ class _Job(NamedTuple):
         mesh = self._mesh(places.may_move, places.nudged())
         following = places.following(mesh, self.error)
         if not support.contour and not is_shared:
-            _note_field_jumps(following, system, fields)
+            _note_field_jumps(following, system, fields, places.handles)
         held = held_by(support.faces) | support.at.keys()
         value, doubt = self._over(mesh, Carrier(fields, following.motion, held, len(system.fields)))
         if following.rough and may_smooth:
@@ -198,10 +198,12 @@ class _EmptyError(Exception):
     pass
 
 
-def _note_field_jumps(following: Following, system: System, fields: Fields) -> None:
+def _note_field_jumps(
+    following: Following, system: System, fields: Fields, levels: Sequence[Tensor]
+) -> None:
     (integrand,) = system.integrals
     system = replace(system, integrals=(with_field_triggers(system, integrand),))
-    tensors = [*fields.coeffs, *run_examples(system)]
+    tensors = [*fields.coeffs, *run_examples(system), *levels]
     if any(x.requires_grad for x in tensors):
         note_field_jumps(following, system, fields.meshes, fields.detached().unchecked, tensors)
 

@@ -110,6 +110,11 @@ class Places:
         self.tensors = [*operands, *numbers, *(x for x in self._at.values() if x.requires_grad)]
 
     @property
+    def handles(self) -> list[Tensor]:
+        """All that the integrand uses, and that has a graph."""
+        return self._inputs.handles
+
+    @property
     def may_move(self) -> bool:
         """Whether the integral's cells need a motion of their own."""
         has_any = self._at or self._shapes or self._runs

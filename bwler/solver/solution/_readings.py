@@ -14,7 +14,8 @@ from torch import Tensor
 
 from bwler._torch_internals import backward_pass, in_transform
 from bwler.pde._chain import shifted
-from bwler.pde._substitutes import is_substituting
+from bwler.pde._substitutes import changing, is_substituting
+from bwler.solver._thresholds import ROUGH
 from bwler.solver.mesh._mapping import Orders
 from bwler.solver.solution._fields import Fields
 
@@ -22,11 +23,24 @@ Reading = Callable[[Fields], Tensor]
 
 
 class Load(NamedTuple):
-    """A reading, with the value that it had and the gradient of the loss in that."""
+    """A reading, with the value that it had and the gradient of the loss in that.
+
+    Attributes:
+        source: The fields that gave the value.
+    """
 
     reading: Reading
     value: Tensor
     weights: Tensor
+    source: Fields | None = None
+
+    @torch.no_grad()
+    def has_changed(self) -> bool:
+        if self.source is None:
+            return False
+        with changing(None):
+            gaps = self.reading(self.source.detached()) - self.value
+        return bool(gaps.abs().sum() > ROUGH * self.value.abs().sum())
 
 
 class Loads:

@@ -31,6 +31,7 @@ from bwler.pde._parts import (
     with_parts,
 )
 from bwler.pde._residual import Function
+from bwler.pde._substitutes import is_substituting, substituted
 from bwler.pde._system import System
 from bwler.solver._monitor import StepRecord
 from bwler.solver._thresholds import HALF_DIGITS
@@ -47,6 +48,11 @@ from bwler.solver.verify._status import Status
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
+
+_READ_ACROSS = (
+    "in the place of a jump, if another solve or an integrand reads a derivative of its solution, "
+    "which may jump there too. Solve for both fields in one problem"
+)
 
 
 class Solution:
@@ -112,9 +118,12 @@ class Solution:
         return as_whole(self._at(self._values, points, deriv), self._parts)
 
     def _at(self, values: Fields, points: Any, deriv: Deriv) -> Tensor:
+        orders = as_orders(deriv, len(values.domain.names))
+        if is_substituting() and any(orders) and values.motion and values.motion.has_jumps:
+            shifts = [*map(substituted, values.motion.tensors)]
+            return refusing(values(points, deriv), [(_READ_ACROSS, shifts)])
         if self._reader is None:
             return values(points, deriv)
-        orders = as_orders(deriv, len(values.domain.names))
         return self._reader.at(values, values.as_points(points), orders)
 
     def unknown(self, name: str) -> Tensor:

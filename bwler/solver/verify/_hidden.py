@@ -52,9 +52,10 @@ def _reached(outputs: Sequence[Tensor], handles: Sequence[Tensor]) -> list[Tenso
 class _Found(NamedTuple):
     """What places one residual's jumps, and its narrow features."""
 
+    label: str
     switches: list[Tensor]
     others: list[Tensor]
-    has_graph: bool
+    is_live: bool  # whether it has data with a graph
 
     @classmethod
     def of(cls, system: System, residual: Residual) -> "_Found":
@@ -63,11 +64,30 @@ class _Found(NamedTuple):
             outputs = run_examples(alone(system, residual), shapes)
         switches = [*triggers.by_kind[True], *numbers_of(None, every_primitive(shapes))]
         has_graph = residual.has_graph or any(x.requires_grad for x in outputs)
-        return cls(switches, triggers.by_kind[False], has_graph)
+        return cls(
+            residual.label, switches, triggers.by_kind[False], has_graph and residual.has_data
+        )
+
+
+def _with_parameters(system: System, handles: Sequence[Tensor]) -> list[Tensor]:
+    own = (x.value for x in system.parameters.values() if x.value.requires_grad)
+    return [*{id(x): x for x in (*handles, *own)}.values()]
+
+
+def _shares(
+    found: Sequence[_Found], handles: Sequence[Tensor], shifts: Sequence[Tensor]
+) -> dict[int, Tensor]:
+    """How much to nudge each entry of each handle, by its id."""
+    places = _reached([*shifts, *(y for x in found for y in x.switches)], handles)
+    steep = _reached([y for x in found for y in x.others], handles)
+    return {
+        id(x): torch.where(is_steep, ROUGH / 100, NO_DIGIT) * ~is_place
+        for x, is_place, is_steep in zip(handles, places, steep, strict=True)
+    }
 
 
 class Hidden:
-    """It is made while the handles are in use.
+    """It is made while the handles are in use. `shifts` are those of a mesh that moves with them.
 
     Attributes:
         has_switches, has_features: Whether data with a graph have any trigger of that kind.
@@ -75,28 +95,24 @@ class Hidden:
         suspects: The same, in which only those data count as data.
     """
 
-    def __init__(self, system: System, handles: Sequence[Tensor]) -> None:
-        own = (x.value for x in system.parameters.values() if x.value.requires_grad)
-        handles = [*{id(x): x for x in (*handles, *own)}.values()]
+    def __init__(
+        self, system: System, handles: Sequence[Tensor], shifts: Sequence[Tensor] = ()
+    ) -> None:
+        handles = _with_parameters(system, handles)
         traced = (r for r in system.residuals if r.example and (r.has_data or r.field_triggers))
-        found = {r.label: _Found.of(system, r) for r in traced}
-        live = {r.label: x for r in system.with_data if (x := found.get(r.label)) and x.has_graph}
-        self.has_switches = any(x.switches for x in live.values()) or bool(system.shapes)
-        self.has_features = any(x.others for x in live.values())
-        self._suspects = {label for label, x in live.items() if x.switches or x.others}
-        places = _reached([y for x in found.values() for y in x.switches], handles)
-        steep = _reached([y for x in found.values() for y in x.others], handles)
-        shares = {
-            id(x): torch.where(is_steep, ROUGH / 100, NO_DIGIT) * ~is_place
-            for x, is_place, is_steep in zip(handles, places, steep, strict=True)
-        }
+        found = [_Found.of(system, residual) for residual in traced]
+        live = [x for x in found if x.is_live]
+        self.has_switches = any(x.switches for x in live) or bool(system.shapes)
+        self.has_features = any(x.others for x in live)
+        self._suspects = {x.label for x in live if x.switches or x.others}
+        shares = _shares(found, handles, shifts)
         system, self._substitutes = nudged(system, handles, lambda x: shares.get(id(x), 0.0))
         self.system = system.with_each(self._nudged)
-        self.suspects = self.system.with_each(
-            lambda r: replace(
-                r, has_data=r.label in self._suspects or bool(r.has_data and r.shapes)
-            )
-        )
+        self.suspects = self.system.with_each(self._if_suspect)
+
+    def _if_suspect(self, residual: Residual) -> Residual:
+        is_suspect = residual.label in self._suspects or bool(residual.shapes)
+        return replace(residual, has_data=residual.has_data and is_suspect)
 
     def _nudged(self, residual: Residual) -> Residual:
         substitutes = self._substitutes
