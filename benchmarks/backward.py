@@ -177,43 +177,59 @@ def row(make: Callable[[], Work], rounds: int) -> str:
     return f"| {make.__doc__} | {count:,} | {times} | {backward / forward:.2f} |"
 
 
-def hessian_product(rounds: int) -> str:
-    """On a frozen solver, in the weights of a network."""
-    problem, module = batch_problems.with_a_network()
-    solver = Solver(problem, tol=1e-6)
+def _frozen(problem: Problem, tol: float) -> Solver:
+    solver = Solver(problem, tol=tol, progress=False)
     solver()
-    solver.freeze()
-    weights = [*module.parameters()]
+    return solver.freeze()
+
+
+def frozen_pixels() -> Work:
+    """The conductivity in each of 64 × 64 pixels."""
+    batch = batch_problems.pixel_darcy(1)
+    solver = _frozen(batch.problem, 1e-2)
+    image = (batch.values[0] + 0.1).requires_grad_()
+    return Work(lambda: _misfit(solver, batch.problem.domain, a=image), [image])
+
+
+def frozen_network() -> Work:
+    """The weights of a network that gives a conductivity."""
+    problem, module = batch_problems.with_a_network()
+    solver = _frozen(problem, 1e-6)
+    return Work(lambda: _misfit(solver, problem.domain), [*module.parameters()])
+
+
+def hessian_row(make: Callable[[], Work], rounds: int) -> str:
+    """The product is the second backward pass, after one with `create_graph=True`."""
+    loss, tensors = make()
 
     def once() -> tuple[float, float, float]:
-        loss = _misfit(solver, problem.domain)
-        backward = _timed(lambda: torch.autograd.grad(loss, weights, retain_graph=True))[1]
-        slopes, with_graph = _timed(lambda: torch.autograd.grad(loss, weights, create_graph=True))
-        total = sum(x.sum() for x in slopes)
-        return backward, with_graph, _timed(lambda: torch.autograd.grad(total, weights))[1]
+        found, forward = _timed(lambda: [loss()])
+        backward = _timed(lambda: torch.autograd.grad(found, tensors, retain_graph=True))[1]
+        total = sum(x.sum() for x in torch.autograd.grad(found, tensors, create_graph=True))
+        return forward, backward, _timed(lambda: torch.autograd.grad(total, tensors))[1]
 
-    backward, with_graph, product = map(
-        statistics.median, zip(*(once() for _ in range(10 * rounds)), strict=True)
-    )
-    return (
-        f"Frozen: a backward pass takes {1e3 * backward:.1f} ms, or {1e3 * with_graph:.1f} ms with "
-        f"its graph. Then a Hessian product takes {1e3 * product:.1f} ms, which is "
-        f"{product / backward:.2f} backward passes."
-    )
+    times = [*map(statistics.median, zip(*(once() for _ in range(5 * rounds)), strict=True))]
+    cells = " | ".join(f"{1e3 * x:.1f}" for x in times)
+    return f"| {make.__doc__} | {cells} | {times[2] / times[1]:.1f} |"
 
 
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
     names = [make.__name__ for make in WORKS]
     parser.add_argument("--only", nargs="*", choices=names, default=names)
-    parser.add_argument("--rounds", type=int, default=5)
+    parser.add_argument("--rounds", type=int, default=3)
     args = parser.parse_args()
     print(f"{machine()}\n")
     print("| Gradient in | Numbers | With no graph, s | Forward, s | Backward, s | Ratio |")
     print("|---|--:|--:|--:|--:|--:|")
     for make in (x for x in WORKS if x.__name__ in args.only):
         print(row(make, args.rounds), flush=True)
-    print(f"\n{hessian_product(args.rounds)}")
+    print(
+        "\n| Frozen, in | Forward, ms | Backward, ms | Hessian product, ms | In backward passes |"
+    )
+    print("|---|--:|--:|--:|--:|")
+    for make in frozen_pixels, frozen_network:
+        print(hessian_row(make, args.rounds), flush=True)
 
 
 if __name__ == "__main__":

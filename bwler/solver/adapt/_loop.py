@@ -195,6 +195,8 @@ class AdaptiveLoop:
         Doubling the nodes against aliasing need not help until every axis has many.
         """
         idle = self.history.stagnation.idle
+        if level.wanted is not None:  # a jump in the fields' values moves as cells close in on it
+            return idle >= PATIENCE**2
         if level is self.history.suspect or not (idle >= PATIENCE or (idle and is_noise(level))):
             return False
         return not (is_aliased(level) and min(mesh.most) < LONGEST_FOURIER // 2)
