@@ -65,7 +65,7 @@ def _show_discs(panel: Axes, found: dict[str, Any]) -> None:
     """The sensors, the true disc, and some that are drawn from the fit's covariance."""
     fit = found["solution"]
     draws = np.random.default_rng(0).multivariate_normal(
-        [*fit.unknowns.values()], fit.covariance, 30
+        [*fit.unknowns.values()], fit.covariance.numpy(), 30
     )
     for *centre, radius in draws:
         panel.add_patch(Circle(centre, radius, fill=False, color="C0", linewidth=0.3))

@@ -18,6 +18,14 @@ from bwler.models._autograd import Term
 Variable = Term | int
 
 
+_MARK = "is_of_bwlers_chain"
+
+
+def is_of_a_chain(leaf: Tensor) -> bool:
+    """Whether the chain rule has made it, in any run."""
+    return _MARK in vars(leaf)
+
+
 class Step(NamedTuple):
     """`result` is the derivative of `flux` along axis k.
 
@@ -78,6 +86,11 @@ class Chain:
         self._left_out.update(steps)
         self._order_left_out = order
 
+    def _leaf(self, x: Tensor) -> Tensor:
+        self._leaves.add(id(x.requires_grad_()))
+        vars(x)[_MARK] = True
+        return x
+
     def _value(self, key: Variable) -> Tensor:
         if isinstance(key, int) or sum(key[1][k] for k in self._space) < self._order_left_out:
             return self._compute(key)
@@ -89,7 +102,7 @@ class Chain:
         if key not in self._variables:
             found = self._variables[key] = self._value(key)
             if not found.requires_grad:
-                self._leaves.add(id(found.requires_grad_()))
+                self._leaf(found)
         return self._variables[key]
 
     def give(self, key: Variable) -> Tensor:
@@ -109,7 +122,7 @@ class Chain:
 
     def derivative(self, flux: Tensor, k: int) -> Tensor:
         if len(self.steps) in self._left_out:
-            self._leaves.add(id(zero := torch.zeros_like(flux, requires_grad=True)))
+            zero = self._leaf(torch.zeros_like(flux))
             self.steps.append(Step(flux.clone(), k, zero, frozenset(), None, frozenset()))
             return zero.clone()
         flux, keys = flux.clone(), [x for x in self._variables if x == k or not isinstance(x, int)]
@@ -124,7 +137,7 @@ class Chain:
                 terms.add(term)
                 result = result + slope * self.variable(term)
         if not result.requires_grad:
-            self._leaves.add(id(result.requires_grad_()))
+            self._leaf(result)
         self.steps.append(Step(flux, k, result, frozenset(terms), own_slope, frozenset(nested)))
         return result.clone()
 

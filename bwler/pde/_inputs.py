@@ -3,15 +3,19 @@
 from collections.abc import Callable, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass, replace
+from typing import Any
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.overrides import TorchFunctionMode
 
 from bwler._implicit import leaves_of
 from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import Primitive, Shape, every_primitive, graph_of
+from bwler.pde._chain import is_of_a_chain
 from bwler.pde._jumps import constant_terms
+from bwler.pde._precision import tensors_in
 from bwler.pde._residual import Residual
 from bwler.pde._shortcuts import example_points
 from bwler.pde._substitutes import Substitutes, captured_by, substituted
@@ -82,33 +86,73 @@ def operands_of(
         return captured_by(run, wanted)
 
 
+class Habits(TorchFunctionMode):
+    """Notes the functions that a run calls, and the tensors with a graph that it has not made."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self.functions: list[Any] = []
+        self.captured: dict[int, Tensor] = {}
+        self._made: dict[int, Any] = {}
+
+    @classmethod
+    def of(cls, system: System) -> "Habits":
+        with cls() as habits:
+            run_examples(system)
+        habits._made.clear()
+        return habits
+
+    def __torch_function__(
+        self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
+    ) -> Any:
+        for x in tensors_in([*args, *(kwargs or {}).values()]):
+            if x.requires_grad and id(x) not in self._made and not is_of_a_chain(x):
+                self.captured[id(x)] = x
+        result = func(*args, **(kwargs or {}))
+        self.functions.append(func)
+        self._made.update((id(x), x) for x in tensors_in([result]))
+        return result
+
+    def is_like(self, other: "Habits") -> bool:
+        return self.functions == other.functions and self.captured.keys() == other.captured.keys()
+
+
 @dataclass(frozen=True)
 class Inputs:
     """
     Attributes:
         substitutes: While it is in use, the residuals and the shapes depend on the `handles` alone.
         handles: None is made from another.
+        are_leaves: Whether they are the user's own, since some have no stand-in.
     """
 
     substitutes: Substitutes
     handles: list[Tensor]
+    are_leaves: bool = False
 
     @classmethod
     def of(cls, system: System, posed: Domain | None, others: Sequence[Tensor] = ()) -> "Inputs":
         """The `others` are handles too, such as a batch that the system has one sample of."""
-        own = [*(x.value for x in system.parameters.values()), *system.unknowns.values(), *others]
-        own = [x for x in own if x.requires_grad]
         captured = operands_of(system, posed, lambda x: x if x.requires_grad else None)
-        substitutes = Substitutes(captured, [x.clone() for x in captured])
-        handles = [*own, *substitutes.stand_ins]
-        with substitutes.in_use():
+        inputs = cls.assuming(system, captured, others)
+        with inputs.in_use():
             outputs = run_examples(system)
-        if not _lasting_leaves(system, substitutes, outputs, handles):
-            return cls(substitutes, handles)
+        if not _lasting_leaves(system, inputs.substitutes, outputs, inputs.handles):
+            return inputs
         # Some tensor is out of a function mode's sight, as within TorchScript.
         none = Substitutes([], [])
-        known = [*captured, *own]
-        return cls(none, _lasting_leaves(system, none, [*run_examples(system), *known], [], known))
+        known = [*captured, *inputs.handles[: len(inputs.handles) - len(captured)]]
+        outputs = [*run_examples(system), *known]
+        return cls(none, _lasting_leaves(system, none, outputs, [], known), are_leaves=True)
+
+    @classmethod
+    def assuming(
+        cls, system: System, captured: Sequence[Tensor], others: Sequence[Tensor]
+    ) -> "Inputs":
+        """If its residuals capture just these tensors."""
+        own = [*(x.value for x in system.parameters.values()), *system.unknowns.values(), *others]
+        substitutes = Substitutes(captured, [x.clone() for x in captured])
+        return cls(substitutes, [*(x for x in own if x.requires_grad), *substitutes.stand_ins])
 
     def in_use(self) -> AbstractContextManager[None]:
         return self.substitutes.in_use()
@@ -121,8 +165,8 @@ def _lasting_leaves(
     stops: Sequence[Tensor],
     others: Sequence[Tensor] = (),
 ) -> list[Tensor]:
-    """The chain rule makes leaves of its own, which differ from one run to the next."""
-    if not (found := leaves_of(outputs, stops)):
+    """A residual may make leaves of its own, which differ from one run to the next."""
+    if not (found := [x for x in leaves_of(outputs, stops) if not is_of_a_chain(x)]):
         return []
     with substitutes.in_use():
         again = {id(x) for x in leaves_of([*run_examples(system), *others], stops)}

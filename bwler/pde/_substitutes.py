@@ -4,7 +4,7 @@ A stand-in keeps the value that a solve saw, whatever an optimizer does later. A
 made from another, the gradient in each is a partial one.
 """
 
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import AbstractContextManager, contextmanager, nullcontext
 from contextvars import ContextVar
 from typing import Any
@@ -17,10 +17,15 @@ Change = Callable[[Tensor], Tensor]
 _CHANGE: ContextVar[Change | None] = ContextVar("bwler's substitutes", default=None)
 
 
-def _changed(x: Any, change: Change) -> Any:
-    if type(x) in (tuple, list):
-        return type(x)(_changed(entry, change) for entry in x)
-    return change(x) if isinstance(x, Tensor) else x
+def _changed(items: Iterable[Any], change: Change) -> list[Any]:
+    return [
+        change(x)
+        if isinstance(x, Tensor)
+        else type(x)(_changed(x, change))
+        if type(x) in (tuple, list)
+        else x
+        for x in items
+    ]
 
 
 class _Changing(TorchFunctionMode):
@@ -31,7 +36,9 @@ class _Changing(TorchFunctionMode):
     def __torch_function__(
         self, func: Any, types: Any, args: Sequence[Any] = (), kwargs: Any = None
     ) -> Any:
-        keywords = {key: _changed(x, self._change) for key, x in (kwargs or {}).items()}
+        if not kwargs:
+            return func(*_changed(args, self._change))
+        keywords = dict(zip(kwargs, _changed(kwargs.values(), self._change), strict=True))
         return func(*_changed(args, self._change), **keywords)
 
 

@@ -137,6 +137,22 @@ def test_it_follows_changing_meshes_jumps_in_time_and_outflows():
     torch.testing.assert_close(solver.freeze()()(points), front.exact(points), rtol=0, atol=1e-5)
 
 
+def test_a_tensor_that_is_captured_later_has_its_gradient():
+    """At the middle, u = (a + b) / 8."""
+    a, b = (torch.tensor(1.0, dtype=torch.float64) for _ in "ab")
+    terms = [a.requires_grad_(), b]
+    solver = Solver(posed(LINE, lambda s: s.u_xx + terms[0] + terms[1], HELD), tol=1e-8)
+    solver()
+    solver.freeze()
+    for _ in range(2):
+        solver()([0.5]).backward()
+    b.requires_grad_()
+    solver()([0.5]).backward()
+    terms[1] = 8 * a
+    solver()([0.5]).backward()
+    assert (a.grad.item(), b.grad.item()) == pytest.approx((1.5, 0.125))
+
+
 def test_its_faces_go_along_with_a_jump():
     """For x > a, u = a² (1 - x) / 2."""
     solver = Solver(posed(LINE, lambda s: s.u_xx + (s.x < s.a), HELD), tol=1e-8)

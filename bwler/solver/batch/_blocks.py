@@ -18,6 +18,7 @@ from bwler.pde._chain import Variable, shifted
 from bwler.pde._parameters import Parameter
 from bwler.pde._residual import differentiable
 from bwler.pde._state import State
+from bwler.pde._substitutes import is_substituting
 from bwler.solver._thresholds import PATIENCE
 from bwler.solver.batch._samples import Samples
 from bwler.solver.discretise._rows import Block, Outputs
@@ -232,6 +233,8 @@ class BatchBlock:
     ) -> list[Any]:
         """Gives the outputs, and then each one's slope in each of the `terms`."""
         known = functools.cache(read)
+        for key in self._keys if is_substituting() else ():  # which would slow each operation
+            known(key)
 
         def noting(key: Key) -> Tensor:
             if key in self._absent:

@@ -2,22 +2,29 @@
 
 import math
 from collections.abc import Mapping, Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from bwler.geometry._shapes import Face
+from bwler.pde._inputs import Habits, Inputs, numbers_of
 from bwler.pde._mixing import mixing_among
 from bwler.pde._parameters import Parameter
+from bwler.pde._substitutes import is_substituting
 from bwler.pde._system import System
 from bwler.solver._posing import in_chart
 from bwler.solver._single import Setting
 from bwler.solver._thresholds import HALF_DIGITS, MARGIN, NEGLIGIBLE, TINY, UNRESOLVED
 from bwler.solver.adapt._task import Task
 from bwler.solver.batch._frozen_jumps import FrozenJumps
-from bwler.solver.batch._gradients import moves_by_sample, note_jumps_in_each, setup_for
+from bwler.solver.batch._gradients import (
+    moves_by_sample,
+    note_jumps_in_each,
+    plain_system,
+    setup_for,
+)
 from bwler.solver.batch._ledger import Ledger
 from bwler.solver.batch._plan import Patches, Plan, UnsharedError
 from bwler.solver.batch._samples import Samples, piece_size, pieces
@@ -26,6 +33,8 @@ from bwler.solver.batch._steady import SteadyPlan
 from bwler.solver.discretise._quadrature import Pieces
 from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.gradients._ties import refusing_in
+from bwler.solver.gradients._traces import Setup
+from bwler.solver.motion._switches import with_switches
 from bwler.solver.nonlinear._start import Guess, from_guess
 from bwler.solver.schemes._choice import discretise
 from bwler.solver.solution._cubature import in_cells
@@ -105,6 +114,18 @@ class _Built:
     task: Task
     plan: Plan | None
     jumps: FrozenJumps
+    smooth: list[Habits] = field(default_factory=list)  # the last call's, if it had no switches
+
+
+def _is_smooth(setup: Setup, habits: Habits) -> bool:
+    """Whether nothing jumps or moves, and the habits show all that the residuals capture."""
+    system = setup.task.system
+    may_switch = (r.switches or (r.interpolates and not r.has_data) for r in system.residuals)
+    if system.shapes or any(may_switch) or numbers_of(setup.posed, []):
+        return False
+    own = setup.inputs.substitutes.originals
+    has_all = habits.captured.keys() == {*map(id, own)} and not setup.inputs.are_leaves
+    return has_all and not any(with_switches(system, with_kinks=True))
 
 
 class Frozen:
@@ -174,24 +195,31 @@ class Frozen:
             return None
         accuracy = max((setting.least_tol or 0) * UNRESOLVED, NEGLIGIBLE / MARGIN)
         guess = Fields(built.task.system.domain, self._patches(samples.device))
-        setup = None
-        if (posed := setting.posed) is not None:
-            setup = setup_for(built.task, samples, posed, setting.least_tol, may_refine=False)
-        if setup is None or not setup.inputs.handles:
-            with torch.no_grad():
+
+        def solved(samples: Samples) -> tuple[Fields, Tensor]:
+            with torch.set_grad_enabled(bool(samples.handles)):
                 patches, is_solved = plan.solve(samples, accuracy, guess.patches)
-            return Fields(guess.domain, patches), is_solved
-        handles = setup.inputs.handles
+            return Fields(guess.domain, patches).with_graphs(samples.motion, {}), is_solved
+
+        if (posed := setting.posed) is None:
+            return solved(samples)
+        system = plain_system(built.task, samples)
+        habits = Habits.of(system)
+        if not is_substituting() and any(map(habits.is_like, built.smooth)):
+            inputs = Inputs.assuming(system, [*habits.captured.values()], samples.values)
+            with inputs.in_use():
+                return solved(samples.with_graphs(inputs.handles, None))
+        setup = setup_for(built.task, samples, posed, setting.least_tol, may_refine=False)
+        built.smooth[:] = [habits] if _is_smooth(setup, habits) else []
+        if not (handles := setup.inputs.handles):
+            return solved(samples)
         setup = setup.surveyed(built.task.survey)
         with setup.inputs.in_use():
             following = setup.following(guess, with_fields=False, with_kinks=built.jumps.has_faces)
             if moves_by_sample(setup, following):
                 return None
             motion = following.motion if plan.can_move else None
-            patches, is_solved = plan.solve(
-                samples.with_graphs(handles, motion), accuracy, guess.patches
-            )
-            fields = Fields(guess.domain, patches).with_graphs(motion, {})
+            fields, is_solved = solved(samples.with_graphs(handles, motion))
             if is_solved.all():
                 note_jumps_in_each(following, setup, samples, fields)
         if following.rough:

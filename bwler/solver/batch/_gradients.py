@@ -9,6 +9,7 @@ import torch
 from bwler._implicit import Gradients, pulled
 from bwler.geometry._domain import TIME, Domain
 from bwler.pde._inputs import Inputs
+from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._forward import forward
 from bwler.solver._thresholds import MARGIN, MOST_EVALUATIONS, PATIENCE
@@ -49,12 +50,17 @@ def graph_bytes(plan: Plan) -> float:
     return 20 * 8 * plan.points * plan.runs / plan.parts
 
 
+def plain_system(task: Task, samples: Samples) -> System:
+    """With the first sample's parameters, and not their graphs."""
+    plain = {name: x.holding(x.value.detach()) for name, x in samples.one(0).items()}
+    return replace(task.system, parameters=plain)
+
+
 def setup_for(
     task: Task, samples: Samples, posed: Domain, tol: float | None, may_refine: bool
 ) -> Setup:
     """Its system has the first sample's parameters."""
-    plain = {name: x.holding(x.value.detach()) for name, x in samples.one(0).items()}
-    inputs = Inputs.of(replace(task.system, parameters=plain), posed, samples.values)
+    inputs = Inputs.of(plain_system(task, samples), posed, samples.values)
     own = replace(task, system=replace(task.system, parameters=samples.one(0)))
     return Setup(
         own,
