@@ -152,8 +152,16 @@ class _PlanTrace(Trace):
 
     def on(self, setup: Setup, meshes: Sequence[Mesh]) -> Trace:
         self._check_size(meshes)
+        if not self.is_stepped:
+            setup.memo[Mesh] = meshes[0]
         guess = Fields(self.values.domain, on_meshes(self.fields, meshes))
         return self._on(setup, guess, self.motion, type(self._plan))
+
+    def ahead(self, setup: Setup) -> Trace | None:
+        mesh, own = setup.memo.get(Mesh), self.values.meshes[0]
+        if mesh is None or mesh.mapping is not own.mapping or not own.size < mesh.size < self._most:
+            return None
+        return self.on(setup, [mesh])
 
     def enriched(self, setup: Setup) -> Trace:
         meshes = self.values.meshes

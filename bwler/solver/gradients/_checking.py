@@ -157,6 +157,8 @@ class Refined(Route):
         may_start_anew = setup.may_refine
         may_nudge = now.trace.has_like
         is_missed = spots.has_missed_data(now.trace, with_knots=False)
+        if not is_missed and (trace := now.trace.ahead(setup)):
+            now = Pass.of(trace, loads, self.error)
         while True:
             if is_missed and may_start_anew:
                 setup, may_start_anew = setup.surveyed(spots.survey), False

@@ -169,6 +169,10 @@ class Trace(ABC):
         """The same with more nodes everywhere, if its gradient is to be compared with that."""
         return None
 
+    def ahead(self, setup: Setup) -> "Trace | None":
+        """The same on a mesh that the gradients of like solves have needed, if there is one."""
+        return None
+
     def unmet(self, directions: Callable[[], Gradients]) -> float:
         """The share of its equations that a tangent leaves unmet, if they outnumber its nodes."""
         return 0.0
