@@ -29,6 +29,7 @@ from bwler.solver.gradients._traces import (
     Setup,
     Trace,
     as_guess,
+    key_of,
     motion_of,
     on_meshes,
     solved,
@@ -132,7 +133,7 @@ class _PlanTrace(Trace):
 
     @torch.no_grad()
     def _on(self, setup: Setup, guess: Fields, motion: Motion | None, kind: type[Plan]) -> Trace:
-        key = kind, *(x.tobytes() for mesh in guess.meshes for x in (mesh.lower, mesh.counts))
+        key = kind, key_of(guess.meshes)
         plans = setup.memo.setdefault(Plan, {})
         if key not in plans:
             while len(plans) > PATIENCE:
@@ -179,15 +180,16 @@ class _PlanTrace(Trace):
         return self._on(setup, guess, self.motion, type(self._plan))
 
     def unmet(self, directions: Callable[[], Gradients]) -> float:
-        """That of the first sample."""
+        """That of the first sample to have its mesh."""
         if self.is_stepped or self._plan.method == "galerkin":
             return 0.0
-        first = self.values.detached().some(self.setup.samples, [0])
-        return (
-            LevelTrace(self.setup, first, self.motion)
-            .on(self.setup, first.meshes)
-            .unmet(directions)
-        )
+        setup = self.setup
+        known = setup.memo.setdefault(LevelTrace, {})
+        if (key := key_of(self.values.meshes)) not in known:
+            first = self.values.detached().some(setup.samples, [0])
+            alone = LevelTrace(setup, first, self.motion).on(setup, first.meshes)
+            known[key] = alone.unmet(directions)
+        return known[key]
 
     def like(self, setup: Setup, other: Fields) -> Trace:
         self._check_size(other.meshes)

@@ -12,7 +12,7 @@ from bwler.solver.adapt._field_features import refined_for_field_features
 from bwler.solver.adapt._survey import Survey
 from bwler.solver.gradients._gauges import Gauge
 from bwler.solver.gradients._passes import Pass, mixed_directions
-from bwler.solver.gradients._traces import Setup, Trace, as_guess
+from bwler.solver.gradients._traces import Setup, Trace, as_guess, key_of
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
 from bwler.solver.verify._breakpoints import distinct
@@ -98,12 +98,18 @@ class BlindSpots:
 
     @torch.no_grad()
     def for_field_features(self, trace: Trace, aim: float) -> Mesh | None:
-        """A ramp in the fields' values may be too narrow to change them, but its slope is not."""
+        """A ramp in the fields' values may be too narrow to change them, but its slope is not.
+
+        One sample stands for a group.
+        """
         setup = self._setup
         if trace.is_stepped or not any(r.field_triggers for r in setup.task.system.residuals):
             return None
         (first,) = trace.values.detached().some(setup.samples, [0]).patches
-        return refined_for_field_features(self.survey.system, first, aim * ROUGH**2)
+        key = refined_for_field_features, key_of(trace.values.meshes), aim
+        if key not in setup.memo:
+            setup.memo[key] = refined_for_field_features(self.survey.system, first, aim * ROUGH**2)
+        return setup.memo[key]
 
     def as_if_nudged(self, setup: Setup, trace: Trace) -> Trace:
         """On the mesh that the solver chooses for the nudged problem, if it finds one."""

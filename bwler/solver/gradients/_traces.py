@@ -98,6 +98,11 @@ class Setup:
         return following
 
 
+def key_of(meshes: Sequence[Mesh]) -> tuple[bytes, ...]:
+    """For a setup's memo."""
+    return tuple(x.tobytes() for mesh in meshes for x in (mesh.lower, mesh.counts))
+
+
 def as_guess(fields: Fields) -> Guess:
     """It serves on any blocks."""
     return functools.partial(fields.detached().unchecked, orders=(0,) * len(fields.domain.names))
