@@ -3,7 +3,7 @@
 from bwler import diagnostics, ops, optim, problems, reference
 from bwler._version import __version__
 from bwler.axes import Chebyshev, Fourier, Lagrange, Piecewise, Uniform
-from bwler.geometry import Ball, Box, Curve, Polygon
+from bwler.geometry import Ball, Box, Curve, Polygon, Prism
 from bwler.models import MLP, BWLer, BWLerHat
 from bwler.pde import Problem
 from bwler.solver import Solution, Solutions, SolveError, Solver, eigensolve, load, solve
@@ -22,6 +22,7 @@ __all__ = [
     "Lagrange",
     "Piecewise",
     "Polygon",
+    "Prism",
     "Problem",
     "Solution",
     "Solutions",

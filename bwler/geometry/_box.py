@@ -8,19 +8,20 @@ from torch import Tensor
 
 from bwler.axes._axis import as_number, interval
 from bwler.geometry._domain import TIME, Domain
-from bwler.geometry._graphs import Graphs
+from bwler.geometry._graphs import Graphs, uniform
 from bwler.geometry._shapes import Place, Shape
+from bwler.geometry._sketches import AnyShape, Frame, Sketch, has_live_numbers
 from bwler.geometry._stretch import Stretch, Stretches
 
 
-class Box:
+class Box(Sketch):
     """A product of intervals, such as `Box(t=(0, 1), x=(0, 2 * pi), periodic="x")`.
 
     The keywords name the axes, in the order of a point's columns. An axis named `t` is time.
     `periodic` takes one name or several. A space axis may be unbounded, as in `x=(0, math.inf)`.
 
     `box - shape` and `box & shape` are domains with the same methods. A shape spans the axes other
-    than time.
+    than time. A Box is a shape too, which spans the axes that it leaves out.
     """
 
     def __init__(
@@ -29,15 +30,16 @@ class Box:
         if not bounds:
             raise ValueError("a Box needs at least one axis, as in Box(x=(0, 1))")
         ends, stretches = list[tuple[float, float]](), Stretches()
+        given = []
         for name, pair in bounds.items():
             if not hasattr(pair, "__len__") or len(pair) != 2:
                 raise TypeError(f"axis {name} needs a pair (lower, upper), got {pair!r}")
+            pair = uniform(pair[0], f"axis {name}"), uniform(pair[1], f"axis {name}")
+            given.append(pair)
             if name != TIME and (stretch := Stretch.between(name, *pair)):
                 stretches[len(ends)], pair = stretch, stretch.ends
             ends.append(interval(pair[0], pair[1], f"axis {name}"))
-        domain = Domain(
-            tuple(bounds), tuple(ends), (), stretches, None, Graphs.of([*bounds.values()])
-        )
+        domain = Domain(tuple(bounds), tuple(ends), (), stretches, None, Graphs.of(given))
         wanted = periodic if isinstance(periodic, tuple | list | set | frozenset) else (periodic,)
         axes = tuple(sorted({domain.index(name) for name in wanted}))
         for k in stretches.keys() & axes:
@@ -88,13 +90,27 @@ class Box:
         """Whether each of the points `(M, d)` is in the domain, or within rounding of it."""
         return self._domain.contains(points)
 
-    def __sub__(self, shape: Shape) -> "Box":
+    def _in_frame(self, frame: Frame) -> Shape:
+        return self._domain.as_shape(frame)
+
+    @property
+    def _has_graph(self) -> bool:
+        domain = self._domain
+        return domain.graphs.numbers is not None or any(has_live_numbers(x) for x, _ in domain.cuts)
+
+    def __sub__(self, shape: AnyShape) -> "Box":
         return box_of(self._domain.cut(shape, -1))
 
-    def __and__(self, shape: Shape) -> "Box":
+    def __and__(self, shape: AnyShape) -> "Box":
         return box_of(self._domain.cut(shape, 1))
 
-    __rand__ = __and__
+    def __rand__(self, shape: AnyShape) -> Any:
+        """It is a domain, unless the box leaves out some of the shape's axes."""
+        try:
+            self._domain.shape(shape, "a domain is cut by")
+        except ValueError:
+            return super().__rand__(shape)
+        return self & shape
 
     def _identity(self) -> tuple[object, ...]:
         return tuple(self.bounds.items()), self.periodic, tuple(self._domain.cuts)

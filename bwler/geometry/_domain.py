@@ -18,7 +18,9 @@ from bwler.axes._axis import EXACT, is_whole
 from bwler.geometry._graphs import Graphs
 from bwler.geometry._outline import Label
 from bwler.geometry._region import Region
-from bwler.geometry._shapes import Face, Place, Primitive, Shape, Surface, fixed, primitives_of
+from bwler.geometry._shapes import (
+    Face, Place, Primitive, Shape, Surface, fixed, primitives_of,)
+from bwler.geometry._sketches import AnyShape, Frame, Prism, Sketch, box_in, placed
 from bwler.geometry._stretch import Stretches
 from bwler.models._sampling import as_points, at_points, check_count, grid_points
 
@@ -66,13 +68,50 @@ class Domain:
         own = {k: (stretch.lower, stretch.upper) for k, stretch in self.stretches.items()}
         return {name: own.get(k, self.ends[k]) for k, name in enumerate(self.names)}
 
-    def faces(self, place: Place) -> tuple[Face, ...]:
-        """The faces of a place that have a part in the domain."""
+    @functools.cached_property
+    def _frame(self) -> Frame:
+        return tuple(axis for axis in self.bounds.items() if axis[0] != TIME)
+
+    def as_shape(self, frame: Frame) -> Shape:
+        """The same as a shape, in another domain's space axes."""
+        if TIME in self.names:
+            raise ValueError(f"a shape is the same at all times, so leave t out of {self}")
+        numbers = self.graphs.numbers
+        bounds = self.bounds if numbers is None else dict(zip(self.names, numbers, strict=True))
+        shape: Shape = box_in(frame, self, bounds)
+        others = [name for name, _ in frame if name not in self.names]
+        is_in_order = [name for name, _ in frame if name in self.names] == [*self.names]
+        if self.cuts and (not is_in_order or (others and len(frame) != 3) or len(others) > 1):
+            names = ", ".join(name for name, _ in frame)
+            raise ValueError(f"{self} has shapes, so give it the axes {names}, in that order")
+        for cut, sign in self.cuts:
+            part = placed(Prism(cut, others[0]), frame) if others else cut
+            shape = shape & part if sign > 0 else shape - part
+        return shape
+
+    def place(self, place: Place) -> Place:
+        """The same place. One of a prism or of another box becomes that of a shape in these axes."""
         if not isinstance(place, Place):
             raise TypeError(f"`on` must be box.boundary or such as box.face(t=0), got {place!r}")
+        if isinstance(place.shape, Sketch):
+            return self.shape(place.shape, "`on` takes").boundary
         owner = place.domain or self
-        if ([*owner.bounds.items()], owner.periodic) != ([*self.bounds.items()], self.periodic):
+        if ([*owner.bounds.items()], owner.periodic) == ([*self.bounds.items()], self.periodic):
+            return place
+        is_shape = {*owner.names} <= {*self.names} - {TIME} and not owner.periodic
+        if not is_shape or len(fixed(place.faces[0])) > 1:
             raise ValueError(f"`on` is a place of {owner}, but the domain is {self}")
+        if len(place.faces) > 1:
+            return owner.as_shape(self._frame).boundary
+        ((k, side),) = fixed(place.faces[0])
+        box = owner.with_region((), ()).as_shape(self._frame)
+        return replace(box.boundary, wall=(self.space.index(self.index(owner.names[k])), side))
+
+    def faces(self, given: Place) -> tuple[Face, ...]:
+        """The faces of a place that have a part in the domain."""
+        place = self.place(given)
+        if given.domain and place is not given and place.faces[0] not in self.shapes:
+            raise ValueError(f"`on` is a place of {given.domain}, but the domain is {self}")
         for face in place.faces:
             if isinstance(face, Primitive) and face not in self.shapes:
                 raise ValueError(
@@ -80,29 +119,33 @@ class Domain:
                     "or box & shape"
                 )
         faces = tuple(f for f in place.faces if not self.cuts or len(self.cover(f, 32)[0]))
+        if faces and place.wall:
+            faces *= bool(place.is_on_wall(self.cover(faces[0], 32)[0]).any())
         if not faces:
-            raise ValueError(f"no part of {place} touches the domain {self}")
+            raise ValueError(f"no part of {given} touches the domain {self}")
         return faces
 
-    def check_shape(self, shape: Shape, use: str) -> None:
-        if not isinstance(shape, Shape):
-            raise TypeError(f"{use} a Ball, a Polygon or a Curve, got {shape!r}")
+    def shape(self, given: AnyShape, use: str) -> Shape:
+        """Checks a user's shape, and gives it in these axes."""
+        if not isinstance(given, AnyShape):
+            raise TypeError(f"{use} a Ball, a Polygon, a Curve, a Prism or a Box, got {given!r}")
+        shape = placed(given, self._frame)
         if shape._bounds.shape[1] != len(self.space):
             raise ValueError(
                 f"{shape} has {shape._bounds.shape[1]} dimensions, but needs one for each space "
                 f"axis of {self}"
             )
+        return shape
 
     @property
     def cuts(self) -> tuple[tuple[Shape, int], ...]:
         return self.region.cuts if self.region else ()
 
     def following(self, shapes: Sequence[Shape]) -> "Domain":
-        """The same domain. In the plane, its fitted meshes follow these shapes within it."""
-        for shape in shapes:
-            self.check_shape(shape, "cells follow")
+        """The same domain. Its fitted meshes follow these shapes within it."""
+        shapes = [self.shape(shape, "cells follow") for shape in shapes]
         inner = self.region.inner if self.region else ()
-        is_same = len(self.space) != 2 or self.stretches or not (shapes or inner)
+        is_same = len(self.space) not in (2, 3) or self.stretches or not (shapes or inner)
         return self if is_same else self.with_region(self.cuts, shapes)
 
     def in_shape(self, shape: Shape, points: Tensor) -> Tensor:
@@ -111,8 +154,8 @@ class Domain:
         slack = 4 * sys.float_info.epsilon * np.abs(shape._bounds).max()
         return torch.from_numpy(shape._depth(x) >= -slack).to(points.device)
 
-    def cut(self, shape: Shape, sign: int) -> "Domain":
-        self.check_shape(shape, "a domain is cut by")
+    def cut(self, given: AnyShape, sign: int) -> "Domain":
+        shape = self.shape(given, "a domain is cut by")
         if self.stretches:
             raise ValueError(
                 f"{self} is unbounded, so no shape can cut it. Bound it, or for the outside of a "
@@ -138,6 +181,11 @@ class Domain:
     def is_plane(self) -> bool:
         """Whether it has shapes in two space axes, and so an outline."""
         return self.region is not None and len(self.space) == 2
+
+    @property
+    def is_solid(self) -> bool:
+        """Whether it has shapes in three space axes."""
+        return self.region is not None and len(self.space) == 3
 
     def contains(self, points: Any) -> Tensor:
         """Whether each of the points `(M, d)` is in the domain, or within rounding of it."""

@@ -19,11 +19,14 @@ from bwler.geometry._shapes import (
     joined,
     lattice,
 )
+from bwler.geometry._swept import Swept
 
 Corner = tuple[float, ...]
 
 # A step off a boundary, as a share of a cell, that tells which side of it is meant.
 NUDGE = 1e-9
+# Among so many directions, one leads into a wedge of a few degrees from its edge.
+_DIRECTIONS = 256
 
 
 @dataclass(frozen=True)
@@ -64,7 +67,8 @@ class Region:
                 np.minimum(depth, sign * shape._depth(points), out=depth)
         return depth
 
-    def _combine(self, depth: Callable[[Primitive], np.ndarray]) -> np.ndarray:
+    def combine(self, depth: Callable[[Primitive], np.ndarray]) -> np.ndarray:
+        """The depth of some points in all the cuts, from their depth in each primitive."""
         depths = (sign * cut._combine(depth) for cut, sign in self.cuts)
         return functools.reduce(np.minimum, depths, np.full(1, np.inf))
 
@@ -72,11 +76,11 @@ class Region:
         """In the plane. `lines` has for each axis the coordinates of lines across the domain."""
         if not any(lines):
             return self.outline
-        return outline(self.lower, self.upper, [*self.primitives], self._combine, self.inner, lines)
+        return outline(self.lower, self.upper, [*self.primitives], self.combine, self.inner, lines)
 
     @functools.cached_property
     def outline(self) -> Outline:
-        return outline(self.lower, self.upper, [*self.primitives], self._combine, self.inner)
+        return outline(self.lower, self.upper, [*self.primitives], self.combine, self.inner)
 
     @functools.cached_property
     def _edges_by_label(self) -> dict[Label, list[Edge]]:
@@ -110,6 +114,11 @@ class Region:
         step = max(NUDGE * math.dist(self.lower, self.upper), 100 * slack)
         behind = points.clip(np.add(self.lower, step), np.subtract(self.upper, step))
         at_side = (behind != points).any(1)
+        if any(isinstance(shape, Swept) for shape in self.primitives):
+            # Flat faces may lie on each other or on the box, and have no domain on either side.
+            doubtful = np.flatnonzero(np.abs(depth) <= slack)
+            outside[doubtful] = ~self._has_inside_nearby(points[doubtful], step)
+            return outside
         if len(self.lower) != 2:
             # Where a removed shape runs along a side of the box, nothing is left behind that side.
             outside[at_side] |= self.depth(behind[at_side]) < -0.99 * step
@@ -122,6 +131,15 @@ class Region:
                 self.on_edges(points[doubtful], reach, self.outline.edges) | (self.depth(aside) > 0)
             )
         return outside
+
+    def _has_inside_nearby(self, points: np.ndarray, step: float) -> np.ndarray:
+        found = np.zeros(len(points), bool)
+        for direction in np.random.default_rng(0).normal(size=(_DIRECTIONS, len(self.lower))):
+            if found.all():
+                break
+            x = points[~found] + step * direction
+            found[~found] = (self.depth(x) > 0) & ((self.lower < x) & (x < self.upper)).all(1)
+        return found
 
     @staticmethod
     def on_edges(points: np.ndarray, reach: float, edges: Sequence[Edge]) -> np.ndarray:

@@ -7,14 +7,16 @@ from typing import Any
 import numpy as np
 
 from bwler._archive import require
+from bwler.axes._axis import interval
 from bwler.geometry._ball import Ball
 from bwler.geometry._box import Box, domain_of
 from bwler.geometry._curve import Curve
 from bwler.geometry._domain import Domain
 from bwler.geometry._paths import Path, as_complex, as_pairs
 from bwler.geometry._polygon import Polygon
-from bwler.geometry._shapes import Combination, Shape
+from bwler.geometry._shapes import Combination, Primitive, Shape
 from bwler.geometry._stretch import Stretches
+from bwler.geometry._swept import Swept
 
 # No field grows along an unbounded axis as this power.
 _MOST_GROWTH = 10
@@ -24,6 +26,9 @@ def _shape_to_data(shape: Shape) -> dict[str, Any]:
     data: dict[str, Any] = {"kind": type(shape).__name__}
     if isinstance(shape, Combination):
         return data | {"operator": shape._operator, "parts": [*map(_shape_to_data, shape._parts)]}
+    if isinstance(shape, Swept):
+        along = {"axis": shape.axis, "name": shape.name, "between": shape.between}
+        return {"kind": "Prism", "base": _shape_to_data(shape.base), **along}
     if isinstance(shape, Curve):
         rows = [
             [[p.start, p.end, *(() if p.bulge is None else p.bulge)] for p in piece]
@@ -38,6 +43,13 @@ def _shape_from_data(data: dict[str, Any]) -> Shape:
     if kind == "Combination":
         require(own["operator"] in ("|", "&", "-"), "a shape has an unknown operator")
         return Combination(own["operator"], *map(_shape_from_data, own["parts"]))
+    if kind == "Prism":
+        base = _shape_from_data(own["base"])
+        require(own["axis"] in range(base._bounds.shape[1] + 1), "a prism has no axis")
+        require(isinstance(base, Primitive), "a prism has no base")
+        assert isinstance(base, Primitive)
+        lower, upper = own["between"]
+        return Swept(base, int(own["axis"]), interval(lower, upper, "a prism"), str(own["name"]))
     if kind == "Curve":
         rows = [[as_complex(np.array(path, float)) for path in piece] for piece in own["pieces"]]
         require(all(np.isfinite(z).all() for piece in rows for z in piece), "a curve is not finite")

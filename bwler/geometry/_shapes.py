@@ -215,7 +215,7 @@ class Combination(Shape):
         return np.where(np.isnan(points).any(1), np.nan, depth)
 
 
-def _from_postfix(postfix: Iterable["Primitive | str"]) -> Shape:
+def _from_postfix(postfix: Iterable[Shape | str]) -> Shape:
     stack: list[Shape] = []
     for item in postfix:
         if isinstance(item, str):
@@ -273,6 +273,14 @@ def every_primitive(shapes: Iterable[Shape]) -> list[Primitive]:
     return [*{id(own): own for shape in shapes for own, _ in shape._primitives}.values()]
 
 
+def with_primitives(shape: Shape, change: Callable[[Primitive], Shape]) -> Shape:
+    """The same combination of other shapes."""
+    if isinstance(shape, Primitive):
+        return change(shape)
+    assert isinstance(shape, Combination)
+    return _from_postfix(x if isinstance(x, str) else change(x) for x in shape._postfix)
+
+
 def primitives_of(shapes: Iterable[Shape]) -> tuple[Primitive, ...]:
     return tuple(dict.fromkeys(own for shape in shapes for own, _ in shape._primitives))
 
@@ -294,15 +302,29 @@ def held_by(faces: Iterable[Face]) -> set[int]:
 
 @dataclass(frozen=True)
 class Place:
-    """A union of faces, edges or corners of a box, and of the boundaries of shapes."""
+    """A union of faces, edges or corners of a box, and of the boundaries of shapes.
+
+    Attributes:
+        wall: If it is just one face of a box that serves as a shape: its space axis and its side.
+    """
 
     domain: Any  # None if the faces are all shapes
     faces: tuple[Face, ...]
-    shape: Shape | None = None  # whose boundary it is
+    shape: Any = None  # whose boundary it is. One that names its axes has no faces yet.
+    wall: tuple[int, int] | None = None
 
     def __repr__(self) -> str:
+        if not self.faces:
+            return f"the boundary of {self.shape}"
         describe = self.domain.describe if self.domain else "the boundary of {}".format
         return " and ".join(describe(face) for face in self.faces)
+
+    def is_on_wall(self, x: np.ndarray) -> np.ndarray:
+        """Which points `(M, dims)` of the box's boundary are nearest to the `wall`."""
+        assert self.wall is not None
+        k, side = self.wall
+        gaps = np.abs(x[:, :, None] - self.shape._bounds.T).reshape(len(x), 2 * x.shape[1])
+        return gaps.argmin(1) == 2 * k + side
 
 
 def depth_in(shape: Shape, x: np.ndarray) -> np.ndarray:

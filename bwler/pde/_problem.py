@@ -20,6 +20,7 @@ from bwler.pde._residual import Function, Residual
 from bwler.pde._squares import annotated_residuals
 from bwler.pde._state import OPERATORS, _readings
 from bwler.pde._system import Kind, System
+from bwler.pde._walls import integrand_on, where_on
 
 
 def _check_name(name: str, names: list[str]) -> None:
@@ -127,6 +128,7 @@ class Problem:
             raise TypeError(f"`where` must be such as `lambda s: s.x < 0.5`, got {where!r}")
         if weight is not None and not 0 < weight < math.inf:
             raise ValueError(f"weight must be positive and finite, got {weight!r}")
+        where = where_on(self._system.domain.place(on), where)
         added = Residual(
             residual, f"condition {len(self._system.conditions) + 1}", faces, where, weight
         )
@@ -142,6 +144,7 @@ class Problem:
             equals: A number or a tensor of one, or a tuple with one for each output.
         """
         faces = ((),) if on is None else self._system.domain.faces(on)
+        residual = integrand_on(on and self._system.domain.place(on), residual)
         label = f"integral {len(self._system.integrals) + 1}"
         system = self._system.adding("integrals", Residual(residual, label, faces))
         *others, added = system.integrals

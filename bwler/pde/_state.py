@@ -10,6 +10,7 @@ from torch import Tensor
 from bwler._torch_internals import on_host, version_of
 from bwler.axes._axis import is_whole
 from bwler.geometry._domain import Domain
+from bwler.geometry._sketches import AnyShape
 from bwler.geometry._shapes import Face, Primitive, Shape
 from bwler.models._autograd import Term
 from bwler.pde._chain import Chain, Variable, shifted
@@ -264,8 +265,8 @@ class State:
     def _lap(self, f: Any) -> Tensor:
         return self._div(self._grad(f))
 
-    def _inside(self, shape: Shape) -> Tensor:
-        self._domain.check_shape(shape, "s.inside takes")
+    def _inside(self, given: AnyShape) -> Tensor:
+        shape = self._domain.shape(given, "s.inside takes")
         self._gave_coordinates = True
         if self._sides is None:
             return self._domain.in_shape(shape, self._points)

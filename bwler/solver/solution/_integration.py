@@ -25,6 +25,7 @@ from bwler.pde._state import State
 from bwler.pde._substitutes import substituted
 from bwler.pde._system import System
 from bwler.pde._triggers import Recorder
+from bwler.pde._walls import integrand_on
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
 from bwler.solver.motion._following import Following, note_field_jumps
@@ -211,7 +212,8 @@ def _note_field_jumps(
 def try_integral(system: System, f: Function, on: Place | None, at: Mapping[str, float]) -> None:
     given = {name: substituted(x) if isinstance(x, Tensor) else x for name, x in at.items()}
     support = Support.of(system.domain, on, given)
-    system = _posed(system, _Integrand(f), support)[0]
+    integrand = _Integrand(integrand_on(on and system.domain.place(on), f))
+    system = _posed(system, integrand, support)[0]
     numbers_of(None, [*shapes_in(system), *every_primitive(support.contours)])
 
 
@@ -230,7 +232,7 @@ def integrate(
         samples: How many the fields and the parameters hold, if they are a group's.
     """
     domain = system.domain
-    integrand = _Integrand(f)
+    integrand = _Integrand(integrand_on(on and domain.place(on), f))
     support = Support.of(domain, on, at)
     parameters = system.parameters
     mixed = {name: parameter.mixed() for name, parameter in parameters.items()}

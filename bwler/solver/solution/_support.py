@@ -61,10 +61,11 @@ class Support(NamedTuple):
     def of(cls, domain: Domain, on: Place | None, at: Mapping[str, float]) -> "Support":
         if on is None:
             return cls(((),), None, _slice(domain, (), at))
-        if isinstance(on, Place) and on.shape and not set(on.faces) <= set(domain.shapes):
-            domain.check_shape(on.shape, "`on` takes")
-            return cls(on.faces, on.shape, _slice(domain, on.faces, at))
-        return cls(domain.faces(on), None, _slice(domain, on.faces, at))
+        place = domain.place(on)
+        if place.shape and not set(place.faces) <= set(domain.shapes):
+            contour = domain.shape(place.shape, "`on` takes")
+            return cls(place.faces, contour, _slice(domain, place.faces, at))
+        return cls(domain.faces(on), None, _slice(domain, place.faces, at))
 
     @property
     def contours(self) -> list[Shape]:
