@@ -17,7 +17,7 @@ from torch import Tensor
 PathLike = str | os.PathLike[str]
 
 # What this bwler writes. It reads every earlier version too, and its caller upgrades the content.
-VERSIONS = {"solution": 3, "batch": 1, "checkpoint": 3}
+VERSIONS = {"solution": 4, "batch": 2, "checkpoint": 3}
 
 
 @contextmanager

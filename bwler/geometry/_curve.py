@@ -292,6 +292,9 @@ class Curve(Primitive):
         inside = (self._crossings(0, points) > points[:, :1]).sum(1) % 2 == 1
         return np.where(inside, distance, -distance)
 
+    def _distance(self, point: np.ndarray) -> float:
+        return min(float(path.distance(as_complex(point[None]))[0]) for path in self._paths)
+
     def _surface(self, lower: np.ndarray, upper: np.ndarray, count: int) -> Surface:
         corners = as_complex(np.array([lower, [upper[0], lower[1]], upper, [lower[0], upper[1]]]))
         sides = [Path(a, b) for a, b in zip(corners, np.roll(corners, -1), strict=True) if a != b]

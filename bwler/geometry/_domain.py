@@ -19,7 +19,14 @@ from bwler.geometry._graphs import Graphs
 from bwler.geometry._outline import Label
 from bwler.geometry._region import Region
 from bwler.geometry._shapes import (
-    Face, Place, Primitive, Shape, Surface, fixed, primitives_of,)
+    Face,
+    Place,
+    Primitive,
+    Shape,
+    Surface,
+    fixed,
+    primitives_of,
+)
 from bwler.geometry._sketches import AnyShape, Frame, Prism, Sketch, box_in, placed
 from bwler.geometry._stretch import Stretches
 from bwler.models._sampling import as_points, at_points, check_count, grid_points

@@ -238,6 +238,9 @@ class Primitive(Shape):
     def _combine(self, depth: Callable[["Primitive"], np.ndarray]) -> np.ndarray:
         return depth(self)
 
+    def _distance(self, point: np.ndarray) -> float:
+        return float(np.abs(self._depth(point[None]))[0])
+
     @property
     @abstractmethod
     def _pieces(self) -> list[list[Path]]:
@@ -330,6 +333,18 @@ class Place:
 def depth_in(shape: Shape, x: np.ndarray) -> np.ndarray:
     """About how far each point is from the shape's boundary. It is negative outside."""
     return shape._depth(x)
+
+
+def distance_from(shape: Primitive, x: np.ndarray) -> float:
+    """From one point to the boundary. Unlike the depth, it is exact for a curve."""
+    return shape._distance(x)
+
+
+def normals_of(shape: Primitive, x: np.ndarray) -> np.ndarray:
+    """The outward unit normals at points of the boundary, to half the digits."""
+    steps = math.dist(*shape._bounds) * 1e-8 * np.eye(x.shape[1])
+    slopes = np.stack([shape._depth(x - step) - shape._depth(x + step) for step in steps], 1)
+    return slopes / np.linalg.norm(slopes, axis=1, keepdims=True).clip(1e-300)
 
 
 def graph_of(shape: Primitive) -> Tensor | None:

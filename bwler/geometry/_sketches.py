@@ -179,7 +179,9 @@ class Prism(Sketch):
         if len(frame) != 3:
             raise ValueError(f"{self} needs three space axes, but there are {len(frame)}")
         given = self.between or (-np.inf, np.inf)
-        ends = _ends(self, given if self._graphs.numbers is None else self._graphs.numbers, frame[k])
+        ends = _ends(
+            self, given if self._graphs.numbers is None else self._graphs.numbers, frame[k]
+        )
         base = placed(self.shape, (*frame[:k], *frame[k + 1 :]))
         return with_primitives(base, lambda own: Swept.of(own, k, ends, self.along))
 

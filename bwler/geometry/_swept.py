@@ -1,6 +1,7 @@
 """A shape that is swept along one more axis: a prism, or a box in three or more dimensions."""
 
 import functools
+import math
 from dataclasses import dataclass, field
 
 import numpy as np
@@ -101,7 +102,15 @@ class Swept(Primitive):
 
     def _depth(self, points: np.ndarray) -> np.ndarray:
         across, along = self.base._depth(self._across(points)), self._depth_along(points)
-        return np.where((across < 0) & (along < 0), -np.hypot(across, along), np.minimum(across, along))
+        return np.where(
+            (across < 0) & (along < 0), -np.hypot(across, along), np.minimum(across, along)
+        )
+
+    def _distance(self, point: np.ndarray) -> float:
+        across, along = self.base._distance(self._across(point)), self._depth_along(point[None])[0]
+        if self.base._depth(self._across(point)[None])[0] > 0:
+            return abs(min(across, along))
+        return math.hypot(across, min(along, 0))
 
     def _crossings(self, k: int, points: np.ndarray) -> np.ndarray:
         across = self._across(points)

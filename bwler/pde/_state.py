@@ -10,8 +10,8 @@ from torch import Tensor
 from bwler._torch_internals import on_host, version_of
 from bwler.axes._axis import is_whole
 from bwler.geometry._domain import Domain
-from bwler.geometry._sketches import AnyShape
 from bwler.geometry._shapes import Face, Primitive, Shape
+from bwler.geometry._sketches import AnyShape
 from bwler.models._autograd import Term
 from bwler.pde._chain import Chain, Variable, shifted
 from bwler.pde._parameters import Parameter

@@ -172,6 +172,16 @@ def separable_solve(unknowns: int) -> Cost:
     return Cost(_seconds(passes=83 * unknowns), 1000 * unknowns)
 
 
+def two_level_cycle(unknowns: int) -> float:
+    """One iteration with the two-level preconditioner."""
+    return _seconds(calls=20, passes=3 * unknowns)
+
+
+def two_level_solve(unknowns: int) -> Cost:
+    """Some twenty iterations, and as much again to set them up."""
+    return Cost(40 * two_level_cycle(unknowns), 2000 * unknowns)
+
+
 def diagonalised_stages(unknowns: int, stages: int) -> Cost:
     """Its bytes are those of the stages' values at the points, which each product passes over."""
     return Cost(_seconds(calls=100, passes=10 * unknowns), 80 * stages * unknowns)

@@ -113,6 +113,7 @@ class _Adaptive(Strategy):
         if warm is not None and warm.level is not None:
             warm.level.release()
         result = self.afresh(task, goal, tol, guess)
+        result = _because(result, task.why_cut) if task.why_cut else result
         if not result.status.is_converged:
             return result
         return result._replace(origin=origin_of(task, result.values, goal))
@@ -164,7 +165,13 @@ class TimeStepping(_Adaptive):
     evolution: Evolution
 
     def afresh(self, task: Task, goal: float, tol: float | None, guess: Guess | None) -> Result:
-        first = first_mesh(task, goal, is_stepped=True)
+        first = first_mesh(task, goal, self.evolution.instant)
+        if task.why_cut and first.domain.cuts:
+            reason = "A solid shape cuts the cells, so space and time are solved together."
+            why_cut = task.why_cut
+            result = WholeDomain(reason).afresh(task, goal, tol, guess)
+            task.why_cut = why_cut
+            return result
         if result := self._in_one_element(task, first, goal, guess):
             return result
         with contextlib.suppress(CannotStepError):
@@ -186,7 +193,7 @@ class TimeStepping(_Adaptive):
             is_short = mesh.most[self.evolution.k] <= _MOST_NODES_IN_TIME
             return len(mesh) == 1 and is_short and error < RESOLVED
 
-        is_smooth = accepts(first, 0.0) and not task.survey.features(goal)
+        is_smooth = first.as_axes() and accepts(first, 0.0) and not task.survey.features(goal)
         is_cheaper = len(first.domain.space) > 2 and not is_separable(
             at_an_instant(first, self.evolution.k), self.evolution.instant
         )
@@ -211,7 +218,7 @@ def choose(system: System, grid: GridSpec | None) -> Strategy:
         return GivenGrid(grid)
     if system.is_steady:
         return WholeDomain("The problem is steady, so one adaptive mesh covers it.")
-    if len(domain.space) > 2 and domain.region is not None:
+    if len(domain.space) > 3 and domain.region is not None:
         return WholeDomain("A solid shape cuts the cells, so space and time are solved together.")
     if (evolution := Evolution.of(system)) is None:
         return WholeDomain("It is no initial-value problem, so space and time are solved together.")

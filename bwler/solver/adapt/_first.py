@@ -6,6 +6,7 @@ import numpy as np
 
 from bwler.axes import Piecewise
 from bwler.axes._axis import Axis
+from bwler.pde._system import System
 from bwler.solver._thresholds import HALF_DIGITS, MARGIN
 from bwler.solver.adapt._nodes import NodeCounts
 from bwler.solver.adapt._sources import around_sources
@@ -14,6 +15,9 @@ from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import balanced, split
 from bwler.solver.nonlinear._given_grids import GridSpec, given_mesh, make_axes
+from bwler.solver.schemes._choice import why_no_form
+from bwler.solver.solids._first import solid_mesh
+from bwler.solver.solids._surfaces import CannotFollowError
 from bwler.solver.verify._breakpoints import MOST_EDGES
 from bwler.solver.verify._clashes import has_clash
 from bwler.solver.verify._features import Feature
@@ -26,7 +30,7 @@ _FIRST_NODES = 24, 16, 10, 6
 # The cells of a plane domain start this far below their usual counts.
 _FEWER = 3
 _FOLLOWED = (
-    "Cells follow a jump that lies across an axis, or in a bounded plane one that is written with "
+    "Cells follow a jump that lies across an axis, or in a bounded domain one that is written with "
     "s.inside(shape). Smooth any other"
 )
 
@@ -91,6 +95,19 @@ def _first_axes(task: Task) -> list[Axis]:
     ]
 
 
+def _in_a_solid(task: Task, axes: Sequence[Axis], instant: System | None) -> Mesh:
+    """Curved cells need Galerkin's form, since collocation has no fast solver for them."""
+    domain = task.system.domain
+    reason = why_no_form(instant or task.system)
+    try:
+        if reason is None:
+            return solid_mesh(domain, axes, task.survey.work.spend)
+    except CannotFollowError as error:
+        reason = str(error)
+    task.why_cut = f"Shapes cut the cells, which do not follow them, since {reason}."
+    return Mesh.of_axes(domain if domain.cuts else domain.with_region((), ()), axes)
+
+
 def _with_cell_counts(task: Task, mesh: Mesh, tol: float) -> Mesh:
     """Gives the cells their first node counts. The many cells of looked-up data get few."""
     nodes = NodeCounts.of(task.system, mesh, tol)
@@ -114,23 +131,26 @@ def _first_split(task: Task, mesh: Mesh, is_stepped: bool) -> np.ndarray:
     return (is_slender & is_walled & (not is_stepped))[None]
 
 
-def first_mesh(task: Task, tol: float, is_stepped: bool = False) -> Mesh:
+def first_mesh(task: Task, tol: float, instant: System | None = None) -> Mesh:
     """One element if the problem allows it. Otherwise cells follow its outline and its data.
 
-    If it `is_stepped`, features in time are left to the time steps.
+    An evolution gives its system at an `instant`. Features in time are then left to its steps.
     """
+    is_stepped = instant is not None
     system = task.system
     domain = task.system.domain
     survey = task.survey
     if domain.is_plane:
         mesh = balanced(fitted_mesh(domain, _first_axes(task), survey.cuts, survey.work.spend))
+    elif domain.is_solid:
+        mesh = _in_a_solid(task, _first_axes(task), instant)
     else:
         mesh = Mesh.of_axes(domain, _first_axes(task))
     slivers = survey.check_jumps(mesh, _FOLLOWED)
     if len(mesh) == 1 and (halved := _first_split(task, mesh, is_stepped)).any():
         mesh = split(mesh, halved)[0]
     usual = NodeCounts.of(system, mesh, tol).usual
-    if len(mesh) > 1 or domain.is_plane:
+    if len(mesh) > 1 or mesh.follows_outline_of(domain):
         mesh = _with_cell_counts(task, mesh, tol)
     features = survey.features(tol)
     along = domain.space if is_stepped else range(len(mesh.bases))

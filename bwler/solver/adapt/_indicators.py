@@ -123,6 +123,11 @@ def indicators(mesh: Mesh, sampled_on: Mesh, x: Tensor, spreads: bool) -> Indica
     spread = 0 * local
     if spreads and len(space) > 1:
         reach = mesh.shares[:, None] ** (1 - 2 / len(space))
+        if len(mesh.mapping.axes) > 2:  # a cell along an edge holds the energy of many short ones
+            reach = (
+                reach
+                * (mesh.extents[:, space].prod(1, keepdims=True) ** (1 / 3) / mesh.extents) ** 2
+            )
         clearance = clearances(mesh)[:, None]
         # A jump in the data on a wall is as large in the smallest cell, but reaches ever less far.
         spread = np.minimum(_POLLUTION * reach, 3 * clearance**_AT_WALLS / (local + TINY))

@@ -6,8 +6,9 @@ import numpy as np
 
 from bwler.solver._thresholds import CLEARLY, MOST_HALVINGS, NO_DIGIT, PATIENCE, ROUGH, SAFETY
 from bwler.solver.adapt._indicators import NOISE, Indicators
-from bwler.solver.mesh._corners import corners
+from bwler.solver.adapt._nodes import GRADED_RATE
 from bwler.solver.mesh._faces import largest_beside
+from bwler.solver.mesh._mesh import Corners
 
 # The next mesh aims at this share of the tolerance, since nodes cost less than one more pass.
 _AIM = 0.4
@@ -39,7 +40,9 @@ def marked(signs: Indicators, allowed: float, error: float) -> np.ndarray:
     return (signs.errors > max(allowed, spoiled)) & (signs.local > NOISE)
 
 
-def corner_depths(signs: Indicators, halved: np.ndarray, allowed: float) -> np.ndarray:
+def corner_depths(
+    signs: Indicators, corners: Corners, halved: np.ndarray, allowed: float
+) -> np.ndarray:
     """For each point of `corners`, the levels that its error takes. A smooth one takes none.
 
     In an angle ω the solution goes as r^λ with λ = π/ω, and the error as the cells' size to the
@@ -48,21 +51,28 @@ def corner_depths(signs: Indicators, halved: np.ndarray, allowed: float) -> np.n
     """
     mesh = signs.mesh
     space = list(signs.mesh.domain.space)
-    cells, points, ends, angles, is_reentrant, is_on_wall = corners(mesh)
+    cells, points, axes, ends, angles, is_reentrant, is_on_wall = corners
     local = signs.local[:, space].max(1)
-    rates = signs.rate[cells[:, None], space]
-    lineage = mesh.lineage[cells][:, space].min(1)
+    rates = signs.rate[cells[:, None], axes]
+    lineage = mesh.lineage[cells[:, None], axes].min(1)
     # A cell at several other points does not tell which of them it is, until it has been halved.
-    is_alone = np.bincount(cells)[cells] == 1
-    is_alone |= is_on_wall & signs.ends[cells[:, None], space, ends].all(1)
+    directions = cells * len(mesh.bases) ** 2 + axes @ [len(mesh.bases), 1]
+    is_alone = np.bincount(directions)[directions] == 1
+    is_alone |= is_on_wall & signs.ends[cells[:, None], axes, ends].all(1)
     is_slow = rates.max(1) < np.where(lineage > 1, _SMOOTH_RATE, SINGULAR_RATE)
     is_singular = (rates.min(1) < SINGULAR_RATE) & (is_reentrant | (is_alone & is_slow))
-    is_singular &= (halved[:, space].any(1) & (local > largest_beside(mesh, local) / 2))[cells]
+    is_worst = local > largest_beside(mesh, local) / 2
+    is_singular &= halved[cells[:, None], axes].any(1) & is_worst[cells]
+    errors = (
+        signs.errors[cells[:, None], axes].max(1) if len(space) > 2 else signs.errors[cells].max(1)
+    )
+    if len(space) > 2:  # a pass is dear there, and few nodes do not show how slow the rate will be
+        is_singular |= is_reentrant & (rates.min(1) < GRADED_RATE) & (errors > allowed)
     exponents = np.pi / angles
     powers = np.where(
         is_on_wall | (lineage >= 2**PATIENCE), 1, np.minimum(2 * exponents, 1 + exponents)
     )
-    levels = np.ceil(np.log2((signs.errors[cells].max(1) / allowed).clip(2)) / powers)
+    levels = np.ceil(np.log2((errors / allowed).clip(2)) / powers)
     depths = np.zeros(points.max(initial=-1) + 1, int)
     np.maximum.at(depths, points, (levels.clip(max=MOST_HALVINGS) * is_singular).astype(int))
     return depths

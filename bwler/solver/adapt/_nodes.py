@@ -33,6 +33,10 @@ def _stays_a_product(system: System, mesh: Mesh) -> bool:
     return is_solid and is_separable(mesh, system)
 
 
+def _has_curved_cells(mesh: Mesh) -> bool:
+    return len(mesh.mapping.axes) > 2
+
+
 class NodeCounts(NamedTuple):
     """Node counts for each axis of a cell.
 
@@ -59,6 +63,8 @@ class NodeCounts(NamedTuple):
             return cls(orders + 1, counts, counts + more)
         if _stays_a_product(system, mesh):  # long panels cost its solver no more than short ones
             return cls(orders + 1, counts, 2 * most, are_shared=True)
+        if _has_curved_cells(mesh):  # the same, and sides that hang slow it down
+            most = 2 * most
         return cls(
             np.maximum(orders, 2) + (3 if d < 3 else 2),
             counts,

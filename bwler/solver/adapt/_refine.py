@@ -8,7 +8,7 @@ from bwler.solver._thresholds import CLEARLY, MARGIN, SAFETY
 from bwler.solver.adapt._indicators import NOISE, Indicators, without_spill
 from bwler.solver.adapt._marking import SINGULAR_RATE, corner_depths
 from bwler.solver.adapt._nodes import GRADED_RATE, NodeCounts
-from bwler.solver.mesh._corners import corners, graded_to_corners
+from bwler.solver.mesh._corners import graded_to_corners
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._products import SHARE_OF_A_HALF, largest_in_panels
 from bwler.solver.mesh._tree import Grading, balanced, can_split, graded
@@ -31,10 +31,10 @@ def _grading(
     """
     mesh = signs.mesh
     to_end = halved & signs.ends.any(2) & (wanted > 0)
-    # In curved blocks, noise from the neighbours peaks at the ends too, but along both axes.
-    plane = mesh.mapping.axes
+    # In curved blocks, noise from the neighbours peaks at the ends too, but along all their axes.
     sideways = np.zeros_like(signs.local)
-    sideways[:, plane] = signs.local[:, plane[::-1]]
+    for k in mesh.mapping.axes:
+        sideways[:, k] = signs.local[:, [j for j in mesh.mapping.axes if j != k]].max(1)
     to_end &= signs.local >= CLEARLY * sideways
     # A singularity δ beyond an end gives the rate √(2δ), and δ = 1 is wanted.
     towards = np.floor(np.log2(2 / signs.rate**2)).clip(1, _MOST_LEVELS)
@@ -106,11 +106,11 @@ def refined(
             grading = grading._replace(levels=grading.levels.clip(max=1))
         grading = Grading(*(largest_in_panels(mesh, x) for x in grading))
     depths = np.zeros(0, int)
-    if len(mesh.domain.space) == 2 and not any(basis.periodic for basis in mesh.bases):
-        depths = corner_depths(signs, halved, max(allowed_error, NOISE) / SAFETY)
-        cells, points, _, _, is_reentrant, _ = corners(mesh)
-        depths[points[has_layers & ~is_reentrant]] = 0
-        grading.levels[np.ix_(cells[depths[points] > 0], mesh.domain.space)] = 0
+    if not any(basis.periodic for basis in mesh.bases) and (corners := mesh.corners()):
+        depths = corner_depths(signs, corners, halved, max(allowed_error, NOISE) / SAFETY)
+        depths[corners.points[has_layers & ~corners.is_reentrant]] = 0
+        is_graded = depths[corners.points] > 0
+        grading.levels[corners.cells[is_graded, None], corners.axes[is_graded]] = 0
     for k, basis in enumerate(mesh.bases):  # a Fourier axis is the same in every cell
         if basis.periodic:
             counts[:, k] = counts[:, k].max()

@@ -31,9 +31,10 @@ class Refiner:
         """Gives the guess for the next mesh.
 
         A linear problem gets none, since on many cells its solve costs less than carrying a guess
-        over.
+        over, unless it iterates.
         """
-        return None if task.is_linear(mesh) else level.function
+        is_direct = task.is_linear(mesh) and not task.plan(mesh).is_matrix_free
+        return None if is_direct else level.function
 
     def after_failure(self, mesh: Mesh) -> Mesh:
         return enriched(mesh.with_counts(mesh.counts + 1))

@@ -58,6 +58,7 @@ class Task:
         allowance: The work that this solve was given.
         may_iterate: Whether a matrix-free solve is still worth trying.
         is_trial: Whether it is one of many solves within a fit, and so no result for the user.
+        why_cut: Why no cells follow the shapes of a solid, as a sentence for `Solution.method`.
     """
 
     system: System
@@ -68,6 +69,7 @@ class Task:
     allowance: float = math.inf
     may_iterate: bool = True
     is_trial: bool = False
+    why_cut: str | None = None
 
     longest_axis: ClassVar[int] = LONGEST_AXIS
 

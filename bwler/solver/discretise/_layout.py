@@ -131,10 +131,7 @@ class BlockLayout(Layout):
     mesh: BlockMesh
 
     def sides_on(self, face: Face) -> np.ndarray:
-        labels = [i for i, its_faces in enumerate(self.mesh.joins.faces) if face in its_faces]
-        is_on = np.zeros((*self.counts.shape, 2), bool)
-        is_on[:, self.space] = np.isin(self.mesh.side_labels(), labels)
-        return is_on
+        return self.mesh.sides_on([face])
 
     def _on_sides(self, chosen: np.ndarray, face: Face, kinds: Sequence[Kind]) -> Iterator[Placed]:
         cells, axes, ends = np.nonzero(chosen & self._touching(fixed(face))[:, None, None])
@@ -154,8 +151,8 @@ class BlockLayout(Layout):
         """Yields the points at a corner of the box, in one of the blocks that have that corner."""
         mesh = self.mesh
         ends = dict(face)
-        vertex = complex(*(mesh.domain.ends[k][ends[k]] for k in self.space))
-        gaps = np.abs(mesh.mapping.corners - vertex)
+        vertex = [mesh.domain.ends[k][ends[k]] for k in self.space]
+        gaps = np.linalg.norm(mesh.mapping.corner_points - vertex, axis=-1)
         block, *corner = np.unravel_index(gaps.argmin(), gaps.shape)
         chosen = self._touching(face) & (mesh.blocks == block)
         for k, end in zip(self.space, map(int, corner), strict=True):
@@ -175,7 +172,7 @@ class BlockLayout(Layout):
 
         for face in (face for face in faces if not isinstance(face, Primitive)):
             walls = tuple(wall for wall in face if wall[0] in self.space)
-            if len(walls) == 2:
+            if len(walls) == len(self.space):
                 yield from self._at_vertex(face, kinds)
             elif walls:
                 yield from self._on_sides(sides_of({walls}, walls == face), face, kinds)

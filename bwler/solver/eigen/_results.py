@@ -81,6 +81,7 @@ def results(task: Task, best: Modes, status: Status) -> list[Result]:
         )
         unknowns = split({name: complex(value) if system.is_complex else float(value.real)})
         method = f"{best.method}. The Krylov-Schur method found the eigenvalues of its inverse."
+        method += f" {task.why_cut}" if task.why_cut else ""
         result = Result(fields, missed, status, error, method, unknowns, {name: uncertainty})
         by_mode.append(result.failing(status))
     return by_mode

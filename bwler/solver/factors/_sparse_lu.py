@@ -1,5 +1,6 @@
 """A multifrontal LU factorisation of Galerkin's form. csrc/solver/sparse_lu.hpp has the method."""
 
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,12 +17,22 @@ from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import natively
 from bwler.solver.discretise._space import Space
 from bwler.solver.factors._fronts import substitution
-from bwler.solver.galerkin._blocks import continuous_on
+from bwler.solver.galerkin._blocks import Rule, continuous_on
 from bwler.solver.galerkin._bordered import Map, inner_of, inverses
+from bwler.solver.galerkin._continuous import shape_tables
 from bwler.solver.galerkin._products import Product
 from bwler.solver.linear._factor import ExactFactor, LinearSolution
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.linear._operator import Operator
+from bwler.solver.mesh._mesh import Mesh
+
+
+def forecast_on(mesh: Mesh, fields: int) -> tuple[float, float]:
+    """Forecasts the operations and the entries of the factor."""
+    counts = mesh.counts.astype(float)
+    inner = np.where(mesh.is_split & (counts > 1), counts - 2, counts)
+    dims = max(mesh.is_split.sum(), 1)
+    return _cost.dissected_lu(fields * counts.prod(1), fields * inner.prod(1), dims)
 
 
 def factorised(
@@ -36,7 +47,8 @@ def factorised(
 ) -> tuple[Any, Cost]:
     """Gives the extension's `SparseLU`, and what that has cost.
 
-    A pivot below rounding means a singular problem, which is for the checks to report.
+    A pivot below rounding means a singular problem, which is for the checks to report. The products
+    may be those of the same cells with more nodes.
     """
     dissection = continuous_on(space.layout).dissection
     copies, _, stages, _ = mixings.shape
@@ -46,8 +58,14 @@ def factorised(
     cost = _cost.sparse_lu(flops, share * block**2 * dissection.entries, dissection.working)
     begin_factorising(space.mesh, space.device, cost, monitor)
     top = max([1, *(product.order for part in parts for product in part)])
+
+    @functools.cache
+    def sampler(rule: Rule) -> Any:
+        is_own = rule.points.mesh is space.mesh
+        return rule.sampler(top) if is_own else shape_tables(rule.points, space.mesh).native(top)
+
     products = [
-        (test[0], trial[0], i, test[1], trial[1], factors, rule.sampler(top))
+        (test[0], trial[0], i, test[1], trial[1], factors, sampler(rule))
         for i, part in enumerate(parts)
         for rule, test, trial, factors in part
     ]

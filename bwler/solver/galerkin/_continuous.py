@@ -55,8 +55,10 @@ def _ties(mesh: Mesh) -> tuple[np.ndarray, ...]:
     return between.cells, between.axes, kinds, lengths, restrictions
 
 
-def _times(matrix: sparse.sparray, batch: np.ndarray) -> np.ndarray:
+def times(matrix: sparse.sparray, batch: np.ndarray) -> np.ndarray:
     """Applies a matrix to each row. Long rows go one by one, since transposing them is slow."""
+    if len(batch) == 1:
+        return (matrix @ batch[0])[None]
     if batch.shape[1] < SAMPLES * len(batch):
         return (matrix @ batch.T).T
     found = np.empty((len(batch), matrix.shape[0]))
@@ -111,11 +113,11 @@ class Continuous:
 
     def spread(self, unknowns: np.ndarray) -> np.ndarray:
         """Gives the cells' coefficients of the `shapes`."""
-        return _times(self.basis, unknowns)
+        return times(self.basis, unknowns)
 
     def gathered(self, by_cell: np.ndarray) -> np.ndarray:
         """The transpose of `spread`."""
-        return _times(self._transposed, by_cell)
+        return times(self._transposed, by_cell)
 
     def coefficients(self, unknowns: np.ndarray, threads: int) -> np.ndarray:
         """Gives Chebyshev's coefficients, in which the solver holds a function."""
@@ -137,14 +139,18 @@ class Continuous:
         starts = self.basis.indptr[np.append(0, self._sizes.cumsum())]
         return sparse.csr_array((weights, self.basis.indices, starts), (len(self.mesh), self.width))
 
-    @functools.cached_property
-    def averages(self) -> sparse.csr_array:
-        """A left inverse of `basis`, in which a larger cell has more say."""
+    def weighted_averages(self, says: np.ndarray) -> sparse.csr_array:
+        """A left inverse of `basis`, in which each of the cells' functions has so much say."""
         basis = self.basis
         entries = np.diff(basis.indptr)
-        weights = (self.mesh.shares.repeat(self._sizes) * (entries == 1)).repeat(entries)
+        weights = (says * (entries == 1)).repeat(entries)
         weights /= np.bincount(basis.indices, weights * basis.data**2)[basis.indices]
         return sparse.csr_array((weights * basis.data, basis.indices, basis.indptr), basis.shape).T
+
+    @functools.cached_property
+    def averages(self) -> sparse.csr_array:
+        """The one in which a larger cell has more say."""
+        return self.weighted_averages(self.mesh.shares.repeat(self._sizes))
 
     @functools.cached_property
     def _projection(self) -> tuple[Callable[..., np.ndarray], Callable[..., np.ndarray]]:
@@ -153,14 +159,14 @@ class Continuous:
 
         def apply(x: np.ndarray, threads: int) -> np.ndarray:
             given = to_shapes.apply(x, threads)
-            change = self.spread(_times(self.averages, given)) - given
+            change = self.spread(times(self.averages, given)) - given
             return x + self._chebyshev.apply(change - inner.apply(change, threads), threads)
 
         def adjoint(y: np.ndarray, threads: int) -> np.ndarray:
             change = self._chebyshev.adjoint(y, threads)
             change -= inner.adjoint(change, threads)
             return y + to_shapes.adjoint(
-                _times(self.averages.T, self.gathered(change)) - change, threads
+                times(self.averages.T, self.gathered(change)) - change, threads
             )
 
         return apply, adjoint
@@ -176,5 +182,8 @@ def shape_table(mesh: Mesh, k: int, line: Line, order: int) -> np.ndarray:
     return _shapes.table(line.table.points.tobytes(), mesh.most[k], order)
 
 
-def shape_tables(points: Points) -> Tables:
-    return Tables.at(points, lambda k, order: shape_table(points.mesh, k, points.lines[k], order))
+def shape_tables(points: Points, coarser: Mesh | None = None) -> Tables:
+    """Those of the points' mesh, or of the same cells with fewer nodes."""
+    mesh = coarser or points.mesh
+    tables = Tables.at(points, lambda k, order: shape_table(mesh, k, points.lines[k], order))
+    return tables._replace(mesh=mesh)

@@ -22,7 +22,7 @@ from bwler.solver._thresholds import EPSILON, HALF_DIGITS, NEGLIGIBLE, PATIENCE,
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._axes import PanelAxis
 from bwler.solver.galerkin._blocks import PENALTY, Rule, continuous_on, rule_in_cells
-from bwler.solver.galerkin._products import Product
+from bwler.solver.galerkin._products import Product, factors_on
 from bwler.solver.mesh._bases import grids, multiply
 from bwler.solver.mesh._products import is_product
 
@@ -85,17 +85,6 @@ class _Field(NamedTuple):
     diagonal: Tensor
     masses: list[float]
     nodes: _Nodes | None = None
-
-
-def _own(
-    products: Sequence[Product], field: int, rule: Rule, orders: tuple[int, ...]
-) -> np.ndarray:
-    """The factors on a field's derivatives whose orders add up to these, as if split evenly."""
-    total = np.zeros(rule.points.count)
-    for own_rule, (f, test), (g, trial), factors in products:
-        if own_rule is rule and f == g == field and tuple(np.add(test, trial)) == orders:
-            total += factors if test == trial else -factors
-    return total
 
 
 def _on_walls(products: Sequence[Product], field: int, d: int) -> np.ndarray:
@@ -167,8 +156,10 @@ def _diagonalised(
 ) -> _Field:
     d = len(rule.points.lines)
     zero = (0,) * d
-    masses = [_own(part, field, rule, zero) for part in parts]
-    seconds = [_own(parts[0], field, rule, tuple(2 * np.eye(d, dtype=int)[x.k])) for x in axes]
+    masses = [factors_on(part, field, rule, zero) for part in parts]
+    seconds = [
+        factors_on(parts[0], field, rule, tuple(2 * np.eye(d, dtype=int)[x.k])) for x in axes
+    ]
     scaling = _inseparable(np.abs(sum(seconds)) / rule.weights, axes) if len(parts) == 1 else None
     if scaling:
         masses, seconds = _divided(masses, scaling[0]), _divided(seconds, scaling[0])

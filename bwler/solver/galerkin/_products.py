@@ -49,6 +49,17 @@ def products(rows: Sequence[Rows], scales: Sequence[float]) -> list[Product]:
     return found
 
 
+def factors_on(
+    products: Sequence[Product], field: int, rule: Rule, orders: tuple[int, ...]
+) -> np.ndarray:
+    """The factors on a field's derivatives whose orders add up to these, as if split evenly."""
+    total = np.zeros(rule.points.count)
+    for own_rule, (f, test), (g, trial), factors in products:
+        if own_rule is rule and f == g == field and tuple(np.add(test, trial)) == orders:
+            total += factors if test == trial else -factors
+    return total
+
+
 def row_scales(parts: Sequence[Product], space: Space) -> np.ndarray:
     """`(fields, width)`: about one over each row's diagonal, if none of its terms cancelled."""
     sums: dict[Rule, dict[Term, np.ndarray]] = {}

@@ -7,7 +7,7 @@ does, on cells that are padded to one shape.
 
 import functools
 from abc import ABC, abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -22,6 +22,7 @@ from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._blocks import Rule, continuous_on, rule_in_cells
 from bwler.solver.galerkin._continuous import shape_tables
 from bwler.solver.galerkin._products import Product
+from bwler.solver.mesh._mapping import Orders
 
 
 def _by_rule(parts: Sequence[Product], space: Space) -> dict[Rule, list[Product]]:
@@ -29,6 +30,27 @@ def _by_rule(parts: Sequence[Product], space: Space) -> dict[Rule, list[Product]
     for part in parts:
         by_rule.setdefault(part.rule, []).append(part)
     return by_rule
+
+
+def _fused(
+    parts: Sequence[Product],
+    space: Space,
+    trial_fields: int,
+    trial_sampler: Callable[[Rule, list[Orders]], Any],
+) -> Any:
+    groups = []
+    for rule, own in _by_rule(parts, space).items():
+        tests = [*dict.fromkeys(part.test for part in own)]
+        trials = [*dict.fromkeys(part.trial for part in own)]
+        sampler = trial_sampler(rule, [orders for _, orders in trials])
+        factors = [(tests.index(x.test), trials.index(x.trial), x.factors) for x in own]
+        groups.append(((rule.sampler(1), tests), (sampler, trials), factors))
+    return extension.solver.Products(space.shape[0], trial_fields, groups)
+
+
+def on_shapes(parts: Sequence[Product], space: Space, trial_fields: int) -> Any:
+    """The extension's product, between the cells' coefficients of the `shapes` on both sides."""
+    return _fused(parts, space, trial_fields, lambda rule, x: rule.sampler(max([1, *map(max, x)])))
 
 
 class Summed(ABC):
@@ -49,18 +71,7 @@ class FusedSum(Summed):
     def __init__(self, parts: Sequence[Product], space: Space, trial_fields: int) -> None:
         self._continuous = continuous_on(space.layout)
         self._fields = space.shape[0]
-        groups = [self._group(rule, own) for rule, own in _by_rule(parts, space).items()]
-        self._native = extension.solver.Products(self._fields, trial_fields, groups)
-
-    @staticmethod
-    def _group(rule: Rule, parts: list[Product]) -> tuple[Any, ...]:
-        tests = [*dict.fromkeys(part.test for part in parts)]
-        trials = [*dict.fromkeys(part.trial for part in parts)]
-        return (
-            (rule.sampler(1), tests),
-            (rule.points.native([orders for _, orders in trials]), trials),
-            [(tests.index(x.test), trials.index(x.trial), x.factors) for x in parts],
-        )
+        self._native = _fused(parts, space, trial_fields, lambda rule, x: rule.points.native(x))
 
     def _apply(self, x: np.ndarray, threads: int) -> np.ndarray:
         by_cell = self._native.apply(x, threads).reshape(len(x) * self._fields, -1)

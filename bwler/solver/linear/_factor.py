@@ -46,11 +46,13 @@ class Factor:
         description: What it is, in words for `Solution.method`.
         staleness: It serves until the operator has changed by this share.
         full_accuracy: The `tolerance` at which `least_squares` gives all the digits.
+        direct_accuracy: One `least_squares` can be trusted to solve a problem to this accuracy.
     """
 
     description = "a preconditioner"
     staleness = 0.05
     full_accuracy = HALF_DIGITS
+    direct_accuracy = math.inf
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator
@@ -161,6 +163,7 @@ class ExactFactor(Factor):
     """
 
     staleness = 0.2
+    direct_accuracy = 0.0
     has_chords = True
     stiff = math.inf
 

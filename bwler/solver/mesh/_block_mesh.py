@@ -1,49 +1,59 @@
-"""A mesh whose cells lie in curved blocks, which follow the outline of a plane domain."""
+"""A mesh whose cells lie in curved blocks, which follow the shapes of a plane or a solid."""
 
 import functools
-import math
-from collections.abc import Sequence
+import itertools
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
 
 from bwler.axes import Axis
 from bwler.geometry._domain import Domain
-from bwler.geometry._outline import Label
-from bwler.geometry._paths import as_pairs
-from bwler.geometry._shapes import Face, Primitive, Shape, primitives_of
-from bwler.solver.mesh._mesh import CellSides, Mesh, Vertices
-from bwler.solver.mesh._transfinite import UNITS, Transfinite
+from bwler.geometry._shapes import Face, Shape, primitives_of
+from bwler.solver.mesh._block_mapping import BlockMapping
+from bwler.solver.mesh._mesh import CellSides, Mesh
 
 
 class Connectivity(NamedTuple):
-    """How blocks join. Each array is `(blocks, 2, 2)`, by the axis and the end of a block's side.
+    """How blocks join. Each array is `(blocks, d, 2)`, by the axis and the end of a block's side.
 
     Attributes:
-        lines: The line that the side lies on. CellSides meet where they overlap on one line. Both
-            ends of a periodic axis k are the line -1 - k.
-        banks: 0 or 1, for which bank of that line the block is on.
-        spans: With one more dimension: where along the line the side starts and ends.
+        sheets: The line or the surface that the side lies on. Sides meet where they overlap on one.
+        banks: 0 or 1, for which bank of that sheet the block is on.
+        axes: With one more dimension: the block's axes, with the one that crosses the side first,
+            and the others in the order of the sheet's.
+        spans: With two more, `(d - 1, 2)`: where the side starts and ends along each of those.
+        seams: For a side at an end of a periodic axis, that axis. Otherwise -1.
         labels: The index into `faces` of the domain's faces that the side is part of, or -1.
-        kinks: The points at which the outline has a corner, or its conditions change.
     """
 
-    lines: np.ndarray
+    sheets: np.ndarray
     banks: np.ndarray
+    axes: np.ndarray
     spans: np.ndarray
+    seams: np.ndarray
     labels: np.ndarray
     faces: list[tuple[Face, ...]]
-    kinks: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
 class BlockMesh(Mesh):
-    """A mesh from a file has no `connectivity`, since it is only evaluated."""
+    """A plane's mesh from a file has no `connectivity`, since it is only evaluated."""
 
-    mapping: Transfinite
+    mapping: BlockMapping
     connectivity: Connectivity | None = None
+
+    @staticmethod
+    def roots(
+        domain: Domain, axes: Sequence[Axis], count: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray, np.ndarray, np.ndarray]:
+        """The arrays of one cell for each of so many blocks, and for each interval of time."""
+        breaks = [(0.0, 1.0) if k in domain.space else axis._breaks for k, axis in enumerate(axes)]
+        ends = np.array(list(itertools.product(*map(itertools.pairwise, breaks))))
+        lower, upper = (np.tile(ends[..., end], (count, 1)) for end in (0, 1))
+        counts = np.tile([axis._panel.n for axis in axes], (len(lower), 1))
+        return lower, upper, counts, np.ones_like(counts), np.arange(count).repeat(len(ends))
 
     @property
     def joins(self) -> Connectivity:
@@ -65,16 +75,6 @@ class BlockMesh(Mesh):
     def follows_outline_of(self, domain: Domain) -> bool:
         return domain.region == self.domain.region
 
-    def outline_label(self, face: Face) -> Label | None:
-        if isinstance(face, Primitive):
-            return face
-        space = self.domain.space
-        walls = [(space.index(k), end) for k, end in face if k in space]
-        if len(walls) > 1:
-            place = self.domain.describe(face)
-            raise ValueError(f"{place} is a point; evaluate the fields there instead")
-        return walls[0] if walls else None
-
     def as_axes(self) -> list[Axis] | None:
         return None
 
@@ -84,8 +84,9 @@ class BlockMesh(Mesh):
 
     @functools.cached_property
     def lengths(self) -> list[float]:
-        lengths, corners = self.chart_lengths, self.mapping.corners
-        lengths[list(self.mapping.axes)] = np.abs(corners - corners[0, 0, 0]).max()
+        lengths = self.chart_lengths
+        corners = self.mapping.corner_points.reshape(-1, len(self.mapping.axes))
+        lengths[list(self.mapping.axes)] = np.linalg.norm(corners - corners[0], axis=1).max()
         return lengths.tolist()
 
     @property
@@ -94,24 +95,27 @@ class BlockMesh(Mesh):
 
     def sides(self, k: int, end: int) -> CellSides:
         sides = super().sides(k, end)
-        plane = self.mapping.axes
-        if k not in plane:
+        space = list(self.mapping.axes)
+        if k not in space:
             return sides
-        j = plane.index(k)
         joins = self.joins
-        spans = sides.spans
-        is_outer = sides.planes[:, 2] == end
-        at = self.blocks[is_outer], j, end
-        along = plane[1 - j]
-        first, last = joins.spans[at].T[..., None]
-        spans[is_outer, along] = first + spans[is_outer, along] * (last - first)
-        sides.planes[is_outer, :2] = -1
-        sides.planes[is_outer, 2] = joins.lines[at]
-        sides.banks[is_outer] = joins.banks[at]
-        sides.seams[is_outer] = -1 - np.minimum(joins.lines[at], 0)
-        if j:  # the first of the plane's axes crosses the face, whichever that is in the block
-            sides.axes[:, plane] = plane[::-1]
-            spans[:, plane] = spans[:, plane[::-1]]
+        outer = np.flatnonzero(sides.planes[:, 2] == end)
+        at = self.blocks[outer], space.index(k), end
+        axes = np.take(space, joins.axes[at])
+        first, last = np.moveaxis(joins.spans[at], -1, 0)[..., None]
+        along = first + sides.spans[outer[:, None], axes[:, 1:]] * (last - first)
+        sides.spans[outer[:, None], space[1:]] = along
+        sides.spans[outer, space[0]] = 0, 1
+        sides.axes[outer[:, None], space] = axes
+        sides.planes[outer, :2] = -1
+        sides.planes[outer, 2] = joins.sheets[at]
+        sides.banks[outer] = joins.banks[at]
+        sides.seams[outer] = joins.seams[at]
+        # Within a block too, the first of the space axes crosses the face.
+        inner = np.flatnonzero(sides.planes[:, 0] >= 0)[:, None]
+        order = [k, *(j for j in space if j != k)]
+        sides.axes[inner, space] = order
+        sides.spans[inner, space] = sides.spans[inner, order]
         return sides
 
     def outer_sides(self, k: int, end: int) -> tuple[np.ndarray, np.ndarray]:
@@ -119,44 +123,26 @@ class BlockMesh(Mesh):
         return cells, np.ones(len(cells))
 
     def side_labels(self) -> np.ndarray:
-        """`(cells, 2, 2)`: the label of each cell's sides in the plane, or -1."""
+        """`(cells, space axes, 2)`: the label of each cell's sides in space, or -1."""
         if "labels" not in self.memo:
             is_outer = np.stack([self.lower == 0, self.upper == 1], -1)[:, self.mapping.axes]
             self.memo["labels"] = np.where(is_outer, self.joins.labels[self.blocks], -1)
         return self.memo["labels"]
 
-    def vertices(self, cells: np.ndarray, ends: np.ndarray, chart: np.ndarray) -> Vertices:
-        places = self.mapping.corners[self.blocks[cells], ends[:, 0], ends[:, 1]]
-        a, b = map(self.mapping.at(self.blocks[cells], chart).forward, UNITS)
-        angles = np.abs(np.angle(b * a.conj() * (1 - 2 * ends).prod(1)))
-        return Vertices(places, angles, np.isin(places, self.joins.kinks), True)
-
-    def distances_to_walls(self) -> np.ndarray:
-        to_walls = super().distances_to_walls()
-        kinks = self.joins.kinks
-        if not len(kinks):
-            return to_walls
-        to_kinks = KDTree(as_pairs(kinks)).query(self.centres[:, self.mapping.axes])[0]
-        return np.minimum(to_walls, to_kinks)
+    def sides_on(self, faces: Collection[Face]) -> np.ndarray:
+        """`(cells, axes, 2)`: the sides that make up some walls."""
+        labels = [i for i, own in enumerate(self.joins.faces) if not set(faces).isdisjoint(own)]
+        is_on = np.zeros((*self.counts.shape, 2), bool)
+        is_on[:, self.mapping.axes] = np.isin(self.side_labels(), labels)
+        return is_on
 
     def near(self, centre: np.ndarray, reach: np.ndarray, axes: Sequence[int]) -> np.ndarray:
-        """In the plane, a cell is near if it holds one of a few points on a cross at the centre."""
-        plane = list(self.mapping.axes)
-        steps = np.diag(np.isin(np.arange(len(reach)), plane) * reach[plane].min())
+        """In space, a cell is near if it holds one of a few points on a cross at the centre."""
+        space = list(self.mapping.axes)
+        steps = np.diag(np.isin(np.arange(len(reach)), space) * reach[space].min())
         cross = centre + np.concatenate([share * steps for share in (-1, -0.3, 0, 0.3, 1)])
         blocks, chart = self.mapping.to_chart(cross)
         chart = chart.clip(0, 1)
         is_within = (self.lower[:, None] <= chart) & (chart <= self.upper[:, None])
-        holds = is_within[..., plane].all(2) & (self.blocks[:, None] == blocks)
+        holds = is_within[..., space].all(2) & (self.blocks[:, None] == blocks)
         return super().near(centre, reach, axes) & holds.any(1)
-
-    def unmatched_axis(self) -> int | None:
-        joins = self.joins
-        for k in set(self.mapping.axes) & set(self.domain.periodic):
-            spans, banks = (x[joins.lines == -1 - k] for x in (joins.spans, joins.banks))
-            # Their lengths, weighted so that their places count too.
-            marks = np.exp((spans - spans[:1, :1]) / self.lengths[k])
-            lower, upper = (np.abs(np.diff(marks[banks == bank])).sum() for bank in (0, 1))
-            if not math.isclose(lower, upper):
-                return k
-        return None

@@ -13,9 +13,10 @@ from bwler.geometry._paths import TERMS
 from bwler.geometry._shapes import Face, Primitive
 from bwler.solver._thresholds import HALF_DIGITS
 from bwler.solver.mesh._bases import Basis
-from bwler.solver.mesh._block_mesh import BlockMesh, Connectivity
+from bwler.solver.mesh._block_mesh import Connectivity
 from bwler.solver.mesh._blocks import Side, Spend, blocks_of, metered
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._plane_mesh import PlaneMesh
 from bwler.solver.mesh._transfinite import Transfinite
 
 # For each of a block's sides, anticlockwise: the axis that crosses it, its end, and whether it runs
@@ -27,7 +28,7 @@ def faces_of(domain: Domain, labels: Sequence[Label]) -> tuple[Face, ...]:
     return tuple(x if isinstance(x, Primitive) else ((domain.space[x[0]], x[1]),) for x in labels)
 
 
-def _with_cuts(outline: Outline, cuts: Sequence[Sequence[float]]) -> Outline:
+def with_cuts(outline: Outline, cuts: Sequence[Sequence[float]]) -> Outline:
     vertices = outline.vertices.tolist()
     edges = []
     for edge, places in zip(outline.edges, cuts, strict=True):
@@ -61,7 +62,7 @@ def _kinks(outline: Outline) -> np.ndarray:
     return np.delete(outline.vertices, smooth)
 
 
-def _mapping(domain: Domain, blocks: Sequence[Sequence[Side]]) -> Transfinite:
+def transfinite_of(axes: tuple[int, ...], blocks: Sequence[Sequence[Side]]) -> Transfinite:
     corners = np.array([[side.path.start for side in sides] for sides in blocks], complex)
     deviations = np.zeros((len(blocks), 2, 2, TERMS), complex)
     for b, sides in enumerate(blocks):
@@ -71,16 +72,15 @@ def _mapping(domain: Domain, blocks: Sequence[Sequence[Side]]) -> Transfinite:
                 deviations[b, j, end, : len(path.bulge)] = path.bulge
     terms = max(np.flatnonzero(deviations.any((0, 1, 2))), default=0) + 1
     by_ends = np.ascontiguousarray(corners[:, [[0, 3], [1, 2]]])
-    return Transfinite(domain.space, by_ends, deviations[..., :terms].copy())
+    return Transfinite(axes, by_ends, deviations[..., :terms].copy())
 
 
-def _connectivity(
-    domain: Domain, blocks: Sequence[Sequence[Side]], kinks: np.ndarray, spend: Spend
-) -> Connectivity:
+def _connectivity(domain: Domain, blocks: Sequence[Sequence[Side]], spend: Spend) -> Connectivity:
     shape = len(blocks), 2, 2
     lines = np.zeros(shape, int)
     banks = np.zeros(shape, int)
     labels = np.full(shape, -1)
+    seams = np.full(shape, -1)
     spans = np.zeros((*shape, 2))
     line_numbers = dict[object, int]()
     face_numbers = dict[tuple[Face, ...], int]()
@@ -99,9 +99,11 @@ def _connectivity(
             for i, bank in (x for x in side.labels if isinstance(x, tuple)):
                 if domain.space[i] in domain.periodic:
                     ends = (side.path.start, side.path.end)[::direction]
+                    seams[at] = domain.space[i]
                     lines[at], banks[at] = -1 - domain.space[i], 1 - bank
                     spans[at] = [(z.imag, z.real)[i] for z in ends]
-    return Connectivity(lines, banks, spans, labels, list(face_numbers), kinks)
+    axes = np.broadcast_to([[[0, 1]], [[1, 0]]], (*shape, 2))
+    return Connectivity(lines, banks, axes, spans[..., None, :], seams, labels, list(face_numbers))
 
 
 def fitted_mesh(
@@ -117,21 +119,10 @@ def fitted_mesh(
     """
     assert domain.region is not None
     outline = domain.region.outline_with([axes[k]._breaks[1:-1] for k in domain.space])
-    whole = _with_cuts(outline, cuts(outline.edges)) if cuts else outline
+    whole = with_cuts(outline, cuts(outline.edges)) if cuts else outline
     blocks = blocks_of(whole, spend)
     kinks = np.append(_kinks(outline), whole.vertices[len(outline.vertices) :])
-    breaks = [(0.0, 1.0) if k in domain.space else axis._breaks for k, axis in enumerate(axes)]
-    ends = np.array(list(itertools.product(*map(itertools.pairwise, breaks))))
-    lower, upper = (np.tile(ends[..., end], (len(blocks), 1)) for end in (0, 1))
-    counts = np.tile([axis._panel.n for axis in axes], (len(lower), 1))
-    return BlockMesh(
-        domain,
-        tuple(map(Basis.of, axes)),
-        lower,
-        upper,
-        counts,
-        np.ones_like(counts),
-        np.arange(len(blocks)).repeat(len(ends)),
-        _mapping(domain, blocks),
-        _connectivity(domain, blocks, kinks, spend),
-    )
+    cells = PlaneMesh.roots(domain, axes, len(blocks))
+    mapping = transfinite_of(domain.space, blocks)
+    joins = _connectivity(domain, blocks, spend)
+    return PlaneMesh(domain, tuple(map(Basis.of, axes)), *cells, mapping, joins, kinks)

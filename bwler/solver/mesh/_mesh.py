@@ -1,6 +1,6 @@
 """A mesh: cells that are boxes in the coordinates of a chart, each with its own node counts.
 
-The chart is the domain's own box, or on a plane domain the unit square of one of its blocks, with
+The chart is the domain's own box, or with shapes the unit square or cube of one of its blocks, with
 time beside it. The solver holds a function as coefficients `(fields, size)`, cell after cell.
 """
 
@@ -56,6 +56,25 @@ class Vertices(NamedTuple):
     angles: np.ndarray
     is_kept: np.ndarray
     is_on_outline: bool
+
+
+class Corners(NamedTuple):
+    """One entry for each corner of a cell at which a solution may be singular.
+
+    Attributes:
+        points: A number that the entries at one point share. Splitting cells keeps it.
+        axes, ends: `(entries, 2)`: the two axes that span the corner, and the cell's end along each.
+        angles: The domain's whole angle at the point.
+        is_on_wall: Whether the outline goes straight on there, as where its condition changes.
+    """
+
+    cells: np.ndarray
+    points: np.ndarray
+    axes: np.ndarray
+    ends: np.ndarray
+    angles: np.ndarray
+    is_reentrant: np.ndarray
+    is_on_wall: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -169,7 +188,7 @@ class Mesh:
         return self.domain.region is None
 
     def follows_outline_of(self, domain: Domain) -> bool:
-        """Whether its cells were made for that plane domain's shapes."""
+        """Whether its cells were made for that domain's shapes."""
         return False
 
     def outline_label(self, face: Face) -> Label | None:
@@ -271,6 +290,29 @@ class Mesh:
             is_kept &= ~np.isin(chart[:, k], domain.ends[k])
         places = chart[:, domain.space] @ [1, 1j]
         return Vertices(places, np.full(len(cells), np.pi / 2), is_kept, False)
+
+    def corners(self) -> Corners | None:
+        """In the plane, the outline's corners and the points where its conditions change.
+
+        In a box they are the corners of the first cells, which end where the data jump.
+        """
+        space = list(self.domain.space)
+        if len(space) != 2:
+            return None
+        lineage = self.lineage[:, space, None] + [0, 1]
+        is_outer = lineage & (lineage - 1) == 0
+        cells, *both = np.nonzero(is_outer[:, 0, :, None] & is_outer[:, 1, None, :])
+        ends = np.stack(both, 1)
+        chart = self.lower[cells]
+        chart[:, space] = np.where(ends, self.upper[cells][:, space], chart[:, space])
+        z, angles, kept, is_on_outline = self.vertices(cells, ends, chart)
+        points = np.unique(z[kept], return_inverse=True)[1]
+        is_first = (np.delete(chart - self.lower.min(0), space, 1) == 0).all(1)  # in time
+        totals = np.bincount(points, (angles * is_first)[kept])[points]
+        is_straight = np.isclose(totals, np.pi)
+        is_reentrant = is_on_outline & (totals > np.pi) & ~is_straight
+        axes = np.tile(space, (len(points), 1))
+        return Corners(cells[kept], points, axes, ends[kept], totals, is_reentrant, is_straight)
 
     def distances_to_walls(self) -> np.ndarray:
         """Estimates the distance from each cell's centre to the nearest wall or corner."""

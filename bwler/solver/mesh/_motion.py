@@ -18,12 +18,12 @@ from bwler._implicit import Graph, leaf, root_of
 from bwler.geometry._domain import Domain
 from bwler.pde._chain import Variable
 from bwler.solver._thresholds import NEGLIGIBLE
+from bwler.solver.mesh._chain_rule import chain_rule, cofactors, in_all_axes, units
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mapping import Orders
-from bwler.solver.mesh._transfinite import UNITS, PlaneOrders, chain_rule, in_all_axes
 
-# Gives a derivative `(2, points)` of the displacement in the plane.
-Jets = Callable[[PlaneOrders], Tensor]
+# Gives a derivative `(space axes, points)` of the displacement of curved blocks.
+Jets = Callable[[Orders], Tensor]
 
 
 class Slide(NamedTuple):
@@ -65,7 +65,7 @@ class Moved:
 
     Attributes:
         slides: The displacement and the factor on lengths, along each straight axis that has any.
-        jets: The displacement in a plane of curved blocks, if there is one.
+        jets: The displacement of curved blocks, if there are any.
         held: The straight axes that its `measure` leaves out, since the points lie across them.
     """
 
@@ -73,7 +73,7 @@ class Moved:
     slides: Mapping[int, tuple[Tensor, Tensor]]
     jets: Jets | None
     held: Collection[int] = ()
-    _inverses: dict[PlaneOrders, Tensor] = field(default_factory=dict, init=False)
+    _inverses: dict[Orders, Tensor] = field(default_factory=dict, init=False)
 
     def _changed(self, change: Callable[[Tensor], Tensor]) -> "Moved":
         slides = {k: (change(shift), change(scale)) for k, (shift, scale) in self.slides.items()}
@@ -92,30 +92,33 @@ class Moved:
         if k in self.slides:
             return self.slides[k][0]
         space = self.domain.space
-        return self.jets((0, 0))[space.index(k)] if self.jets and k in space else 0.0
+        return self.jets((0,) * len(space))[space.index(k)] if self.jets and k in space else 0.0
 
     def shifted(self, x: Tensor) -> Tensor:
         return torch.stack([column + self.shift(k) for k, column in enumerate(x.unbind(1))], 1)
 
-    def _forward(self, orders: PlaneOrders) -> Tensor:
+    def _forward(self, orders: Orders) -> Tensor:
         assert self.jets is not None
         jet = self.jets(orders)
-        return jet + jet.new_tensor(orders)[:, None] if orders in UNITS else jet
+        return jet + jet.new_tensor(orders)[:, None] if sum(orders) == 1 else jet
 
     @functools.cached_property
-    def _area(self) -> Tensor:
-        a, b = map(self._forward, UNITS)
-        return a[0] * b[1] - a[1] * b[0]
+    def _inverted(self) -> tuple[Tensor, Tensor]:
+        """The inverse `(space axes, space axes, points)` of the Jacobian, and its determinant."""
+        columns = [*map(self._forward, units(len(self.domain.space)))]
+        rows = torch.stack([*map(torch.stack, cofactors(columns))])
+        volume = (rows[0] * columns[0]).sum(0)
+        return rows / volume, volume
 
-    def _inverse(self, orders: PlaneOrders) -> Tensor:
-        """A derivative `(2, points)` of the inverse map, from that of x = map(inverse(x))."""
+    def _inverse(self, orders: Orders) -> Tensor:
+        """A derivative of the inverse map, from that of x = map(inverse(x))."""
+        gradients = self._inverted[0]
+        if sum(orders) == 1:
+            return gradients[:, orders.index(1)]
         if orders not in self._inverses:
-            a, b = map(self._forward, UNITS)
-            rest = a.new_tensor(orders if orders in UNITS else (0, 0))[:, None]
-            for inner, factor in chain_rule(orders, self._inverse, least=2).items():
-                rest = rest - factor * self._forward(inner)
-            crossed = rest[0] * b[1] - rest[1] * b[0], a[0] * rest[1] - a[1] * rest[0]
-            self._inverses[orders] = torch.stack(crossed) / self._area
+            factors = chain_rule(orders, self._inverse, least=2).items()
+            rest = sum(factor * self._forward(inner) for inner, factor in factors)
+            self._inverses[orders] = -(gradients * rest).sum(1)
         return self._inverses[orders]
 
     def factors(self, orders: Orders) -> dict[Orders, Any]:
@@ -141,7 +144,7 @@ class Moved:
         """Those of the functions whose gradients were the normals, before they moved."""
         space = self.domain.space
         if self.jets is not None:
-            return torch.stack([(self._inverse(unit) * normals.T).sum(0) for unit in UNITS], 1)
+            return (self._inverted[0] * normals.T[:, None]).sum(0).T
         scales = self._scales(space)
         return torch.stack([x / scales.get(k, 1) for k, x in zip(space, normals.T, strict=True)], 1)
 
@@ -154,7 +157,7 @@ class Moved:
         return self._gradients(normals) / self._lengths(normals)[:, None]
 
     def measure(self, normals: Tensor | None) -> Tensor | float:
-        volume: Any = 1.0 if self.jets is None else self._area
+        volume: Any = 1.0 if self.jets is None else self._inverted[1]
         for scale in self._scales(self.slides).values():
             volume = volume * scale
         return volume if normals is None or not normals.numel() else volume * self._lengths(normals)
@@ -164,7 +167,7 @@ class Moved:
         if self.jets is None:
             scales = self._scales(self.domain.space)
             return [x / scales.get(k, 1) for k, x in zip(self.domain.space, flux, strict=True)]
-        return [*(self._inverse(UNITS[0]) * flux[0] + self._inverse(UNITS[1]) * flux[1])]
+        return [*(self._inverted[0] * torch.stack([*flux])).sum(1)]
 
 
 @dataclass(frozen=True, eq=False)
@@ -173,7 +176,7 @@ class Motion:
 
     Attributes:
         periods: The change of each periodic axis's length.
-        plane: Its two parts in a plane of curved blocks, on a mesh with one cell for each block.
+        plane: Its parts along the axes of curved blocks, on a mesh with one cell for each block.
         has_jumps: Whether it may move a jump within the domain.
         memo: What has been worked out for some points.
     """
@@ -201,7 +204,7 @@ class Motion:
         plane = self.plane and replace(self.plane, coeffs=next(each))
         return Motion(self.domain, slides, periods, plane, self.has_jumps)
 
-    def _in_all_axes(self, orders: PlaneOrders) -> Orders:
+    def _in_all_axes(self, orders: Orders) -> Orders:
         in_plane = dict(zip(self.domain.space, orders, strict=True))
         return tuple(in_plane.get(k, 0) for k in range(len(self.domain.names)))
 
@@ -216,7 +219,7 @@ class Motion:
         return Moved(self.domain, self._slid(x, x.numpy(force=True)), jets)
 
     def in_blocks(self, blocks: np.ndarray, chart: np.ndarray) -> Jets | None:
-        """The displacement in the plane, at points whose blocks and charts are known."""
+        """The displacement of curved blocks, at points whose blocks and charts are known."""
         if (plane := self.plane) is None:
             return None
         metric = plane.mesh.mapping.at(blocks, chart)
@@ -224,7 +227,7 @@ class Motion:
         in_chart = functools.cache(lambda orders: plane.in_cells(blocks, x, orders).T)
 
         @functools.cache
-        def jets(orders: PlaneOrders) -> Tensor:
+        def jets(orders: Orders) -> Tensor:
             factors = metric.in_chart(self._in_all_axes(orders)).items()
             with torch.enable_grad():
                 parts = (in_chart(inner) * x.new_tensor(a) for inner, a in factors)

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from bwler.solver._thresholds import EPSILON
+from bwler.solver._thresholds import CLOSER, EPSILON
 from bwler.solver.mesh._bases import Basis, grids
 from bwler.solver.mesh._faces import faces
 from bwler.solver.mesh._mesh import Mesh
@@ -75,11 +75,19 @@ def graded(mesh: Mesh, grading: Grading) -> Mesh:
 
 
 def balanced(mesh: Mesh) -> Mesh:
-    """Splits cells until none is more than twice as long as a neighbour along their face."""
+    """Splits cells until none is more than twice as long as a neighbour along their face.
+
+    In a solid, two sides may each be the longer along one axis. One of them is halved then, since
+    a function that is continuous across them would have to be one polynomial on both.
+    """
     while len(mesh) > 1:
         between = faces(mesh)
         lengths = np.abs(np.diff(between.spans)[..., 0])
-        face, side, k = np.nonzero(_BALANCE * lengths < lengths[:, ::-1])
+        is_long = _BALANCE * lengths < lengths[:, ::-1]
+        is_longer = (_BALANCE * lengths < CLOSER * lengths[:, ::-1])[..., mesh.domain.space]
+        if len(mesh.domain.space) > 2:
+            is_long[:, 0, mesh.domain.space] |= is_longer[:, 0] & is_longer[:, 1].any(1)[:, None]
+        face, side, k = np.nonzero(is_long)
         halved = np.zeros(mesh.counts.shape, bool)
         halved[between.cells[face, side], between.axes[face, side, k]] = True
         if not (halved := halved & can_split(mesh)).any():

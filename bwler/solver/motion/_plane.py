@@ -18,10 +18,11 @@ from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import SNAP
 from bwler.solver._thresholds import GENERIC, ROUGH
 from bwler.solver.mesh._bases import Basis, multiply
+from bwler.solver.mesh._chain_rule import units
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
-from bwler.solver.mesh._transfinite import UNITS, Transfinite
+from bwler.solver.mesh._transfinite import Transfinite
 from bwler.solver.motion._places import stays_zero
 
 
@@ -87,7 +88,7 @@ class Sides:
         return as_pairs(self._derivative(np.array(s), (0, 0)))
 
     def normals(self, s: np.ndarray) -> np.ndarray:
-        first, second = (self._derivative(s.clip(SNAP, 1 - SNAP), unit) for unit in UNITS)
+        first, second = (self._derivative(s.clip(SNAP, 1 - SNAP), unit) for unit in units(2))
         tangents = np.where((np.arange(self.count) % 4 < 2)[:, None], second, first)
         return as_pairs(1j * tangents / np.abs(tangents))
 

@@ -209,15 +209,22 @@ class _GaussNewton:
         self.monitor.rescue.latest = GridFunction(mesh, self.values)
         self.monitor.work.spend(_cost.newton_step(mesh.size))
 
+    def _direct_accuracy(self, norm: float) -> float:
+        """An iteration from a good guess, of this norm, needs fewer digits of its step."""
+        gain = 1.0
+        if norm and not isinstance(self.factor, ExactFactor):
+            gain = norm / (self.jacobian.norm(self.factor.solve(self.jacobian.residual)) or norm)
+        return min(self.tolerance * max(gain, 1), UNRESOLVED)
+
     def step(self) -> _Move:
         discretisation = self.discretisation
         before = self.jacobian.residual.norm().item()
         scaled = self.values / self.jacobian.units
         norm = self.jacobian.norm(scaled)
         # One step solves an affine problem, if it is taken accurately enough.
-        is_direct = discretisation.is_affine and isinstance(self.factor, ExactFactor)
-        is_direct = is_direct and self.tolerance > 0 and not self.damping
-        accuracy = min(self.tolerance, UNRESOLVED) if is_direct else UNRESOLVED
+        is_direct = discretisation.is_affine and not self.damping
+        is_direct = is_direct and self.tolerance > self.factor.direct_accuracy
+        accuracy = self._direct_accuracy(norm) if is_direct else UNRESOLVED
         step = self._direction(accuracy, self.tolerance * norm)
 
         change = self.jacobian.norm(step.x)

@@ -14,7 +14,7 @@ from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.schemes._cut_cells import CutCells
 from bwler.solver.schemes._elements import Elements, MixedElements, SquareElements
-from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.schemes._galerkin import Galerkin, SeparableGalerkin, is_coupled
 from bwler.solver.schemes._one_element import OneElement
 
 
@@ -100,11 +100,18 @@ def _collocation_on_cells(system: System, mesh: Mesh) -> type[Elements]:
     return Elements if isinstance(system, WaveSystem) else MixedElements
 
 
-def why_not_galerkin(system: System, mesh: Mesh) -> str | None:
+def why_no_form(system: System) -> str | None:
+    """Why Galerkin's form would not be taken on any mesh."""
     if isinstance(form := form_of(system), str):
         return form
-    if not system.is_steady:
-        return "space and time are solved together"
+    if system.method == "collocation":
+        return "the residuals are collocated"
+    return None if system.is_steady else "space and time are solved together"
+
+
+def why_not_galerkin(system: System, mesh: Mesh) -> str | None:
+    if reason := why_no_form(system):
+        return reason
     return None if _has_plain_cells(mesh) else "a shape cuts the cells, or an axis has a stencil"
 
 
@@ -130,7 +137,8 @@ def scheme_on_cells(system: System, mesh: Mesh) -> type[Elements | Galerkin]:
 def is_separable(mesh: Mesh, system: System) -> bool:
     """Whether fast diagonalisation can solve it."""
     is_galerkin = scheme_on_cells(system, mesh) is Galerkin
-    return is_galerkin and Galerkin(system, mesh, torch.device("cpu")).matrix_free() is not None
+    scheme = Galerkin(system, mesh, torch.device("cpu")).matrix_free() if is_galerkin else None
+    return isinstance(scheme, SeparableGalerkin)
 
 
 def check_method(discretisation: Discretisation) -> None:
@@ -148,7 +156,7 @@ def candidate(
     On an unbounded line, least squares would give up digits at the finite end for the far field's.
     """
     is_smooth = mesh.is_single and type(system) is System and not system.domain.is_unbounded_line
-    may_give_way = system.method == "galerkin" or len(system.domain.space) > 3
+    may_give_way = system.method == "galerkin" or len(system.domain.space) > 3 - is_coupled(system)
     if is_smooth and not (may_give_way and _prefers_galerkin(system, mesh)):
         return OneElement(system, mesh, device, layout)
     return scheme_on_cells(system, mesh)(system, mesh, device, layout)

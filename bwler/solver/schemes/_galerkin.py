@@ -5,13 +5,13 @@ import itertools
 import math
 from collections.abc import Iterator, Sequence
 
-import numpy as np
 import torch
 from torch import Tensor
 from torch.nn.functional import pad
 
 from bwler.models._autograd import Term
 from bwler.pde._chain import shifted
+from bwler.pde._parts import wholes
 from bwler.pde._residual import Residual
 from bwler.pde._system import System
 from bwler.solver import _cost
@@ -26,7 +26,8 @@ from bwler.solver.discretise._rows import Block, Rows
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.discretise._scaling import Scaling, reach
 from bwler.solver.factors._diagonalised import DiagonalisedFactor
-from bwler.solver.factors._sparse_lu import SparseLU
+from bwler.solver.factors._sparse_lu import SparseLU, forecast_on
+from bwler.solver.factors._two_level import TwoLevelFactor
 from bwler.solver.galerkin._blocks import (
     Tested,
     blocks_of,
@@ -61,6 +62,12 @@ def _as_flux(wall: Rows, fluxes: Sequence[Rows]) -> Rows:
     for term, a in (pair for flux in fluxes for pair in flux.coefficients.items()):
         coefficients[term] = a.abs().max().expand_as(wall.values)
     return wall._replace(coefficients=coefficients)
+
+
+def is_coupled(system: System) -> bool:
+    """Whether fields share mixed derivatives, as in elasticity. No separable operator has those."""
+    is_mixed = any(equation.is_mixed(system.domain.space) for equation in system.equations)
+    return is_mixed and len(wholes(system.fields)) > 1
 
 
 class Galerkin(Discretisation):
@@ -126,11 +133,7 @@ class Galerkin(Discretisation):
 
     def forecast(self) -> tuple[float, float]:
         """Forecasts the operations and the entries of the sparse LU."""
-        counts = self.mesh.counts.astype(float)
-        fields = self.shape[0]
-        inner = np.where(self.mesh.is_split & (counts > 1), counts - 2, counts)
-        dims = max(self.mesh.is_split.sum(), 1)
-        return _cost.dissected_lu(fields * counts.prod(1), fields * inner.prod(1), dims)
+        return forecast_on(self.mesh, self.shape[0])
 
     def cost(self) -> Cost:
         flops, entries = self.forecast()
@@ -147,9 +150,13 @@ class Galerkin(Discretisation):
     def matrix_free(self) -> Discretisation | None:
         """In the plane, a factorisation is the faster where materials would slow the iteration."""
         d = len(self.system.domain.space)
-        if d < 2 or (d == 2 and self.system.fluxes) or not is_separable(self):
+        if d < 2 or (d == 2 and self.system.fluxes):
             return None
-        return SeparableGalerkin(self.system, self.mesh, self.device, self.layout)
+        if is_separable(self) and (d < 3 or not is_coupled(self.system)):
+            return SeparableGalerkin(self.system, self.mesh, self.device, self.layout)
+        if d < 3 or any(basis.periodic for basis in self.mesh.bases):
+            return None
+        return TwoLevelGalerkin(self.system, self.mesh, self.device, self.layout)
 
     def singular_power(self, jacobian: Jacobian) -> float:
         """A solution that goes as r^λ has an error that goes as the nodes to the power -4λ.
@@ -229,3 +236,18 @@ class SeparableGalerkin(Galerkin):
 
     def stand_in_mesh(self) -> Mesh | None:
         return small_element(self.system, self.mesh)
+
+
+class TwoLevelGalerkin(Galerkin):
+    """The same on any cells of a solid, solved matrix-free."""
+
+    rounding_misfit = 0.0
+
+    def cost(self) -> Cost:
+        return _cost.two_level_solve(self.unknowns)
+
+    def factorise(self, jacobian: Jacobian, damping: float, monitor: Monitor) -> Factor:
+        return TwoLevelFactor(jacobian, monitor)
+
+    def stand_in_mesh(self) -> Mesh | None:
+        return self.mesh.with_counts(self.mesh.counts.clip(max=3))

@@ -13,10 +13,14 @@ from bwler.axes._axis import Device, from_keys
 from bwler.geometry._domain import Domain
 from bwler.geometry._paths import as_complex
 from bwler.solver.mesh._bases import Basis, multiply
-from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
+from bwler.solver.mesh._plane_mesh import PlaneMesh
+from bwler.solver.mesh._ruled import Ruled
+from bwler.solver.mesh._solid_mesh import SolidMesh
 from bwler.solver.mesh._transfinite import Transfinite
+from bwler.solver.solids._matching import connectivity_of
+from bwler.solver.solids._surfaces import CannotFollowError
 from bwler.solver.solution._checks import check_mapping, check_patch, check_time_steps
 from bwler.solver.solution._fields import Fields
 
@@ -26,15 +30,32 @@ _BASES = "Chebyshev", "Fourier"
 _CELLS = "lower", "upper", "counts", "blocks"
 
 
+def _solid_from_data(data: dict[str, Any], domain: Domain) -> MeshMaker:
+    counts, series = (data[name].numpy() for name in ("counts", "series"))
+    require(domain.is_solid, "it has a solid's blocks, but no solid domain")
+    require(
+        (counts.dtype, series.dtype, series.shape[1:]) == (np.int64, float, (2, 3)),
+        "the blocks' arrays have the wrong shapes",
+    )
+    require(np.isfinite(series).all(), "a block is not finite")
+    mapping = Ruled(domain.space, counts, series, np.take(domain.ends, domain.space, 0).T)
+    try:
+        return partial(SolidMesh, mapping=mapping, connectivity=connectivity_of(domain, mapping))
+    except CannotFollowError:
+        raise ValueError("its blocks do not fill the domain") from None
+
+
 def blocks_from_data(data: dict[str, Any] | None, domain: Domain) -> MeshMaker:
     """Gives what makes the file's meshes, which all have the same blocks."""
     if data is None:
         return Mesh
+    if "series" in data:
+        return _solid_from_data(data, domain)
     corners, deviations = (data[name].numpy() for name in ("corners", "bulges"))
     require(corners.shape[-1] == deviations.shape[-1] == 2, "the blocks' points are not pairs")
     mapping = Transfinite(domain.space, as_complex(corners), as_complex(deviations))
     check_mapping(mapping, domain)
-    return partial(BlockMesh, mapping=mapping)
+    return partial(PlaneMesh, mapping=mapping)
 
 
 def fields_to_data(fields: Fields) -> list[dict[str, Any]]:

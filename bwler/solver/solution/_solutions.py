@@ -205,7 +205,9 @@ def _batch_from_data(data: dict[str, Any], device: Device) -> Solutions:
         Group(
             saved["samples"],
             [*map(float, saved["errors"])],
-            from_data(saved["solution"], 3, device, len(saved["samples"])),
+            from_data(
+                saved["solution"], _archive.VERSIONS["solution"], device, len(saved["samples"])
+            ),
         )
         for saved in data["groups"]
     ]

@@ -270,7 +270,7 @@ def exact_places(
     domain = system.domain
     places: list[float] = []
     for group in switches:
-        if group.k == k and not _is_on_outline(group.probe.face, domain, k):
+        if group.k == k and (domain.is_solid or not _is_on_outline(group.probe.face, domain, k)):
             places += _confirmed(group)
     if domain.space == (k,):  # on a line, a shape's ends need cut no cell
         for shape in (*domain.shapes, *system.outlines):

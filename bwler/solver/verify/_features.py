@@ -1,5 +1,6 @@
 """Finds spikes, small islands and the places where data switch, by following their triggers."""
 
+import itertools
 from collections.abc import Iterator, Sequence
 from dataclasses import replace
 from functools import partial
@@ -11,12 +12,12 @@ import torch
 from bwler.geometry._domain import TIME, Domain
 from bwler.geometry._outline import Edge
 from bwler.geometry._paths import along, as_pairs
-from bwler.geometry._shapes import Flat, Primitive, lattice
+from bwler.geometry._shapes import Flat, Primitive, bounds_of, crossings_of, lattice, normals_of
 from bwler.pde._jumps import CONSTANTS
 from bwler.pde._system import System
 from bwler.solver._thresholds import EPSILON, GENERIC, HALF_DIGITS
 from bwler.solver.mesh._fitted import faces_of
-from bwler.solver.verify._probe import DataProbe, Readings
+from bwler.solver.verify._probe import Chart, DataProbe, Readings
 from bwler.solver.verify._search import MOST_SPOTS, WIDE, thinned
 from bwler.solver.verify._zoom import Spots, follow, grid_along
 
@@ -72,17 +73,43 @@ def _on_edges(
     return x, as_pairs(-1j * tangents)
 
 
-def _probes(system: System, device: torch.device) -> Iterator[DataProbe]:
-    """Each residual with data gets one for each flat face, and one for all of its plane shapes."""
+def _over_shape(
+    domain: Domain, shape: Primitive, j: int, side: int, s: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """Places points and normals where lines along space axis j first or last meet a solid shape.
+
+    That coordinate is NaN on a line that misses it.
+    """
+    x = _in_box(domain, (), s)[0]
+    space = list(domain.space)
+    lower, upper = bounds_of(shape).clip(*np.array(domain.ends)[space].T)
+    on_shape = lower + s[:, space] * (upper - lower)
+    on_shape[:, j] = (np.fmin, np.fmax)[side].reduce(crossings_of(shape, j, on_shape), 1)
+    x[:, space] = on_shape
+    return x, normals_of(shape, np.nan_to_num(on_shape))
+
+
+def _probes(system: System, device: torch.device) -> Iterator[tuple[DataProbe, list[int]]]:
+    """Each residual with data gets one for each flat face, and one for all of its plane shapes.
+
+    A solid shape is seen from six sides. Each comes with the parameters that it does not use.
+    """
     domain = system.domain
     for residual in system.with_data:
         shapes = [face for face in residual.faces if isinstance(face, Primitive)]
         for face in (face for face in residual.faces if not isinstance(face, Primitive)):
-            yield DataProbe(system, residual, face, partial(_in_box, domain, face), device)
+            yield (
+                DataProbe(system, residual, face, partial(_in_box, domain, face), device),
+                [*dict(face)],
+            )
         if shapes and domain.region is not None and domain.is_plane:
             edges = domain.region.outline.edges
             edges = [e for e in edges if not set(shapes).isdisjoint(faces_of(domain, e.labels))]
-            yield DataProbe(system, residual, shapes[0], partial(_on_edges, domain, edges), device)
+            chart: Chart = partial(_on_edges, domain, edges)
+            yield DataProbe(system, residual, shapes[0], chart, device), [domain.space[1]]
+        for shape, j, side in itertools.product(shapes * domain.is_solid, range(3), (0, 1)):
+            chart = partial(_over_shape, domain, shape, j, side)
+            yield DataProbe(system, residual, shape, chart, device), [domain.space[j]]
 
 
 def _finite(x: np.ndarray) -> np.ndarray:
@@ -131,6 +158,7 @@ def _as_feature(probe: DataProbe, centre: np.ndarray, widths: np.ndarray, weight
     inwards = np.where(centre < 0.5, 1, -1) * np.where(is_narrow, widths, 0)
     x = probe.chart(np.vstack([centre, centre + np.diag(inwards)]))[0]
     lengths = np.where(is_narrow, np.linalg.norm(x[1:] - x[0], axis=1), np.inf)
+    lengths[np.isnan(lengths)] = np.inf
     if isinstance(probe.face, Primitive):
         lengths[space] = lengths[space].min()
     else:  # it reaches as far into the domain as it is wide
@@ -225,9 +253,8 @@ def find_features(system: System, device: torch.device) -> Findings:
     domain = system.domain
     findings = Findings([], [])
     with np.errstate(all="ignore"):
-        for probe in _probes(system, device):
+        for probe, held in _probes(system, device):
             face = probe.face
-            held = [domain.space[1]] if isinstance(face, Primitive) else [*dict(face)]
             features, switches = _search(probe, held)
             if features and not face and TIME in domain.names:
                 features += _at_ends_of_time(probe)

@@ -60,15 +60,14 @@ class DataProbe:
 
     def _applies(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Tells which points are in the domain, and which of those `where` keeps."""
-        if self.residual.where is None and (
-            not self.system.domain.cuts or isinstance(self.face, Primitive)
-        ):
-            return np.ones(len(parameters), bool), np.ones(len(parameters), bool)
         domain = self.system.domain
-        x, normals = self.chart(parameters)
-        inside = np.ones(len(x), bool)
-        if normals is None and domain.region is not None:
-            inside = domain.clear_of_shapes(torch.from_numpy(x)).numpy()
+        is_on_outline = isinstance(self.face, Primitive) and domain.is_plane
+        if self.residual.where is None and (not domain.cuts or is_on_outline):
+            return np.ones(len(parameters), bool), np.ones(len(parameters), bool)
+        x = self.chart(parameters)[0]
+        inside = np.isfinite(x).all(1)
+        if not is_on_outline and domain.region is not None:
+            inside[inside] = domain.clear_of_shapes(torch.from_numpy(x[inside])).numpy()
         kept = inside.copy()
         points = torch.from_numpy(x[inside]).to(self.device)
         if len(points) and (mask := self.residual.selected(domain, self.face, points)) is not None:

@@ -28,6 +28,11 @@ inline void require(bool condition) {
   if (!condition) throw std::invalid_argument("an array has the wrong shape");
 }
 
+inline bool all_within(const Indices& x, Index lowest, Index end) {
+  return std::all_of(x.data(), x.data() + x.size(),
+                     [&](Index i) { return lowest <= i && i < end; });
+}
+
 // Maps each row of x (batch, in) to one of the result (batch, out), without the GIL.
 template <class Map>
 Doubles for_rows(const Doubles& x, Index in, Index out, Map map) {

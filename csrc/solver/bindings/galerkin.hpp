@@ -9,11 +9,6 @@
 
 namespace bwler::binding {
 
-inline bool all_within(const Indices& x, Index lowest, Index end) {
-  return std::all_of(x.data(), x.data() + x.size(),
-                     [&](Index i) { return lowest <= i && i < end; });
-}
-
 inline solver::Sparse continuous_basis(const Indices& counts, const Indices& cells,
                                        const Indices& axes, const Indices& kinds,
                                        const Indices& lengths, const Doubles& restrictions) {

@@ -3,6 +3,7 @@
 
 #include "solver/bindings/arrays.hpp"
 #include "solver/locate.hpp"
+#include "solver/ruled.hpp"
 
 namespace bwler::binding {
 
@@ -32,9 +33,46 @@ inline void bind_paths(pybind11::module_& module) {
   });
 }
 
+inline void bind_ruled(pybind11::module_& module) {
+  using solver::Ruled;
+  pybind11::class_<Ruled>(module, "Ruled")
+      .def(pybind11::init([](const Indices& counts, const Doubles& series) {
+        require(counts.ndim() == 2 && counts.shape(1) == 2 && counts.size() &&
+                all_within(counts, 1, Ruled::kMostTerms + 1));
+        Index terms = 0;
+        for (Index b = 0; b < counts.shape(0); ++b) terms += counts.at(b, 0) * counts.at(b, 1);
+        require(series.size() == 6 * terms);
+        return Ruled(copied(counts), copied(series));
+      }))
+      .def("at",
+           [](const Ruled& self, const Indices& blocks, const Doubles& x, std::array<int, 3> orders,
+              int threads) {
+             const Index count = blocks.size(), *block = blocks.data();
+             require(x.size() == 3 * count && all_within(blocks, 0, self.blocks()) &&
+                     *std::min_element(orders.begin(), orders.end()) >= 0);
+             Doubles y({count, Index(3)});
+             for_runs(count, threads,
+                      [&, from = x.data(), to = y.mutable_data()](Index a, Index b) {
+                        self.at(block + a, from + 3 * a, b - a, orders, to + 3 * a);
+                      });
+             return y;
+           })
+      .def("invert", [](const Ruled& self, const Doubles& x, int threads) {
+        require(x.ndim() == 2 && x.shape(1) == 3);
+        Indices blocks(x.shape(0));
+        Doubles local({x.shape(0), Index(3)});
+        Index* block = blocks.mutable_data();
+        for_points(x.shape(0), threads, [&, from = x.data(), to = local.mutable_data()](Index p) {
+          block[p] = self.invert(from + 3 * p, to + 3 * p);
+        });
+        return std::make_pair(blocks, local);
+      });
+}
+
 inline void bind_locating(pybind11::module_& module) {
   namespace py = pybind11;
   using solver::BoxTree, solver::Maps;
+  bind_ruled(module);
   py::class_<BoxTree>(module, "BoxTree")
       .def(py::init([](const Doubles& lower, const Doubles& upper) {
         require(lower.ndim() == 2 && lower.size() && lower.size() == upper.size());
@@ -58,9 +96,8 @@ inline void bind_locating(pybind11::module_& module) {
           "at",
           [](const Maps& self, const Indices& blocks, const Doubles& x, int i, int j, int threads) {
             const Index count = blocks.size(), *block = blocks.data();
-            const auto is_block = [&](Index b) { return b >= 0 && b < self.blocks(); };
             require(x.size() == 2 * count && i >= 0 && j >= 0 &&
-                    std::all_of(block, block + count, is_block));
+                    all_within(blocks, 0, self.blocks()));
             Complexes z(count);
             for_runs(count, threads, [&, from = x.data(), to = z.mutable_data()](Index a, Index b) {
               self.at(block + a, from + 2 * a, b - a, i, j, to + a);
