@@ -195,6 +195,7 @@ SOLVER_LAYERS = [
     "mesh",
     "_monitor",
     "linear",
+    "solids",
     "discretise",
     "galerkin",
     "factors",

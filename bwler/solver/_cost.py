@@ -182,6 +182,11 @@ def two_level_solve(unknowns: int) -> Cost:
     return Cost(40 * two_level_cycle(unknowns), 2000 * unknowns)
 
 
+def two_level_stages(unknowns: int, stages: int) -> Cost:
+    """Its bytes are mostly those of the iteration's vectors."""
+    return Cost(two_level_cycle((10 + 3 * stages) * unknowns), 800 * stages * unknowns)
+
+
 def diagonalised_stages(unknowns: int, stages: int) -> Cost:
     """Its bytes are those of the stages' values at the points, which each product passes over."""
     return Cost(_seconds(calls=100, passes=10 * unknowns), 80 * stages * unknowns)

@@ -4,7 +4,15 @@ import math
 
 import numpy as np
 
-from bwler.solver._thresholds import CLEARLY, MOST_HALVINGS, NO_DIGIT, PATIENCE, ROUGH, SAFETY
+from bwler.solver._thresholds import (
+    CLEARLY,
+    MARGIN,
+    MOST_HALVINGS,
+    NO_DIGIT,
+    PATIENCE,
+    ROUGH,
+    SAFETY,
+)
 from bwler.solver.adapt._indicators import NOISE, Indicators
 from bwler.solver.adapt._nodes import GRADED_RATE
 from bwler.solver.mesh._faces import largest_beside
@@ -68,6 +76,7 @@ def corner_depths(
     )
     if len(space) > 2:  # a pass is dear there, and few nodes do not show how slow the rate will be
         is_singular |= is_reentrant & (rates.min(1) < GRADED_RATE) & (errors > allowed)
+        allowed *= MARGIN  # and so is each level
     exponents = np.pi / angles
     powers = np.where(
         is_on_wall | (lineage >= 2**PATIENCE), 1, np.minimum(2 * exponents, 1 + exponents)

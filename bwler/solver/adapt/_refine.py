@@ -61,6 +61,27 @@ def _for_halves(
     )
 
 
+def _thinned(mesh: Mesh, before: Mesh, nodes: NodeCounts) -> Mesh:
+    """Gives the node counts to a solid's cells that grading has made, also those made for balance.
+
+    A half of a block keeps its nodes, for the weak singularities of the block's other edges. From
+    there they fall by one in two levels, since the singular part's energy does. A cell on the edge
+    itself gains from more of them what a level would, and at less cost.
+    """
+    parents = before.locate(mesh.blocks, (mesh.lower + mesh.upper) / 2)
+    levels = np.floor(np.log2(mesh.lineage))
+    counts = np.maximum(np.ceil(nodes.usual + (3 - levels) / 2), nodes.fewest + 1)
+    corners = mesh.corners()
+    assert corners is not None
+    is_new = (mesh.lineage != before.lineage[parents]) & (levels > 1)
+    is_at_edge = np.zeros(mesh.counts.shape, bool)
+    is_at_edge[corners.cells[:, None], corners.axes] = True
+    is_at_edge &= (mesh.lineage != before.lineage[parents]).any(1, keepdims=True)
+    is_inner = is_new[corners.cells[:, None], corners.axes].all(1)
+    counts[corners.cells[is_inner, None], corners.axes[is_inner]] += 2
+    return mesh.with_counts(np.where(is_new, counts, before.counts[parents] + 2 * is_at_edge))
+
+
 def refined(
     signs: Indicators,
     chosen: np.ndarray,
@@ -121,4 +142,7 @@ def refined(
         mesh = mesh.with_counts(
             np.where(mesh.lineage > 1, np.maximum(mesh.counts, least), mesh.counts)
         )
-    return balanced(graded_to_corners(mesh, depths, nodes.at_depth) if depths.any() else mesh)
+    if not depths.any():
+        return balanced(mesh)
+    graded_mesh = balanced(graded_to_corners(mesh, depths, nodes.at_depth))
+    return _thinned(graded_mesh, mesh, nodes) if len(mesh.domain.space) > 2 else graded_mesh

@@ -29,13 +29,15 @@ from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._rows import Outputs
 from bwler.solver.factors._diagonalised import DiagonalisedFactor
+from bwler.solver.factors._iterated import IteratedFactor
 from bwler.solver.factors._sparse_lu import SparseLU
+from bwler.solver.factors._two_level import TwoLevelFactor
 from bwler.solver.galerkin._bordered import BorderedJacobian, inner_of, with_border
 from bwler.solver.galerkin._diagonalised import is_separable
 from bwler.solver.inverse._sensitivity import Response
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.schemes._choice import discretise
-from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.schemes._galerkin import Galerkin, TwoLevelGalerkin
 
 Map = Callable[[Tensor], Tensor]
 
@@ -127,11 +129,12 @@ class SteadyPlan(Plan):
         self, grid: Galerkin, jacobian: Jacobian, monitor: Monitor, is_shared: bool
     ) -> tuple[Map, str]:
         """Fast diagonalisation is cheaper to apply. An exact factor needs no iteration."""
-        is_costly = grid.cost().seconds > _cost.COSTLY
+        is_costly = Galerkin.cost(grid).seconds > _cost.COSTLY
         is_modal = len(grid.mesh.domain.space) > 1 and is_separable(grid)
-        factor: DiagonalisedFactor | SparseLU
-        if is_modal and (is_costly or not is_shared):
-            factor = DiagonalisedFactor(jacobian, monitor)
+        has_cycle = is_costly and isinstance(grid.matrix_free(), TwoLevelGalerkin)
+        factor: IteratedFactor | SparseLU
+        if has_cycle or (is_modal and (is_costly or not is_shared)):
+            factor = (TwoLevelFactor if has_cycle else DiagonalisedFactor)(jacobian, monitor)
             self.is_direct = False
         else:
             monitor.work.expect_memory(2 * grid.cost().bytes)

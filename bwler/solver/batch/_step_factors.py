@@ -16,8 +16,8 @@ from bwler.solver.galerkin._diagonalised import is_separable
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._lines import Linearisation
 from bwler.solver.time._radau import Radau, along
-from bwler.solver.time.factors._choice import kind_for
-from bwler.solver.time.factors._galerkin import PairsOfStages, SeparableStages
+from bwler.solver.time.factors._choice import kind_for, kind_on
+from bwler.solver.time.factors._galerkin import SeparableStages
 from bwler.solver.time.factors._protocol import frozen, weights_of
 from bwler.solver.time.factors._schur import Schur
 
@@ -60,7 +60,7 @@ def inverse_for(
     arguments = linear, radau, length, units, monitor
     if isinstance(grid, Galerkin):
         is_modal = len(grid.mesh.domain.space) > 1 and is_separable(grid)
-        square = (SeparableStages if is_modal else PairsOfStages)(*arguments)
+        square = (SeparableStages if is_modal else kind_on(grid, radau.m))(*arguments)
         return StepInverse(square.on_batch(), _cost.LARGE / SAMPLES + 4 * square.cost.bytes)
     kind = kind_for(grid.mesh, grid.system)
     if kind is Schur and radau.m <= MARGIN + 2 and grid.unknowns < SAMPLES:

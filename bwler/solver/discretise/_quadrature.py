@@ -7,12 +7,15 @@ from typing import NamedTuple
 import numpy as np
 import torch
 
+from bwler.geometry._outline import Label
 from bwler.geometry._shapes import SNAP, Face, Primitive, Shape, depth_in, fixed
 from bwler.solver._thresholds import GENERIC
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._points import Points
 from bwler.solver.discretise._rules import Gauss, Kind
 from bwler.solver.mesh._bases import grids
+from bwler.solver.mesh._block_mesh import BlockMesh
+from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.mesh._mesh import Mesh
 
 # The most points along an axis of a piece. A cell that needs more is cut into pieces.
@@ -35,6 +38,14 @@ class Pieces(NamedTuple):
     def whole(cls, mesh: Mesh) -> "Pieces":
         spans = np.tile([-1.0, 1.0], (len(mesh), len(mesh.bases), 1))
         return cls(np.arange(len(mesh)), spans, np.full(len(mesh), -1))
+
+    @classmethod
+    def of_sides(cls, mesh: Mesh, is_chosen: np.ndarray) -> "Pieces":
+        """Some of the cells' sides `(cells, axes, 2)`."""
+        cells, axes, ends = np.nonzero(is_chosen)
+        spans = cls.whole(mesh).spans[cells]
+        spans[np.arange(len(cells)), axes] = 2 * ends[:, None] - 1
+        return cls(cells, spans, axes)
 
     @classmethod
     def joined(cls, parts: Collection["Pieces"]) -> "Pieces":
@@ -122,6 +133,11 @@ def _on_outline(mesh: Mesh, labels: Collection[object]) -> Pieces:
     return _sides(mesh, lambda x, _: region.on_edges(x, _reach(mesh), edges))
 
 
+def _on_walls(mesh: Mesh, labels: Collection[Label]) -> Pieces:
+    assert isinstance(mesh, BlockMesh)
+    return Pieces.of_sides(mesh, mesh.sides_on(faces_of(mesh.domain, [*labels])))
+
+
 def _at_ends(mesh: Mesh, interval: Primitive) -> Pieces:
     region = mesh.domain.region
     reach = _reach(mesh)
@@ -152,7 +168,7 @@ def on_faces(mesh: Mesh, faces: Collection[Face]) -> Pieces:
     labels = {face: mesh.outline_label(face) for face in faces}
     parts = [_in_box(mesh, face) for face, label in labels.items() if label is None]
     if on_outline := [label for label in labels.values() if label is not None]:
-        parts.append(_on_outline(mesh, on_outline))
+        parts.append((_on_walls if domain.is_solid else _on_outline)(mesh, on_outline))
     pieces = Pieces.joined(parts)
     for k, end in (wall for wall in fixed(next(iter(faces))) if wall[0] not in domain.space):
         pieces = pieces.sliced(mesh, k, domain.ends[k][end])

@@ -15,6 +15,7 @@ from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._rows import Jumps, Rows
 from bwler.solver.discretise._scaling import choose_scaling
 from bwler.solver.eigen._checks import at_value
+from bwler.solver.linear._factor import MatrixFreeFactor
 from bwler.solver.nonlinear._gauss_newton import first_fault
 
 
@@ -95,18 +96,23 @@ class Pencil:
         """Gives a vector that is close to the z of some scaled fields."""
         return self._rows(x).ravel()
 
-    def solve(self, z: np.ndarray) -> tuple[Tensor, Tensor]:
-        """The scaled fields x / μ, and what they leave of the rows."""
+    @property
+    def iterates(self) -> bool:
+        """Whether each digit of a solve has its cost."""
+        return isinstance(self.factor, MatrixFreeFactor)
+
+    def solve(self, z: np.ndarray, allowed: float = 0.0) -> tuple[Tensor, Tensor]:
+        """The scaled fields x / μ, and what they leave of the rows. It may have a relative error."""
         rows = torch.zeros_like(self.jacobian.weights)
         first = z[: len(self._places[0])]
         for places, part in zip(self._places, (first.real, first.imag), strict=False):
             rows[places] = rows.new_tensor(part)
-        accuracy = self.factor.full_accuracy
+        accuracy = max(self.factor.full_accuracy, allowed * self.iterates)
         return self.factor.least_squares(
             self.jacobian, self.jacobian.combined(rows), self._monitor, accuracy, 0.0, PATIENCE
         )[:2]
 
-    def __call__(self, z: np.ndarray) -> np.ndarray:
-        image = self._rows(self.solve(z.ravel())[0])
+    def __call__(self, z: np.ndarray, allowed: float = 0.0) -> np.ndarray:
+        image = self._rows(self.solve(z.ravel(), allowed)[0])
         image[:-1] += z.reshape(image.shape)[1:]
         return image.ravel()

@@ -13,7 +13,7 @@ from collections.abc import Callable
 import numpy as np
 from scipy.linalg import get_lapack_funcs, schur
 
-from bwler.solver._thresholds import MOST_STEPS
+from bwler.solver._thresholds import MARGIN, MOST_STEPS, NO_DIGIT
 
 # The vectors that it holds beyond twice those wanted.
 _MORE_VECTORS = 10
@@ -116,3 +116,33 @@ def dominant_subspace(
         projection[:kept, :kept] = form[:kept, :kept]
         projection[kept, :kept] = residuals[:kept]
     return moduli[:converged], basis[:converged].T.copy()
+
+
+def improved_subspace(
+    operator: Callable[[np.ndarray, float], np.ndarray], start: np.ndarray, accuracy: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """The invariant subspace near some columns, as Schur vectors and their images, or else none.
+
+    The space grows by the residuals. A new vector has only their share in the result, so the
+    operator is told that it may be as much less accurate (Simoncini and Szyld, 2003).
+    """
+    rows = images = np.zeros((0, len(start)), start.dtype)
+    count = start.shape[1]
+    residuals = start.T / np.linalg.norm(start, axis=0)[:, None]
+    for _ in range(MOST_STEPS // 2):
+        allowed = min(accuracy / np.linalg.norm(residuals, axis=1).max(), NO_DIGIT) / MARGIN
+        for residual in residuals:
+            if np.linalg.norm(rest := _orthogonalise(residual, rows)[1]) > accuracy / 2:
+                rows = np.vstack([rows, rest / np.linalg.norm(rest)])
+                images = np.vstack([images, operator(rows[-1], allowed)])
+        if not len(rows) or not np.isfinite(images).all():
+            break
+        form, vectors = _sorted_schur(rows.conj() @ images.T)
+        wanted = min(count, int((_moduli(form) > NOTHING).sum()))
+        wanted += _splits_a_pair(form, wanted)
+        known, known_images = (vectors[:, :wanted].T @ x for x in (rows, images))
+        residuals = known_images - form[:wanted, :wanted].T @ known
+        residuals /= _moduli(form)[:wanted, None]
+        if (np.linalg.norm(residuals, axis=1) <= accuracy).all():
+            return known.T, known_images.T
+    return start[:, :0], start[:, :0]

@@ -102,15 +102,20 @@ class EigenTask(Task):
         return Pencil(at_shift, search.shift, search.step, search.degree, self.monitor)
 
     def _spectrum(self, pencil: Pencil, modes: GridFunction | None) -> Eigenpairs:
-        """Finds the nearest eigenpairs, starting from the sum of any earlier `modes`."""
+        """Finds the nearest eigenpairs, starting from any earlier `modes`."""
         search = self.search
-        start = None
+        starts = None
         if modes is not None:
             discretisation = pencil.discretisation
-            total = modes.coeffs.unflatten(0, (-1, discretisation.shape[0])).sum(0)
-            total = transferred(GridFunction(modes.mesh, total), discretisation.mesh)
-            start = pencil.vector(discretisation.restricted(total) / pencil.jacobian.units)
-        return nearest(pencil, search.guess, search.count, search.accuracy, start)
+            coeffs = modes.coeffs.unflatten(0, (-1, discretisation.shape[0]))
+            coeffs = coeffs if pencil.iterates else coeffs.sum(0, keepdim=True)
+            moved = transferred(GridFunction(modes.mesh, coeffs.flatten(0, 1)), discretisation.mesh)
+            scaled = (
+                discretisation.restricted(moved).view(-1, *discretisation.shape)
+                / pencil.jacobian.units
+            )
+            starts = np.stack([*map(pencil.vector, scaled)], 1)
+        return nearest(pencil, search.guess, search.count, search.accuracy, starts)
 
     def _on_finer(self, coarse: Discretisation, modes: GridFunction) -> tuple[Pencil, Eigenpairs]:
         pencil = self._pencil(coarse.on(with_sines(coarse.enriched_mesh())))

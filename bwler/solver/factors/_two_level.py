@@ -11,7 +11,7 @@ import numpy as np
 from torch import Tensor
 
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON, MARGIN, NEGLIGIBLE
+from bwler.solver._thresholds import EPSILON, MARGIN, NEGLIGIBLE, NO_DIGIT, ROUNDING
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._points import linearly
 from bwler.solver.discretise._space import Space
@@ -42,6 +42,7 @@ class Cycle:
         least_pivot: float = EPSILON / 4,
     ) -> None:
         fields = space.shape[0]
+        self._row_scales = row_scales
         self._continuous = continuous = continuous_on(space.layout)
         self._powers = (rates[:, None] ** np.arange(len(parts)))[:, None, :, None, None]
         self.coarse = CoarseSolve(space, parts, rates, row_scales, monitor, least_pivot)
@@ -83,8 +84,12 @@ class Cycle:
         return np.stack([x(rows[:, :, i], threads) for i, x in enumerate(self._cells)], 2)
 
     def __call__(self, rows: np.ndarray, threads: int) -> np.ndarray:
-        x = self._on_walls(rows)
-        x += self._in_cells(rows - self._product(x, threads) if x.any() else rows, threads)
+        sizes = np.abs(rows * self._row_scales).max((0, 1))
+        if sizes.max(where=~self._is_free, initial=0) > ROUNDING * sizes.max():
+            x = self._on_walls(rows)
+            x += self._in_cells(rows - self._product(x, threads), threads)
+        else:
+            x = self._in_cells(rows, threads)
         left = (rows - self._product(x, threads)) * self._is_free
         return x + self.coarse(left, False, threads) * self._is_free
 
@@ -96,6 +101,7 @@ class Cycle:
 
 class TwoLevelFactor(IteratedFactor):
     description = "matrix-free GMRES, preconditioned cell by cell and by a coarse sparse LU"
+    rough_accuracy = NO_DIGIT / 2  # what is smooth in a correction comes from the exact solve
 
     def __init__(self, jacobian: Jacobian, monitor: Monitor) -> None:
         monitor.progress.show(jacobian.space.mesh, "solving matrix-free")

@@ -141,14 +141,8 @@ def rule_in_cells(layout: Layout) -> Rule:
 
 def _rule_on(layout: Layout, is_chosen: np.ndarray) -> Rule:
     """A rule on some of the cells' sides `(cells, axes, 2)`."""
-
-    def make() -> Rule:
-        cells, axes, ends = np.nonzero(is_chosen)
-        spans = layout.spans(len(cells))
-        spans[np.arange(len(cells)), axes] = 2 * ends[:, None] - 1
-        return Rule(layout, Pieces(cells, spans, axes))
-
-    return layout.kept(("rule", is_chosen.tobytes()), make)
+    key = "rule", is_chosen.tobytes()
+    return layout.kept(key, lambda: Rule(layout, Pieces.of_sides(layout.mesh, is_chosen)))
 
 
 def _inner_sides(mesh: Mesh) -> np.ndarray:

@@ -3,6 +3,7 @@
 import functools
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 from scipy import sparse
@@ -14,6 +15,7 @@ from bwler.solver.galerkin._blocks import PENALTY
 from bwler.solver.galerkin._continuous import Continuous
 from bwler.solver.galerkin._products import Product
 from bwler.solver.galerkin._shapes import shapes
+from bwler.solver.mesh._bases import grids
 from bwler.solver.mesh._mesh import Mesh
 
 
@@ -59,39 +61,46 @@ def _on_side(counts: tuple[int, ...], k: int, end: int) -> tuple[np.ndarray, ...
 
 
 class HeldValues:
-    """Inverts that matrix for one field, as if the penalty were even over each side. It is sparse then.
+    """Inverts that matrix for one field, as if the penalty were even over each side.
 
     Attributes:
         is_free: Which unknowns no wall holds.
     """
 
     def __init__(self, continuous: Continuous, penalties: np.ndarray) -> None:
+        self._continuous = continuous
+        self._penalties = penalties
         mesh = continuous.mesh
-        self.is_free = np.ones(continuous.width, bool)
-        if not penalties.any():
-            return
+        owners, indices = grids(0 * mesh.counts, mesh.counts)
+        is_on_wall = np.zeros(mesh.size, bool)
+        for k, end in np.argwhere(penalties.any(0)).tolist():
+            is_on_wall |= (indices[k] == end) & (penalties[owners, k, end] != 0)
+        self.is_free = continuous.sizes(1.0 * is_on_wall[None])[0] == 0
+        self._held = np.flatnonzero(~self.is_free)
+
+    @functools.cached_property
+    def _factor(self) -> tuple[Any, np.ndarray]:
+        """The sparse LU of the matrix with a unit diagonal, and the scales that give it that."""
+        mesh, penalties = self._continuous.mesh, self._penalties
         sizes = mesh.counts.prod(1)
         starts = sizes.cumsum() - sizes
         parts = []
         for cell, k, end in np.argwhere(penalties).tolist():
             rows, columns, entries = _on_side(tuple(mesh.counts[cell].tolist()), k, end)
-            parts.append(
-                (rows + starts[cell], columns + starts[cell], entries * penalties[cell, k, end])
-            )
+            start = starts[cell]
+            parts.append((start + rows, start + columns, entries * penalties[cell, k, end]))
         rows, columns, entries = map(np.concatenate, zip(*parts, strict=True))
         in_cells = sparse.csr_array((entries, (rows, columns)), (mesh.size, mesh.size))
-        matrix = (continuous.basis.T @ (in_cells @ continuous.basis)).tocsc()
-        self.is_free = matrix.diagonal() == 0
-        self._held = np.flatnonzero(~self.is_free)
-        self._scales = np.abs(matrix.diagonal()[self._held]) ** -0.5
-        scales = sparse.diags_array(self._scales)
-        scaled = scales @ matrix[:, self._held][self._held] @ scales
-        self._factor = splu(scaled.tocsc(), "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True})
+        basis = self._continuous.basis[:, self._held]
+        matrix = basis.T @ (in_cells @ basis)
+        scales = np.abs(matrix.diagonal()) ** -0.5
+        scaled = sparse.csc_array(matrix * scales * scales[:, None])
+        return splu(scaled, "MMD_AT_PLUS_A", 0.0, options={"SymmetricMode": True}), scales
 
     def __call__(self, rows: np.ndarray) -> np.ndarray:
         """From rows `(batch, width)` to unknowns. It is its own transpose."""
         unknowns = np.zeros_like(rows)
-        if not self.is_free.all():
-            solved = self._factor.solve((rows[:, self._held] * self._scales).T)
-            unknowns[:, self._held] = solved.T * self._scales
+        if len(self._held):
+            factor, scales = self._factor
+            unknowns[:, self._held] = factor.solve((rows[:, self._held] * scales).T).T * scales
         return unknowns

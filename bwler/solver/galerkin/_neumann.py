@@ -76,8 +76,12 @@ class _Means:
 def _shifts(modes: CellModes, coarse: np.ndarray) -> np.ndarray:
     """A cell that floats has no inverse. This damps only the modes that the coarse solve has."""
     cells = np.arange(len(coarse))
-    firsts = [x.free_values[cells, (coarse[:, k] + 1) // 2] for k, x in modes.axes.items()]
-    return np.min(firsts, 0).repeat(modes.mesh.counts.prod(1))
+    counts = modes.mesh.counts
+    firsts = np.array(
+        [x.free_values[cells, (coarse[:, k] + 1) // 2] for k, x in modes.axes.items()]
+    )
+    is_whole = (coarse == counts).T[[*modes.axes]]
+    return np.where(is_whole, firsts.max(0), firsts).min(0).repeat(counts.prod(1))
 
 
 class NeumannNeumann:

@@ -13,7 +13,15 @@ from torch import Tensor
 
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import HALF_DIGITS, MARGIN, MOST_STEPS, NEGLIGIBLE, ROUGH, ROUNDING
+from bwler.solver._thresholds import (
+    HALF_DIGITS,
+    MARGIN,
+    MOST_STEPS,
+    NEGLIGIBLE,
+    ROUGH,
+    ROUNDING,
+    TWO_DIGITS,
+)
 from bwler.solver.linear._chords import chord_method
 from bwler.solver.linear._conjugate_gradients import (
     Iterate,
@@ -47,12 +55,14 @@ class Factor:
         staleness: It serves until the operator has changed by this share.
         full_accuracy: The `tolerance` at which `least_squares` gives all the digits.
         direct_accuracy: One `least_squares` can be trusted to solve a problem to this accuracy.
+        rough_accuracy: The `tolerance` that gives the size of an error.
     """
 
     description = "a preconditioner"
     staleness = 0.05
     full_accuracy = HALF_DIGITS
     direct_accuracy = math.inf
+    rough_accuracy = TWO_DIGITS
 
     def __init__(self, operator: Operator) -> None:
         self.operator = operator

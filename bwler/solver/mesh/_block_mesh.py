@@ -10,7 +10,8 @@ import numpy as np
 
 from bwler.axes import Axis
 from bwler.geometry._domain import Domain
-from bwler.geometry._shapes import Face, Shape, primitives_of
+from bwler.geometry._outline import Label
+from bwler.geometry._shapes import Face, Primitive, Shape, primitives_of
 from bwler.solver.mesh._block_mapping import BlockMapping
 from bwler.solver.mesh._mesh import CellSides, Mesh
 
@@ -74,6 +75,17 @@ class BlockMesh(Mesh):
 
     def follows_outline_of(self, domain: Domain) -> bool:
         return domain.region == self.domain.region
+
+    def outline_label(self, face: Face) -> Label | None:
+        if isinstance(face, Primitive):
+            return face
+        space = self.domain.space
+        walls = [(space.index(k), end) for k, end in face if k in space]
+        if len(walls) > 1:
+            place = self.domain.describe(face)
+            kind = "a point" if len(walls) == len(space) else "an edge"
+            raise ValueError(f"{place} is {kind}; evaluate the fields there instead")
+        return walls[0] if walls else None
 
     def as_axes(self) -> list[Axis] | None:
         return None

@@ -12,7 +12,7 @@ from bwler import ops
 from bwler._torch_internals import in_transform, on_host
 from bwler.pde._substitutes import is_substituting
 from bwler.solver.mesh._bases import multiply, runs
-from bwler.solver.mesh._mapping import Orders
+from bwler.solver.mesh._mapping import Charted, Orders
 from bwler.solver.mesh._mesh import Mesh
 
 
@@ -39,7 +39,13 @@ class GridFunction:
             vars(self)["values"] = values
         return values
 
-    def __call__(self, points: Tensor, orders: Orders | None = None, clamp: bool = False) -> Tensor:
+    def __call__(
+        self,
+        points: Tensor,
+        orders: Orders | None = None,
+        clamp: bool = False,
+        known: Charted | None = None,
+    ) -> Tensor:
         """Gives `(M, fields)`. Only a single element checks that the points are inside."""
         mesh = self.mesh
         orders = orders or (0,) * len(mesh.bases)
@@ -47,7 +53,10 @@ class GridFunction:
             outside = "clamp" if clamp else "raise"
             return ops.bary_interp(self._at_nodes()[:, 0], points, axes, orders, outside=outside).T  # type: ignore[arg-type]
         points = points.double()
-        blocks, chart = mesh.mapping.to_chart(on_host(points))
+        if known is not None and known.mapping is mesh.mapping:
+            _, blocks, chart = known
+        else:
+            blocks, chart = mesh.mapping.to_chart(on_host(points))
         cells = mesh.locate(blocks, chart)
         x, factors = mesh.mapping.pulled_back(points, blocks, chart, orders)
         parts = [(self.in_cells(cells, x, inner).T * a).T for inner, a in factors.items()]

@@ -1,6 +1,6 @@
 """From the coordinates of a mesh's chart to those of the domain."""
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from torch import Tensor
@@ -94,3 +94,14 @@ class Mapping:
 
 
 IDENTITY = Mapping()
+
+
+class Charted(NamedTuple):
+    """Where some points lie in a mapping's chart, which spares the search for that."""
+
+    mapping: Mapping
+    blocks: np.ndarray
+    chart: np.ndarray
+
+    def take(self, index: np.ndarray) -> "Charted":
+        return Charted(self.mapping, self.blocks[index], self.chart[index])

@@ -6,9 +6,7 @@ from dataclasses import dataclass, field
 import numpy as np
 from scipy.spatial import KDTree
 
-from bwler.geometry._outline import Label
 from bwler.geometry._paths import as_pairs
-from bwler.geometry._shapes import Face, Primitive
 from bwler.solver.mesh._block_mesh import BlockMesh
 from bwler.solver.mesh._chain_rule import units
 from bwler.solver.mesh._mesh import Vertices
@@ -24,16 +22,6 @@ class PlaneMesh(BlockMesh):
 
     mapping: Transfinite
     kinks: np.ndarray = field(default_factory=lambda: np.zeros(0, complex))
-
-    def outline_label(self, face: Face) -> Label | None:
-        if isinstance(face, Primitive):
-            return face
-        space = self.domain.space
-        walls = [(space.index(k), end) for k, end in face if k in space]
-        if len(walls) > 1:
-            place = self.domain.describe(face)
-            raise ValueError(f"{place} is a point; evaluate the fields there instead")
-        return walls[0] if walls else None
 
     def vertices(self, cells: np.ndarray, ends: np.ndarray, chart: np.ndarray) -> Vertices:
         places = self.mapping.corners[self.blocks[cells], ends[:, 0], ends[:, 1]]

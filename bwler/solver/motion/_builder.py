@@ -16,6 +16,7 @@ from bwler.pde._jumps import SAME
 from bwler.pde._substitutes import substituted
 from bwler.solver._thresholds import GENERIC, HALF_DIGITS, MARGIN, NEGLIGIBLE
 from bwler.solver.mesh._bases import Basis
+from bwler.solver.mesh._block_mapping import BlockMapping
 from bwler.solver.mesh._fitted import faces_of
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion, Slide
@@ -55,9 +56,10 @@ def lines_of(meshes: Sequence[Mesh], k: int) -> np.ndarray:
             np.concatenate([getattr(x, n)[:, k] for x in meshes]) for n in ("lower", "upper")
         )
     else:
-        sides = Sides(meshes[0])
-        x = sides.at([0, 0.5, 1])[..., meshes[0].domain.space.index(k)].reshape(
-            sides.count // 4, -1
+        mapping = meshes[0].mapping
+        assert isinstance(mapping, BlockMapping)
+        x = mapping.on_grid(np.linspace(0, 1, 3))[..., mapping.axes.index(k)].reshape(
+            mapping.count, -1
         )
         lower, upper = x.min(1), x.max(1)
     first, last = meshes[0].domain.ends[k]

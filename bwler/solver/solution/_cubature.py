@@ -9,9 +9,8 @@ import torch
 from scipy.special import roots_legendre
 from torch import Tensor
 
-from bwler.geometry import Ball
-from bwler.geometry._shapes import Shape, depth_in
-from bwler.geometry._solids import in_parts, on_sphere
+from bwler.geometry._shapes import Primitive, Shape, bounds_of, depth_in
+from bwler.geometry._solids import in_parts, on_surface
 from bwler.pde._fluxes import off_face
 from bwler.pde._jumps import SAME
 from bwler.pde._residual import Residual
@@ -20,6 +19,7 @@ from bwler.pde._system import System
 from bwler.solver._thresholds import CLEARLY, MARGIN, MOST_EVALUATIONS, MOST_HALVINGS, ROUNDING
 from bwler.solver.discretise._limits import with_limits
 from bwler.solver.discretise._quadrature import MOST_POINTS, Pieces, Quadrature
+from bwler.solver.mesh._mapping import Charted
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._moving import Carrier
@@ -36,7 +36,7 @@ _MOST_LEVELS = 45
 _AT_A_TIME = 2e5
 # An unbounded axis's gap is below this far out, from some 15 times the scale of its map on.
 _FAR = 1 / 16
-# Among balls the variable is a sine of the parameter, which takes this many times the points.
+# Among shapes the variable is a sine of the parameter, which takes this many times the points.
 _BY_SINES = 2.5
 
 
@@ -45,6 +45,7 @@ class WeightedPoints(NamedTuple):
     weights: np.ndarray
     normals: np.ndarray
     owners: np.ndarray  # each one's piece
+    known: Charted | None = None
 
 
 class Integral(NamedTuple):
@@ -69,7 +70,14 @@ def in_cells(mesh: Mesh, pieces: Pieces, counts: np.ndarray) -> WeightedPoints:
     """The rule for cells that no shape cuts."""
     points, weights, normals = Quadrature.on(pieces, mesh, torch.device("cpu"), counts)
     owners = points.of_elements(np.arange(len(pieces.cells)))
-    return WeightedPoints(points.coordinates(), weights, normals, owners)
+    known = Charted(mesh.mapping, mesh.blocks[points.owners], points.chart)
+    return WeightedPoints(
+        points.coordinates(),
+        weights,
+        normals,
+        owners,
+        known if mesh.domain.is_solid and mesh.follows_outline_of(mesh.domain) else None,
+    )
 
 
 def _through_time(
@@ -86,35 +94,36 @@ def _through_time(
     )
 
 
-def among_balls(
+def among_shapes(
     system: System,
     mesh: Mesh,
-    sphere: Ball | None,
+    surface: Primitive | None,
     contour: Shape | None,
     pieces: Pieces,
     counts: np.ndarray,
 ) -> WeightedPoints:
-    """The rule for boxes that balls cut, or for a `sphere` that bounds the domain or `contour`."""
+    """The rule for boxes that shapes cut, or for a `surface` of the domain or of `contour`."""
     domain = system.domain
     space = list(domain.space)
-    shapes = dict.fromkeys([*domain.shapes, *system.outlines])
-    balls = [shape for shape in shapes if isinstance(shape, Ball)]
+    shapes = [*dict.fromkeys([*domain.shapes, *system.outlines])]
+    box = np.array(domain.ends)[space].T
 
     def is_inside(x: np.ndarray) -> np.ndarray:
         depth = domain.region.depth(x) if domain.region else np.ones(len(x))
-        return (depth if contour is None else np.minimum(depth, depth_in(contour, x))) > 0
+        depth = depth if contour is None else np.minimum(depth, depth_in(contour, x))
+        return (depth > 0) & ((box[0] <= x) & (x <= box[1])).all(1)
 
     parts = []
     for i, (cell, spans, across) in enumerate(zip(*pieces, strict=True)):
         lower, upper = mesh.lower[cell] + mesh.widths[cell] * (spans.T + 1) / 2
         in_space = (_BY_SINES * counts[cell, space]).astype(int).tolist()
-        if sphere is None:
-            x, weights = in_parts(balls, lower[space], upper[space], in_space)
+        if surface is None:
+            x, weights = in_parts(shapes, lower[space], upper[space], in_space)
             normals = np.tile(np.equal(space, across) * spans[across, 0], (len(x), 1))
-            weights = weights * is_inside(x)
+            weights = weights * is_inside(x - SAME * np.ptp(box) * normals)
         else:
-            x, weights, normals = on_sphere(sphere, balls, lower[space], upper[space], in_space)
-            step = SAME * sphere.radius * normals
+            x, weights, normals = on_surface(surface, shapes, lower[space], upper[space], in_space)
+            step = SAME * np.ptp(bounds_of(surface), axis=0).min() / 2 * normals
             signs = 1.0 * is_inside(x - step) - is_inside(x + step)
             weights = weights * np.abs(signs)
             normals = normals * signs[:, None]
@@ -123,7 +132,7 @@ def among_balls(
         for k in set(range(len(lower))) - set(space):
             points = _through_time(points, k, lower[k], upper[k], counts[cell, k])
         parts.append(points)
-    return WeightedPoints(*map(np.concatenate, zip(*parts, strict=True)))
+    return WeightedPoints(*map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True)))
 
 
 class Cubature:
@@ -170,7 +179,7 @@ class Cubature:
         samples = self._samples
         normals = self._tensor(points.normals)
         generator = np.random.default_rng(0)
-        sample = functools.cache(lambda orders: self._fields.unchecked(at, orders))
+        sample = functools.cache(lambda orders: self._fields.unchecked(at, orders, points.known))
 
         def exact(term: Term) -> Tensor:
             return sample(term[1])[:, term[0] :: len(self._system.fields)].T.flatten()

@@ -16,7 +16,7 @@ from bwler.geometry._domain import TIME, Domain
 from bwler.models._sampling import as_points
 from bwler.pde._substitutes import is_substituting
 from bwler.solver.mesh._grid_function import GridFunction, chosen
-from bwler.solver.mesh._mapping import Orders
+from bwler.solver.mesh._mapping import Charted, Orders
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
 
@@ -111,14 +111,14 @@ class Fields:
     def _is_one_element(self) -> bool:
         return len(self.patches) == 1 and self.patches[0].mesh.is_single
 
-    def unchecked(self, x: Tensor, orders: Orders) -> Tensor:
+    def unchecked(self, x: Tensor, orders: Orders, known: Charted | None = None) -> Tensor:
         """Gives what the solver holds, `(M, fields)`, at points of the chart within the domain."""
         for k in self.domain.periodic:
             if not all(patch.mesh.bases[k].periodic for patch in self.patches):
                 x = self._wrapped(x, k)
-        return (
-            self.patches[0](x, orders) if len(self.patches) == 1 else self._in_time_steps(x, orders)
-        )
+        if len(self.patches) > 1:
+            return self._in_time_steps(x, orders, known)
+        return self.patches[0](x, orders, known=known)
 
     def detached(self) -> "Fields":
         return Fields(self.domain, [replace(p, coeffs=p.coeffs.detach()) for p in self.patches])
@@ -162,15 +162,15 @@ class Fields:
                 "keep those for which domain.contains(points) is true"
             )
 
-    def _in_time_steps(self, x: Tensor, orders: Orders) -> Tensor:
+    def _in_time_steps(self, x: Tensor, orders: Orders, known: Charted | None) -> Tensor:
         k = self.domain.names.index(TIME)
         starts = [patch.mesh.lower[0, k] for patch in self.patches[1:]]
         times = x[:, k].detach().double().contiguous()
         step, order = torch.bucketize(times, times.new_tensor(starts), right=True).sort(stable=True)
         counts = torch.bincount(step, minlength=len(self.patches)).tolist()
         parts = [
-            patch(in_step, orders)
-            for patch, in_step in zip(self.patches, x[order].split(counts), strict=True)
+            patch(x[in_step], orders, known=known and known.take(in_step.cpu().numpy()))
+            for patch, in_step in zip(self.patches, order.split(counts), strict=True)
             if len(in_step) or patch is self.patches[0]
         ]
         return torch.cat(parts)[order.argsort()]

@@ -1,5 +1,6 @@
 """The cells of an integral: the solution's, cut where the integrand jumps and finer at spikes."""
 
+import contextlib
 import functools
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
@@ -11,16 +12,20 @@ from bwler.axes import Piecewise
 from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import (
     crossings_of,
+    fixed,
 )
 from bwler.pde._jumps import SAME
 from bwler.pde._shortcuts import with_field_triggers
 from bwler.pde._system import System
-from bwler.solver._thresholds import EPSILON, PATIENCE, SAMPLES
+from bwler.solver._thresholds import EPSILON, MARGIN, PATIENCE, SAMPLES
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._tree import can_split, split
 from bwler.solver.motion._builder import lines_of
+from bwler.solver.motion._places import matches
+from bwler.solver.solids._first import solid_mesh
+from bwler.solver.solids._surfaces import CannotFollowError
 from bwler.solver.solution._fields import Fields
 from bwler.solver.verify._along import missed_features
 from bwler.solver.verify._breakpoints import distinct, find_breakpoints, switches
@@ -81,6 +86,40 @@ def _following_jumps(
     return fitted_mesh(domain, _axes(mesh, breaks), cuts)
 
 
+def _are_followed(mesh: Mesh, k: int, places: Sequence[float]) -> bool:
+    """Whether no cell reaches across any of some planes."""
+    lines = lines_of([mesh], k)
+    return bool((matches(mesh.domain, k, lines, np.array(places)) >= 0).all())
+
+
+def _in_a_solid(
+    mesh: Mesh, system: System, breaks: Sequence[Sequence[float]], at: Mapping[int, float]
+) -> Mesh:
+    """Gives curved cells that follow the integral's shapes, slice and jumps, or else plain boxes."""
+    domain = system.domain
+    (integrand,) = system.integrals
+    walls = [sum(k in domain.space for k, _ in fixed(face)) for face in integrand.faces]
+    planes = [
+        sorted({*x, *([at[k]] if k in at else ())} - {*domain.ends[k]})
+        for k, x in enumerate(breaks)
+    ]
+
+    def follows(cells: Mesh) -> bool:
+        return all(_are_followed(cells, k, planes[k]) for k in domain.space if planes[k])
+
+    if max(walls) + sum(k in domain.space for k in at) < 2:
+        if mesh.follows_outline_of(domain) and follows(mesh):
+            return mesh
+        with contextlib.suppress(CannotFollowError):
+            wanted = [x if k in domain.space else [] for k, x in enumerate(planes)]
+            if follows(curved := solid_mesh(domain, _axes(mesh, wanted))):
+                return curved.with_counts(curved.counts.clip(max=2 * _FEWEST_POINTS))
+    if mesh.straight_axes == [*range(len(breaks))]:
+        return mesh
+    boxes = Mesh.of_axes(domain, _axes(mesh, [[]] * len(breaks)))
+    return boxes.with_counts(boxes.counts.clip(max=2 * _FEWEST_POINTS))
+
+
 def _add_lines(
     breaks: list[list[float]], mesh: Mesh, domain: Domain, at: Mapping[int, float]
 ) -> None:
@@ -110,9 +149,13 @@ def cells_for(
         mesh = _on_a_line(mesh, domain, at)
     elif domain.is_plane:
         mesh = _following_jumps(mesh, system, breaks, fields.device)
+    elif domain.is_solid:
+        mesh = _in_a_solid(mesh, system, breaks, at)
     for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
-    is_fine = len(mesh) > SAMPLES and not system.with_data  # so many cells do not all agree
+    is_fine = (
+        len(mesh) > SAMPLES / MARGIN**domain.is_solid and not system.with_data
+    )  # so many cells do not all agree
     mesh = mesh.with_counts(mesh.counts.clip(PATIENCE if is_fine else _FEWEST_POINTS)).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]
     return around_features(mesh, findings.features, free, mesh.counts.min(0), balances=False)

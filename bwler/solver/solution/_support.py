@@ -5,7 +5,6 @@ from collections.abc import Iterator, Mapping, Sequence
 from typing import Any, NamedTuple
 
 from bwler.axes._axis import as_number
-from bwler.geometry import Ball
 from bwler.geometry._domain import Domain
 from bwler.geometry._shapes import (
     Face,
@@ -19,7 +18,7 @@ from bwler.solver.discretise._quadrature import Pieces, around, on_faces, on_lin
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.solution._cubature import (
     CubatureRule,
-    among_balls,
+    among_shapes,
     in_cells,
 )
 
@@ -84,11 +83,12 @@ def rules_for(
             pieces = pieces.sliced(mesh, j, system.domain.ends[j][end])
         yield functools.partial(in_cells, mesh), pieces
         return
-    if len(system.domain.space) <= 2 or not (system.domain.region or integrand.shapes):
+    has_shapes = system.domain.region or integrand.shapes
+    if len(system.domain.space) <= 2 or not has_shapes or mesh.follows_outline_of(system.domain):
         pieces = around(mesh, contour) if contour else on_faces(mesh, faces)
         yield functools.partial(in_cells, mesh), pieces
         return
     if flat := [face for face in faces if not isinstance(face, Primitive)]:
-        yield functools.partial(among_balls, system, mesh, None, None), on_faces(mesh, flat)
-    for ball in (face for face in faces if isinstance(face, Ball)):
-        yield functools.partial(among_balls, system, mesh, ball, contour), Pieces.whole(mesh)
+        yield functools.partial(among_shapes, system, mesh, None, None), on_faces(mesh, flat)
+    for shape in (face for face in faces if isinstance(face, Primitive)):
+        yield functools.partial(among_shapes, system, mesh, shape, contour), Pieces.whole(mesh)

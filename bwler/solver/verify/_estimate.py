@@ -114,7 +114,9 @@ def _corrected(
         factor = coarse.correction_factor(solved.factor, singular_vectors, fine, jacobian, monitor)
         # Near rounding, further iterations only add noise.
         most = MOST_STEPS // (MARGIN if before.overall < 2 * ROUNDING else 2)
-        step = factor.least_squares(jacobian, residual, monitor, TWO_DIGITS, iterations=most)
+        step = factor.least_squares(
+            jacobian, residual, monitor, factor.rough_accuracy, iterations=most
+        )
     return Correction(fine, jacobian, factor, values, closing + step.x), step.left, before
 
 
@@ -171,7 +173,10 @@ def estimate_error(
     is_violated = violated > max(LEAST_VIOLATION, relative) or stubborn > max(
         least_source, relative
     )
-    floors = rounding / (size or 1.0), after.overall / _NORM, stubborn / CLEARLY, violated, EPSILON
+    # In a square system, what a step has mostly removed is only left of its iteration.
+    is_spent = isinstance(coarse, Galerkin) and after.overall < before.overall / 2
+    left_over = 0.0 if is_spent else after.overall / _NORM
+    floors = rounding / (size or 1.0), left_over, stubborn / CLEARLY, violated, EPSILON
     error = max((change + rounding) / (size or change or 1.0), *floors)
     return Estimate(error, before, before.overall, after, False, is_violated, measure, correction)
 

@@ -5,16 +5,17 @@ import torch
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
-from bwler.solver._thresholds import MOST_CELLS
+from bwler.solver._thresholds import MOST_CELLS, MOST_STEPS
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._products import as_product
 from bwler.solver.schemes._choice import candidate, scheme_on_cells
-from bwler.solver.schemes._galerkin import Galerkin
+from bwler.solver.schemes._galerkin import Galerkin, TwoLevelGalerkin
 from bwler.solver.time._evolution import Evolution
 from bwler.solver.time.factors._dense import Dense
 from bwler.solver.time.factors._galerkin import PairsOfStages, SeparableStages
 from bwler.solver.time.factors._protocol import StepFactor
 from bwler.solver.time.factors._schur import Schur
+from bwler.solver.time.factors._two_level import TwoLevelStages
 from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
 # Fewer unknowns than this are factorised whole in less time than the Python around an FFT takes.
@@ -23,13 +24,22 @@ _FEW_UNKNOWNS = 48
 _USUAL_STAGES = 12
 
 
+def kind_on(grid: Galerkin, stages: int) -> type[PairsOfStages | SeparableStages | TwoLevelStages]:
+    """A sparse LU needs no iteration, and serves several steps."""
+    seconds = PairsOfStages.forecast(grid, stages).seconds
+    matrix_free = grid.matrix_free() if seconds > _cost.TRIVIAL else None
+    if isinstance(matrix_free, TwoLevelGalerkin):
+        iterations = MOST_STEPS * _cost.two_level_cycle(stages * grid.unknowns)
+        return TwoLevelStages if seconds > iterations else PairsOfStages
+    return SeparableStages if matrix_free else PairsOfStages
+
+
 def kind_for(mesh: Mesh, system: System) -> type[StepFactor]:
     if not mesh.domain.space:
         return Dense
     if scheme_on_cells(system, mesh) is Galerkin:
         grid = Galerkin(system, mesh, torch.device("cpu"))
-        is_costly = PairsOfStages.forecast(grid, _USUAL_STAGES).seconds > _cost.TRIVIAL
-        return SeparableStages if is_costly and grid.matrix_free() else PairsOfStages
+        return kind_on(grid, _USUAL_STAGES)
     if len(system.fields) * mesh.size < _FEW_UNKNOWNS:
         return Schur
     is_fourier = [mesh.bases[k].periodic for k in mesh.domain.periodic]
@@ -38,8 +48,8 @@ def kind_for(mesh: Mesh, system: System) -> type[StepFactor]:
 
 
 def without_averages(kind: type[StepFactor]) -> type[StepFactor]:
-    """The factor that takes over where averaged coefficients serve badly."""
-    if kind is SeparableStages:
+    """The factor that takes over where averaged or separable coefficients serve badly."""
+    if kind in (SeparableStages, TwoLevelStages):
         return PairsOfStages
     return Schur if kind is Wavenumbers else kind
 
