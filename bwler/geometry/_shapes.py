@@ -364,6 +364,11 @@ def points_on(shape: Primitive, shares: Sequence[float]) -> np.ndarray:
     return as_pairs(np.array([path(np.array(shares)) for piece in shape._pieces for path in piece]))
 
 
+def surface_of(shape: Primitive, lower: np.ndarray, upper: np.ndarray, count: int) -> np.ndarray:
+    """Points on each part of the boundary within a box."""
+    return shape._surface(lower, upper, count)[0]
+
+
 def bounds_of(shape: Shape) -> np.ndarray:
     """The lower and the upper corner of a box that holds the shape."""
     return shape._bounds

@@ -11,15 +11,18 @@ from torch import Tensor
 from bwler._implicit import leaves_of
 from bwler.geometry._outline import Label
 from bwler.geometry._paths import TERMS
-from bwler.geometry._shapes import Primitive, depth_in, graph_of, level_on, points_on
+from bwler.geometry._shapes import Primitive, depth_in, graph_of, level_on, points_on, surface_of
 from bwler.pde._jumps import SAME
 from bwler.pde._substitutes import substituted
-from bwler.solver._thresholds import GENERIC, HALF_DIGITS, MARGIN, NEGLIGIBLE
-from bwler.solver.mesh._bases import Basis
+from bwler.solver._thresholds import GENERIC, HALF_DIGITS, MARGIN, NEGLIGIBLE, PATIENCE
+from bwler.solver.mesh._bases import Basis, multiply
 from bwler.solver.mesh._block_mapping import BlockMapping
 from bwler.solver.mesh._fitted import faces_of
+from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion, Slide
+from bwler.solver.mesh._ruled import Ruled
+from bwler.solver.motion._borders import Border, OnBorders, go_together, on_blocks
 from bwler.solver.motion._places import (
     Claim,
     matches,
@@ -30,8 +33,10 @@ from bwler.solver.motion._places import (
     stays_zero,
     zeros_of,
 )
-from bwler.solver.motion._plane import Blocks, Border, Pin, Sides, blended, go_together
+from bwler.solver.motion._plane import Blocks, Pin, Sides, blended
+from bwler.solver.motion._solid import SolidBlocks
 from bwler.solver.motion._switches import Crossings, OnFace
+from bwler.solver.solids._scaffold import reach_in
 
 TOUCHING = (
     "in the numbers of shapes or walls that just touch, or run along each other. The domain "
@@ -151,7 +156,17 @@ class Builder:
         found = {k: self.slide(k, self.shifts(k)[0].to(device)) for k in self.mesh.straight_axes}
         return {k: x for k, x in found.items() if x.shifts.requires_grad and len(x.shifts)}
 
-    # In a plane of curved blocks.
+    # In curved blocks.
+
+    @property
+    def reach(self) -> float:
+        assert self.domain.region is not None
+        return reach_in(self.domain.region)
+
+    def _block_points(self, shares: Sequence[float]) -> np.ndarray:
+        mapping = self.mesh.mapping
+        assert isinstance(mapping, BlockMapping)
+        return mapping.on_grid(np.array(shares)).reshape(-1, len(mapping.axes))
 
     @functools.cached_property
     def sides(self) -> Sides:
@@ -164,11 +179,12 @@ class Builder:
             lambda x: np.abs(x[:, j] - place) < SAME * np.ptp(self.domain.ends[k]),
             lambda numbers, x, _: x[:, j] if numbers is None else x[:, j] - numbers,
             shift if shift is not None and shift.requires_grad else None,
+            is_flat=True,
         )
 
     def stays_straight(self, k: int, knot: int) -> bool:
         """Whether the base moves a line as a whole. Cells may also end on one just by chance."""
-        points = self.sides.at([GENERIC, 0.5, 1 - GENERIC]).reshape(-1, 2)
+        points = self._block_points([0, GENERIC, 1 - GENERIC, 1])
         points = points[self.line(k, knot).holds(points)]
         if self.base is None or self.base.plane is None or not len(points):
             return True
@@ -178,21 +194,26 @@ class Builder:
         return relative_slope(shifts - shifts[0], coeffs, leaves_of([coeffs])) < HALF_DIGITS
 
     def _in_domain(self, points: np.ndarray) -> np.ndarray:
-        """From points of the plane, to some with all the coordinates."""
+        """From points in space, to some with all the coordinates."""
         x = np.tile(np.mean(self.domain.ends, 1), (len(points), 1))
         x[:, self.domain.space] = points
         return x
 
-    def _on_outline(self, label: Label) -> functools.partial[np.ndarray]:
+    def _on_outline(self, border: Border, label: Label) -> Border:
+        """In a solid, the cells follow the hidden parts of a shape too."""
         region = self.domain.region
         assert region is not None
+        if self.domain.is_solid:
+            return border
         edges = [edge for edge in region.outline.edges if label in edge.labels]
-        return functools.partial(region.on_edges, reach=self.sides.reach, edges=edges)
+        return border._replace(
+            holds=functools.partial(region.on_edges, reach=self.reach, edges=edges)
+        )
 
     def shape(self, shape: Primitive, is_live: bool) -> Border:
         numbers = graph_of(shape) if is_live else None
         return Border(
-            lambda x: np.abs(depth_in(shape, x)) < self.sides.reach,
+            lambda x: np.abs(depth_in(shape, x)) < self.reach,
             functools.partial(level_on, shape),
             None if numbers is None else substituted(numbers),
         )
@@ -203,9 +224,9 @@ class Builder:
             shifts = self.shifts(k)[0]
             for side in 0, 1:
                 wall = self.line(k, -side, shifts[-side] if is_live else None)
-                yield wall._replace(holds=self._on_outline((j, side)))
+                yield self._on_outline(wall, (j, side))
         for shape in shapes:
-            yield self.shape(shape, is_live)._replace(holds=self._on_outline(shape))
+            yield self._on_outline(self.shape(shape, is_live), shape)
 
     def check_flush(self, shapes: Sequence[Primitive]) -> None:
         """Where a shape runs along a wall or another shape, the outline may have neither."""
@@ -213,13 +234,17 @@ class Builder:
         borders = [self.shape(shape, is_live=True) for shape in shapes]
         borders += [self.line(k, end, self.shifts(k)[0][end]) for k in space for end in (0, -1)]
         lower, upper = np.array(self.domain.ends)[list(space)].T
-        reach = self.sides.reach
+        reach = self.reach
         for shape, own in zip(shapes, borders, strict=False):
-            pairs = points_on(shape, [GENERIC, 1 - GENERIC])
+            if self.domain.is_solid:
+                pairs = surface_of(shape, lower - reach, upper + reach, PATIENCE)[:, None]
+            else:
+                pairs = points_on(shape, [GENERIC, 1 - GENERIC])
             pairs = pairs[((pairs > lower - reach) & (pairs < upper + reach)).all((1, 2))]
             for other in (x for x in borders if x is not own and len(pairs)):
-                is_flush = other.holds(pairs.reshape(-1, 2)).reshape(-1, 2).all(1)
-                if is_flush.any() and not go_together(own, other, pairs[is_flush].reshape(-1, 2)):
+                is_flush = other.holds(pairs.reshape(-1, len(space))).reshape(len(pairs), -1).all(1)
+                x = pairs[is_flush].reshape(-1, len(space))
+                if len(x) and not go_together(own, other, x):
                     raise UnfollowedError(TOUCHING)
 
     def _pins(self, smooth: np.ndarray) -> Iterator[Pin]:
@@ -231,7 +256,7 @@ class Builder:
             edges = [
                 e for e in domain.region.outline.edges if faces & {*faces_of(domain, e.labels)}
             ]
-            on = np.flatnonzero(domain.region.on_edges(x[:, domain.space], self.sides.reach, edges))
+            on = np.flatnonzero(domain.region.on_edges(x[:, domain.space], self.reach, edges))
             normals = run.random(len(on))[1]
             found = [zeros_of(run, k, x[on], normals)[:2] for k in domain.space if len(on)]
             rows, points = np.concatenate([np.zeros((2, 0), int), *found], 1)
@@ -243,28 +268,61 @@ class Builder:
                 )
                 yield Pin(smooth[on][points], level)
 
-    def _resolved(self, blocks: Blocks, at_vertices: Tensor, accuracy: float) -> Tensor:
-        """The sides' displacements, at as many nodes as their derivatives need."""
+    def _resolved(
+        self,
+        blocks: OnBorders,
+        shifts_at: Callable[[int], Tensor],
+        counts: Sequence[int],
+        tol: float,
+    ) -> Tensor:
+        """The displacements `(parts, n, ..., n, axes)`, at as many nodes as their derivatives need."""
         inputs = [*blocks.inputs, *self.handles]
-        if self.base or any(x.ndim > 2 for x in blocks.inputs):  # which hold any shape at all
-            inputs = leaves_of(inputs)
-        for n in (TERMS * m // 8 for m in (3, 5, 8, 12, 17, 24)):
-            shifts = blocks.side_shifts(at_vertices, n)
-            coeffs = Basis().analysis(n) @ shifts
-            if relative_slope(coeffs[:, -3:], coeffs[:, :-3], inputs) < accuracy:
-                return shifts
-        raise UnfollowedError(_TOO_FINE)
+        # These may hold any shape at all.
+        is_free = self.base or any(
+            x.ndim > 2 or len(x.flatten()) > TERMS**2 // 4 for x in blocks.inputs
+        )
+        tested = leaves_of(inputs) if is_free else inputs
+        for n in counts:
+            shifts = shifts_at(n)
+            coeffs = multiply(shifts.movedim(-1, 0), [Basis().analysis(n)] * (shifts.ndim - 2))
+            is_last = np.indices(coeffs.shape[2:]).max(0) >= max(n - 3, 2)
+            tails, others = (coeffs[:, :, torch.from_numpy(x)] for x in (is_last, ~is_last))
+            if relative_slope(tails, others, tested) < max(tol, NEGLIGIBLE) / MARGIN:
+                break
+        else:
+            raise UnfollowedError(_TOO_FINE)
+        if not all(stays_zero(gaps, shifts, inputs) for gaps in blocks.gaps):
+            raise UnfollowedError(TOUCHING)
+        return shifts
 
-    def _check_seams(self, motion: Motion, shifts: Tensor) -> None:
+    def _displacement(
+        self, borders: Sequence[Border], tol: float, device: torch.device
+    ) -> GridFunction:
+        if isinstance(mapping := self.mesh.mapping, Ruled):
+            solid = SolidBlocks(mapping, borders, self.base, self.reach)
+            shifts = self._resolved(solid, solid.shifts, [4, *range(9, 2 * TERMS, 5)], tol)
+            return on_blocks(self.mesh, shifts.movedim(-1, 0), device)
+        blocks = Blocks(self.sides, borders, self.base, self.handles)
+        at_vertices = blocks.vertex_shifts([*self._pins(blocks.smooth_vertices())])
+        counts = [TERMS * m // 8 for m in (3, 5, 8, 12, 17, 24)]
+        shifts = self._resolved(
+            blocks, functools.partial(blocks.side_shifts, at_vertices), counts, tol
+        )
+        return blended(self.mesh, shifts, device)
+
+    def _check_seams(self, motion: Motion) -> None:
         domain = self.domain
-        for j, k in enumerate(domain.space):
-            on_seam = self.sides.vertices[self.line(k, 0).holds(self.sides.vertices)]
-            if k in domain.periodic and len(on_seam):
+        like = motion.tensors[-1]
+        for k in set(domain.space) & set(domain.periodic):
+            vertices = self._block_points([0, 1])
+            if len(on_seam := vertices[self.line(k, 0).holds(vertices)]):
                 x = np.stack([self._in_domain(on_seam)] * 2)
                 x[1, :, k] = domain.ends[k][1]
-                like = motion.tensors[-1]
-                below, above = (motion.at(like.new_tensor(y)).shift(domain.space[1 - j]) for y in x)
-                if not stays_zero(torch.as_tensor(above - below), shifts, self.handles):
+                below, above = (motion.at(like.new_tensor(y)) for y in x)
+                gaps = [
+                    torch.as_tensor(above.shift(j) - below.shift(j)) for j in domain.space if j != k
+                ]
+                if not stays_zero(torch.cat(gaps), like, self.handles):
                     raise UnfollowedError(_SEAM)
 
     def _moves(self, borders: Sequence[Border]) -> bool:
@@ -278,12 +336,12 @@ class Builder:
     def motion(
         self,
         slides: dict[int, Slide],
-        in_plane: Callable[[], Sequence[Border]],
+        of_blocks: Callable[[], Sequence[Border]],
         device: torch.device,
         tol: float,
     ) -> Motion | None:
-        """`in_plane` gives the borders, if the mesh is a plane of curved blocks."""
-        borders = in_plane() if self.mesh.follows_outline_of(self.domain) else []
+        """`of_blocks` gives the borders, if the mesh has curved blocks."""
+        borders = of_blocks() if self.mesh.follows_outline_of(self.domain) else []
         ends = {k: self.shifts(k)[0] for k in self.domain.periodic}
         periods = {k: (x[-1] - x[0]).to(device) for k, x in ends.items() if x.requires_grad}
         is_split = any(
@@ -292,12 +350,8 @@ class Builder:
         has_jumps = is_split or bool(self.domain.region and self.domain.region.inner)
         if not self._moves(borders):
             return Motion(self.domain, slides, periods, None, has_jumps) if slides else None
-        blocks = Blocks(self.sides, borders, self.base, self.handles)
-        at_vertices = blocks.vertex_shifts([*self._pins(blocks.smooth_vertices())])
-        shifts = self._resolved(blocks, at_vertices, max(tol / MARGIN, NEGLIGIBLE / MARGIN))
-        inputs = [*blocks.inputs, *self.handles]
-        if not all(stays_zero(gaps, shifts, inputs) for gaps in blocks.gaps):
-            raise UnfollowedError(TOUCHING)
-        motion = Motion(self.domain, slides, periods, blended(self.mesh, shifts, device), has_jumps)
-        self._check_seams(motion, shifts)
+        motion = Motion(
+            self.domain, slides, periods, self._displacement(borders, tol, device), has_jumps
+        )
+        self._check_seams(motion)
         return motion

@@ -20,16 +20,16 @@ from bwler.solver._thresholds import HALF_DIGITS, MARGIN, TWO_DIGITS
 from bwler.solver.galerkin._form import Form, form_of
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion, Moved
+from bwler.solver.motion._borders import Border
 from bwler.solver.motion._builder import TOUCHING, Builder, UnfollowedError, lines_of
 from bwler.solver.motion._places import matches, of_bounds, of_interval
-from bwler.solver.motion._plane import Border
 from bwler.solver.motion._switches import OnFace, Values, jumps_of, jumps_with_fields, with_switches
 from bwler.solver.schemes._choice import scheme_on_cells
 from bwler.solver.schemes._galerkin import Galerkin
 
 _OF_CUT_CELLS = (
-    "in a shape, a bound or a jump, if the cells do not follow the shapes. In the plane they do, "
-    "unless a grid is given or a frozen Solver's shapes have changed"
+    "in a shape, a bound or a jump, if the cells do not follow the shapes. They do not if a grid "
+    "is given, if a frozen Solver's shapes have changed, or in a solid whose solution.method says so"
 )
 _OF_A_JUMP = (
     "in the place of a jump that is no face of the mesh, unless a comparison makes it. Write it "
@@ -137,7 +137,7 @@ def _knots(meshes: Sequence[Mesh], breakpoints: Sequence[Sequence[float]]) -> li
     knots = []
     for k, wanted in enumerate(map(np.array, breakpoints)):
         kept = wanted
-        if k in meshes[0].straight_axes:
+        if k in meshes[0].straight_axes or domain.is_solid:
             kept = wanted[matches(domain, k, lines_of(meshes, k), wanted) >= 0]
         knots.append(np.array([domain.ends[k][0], *kept, domain.ends[k][1]]))
     return knots
@@ -147,8 +147,11 @@ def _borders(
     builder: Builder, cuts: Sequence[Primitive], inner: Sequence[Primitive]
 ) -> list[Border]:
     builder.check_flush(cuts)
+    # In a solid, the flat face of a material is a breakpoint too, which that material may move.
     lines = [
-        builder.line(k, knot, shift)
+        builder.line(k, knot, shift)._replace(
+            yields=builder.domain.is_solid and not builder.is_claimed(k)[knot]
+        )
         for k in builder.domain.space
         for knot, shift in enumerate(builder.shifts(k)[0][1:-1], 1)
     ]
@@ -156,7 +159,7 @@ def _borders(
 
 
 def _do_cells_follow(builder: Builder, shapes: Sequence[Primitive]) -> bool:
-    """Only a plane's blocks and a line's cells follow shapes."""
+    """Only curved blocks and a line's cells follow shapes."""
     mesh, domain = builder.mesh, builder.domain
     if len(domain.space) == 1:
         return all(_has_knots(builder, shape) for shape in shapes)

@@ -5,7 +5,6 @@ onto its curve. Within a block, the sides are blended as they are for the block'
 """
 
 from collections.abc import Callable, Sequence
-from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
@@ -17,40 +16,13 @@ from bwler._implicit import leaf, pointwise_root, pulled
 from bwler.geometry._paths import as_pairs
 from bwler.geometry._shapes import SNAP
 from bwler.solver._thresholds import GENERIC, ROUGH
-from bwler.solver.mesh._bases import Basis, multiply
+from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._chain_rule import units
 from bwler.solver.mesh._grid_function import GridFunction
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion
 from bwler.solver.mesh._transfinite import Transfinite
-from bwler.solver.motion._places import stays_zero
-
-
-class Border(NamedTuple):
-    """A curve that the sides of blocks follow.
-
-    Attributes:
-        holds: Says which of some points `(M, 2)` lie on it.
-        level: From its `numbers`, points on it and points beside those on the same smooth piece,
-            to a function that is constant along it.
-        is_carried: Whether it goes along with a solution's motion.
-        yields: Whether a curve that runs along it may take its sides away.
-    """
-
-    holds: Callable[[np.ndarray], np.ndarray]
-    level: Callable[[Tensor | None, Tensor, np.ndarray], Tensor]
-    numbers: Tensor | None = None
-    is_carried: bool = False
-    yields: bool = False
-
-
-def go_together(first: Border, second: Border, x: np.ndarray) -> bool:
-    """Whether two borders through some points stay on each other there."""
-    inputs = [border.numbers for border in (first, second) if border.numbers is not None]
-    points = torch.from_numpy(x)
-    if first.numbers is not None:
-        points = pointwise_root(lambda z, y: first.level(y, z, x)[:, None], points, [first.numbers])
-    return stays_zero(second.level(second.numbers, points, x), points, inputs)
+from bwler.solver.motion._borders import Border, BorderRows, OnBorders, on_blocks
 
 
 class Pin(NamedTuple):
@@ -118,18 +90,7 @@ class Sides:
         return first + shares * (last - first) + 4 * shares * (1 - shares) * bulges
 
 
-class _Rows(NamedTuple):
-    """Points that are each to stay on one of the borders."""
-
-    borders: np.ndarray
-    x: np.ndarray
-    near: np.ndarray
-
-    def take(self, index: np.ndarray) -> "_Rows":
-        return _Rows(*(part[index] for part in self))
-
-
-class Blocks:
+class Blocks(OnBorders):
     """Moves the blocks of a mesh with some borders, the first of which have their way.
 
     Args:
@@ -144,54 +105,18 @@ class Blocks:
         base: Motion | None,
         handles: Sequence[Tensor],
     ) -> None:
+        super().__init__(borders, base)
         self.sides = sides
-        self._borders = borders
-        self._base = base
         self._handles = handles
-        own = [border.numbers for border in borders if border.numbers is not None]
-        self.inputs = [*own, *(base.tensors if base else ())]
         probes = sides.at([GENERIC, 1 - GENERIC]).reshape(-1, 2)
         holds = np.array([border.holds(probes).reshape(-1, 2).all(1) for border in borders])
         self._on_borders, self._on_sides = np.nonzero(holds)
-        self.gaps: list[Tensor] = []  # what stays zero, if the borders agree
 
-    def _carried(self, x: Tensor, tensors: Sequence[Tensor]) -> Tensor:
-        """The points of the plane that the base takes to these."""
-        base = self._base
-        if base is None or base.plane is None:
-            return x
-        domain = base.domain
-        columns = [x.new_full((len(x),), lower) for lower, _ in domain.ends]
-        columns[domain.space[0]], columns[domain.space[1]] = x.T
-        points = torch.stack(columns, 1).to(tensors[-1].device)
-        return base.holding(tensors).back(points)[:, domain.space].cpu()
-
-    def _levels(self, rows: _Rows, shifts: Tensor, inputs: Sequence[Tensor]) -> Tensor:
-        x = shifts + torch.from_numpy(rows.x)
-        each = iter(inputs)
-        numbers = [None if border.numbers is None else next(each) for border in self._borders]
-        carried = self._carried(x, [*each])
-        levels = x.new_zeros(len(x))
-        for i in np.unique(rows.borders):
-            border = self._borders[i]
-            is_own = rows.borders == i
-            mask = torch.from_numpy(is_own)
-            own = (carried if border.is_carried else x)[mask]
-            levels = levels.masked_scatter(mask, border.level(numbers[i], own, rows.near[is_own]))
-        return levels
-
-    def _note_gaps(self, rows: _Rows, shifts: Tensor) -> None:
-        is_strict = ~np.array([border.yields for border in self._borders])[rows.borders]
-        if is_strict.any():
-            strict = rows.take(is_strict)
-            levels = self._levels(strict, shifts[torch.from_numpy(is_strict)], self.inputs)
-            self.gaps.append(levels - levels.detach())
-
-    def _at_vertices(self) -> tuple[np.ndarray, _Rows]:
+    def _at_vertices(self) -> tuple[np.ndarray, BorderRows]:
         sides = self.sides
         vertices = sides.ends[self._on_sides].ravel()
         near = sides.at([ROUGH, 1 - ROUGH])[self._on_sides].reshape(-1, 2)
-        return vertices, _Rows(self._on_borders.repeat(2), sides.vertices[vertices], near)
+        return vertices, BorderRows(self._on_borders.repeat(2), sides.vertices[vertices], near)
 
     def _two_rows(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """For each vertex on a border: its first row, and one that crosses it if any does."""
@@ -240,7 +165,7 @@ class Blocks:
         x, near = (
             sides.at(t)[self._on_sides].reshape(-1, 2) for t in (s, s.clip(ROUGH, 1 - ROUGH))
         )
-        rows = _Rows(self._on_borders.repeat(n), x, near)
+        rows = BorderRows(self._on_borders.repeat(n), x, near)
         curved, firsts = np.unique(self._on_sides, return_index=True)
         first = rows.take((firsts[:, None] * n + np.arange(n)).ravel())
         normals = torch.from_numpy(sides.normals(s)[curved].reshape(-1, 2))
@@ -265,19 +190,4 @@ def blended(mesh: Mesh, shifts: Tensor, device: torch.device) -> GridFunction:
     first, second = shifts.unflatten(0, (-1, 2, 2)).movedim(-1, 0).unbind(2)
     inner = second - second[..., [0, -1]] @ hats
     values = hats.T @ first + inner.mT @ hats
-    space = list(mesh.domain.space)
-    count = values.shape[1]
-    lower, upper = np.array(mesh.domain.ends).T[:, None].repeat(count, 1)
-    lower[:, space], upper[:, space] = 0, 1
-    counts = np.ones(lower.shape, int)
-    counts[:, space] = n
-    roots = replace(
-        mesh,
-        bases=(Basis(),) * len(mesh.bases),
-        lower=lower,
-        upper=upper,
-        counts=counts,
-        lineage=np.ones_like(counts),
-        blocks=np.arange(count),
-    )
-    return GridFunction(roots, multiply(values, [Basis().analysis(n)] * 2).flatten(1).to(device))
+    return on_blocks(mesh, values, device)

@@ -20,13 +20,18 @@ from bwler.pde._inputs import Inputs, shapes_in
 from bwler.pde._system import System
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion, Moved, Slide
+from bwler.solver.motion._borders import Border
 from bwler.solver.motion._builder import TOUCHING, Builder, UnfollowedError, lines_of
 from bwler.solver.motion._following import Following, check_cells, check_slopes, note_unfollowed
 from bwler.solver.motion._places import Claim, change_of, matches, of_interval
-from bwler.solver.motion._plane import Border
 from bwler.solver.motion._switches import OnFace, with_switches
 from bwler.solver.solution._fields import Fields
 from bwler.solver.verify._hidden import Hidden
+
+_ACROSS_CELLS = (
+    "in a solid's shapes through an integral that no cells follow, as over an edge or a slice that "
+    "cuts a ball off its centre. Sum the solution's values at points of your own instead"
+)
 
 
 @dataclass(frozen=True)
@@ -192,6 +197,8 @@ class Places:
             with self._inputs.in_use():
                 if base or self.tensors:
                     check_slopes(self._system)
+                if base and base.plane and not mesh.follows_outline_of(mesh.domain):
+                    raise UnfollowedError(_ACROSS_CELLS)
                 if not self.may_move:
                     return following
                 builder = self._builder(mesh)

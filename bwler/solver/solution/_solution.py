@@ -44,6 +44,7 @@ from bwler.solver.solution._integration import integrate, try_integral
 from bwler.solver.solution._readings import Reader, as_it_is_now
 from bwler.solver.solution._refusals import refusing
 from bwler.solver.solution._result import Origin, Result
+from bwler.solver.solution._slices import through_features
 from bwler.solver.verify._status import Status
 
 if TYPE_CHECKING:
@@ -240,15 +241,16 @@ class Solution:
 
         Args:
             exact: Gives the true error in place of the estimated one.
-            at: Fixes axes, as in `{"t": 0.5}`. Beyond two axes, the first are fixed at their
-                middle.
+            at: Fixes axes, as in `{"t": 0.5}`. Otherwise a solid is cut where the fields vary
+                most, and beyond two axes the first are fixed at their middle.
         """
         from bwler._plots import plot_solution  # matplotlib takes a second to import
 
         residual = None if self._system is None else self._residual
         exact = exact and with_parts(exact, self._parts)
         pictures = self._values, self._error, exact, residual, self._values.decay(), self._wires
-        return plot_solution(*pictures, self._values.domain, self._parts, at or {}, path)
+        at = through_features(self._values, at or {})
+        return plot_solution(*pictures, self._values.domain, self._parts, at, path)
 
     def _on_grid(
         self, counts: int | Sequence[int] | None, at: Mapping[str, float] | None
