@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from bwler import ops
-from bwler._torch_internals import in_transform, on_host
+from bwler._torch_internals import in_transform
 from bwler.pde._substitutes import is_substituting
 from bwler.solver.mesh._bases import multiply, runs
 from bwler.solver.mesh._mapping import Charted, Orders
@@ -53,10 +53,7 @@ class GridFunction:
             outside = "clamp" if clamp else "raise"
             return ops.bary_interp(self._at_nodes()[:, 0], points, axes, orders, outside=outside).T  # type: ignore[arg-type]
         points = points.double()
-        if known is not None and known.mapping is mesh.mapping:
-            _, blocks, chart = known
-        else:
-            blocks, chart = mesh.mapping.to_chart(on_host(points))
+        _, blocks, chart = mesh.mapping.charted(points, known)
         cells = mesh.locate(blocks, chart)
         x, factors = mesh.mapping.pulled_back(points, blocks, chart, orders)
         parts = [(self.in_cells(cells, x, inner).T * a).T for inner, a in factors.items()]

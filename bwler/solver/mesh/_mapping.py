@@ -5,6 +5,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from torch import Tensor
 
+from bwler._torch_internals import on_host
+
 # The order of a derivative along each axis.
 Orders = tuple[int, ...]
 
@@ -60,6 +62,12 @@ class Mapping:
     def to_chart(self, x: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """The block of each of the points `(M, d)`, and its coordinates in the chart."""
         return np.zeros(len(x), int), x
+
+    def charted(self, points: Tensor, known: "Charted | None") -> "Charted":
+        """The same for a tensor, unless it is `known` for this mapping."""
+        if known is not None and known.mapping is self:
+            return known
+        return Charted(self, *self.to_chart(on_host(points.double())))
 
     def pulled_back(
         self, points: Tensor, blocks: np.ndarray, chart: np.ndarray, orders: Orders

@@ -20,7 +20,7 @@ from bwler.pde._chain import Variable
 from bwler.solver._thresholds import NEGLIGIBLE
 from bwler.solver.mesh._chain_rule import chain_rule, cofactors, in_all_axes, units
 from bwler.solver.mesh._grid_function import GridFunction
-from bwler.solver.mesh._mapping import Orders
+from bwler.solver.mesh._mapping import Charted, Orders
 
 # Gives a derivative `(space axes, points)` of the displacement of curved blocks.
 Jets = Callable[[Orders], Tensor]
@@ -211,11 +211,12 @@ class Motion:
     def _slid(self, x: Tensor, within: np.ndarray) -> dict[int, tuple[Tensor, Tensor]]:
         return {k: slide.at(x[:, k], within[:, k]) for k, slide in self.slides.items()}
 
-    def at(self, x: Tensor) -> Moved:
+    def at(self, x: Tensor, known: Charted | None = None) -> Moved:
         """At any points of the domain. They may have a graph."""
         jets: Jets | None = None
         if (plane := self.plane) is not None:
-            jets = functools.cache(lambda orders: plane(x, self._in_all_axes(orders)).T)
+            known = plane.mesh.mapping.charted(x, known)
+            jets = functools.cache(lambda orders: plane(x, self._in_all_axes(orders), known=known).T)
         return Moved(self.domain, self._slid(x, x.numpy(force=True)), jets)
 
     def in_blocks(self, blocks: np.ndarray, chart: np.ndarray) -> Jets | None:

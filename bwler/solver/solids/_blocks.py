@@ -157,8 +157,11 @@ class _Builder:
         if not nest.contents:
             self._check_within_box(nest)
 
+        own = np.flatnonzero(cells.repeat(6))
+        may_shift = not self._are_on_rays(scaffold, own, nest).any()
+
         def with_warp(warp: Warp) -> list[np.ndarray]:
-            shells = Shells(nest, scaffold, faces, warp)
+            shells = Shells(nest, scaffold, faces, warp, may_shift)
             pairs = zip(shells.layers(), are_kept[bool(nest.contents) :], strict=True)
             found = [block for layer, is_kept in pairs if is_kept for block in layer]
             if found:

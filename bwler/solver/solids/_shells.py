@@ -13,7 +13,7 @@ import numpy as np
 
 from bwler.geometry import Ball
 from bwler.geometry._paths import SAMPLES, as_pairs
-from bwler.solver._thresholds import HALF_DIGITS
+from bwler.solver._thresholds import HALF_DIGITS, ROUGH
 from bwler.solver.mesh._ruled import Ruled
 from bwler.solver.solids._cavities import TOO_CLOSE, Nest
 from bwler.solver.solids._matching import in_cube, on_faces
@@ -63,9 +63,11 @@ class Shells:
     Args:
         faces: Those of the scaffold that bound its cavity or its core.
         warp: From the offsets of their points from the centre, to the directions of the spheres'.
+        may_shift: Whether no plane through the centre is to be followed.
     """
 
-    def __init__(self, nest: Nest, scaffold: Ruled, faces: np.ndarray, warp: Warp) -> None:
+    def __init__(self, nest: Nest, scaffold: Ruled, faces: np.ndarray, warp: Warp, may_shift: bool) -> None:
+        self._may_shift = may_shift
         self._nest = nest
         self._scaffold = scaffold
         self._faces = faces
@@ -86,12 +88,17 @@ class Shells:
         """The corners of the cavity's copy lie at three quarters of the last ball's radius."""
         return 0.75 * self._nest.balls[-1].radius / self._distances.max()
 
+    def _copy_centre(self) -> np.ndarray:
+        """A point of a rule would lie right at the centre, where radial data often have no slope."""
+        ball = self._nest.balls[-1]
+        return np.add(ball.centre, ball.radius * ROUGH * self._may_shift)
+
     def copy(self, series: np.ndarray) -> np.ndarray:
         """A cell of the cavity, shrunk into the last ball."""
         series = series.copy()
         series[0, 0] -= self._nest.centre
         series *= self._copy_scale()
-        series[0, 0] += self._nest.balls[-1].centre
+        series[0, 0] += self._copy_centre()
         return series
 
     def layers(self) -> Iterator[list[np.ndarray]]:
@@ -100,7 +107,7 @@ class Shells:
         size = self._distances.max()
         surfaces = [fitted(functools.partial(self._surfaces, face)) for face in self._faces]
 
-        def placed(centre: Sequence[float], scale: float, kind: int) -> list[np.ndarray]:
+        def placed(centre: Sequence[float] | np.ndarray, scale: float, kind: int) -> list[np.ndarray]:
             found = [scale * series[:, :, kind] for series in surfaces]
             for series in found:
                 series[0, 0] += centre
@@ -112,7 +119,7 @@ class Shells:
         usual = self._distances.mean()
         scale = self._copy_scale()
         faces = placed(nest.balls[0].centre, size, 0), usual
-        copies = placed(nest.balls[-1].centre, scale * size, 0), scale * usual
+        copies = placed(self._copy_centre(), scale * size, 0), scale * usual
         spheres = [*map(sphere, nest.balls)]
         walls = [*spheres, faces] if nest.contents else [faces, *spheres, copies]
         for (outer, far), (inner, near) in itertools.pairwise(walls):

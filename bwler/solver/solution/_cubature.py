@@ -195,7 +195,7 @@ class Cubature:
                 (), at.repeat(samples, 1), compute, normals.repeat(samples, 1)
             )
             if self.carrier is not None and torch.is_grad_enabled():
-                state._moving(self.carrier.at(x, samples))
+                state._moving(self.carrier.at(x, samples, points.known))
             outputs = self._integrand(state) if samples > 1 else with_limits(self._integrand, state)
             return (torch.stack(outputs) * state._measure).view(len(outputs) * samples, len(x))
 

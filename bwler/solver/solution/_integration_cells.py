@@ -17,7 +17,7 @@ from bwler.geometry._shapes import (
 from bwler.pde._jumps import SAME
 from bwler.pde._shortcuts import with_field_triggers
 from bwler.pde._system import System
-from bwler.solver._thresholds import EPSILON, MARGIN, PATIENCE, SAMPLES
+from bwler.solver._thresholds import EPSILON, PATIENCE, SAMPLES
 from bwler.solver.mesh._bases import Basis
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
@@ -154,7 +154,7 @@ def cells_for(
     for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
     is_fine = (
-        len(mesh) > SAMPLES / MARGIN**domain.is_solid and not system.with_data
+        (len(mesh) > SAMPLES or len(mesh.mapping.axes) > 2) and not system.with_data
     )  # so many cells do not all agree
     mesh = mesh.with_counts(mesh.counts.clip(PATIENCE if is_fine else _FEWEST_POINTS)).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]

@@ -18,6 +18,7 @@ from bwler.geometry._shapes import Primitive, graph_of
 from bwler.pde._chain import Variable
 from bwler.pde._inputs import Inputs, shapes_in
 from bwler.pde._system import System
+from bwler.solver.mesh._mapping import Charted
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.mesh._motion import Motion, Moved, Slide
 from bwler.solver.motion._borders import Border
@@ -67,12 +68,12 @@ class Carrier:
     held: Collection[int]
     count: int
 
-    def at(self, chart: np.ndarray, samples: int) -> Moved | Carried:
+    def at(self, chart: np.ndarray, samples: int, known: Charted | None) -> Moved | Carried:
         fields = self.fields
         x = torch.from_numpy(fields.domain.stretches.to_axes(chart)).to(fields.device)
         motion = self.own or fields.motion
         assert motion is not None
-        moved = replace(motion.at(x), held=self.held)
+        moved = replace(motion.at(x, known), held=self.held)
         if self.own is None:
             return moved.repeated(samples)
         sample = functools.cache(fields.at(moved.shifted(x)))
