@@ -97,7 +97,7 @@ class Domain:
         return shape
 
     def place(self, place: Place) -> Place:
-        """The same place. One of a prism or of another box becomes that of a shape in these axes."""
+        """The same place. That of a prism or another box becomes that of a shape in these axes."""
         if not isinstance(place, Place):
             raise TypeError(f"`on` must be box.boundary or such as box.face(t=0), got {place!r}")
         if isinstance(place.shape, Sketch):

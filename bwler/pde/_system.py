@@ -72,6 +72,7 @@ class System:
 
     # 1 or -1, in an instant of an evolution of first order, for the way that time runs.
     direction: ClassVar[int] = 0
+    has_waves: ClassVar[bool] = False
 
     @classmethod
     def empty(cls, domain: Domain, fields: tuple[str, ...]) -> "System":

@@ -13,15 +13,37 @@
 namespace bwler::cpu {
 namespace {
 
-BWLER_INLINE double dot(const double* x, const double* y, Index count) {
+// A vector of doubles, from as many numbers of either type.
+template <class T>
+BWLER_INLINE Vector<double> widened(const T* from) {
+  typename VectorOf<T, kLanes<double> * sizeof(T)>::type x;
+  __builtin_memcpy(&x, from, sizeof x);
+#if defined(__AVX2__) && !defined(__AVX512F__)
+  if constexpr (sizeof(T) == 4) return _mm256_cvtps_pd(x);  // GCC would convert it in halves
+#endif
+  return __builtin_convertvector(x, Vector<double>);
+}
+
+template <class T>
+BWLER_INLINE const T* upper_of(const Eliminated& front) {
+  return static_cast<const T*>(front.entries);
+}
+
+template <class T>
+BWLER_INLINE const T* lower_of(const Eliminated& front) {
+  return upper_of<T>(front) + front.pivots * front.size;
+}
+
+template <class T>
+BWLER_INLINE double dot(const T* x, const double* y, Index count) {
   constexpr int lanes = kLanes<double>;
   Vector<double> even = {}, odd = {};
   Index i = 0;
   for (; i + 2 * lanes <= count; i += 2 * lanes) {
-    even += load(x + i) * load(y + i);
-    odd += load(x + i + lanes) * load(y + i + lanes);
+    even += widened(x + i) * load(y + i);
+    odd += widened(x + i + lanes) * load(y + i + lanes);
   }
-  for (; i + lanes <= count; i += lanes) even += load(x + i) * load(y + i);
+  for (; i + lanes <= count; i += lanes) even += widened(x + i) * load(y + i);
   double sum = 0;
   for (; i < count; ++i) sum += x[i] * y[i];
   even += odd;
@@ -29,10 +51,11 @@ BWLER_INLINE double dot(const double* x, const double* y, Index count) {
   return sum;
 }
 
-BWLER_INLINE void subtract(double factor, const double* x, Index count, double* y) {
+template <class T>
+BWLER_INLINE void subtract(double factor, const T* x, Index count, double* y) {
   Index i = 0;
   for (; i + kLanes<double> <= count; i += kLanes<double>) {
-    store(y + i, load(y + i) - factor * load(x + i));
+    store(y + i, load(y + i) - factor * widened(x + i));
   }
   for (; i < count; ++i) y[i] -= factor * x[i];
 }
@@ -149,11 +172,12 @@ void update_rows(const Elimination& front, Index first, Range rows) {
   });
 }
 
+template <class T>
 void solve_lower(const Eliminated& front, double* x) {
   double panel[kPanel];
   for (Index first = 0; first < front.pivots; first += kPanel) {
     const Index count = least(kPanel, front.pivots - first);
-    const double* rows = front.upper + first * front.size;
+    const T* rows = upper_of<T>(front) + first * front.size;
     for (Index i = 0; i < count; ++i) {
       panel[i] = x[first + i] - dot(rows + i * front.size, x, first);
     }
@@ -162,31 +186,34 @@ void solve_lower(const Eliminated& front, double* x) {
     }
   }
   for (Index i = front.pivots; i < front.size; ++i) {
-    x[i] -= dot(front.lower + (i - front.pivots) * front.pivots, x, front.pivots);
+    x[i] -= dot(lower_of<T>(front) + (i - front.pivots) * front.pivots, x, front.pivots);
   }
 }
 
+template <class T>
 void solve_upper(const Eliminated& front, double* x) {
   for (Index i = front.pivots - 1; i >= 0; --i) {
     const Index last = least((i / kPanel + 1) * kPanel, front.pivots);
-    x[i] -= dot(front.upper + i * front.size + last, x + last, front.size - last);
+    x[i] -= dot(upper_of<T>(front) + i * front.size + last, x + last, front.size - last);
   }
 }
 
+template <class T>
 void solve_upper_transposed(const Eliminated& front, double* x) {
   for (Index i = 0; i < front.pivots; ++i) {
     const Index last = least((i / kPanel + 1) * kPanel, front.pivots);
-    subtract(x[i], front.upper + i * front.size + last, front.size - last, x + last);
+    subtract(x[i], upper_of<T>(front) + i * front.size + last, front.size - last, x + last);
   }
 }
 
+template <class T>
 void solve_lower_transposed(const Eliminated& front, double* x) {
   for (Index i = front.pivots; i < front.size; ++i) {
-    subtract(x[i], front.lower + (i - front.pivots) * front.pivots, front.pivots, x);
+    subtract(x[i], lower_of<T>(front) + (i - front.pivots) * front.pivots, front.pivots, x);
   }
   for (Index first = (front.pivots - 1) / kPanel * kPanel; first >= 0; first -= kPanel) {
     const Index count = least(kPanel, front.pivots - first);
-    const double* rows = front.upper + first * front.size;
+    const T* rows = upper_of<T>(front) + first * front.size;
     double panel[kPanel] = {};
     for (Index i = 0; i < count; ++i) {
       subtract(-x[first + i], rows + i * front.size + first, count, panel);
@@ -199,7 +226,7 @@ void solve_lower_transposed(const Eliminated& front, double* x) {
 }
 
 void solve_symmetric_up(const Eliminated& front, double* x) {
-  const double* row = front.upper;
+  const double* row = upper_of<double>(front);
   for (Index first = 0; first < front.pivots; first += kPanel) {
     const Index count = least(kPanel, front.pivots - first), width = front.size - first;
     double panel[kPanel];
@@ -214,7 +241,7 @@ void solve_symmetric_up(const Eliminated& front, double* x) {
 void solve_symmetric_down(const Eliminated& front, double* x) {
   for (Index first = (front.pivots - 1) / kPanel * kPanel; first >= 0; first -= kPanel) {
     const Index count = least(kPanel, front.pivots - first), width = front.size - first;
-    const double* row = front.upper + first * front.size - first * (first - kPanel) / 2;
+    const double* row = upper_of<double>(front) + first * front.size - first * (first - kPanel) / 2;
     for (Index i = 0; i < count; ++i, row += width) {
       x[first + i] -= dot(row + count, x + first + count, width - count);
     }

@@ -47,7 +47,9 @@ const InstructionSet BWLER_ISA = {
      multiply_lines, sum_waves, add_multiple, add_product, inner_product},
     {invert_panel,
      update_rows,
-     {solve_lower, solve_upper_transposed, solve_symmetric_up},
-     {solve_upper, solve_lower_transposed, solve_symmetric_down}}};
+     {solve_lower<double>, solve_upper_transposed<double>, solve_symmetric_up, solve_lower<float>,
+      solve_upper_transposed<float>},
+     {solve_upper<double>, solve_lower_transposed<double>, solve_symmetric_down, solve_upper<float>,
+      solve_lower_transposed<float>}}};
 
 }  // namespace bwler::cpu

@@ -106,7 +106,7 @@ struct Elimination {
 // What is kept of that: the pivots' rows, and the pivots' columns of the other rows. A symmetric
 // front keeps only the former, each from the first column of its panel.
 struct Eliminated {
-  const double *upper, *lower;
+  const void* entries;  // doubles, or floats if they are rounded
   Index size, pivots;
 };
 
@@ -115,9 +115,9 @@ struct EliminationKernels {
   bool (*invert_panel)(const Elimination&, Index first);
   void (*update_rows)(const Elimination&, Index first, Range rows);
   // The steps of a solve on the way up the tree and on the way down, for each kind of solve.
-  enum Kind { kPlain, kTransposed, kSymmetric };
-  void (*up[3])(const Eliminated&, double* x);
-  void (*down[3])(const Eliminated&, double* x);
+  enum Kind { kPlain, kTransposed, kSymmetric, kRounded, kRoundedTransposed };
+  void (*up[5])(const Eliminated&, double* x);
+  void (*down[5])(const Eliminated&, double* x);
 };
 
 struct SolverKernels {

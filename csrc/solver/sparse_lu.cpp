@@ -42,13 +42,14 @@ double& upper(double* matrix, Index stride, Index i, Index j) {
 
 SparseLU::SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, Index copy_count,
                    Index stage_count, std::vector<double> mixings, std::vector<double> row_scales,
-                   double damping, double least)
+                   double damping, double least, bool is_rounded)
     : copies(copy_count),
       stages(stage_count),
       size(stages * form.fields * dissection->basis.width),
       dissection_(std::move(dissection)),
       form_(std::make_unique<Bilinear>(std::move(form))),
       is_symmetric_(form_->is_symmetric),
+      is_rounded_(is_rounded),
       fields_(form_->fields),
       block_(stages * fields_),
       mixings_(std::move(mixings)),
@@ -59,13 +60,14 @@ SparseLU::SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, 
   if (form_->layout().first_mode != dissection_->first_rows ||
       Index(mixings_.size()) != copies * form_->parts * stages * stages ||
       Index(row_scales_.size()) * stages != size ||
-      (is_symmetric_ && mixings_ != std::vector<double>{1})) {
+      (is_symmetric_ && (is_rounded_ || mixings_ != std::vector<double>{1}))) {
     throw std::invalid_argument("the form does not fit its unknowns");
   }
   std::vector<Index> starts{0};
   for (const Dissection::Front& front : dissection_->fronts) {
     const Index count = kept_count(front.size() * block_, front.pivots * block_, is_symmetric_);
-    for (Index copy = 0; copy < copies; ++copy) starts.push_back(starts.back() + count);
+    for (Index copy = 0; copy < copies; ++copy)
+      starts.push_back(starts.back() + (is_rounded_ ? (count + 1) / 2 : count));
   }
   kept_ = Numbers(starts.back());
   cpu::prefer_huge_pages(kept_.get(), starts.back());
@@ -209,6 +211,11 @@ void SparseLU::eliminate(Index f, Index copy, double* matrix, Scratch& scratch, 
   for (Index i = 0; damping_ != 0 && i < pivots; ++i) {
     matrix[i * stride + i] += std::copysign(damping_, matrix[i * stride + i]);
   }
+  for (Index i = 0; i < pivots; ++i) {
+    const Index unknown = dissection_->fronts[f].unknowns[i / block_];
+    if (row_scales_[i % fields_ * dissection_->basis.width + unknown] == 0)
+      matrix[i * stride + i] = 1;
+  }
   double* mirror =
       is_symmetric_ ? zeroed(scratch.mirror, scratch.mirror_room, cpu::kPanel * stride) : nullptr;
   const cpu::Elimination front{matrix, rows,  stride, pivots, factors.columns.data(),
@@ -222,15 +229,17 @@ void SparseLU::eliminate(Index f, Index copy, double* matrix, Scratch& scratch, 
       kernels.update_rows(front, first, {begin, std::min(begin + kUpdatedRows, rows)});
     });
   }
-  keep(f, copy, matrix);
+  is_rounded_ ? keep<float>(f, copy, matrix) : keep<double>(f, copy, matrix);
 }
 
+template <class T>
 void SparseLU::keep(Index f, Index copy, const double* matrix) {
   const Index rows = dissection_->fronts[f].size() * block_, stride = padded(rows);
   const Index pivots = dissection_->fronts[f].pivots * block_, others = rows - pivots;
   Factors& factors = factors_[f * copies + copy];
   factors.left = Numbers(is_symmetric_ ? others * (others + 1) / 2 : others * others);
-  double *kept = factors.kept, *left = factors.left.get();
+  T* kept = reinterpret_cast<T*>(factors.kept);
+  double* left = factors.left.get();
   for (Index i = 0; i < rows; ++i) {
     const double* row = matrix + i * stride;
     if (i < pivots) {
@@ -296,13 +305,10 @@ void SparseLU::substitute(Index f, Index copy, bool is_up, bool transposed, doub
   };
   for (Index i = 0; i < pivots; ++i) local[i] = at(i, is_up && transposed);
   for (Index i = pivots; i < rows; ++i) local[i] = is_up ? 0 : at(i, false);
-  const int kind = is_symmetric_ ? Kernels::kSymmetric
-                   : transposed  ? Kernels::kTransposed
-                                 : Kernels::kPlain;
+  const int plain = is_rounded_ ? Kernels::kRounded : Kernels::kPlain;
+  const int kind = is_symmetric_ ? int(Kernels::kSymmetric) : plain + transposed;
   const auto kernel = is_up ? kernels.up[kind] : kernels.down[kind];
-  if (pivots)
-    kernel({factors.kept, is_symmetric_ ? nullptr : factors.kept + pivots * rows, rows, pivots},
-           local);
+  if (pivots) kernel({factors.kept, rows, pivots}, local);
   for (Index i = 0; i < pivots; ++i) at(i, !is_up && !transposed) = local[i];
 }
 

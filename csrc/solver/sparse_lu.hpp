@@ -18,10 +18,12 @@ class SparseLU {
  public:
   // `mixings` is (copies, parts, stages, stages). The rows are multiplied by `row_scales` (fields,
   // unknowns), `damping` is added to the size of the diagonal, and no pivot is below `least`.
-  // The columns of a symmetric form are multiplied by `row_scales` too.
+  // The columns of a symmetric form are multiplied by `row_scales` too. A row with a scale of zero
+  // holds its unknown at zero. A factor that `is_rounded` is kept as floats, which halves its
+  // memory and the time of a solve.
   SparseLU(std::shared_ptr<const Dissection> dissection, Bilinear form, Index copy_count,
            Index stage_count, std::vector<double> mixings, std::vector<double> row_scales,
-           double damping, double least);
+           double damping, double least, bool is_rounded);
 
   // Does about a second's work, and returns whether more is left.
   bool advance(int threads);
@@ -65,6 +67,7 @@ class SparseLU {
   void factorise_cell(Index cell, Scratch& scratch, int threads);
   void factorise_union(Index f, Index copy, Scratch& scratch, int threads);
   void eliminate(Index f, Index copy, double* matrix, Scratch& scratch, int threads);
+  template <class T>
   void keep(Index f, Index copy, const double* matrix);
   void substitute(Index f, Index copy, bool is_up, bool transposed, double* x, double* local) const;
   void hand_up(Index f, const double* local, double* x) const;
@@ -73,7 +76,7 @@ class SparseLU {
 
   const std::shared_ptr<const Dissection> dissection_;
   std::unique_ptr<const Bilinear> form_;  // until the cells are factorised
-  const bool is_symmetric_;
+  const bool is_symmetric_, is_rounded_;
   const Index fields_, block_;
   const std::vector<double> mixings_, row_scales_;
   const double damping_, least_;

@@ -105,7 +105,7 @@ def test_the_users_own_names_come_first(name):
         (lambda s: s.d(None, x=1), "None"),
         (lambda s: s.d(s.u[:3], x=1), r"shape \(3,\)"),
         (lambda s: s.u * s.normal[0], "an equation"),
-        (lambda s: s.u * s.inside(SQUARE), "s.inside takes a Ball"),
+        (lambda s: s.u * s.inside((0, 1)), "s.inside takes a"),
         (lambda s: s.u * s.inside(Ball(0, 1)), "1 dimensions"),
         (
             lambda s: s.d(torch.from_numpy(np.sin(s.x.detach().numpy())) * s.u_x, x=1),

@@ -15,7 +15,6 @@ from bwler import Ball, Box, Chebyshev, Curve, Polygon
 from bwler.geometry._box import domain_of
 from bwler.solver.discretise._layout import layout_of
 from bwler.solver.discretise._rules import Gauss
-from bwler.solver.mesh._corners import corners
 from bwler.solver.mesh._faces import faces
 from bwler.solver.mesh._fitted import fitted_mesh
 from bwler.solver.mesh._mesh import Mesh
@@ -134,7 +133,7 @@ def test_the_faces_of_a_tree_cover_its_cells_sides(d, seed):
 
 
 def test_the_angles_at_corners():
-    found = corners(scrambled(meshed(BOX - NOTCH - Ball((-0.5, 0.5), 0.2)), 2, 0))
+    found = scrambled(meshed(BOX - NOTCH - Ball((-0.5, 0.5), 0.2)), 2, 0).corners()
     angles = dict(zip(found.points, found.angles / pi, strict=True))
     assert sorted(angles.values()) == pytest.approx([0.5] * 5 + [1.5])
 

@@ -28,6 +28,11 @@ def _has_pixels(system: System, mesh: Mesh) -> bool:
     return is_fine and scheme_on_cells(system, mesh) is Galerkin
 
 
+def _has_pressure(system: System, mesh: Mesh) -> bool:
+    """Whether it is in Galerkin's form with a multiplier."""
+    return 1 in system.space_orders and scheme_on_cells(system, mesh) is Galerkin
+
+
 def _stays_a_product(system: System, mesh: Mesh) -> bool:
     is_solid = len(mesh) > 1 and len(mesh.bases) == len(mesh.domain.space) > 2
     return is_solid and is_separable(mesh, system)
@@ -58,6 +63,9 @@ class NodeCounts(NamedTuple):
         beyond, lowest, highest, more = _NODES[min(d, len(_NODES)) - 1]
         counts = min(max(digits + beyond, lowest), highest) + 2 * np.maximum(orders - 2, 0)
         most = counts + more
+        if _has_pressure(system, mesh):  # its factors are so dear that more cells cost less
+            counts = np.full_like(counts, max(digits + 3, 7))
+            return cls(orders + 3, counts, counts + 2)
         if _has_pixels(system, mesh):
             counts = np.minimum(counts, max(digits, 3) + orders)
             return cls(orders + 1, counts, counts + more)

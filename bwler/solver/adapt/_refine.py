@@ -112,7 +112,11 @@ def refined(
     fewest = nodes.usual if is_even else nodes.fewest
     counts = np.where(chosen, wanted, np.minimum(np.maximum(enough, fewest), mesh.counts))
     if len(mesh.mapping.axes) > 2:  # few nodes show too slow a rate, and halves there are dear
-        counts = np.where((mesh.counts < nodes.usual) & (rate > SINGULAR_RATE), np.minimum(counts, nodes.most), counts)
+        counts = np.where(
+            (mesh.counts < nodes.usual) & (rate > SINGULAR_RATE),
+            np.minimum(counts, nodes.most),
+            counts,
+        )
     halved = (counts > nodes.most) & can_split(mesh) & (chosen | (len(mesh) == 1))
     counts = np.minimum(counts, np.maximum(nodes.most, mesh.counts))
     if kept is not None:

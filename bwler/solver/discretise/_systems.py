@@ -21,7 +21,6 @@ class EigenSystem(System):
 class InstantSystem(System):
     """An evolution at one time, on a mesh with one node in time."""
 
-    is_dissipative = True
     direction = 1
 
     @property
@@ -38,7 +37,7 @@ class BackwardSystem(InstantSystem):
 class WaveSystem(InstantSystem):
     """An evolution of second or higher order in time, at one time."""
 
-    is_dissipative = False
+    has_waves = True
     direction = 0
 
 

@@ -102,7 +102,7 @@ class Pencil:
         return isinstance(self.factor, MatrixFreeFactor)
 
     def solve(self, z: np.ndarray, allowed: float = 0.0) -> tuple[Tensor, Tensor]:
-        """The scaled fields x / μ, and what they leave of the rows. It may have a relative error."""
+        """The scaled fields x / μ, and what they leave of the rows, to a relative accuracy."""
         rows = torch.zeros_like(self.jacobian.weights)
         first = z[: len(self._places[0])]
         for places, part in zip(self._places, (first.real, first.imag), strict=False):

@@ -44,18 +44,21 @@ def factorised(
     monitor: Monitor,
     least_pivot: float = EPSILON / 4,
     is_symmetric: bool = False,
+    is_rounded: bool = False,
 ) -> tuple[Any, Cost]:
     """Gives the extension's `SparseLU`, and what that has cost.
 
     A pivot below rounding means a singular problem, which is for the checks to report. The products
-    may be those of the same cells with more nodes.
+    may be those of the same cells with more nodes. A factor that `is_rounded` has seven digits.
     """
     dissection = continuous_on(space.layout).dissection
     copies, _, stages, _ = mixings.shape
     block = stages * space.shape[0]
     share = copies / 2 if is_symmetric else copies
     flops = share * block**3 * dissection.flops
-    cost = _cost.sparse_lu(flops, share * block**2 * dissection.entries, dissection.working)
+    cost = _cost.sparse_lu(
+        flops, share * block**2 * dissection.entries / (1 + is_rounded), dissection.working
+    )
     begin_factorising(space.mesh, space.device, cost, monitor)
     top = max([1, *(product.order for part in parts for product in part)])
 
@@ -70,7 +73,7 @@ def factorised(
         for rule, test, trial, factors in part
     ]
     native = extension.solver.SparseLU(
-        dissection, products, mixings, row_scales, damping, least_pivot, is_symmetric
+        dissection, products, mixings, row_scales, damping, least_pivot, is_symmetric, is_rounded
     )
     while native.advance(torch.get_num_threads()):
         monitor.work.spend(0)  # each call is short, so that Ctrl-C and the clock get through

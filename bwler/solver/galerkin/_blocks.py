@@ -186,7 +186,7 @@ def _walls(system: System, form: Form, layout: Layout) -> Iterator[tuple[Wall, n
     on_walls = [c for c in system.conditions if c not in form.pins]
     chosen = np.reshape([_sides_of(layout, c) for c in on_walls], (-1, *is_wall.shape))
     counts = np.tensordot([c.outputs for c in on_walls], chosen, 1)
-    if (counts != is_wall * len(system.fields)).any():
+    if (counts != is_wall * (len(system.fields) - len(form.multipliers))).any():
         raise UnsuitedError("some wall does not have just one condition for each field")
     for flags in dict.fromkeys(map(tuple, chosen[:, is_wall].T.tolist())):
         conditions = tuple(c for c, flag in zip(on_walls, flags, strict=True) if flag)
@@ -200,6 +200,8 @@ def _values(system: System, fields: Sequence[int], weights: np.ndarray) -> list[
 def _on_wall(system: System, wall: Wall, rule: Rule) -> Tested:
     fields = wall.form.fields
     tests = _values(system, [fields[i] for i in wall.free_outputs], rule.weights)
+    if wall.held is None and wall.form.multipliers:
+        raise UnsuitedError("a wall holds a mixture of fields that have a constraint")
     if wall.held is None:
         tests += _values(system, fields, rule.weights * rule.penalties())
     else:

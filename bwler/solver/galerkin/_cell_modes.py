@@ -52,7 +52,7 @@ def _eigenpairs(stiffness: np.ndarray, mass: np.ndarray, is_used: np.ndarray) ->
 def _axis_modes(
     counts: np.ndarray, seconds: np.ndarray, masses: np.ndarray, is_held: np.ndarray
 ) -> AxisModes:
-    """From the weights `(cells, most)` at Gauss's points, and the ends `(cells, 2)` that are held."""
+    """From the weights `(cells, most)` at Gauss's points, and the held ends `(cells, 2)`."""
     most = seconds.shape[1]
     matrices, lines = np.zeros((4, len(counts), most, most)), np.zeros((2, len(counts), most))
     for n in np.unique(counts).tolist():

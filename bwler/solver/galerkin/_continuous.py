@@ -15,6 +15,7 @@ from bwler.solver.discretise._points import Points, linearly
 from bwler.solver.discretise._rules import Line, distinct
 from bwler.solver.galerkin import _shapes
 from bwler.solver.galerkin._unsuited import UnsuitedError
+from bwler.solver.mesh._bases import grids
 from bwler.solver.mesh._faces import Faces, faces
 from bwler.solver.mesh._mesh import Mesh
 
@@ -130,6 +131,31 @@ class Continuous:
     def sizes(self, squares: np.ndarray) -> np.ndarray:
         """From the energies of the cells' functions, to about those of the unknowns'."""
         return (self._transposed.power(2) @ squares.T).T
+
+    @functools.cached_property
+    def is_highest(self) -> np.ndarray:
+        """The unknowns without which every cell has one degree less along each axis."""
+        mesh = self.mesh
+        owners, indices = grids(0 * mesh.counts, mesh.counts)
+        is_last = [
+            (indices[k] == mesh.counts[owners, k] - 1) & has_hats(mesh, k)
+            for k in mesh.domain.space
+        ]
+        return self.sizes(1.0 * np.any(is_last, 0)[None])[0] > 0
+
+    def lowered(self, x: Tensor) -> Tensor:
+        """Takes those out of continuous functions `(..., size)`."""
+        to_shapes = _Cellwise(self.mesh, _shapes.from_chebyshev)
+
+        def apply(y: np.ndarray, threads: int) -> np.ndarray:
+            unknowns = times(self.averages, to_shapes.apply(y, threads))
+            return y - self.coefficients(unknowns * self.is_highest, threads)
+
+        def adjoint(y: np.ndarray, threads: int) -> np.ndarray:
+            moments = self.moments(y, threads) * self.is_highest
+            return y - to_shapes.adjoint(times(self.averages.T, moments), threads)
+
+        return linearly(apply, adjoint, x.reshape(-1, x.shape[-1])).view(x.shape)
 
     @functools.cached_property
     def shares(self) -> sparse.csr_array:

@@ -22,6 +22,7 @@ from bwler.solver._thresholds import EPSILON, HALF_DIGITS, NEGLIGIBLE, PATIENCE,
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._axes import PanelAxis
 from bwler.solver.galerkin._blocks import PENALTY, Rule, continuous_on, rule_in_cells
+from bwler.solver.galerkin._form import Form, form_of
 from bwler.solver.galerkin._products import Product, factors_on
 from bwler.solver.mesh._bases import grids, multiply
 from bwler.solver.mesh._products import is_product
@@ -31,7 +32,8 @@ def is_separable(space: Space) -> bool:
     """Whether the cells are a product of panels in a box, with the same conditions along a wall."""
     mesh = space.mesh
     is_whole = all(condition.where is None for condition in space.system.conditions)
-    return is_whole and mesh.domain.region is None and is_product(mesh)
+    is_mixed = isinstance(form := form_of(space.system), Form) and form.multipliers
+    return is_whole and not is_mixed and mesh.domain.region is None and is_product(mesh)
 
 
 def _free_modes(mass: Tensor, stiffness: Tensor, shift: float) -> tuple[Tensor, Tensor]:

@@ -37,6 +37,8 @@ class Form(NamedTuple):
         pins: The conditions at single points.
         is_natural: For each other condition, whether each output has a derivative in space.
         held: For each of those, the fields that its other outputs have.
+        multipliers: The fields that only hold others to a constraint, as a pressure does. They have
+            one degree less, as in Taylor and Hood's elements, and take no conditions.
     """
 
     splits: tuple[Split, ...]
@@ -46,6 +48,7 @@ class Form(NamedTuple):
     pins: tuple[Residual, ...]
     is_natural: dict[Residual, tuple[bool, ...]]
     held: dict[Residual, frozenset[int]]
+    multipliers: tuple[int, ...]
 
 
 class _Trial:
@@ -128,7 +131,8 @@ class _Reading(NamedTuple):
     Attributes:
         leading: Its outer steps that have second derivatives.
         constant: Its outer steps whose slopes are constant.
-        stiffness: `(outputs, fields)`: the size of its pure second derivatives.
+        stiffness: `(outputs, fields)`: the size of its pure second derivatives. An output that is a
+            constraint has 1 for each multiplier.
     """
 
     leading: tuple[int, ...]
@@ -165,12 +169,34 @@ def _is_constant_nearby(system: System, equation: Residual, outer: list[int]) ->
     return (found == found[:, :, :1, :1]).all((0, 2, 3))
 
 
+def _multipliers(system: System) -> list[int]:
+    return [field for field, order in enumerate(system.space_orders) if order == 1]
+
+
+def _is_divergence(system: System, terms: Sequence[Term]) -> bool:
+    """Whether it has a first derivative along each axis, each of another field of second order."""
+    space = system.domain.space
+    firsts = [(field, orders.index(1)) for field, orders in terms if sum(orders) == 1]
+    fields, axes = ({pair[i] for pair in firsts} for i in (0, 1))
+    is_plain = all(sum(orders) < 2 for _, orders in terms) and fields.isdisjoint(
+        _multipliers(system)
+    )
+    return is_plain and axes == set(space) and len(fields) >= len(space) > 1
+
+
 def _read(system: System, equation: Residual) -> _Reading:
     trial = _Trial(system, equation)
     _check_terms(trial, equation, most=2)
     stiffness = np.zeros((equation.outputs, len(system.fields)))
     for (field, orders), sizes in zip(trial.terms, trial.term_slopes().T, strict=True):
         stiffness[:, field] += sizes * (2 in [orders[k] for k in trial.space])
+    multipliers = _multipliers(system)
+    if any(f in multipliers and sum(x) > order_in(trial.space, (f, x)) for f, x in trial.terms):
+        raise UnsuitedError("its equations are not all of second order in space")
+    for output, sizes in enumerate(trial.term_slopes() if multipliers else ()):
+        stiffness[output, multipliers] = _is_divergence(
+            system, [*itertools.compress(trial.terms, sizes)]
+        )
     outer = trial.outer_steps()
     found = trial.slopes([x.value for x in divergences(trial.chain, trial.space, outer)])
     is_constant = (found == found[:, :, :1, :1]).all((0, 2, 3))
@@ -259,6 +285,8 @@ def _read_condition(system: System, condition: Residual) -> tuple[tuple[bool, ..
     in_others = [*itertools.compress(trial.terms, ~is_natural @ is_used)]
     if any(any(orders) for _, orders in in_others):
         raise UnsuitedError(f"{condition.label} has a derivative in time, and none in space")
+    if any(f in _multipliers(system) and (any(x) or (f, x) in in_others) for f, x in trial.terms):
+        raise UnsuitedError(f"{condition.label} fixes a field that has no second derivatives")
     return tuple(is_natural.tolist()), frozenset(field for field, _ in in_others)
 
 
@@ -276,7 +304,8 @@ def leading_slopes(system: System) -> list[list[float]]:
 def _check_kind(system: System) -> None:
     inspected = all(residual.example is not None for residual in system.residuals)
     objections = {
-        "its equations are not all of second order in space": set(system.space_orders) != {2},
+        "its equations are not all of second order in space": set(system.space_orders)
+        not in ({2}, {1, 2}),
         "it has no equation of its own for each field": not inspected
         or sum(equation.outputs for equation in system.equations) != len(system.fields),
         "it fits data": system.observations or system.penalties,
@@ -324,6 +353,7 @@ def _find(system: System) -> Form:
         pins=pins,
         is_natural={c: is_natural for c, (is_natural, _) in conditions.items()},
         held={c: held for c, (_, held) in conditions.items()},
+        multipliers=tuple(_multipliers(system)),
     )
 
 

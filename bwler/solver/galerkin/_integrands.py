@@ -83,13 +83,18 @@ def _solved(matrix: Tensor, columns: Tensor, label: str) -> Tensor:
 
 
 class Wall(NamedTuple):
-    """The conditions on a part of the boundary, which are as many as the fields.
+    """The conditions on a part of the boundary, which are one for each field but the multipliers.
 
     Each has a derivative across the wall, or else holds some values.
     """
 
     form: Form
     conditions: tuple[Residual, ...]
+
+    @property
+    def conditioned(self) -> list[int]:
+        """The fields that take conditions."""
+        return [f for f in range(len(self.form.fields)) if f not in self.form.multipliers]
 
     @property
     def is_natural(self) -> list[bool]:
@@ -119,7 +124,7 @@ class Wall(NamedTuple):
         """`(points, fields)`: those in each field's derivative across the wall, or in its value."""
         chain = chain_of(state)
         zero = (0,) * len(state._domain.names)
-        values = [(field, zero) for field in range(len(self.form.fields))]
+        values = [(field, zero) for field in self.conditioned]
         factors: dict[Term, Tensor | int] = dict.fromkeys(values, 1)
         if is_across:
             normals = list(zip(state._domain.space, state.normal, strict=True))
@@ -128,7 +133,8 @@ class Wall(NamedTuple):
         columns = [torch.zeros_like(output)] * len(values)
         for term, a in zip(terms, slopes(output, [*map(chain.variable, terms)]), strict=True):
             if a is not None:
-                columns[term[0]] = columns[term[0]] + a * factors[term]
+                i = self.conditioned.index(term[0])
+                columns[i] = columns[i] + a * factors[term]
         return torch.stack(columns, 1) if is_across else torch.stack(columns, 1).detach()
 
     def _changes(self, state: State) -> tuple[Tensor, Tensor]:
@@ -143,7 +149,7 @@ class Wall(NamedTuple):
 
     def _outputs(self, state: State) -> list[Tensor]:
         of_slopes, of_values = self._changes(state)
-        misfits = [of_values[:, field] for field in self.held or ()]
+        misfits = [of_values[:, self.conditioned.index(field)] for field in self.held or ()]
         if not self.free_outputs:
             return misfits
         outflows = _normal_fluxes(self.form, state)

@@ -1,4 +1,4 @@
-"""The Neumann-Neumann method (Bourgat, Glowinski, Le Tallec and Vidrascu, 1989), with each cell as a part.
+"""The Neumann-Neumann method on cells (Bourgat, Glowinski, Le Tallec and Vidrascu, 1989).
 
 Each cell is solved with its sides held. What that leaves on the sides is shared out, and each cell
 is solved with its sides free. The sides take the weighted means, and the cells are solved within

@@ -13,6 +13,7 @@ from bwler.solver._thresholds import TINY
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.discretise._space import Space
 from bwler.solver.galerkin._blocks import Rule, Tested, continuous_on
+from bwler.solver.galerkin._form import Form, form_of
 
 
 def _by_block(rows: Sequence[Rows]) -> Iterator[tuple[Tested, list[Rows]]]:
@@ -61,7 +62,10 @@ def factors_on(
 
 
 def row_scales(parts: Sequence[Product], space: Space) -> np.ndarray:
-    """`(fields, width)`: about one over each row's diagonal, if none of its terms cancelled."""
+    """`(fields, width)`: about one over each row's diagonal, if none of its terms cancelled.
+
+    It is zero for an unknown that a multiplier lacks, which has no row.
+    """
     sums: dict[Rule, dict[Term, np.ndarray]] = {}
     for rule, (field, test), (_, trial), a in parts:
         halves, odd = np.divmod(np.add(test, trial), 2)
@@ -90,4 +94,8 @@ def row_scales(parts: Sequence[Product], space: Space) -> np.ndarray:
         ones, torch.get_num_threads()
     )
     sizes = continuous.sizes(squares.reshape(space.shape))
-    return 1 / np.where(sizes > TINY**2, sizes, 1)
+    scales = 1 / np.where(sizes > TINY**2, sizes, 1)
+    form = form_of(space.system)
+    for field in form.multipliers if isinstance(form, Form) else ():
+        scales[field, continuous.is_highest] = 0
+    return scales

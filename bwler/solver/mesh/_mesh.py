@@ -63,7 +63,7 @@ class Corners(NamedTuple):
 
     Attributes:
         points: A number that the entries at one point share. Splitting cells keeps it.
-        axes, ends: `(entries, 2)`: the two axes that span the corner, and the cell's end along each.
+        axes, ends: `(entries, 2)`: the axes that span the corner, and the cell's end along each.
         angles: The domain's whole angle at the point.
         is_on_wall: Whether the outline goes straight on there, as where its condition changes.
     """

@@ -216,7 +216,9 @@ class Motion:
         jets: Jets | None = None
         if (plane := self.plane) is not None:
             known = plane.mesh.mapping.charted(x, known)
-            jets = functools.cache(lambda orders: plane(x, self._in_all_axes(orders), known=known).T)
+            jets = functools.cache(
+                lambda orders: plane(x, self._in_all_axes(orders), known=known).T
+            )
         return Moved(self.domain, self._slid(x, x.numpy(force=True)), jets)
 
     def in_blocks(self, blocks: np.ndarray, chart: np.ndarray) -> Jets | None:

@@ -275,7 +275,7 @@ class Builder:
         counts: Sequence[int],
         tol: float,
     ) -> Tensor:
-        """The displacements `(parts, n, ..., n, axes)`, at as many nodes as their derivatives need."""
+        """The displacements `(parts, n, ..., n, axes)`, at the nodes that their slopes need."""
         inputs = [*blocks.inputs, *self.handles]
         # These may hold any shape at all.
         is_free = self.base or any(

@@ -29,7 +29,7 @@ from bwler.solver.schemes._galerkin import Galerkin
 
 _OF_CUT_CELLS = (
     "in a shape, a bound or a jump, if the cells do not follow the shapes. They do not if a grid "
-    "is given, if a frozen Solver's shapes have changed, or in a solid whose solution.method says so"
+    "is given, if a frozen Solver's shapes have changed, or in a solid that has cut cells"
 )
 _OF_A_JUMP = (
     "in the place of a jump that is no face of the mesh, unless a comparison makes it. Write it "

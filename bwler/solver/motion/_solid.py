@@ -21,7 +21,7 @@ from bwler.solver.mesh._ruled import Ruled
 from bwler.solver.motion._borders import Border, BorderRows, OnBorders
 from bwler.solver.solids._matching import numbered, on_faces, probes
 
-# A vertex, an edge or a face of a block: 0 or 2 along each axis that it fixes, and 1 along the rest.
+# A vertex, an edge or a face of a block: 0 or 2 along each axis that it fixes, and else 1.
 Part = tuple[int, ...]
 
 
@@ -75,7 +75,7 @@ class SolidBlocks(OnBorders):
         return _Held(blocks, np.array([np.resize(lists[block], most) for block in blocks]))
 
     def _corrections(self, surfaces: np.ndarray, x: np.ndarray, shifts: Tensor) -> Tensor:
-        """What takes the points x `(blocks, ..., 3)` back onto their surfaces, after some shifts."""
+        """What takes the shifted points x `(blocks, ..., 3)` back onto their surfaces."""
         flat = x.reshape(-1, 3)
         most = surfaces.shape[1]
         own = surfaces.repeat(len(flat) // len(x), 0).ravel()

@@ -7,7 +7,7 @@ from bwler.pde._system import System
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._layout import Layout
 from bwler.solver.discretise._orders import highest_orders, orders_in_chart
-from bwler.solver.discretise._systems import FitSystem, WaveSystem
+from bwler.solver.discretise._systems import FitSystem
 from bwler.solver.galerkin._form import Form, form_of
 from bwler.solver.galerkin._unsuited import UnsuitedError
 from bwler.solver.mesh._bases import Basis
@@ -97,13 +97,15 @@ def _collocation_on_cells(system: System, mesh: Mesh) -> type[Elements]:
     if not any(mesh.mapping.is_mixed(orders) for _, orders in terms):
         return SquareElements
     # The more closely neighbours match, the less the fastest waves grow.
-    return Elements if isinstance(system, WaveSystem) else MixedElements
+    return Elements if system.has_waves else MixedElements
 
 
 def why_no_form(system: System) -> str | None:
     """Why Galerkin's form would not be taken on any mesh."""
     if isinstance(form := form_of(system), str):
         return form
+    if form.multipliers and system.method is None and system.time_axis is None:
+        return 'a steady problem with a constraint is collocated, unless method="galerkin"'
     if system.method == "collocation":
         return "the residuals are collocated"
     return None if system.is_steady else "space and time are solved together"

@@ -117,7 +117,13 @@ class Galerkin(Discretisation):
         return typed
 
     def restricted(self, x: Tensor) -> Tensor:
-        return continuous_on(self.layout).projected(x)
+        continuous = continuous_on(self.layout)
+        x = continuous.projected(x)
+        if not self.form.multipliers:
+            return x
+        by_field = x.reshape(-1, *self.shape)
+        is_lower = x.new_tensor([f in self.form.multipliers for f in range(self.shape[0])]) > 0
+        return continuous.lowered(by_field).where(is_lower[:, None], by_field).view(x.shape)
 
     def closing(self, x: Tensor) -> Tensor:
         return self.restricted(x) - x if continuous_on(self.layout).hangs else super().closing(x)
@@ -150,7 +156,7 @@ class Galerkin(Discretisation):
     def matrix_free(self) -> Discretisation | None:
         """In the plane, a factorisation is the faster where materials would slow the iteration."""
         d = len(self.system.domain.space)
-        if d < 2 or (d == 2 and self.system.fluxes):
+        if d < 2 or (d == 2 and self.system.fluxes) or self.form.multipliers:
             return None
         if is_separable(self) and (d < 3 or not is_coupled(self.system)):
             return SeparableGalerkin(self.system, self.mesh, self.device, self.layout)
@@ -187,9 +193,8 @@ class Galerkin(Discretisation):
         inner = jacobian.inner
         outputs, _ = jacobian.parts(self.residual(scaled * jacobian.units))
         false_source = jacobian.false_source(inner.combined(outputs))
-        by_field = (
-            (false_source.abs() * ~inner.is_held / inner.row_scales).view(self.shape[0], -1).sum(1)
-        )
+        sizes = (false_source.abs() / inner.row_scales).where(~inner.is_held, 0)
+        by_field = sizes.view(self.shape[0], -1).sum(1)
         scales = (jacobian.scaling.fields * max(scaled.abs().max().item(), 1.0)).tolist()
         volume = rule_in_cells(self.layout).weights.sum()
         ratios = []

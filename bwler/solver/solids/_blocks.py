@@ -1,4 +1,4 @@
-"""The blocks of a solid: a scaffold that follows its boxes and prisms, with its balls set into it."""
+"""The blocks of a solid: a scaffold that follows its boxes and prisms, with its balls in it."""
 
 import contextlib
 from collections.abc import Callable, Sequence
@@ -87,7 +87,7 @@ class _Builder:
         return mapping.on_grid(np.array([GENERIC])).reshape(-1, 3)
 
     def _kinds(self, centres: np.ndarray, nest: Nest, count: int) -> np.ndarray:
-        """`(cells, 1 + materials)`: whether each is in the domain, and in each prism that parts it."""
+        """`(cells, 1 + materials)`: whether each is in the domain, and in each inner prism."""
         sides = _ball_sides(nest, count)
 
         def depth(shape: Primitive) -> np.ndarray:

@@ -174,7 +174,7 @@ class Grid:
         self.lines[k] = lines_in(self._region, k, [*self.lines[k], *places])
 
     def cells_of(self, nest: Nest) -> np.ndarray:
-        """Its cavity, or its core. A core's cells count with all that lie between them and the centre."""
+        """Its cavity, or its core. A core also has all between its cells and the centre."""
         lower, upper = boxes_between(self.lines)
         centre = nest.centre
         if not nest.contents:
@@ -243,7 +243,7 @@ def core_of(nest: Nest, nests: Sequence[Nest]) -> np.ndarray:
 
 
 def _clearance(x: np.ndarray, shape: Primitive, axis: int) -> float:
-    """The radius of the cylinder round x, as high as it is wide, that touches a prism's boundary."""
+    """The radius of the cylinder round x, as high as wide, that touches a prism's boundary."""
     assert isinstance(shape, Swept)
     base, (lower, upper) = shape.along(axis)
     across = np.delete(x, axis)

@@ -13,7 +13,7 @@ from bwler.solver.solids._ridges import ridges_of
 
 
 def solid_mesh(domain: Domain, axes: Sequence[Axis], spend: Spend = lambda _: None) -> SolidMesh:
-    """The axes give the node counts. Their breaks give planes that no cell crosses, but round a ball.
+    """The axes give the node counts. No cell crosses their breaks, except round a ball.
 
     It raises `CannotFollowError` if the shapes allow none.
     """

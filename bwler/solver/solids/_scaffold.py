@@ -153,7 +153,7 @@ class Plane(NamedTuple):
         lines: Sequence[np.ndarray],
         depth_of_others: Sequence[Callable[[Primitive], float]],
     ) -> Outline:
-        """It bounds what is in the domain at any height, and has each base that ends or parts it."""
+        """It bounds what is in the domain at any height, with each base that ends or parts it."""
         region = self.region
         parts = {prism: prism.along(self.axis) for prism in prisms}
         levels = lines[self.axis]

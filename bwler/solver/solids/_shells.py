@@ -31,7 +31,7 @@ def samples() -> np.ndarray:
 
 
 def heights(scaffold: Ruled, faces: np.ndarray, centre: np.ndarray) -> np.ndarray:
-    """`(faces, samples)`: how far each face's tangent planes lie beyond a point, seen from its block."""
+    """`(faces, samples)`: how far a face's tangent planes lie beyond a point, from its block."""
     local = in_cube(faces, samples())
     chart = np.zeros((local[..., 0].size, max(scaffold.axes) + 1))
     chart[:, scaffold.axes] = local.reshape(-1, 3)
@@ -66,7 +66,9 @@ class Shells:
         may_shift: Whether no plane through the centre is to be followed.
     """
 
-    def __init__(self, nest: Nest, scaffold: Ruled, faces: np.ndarray, warp: Warp, may_shift: bool) -> None:
+    def __init__(
+        self, nest: Nest, scaffold: Ruled, faces: np.ndarray, warp: Warp, may_shift: bool
+    ) -> None:
         self._may_shift = may_shift
         self._nest = nest
         self._scaffold = scaffold
@@ -89,7 +91,7 @@ class Shells:
         return 0.75 * self._nest.balls[-1].radius / self._distances.max()
 
     def _copy_centre(self) -> np.ndarray:
-        """A point of a rule would lie right at the centre, where radial data often have no slope."""
+        """A point of a rule would lie at the centre, where radial data often have no slope."""
         ball = self._nest.balls[-1]
         return np.add(ball.centre, ball.radius * ROUGH * self._may_shift)
 
@@ -102,12 +104,14 @@ class Shells:
         return series
 
     def layers(self) -> Iterator[list[np.ndarray]]:
-        """Yields the blocks on each side of each sphere, from the outside in. A core has just one."""
+        """Yields the blocks on each side of each sphere, from the outside in. A core has one."""
         nest = self._nest
         size = self._distances.max()
         surfaces = [fitted(functools.partial(self._surfaces, face)) for face in self._faces]
 
-        def placed(centre: Sequence[float] | np.ndarray, scale: float, kind: int) -> list[np.ndarray]:
+        def placed(
+            centre: Sequence[float] | np.ndarray, scale: float, kind: int
+        ) -> list[np.ndarray]:
             found = [scale * series[:, :, kind] for series in surfaces]
             for series in found:
                 series[0, 0] += centre

@@ -95,7 +95,7 @@ def _are_followed(mesh: Mesh, k: int, places: Sequence[float]) -> bool:
 def _in_a_solid(
     mesh: Mesh, system: System, breaks: Sequence[Sequence[float]], at: Mapping[int, float]
 ) -> Mesh:
-    """Gives curved cells that follow the integral's shapes, slice and jumps, or else plain boxes."""
+    """Gives curved cells that follow the integral's shapes, slice and jumps, or else boxes."""
     domain = system.domain
     (integrand,) = system.integrals
     walls = [sum(k in domain.space for k, _ in fixed(face)) for face in integrand.faces]
@@ -154,8 +154,8 @@ def cells_for(
     for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
     is_fine = (
-        (len(mesh) > SAMPLES or len(mesh.mapping.axes) > 2) and not system.with_data
-    )  # so many cells do not all agree
+        len(mesh) > SAMPLES or len(mesh.mapping.axes) > 2
+    ) and not system.with_data  # so many cells do not all agree
     mesh = mesh.with_counts(mesh.counts.clip(PATIENCE if is_fine else _FEWEST_POINTS)).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]
     return around_features(mesh, findings.features, free, mesh.counts.min(0), balances=False)

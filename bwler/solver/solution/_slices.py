@@ -49,7 +49,7 @@ def through_features(fields: Fields, given: Mapping[str, float]) -> dict[str, fl
     """
     domain = fields.domain
     at = dict(given)
-    if len(domain.space) != 3 or at.keys() - {TIME} or domain.stretches:
+    if len(domain.space) != 3 or at.keys() - {TIME} or np.isinf([*domain.bounds.values()]).any():
         return at
     if TIME in domain.names:
         at.setdefault(TIME, sum(domain.bounds[TIME]) / 2)

@@ -33,6 +33,7 @@ class _Tried(NamedTuple):
     length: float
     excess: float
     elapsed: float = 0.0
+    order: int = 0
 
 
 @dataclass
@@ -64,10 +65,10 @@ class Controller:
     def reject(self, length: float, excess: float, least_order: float = EPSILON) -> None:
         """At a singularity the error falls more slowly, which two rejections in a row show."""
         order, last = float(self.order), self._rejected
-        if last is not None and length < last.length:
+        if last is not None and length < last.length and last.order == self.order:
             seen = math.log(excess / last.excess) / math.log(length / last.length)
             order = min(max(seen, least_order), order)
-        self._rejected = _Tried(length, excess)
+        self._rejected = _Tried(length, excess, order=self.order)
         self._shorten(length, _SAFETY * (_SAFETY / excess) ** (1 / order))
 
     def accept(self, length: float, excess: float, newton_steps: int, elapsed: float) -> None:

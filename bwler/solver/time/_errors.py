@@ -151,7 +151,8 @@ class ErrorNorm:
         self._before_tail, self.tail = np.sqrt(squares.reshape(2, 2).sum(1)).tolist()
         self._early = 0.0
         if self.has_layers:  # what the polynomial through the stages misses of the start
-            gap = self._squares(step, self._scales, step.radau.at(np.zeros(1))).item()
+            has_start = self._scales.new_tensor(evolution.orders)[:, None] > 0
+            gap = self._squares(step, self._scales / has_start, step.radau.at(np.zeros(1))).item()
             self._early = math.sqrt(gap) / step.radau.m  # it lasts for 1 / m² of the step
 
     def _squares(self, step: TimeStep, scales: Tensor, rows: Tensor) -> np.ndarray:
@@ -200,15 +201,17 @@ class ErrorNorm:
         with_space |= self.is_spreading
         return self._errors(self.step, self._scales, in_time, with_space)
 
+    def of_change(self, corrected: Corrected) -> float:
+        """The relative size of a step's correction, which includes the error that it inherits."""
+        squares = corrected.fine.mean_squares(corrected.change.derivatives[0])
+        return float(np.hypot.reduce(np.sqrt(squares) / self.measures))
+
     def measured(self, corrected: Corrected) -> Errors:
         """Estimates the errors from the modes that only the finer grid has."""
         fine, change = corrected.fine, corrected.change
         better = fine.plus(change)
         # An inherited error that has outgrown the solution would be taken for the step's own.
-        inherited = np.hypot.reduce(
-            np.sqrt(fine.mean_squares(change.derivatives[0])) / self.measures
-        )
-        scales = self._scales * max(inherited, 1)
+        scales = self._scales * max(self.of_change(corrected), 1)
         squares = self._squares(better, scales, fine.radau.modes[self.step.radau.m :]).sum()
         if corrected.early is not None:
             at_end = self.step.radau.at(np.ones(1))

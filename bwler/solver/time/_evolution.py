@@ -99,6 +99,12 @@ class Evolution:
         return max(self.orders)
 
     @property
+    def is_flow(self) -> bool:
+        """Whether it is nonlinear, has two space axes or more, and has a field like a pressure."""
+        is_affine = all(equation.is_affine for equation in self.instant.equations)
+        return len(self.instant.domain.space) > 1 and 0 in self.orders and not is_affine
+
+    @property
     def duration(self) -> float:
         return abs(self.end - self.begin)
 

@@ -19,12 +19,17 @@ from bwler.solver.time._state import IntegratorState
 from bwler.solver.time._stepper import SUMMED_ROUNDING
 from bwler.solver.verify._status import Status
 
+# With a looser tolerance, a flow's steps damp the small waves from which its vortices grow.
+_LOOSEST_FLOW = 3e-3
+
 
 def _first_tol(evolution: Evolution, mesh: Mesh, goal: float) -> float:
     """A nonlinear problem on a line of Fourier modes aims clearly below the goal at once.
 
     Those digits cost little there. In chaos they spare it a second integration, and half the work.
     """
+    if evolution.is_flow:
+        return min(goal, _LOOSEST_FLOW)
     space = mesh.domain.space
     is_cheap = len(space) == 1 and mesh.bases[space[0]].periodic
     if (

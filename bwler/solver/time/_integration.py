@@ -8,7 +8,9 @@ import math
 
 import numpy as np
 
+from bwler.solver._monitor import OverBudgetError
 from bwler.solver._thresholds import (
+    CLOSER,
     EPSILON,
     MARGIN,
     MOST_STEPS,
@@ -17,12 +19,12 @@ from bwler.solver._thresholds import (
     ROUGH,
     SAFETY,
     TWO_DIGITS,
-    is_loose,
 )
-from bwler.solver.adapt._limits import AMPLIFIED_LIMIT, ROUNDING_LIMIT, singularity_limit
+from bwler.solver.adapt._limits import AMPLIFIED_LIMIT, ROUNDING_LIMIT, limit_of, singularity_limit
+from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.time._checks import allowed_violation, contradiction, unmet_start
 from bwler.solver.time._control import Controller
-from bwler.solver.time._errors import ErrorNorm
+from bwler.solver.time._errors import ErrorNorm, Errors
 from bwler.solver.time._evolution import CannotStepError
 from bwler.solver.time._growth import Growth
 from bwler.solver.time._mesh_control import MeshController, mesh_for_start
@@ -54,8 +56,6 @@ BACKWARD = (
 )
 # A layer's error goes as the fourth root of the time, and the leeway adds a square root.
 _ORDER_OF_A_LAYER = 0.75
-# A front undershoots by up to this many times the root of its error.
-_UNDERSHOOT = 10
 
 
 class StalledError(Exception):
@@ -93,6 +93,7 @@ class Integration:
         self._last_jump = state.time
         self._next_jump = state.evolution.end
         self._is_start_resolved = False
+        self._carried = 0.0  # the relative error that a flow has gathered
         # The last step that was solved and not taken, which is the guess at the next try.
         self._guess: TimeStep | None = None
         # Where Newton's method may stop in the next try. The first only finds the fields' sizes.
@@ -107,6 +108,11 @@ class Integration:
         if self.record.error > SUMMED_ROUNDING:
             return f"{AMPLIFIED_LIMIT}, or end the interval earlier"
         return ROUNDING_LIMIT
+
+    @property
+    def _step_tol(self) -> float:
+        """Once a flow has amplified its early errors, steps gain nothing by adding far less."""
+        return min(max(self.tol, self._carried / CLOSER), MARGIN * self.tol)
 
     def restart(self, next_jump: float) -> None:
         """Begins at the start or at a jump. A `where` may keep other points from here on."""
@@ -172,15 +178,15 @@ class Integration:
         self.control.order = state.radau.m
         guess = state.guessed(end, self._guess)
         self._guess = None
-        share = TWO_DIGITS if is_loose(self.tol) else NEWTON_SHARE
-        newton_tol = rough_tol or max(share * self.tol, EPSILON)
+        share = state.newton_share(guess)
+        newton_tol = rough_tol or max(share * self._step_tol, EPSILON)
         solved = solve_stages(state.stepper, guess, state.coeffs.new_tensor(sizes), newton_tol)
         if solved is None:
             return None
         elapsed = (end - self._last_jump) / (self._next_jump - self._last_jump)
         features = state.task.survey.features(self.tol)
         norm = ErrorNorm(
-            solved, self.tol, sizes, elapsed, self._meshes.floor, features, self.follows_dips
+            solved, self._step_tol, sizes, elapsed, self._meshes.floor, features, self.follows_dips
         )
         if not math.isfinite(norm.rounding + norm.measures.sum()):  # the squares overflow
             return None
@@ -223,12 +229,31 @@ class Integration:
             self._meshes.forget_errors()
         if errors.indicators is None or errors.in_space <= max(1, errors.in_time / MARGIN):
             return
+        is_shorter = self.control.length < length
+        if is_shorter and self.state.evolution.is_flow and not self.record.taken:
+            return  # the mesh that it needs later would be dear too soon
         if mesh := self._meshes.after_rejection(errors.indicators, errors, result.norm):
-            self.state.move_to(mesh)
+            self._refine(mesh, errors, is_shorter)
+
+    def _refine(self, mesh: Mesh, errors: Errors, is_shorter: bool) -> None:
+        """A flow that has two digits on its mesh goes on with that, if a finer one is too dear."""
+        try:
+            self.state.afford(mesh)
+        except OverBudgetError as error:
+            if is_shorter:  # that step may not need it
+                return
+            can_settle = self.state.evolution.is_flow and errors.relative_in_space < TWO_DIGITS
+            if not (can_settle and self.record.taken):
+                raise
+            self.limit = limit_of(self.state.task, error)
+            self._meshes.floor = 2 * errors.relative_in_space
+            return
+        self.state.move_to(mesh)
 
     def _check_conditions(self, step: TimeStep, norm: ErrorNorm) -> float:
         """Returns by how much the step misses the lasting conditions, unless that is too much."""
-        if -step.least_diffusivity > min(_UNDERSHOOT * math.sqrt(self.tol * norm.leeway), 1 / 2):
+        undershoot = MARGIN * math.sqrt(self.tol * norm.leeway)  # that of a front with this error
+        if -step.least_diffusivity > min(undershoot, 1 / 2):
             raise StalledError("stalled", BACKWARD)
         start = self.state.start
         if start and unmet_start(start, step, norm.measures) > math.sqrt(self.tol):
@@ -248,6 +273,7 @@ class Integration:
         record.add(taken, norm.sizes, corrected.fine, corrected.change, floor)
         state.advance(step, corrected)
         self._guess = None
+        self._carried = norm.of_change(corrected) if state.evolution.is_flow else 0.0
 
         length, elapsed = abs(step.length), abs(step.end - self._last_jump)
         self.control.accept(length, errors.in_time, solved.newton_steps, elapsed)

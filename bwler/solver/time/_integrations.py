@@ -11,7 +11,7 @@ import numpy as np
 
 from bwler.geometry._shapes import Face
 from bwler.solver._monitor import OverBudgetError
-from bwler.solver._thresholds import MARGIN, PATIENCE, ROUGH, SAFETY
+from bwler.solver._thresholds import MARGIN, NO_DIGIT, PATIENCE, ROUGH, SAFETY
 from bwler.solver.adapt._indicators import NOISE
 from bwler.solver.adapt._limits import limit_of, time_limit
 from bwler.solver.adapt._survey import Survey
@@ -44,9 +44,6 @@ _SHORT = 0.01
 # It has stalled if these seconds of work take it only a short step further. A shock would
 # otherwise take the whole budget.
 _MOST_IDLE = 10
-# The better of two integrations is taken to be this many times closer to the solution than to the
-# other, as their tolerances are at least a digit apart.
-_CLOSER = 2
 
 _SWITCH_LIMIT = (
     "A singularity limits it: the equations switch with the fields. Raise tol, or smooth the "
@@ -92,7 +89,8 @@ def _hurry(run: Integration, spent: float, latest: float, allowance: float) -> N
         steps_left = math.log(state.evolution.duration / elapsed, 1 + length / elapsed)
     is_late = spent + min(latest, spent / len(run.record.taken)) * steps_left > allowance
     looser = math.sqrt(MARGIN) * run.tol
-    if spent > _EARLY * allowance and is_late and looser < ROUGH:
+    loosest = NO_DIGIT / SAFETY if state.evolution.is_flow else ROUGH
+    if spent > _EARLY * allowance and is_late and looser < loosest:
         run.tol = looser
         run.limit = time_limit(state.task)
 
@@ -277,7 +275,8 @@ class Integrations:
                 self._again(best, best.tol / _TOL_RATIO) if best.tol > SUMMED_ROUNDING else None
             )
             other = tighter or self._again(best, best.tol * MARGIN)
-            doubt = other.record.distance(best.record) / _CLOSER if other else 1.0
+            # Their tolerances are a digit apart, so the better one is nearer the solution.
+            doubt = other.record.distance(best.record) / SAFETY if other else 1.0
             best = tighter or best
             best.record.doubt = doubt
             if doubt <= self.goal or tighter is None:

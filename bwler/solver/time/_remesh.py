@@ -25,7 +25,8 @@ from bwler.solver.nonlinear._transfer import transferred
 from bwler.solver.schemes._choice import is_separable, scheme_on_cells
 from bwler.solver.schemes._galerkin import Galerkin
 from bwler.solver.time._control import LEAST_GAIN
-from bwler.solver.time.factors._choice import cheapest
+from bwler.solver.time.factors._choice import cheapest, kind_for
+from bwler.solver.time.factors._wavenumbers import Wavenumbers
 from bwler.solver.verify._features import Feature
 from bwler.solver.verify._near import around_features
 from bwler.solver.verify._residuals import MOST_SAMPLES, screen_counts
@@ -55,12 +56,20 @@ def by_axes(system: System, choices: Sequence[float]) -> Any:
     return choices[min(len(system.domain.space), len(choices)) - 1]
 
 
+def _is_channel(system: InstantSystem, mesh: Mesh) -> bool:
+    """Whether it is one element with Fourier axes, between two walls."""
+    bounded = sum(not mesh.bases[k].periodic for k in mesh.domain.space)
+    return bounded == 1 and kind_for(mesh, system) is Wavenumbers
+
+
 def forgives(system: InstantSystem, mesh: Mesh) -> bool:
     """Whether an error in the last modes soon dies out, and leaves nothing in the others.
 
-    That is so in Galerkin's form of a diffusion, whose error is orthogonal to smooth functions.
+    That is so in Galerkin's form of a diffusion, whose error is orthogonal to smooth functions,
+    and nearly so in one element across a channel.
     """
-    return system.is_dissipative and scheme_on_cells(system, mesh) is Galerkin
+    is_orthogonal = scheme_on_cells(system, mesh) is Galerkin or _is_channel(system, mesh)
+    return is_orthogonal and not system.has_waves
 
 
 def at_an_instant(mesh: Mesh, k: int, counts: np.ndarray | None = None) -> Mesh:
@@ -114,7 +123,7 @@ class Remesher:
 
     def assess(self, mesh: Mesh, known: Mesh, snapshots: Tensor, leeway: float) -> Indicators:
         """An error lasts longer in a larger cell, which therefore has less leeway."""
-        spreads = scheme_on_cells(self.system, mesh).is_elliptic and self.system.is_dissipative
+        spreads = scheme_on_cells(self.system, mesh).is_elliptic and not self.system.has_waves
         errors = indicators(mesh, known, snapshots, spreads)
         if leeway == 1:
             return errors
@@ -123,6 +132,10 @@ class Remesher:
 
     def _nodes(self, mesh: Mesh) -> NodeCounts:
         return NodeCounts.of(self.system, mesh, MARGIN * self.allowed)
+
+    def _decouples(self, mesh: Mesh) -> bool:
+        """Whether its factor works along one axis at a time, so that long axes are cheap."""
+        return _is_channel(self.system, mesh) or is_separable(mesh, self.system)
 
     def _with_features(self, mesh: Mesh) -> Mesh:
         mesh = around_features(mesh, self.features, mesh.domain.space, self._nodes(mesh).usual)
@@ -140,16 +153,14 @@ class Remesher:
         def longest(mesh: Mesh, k: int, _: int) -> int:
             if mesh.bases[k].periodic:
                 return by_axes(self.system, _LONGEST_FOURIER)
-            return by_axes(
-                self.system, _LONGEST_SEPARABLE if is_separable(mesh, self.system) else _LONGEST
-            )
+            return by_axes(self.system, _LONGEST_SEPARABLE if self._decouples(mesh) else _LONGEST)
 
         longer = None
         if mesh.is_single:
             # Cells would not save nodes on a Fourier axis that is shorter than two long elements.
             few = 2 * by_axes(self.system, _LONGEST)
             longer = grown(self.system, errors, chosen, level, errors.total, longest, few)
-        if len(mesh) == 1 and not self.is_even and is_separable(mesh, self.system):
+        if len(mesh) == 1 and not self.is_even and self._decouples(mesh):
             longer = self._for_layers(errors, chosen & ~kept)
         if not longer and chosen.any():
             nodes = self._nodes(mesh)
@@ -182,7 +193,7 @@ class Remesher:
 
     def merged(self, mesh: Mesh, snapshots: GridFunction) -> Mesh:
         """Merges cells, level by level, wherever the snapshots are smooth."""
-        if len(mesh) == 1 and is_separable(mesh, self.system):
+        if len(mesh) == 1 and self._decouples(mesh):
             return self._with_features(self._shortened(mesh, snapshots))
         count = math.inf
         while len(mesh) < count:

@@ -10,7 +10,7 @@ from torch import Tensor
 
 from bwler.solver import _cost
 from bwler.solver._monitor import Monitor
-from bwler.solver._thresholds import EPSILON, MARGIN, is_loose
+from bwler.solver._thresholds import EPSILON, MARGIN, TWO_DIGITS, is_loose
 from bwler.solver.adapt._task import Task
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.nonlinear._start import Guess, from_guess
@@ -26,8 +26,9 @@ from bwler.solver.time._stepper import Stepper
 from bwler.solver.time._tested_lines import lines_on
 from bwler.solver.time.factors._choice import kind_for, least_cost
 from bwler.solver.time.factors._dense import Dense
-from bwler.solver.time.factors._galerkin import SeparableStages
+from bwler.solver.time.factors._galerkin import PairsOfStages, SeparableStages
 from bwler.solver.time.factors._schur import Schur
+from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
 # Beyond this many stages, their tables lose too many digits. Where a step's time is mostly
 # Python's, the fewest steps are the fastest, and so they have this many.
@@ -70,6 +71,9 @@ def _stage_count(evolution: Evolution, mesh: Mesh, tol: float, device: torch.dev
     digits = max(-math.log10(tol), 0)
     if kind_for(mesh, evolution.instant) is SeparableStages and cost.bytes > _cost.LARGE / MARGIN:
         return min(2 * round(digits / 2 + 1), usual)  # its steps cost as much as their stages
+    if evolution.is_flow and kind_for(mesh, evolution.instant) in (PairsOfStages, Wavenumbers):
+        # More would need more iterations, since the flow changes within a step.
+        return min(max(2 * round(digits / 2 + 1), usual // 2), usual)
     has_many = kind_for(mesh, evolution.instant) in (Dense, Schur)
     if seconds < _cost.TRIVIAL / MARGIN and has_many:
         return _ODE_STAGES if is_ode else usual if is_loose(tol) else MOST_STAGES
@@ -141,7 +145,8 @@ class IntegratorState:
         fine = finer_in_space(mesh, evolution.k)
         cost = least_cost(evolution, fine, stages + _FINER_STAGES, device)
         work.expect(work.forecast(cost.seconds), self.task.budget)
-        work.expect_memory(_COPIES * cost.bytes)
+        is_lu = kind_for(fine, evolution.instant) is PairsOfStages  # which keeps no matrices
+        work.expect_memory(_COPIES / (1 + is_lu) * cost.bytes)
         return stages
 
     @functools.cached_property
@@ -208,6 +213,15 @@ class IntegratorState:
             increments = self.lines.grid.restricted(moved(increments, known.lines.mesh, self.mesh))
         return step.with_values(step.start, increments)
 
+    def newton_share(self, step: TimeStep) -> float:
+        """The share of the tolerance that the iterations may leave. In a long step it is more."""
+        if is_loose(self._tol):
+            return TWO_DIGITS
+        if len(self.mesh.domain.space) < 2 or self.lines.is_affine:  # where digits cost little
+            return NEWTON_SHARE
+        share = abs(step.length) / self.evolution.duration / MARGIN
+        return min(max(share, NEWTON_SHARE), TWO_DIGITS)
+
     def corrected(self, solved: Solved) -> Corrected | None:
         step, finer = solved.step, self.finer
         increments = self._padded_to_finer(along(step.radau.onto(finer.radau), step.increments))
@@ -220,7 +234,8 @@ class IntegratorState:
         linear = finer.stepper.linearise(fine)
         linear = linear if linear.is_finite() else finer.lines.cleaned(linear, fine.stacked)
         rows = linear.residual + linear.apply(known.stacked)
-        rest = finer.stepper.response(linear, fine, solved.units, rows, NEWTON_SHARE)
+        share = self.newton_share(step)
+        rest = finer.stepper.response(linear, fine, solved.units, rows, share)
         if rest is None:
             return None
         change = known.with_values(carried, known.increments + rest)

@@ -17,6 +17,7 @@ from bwler.solver.time.factors._choice import kind_for, without_averages
 from bwler.solver.time.factors._dense import Dense
 from bwler.solver.time.factors._galerkin import SeparableStages
 from bwler.solver.time.factors._protocol import StepFactor
+from bwler.solver.time.factors._wavenumbers import Wavenumbers
 
 # An error below this may be plain rounding, amplified by the stages and summed over the steps.
 SUMMED_ROUNDING = 1e-11
@@ -74,6 +75,7 @@ class Stepper:
         self._length = 0.0
         self._responses: list[dict[int, float]] = []
         self._extra_iterations = 0
+        self._totals: list[int] = []  # those iterations, after each step
         self._fault: _Fault | None = None
 
     def given(self, factor: StepFactor) -> "Stepper":
@@ -104,12 +106,19 @@ class Stepper:
         rows = linear.sizes(step.radau.m / (self._length or step.length), linear.varying)
         return [reach(one, self.lines.mesh) for one in rows]
 
+    def _unavoidable(self) -> float:
+        """The iterations that come of averaging, which a new factor would need as well."""
+        if self._kind is not Wavenumbers:
+            return 0
+        self._totals.append(self._extra_iterations)
+        return self._totals[0] * len(self._totals)
+
     def _is_stale(self, linear: Linearisation, step: TimeStep) -> bool:
         """A factor is stale once it has cost as much in iterations as a new one would."""
         if self.factor is None or self._kind is Dense:
             return not self.is_exact_for(linear)
         change = abs(math.log(step.length / self._length))
-        iterations = self._extra_iterations + _ITERATIONS_AN_E * change
+        iterations = self._extra_iterations - self._unavoidable() + _ITERATIONS_AN_E * change
         seconds = iterations * self._iteration_seconds(linear)
         if change > math.log(DRIFT) or seconds > self.factor.cost.seconds:
             return True
@@ -143,6 +152,7 @@ class Stepper:
         self._length = step.length
         # A new factor of this kind averages just as the last one did.
         self._extra_iterations *= self._kind is SeparableStages
+        self._totals = []
         if self._kind is not Dense:
             self._responses = self._responses_of(linear, step)
 

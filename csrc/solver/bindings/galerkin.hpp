@@ -108,7 +108,8 @@ inline void bind_galerkin(pybind11::module_& module) {
   py::class_<SparseLU>(module, "SparseLU")
       .def(py::init([](const std::shared_ptr<Dissection>& dissection,
                        const std::vector<Product>& given, const Doubles& mixings,
-                       const Doubles& row_scales, double damping, double least, bool is_symmetric) {
+                       const Doubles& row_scales, double damping, double least, bool is_symmetric,
+                       bool is_rounded) {
         require(dissection && mixings.ndim() == 4 && mixings.size() && row_scales.ndim() == 2);
         std::vector<solver::Product> products;
         for (const auto& [i, j, part, test, trial, coefficients, sampler] : given) {
@@ -119,7 +120,7 @@ inline void bind_galerkin(pybind11::module_& module) {
                               std::move(products));
         return std::make_unique<SparseLU>(dissection, std::move(form), mixings.shape(0),
                                           mixings.shape(2), copied(mixings), copied(row_scales),
-                                          damping, least);
+                                          damping, least, is_rounded);
       }))
       .def_property_readonly("has_failed", &SparseLU::has_failed)
       .def("advance", &SparseLU::advance, py::call_guard<py::gil_scoped_release>())

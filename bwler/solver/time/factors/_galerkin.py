@@ -46,6 +46,11 @@ def scales_of(parts: list[list[Product]], grid: Discretisation, rate: float) -> 
     return row_scales(sizes, grid)
 
 
+def _is_rounded(grid: Discretisation) -> bool:
+    """A factor for a flow is frozen over the step, which costs it far more digits than that."""
+    return 1 in grid.system.space_orders and not all(x.is_affine for x in grid.system.equations)
+
+
 class PairsOfStages(StepFactor):
     """Each conjugate pair of eigenvalues gives a steady problem with twice the fields."""
 
@@ -53,7 +58,9 @@ class PairsOfStages(StepFactor):
     def forecast(grid: Discretisation, stages: int) -> Cost:
         assert isinstance(grid, Galerkin)
         flops, entries = grid.forecast()
-        return _cost.sparse_lu(2**3 * stages / 2 * flops, 2**2 * stages / 2 * entries)
+        return _cost.sparse_lu(
+            2**3 * stages / 2 * flops, 2**2 * stages / 2 * entries / (1 + _is_rounded(grid))
+        )
 
     def __init__(
         self, linear: Linearisation, radau: Radau, length: float, units: Tensor, monitor: Monitor
@@ -64,7 +71,9 @@ class PairsOfStages(StepFactor):
         parts = parts_of(linear, radau, units)
         powers = [np.linalg.matrix_power(blocks / length, order) for order in range(len(parts))]
         scales = scales_of(parts, grid, radau.m / abs(length))
-        self._native, self.cost = factorised(grid, parts, np.stack(powers, 1), scales, 0, monitor)
+        self._native, self.cost = factorised(
+            grid, parts, np.stack(powers, 1), scales, 0, monitor, is_rounded=_is_rounded(grid)
+        )
         self.seconds = _cost.applying(self.cost, calls=5)
         self._scales = units.new_tensor(scales.ravel())
         self._continuous = continuous_on(grid.layout)

@@ -2,10 +2,12 @@
 
 import functools
 import math
+from collections.abc import Callable
 
 import numpy as np
 import torch
 from torch import Tensor
+from torch.nn.functional import pad
 
 from bwler.solver import _cost
 from bwler.solver._cost import Cost
@@ -15,22 +17,30 @@ from bwler.solver.discretise._integrals import averaged
 from bwler.solver.discretise._rows import Rows
 from bwler.solver.linear._memory import begin_factorising
 from bwler.solver.mesh._bases import from_spectrum
-from bwler.solver.time._evolution import timeless
+from bwler.solver.time._evolution import Evolution, timeless
 from bwler.solver.time._lines import Linearisation, points_for
 from bwler.solver.time._radau import Radau, along
 from bwler.solver.time.factors._protocol import StepFactor, frozen, weights_of
 
 
-def _inverse(matrices: Tensor) -> Tensor:
-    """Returns left inverses, which are finite only for matrices of full column rank."""
-    rows, columns = matrices.shape[-2:]
-    if rows == columns == 1:
-        return 1 / matrices
-    if rows == columns:
-        lengths = matrices.abs().amax(-1, keepdim=True)
-        return torch.linalg.inv_ex(matrices / lengths).inverse / lengths.mT
-    q, r = torch.linalg.qr(torch.nn.functional.pad(matrices, (0, 0, 0, max(columns - rows, 0))))
-    return torch.linalg.solve_triangular(r, q.mH[..., :rows], upper=True)
+def _solver(matrices: Tensor, are_small: bool) -> Callable[[Tensor], Tensor]:
+    """Returns the solver of many square systems. It gives no finite answer to a singular one."""
+    if matrices.shape[-1] == 1:
+        inverses = 1 / matrices[..., 0]
+        return lambda x: inverses * x
+    if are_small:  # a call of LAPACK for each would take far longer than its arithmetic
+        inverses = torch.linalg.inv_ex(matrices).inverse
+        return lambda x: (inverses * x[..., None, :]).sum(-1)
+    factors, pivots, _ = torch.linalg.lu_factor_ex(matrices)
+    return lambda x: torch.linalg.lu_solve(factors, pivots, x[..., None])[..., 0]
+
+
+def _at_rates(by_power: Tensor, rates: Tensor) -> Tensor:
+    """The matrices with each rate in place of the derivative in time."""
+    matrices = by_power[-1]
+    for lower in reversed(by_power[:-1].unbind()):
+        matrices = torch.addcmul(lower, matrices, rates[:, None, None, None])
+    return matrices
 
 
 class Wavenumbers(StepFactor):
@@ -65,19 +75,28 @@ class Wavenumbers(StepFactor):
         begin_factorising(linear.lines.grid.mesh, linear.lines.grid.device, self.cost, monitor)
 
         rates = radau.eigen[0] / length
-        matrix = torch.cat([self._matrix(one, rates, linear.lines.k) for one in rows], 2)
-        weights = units.new_ones(height)
-        if height != width:
+        lines = linear.lines
+        by_power = torch.cat([self._by_power(one, lines.evolution, rates) for one in rows], 2)
+        typical = _at_rates(by_power, rates.new_tensor([radau.m / length]))[0]
+        self._projection = None
+        if height == width:
+            self._weights = 1 / typical.abs().amax(-1)
+            by_power *= self._weights[..., None]
+        else:  # the rows are met in least squares, as at a typical rate
             pairs = zip(weights_of(linear, radau, length, units), self._shapes, strict=True)
             weights = torch.cat([x.view(shape).mean(axes).flatten() for x, shape in pairs])
-        self._inverses = _inverse(matrix * weights[:, None]) * weights
+            tall = pad(typical * weights[:, None], (0, 0, 0, max(width - height, 0)))
+            self._projection = torch.linalg.qr(tall).Q.mH[..., :height] * weights
+            by_power = (by_power.mT @ self._projection.mT).mT  # by columns, as LAPACK has them
+        self._solve = _solver(_at_rates(by_power, rates), are_small=width == len(units))
 
-    def _matrix(self, rows: Rows, rates: Tensor, time: int) -> Tensor:
-        """`(rates, wavenumbers, rows, fields × modes)`, with those of the other axes."""
-        points = rows.block.points
+    def _by_power(self, rows: Rows, evolution: Evolution, like: Tensor) -> Tensor:
+        """`(orders in time, wavenumbers, rows, fields × modes)`, with those of the other axes."""
+        points, time = rows.block.points, evolution.k
         shape = points.counts[0].tolist()
         sizes = (math.prod(counts[k] for k in self._rest) for counts in (shape, self._most))
-        matrix = rates.new_zeros(len(self._units), len(rates), self._indices[0].size, *sizes)
+        stack = len(self._units), evolution.depth + 1, self._indices[0].size
+        matrix = like.new_zeros(*stack, *sizes)
         for term, a in rows.coefficients.items():
             field, orders = timeless(term, time)
             # A condition at one place along an axis goes to the mean along it.
@@ -90,7 +109,7 @@ class Wavenumbers(StepFactor):
             others = functools.reduce(torch.kron, (lines[k].matrix(orders[k]) for k in self._rest))
             mean = a.view(shape).mean(self._axes).reshape(-1, 1) * points.metric_factor(orders)
             scaled = mean * others
-            matrix[field] += torch.outer(rates ** term[1][time], symbol)[..., None, None] * scaled
+            matrix[field, term[1][time]] += symbol[:, None, None] * scaled
         return matrix.movedim(0, 3).flatten(3)
 
     def __call__(self, rows: Tensor) -> Tensor:
@@ -102,7 +121,11 @@ class Wavenumbers(StepFactor):
             parts.append(part.expand(m, *self._counts, -1))
         spectrum = torch.fft.rfftn(torch.cat(parts, -1), dim=dims, norm="forward")
         x = along(self._radau.eigen[2], spectrum.flatten(1, -2))
-        x = along(self._radau.eigen[1], (self._inverses * x[:, :, None]).sum(3))
+        if self._projection is None:
+            x = x * self._weights
+        else:
+            x = (self._projection @ x.permute(1, 2, 0)).permute(2, 0, 1)
+        x = along(self._radau.eigen[1], self._solve(x))
         x = from_spectrum(x.unflatten(1, spectrum.shape[1:-1]), dims)
         x = x.unflatten(-1, (len(self._units), *(self._most[k] for k in self._rest)))
         x = x.movedim(len(dims) + 1, 1).movedim(
