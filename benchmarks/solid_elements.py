@@ -59,11 +59,11 @@ def solve(name: str, setting: Setting, tol: float, is_direct: bool) -> ng.GridFu
         bddc = None if is_direct else ng.Preconditioner(form, "bddc", inverse="sparsecholesky")
         form.Assemble()
         u = ng.GridFunction(space)
-        u.Set(exact(name), ng.BND)
+        u.Set(exact(name), ng.BND, bonus_intorder=2)
         if is_direct:
             inverse = form.mat.Inverse(space.FreeDofs(True), "sparsecholesky")
         else:
-            inverse = ng.CGSolver(form.mat, bddc.mat, precision=tol, maxsteps=1000)
+            inverse = ng.CGSolver(form.mat, bddc.mat, tol=tol, maxiter=1000)
         u.vec.data -= inverse * (form.mat * u.vec)
         u.vec.data += form.harmonic_extension * u.vec
     return u

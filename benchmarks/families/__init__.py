@@ -15,6 +15,7 @@ from . import (
     networks,
     periodic_modes,
     point_sources,
+    solids,
     value_features,
 )
 from .trial import Draw, Trial
@@ -23,7 +24,8 @@ Variant = Callable[[Draw], Trial]
 
 # The variants of each kind, and how many of every 200 consecutive seeds each one gets.
 KINDS: dict[str, dict[Variant, int]] = {
-    "manufactured": {manufactured.any_kind: 40},
+    "manufactured": {manufactured.any_kind: 32},
+    "solid": {solids.drilled: 4, solids.coated: 2, solids.grooved: 2},
     "eigenproblem": {
         eigenproblems.interval: 3,
         eigenproblems.tapered_string: 1,

@@ -138,9 +138,10 @@ class Domain:
             raise TypeError(f"{use} a Ball, a Polygon, a Curve, a Prism or a Box, got {given!r}")
         shape = placed(given, self._frame)
         if shape._bounds.shape[1] != len(self.space):
+            is_flat = (shape._bounds.shape[1], len(self.space)) == (2, 3)
             raise ValueError(
                 f"{shape} has {shape._bounds.shape[1]} dimensions, but needs one for each space "
-                f"axis of {self}"
+                f"axis of {self}" + is_flat * ". Prism(shape) sweeps it along the third"
             )
         return shape
 

@@ -276,7 +276,11 @@ class State:
         """The axis across a flat face, and its outward sign. None where the normals are given."""
         if self._normals is not None and (isinstance(self._face, Primitive) or not self._face):
             return None
-        assert not isinstance(self._face, Primitive)
+        if isinstance(self._face, Primitive):
+            raise AttributeError(
+                f"`where` cannot read s.{name} on {self._face}; choose the part by its "
+                "coordinates, as in `lambda s: s.x > 0`"
+            )
         if len(self._face) != 1:
             where = f"the edge {self._domain.describe(self._face)}" if self._face else "an equation"
             raise AttributeError(

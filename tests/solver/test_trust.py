@@ -15,6 +15,7 @@ import bwler
 # Some tuning seeds of each kind, on a line and in the plane.
 SEEDS = {
     "manufactured": (300195,),
+    "solid": (94,),
     "eigenproblem": (120, 11),
     "fit": (58, 14, 310),
     "materials": (40, 92),

@@ -4,7 +4,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from bwler.solver._thresholds import CLEARLY, MARGIN, SAFETY
+from bwler.solver._thresholds import CLEARLY, MARGIN, SAFETY, SAMPLES
 from bwler.solver.adapt._indicators import NOISE, Indicators, without_spill
 from bwler.solver.adapt._marking import SINGULAR_RATE, corner_depths
 from bwler.solver.adapt._nodes import GRADED_RATE, NodeCounts
@@ -82,6 +82,16 @@ def _thinned(mesh: Mesh, before: Mesh, nodes: NodeCounts) -> Mesh:
     return mesh.with_counts(np.where(is_new, counts, before.counts[parents] + 2 * is_at_edge))
 
 
+def _graded_to_edges(mesh: Mesh, depths: np.ndarray, nodes: NodeCounts) -> Mesh:
+    """A pass adds only so many cells, since edges beside a steep solution only look singular."""
+    most = len(mesh) + SAMPLES
+    for deepest in range(depths.max(), 0, -1):
+        finer = graded_to_corners(mesh, depths.clip(max=deepest), nodes.at_depth)
+        if len(finer) <= most:
+            break
+    return _thinned(balanced(finer), mesh, nodes)
+
+
 def refined(
     signs: Indicators,
     chosen: np.ndarray,
@@ -150,5 +160,6 @@ def refined(
         )
     if not depths.any():
         return balanced(mesh)
-    graded_mesh = balanced(graded_to_corners(mesh, depths, nodes.at_depth))
-    return _thinned(graded_mesh, mesh, nodes) if len(mesh.domain.space) > 2 else graded_mesh
+    if len(mesh.domain.space) > 2:
+        return _graded_to_edges(mesh, depths, nodes)
+    return balanced(graded_to_corners(mesh, depths, nodes.at_depth))

@@ -12,7 +12,7 @@ from bwler.pde._jumps import SAME, flux_jumps, is_slanted, on_shapes, unmatched_
 from bwler.pde._system import System
 from bwler.solver import _cost
 from bwler.solver._monitor import Work
-from bwler.solver._thresholds import POINTS_AT_ONCE, SAMPLES
+from bwler.solver._thresholds import NEGLIGIBLE, POINTS_AT_ONCE, SAMPLES
 from bwler.solver.mesh._mesh import Mesh
 from bwler.solver.verify._breakpoints import exact_places, find_breakpoints, switches
 from bwler.solver.verify._features import Feature, Findings, find_features
@@ -56,7 +56,16 @@ class Survey:
 
     def features(self, tol: float) -> list[Feature]:
         """The narrow features that may change the solution by that much."""
-        return [feature for feature in self._findings.features if feature.weight > tol]
+        heavy = (feature for feature in self._findings.features if feature.weight > tol)
+        return [feature for feature in heavy if not self._is_left_to_grading(feature)]
+
+    def _is_left_to_grading(self, feature: Feature) -> bool:
+        """What has no width is a singularity, which shows from afar. In a solid, closing in on it
+        down to rounding would take thousands of cells."""
+        domain = self.system.domain
+        space = list(domain.space)
+        sizes = np.abs(domain.ends).max(1)[space]
+        return len(sizes) > 2 and bool((feature.widths[space] < NEGLIGIBLE * sizes).all())
 
     def cuts(self, edges: Sequence[Edge]) -> list[list[float]]:
         """The parameters at which each of some edges of the outline needs a vertex."""

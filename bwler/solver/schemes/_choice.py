@@ -104,7 +104,7 @@ def why_no_form(system: System) -> str | None:
     """Why Galerkin's form would not be taken on any mesh."""
     if isinstance(form := form_of(system), str):
         return form
-    if form.multipliers and system.method is None and system.time_axis is None:
+    if form.multipliers and system.method is None and not system.direction:
         return 'a steady problem with a constraint is collocated, unless method="galerkin"'
     if system.method == "collocation":
         return "the residuals are collocated"

@@ -1,6 +1,7 @@
 """What `solve` returns, and what it raises."""
 
 import copy
+import functools
 import math
 import warnings
 from collections.abc import Callable, Mapping, Sequence
@@ -213,7 +214,9 @@ class Solution:
         """The equations' outputs `(M, outputs)`."""
         assert self._system is not None
         x = self._values.domain.stretches.to_chart(points.to(self._values.device))[0]
-        state = self._system.state((), x, lambda t: self._values.unchecked(x, t[1])[:, t[0]])
+        known = self._values.patches[0].mesh.mapping.charted(x, None)
+        derivative = functools.cache(lambda orders: self._values.unchecked(x, orders, known))
+        state = self._system.state((), x, lambda term: derivative(term[1])[:, term[0]])
         return torch.stack([r for equation in self._system.equations for r in equation(state)], 1)
 
     def _wires(self, at: Mapping[str, float]) -> list[np.ndarray]:

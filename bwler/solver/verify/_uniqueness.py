@@ -10,7 +10,7 @@ from bwler.axes._axis import EXACT
 from bwler.geometry._domain import TIME
 from bwler.pde._parts import whole_of
 from bwler.pde._system import System
-from bwler.solver._thresholds import HALF_DIGITS, MARGIN, ROUGH, UNRESOLVED
+from bwler.solver._thresholds import CLEARLY, HALF_DIGITS, MARGIN, ROUGH, UNRESOLVED
 from bwler.solver.discretise._discretisation import Discretisation
 from bwler.solver.discretise._jacobian import Jacobian
 from bwler.solver.discretise._singular_vectors import SingularVectors
@@ -19,8 +19,6 @@ from bwler.solver.mesh._mesh import Mesh
 
 # Among light data, whose effect the rounding of the other rows hides, a mode is free below this.
 _FREE_AMONG_DATA = 1e-7
-# Beyond this aspect ratio of the box, a slender part has singular values like a free mode's.
-_SLENDER = 30
 # With too few initial conditions, a mode's terms cancel if this share of them is left.
 _CANCELS_IN_TIME = 0.3
 
@@ -151,7 +149,8 @@ def _free_residual(
     if lacks_conditions:
         return level
     power = 2 if discretisation.shape[0] == 1 else 4
-    softness = min(_SLENDER / aspect, 1) ** power / math.sqrt(jacobian.contrast())
+    # Where the box is clearly slender, a part has singular values like those of a free mode.
+    softness = min(CLEARLY / aspect, 1) ** power / math.sqrt(jacobian.contrast())
     return max(level * softness, min(level, LEAST_PIVOT / MARGIN))
 
 
