@@ -79,16 +79,20 @@ class Domain:
     def _frame(self) -> Frame:
         return tuple(axis for axis in self.bounds.items() if axis[0] != TIME)
 
+    def _live_bounds(self) -> Mapping[str, Any]:
+        """The bounds, with the graphs of those that were given as tensors."""
+        numbers = self.graphs.numbers
+        return self.bounds if numbers is None else dict(zip(self.names, numbers, strict=True))
+
     def as_shape(self, frame: Frame) -> Shape:
         """The same as a shape, in another domain's space axes."""
         if TIME in self.names:
             raise ValueError(f"a shape is the same at all times, so leave t out of {self}")
-        numbers = self.graphs.numbers
-        bounds = self.bounds if numbers is None else dict(zip(self.names, numbers, strict=True))
-        shape: Shape = box_in(frame, self, bounds)
+        shape: Shape = box_in(frame, self, self._live_bounds())
         others = [name for name, _ in frame if name not in self.names]
         is_in_order = [name for name, _ in frame if name in self.names] == [*self.names]
-        if self.cuts and (not is_in_order or (others and len(frame) != 3) or len(others) > 1):
+        can_sweep = (len(others), len(frame)) == (1, 3)
+        if self.cuts and not (is_in_order and (can_sweep or not others)):
             names = ", ".join(name for name, _ in frame)
             raise ValueError(f"{self} has shapes, so give it the axes {names}, in that order")
         for cut, sign in self.cuts:

@@ -133,7 +133,8 @@ def box_in(frame: Frame, box: object, bounds: Mapping[str, Any]) -> Primitive:
         _index(box, name, frame)
     ends = [_ends(box, bounds.get(axis[0], (-np.inf, np.inf)), axis) for axis in frame]
     if len(ends) == 1:
-        return Ball([ends[0].mean()], ends[0].diff()[0] / 2)
+        radius: Any = ends[0].diff()[0] / 2
+        return Ball([ends[0].mean()], radius)
     shape: Primitive = rectangle(torch.stack(ends[:2]))
     for k in range(2, len(ends)):
         shape = Swept.of(shape, k, ends[k], frame[k][0])

@@ -141,12 +141,11 @@ def _on_prism(
         # An end on a face between two boxes counts in the one that holds the prism.
         if lower[k] <= end <= upper[k] and end != (upper[k], lower[k])[sign > 0]:
             box = np.where(np.arange(len(lower)) == k, end, [lower, upper])
-            x, weights = in_parts([prism, *shapes], *box, counts)
+            x, weights = in_parts([prism, *shapes], box[0], box[1], counts)
             weights = weights * (prism.base._depth(np.delete(x, k, 1)) > 0)
             parts.append((x, np.outer(sign * weights, np.eye(len(lower))[k])))
-    x, normals = _on(
-        prism.base, [], *np.delete([lower, upper], k, 1), [*counts[:k], *counts[k + 1 :]]
-    )
+    across = np.delete(lower, k), np.delete(upper, k)
+    x, normals = _on(prism.base, [], *across, [*counts[:k], *counts[k + 1 :]])
     x, normals = np.insert(x, k, 0, 1), np.insert(normals, k, 0, 1)
     first, last = np.clip(prism.between, lower[k], upper[k])
     crossings = [np.full((len(x), 2), (first, last)), *(shape._crossings(k, x) for shape in shapes)]

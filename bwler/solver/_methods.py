@@ -169,9 +169,9 @@ class TimeStepping(_Adaptive):
         if task.why_cut and first.domain.cuts:
             reason = "A solid shape cuts the cells, so space and time are solved together."
             why_cut = task.why_cut
-            result = WholeDomain(reason).afresh(task, goal, tol, guess)
+            at_once = WholeDomain(reason).afresh(task, goal, tol, guess)
             task.why_cut = why_cut
-            return result
+            return at_once
         if result := self._in_one_element(task, first, goal, guess):
             return result
         with contextlib.suppress(CannotStepError):

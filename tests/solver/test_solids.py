@@ -170,17 +170,13 @@ def test_gradients_in_a_balls_numbers():
 
 
 def test_gradients_in_a_prisms_numbers():
-    """With insulated ends the solution is (R² - r²) / 4, whose integral is π R⁴ / 8 a length."""
+    """The solution is harmonic in each section, so its mean there is its value on the axis."""
     radius, top = leaf(0.7), leaf(0.5)
-    problem = bwler.Problem(CUBE & (rod := Prism(Ball((0, 0), radius), between=(-0.5, top))))
-    problem.equation(lambda s: s.lap(s.u) + 1)
-    problem.condition(lambda s: s.u, on=rod.boundary, where=lambda s: s.x.hypot(s.y) > 0.7 - 1e-12)
-    problem.condition(
-        lambda s: s.u_n, on=rod.boundary, where=lambda s: s.x.hypot(s.y) < 0.7 - 1e-12
-    )
+    rod = CUBE & Prism(Ball((0, 0), radius), between=(-0.5, top))
+    problem = solid_problems.laplace(rod, lambda x, y, z: (x.exp() * y.cos() + z)[None])
     total = bwler.solve(problem, tol=1e-5).integrate(lambda s: s.u)
     slopes = [slope.item() for slope in torch.autograd.grad(total, (radius, top))]
-    assert slopes == pytest.approx([pi / 2 * 0.7**3, pi / 8 * 0.7**4], rel=1e-4)
+    assert slopes == pytest.approx([2 * pi * 0.7, 1.5 * pi * 0.7**2], rel=1e-4)
 
 
 def test_where_cannot_choose_by_a_shapes_normal():

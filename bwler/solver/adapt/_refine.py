@@ -82,8 +82,13 @@ def _thinned(mesh: Mesh, before: Mesh, nodes: NodeCounts) -> Mesh:
     return mesh.with_counts(np.where(is_new, counts, before.counts[parents] + 2 * is_at_edge))
 
 
-def _graded_to_edges(mesh: Mesh, depths: np.ndarray, nodes: NodeCounts) -> Mesh:
-    """A pass adds only so many cells, since edges beside a steep solution only look singular."""
+def _graded_further(mesh: Mesh, depths: np.ndarray, nodes: NodeCounts) -> Mesh:
+    """Grades towards corners, or towards a solid's edges.
+
+    There a pass adds only so many cells, since edges beside a steep solution only look singular.
+    """
+    if len(mesh.domain.space) <= 2:
+        return balanced(graded_to_corners(mesh, depths, nodes.at_depth))
     most = len(mesh) + SAMPLES
     for deepest in range(depths.max(), 0, -1):
         finer = graded_to_corners(mesh, depths.clip(max=deepest), nodes.at_depth)
@@ -158,8 +163,4 @@ def refined(
         mesh = mesh.with_counts(
             np.where(mesh.lineage > 1, np.maximum(mesh.counts, least), mesh.counts)
         )
-    if not depths.any():
-        return balanced(mesh)
-    if len(mesh.domain.space) > 2:
-        return _graded_to_edges(mesh, depths, nodes)
-    return balanced(graded_to_corners(mesh, depths, nodes.at_depth))
+    return _graded_further(mesh, depths, nodes) if depths.any() else balanced(mesh)

@@ -40,6 +40,7 @@ from bwler.solver.motion._following import Following, note_field_jumps
 from bwler.solver.motion._switches import OnFace
 from bwler.solver.solution._fields import Fields
 from bwler.solver.solution._result import Result
+from bwler.solver.time._evolution import Evolution
 from bwler.solver.time._record import SteppedFields
 from bwler.solver.time._remesh import finer_in_space
 
@@ -199,7 +200,8 @@ class _PlanTrace(Trace):
     def afresh(self, setup: Setup) -> Trace:
         """The first sample chooses the meshes."""
         task = setup.task
-        self._check_size([first_mesh(task, task.tol, self.is_stepped)])
+        evolution = Evolution.of(task.system) if self.is_stepped else None
+        self._check_size([first_mesh(task, task.tol, evolution.instant if evolution else None)])
         guess = as_guess(self.values.some(setup.samples, [0]))
         values = solved(forward(task, None, task.tol, guess))
         self._check_size(values.meshes)

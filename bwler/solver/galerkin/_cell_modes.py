@@ -64,7 +64,7 @@ def _axis_modes(
         free, lines[0, own, :n] = _eigenpairs(stiffness, mass, is_free)
         inner, lines[1, own, :n] = _eigenpairs(stiffness, mass, is_free & (np.arange(n) > 1))
         matrices[:, own, :n, :n] = stiffness, mass, free, inner
-    return AxisModes(*matrices[:3], lines[0], matrices[3], lines[1])
+    return AxisModes(matrices[0], matrices[1], matrices[2], lines[0], matrices[3], lines[1])
 
 
 def _profile(rule: Rule, factors: np.ndarray, k: int) -> np.ndarray:

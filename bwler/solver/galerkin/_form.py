@@ -184,9 +184,8 @@ def _is_divergence(system: System, terms: Sequence[Term]) -> bool:
     return is_plain and axes == set(space) and len(fields) >= len(space) > 1
 
 
-def _read(system: System, equation: Residual) -> _Reading:
-    trial = _Trial(system, equation)
-    _check_terms(trial, equation, most=2)
+def _stiffness(system: System, equation: Residual, trial: _Trial) -> np.ndarray:
+    """`(outputs, fields)`: how well each output suits each field's test functions."""
     stiffness = np.zeros((equation.outputs, len(system.fields)))
     for (field, orders), sizes in zip(trial.terms, trial.term_slopes().T, strict=True):
         stiffness[:, field] += sizes * (2 in [orders[k] for k in trial.space])
@@ -197,6 +196,13 @@ def _read(system: System, equation: Residual) -> _Reading:
         stiffness[output, multipliers] = _is_divergence(
             system, [*itertools.compress(trial.terms, sizes)]
         )
+    return stiffness
+
+
+def _read(system: System, equation: Residual) -> _Reading:
+    trial = _Trial(system, equation)
+    _check_terms(trial, equation, most=2)
+    stiffness = _stiffness(system, equation, trial)
     outer = trial.outer_steps()
     found = trial.slopes([x.value for x in divergences(trial.chain, trial.space, outer)])
     is_constant = (found == found[:, :, :1, :1]).all((0, 2, 3))

@@ -52,7 +52,8 @@ class PlaneMetric(BlockMetric):
         """It comes from that of the identity z = map(inverse(z))."""
         if orders not in self._inverses:
             factors = chain_rule(orders, self.inverse, least=2)
-            rest = {(1, 0): 1, (0, 1): 1j}.get(orders, 0) - sum(
+            of_identity: dict[Orders, complex] = {(1, 0): 1, (0, 1): 1j}
+            rest = of_identity.get(orders, 0) - sum(
                 factor * self.forward(inner) for inner, factor in factors.items()
             )
             a, b = map(self.forward, units(2))

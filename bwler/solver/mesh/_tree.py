@@ -86,7 +86,9 @@ def balanced(mesh: Mesh) -> Mesh:
         is_long = _BALANCE * lengths < lengths[:, ::-1]
         is_longer = (_BALANCE * lengths < CLOSER * lengths[:, ::-1])[..., mesh.domain.space]
         if len(mesh.domain.space) > 2:
-            is_long[:, 0, mesh.domain.space] |= is_longer[:, 0] & is_longer[:, 1].any(1)[:, None]
+            is_long[:, 0, mesh.domain.space] |= is_longer[:, 0] & is_longer[:, 1].any(
+                1, keepdims=True
+            )
         face, side, k = np.nonzero(is_long)
         halved = np.zeros(mesh.counts.shape, bool)
         halved[between.cells[face, side], between.axes[face, side, k]] = True

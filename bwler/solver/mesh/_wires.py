@@ -21,7 +21,7 @@ def _between_pixels(mesh: Mesh, at: Mapping[int, float], free: list[int]) -> np.
         ]
     )
     is_inside = domain.clear_of_shapes(torch.from_numpy(x)).numpy()
-    cells = np.full(len(x), -1)
+    cells: np.ndarray = np.full(len(x), -1)
     cells[is_inside] = mesh.locate(*mesh.mapping.to_chart(x[is_inside]))
     cells, x = cells.reshape(count, count), x[:, free].reshape(count, count, 2)
     halves = np.diag(x[1, 1] - x[0, 0]) / 2

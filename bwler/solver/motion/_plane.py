@@ -49,7 +49,7 @@ class Sides:
         by_block = numbers.reshape(-1, 2, 2)
         self.ends = np.concatenate([by_block, by_block.swapaxes(1, 2)], 1).reshape(-1, 2)
 
-    def _derivative(self, s: np.ndarray, orders: tuple[int, int]) -> np.ndarray:
+    def _derivative(self, s: np.ndarray, orders: tuple[int, ...]) -> np.ndarray:
         sides = np.arange(self.count).repeat(len(s))
         chart = np.stack([sides % 2 * 1.0, np.tile(s, self.count)], 1)
         chart = np.where((sides % 4 < 2)[:, None], chart, chart[:, ::-1]).copy()

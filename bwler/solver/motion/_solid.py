@@ -51,7 +51,7 @@ class SolidBlocks(OnBorders):
         holds = np.array(
             [x.holds(points.reshape(-1, 3)).reshape(len(points), -1).all(1) for x in borders]
         )
-        is_taken = holds[[not border.yields for border in borders]].any(0)
+        is_taken = np.asarray(holds[[not border.yields for border in borders]].any(0))
         for border, own in zip(borders, holds, strict=True):
             if border.yields and (is_taken[own].any() if border.is_flat else is_taken[own].all()):
                 own[:] = False
@@ -67,9 +67,8 @@ class SolidBlocks(OnBorders):
                 self._through[number].append(surface)
 
     def _held(self, part: Part) -> _Held:
-        lists = [
-            self._through.get(number, []) for number in self._numbers[(slice(None), *part)].tolist()
-        ]
+        numbers = self._numbers[:, part[0], part[1], part[2]]
+        lists = [self._through.get(number, []) for number in numbers.tolist()]
         most = max(map(len, lists))
         blocks = np.flatnonzero([*map(len, lists)])
         return _Held(blocks, np.array([np.resize(lists[block], most) for block in blocks]))

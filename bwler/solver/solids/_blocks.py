@@ -167,7 +167,7 @@ class _Builder:
             if found:
                 check_unfolded(self._mapping(found))
             if are_kept[-1] and not nest.contents:
-                found += [shells.copy(blocks[cell]) for cell in np.flatnonzero(cells)]
+                found += [shells.copy(blocks[cell]) for cell in np.flatnonzero(cells).tolist()]
             return found
 
         if lines:

@@ -106,7 +106,7 @@ def nests_of(region: Region, shapes: Sequence[Primitive]) -> list[Nest]:
     def passes(shape: Primitive) -> bool:
         if not isinstance(shape, Ball):
             return True
-        near, far = _distances(*box, np.array(shape.centre))
+        near, far = _distances(box[0], box[1], np.array(shape.centre))
         return bool(near[0] < shape.radius < far[0])
 
     shapes = [*filter(passes, shapes)]

@@ -132,7 +132,9 @@ def among_shapes(
         for k in set(range(len(lower))) - set(space):
             points = _through_time(points, k, lower[k], upper[k], counts[cell, k])
         parts.append(points)
-    return WeightedPoints(*map(np.concatenate, zip(*(part[:-1] for part in parts), strict=True)))
+    columns = zip(*(part[:-1] for part in parts), strict=True)
+    x, weights, normals, owners = map(np.concatenate, columns)
+    return WeightedPoints(x, weights, normals, owners)
 
 
 class Cubature:

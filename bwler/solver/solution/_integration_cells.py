@@ -130,6 +130,12 @@ def _add_lines(
             breaks[k] = sorted(distinct(wanted, [], domain.ends[k], SAME))
 
 
+def _fewest_points(mesh: Mesh, system: System) -> int:
+    """On many cells, or on a solid's, the two rules do not all agree by chance."""
+    is_fine = len(mesh) > SAMPLES or len(mesh.mapping.axes) > 2
+    return PATIENCE if is_fine and not system.with_data else _FEWEST_POINTS
+
+
 def cells_for(
     fields: Fields, system: System, at: Mapping[int, float], error: float, may_move: bool
 ) -> Mesh:
@@ -153,10 +159,7 @@ def cells_for(
         mesh = _in_a_solid(mesh, system, breaks, at)
     for k in mesh.straight_axes:
         mesh = _cut_at(mesh, k, breaks[k])
-    is_fine = (
-        len(mesh) > SAMPLES or len(mesh.mapping.axes) > 2
-    ) and not system.with_data  # so many cells do not all agree
-    mesh = mesh.with_counts(mesh.counts.clip(PATIENCE if is_fine else _FEWEST_POINTS)).trimmed()
+    mesh = mesh.with_counts(mesh.counts.clip(_fewest_points(mesh, system))).trimmed()
     free = [k for k in range(len(breaks)) if k not in at]
     return around_features(mesh, findings.features, free, mesh.counts.min(0), balances=False)
 

@@ -30,8 +30,8 @@ def _slopes(fields: Fields, at: Mapping[int, float]) -> tuple[np.ndarray, np.nda
     cells = np.resize(np.flatnonzero(is_held | ~is_held.any()), max(POINTS_AT_ONCE, len(mesh)))
     shares = np.random.default_rng(0).random((len(cells), len(domain.names)))
     chart = mesh.lower[cells] + shares * mesh.widths[cells]
-    for k, x in at.items():
-        chart[:, k] = x
+    for k, place in at.items():
+        chart[:, k] = place
     metric = mesh.metric(cells, chart)
     x = torch.from_numpy(metric.coordinates).to(fields.device)
     known = Charted(mesh.mapping, mesh.blocks[cells], chart)

@@ -65,7 +65,7 @@ class DataProbe:
         if self.residual.where is None and (not domain.cuts or is_on_outline):
             return np.ones(len(parameters), bool), np.ones(len(parameters), bool)
         x = self.chart(parameters)[0]
-        inside = np.isfinite(x).all(1)
+        inside = np.asarray(np.isfinite(x).all(1))
         if not is_on_outline and domain.region is not None:
             inside[inside] = domain.clear_of_shapes(torch.from_numpy(x[inside])).numpy()
         kept = inside.copy()
