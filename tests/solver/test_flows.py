@@ -82,3 +82,38 @@ def test_a_layer_at_a_channels_walls_is_within_the_tolerance(tol):
     terms = 8 / n**3 * np.sin(n * y) * np.exp(-NU * (n**2 + pi**2) * t) * np.cos(pi * (x - t))
     errors = bwler.solve(problem, tol=tol)(points)[:, 0].numpy() - terms.sum(1)
     assert np.linalg.norm(errors) < tol * np.linalg.norm(terms.sum(1))
+
+
+@pytest.mark.parametrize("force", [0, 8 * NU])
+def test_a_parallel_flow_has_no_pressure_and_no_cross_flow(force):
+    def exact(t, y):
+        return force / (2 * NU) * y * (1 - y) + torch.exp(-NU * pi**2 * t) * (pi * y).sin()
+
+    def equations(s):
+        along, across = flows.momentum(s, NU)
+        return along - force, across, s.u_x + s.v_y
+
+    box = bwler.Box(t=(0, 1), x=(0, 2), y=(0, 1), periodic="x")
+    problem = bwler.Problem(box, fields=("u", "v", "p"))
+    problem.equation(equations)
+    problem.condition(lambda s: (s.u, s.v), on=box.boundary)
+    problem.condition(lambda s: (s.u - exact(s.t, s.y), s.v), on=box.face(t=0))
+    problem.integral(lambda s: s.p)
+    t, _, y = point = torch.tensor([0.8, 0.4, 0.3], dtype=torch.float64)
+    found = bwler.solve(problem, tol=1e-6)(point).tolist()
+    assert found == pytest.approx([exact(t, y).item(), 0, 0], abs=1e-6)
+
+
+@pytest.mark.parametrize("waves", [28, 32, 75])
+def test_a_start_with_many_waves_along_a_channel(waves):
+    def exact(t, x, y):
+        return torch.exp(-1e-4 * (waves**2 + pi**2) * t) * (pi * y).sin() * (waves * x).sin()
+
+    box = bwler.Box(t=(0, 1), x=(0, 2 * pi), y=(0, 1), periodic="x")
+    problem = bwler.Problem(box)
+    problem.equation(lambda s: s.u_t - 1e-4 * s.lap(s.u))
+    problem.condition(lambda s: s.u, on=box.boundary)
+    problem.condition(lambda s: s.u - exact(s.t, s.x, s.y), on=box.face(t=0))
+    point = torch.tensor([0.8, 0.45, 0.3], dtype=torch.float64)
+    found = bwler.solve(problem, tol=1e-5)(point).item()
+    assert found == pytest.approx(exact(*point).item(), abs=1e-5)

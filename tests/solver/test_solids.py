@@ -179,6 +179,22 @@ def test_gradients_in_a_prisms_numbers():
     assert slopes == pytest.approx([2 * pi * 0.7, 1.5 * pi * 0.7**2], rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    "source",
+    [
+        Ball((0.3, 0.2, 0.1), 0.03) | Ball((0.33, 0.2, 0.1), 0.03),
+        Prism(Ball((0.3, 0.2), 0.02)) | Prism(Ball((-0.4, 0.3), 0.02), "x"),
+    ],
+    ids=["overlapping balls", "wires"],
+)
+def test_a_small_source_that_cells_cannot_follow_is_not_dropped(source):
+    problem = bwler.Problem(CUBE)
+    problem.equation(lambda s: s.lap(s.u) - s.u + 1 + 1e4 * s.inside(source))
+    problem.condition(lambda s: s.u_n, on=CUBE.boundary)
+    solution = bwler.solve(problem, tol=1e-6, budget=2, strict=False)
+    assert solution.status == "inaccurate"
+
+
 def test_where_cannot_choose_by_a_shapes_normal():
     problem = bwler.Problem(CUBE & UNIT)
     with pytest.raises(AttributeError, match="by its coordinates"):

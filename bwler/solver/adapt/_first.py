@@ -1,11 +1,13 @@
 """The first mesh of a problem."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from bwler.axes import Piecewise
 from bwler.axes._axis import Axis
+from bwler.geometry._domain import Domain
+from bwler.geometry._shapes import bounds_of
 from bwler.pde._system import System
 from bwler.solver._thresholds import HALF_DIGITS, MARGIN
 from bwler.solver.adapt._nodes import NodeCounts
@@ -108,6 +110,18 @@ def _in_a_solid(task: Task, axes: Sequence[Axis], instant: System | None) -> Mes
     return Mesh.of_axes(domain if domain.cuts else domain.with_region((), ()), axes)
 
 
+def _unfollowed(domain: Domain) -> Iterator[Feature]:
+    """The shapes that part a solid with cut cells, whose points must at least meet them."""
+    assert domain.region is not None
+    space, ends = list(domain.space), np.array(domain.ends)
+    for shape in domain.region.inner:
+        lower, upper = bounds_of(shape).clip(*ends[space].T)
+        centre, widths = ends.mean(1), np.full(len(ends), np.inf)
+        centre[space], widths[space] = (lower + upper) / 2, (upper - lower) / 4
+        if widths.all():
+            yield Feature(centre, widths, 1.0)
+
+
 def _with_cell_counts(task: Task, mesh: Mesh, tol: float) -> Mesh:
     """Gives the cells their first node counts. The many cells of looked-up data get few."""
     nodes = NodeCounts.of(task.system, mesh, tol)
@@ -152,7 +166,7 @@ def first_mesh(task: Task, tol: float, instant: System | None = None) -> Mesh:
     usual = NodeCounts.of(system, mesh, tol).usual
     if len(mesh) > 1 or mesh.follows_outline_of(domain):
         mesh = _with_cell_counts(task, mesh, tol)
-    features = survey.features(tol)
+    features = [*survey.features(tol), *(_unfollowed(domain) if task.why_cut else ())]
     along = domain.space if is_stepped else range(len(mesh.bases))
     mesh = around_features(_meeting(mesh, slivers, usual), features, along, usual)
     if is_stepped:

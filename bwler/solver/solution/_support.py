@@ -32,10 +32,12 @@ def _slice(domain: Domain, faces: Sequence[Any], at: Mapping[str, float]) -> dic
         lower, upper = domain.bounds[name]
         if not lower <= x <= upper:
             raise ValueError(f"at has {name}={x:g}, which lies outside {domain}")
-        if any(
-            k in dict(fixed(face)) or (k in domain.space and isinstance(face, Primitive))
-            for face in faces
-        ):
+        if k in domain.space and any(isinstance(face, Primitive) for face in faces):
+            raise ValueError(
+                f"`at` cannot fix {name} on a shape's boundary; leave it out, and weight the "
+                f"integrand by a function of s.{name}"
+            )
+        if any(k in dict(fixed(face)) for face in faces):
             raise ValueError(f"`on` and `at` both fix {name}; leave it out of one")
     in_plane = sum(k in domain.space for k in in_chart) * domain.is_plane
     if in_plane and (in_plane > 1 or any(k in domain.space for f in faces for k, _ in fixed(f))):

@@ -87,6 +87,9 @@ def finer_in_space(mesh: Mesh, k: int) -> Mesh:
 def densest(mesh: Mesh, k: int) -> Mesh:
     """Returns the mesh with the nodes at which a first state is oversampled."""
     counts = screen_counts(mesh).clip(max=MOST_SAMPLES)
+    is_fourier = [basis.periodic for basis in mesh.bases]
+    if sum(is_fourier) == 1 and len(mesh.domain.space) == 2:  # a high mode's alias looks smooth
+        counts[:, is_fourier] = MOST_SAMPLES
     return at_an_instant(mesh, k, np.maximum(counts, enriched(mesh).counts))
 
 

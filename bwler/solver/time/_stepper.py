@@ -45,11 +45,32 @@ class _Fault(NamedTuple):
         return MARGIN**2 * self.size if is_same else math.inf
 
 
+def _with_constraints(largest: Tensor, linear: Linearisation) -> Tensor:
+    """A velocity's components share their errors through the divergence, and so their sizes.
+
+    In a parallel flow, the cross flow and the pressure would otherwise be each other's measure,
+    though both are noise.
+    """
+    lines = linear.lines
+    sizes, floors = largest.amax(1).tolist(), largest.new_zeros(len(largest), 1)
+    for rows in lines.grid.as_typed(linear.rows):
+        is_divergence = rows.block.residual.is_equation and all(
+            lines.evolution.orders[field] > 0 and sum(orders) == 1 and not orders[lines.k]
+            for field, orders in rows.coefficients
+        )
+        responses = reach(rows, lines.mesh) if is_divergence else {}
+        for field, response in responses.items():
+            floors[field] = max(a * sizes[other] for other, a in responses.items()) / response
+    return largest.maximum(floors)
+
+
 def units_of(linear: Linearisation, step: TimeStep, rate: float) -> Tensor:
     """Returns each field's size, or the larger one at which it matters in its equations."""
     largest = step.derivatives[0].abs().amax(0)
     if len(largest) == 1 and (size := largest.amax(1)).item() > 0:
         return size.clamp(TINY)
+    if step.lines.evolution.is_flow:
+        largest = _with_constraints(largest, linear)
     return field_scales(largest, linear.sizes(rate), step.lines.grid, None)
 
 
