@@ -192,7 +192,7 @@ def test_no_cut_or_changed_byte_goes_unnoticed(saved):
     [
         (None, "another program"),
         ({"format": "bwler checkpoint"}, "it is a bwler checkpoint"),
-        ({"format": "bwler solution", "version": "4"}, "version 4.*upgrade"),
+        ({"format": "bwler solution", "version": "5"}, "version 5.*upgrade"),
     ],
 )
 def test_other_files(saved, header, message):
