@@ -10,7 +10,6 @@ import numpy as np
 
 from bwler.solver._monitor import OverBudgetError
 from bwler.solver._thresholds import (
-    CLOSER,
     EPSILON,
     MARGIN,
     MOST_STEPS,
@@ -18,7 +17,6 @@ from bwler.solver._thresholds import (
     NO_DIGIT,
     ROUGH,
     SAFETY,
-    TWO_DIGITS,
 )
 from bwler.solver.adapt._limits import AMPLIFIED_LIMIT, ROUNDING_LIMIT, limit_of, singularity_limit
 from bwler.solver.mesh._mesh import Mesh
@@ -112,7 +110,7 @@ class Integration:
     @property
     def _step_tol(self) -> float:
         """Once a flow has amplified its early errors, steps gain nothing by adding far less."""
-        return min(max(self.tol, self._carried / CLOSER), MARGIN * self.tol)
+        return min(max(self.tol, self._carried), MARGIN * self.tol)
 
     def restart(self, next_jump: float) -> None:
         """Begins at the start or at a jump. A `where` may keep other points from here on."""
@@ -236,13 +234,13 @@ class Integration:
             self._refine(mesh, errors, is_shorter)
 
     def _refine(self, mesh: Mesh, errors: Errors, is_shorter: bool) -> None:
-        """A flow that has two digits on its mesh goes on with that, if a finer one is too dear."""
+        """A flow that has a digit on its mesh goes on with that, if a finer one is too dear."""
         try:
             self.state.afford(mesh)
         except OverBudgetError as error:
             if is_shorter:  # that step may not need it
                 return
-            can_settle = self.state.evolution.is_flow and errors.relative_in_space < TWO_DIGITS
+            can_settle = self.state.evolution.is_flow and errors.relative_in_space < NO_DIGIT
             if not (can_settle and self.record.taken):
                 raise
             self.limit = limit_of(self.state.task, error)

@@ -145,8 +145,8 @@ class IntegratorState:
         fine = finer_in_space(mesh, evolution.k)
         cost = least_cost(evolution, fine, stages + _FINER_STAGES, device)
         work.expect(work.forecast(cost.seconds), self.task.budget)
-        is_lu = kind_for(fine, evolution.instant) is PairsOfStages  # which keeps no matrices
-        work.expect_memory(_COPIES / (1 + is_lu) * cost.bytes)
+        is_lu = kind_for(fine, evolution.instant) is PairsOfStages  # which keeps fewer matrices
+        work.expect_memory(_COPIES * (2 / 3 if is_lu else 1) * cost.bytes)
         return stages
 
     @functools.cached_property
